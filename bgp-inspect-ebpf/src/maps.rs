@@ -1,0 +1,160 @@
+//! The keys, values and ring records that cross between the kernel and the agent.
+//!
+//! Each is `repr(C)`, holds only integers and has no padding. They are never stored, so they carry no version.
+
+use crate::scan::Scanner;
+use crate::session::Offer;
+
+/// The most payload in one ring record. A per-CPU value is limited to 32 KiB, so larger segments are split.
+pub const CHUNK: usize = 16384;
+pub const MAX_CONNECTIONS: u32 = 16384;
+pub const MAX_HINTS: u32 = 65536;
+pub const MAX_MEMBERS: u32 = 4096;
+pub const MAX_ROUTERS: u32 = 65536;
+/// A jump in sequence numbers beyond this is larger than any real TCP window on a BGP session.
+pub const FAR: u32 = 16 << 20;
+
+pub const FIN: u8 = 0x01;
+pub const SYN: u8 = 0x02;
+pub const RST: u8 = 0x04;
+pub const ACK: u8 = 0x10;
+
+/// Names a TCP connection, in the same way for both directions. IPv4 addresses are IPv4-mapped.
+#[repr(C, align(8))]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Key {
+    pub addresses: [[u8; 16]; 2],
+    pub ports: [u16; 2],
+    /// The VXLAN network identifier plus one, or 0.
+    pub vni: u32,
+    /// VLAN ids, 12 bits each, the innermost lowest.
+    pub vlans: u64,
+}
+
+/// Heads each record on the bytes ring. The payload follows.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Record {
+    /// Nanoseconds on the monotonic clock.
+    pub time: u64,
+    pub key: Key,
+    pub seq: u32,
+    pub ack: u32,
+    /// Payload that the IP header promises and the frame does not hold.
+    pub missing: u32,
+    /// The sender's index in the key.
+    pub side: u16,
+    pub flags: u16,
+}
+
+/// A record on the flags ring: the kernel saw a rule broken.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Flag {
+    pub time: u64,
+    pub key: Key,
+    /// The sequence number of the offending message's last byte.
+    pub seq: u32,
+    pub side: u32,
+    /// An index into [`crate::session::RULES`].
+    pub rule: u32,
+    pub kind: u32,
+    /// The AS numbers in the sender's and the receiver's OPEN, or 0.
+    pub asns: [u32; 2],
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Settings {
+    pub asn: u32,
+    /// Changes whenever the configuration does, which makes each flow decide again.
+    pub generation: u32,
+}
+
+/// A session's kind and AS width, with 0 for unknown.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Facts {
+    pub kind: u32,
+    pub width: u32,
+}
+
+/// Totals for one CPU. They outlive the flows that they count.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counters {
+    pub packets: u64,
+    pub bgp_packets: u64,
+    pub updates: u64,
+    pub ring_drops: u64,
+    pub flag_drops: u64,
+    /// Bytes that were missing or had no known message boundary.
+    pub skipped_bytes: u64,
+    /// Skipped bytes that came later and were scanned after all.
+    pub recovered_bytes: u64,
+    /// BGP packets of which only the first IP fragment could be read.
+    pub fragments: u64,
+    /// UPDATEs whose verdict depended on an AS width that was not known.
+    pub undecided: u64,
+    /// Segments that were copied but not scanned, for want of flow state.
+    pub untracked: u64,
+    pub findings: [u64; 4],
+}
+
+/// One direction of a connection.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Flow {
+    pub lock: u64,
+    pub updates: u64,
+    pub findings: [u64; 4],
+    /// When the current window for flags began, and the flags raised in it.
+    pub flagged_at: u64,
+    pub flagged: u32,
+    /// Bits from [`flow`].
+    pub state: u32,
+    /// The sequence numbers of the first byte seen and of the next one expected.
+    pub first: u32,
+    pub next: u32,
+    /// Where data would begin if the latest SYN is real.
+    pub restart: u32,
+    /// Where the latest far-off segment ended.
+    pub far: u32,
+    pub offer: Offer,
+    /// The kernel's own decision, and what it was based on.
+    pub facts: Facts,
+    pub basis: [Offer; 2],
+    pub generation: u32,
+    pub scanner: Scanner,
+}
+
+/// Bits of [`Flow::state`].
+pub mod flow {
+    pub const STARTED: u32 = 1;
+    pub const CLOSED: u32 = 2;
+    pub const RESTARTING: u32 = 4;
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Connection {
+    pub flows: [Flow; 2],
+}
+
+const _: () = {
+    assert!(size_of::<Key>() == 48 && size_of::<Record>() == 72 && size_of::<Flag>() == 80);
+    assert!(size_of::<Flow>() == 116 + size_of::<Scanner>(), "Flow must have no padding");
+};
+
+#[cfg(feature = "loader")]
+#[expect(unsafe_code, reason = "aya needs a promise that these types are plain data")]
+mod plain_data {
+    macro_rules! plain {
+        ($($name:ty),*) => {
+            // SAFETY: each type is `repr(C)`, has no padding, and is valid for any bit pattern.
+            $(unsafe impl aya::Pod for $name {})*
+        };
+    }
+    use super::{Connection, Counters, Facts, Flag, Key, Offer, Record, Settings};
+    plain!(Connection, Counters, Facts, Flag, Key, Offer, Record, Settings);
+}

@@ -1,0 +1,110 @@
+//! Decides a flow's kind and width, turns the scanner's tally into counts, and raises flags.
+
+use aya_ebpf::bindings::BPF_RB_AVAIL_DATA;
+use aya_ebpf::maps::lpm_trie;
+use bgp_inspect_ebpf::maps::{Counters, Facts, Flow, Key};
+use bgp_inspect_ebpf::session::{Kind, Offer, negotiate, rules_for};
+use bgp_inspect_ebpf::walk::Walk;
+
+use crate::state::{FLAGS, FLAGS_SIZE, HINTS, MEMBERS, ROUTERS, SETTINGS, Scratch};
+
+/// A flow raises each flag once in this many nanoseconds.
+const FLAG_WINDOW: u64 = 1_000_000_000;
+
+/// Tells the flow's scanner the AS width.
+#[inline(always)]
+pub fn prepare(flow: &mut Flow, peer: Offer, walk: &Walk) {
+    flow.scanner.width = facts(flow, peer, walk).width;
+    flow.scanner.peer_width = peer.width;
+}
+
+/// What the kernel can tell by itself, completed by what the agent knows.
+#[inline(always)]
+fn facts(flow: &mut Flow, peer: Offer, walk: &Walk) -> Facts {
+    if let Some(settings) = SETTINGS.get(0)
+        && (flow.generation != settings.generation || flow.basis[0] != flow.offer || flow.basis[1] != peer)
+    {
+        flow.generation = settings.generation;
+        flow.basis = [flow.offer, peer];
+        decide(flow, walk, settings.asn);
+    }
+    let mut facts = flow.facts;
+    if (facts.kind == 0 || facts.width == 0)
+        && let Some(hint) = hint(&walk.key)
+    {
+        facts.kind = if facts.kind == 0 { hint.kind } else { facts.kind };
+        facts.width = if facts.width == 0 { hint.width } else { facts.width };
+    }
+    facts
+}
+
+#[inline(always)]
+fn hint(key: &Key) -> Option<Facts> {
+    // SAFETY: the value outlives the program run and is copied at once.
+    unsafe { HINTS.get(key) }.copied()
+}
+
+#[inline(never)]
+fn decide(flow: &mut Flow, walk: &Walk, asn: u32) {
+    let configured = |side: u8| {
+        let address = walk.key.addresses[usize::from(side & 1)];
+        ROUTERS.get(lpm_trie::Key::new(128, address)).copied().unwrap_or_default()
+    };
+    let own = configured(walk.side).or(flow.basis[0]);
+    let peer = configured(walk.side ^ 1).or(flow.basis[1]);
+    let kind = Kind::between(own.asn, peer.asn, asn != 0, |asn| MEMBERS.get_ptr(asn).is_some());
+    flow.facts = Facts { kind: kind as u32, width: negotiate(own.width, peer.width) };
+}
+
+#[inline(always)]
+pub fn account(scratch: &mut Scratch, flow: &mut Flow, peer: Offer, counters: &mut Counters) {
+    let tally = &scratch.tally;
+    if tally.offer.width != 0 {
+        flow.offer = tally.offer;
+    }
+    flow.updates += u64::from(tally.updates);
+    counters.updates += u64::from(tally.updates);
+    counters.undecided += u64::from(tally.undecided);
+    counters.skipped_bytes += u64::from(tally.skipped);
+    scratch.flag.kind = facts(flow, peer, &scratch.walk).kind;
+    scratch.flag.asns = [flow.offer.asn, peer.asn];
+    let rules = rules_for(Kind::from_raw(scratch.flag.kind));
+    for rule in 0..4 {
+        let hits = u64::from(scratch.tally.hits[rule]);
+        if hits != 0 && rules >> rule & 1 != 0 {
+            flow.findings[rule] += hits;
+            counters.findings[rule] += hits;
+            scratch.flag.rule = rule as u32;
+            scratch.flag.seq = scratch.tally.hit_at[rule];
+            raise(scratch, flow, counters);
+        }
+    }
+}
+
+/// Raises the flag in `scratch`, within the flow's allowance.
+///
+/// Faults whose bytes the ring dropped have an allowance of their own, as the flag is their only trace.
+/// Once the flags ring backs up, allowances are not renewed, which keeps the room for other flows.
+#[inline(never)]
+fn raise(scratch: &mut Scratch, flow: &mut Flow, counters: &mut Counters) {
+    let now = scratch.chunk.record.time;
+    if now.wrapping_sub(flow.flagged_at) > FLAG_WINDOW
+        && FLAGS.query(BPF_RB_AVAIL_DATA.into()) < u64::from(FLAGS_SIZE / 4)
+    {
+        flow.flagged_at = now;
+        flow.flagged = 0;
+    }
+    let flag = &mut scratch.flag;
+    let bit = 1 << ((flag.rule + 4 * scratch.pass.dropped) & 7);
+    if flow.flagged & bit != 0 {
+        return;
+    }
+    flag.time = now;
+    flag.key = scratch.walk.key;
+    flag.side = scratch.walk.side.into();
+    if FLAGS.output::<bgp_inspect_ebpf::maps::Flag>(&*flag, 0).is_ok() {
+        flow.flagged |= bit;
+    } else {
+        counters.flag_drops += 1;
+    }
+}

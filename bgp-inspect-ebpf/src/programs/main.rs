@@ -1,0 +1,81 @@
+//! The XDP and TC entry points. Each looks at the frame and passes it on; none has another way out.
+//!
+//! Needs Linux 6.1: `bpf_loop` came in 5.17 and `bpf_xdp_load_bytes` in 5.18, and 6.1 is the oldest tested.
+
+#![no_std]
+#![no_main]
+#![feature(asm_experimental_arch)]
+#![expect(unsafe_code, reason = "helpers and map values are reached through raw pointers")]
+#![expect(clippy::inline_always, reason = "a BPF call costs a stack frame and takes five arguments at most")]
+
+mod frame;
+mod judge;
+mod state;
+mod track;
+mod verifier;
+
+use aya_ebpf::bindings::xdp_action::XDP_PASS;
+use aya_ebpf::macros::{classifier, xdp};
+use aya_ebpf::programs::{TcContext, XdpContext};
+use bgp_inspect_ebpf::triage;
+use bgp_inspect_ebpf::walk::{Layer, MAX_STEPS, WINDOW};
+
+use frame::Frame;
+use state::{COUNTERS, SCRATCH, options, per_cpu};
+use verifier::repeat;
+
+/// `TC_ACT_UNSPEC` and `TCX_NEXT`: let the next program or filter decide.
+const NEXT: i32 = -1;
+
+#[xdp(frags)]
+pub fn bgp_inspect_xdp(context: XdpContext) -> u32 {
+    observe(&context, Layer::Ethernet);
+    XDP_PASS
+}
+
+#[classifier]
+pub fn bgp_inspect_tc(context: TcContext) -> i32 {
+    observe(&context, Layer::Ethernet);
+    NEXT
+}
+
+/// For links with no Ethernet header, such as WireGuard and tun.
+#[classifier]
+pub fn bgp_inspect_ip(context: TcContext) -> i32 {
+    observe(&context, Layer::Ip);
+    NEXT
+}
+
+#[inline(always)]
+fn observe(frame: &impl Frame, first: Layer) {
+    let Some(counters) = per_cpu(&COUNTERS) else { return };
+    counters.packets += 1;
+    if first == Layer::Ethernet && triage::irrelevant(&frame.head(), options()) {
+        return;
+    }
+    let Some(scratch) = per_cpu(&SCRATCH) else { return };
+    let length = frame.length();
+    scratch.walk.begin(first, 0, length, length);
+    scratch.walk.tag(frame.stripped_vlan());
+    repeat(MAX_STEPS, || {
+        let walk = &mut scratch.walk;
+        let available = walk.captured.saturating_sub(walk.offset);
+        frame.load::<64, _>(walk.offset, available.min(WINDOW as u32), &mut scratch.window)
+            && scratch.window.first_chunk().is_some_and(|window| walk.step(window, options()))
+    });
+    if scratch.walk.layer == Layer::Payload {
+        counters.bgp_packets += 1;
+        counters.fragments += u64::from(scratch.walk.fragment.present);
+        track::segment(frame, scratch, counters);
+    }
+}
+
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo<'_>) -> ! {
+    // The verifier refuses this loop, so a program that could panic does not load.
+    loop {}
+}
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";

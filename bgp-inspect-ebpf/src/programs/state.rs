@@ -1,0 +1,109 @@
+//! The maps, and the types that only the kernel uses.
+
+use aya_ebpf::Global;
+use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf};
+use bgp_inspect_ebpf::maps::{
+    CHUNK, Connection, Counters, Facts, Flag, Key, MAX_CONNECTIONS, MAX_HINTS, MAX_MEMBERS, MAX_ROUTERS, Record,
+    Settings,
+};
+use bgp_inspect_ebpf::scan::{Cursor, SLACK, Scanner, Tally};
+use bgp_inspect_ebpf::session::Offer;
+use bgp_inspect_ebpf::walk::{Options, Walk};
+
+/// Set at load time, so that the verifier removes the code for tunnels when they are off.
+#[unsafe(no_mangle)]
+static PORT: Global<u16> = Global::new(179);
+#[unsafe(no_mangle)]
+static TUNNELS: Global<u8> = Global::new(0);
+
+#[map]
+pub static SETTINGS: Array<Settings> = Array::with_max_entries(1, 0);
+#[map]
+pub static MEMBERS: HashMap<u32, u8> = HashMap::with_max_entries(MAX_MEMBERS, 0);
+#[map]
+pub static ROUTERS: LpmTrie<[u8; 16], Offer> = LpmTrie::with_max_entries(MAX_ROUTERS, BPF_F_NO_PREALLOC);
+/// What the agent knows. Traffic cannot evict these, so they outlast a flood of connections.
+#[map]
+pub static HINTS: HashMap<Key, Facts> = HashMap::with_max_entries(MAX_HINTS, BPF_F_NO_PREALLOC);
+
+#[map]
+pub static CONNECTIONS: LruHashMap<Key, Connection> = LruHashMap::with_max_entries(MAX_CONNECTIONS, 0);
+#[map]
+pub static HOLES: LruHashMap<HoleKey, Hole> = LruHashMap::with_max_entries(1024, 0);
+#[map]
+pub static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
+#[map]
+pub static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(1, 0);
+
+pub const FLAGS_SIZE: u32 = 1 << 20;
+#[map]
+pub static FLAGS: RingBuf = RingBuf::with_byte_size(FLAGS_SIZE, 0);
+/// The loader sets the size.
+#[map]
+pub static BYTES: RingBuf = RingBuf::with_byte_size(16 << 20, 0);
+
+/// How much of the segment after a hole is kept: the rest of any message of ordinary size.
+pub const TAIL: usize = 4096;
+
+/// Names a hole by the first byte that it lacks.
+#[repr(C)]
+pub struct HoleKey {
+    pub key: Key,
+    pub side: u32,
+    pub seq: u32,
+}
+
+/// Bytes that were overtaken. The flow moves on, and this scanner waits in case they come.
+#[repr(C)]
+pub struct Hole {
+    pub scanner: Scanner,
+    pub end: u32,
+    pub tail_length: u32,
+    pub tail: [u8; TAIL + SLACK],
+}
+
+/// A ring record as it is sent.
+#[repr(C)]
+pub struct Chunk {
+    pub record: Record,
+    pub bytes: [u8; CHUNK + SLACK],
+}
+
+/// The part of a segment that one pass over it has yet to read and to scan, as offsets in the payload.
+pub struct Pass {
+    pub read: u32,
+    pub scan: u32,
+    pub end: u32,
+    /// Non-zero if the ring had no room for some of this segment.
+    pub dropped: u32,
+}
+
+/// Working memory. It is too large for the stack, and values kept here are opaque to the verifier.
+#[repr(C)]
+pub struct Scratch {
+    pub walk: Walk,
+    pub window: [u8; 64],
+    pub pass: Pass,
+    pub cursor: Cursor,
+    pub tally: Tally,
+    pub hole_key: HoleKey,
+    pub flag: Flag,
+    pub locked: u64,
+    pub chunk: Chunk,
+    pub hole: Hole,
+    /// Never written: the initial value of a connection.
+    pub blank: Connection,
+}
+
+#[inline(always)]
+pub fn options() -> Options {
+    Options { port: PORT.load(), tunnels: TUNNELS.load() != 0 }
+}
+
+#[inline(always)]
+pub fn per_cpu<T>(map: &'static PerCpuArray<T>) -> Option<&'static mut T> {
+    // SAFETY: the value belongs to this CPU, and these programs run with bottom halves off, so they do not nest.
+    map.get_ptr_mut(0).map(|value| unsafe { &mut *value })
+}

@@ -1,0 +1,131 @@
+//! The fast form: a message that lies whole in the buffer, in one step.
+
+use super::path::PathWalk;
+use super::{ANNOUNCES, AS_PATH, Cursor, MP_REACH_NLRI, PATH, REACH, Scanner, Tally, outcome, read};
+use crate::header;
+
+/// Messages with more attributes before the verdict, or more segments, go to the field reader.
+const MAX_ATTRIBUTES: u32 = 8;
+const MAX_SEGMENTS: u32 = 4;
+
+/// A word that is always read from memory. The verifier tracks the range of a value in a register, and
+/// would explore each mix of attribute lengths apart; it knows nothing of a map value, so the cases merge.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default)]
+struct Opaque(u32);
+
+#[expect(unsafe_code, reason = "only volatile access keeps the optimiser from using a register")]
+impl Opaque {
+    #[inline(always)]
+    fn get(&self) -> u32 {
+        // SAFETY: the pointer comes from a reference.
+        unsafe { (&raw const self.0).read_volatile() }
+    }
+
+    #[inline(always)]
+    fn set(&mut self, value: u32) {
+        // SAFETY: the pointer comes from a unique reference.
+        unsafe { (&raw mut self.0).write_volatile(value) }
+    }
+}
+
+/// Working values of one step.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Found {
+    next: Opaque,
+    seen: Opaque,
+    path: Opaque,
+    path_end: Opaque,
+}
+
+#[inline(always)]
+fn be16<const N: usize>(bytes: &[u8; N], at: u32) -> u32 {
+    u32::from(u16::from_be_bytes(*read(bytes, at)))
+}
+
+impl Scanner {
+    /// Consumes the message at the cursor, or changes nothing and returns false.
+    #[inline(always)]
+    pub(super) fn whole_message<const N: usize>(
+        &mut self,
+        bytes: &[u8; N],
+        cursor: &mut Cursor,
+        tally: &mut Tally,
+    ) -> bool {
+        let start = cursor.position;
+        if self.trusted == 0 {
+            return false;
+        }
+        // A header that runs past the data holds stale bytes, but then so does any length that it gives.
+        let Some((length, kind)) = header::parse(read(bytes, start)) else { return false };
+        let end = start + length;
+        if end > cursor.end || kind == header::OPEN {
+            return false;
+        }
+        if kind == header::UPDATE {
+            let Some(rules) = self.update(bytes, start, end) else { return false };
+            tally.record(outcome::UPDATE | rules, cursor.seq.wrapping_add(end - 1));
+        }
+        cursor.position = end;
+        true
+    }
+
+    /// The rule bits of the UPDATE in `start..end`, or `None` if it needs the field reader.
+    #[inline(always)]
+    fn update<const N: usize>(&mut self, bytes: &[u8; N], start: u32, end: u32) -> Option<u32> {
+        let list = start + 23 + be16(bytes, start + 19);
+        let list_end = list + be16(bytes, list - 2);
+        if list_end > end {
+            return Some(0);
+        }
+        let found = &mut self.found;
+        found.next.set(list);
+        found.seen.set(if list_end < end { ANNOUNCES } else { 0 });
+        for _ in 0..MAX_ATTRIBUTES {
+            let at = found.next.get();
+            let [flags, code, first, second] = read(bytes, at).map(u32::from);
+            let (value, length) = if flags & 0x10 == 0 { (at + 3, first) } else { (at + 4, first << 8 | second) };
+            if value + length > list_end {
+                return Some(0);
+            }
+            found.next.set(value + length);
+            if code != AS_PATH && code != MP_REACH_NLRI {
+                continue;
+            }
+            let seen = found.seen.get();
+            if code == AS_PATH && seen & PATH == 0 {
+                found.path.set(value);
+                found.path_end.set(value + length);
+                found.seen.set(seen | PATH);
+            } else if code == MP_REACH_NLRI && seen & REACH == 0 {
+                // The next hop and a reserved byte come before the prefixes.
+                let announces = length > 5 + u32::from(read::<1, N>(bytes, value + 3)[0]);
+                found.seen.set(seen | REACH | if announces { ANNOUNCES } else { 0 });
+            }
+            if found.seen.get() & (PATH | ANNOUNCES) == PATH | ANNOUNCES {
+                return self.as_path(bytes);
+            }
+        }
+        None
+    }
+
+    #[inline(always)]
+    fn as_path<const N: usize>(&mut self, bytes: &[u8; N]) -> Option<u32> {
+        let found = &mut self.found;
+        let (mut walk, end) = (PathWalk::at(found.path.get()), found.path_end.get());
+        if self.width == 0 {
+            return None;
+        }
+        for _ in 0..MAX_SEGMENTS {
+            if !walk.pending(end) {
+                return Some(walk.rules(end).unwrap_or(0));
+            }
+            let [kind, count] = read(bytes, walk.next).map(u32::from);
+            walk.segment(kind, count, self.width);
+            found.next.set(walk.next);
+            walk.next = found.next.get();
+        }
+        None
+    }
+}

@@ -1,0 +1,389 @@
+//! Walks a frame's headers to the payload of a BGP segment, one header a step.
+
+use crate::maps::Key;
+
+/// The bytes that a step may look at: enough for the longest fixed header, IPv6.
+pub const WINDOW: usize = 40;
+/// The most headers, labels and tags that are followed in one frame.
+pub const MAX_STEPS: u32 = 32;
+
+pub mod ether {
+    pub const IPV4: u16 = 0x0800;
+    pub const ARP: u16 = 0x0806;
+    pub const IPV6: u16 = 0x86dd;
+    pub const VLAN: u16 = 0x8100;
+    pub const QINQ: u16 = 0x88a8;
+    pub const OLD_QINQ: u16 = 0x9100;
+    pub const MPLS: u16 = 0x8847;
+    pub const MPLS_MULTICAST: u16 = 0x8848;
+    pub const PPPOE: u16 = 0x8864;
+    pub const BRIDGED: u16 = 0x6558;
+    pub const ERSPAN_2: u16 = 0x88be;
+    pub const ERSPAN_3: u16 = 0x22eb;
+}
+
+pub mod protocol {
+    pub const HOP_BY_HOP: u8 = 0;
+    pub const ICMP: u8 = 1;
+    pub const IPV4: u8 = 4;
+    pub const TCP: u8 = 6;
+    pub const UDP: u8 = 17;
+    pub const IPV6: u8 = 41;
+    pub const ROUTING: u8 = 43;
+    pub const FRAGMENT: u8 = 44;
+    pub const GRE: u8 = 47;
+    pub const ESP: u8 = 50;
+    pub const AUTHENTICATION: u8 = 51;
+    pub const ICMPV6: u8 = 58;
+    pub const DESTINATION: u8 = 60;
+}
+
+const VXLAN_PORT: u16 = 4789;
+const LINUX_VXLAN_PORT: u16 = 8472;
+const TZSP_PORT: u16 = 37008;
+
+#[inline(always)]
+pub(crate) fn tunnel_port(port: u16) -> bool {
+    matches!(port, VXLAN_PORT | LINUX_VXLAN_PORT | TZSP_PORT)
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub port: u16,
+    /// Whether to look inside MPLS, GRE, ERSPAN, VXLAN, TZSP and IP in IP.
+    pub tunnels: bool,
+}
+
+/// What lies at the walk's offset. The last three end the walk.
+#[repr(u8)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Layer {
+    #[default]
+    Ethernet,
+    Vlan,
+    Pppoe,
+    Mpls,
+    /// IPv4 or IPv6, by the version field.
+    Ip,
+    Extension,
+    Authentication,
+    Fragment,
+    Gre,
+    Erspan3,
+    Udp,
+    TzspTag,
+    Tcp,
+    /// The payload of a segment to or from the BGP port.
+    Payload,
+    /// Anything else.
+    Other,
+    /// The frame ends inside a header.
+    Cut,
+}
+
+/// The outermost IP fragment on the way. The walk goes on only through a first fragment.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Fragment {
+    pub present: bool,
+    pub more: bool,
+    pub protocol: u8,
+    pub id: u32,
+    /// Where the data belongs in the datagram.
+    pub position: u32,
+    /// Where the data lies in the frame.
+    pub start: u32,
+    pub end: u32,
+    /// Source first.
+    pub key: Key,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Walk {
+    pub layer: Layer,
+    pub offset: u32,
+    /// Where the innermost packet ends, by its own header.
+    pub end: u32,
+    /// Where the bytes at hand end: short of `end` in a truncated frame, and never in padding.
+    pub captured: u32,
+    /// Source first during the walk, and in canonical order once it reaches the payload.
+    pub key: Key,
+    /// The sender's index in `key`.
+    pub side: u8,
+    pub flags: u8,
+    pub seq: u32,
+    pub ack: u32,
+    pub fragment: Fragment,
+}
+
+type Window = [u8; WINDOW];
+
+#[inline(always)]
+fn be16(header: &Window, at: usize) -> u16 {
+    u16::from_be_bytes([header[at], header[at + 1]])
+}
+
+#[inline(always)]
+fn be32(header: &Window, at: usize) -> u32 {
+    u32::from_be_bytes([header[at], header[at + 1], header[at + 2], header[at + 3]])
+}
+
+impl Layer {
+    #[inline(always)]
+    pub fn of_ethertype(kind: u16, options: Options) -> Self {
+        match kind {
+            ether::IPV4 | ether::IPV6 => Self::Ip,
+            ether::VLAN | ether::QINQ | ether::OLD_QINQ => Self::Vlan,
+            ether::PPPOE => Self::Pppoe,
+            ether::MPLS | ether::MPLS_MULTICAST if options.tunnels => Self::Mpls,
+            _ => Self::Other,
+        }
+    }
+
+    #[inline(always)]
+    pub fn of_ppp(kind: u16, options: Options) -> Self {
+        match kind {
+            0x21 | 0x57 => Self::Ip,
+            0x281 if options.tunnels => Self::Mpls,
+            _ => Self::Other,
+        }
+    }
+
+    #[inline(always)]
+    pub fn of_protocol(next: u8, options: Options) -> Self {
+        match next {
+            protocol::TCP => Self::Tcp,
+            protocol::HOP_BY_HOP | protocol::ROUTING | protocol::DESTINATION => Self::Extension,
+            protocol::AUTHENTICATION => Self::Authentication,
+            protocol::FRAGMENT => Self::Fragment,
+            protocol::UDP if options.tunnels => Self::Udp,
+            protocol::GRE if options.tunnels => Self::Gre,
+            protocol::IPV4 | protocol::IPV6 if options.tunnels => Self::Ip,
+            _ => Self::Other,
+        }
+    }
+}
+
+impl Walk {
+    /// Begins a frame that was `length` bytes on the wire, of which `captured` are at hand.
+    #[inline(always)]
+    pub fn begin(&mut self, layer: Layer, offset: u32, captured: u32, length: u32) {
+        self.layer = layer;
+        self.offset = offset;
+        self.captured = captured;
+        self.end = length;
+        self.key.vlans = 0;
+        self.key.vni = 0;
+        self.fragment.present = false;
+    }
+
+    /// Notes a VLAN tag. VLAN 0 only carries a priority.
+    #[inline(always)]
+    pub fn tag(&mut self, control: u16) {
+        let id = u64::from(control & 0xfff);
+        if id != 0 {
+            self.key.vlans = self.key.vlans << 12 | id;
+        }
+    }
+
+    /// Walks a whole frame on the host.
+    pub fn run(&mut self, frame: &[u8], options: Options) {
+        for _ in 0..MAX_STEPS {
+            let rest = frame.get(self.offset as usize..).unwrap_or_default();
+            let more = if let Some(window) = rest.first_chunk() {
+                self.step(window, options)
+            } else {
+                let mut window = [0; WINDOW];
+                window[..rest.len()].copy_from_slice(rest);
+                self.step(&window, options)
+            };
+            if !more {
+                return;
+            }
+        }
+    }
+
+    /// Reads the header at the offset. Bytes of the window beyond the frame may hold anything.
+    /// Returns whether there is another step to take.
+    #[inline(always)]
+    pub fn step(&mut self, header: &Window, options: Options) -> bool {
+        match self.layer {
+            Layer::Ethernet => self.enter(14, Layer::of_ethertype(be16(header, 12), options)),
+            Layer::Vlan => {
+                self.tag(be16(header, 0));
+                self.enter(4, Layer::of_ethertype(be16(header, 2), options));
+            }
+            Layer::Pppoe => self.enter(8, Layer::of_ppp(be16(header, 6), options)),
+            Layer::Mpls => self.mpls(header),
+            Layer::Ip if header[0] >> 4 == 4 => self.ipv4(header, options),
+            Layer::Ip if header[0] >> 4 == 6 => self.ipv6(header, options),
+            Layer::Ip => self.enter(1, Layer::Other),
+            Layer::Extension => self.enter((u32::from(header[1]) + 1) * 8, Layer::of_protocol(header[0], options)),
+            Layer::Authentication => self.enter((u32::from(header[1]) + 2) * 4, Layer::of_protocol(header[0], options)),
+            Layer::Fragment => {
+                self.enter(8, Layer::of_protocol(header[0], options));
+                self.fragment(header[0], be32(header, 4), be16(header, 2) & !7, header[3] & 1 != 0);
+            }
+            Layer::Gre => self.gre(header, options),
+            Layer::Erspan3 => self.erspan3(header),
+            Layer::Udp => self.udp(header),
+            Layer::TzspTag => match header[0] {
+                0 => self.enter(1, Layer::TzspTag),
+                1 => self.enter(1, Layer::Ethernet),
+                _ => self.enter(2 + u32::from(header[1]), Layer::TzspTag),
+            },
+            Layer::Tcp => self.tcp(header, options),
+            Layer::Payload | Layer::Other | Layer::Cut => {}
+        }
+        !matches!(self.layer, Layer::Payload | Layer::Other | Layer::Cut)
+    }
+
+    /// Steps over a header, unless the frame ends inside it.
+    #[inline(always)]
+    fn enter(&mut self, length: u32, next: Layer) {
+        self.offset += length;
+        self.layer = if self.offset <= self.captured { next } else { Layer::Cut };
+    }
+
+    /// Enters a mirrored frame. The VLANs that carried the mirror say nothing about the session.
+    #[inline(always)]
+    fn enter_mirror(&mut self, length: u32, next: Layer) {
+        self.key.vlans = 0;
+        self.enter(length, next);
+    }
+
+    /// Bounds the packet by its IP header. Segmentation offload leaves a length of 0, which means the rest.
+    #[inline(always)]
+    fn bound(&mut self, base: u32, length: u16) {
+        if length != 0 {
+            self.end = base + u32::from(length);
+            self.captured = self.captured.min(self.end);
+        }
+    }
+
+    #[inline(always)]
+    fn mpls(&mut self, header: &Window) {
+        // Nothing names what follows the last label; its first nibble is the convention (RFC 4385 §2).
+        match (header[2] & 1, header[4] >> 4) {
+            (0, _) => self.enter(4, Layer::Mpls),
+            (_, 4 | 6) => self.enter(4, Layer::Ip),
+            (_, 0) if be16(header, 4) == 0 => self.enter(8, Layer::Ethernet),
+            _ => self.enter(4, Layer::Ethernet),
+        }
+    }
+
+    #[inline(always)]
+    fn ipv4(&mut self, header: &Window, options: Options) {
+        let length = u32::from(header[0] & 0xf) * 4;
+        if length < 20 {
+            return self.enter(1, Layer::Other);
+        }
+        self.bound(self.offset, be16(header, 2));
+        let mapped = |at: usize| {
+            [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff, header[at], header[at + 1], header[at + 2], header[at + 3]]
+        };
+        self.key.addresses = [mapped(12), mapped(16)];
+        self.enter(length, Layer::of_protocol(header[9], options));
+        let field = be16(header, 6);
+        self.fragment(header[9], u32::from(be16(header, 4)), field << 3, field & 0x2000 != 0);
+    }
+
+    #[inline(always)]
+    fn ipv6(&mut self, header: &Window, options: Options) {
+        self.bound(self.offset + 40, be16(header, 4));
+        self.key.addresses[0].copy_from_slice(&header[8..24]);
+        self.key.addresses[1].copy_from_slice(&header[24..40]);
+        self.enter(40, Layer::of_protocol(header[6], options));
+    }
+
+    #[inline(always)]
+    fn fragment(&mut self, protocol: u8, id: u32, position: u16, more: bool) {
+        if (position == 0 && !more) || matches!(self.layer, Layer::Other | Layer::Cut) {
+            return;
+        }
+        if !self.fragment.present {
+            let (position, start, end) = (u32::from(position), self.offset, self.end);
+            self.fragment = Fragment { present: true, more, protocol, id, position, start, end, key: self.key };
+        }
+        if position != 0 {
+            self.layer = Layer::Other;
+        }
+    }
+
+    #[inline(always)]
+    fn gre(&mut self, header: &Window, options: Options) {
+        let present = |bit: u8| u32::from(header[0] >> bit & 1);
+        let (checksum, routing, key, sequence) = (present(7), present(6), present(5), present(4));
+        let length = 4 * (1 + checksum + key + sequence);
+        match be16(header, 2) {
+            _ if routing != 0 || header[1] & 7 != 0 => self.enter(4, Layer::Other),
+            // Type I has no header of its own, and is told from type II by having no sequence number.
+            ether::ERSPAN_2 => self.enter_mirror(length + 8 * sequence, Layer::Ethernet),
+            ether::ERSPAN_3 => self.enter_mirror(length, Layer::Erspan3),
+            ether::BRIDGED => self.enter_mirror(length, Layer::Ethernet),
+            kind => self.enter_mirror(length, Layer::of_ethertype(kind, options)),
+        }
+    }
+
+    #[inline(always)]
+    fn erspan3(&mut self, header: &Window) {
+        let length = 12 + 8 * u32::from(header[11] & 1);
+        match header[10] >> 2 & 0x1f {
+            0 => self.enter(length, Layer::Ethernet),
+            2 => self.enter(length, Layer::Ip),
+            _ => self.enter(length, Layer::Other),
+        }
+    }
+
+    #[inline(always)]
+    fn udp(&mut self, header: &Window) {
+        match be16(header, 2) {
+            VXLAN_PORT | LINUX_VXLAN_PORT if header[8] & 0x08 != 0 => {
+                self.key.vni = (be32(header, 12) >> 8) + 1;
+                self.enter_mirror(16, Layer::Ethernet);
+            }
+            TZSP_PORT if header[8] == 1 && header[9] <= 1 && be16(header, 10) == 1 => {
+                self.enter_mirror(12, Layer::TzspTag);
+            }
+            _ => self.enter(4, Layer::Other),
+        }
+    }
+
+    #[inline(always)]
+    fn tcp(&mut self, header: &Window, options: Options) {
+        let (source, destination) = (be16(header, 0), be16(header, 2));
+        let length = u32::from(header[12] >> 4) * 4;
+        if source != options.port && destination != options.port {
+            return self.enter(4, Layer::Other);
+        }
+        self.enter(20, if length < 20 { Layer::Other } else { Layer::Payload });
+        if self.layer != Layer::Payload {
+            return;
+        }
+        // The options need not have been captured: the sequence numbers still tell what was missed.
+        self.offset += length - 20;
+        if self.offset > self.end {
+            self.layer = Layer::Other;
+        }
+        self.seq = be32(header, 4);
+        self.ack = be32(header, 8);
+        self.flags = header[13];
+        let [from, to] = self.key.addresses;
+        let reversed = if source == destination {
+            u128::from_ne_bytes(from) > u128::from_ne_bytes(to)
+        } else {
+            source > destination
+        };
+        self.side = u8::from(reversed);
+        self.key.ports = if reversed { [destination, source] } else { [source, destination] };
+        if reversed {
+            self.key.addresses = [to, from];
+        }
+    }
+
+    /// The payload bytes at hand, and those that the frame lacks.
+    #[inline(always)]
+    pub fn payload(&self) -> (u32, u32) {
+        let present = self.captured.saturating_sub(self.offset);
+        (present, self.end.saturating_sub(self.offset).saturating_sub(present))
+    }
+}

@@ -1,0 +1,184 @@
+//! Decides when people hear of an alert: once it has settled, again at long intervals, and not on every flap.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Alert, MAX_ALERTS, State};
+use crate::config::Paging;
+use crate::time::Time;
+
+/// Each return of a fault multiplies the wait before it is called resolved, up to this much.
+/// After this long at rest, its flaps are forgotten.
+const FLAP_MEMORY: Duration = Duration::from_hours(1);
+const FLAP_FACTOR: u32 = 6;
+/// After a restart, the time that a session has to show that its fault still stands: over three keepalives.
+const RESTART_GRACE: Duration = Duration::from_mins(4);
+
+/// An alert that people were told is firing, as it is kept across a restart.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Paged {
+    pub alert: Alert,
+    pub sent: Time,
+}
+
+struct Page {
+    alert: Alert,
+    /// When it was last sent as firing, until it is sent as resolved.
+    sent: Option<Time>,
+    /// When it next has to be sent or forgotten.
+    due: Time,
+    /// Whether it has fired since it was last sent. A fault that comes and goes at once is still told.
+    untold: bool,
+    flaps: u32,
+}
+
+#[derive(Default)]
+pub struct Pager {
+    pages: BTreeMap<String, Page>,
+    /// Alerts that found no room.
+    pub lost: u64,
+}
+
+impl Pager {
+    /// Takes an alert that has just fired or resolved.
+    pub fn note(&mut self, alert: Alert, now: Time, paging: Paging) {
+        let identity = alert.identity();
+        if self.pages.len() >= 2 * MAX_ALERTS && !self.pages.contains_key(&identity) {
+            return self.lost += 1;
+        }
+        let firing = alert.state == State::Firing;
+        let blank = || Page { alert: alert.clone(), sent: None, due: now, untold: false, flaps: 0 };
+        let page = self.pages.entry(identity).or_insert_with(blank);
+        page.flaps += u32::from(firing && page.alert.state == State::Resolved && page.alert.resolved.is_some());
+        match (firing, page.sent) {
+            (true, Some(sent)) => page.due = sent + paging.repeat_interval,
+            (true, None) if !page.untold => (page.untold, page.due) = (true, now + paging.group_wait),
+            (false, Some(_)) => page.due = now + page.resolve_wait(paging),
+            (_, None) => {}
+        }
+        // A fault that is over before it is told keeps its count of routes for the telling.
+        let prefixes = if page.untold { page.alert.prefixes.max(alert.prefixes) } else { alert.prefixes };
+        page.alert = Alert { prefixes, ..alert };
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.pages.values().map(|page| page.due).min()
+    }
+
+    /// Brings the counts and examples of firing alerts up to date.
+    pub fn refresh(&mut self, firing: Vec<Alert>) {
+        for alert in firing {
+            self.pages.entry(alert.identity()).and_modify(|page| page.alert = alert);
+        }
+    }
+
+    /// The alerts to send now, as one group. New alerts that are still waiting go along with it.
+    pub fn take_due(&mut self, now: Time, paging: Paging) -> Vec<Alert> {
+        let with_new = self.pages.values().any(|page| page.untold && page.due <= now);
+        let mut group = Vec::new();
+        self.pages.retain(|_, page| {
+            let firing = page.alert.state == State::Firing;
+            if page.due > now && !(page.untold && with_new) {
+                return true;
+            }
+            if firing || page.untold {
+                group.push(page.as_firing());
+                (page.sent, page.untold) = (Some(now), false);
+                page.due = now + if firing { paging.repeat_interval } else { page.resolve_wait(paging) };
+            } else if page.sent.take().is_some() {
+                group.push(Alert { prefixes: 0, ..page.alert.clone() });
+                page.due = now + FLAP_MEMORY;
+            } else {
+                return false;
+            }
+            true
+        });
+        group
+    }
+
+    /// Everything that people believe to be firing.
+    pub fn paged(&self) -> Vec<Paged> {
+        self.pages.values().filter_map(|page| Some(Paged { alert: page.as_firing(), sent: page.sent? })).collect()
+    }
+
+    /// Takes up an alert from before a restart. It resolves unless it fires again in good time.
+    pub fn restore(&mut self, Paged { alert, sent }: Paged, now: Time) {
+        let alert = Alert { state: State::Resolved, ..alert };
+        let page = Page { alert, sent: Some(sent.min(now)), due: now + RESTART_GRACE, untold: false, flaps: 0 };
+        self.pages.insert(page.alert.identity(), page);
+    }
+}
+
+impl Page {
+    fn resolve_wait(&self, paging: Paging) -> Duration {
+        paging
+            .resolve_wait
+            .saturating_mul(FLAP_FACTOR.saturating_pow(self.flaps))
+            .min(FLAP_MEMORY.max(paging.resolve_wait))
+    }
+
+    fn as_firing(&self) -> Alert {
+        Alert { state: State::Firing, resolved: None, ..self.alert.clone() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::{Config, Severity};
+
+    /// Plays out changes of one alert, by the second, and returns what is sent when.
+    fn pages(mut pager: Pager, changes: &[(u32, State)], seconds: u32) -> Vec<(u32, State)> {
+        let paging = Config::default().paging;
+        let mut sent = Vec::new();
+        for second in 0..seconds {
+            let now = Time::new(second, 0);
+            for &(_, state) in changes.iter().filter(|(at, _)| *at == second) {
+                pager.note(
+                    Alert { state, resolved: (state == State::Resolved).then_some(now), ..alert() },
+                    now,
+                    paging,
+                );
+            }
+            sent.extend(pager.take_due(now, paging).into_iter().map(|alert| (second, alert.state)));
+        }
+        sent
+    }
+
+    fn alert() -> Alert {
+        Alert::new("as-set".into(), Severity::Error, String::new(), Time(0))
+    }
+
+    use State::{Firing, Resolved};
+
+    #[test]
+    fn an_alert_is_sent_once_then_repeated_then_resolved() {
+        let sent = pages(Pager::default(), &[(0, Firing), (20_000, Resolved)], 30_000);
+        assert_eq!(sent, [(2, Firing), (14_402, Firing), (20_010, Resolved)]);
+    }
+
+    #[test]
+    fn a_fault_that_is_over_at_once_is_still_told() {
+        assert_eq!(pages(Pager::default(), &[(0, Firing), (1, Resolved)], 100), [(2, Firing), (12, Resolved)]);
+    }
+
+    #[test]
+    fn a_session_that_flaps_for_an_hour_pages_twice() {
+        let flaps: Vec<_> = (0..60).flat_map(|minute| [(60 * minute, Firing), (60 * minute + 30, Resolved)]).collect();
+        let states: Vec<_> = pages(Pager::default(), &flaps, 8000).into_iter().map(|(_, state)| state).collect();
+        assert_eq!(states, [Firing, Resolved, Firing, Resolved]);
+    }
+
+    #[test]
+    fn a_restart_neither_pages_again_nor_forgets_to_resolve() {
+        let restarted = || {
+            let mut pager = Pager::default();
+            pager.restore(Paged { alert: alert(), sent: Time(0) }, Time(0));
+            pager
+        };
+        assert_eq!(pages(restarted(), &[(30, Firing)], 1000), []);
+        assert_eq!(pages(restarted(), &[], 1000), [(240, Resolved)]);
+    }
+}

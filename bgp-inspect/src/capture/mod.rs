@@ -1,0 +1,120 @@
+//! Files: recognises each from its content and feeds its records to the engine.
+
+mod frames;
+mod input;
+mod link;
+mod mrt;
+mod pcap;
+mod timeline;
+
+use std::io::{self, ErrorKind};
+
+use anyhow::{Result, bail};
+
+use crate::engine::Engine;
+use crate::time::Time;
+use frames::Frames;
+use input::Input;
+use mrt::Mrt;
+use pcap::{Pcap, Pcapng};
+pub use timeline::{Coverage, Progress, Timeline};
+
+/// The largest record that is read. A table dump's record for a prefix with thousands of paths is under 1 MiB.
+const MAX_RECORD: usize = 16 << 20;
+
+/// What a record's header says.
+#[derive(Clone, Copy)]
+struct Head {
+    size: usize,
+    time: Option<Time>,
+}
+
+fn damaged(what: &str) -> io::Error {
+    io::Error::new(ErrorKind::InvalidData, what)
+}
+
+enum Format {
+    Pcap(Pcap),
+    Pcapng(Pcapng),
+    Mrt(Mrt),
+}
+
+/// One open file.
+struct Capture {
+    name: String,
+    input: Input,
+    format: Format,
+    /// The time of the next record, or of the last one that had a time.
+    time: Time,
+}
+
+impl Capture {
+    fn new(name: String, input: Input) -> Result<Self> {
+        let context = |error: io::Error| anyhow::anyhow!("cannot read {name}: {error}");
+        let mut input = input.decompressed().map_err(context)?;
+        let head = input.wait_for(Pcap::FILE_HEADER).map_err(context)?;
+        let format = if let Some(pcap) = Pcap::recognise(head) {
+            if head.len() < Pcap::FILE_HEADER {
+                bail!("{name} is truncated inside its pcap header, so it holds no packets");
+            }
+            input.take(Pcap::FILE_HEADER);
+            Format::Pcap(pcap)
+        } else if let Some(format) =
+            Pcapng::recognise(head).map(Format::Pcapng).or_else(|| Mrt::recognise(head).map(Format::Mrt))
+        {
+            format
+        } else {
+            match head {
+                [] => bail!("{name} is empty"),
+                [0xfd, b'7', b'z', ..] => bail!("{name} is compressed with xz: use `xzcat FILE | bgp-inspect scan -`"),
+                [0x28, 0xb5, 0x2f, 0xfd, ..] => {
+                    bail!("{name} is compressed with zstd: use `zstdcat FILE | bgp-inspect scan -`")
+                }
+                [b'P', b'K', 3, 4, ..] => bail!("{name} is a zip archive: unpack it first"),
+                _ => bail!("{name} is not a pcap, pcapng or MRT file: make one with `tcpdump -w FILE tcp port 179`"),
+            }
+        };
+        Ok(Self { name, input, format, time: Time::default() })
+    }
+
+    /// Reads up to the next record that the engine needs, and returns its size. `None` is the end of the file.
+    #[inline]
+    fn next(&mut self) -> io::Result<Option<usize>> {
+        loop {
+            if self.input.peek(1)?.is_empty() {
+                return Ok(None);
+            }
+            let Head { size, time } = match &self.format {
+                Format::Pcap(pcap) => pcap.head(&mut self.input),
+                Format::Pcapng(pcapng) => pcapng.head(&mut self.input),
+                Format::Mrt(_) => Mrt::head(&mut self.input),
+            }?;
+            if size > MAX_RECORD {
+                return Err(damaged(&format!("a record claims {size} bytes, and the limit is 16 MiB")));
+            }
+            let record = self.input.record(size)?;
+            if let (None, Format::Pcapng(pcapng)) = (time, &mut self.format)
+                && pcapng.block(record)?.is_none()
+            {
+                self.input.take(size);
+                continue;
+            }
+            self.time = time.unwrap_or(self.time);
+            return Ok(Some(size));
+        }
+    }
+
+    /// Consumes the record that [`Self::next`] found.
+    #[inline]
+    fn feed(&mut self, size: usize, frames: &mut Frames, engine: &mut Engine) -> io::Result<()> {
+        let record = self.input.take(size);
+        match &mut self.format {
+            Format::Pcap(pcap) => frames.feed(&pcap.packet(record), self.time, engine),
+            Format::Pcapng(pcapng) => {
+                pcapng.block(record)?.iter().for_each(|packet| frames.feed(packet, self.time, engine))
+            }
+            Format::Mrt(mrt) => mrt.feed(record, self.time, engine),
+        }
+        Ok(())
+    }
+}

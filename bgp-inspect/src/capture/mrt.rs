@@ -1,0 +1,202 @@
+//! MRT (RFC 6396, and RFC 8050 for ADD-PATH).
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr};
+
+use super::input::Input;
+use super::{Head, MAX_RECORD, damaged};
+use crate::engine::{Encoding, Engine, Peering};
+use crate::message::nlri::Family;
+use crate::message::path::Width;
+use crate::message::{Asn, Reader};
+use crate::time::Time;
+
+const HEADER: usize = 12;
+const TABLE_DUMP: u16 = 12;
+const TABLE_DUMP_V2: u16 = 13;
+const BGP4MP: u16 = 16;
+const BGP4MP_ET: u16 = 17;
+const ESTABLISHED: u16 = 6;
+
+fn type_name(kind: u16) -> Option<&'static str> {
+    const DEPRECATED: [&str; 10] =
+        ["START", "DIE", "I_AM_DEAD", "PEER_DOWN", "BGP", "RIP", "IDRP", "RIPNG", "BGP4PLUS", "BGP4PLUS_01"];
+    Some(match kind {
+        1..=10 => DEPRECATED[usize::from(kind) - 1],
+        11 => "OSPFv2",
+        TABLE_DUMP => "TABLE_DUMP",
+        TABLE_DUMP_V2 => "TABLE_DUMP_V2",
+        BGP4MP => "BGP4MP",
+        BGP4MP_ET => "BGP4MP_ET",
+        32 => "ISIS",
+        33 => "ISIS_ET",
+        48 => "OSPFv3",
+        49 => "OSPFv3_ET",
+        _ => return None,
+    })
+}
+
+/// The time, type, subtype and length.
+#[inline]
+fn fields(head: &[u8]) -> Option<(u32, u16, u16, usize)> {
+    let mut head = Reader(head);
+    Some((head.u32()?, head.u16()?, head.u16()?, head.u32()? as usize))
+}
+
+fn address(body: &mut Reader<'_>, v6: bool) -> Option<IpAddr> {
+    if v6 { body.array::<16>().map(IpAddr::from) } else { body.array::<4>().map(IpAddr::from) }
+}
+
+fn asn(body: &mut Reader<'_>, width: Width) -> Option<Asn> {
+    body.take(width as usize).map(Asn::from_wire)
+}
+
+#[derive(Default)]
+pub struct Mrt {
+    peers: Vec<Peering>,
+    nlri: Vec<u8>,
+    /// Records that hold no BGP that we read, by type and subtype, and records that do not parse.
+    skipped: BTreeMap<(u16, u16), u64>,
+    pub broken: u64,
+}
+
+impl Mrt {
+    /// MRT has no magic number, so this goes by a plausible first header.
+    pub fn recognise(head: &[u8]) -> Option<Self> {
+        let (_, kind, subtype, length) = fields(head)?;
+        (type_name(kind).is_some() && subtype < 32 && (length <= MAX_RECORD || kind >= TABLE_DUMP)).then(Self::default)
+    }
+
+    #[inline]
+    pub fn head(input: &mut Input) -> io::Result<Head> {
+        let (seconds, kind, _, length) = fields(input.record(HEADER)?).unwrap_or_default();
+        if seconds == 0 && kind == 0 {
+            return Err(damaged("a record is all zeroes"));
+        }
+        let micros =
+            if kind == BGP4MP_ET && length >= 4 { Reader(&input.record(HEADER + 4)?[HEADER..]).u32() } else { None };
+        Ok(Head { size: HEADER + length, time: Some(Time::new(seconds, micros.unwrap_or(0).min(999_999))) })
+    }
+
+    pub fn skipped(&self) -> impl Iterator<Item = (String, u64)> {
+        self.skipped.iter().map(|(&(kind, subtype), &count)| match (type_name(kind), kind, subtype) {
+            (Some(name), BGP4MP, 2) => (format!("{name}_ENTRY"), count),
+            (_, TABLE_DUMP_V2, 7) => ("GEO_PEER_TABLE".to_owned(), count),
+            (Some(name), TABLE_DUMP | TABLE_DUMP_V2 | BGP4MP | BGP4MP_ET, _) => {
+                (format!("{name} subtype {subtype}"), count)
+            }
+            (Some(name), ..) => (name.to_owned(), count),
+            (None, ..) => (format!("type {kind}"), count),
+        })
+    }
+
+    #[inline]
+    pub fn feed(&mut self, record: &[u8], time: Time, engine: &mut Engine) {
+        let (_, kind, subtype, _) = fields(record).unwrap_or_default();
+        let body = Reader(record.get(if kind == BGP4MP_ET { HEADER + 4 } else { HEADER }..).unwrap_or_default());
+        let parsed = match (kind, subtype) {
+            (BGP4MP | BGP4MP_ET, 0 | 1 | 4..=11) => bgp4mp(subtype, body, time, engine),
+            (TABLE_DUMP, 1 | 2) => self.table_dump(subtype, body, time, engine),
+            (TABLE_DUMP_V2, 1) => self.peer_index(body),
+            (TABLE_DUMP_V2, 2..=6 | 8..=12) => self.rib(subtype, body, time, engine),
+            _ => {
+                let known = matches!(kind, TABLE_DUMP | TABLE_DUMP_V2 | BGP4MP | BGP4MP_ET);
+                *self.skipped.entry((kind, if known { subtype } else { 0 })).or_default() += 1;
+                Some(())
+            }
+        };
+        self.broken += u64::from(parsed.is_none());
+    }
+
+    fn table_dump(&mut self, afi: u16, mut body: Reader<'_>, time: Time, engine: &mut Engine) -> Option<()> {
+        let (_view_and_sequence, prefix) = (body.u32()?, body.take(if afi == 2 { 16 } else { 4 })?);
+        let (length, _status, _originated) = (body.u8()?, body.u8()?, body.u32()?);
+        let (peer, peer_as) = (address(&mut body, afi == 2)?, asn(&mut body, Width::Two)?);
+        self.nlri.clear();
+        self.nlri.push(length);
+        self.nlri.extend(prefix.get(..usize::from(length).div_ceil(8))?);
+        let addresses = [peer, Ipv4Addr::UNSPECIFIED.into()];
+        let peering = Peering { addresses, asns: [peer_as, Asn(0)], ids: [None; 2], dump: true };
+        let encoding = Encoding { width: Width::Two, add_path: false };
+        engine.rib_entry(&peering, encoding, (Family { afi, safi: 1 }, &self.nlri), body.long_block()?, time);
+        Some(())
+    }
+
+    fn peer_index(&mut self, mut body: Reader<'_>) -> Option<()> {
+        self.peers.clear();
+        let (collector, _view) = (Ipv4Addr::from(body.array()?), body.long_block()?);
+        for _ in 0..body.u16()? {
+            let (kind, id) = (body.u8()?, Ipv4Addr::from(body.array()?));
+            let peer = address(&mut body, kind & 1 != 0)?;
+            let asns = [asn(&mut body, if kind & 2 == 0 { Width::Two } else { Width::Four })?, Asn(0)];
+            self.peers.push(Peering {
+                addresses: [peer, collector.into()],
+                asns,
+                ids: [Some(id), Some(collector)],
+                dump: true,
+            });
+        }
+        Some(())
+    }
+
+    fn rib(&mut self, subtype: u16, mut body: Reader<'_>, time: Time, engine: &mut Engine) -> Option<()> {
+        let (add_path, _sequence) = (subtype >= 8, body.u32()?);
+        let generic = matches!(subtype, 6 | 12);
+        let specific = if add_path { subtype - 8 } else { subtype - 2 };
+        let family = if generic {
+            Family::read(&mut body)?
+        } else {
+            Family { afi: 1 + specific / 2, safi: 1 + specific as u8 % 2 }
+        };
+        // RFC 8050 §4.2: the generic subtype has its path id in the NLRI, and the others in each entry.
+        let shared_id = if generic && add_path { body.take(4)? } else { &[] };
+        let size = match (family.afi, family.safi, body.0) {
+            (_, 5 | 70, [_, length, ..]) => 2 + usize::from(*length),
+            (16388, _, [_, _, high, low, ..]) => 4 + usize::from(u16::from_be_bytes([*high, *low])),
+            (25, 65, [high, low, ..]) | (_, 133 | 134, [high @ 0xf0..=0xff, low, ..]) => {
+                2 + usize::from(u16::from_be_bytes([*high & 0xf, *low]))
+            }
+            (_, 133 | 134, [length, ..]) => 1 + usize::from(*length),
+            (_, _, bytes) => 1 + usize::from(*bytes.first()?).div_ceil(8),
+        };
+        let prefix = body.take(size)?;
+        for _ in 0..body.u16()? {
+            let (peering, _originated) = (self.peers.get(usize::from(body.u16()?))?, body.u32()?);
+            self.nlri.clear();
+            self.nlri.extend(if add_path && !generic { body.take(4)? } else { shared_id });
+            self.nlri.extend(prefix);
+            engine.rib_entry(
+                peering,
+                Encoding { width: Width::Four, add_path },
+                (family, &self.nlri),
+                body.long_block()?,
+                time,
+            );
+        }
+        Some(())
+    }
+}
+
+#[inline]
+fn bgp4mp(subtype: u16, mut body: Reader<'_>, time: Time, engine: &mut Engine) -> Option<()> {
+    let width = if matches!(subtype, 4 | 5 | 7 | 9 | 11) { Width::Four } else { Width::Two };
+    let asns = [asn(&mut body, width)?, asn(&mut body, width)?];
+    // Some writers leave the addresses out of a state change of a peer that has never connected.
+    if matches!(subtype, 0 | 5) && body.0.len() <= 8 {
+        return Some(());
+    }
+    let (_interface, v6) = (body.u16()?, body.u16().filter(|afi| matches!(afi, 1 | 2))? == 2);
+    let peering =
+        Peering { addresses: [address(&mut body, v6)?, address(&mut body, v6)?], asns, ids: [None; 2], dump: false };
+    if matches!(subtype, 0 | 5) {
+        let (old, new) = (body.u16()?, body.u16()?);
+        if (old == ESTABLISHED) != (new == ESTABLISHED) {
+            engine.recorded_state(&peering, new == ESTABLISHED, time);
+        }
+        return Some(());
+    }
+    let (side, encoding) =
+        (usize::from(matches!(subtype, 6 | 7 | 10 | 11)), Encoding { width, add_path: subtype >= 8 });
+    engine.recorded_message(&peering, side, encoding, body.0, time).then_some(())
+}

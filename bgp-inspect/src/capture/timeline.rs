@@ -1,0 +1,241 @@
+//! Several files as one timeline, and an account of what could not be read.
+
+use std::cell::Cell;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+
+use super::frames::Frames;
+use super::input::Input;
+use super::{Capture, Format, link};
+use crate::engine::Engine;
+use crate::engine::report::Summary;
+use crate::time::Time;
+use crate::words::{counted, join};
+
+/// Records fed in one step, unless the engine has something to say sooner.
+const BATCH: usize = 4096;
+/// How far the clock moves for each wait on a dry pipe, while the engine is waiting for something too.
+/// A file's patience then runs out after about two seconds of silence.
+const IDLE_STEP: Duration = Duration::from_secs(4);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Progress {
+    More,
+    /// A pipe has nothing for now.
+    Idle,
+    Done,
+}
+
+/// How much of the job could be done.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Coverage {
+    /// All that was there was read, though there may be warnings.
+    Adequate,
+    /// So much was missing that finding nothing would mean nothing.
+    Poor,
+    /// A file is damaged, or holds no BGP.
+    Failed,
+}
+
+pub struct Timeline {
+    /// Files that are not open yet, the latest first, with the times of their first records.
+    unopened: Vec<(Time, PathBuf)>,
+    open: Vec<Capture>,
+    frames: Frames,
+    read: Rc<Cell<u64>>,
+    /// The size of all the files, if none is a pipe.
+    pub size: Option<u64>,
+    /// How far dry pipes have moved the clock beyond the records' own times.
+    lead: Duration,
+    dry: bool,
+    notes: Summary,
+    coverage: Coverage,
+}
+
+fn open(path: &Path, read: Rc<Cell<u64>>) -> Result<Capture> {
+    let name = if path == Path::new("-") { "standard input".to_owned() } else { path.display().to_string() };
+    ensure!(!path.is_dir(), "{name} is a directory: name the files in it, as in {}", path.join("*").display());
+    let input = Input::open(path, read).with_context(|| format!("cannot open {name}"))?;
+    Capture::new(name, input)
+}
+
+impl Timeline {
+    fn empty(port: u16) -> Self {
+        Self {
+            unopened: Vec::new(),
+            open: Vec::new(),
+            frames: Frames::new(port),
+            read: Rc::default(),
+            size: Some(0),
+            lead: Duration::ZERO,
+            dry: false,
+            notes: Summary::default(),
+            coverage: Coverage::Adequate,
+        }
+    }
+
+    /// Checks every file, and orders them by time, since neither a shell's order nor a ring of files is that.
+    pub fn new(paths: &[PathBuf], port: u16) -> Result<Self> {
+        let mut timeline = Self::empty(port);
+        for path in paths {
+            if let Some(metadata) = path.metadata().ok().filter(|metadata| metadata.is_file() && path != Path::new("-"))
+            {
+                let mut capture = open(path, Rc::default())?;
+                // Whatever is wrong with the first record is met again, and reported, in its turn.
+                let _ = capture.next();
+                timeline.unopened.push((capture.time, path.clone()));
+                timeline.size = timeline.size.map(|size| size + metadata.len());
+            } else {
+                timeline.open.push(open(path, Rc::clone(&timeline.read))?);
+                timeline.size = None;
+            }
+        }
+        timeline.unopened.sort_by_key(|(time, _)| *time);
+        timeline.unopened.reverse();
+        Ok(timeline)
+    }
+
+    #[cfg(feature = "internals")]
+    pub fn from_bytes(bytes: Vec<u8>) -> Result<Self> {
+        let capture = Capture::new("input".to_owned(), Input::new(Box::new(io::Cursor::new(bytes))))?;
+        Ok(Self { open: vec![capture], ..Self::empty(179) })
+    }
+
+    pub fn bytes_read(&self) -> u64 {
+        self.read.get()
+    }
+
+    /// Feeds some records, the earliest first.
+    pub fn step(&mut self, engine: &mut Engine) -> Result<Progress> {
+        for _ in 0..BATCH {
+            let mut earliest: Option<(Time, usize, usize)> = None;
+            let mut index = 0;
+            while let Some(capture) = self.open.get_mut(index) {
+                match capture.next() {
+                    Ok(Some(size)) => {
+                        if earliest.is_none_or(|(time, ..)| capture.time < time) {
+                            earliest = Some((capture.time, index, size));
+                        }
+                        index += 1;
+                    }
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(self.idle(index, engine)),
+                    ending => self.close(index, ending.err(), engine),
+                }
+            }
+            if let Some((_, path)) = self.unopened.pop_if(|(first, _)| earliest.is_none_or(|(time, ..)| *first < time))
+            {
+                self.open.push(open(&path, Rc::clone(&self.read))?);
+                continue;
+            }
+            let Some((time, index, size)) = earliest else { return Ok(Progress::Done) };
+            self.dry = false;
+            engine.advance(time + self.lead);
+            if let Err(error) = self.open[index].feed(size, &mut self.frames, engine) {
+                self.close(index, Some(error), engine);
+            }
+            if engine.has_events() {
+                break;
+            }
+        }
+        Ok(Progress::More)
+    }
+
+    fn idle(&mut self, index: usize, engine: &mut Engine) -> Progress {
+        if std::mem::replace(&mut self.dry, true) && engine.deadline().is_some() {
+            self.lead += IDLE_STEP;
+            engine.advance(self.open[index].time + self.lead);
+        }
+        Progress::Idle
+    }
+
+    fn close(&mut self, index: usize, error: Option<io::Error>, engine: &mut Engine) {
+        let Capture { name, input, format, .. } = self.open.remove(index);
+        let offset = input.offset;
+        let mut lossy = error.is_some();
+        match error {
+            None => {}
+            Some(error) if error.kind() == ErrorKind::UnexpectedEof => {
+                self.warn(
+                    Coverage::Adequate,
+                    format!("{name} is truncated after byte {offset}, and was judged up to the cut"),
+                );
+            }
+            Some(error) => self.warn(
+                Coverage::Failed,
+                format!("{name} is damaged at byte {offset}, and was judged only that far: {error}"),
+            ),
+        }
+        let Format::Mrt(mrt) = format else { return };
+        if mrt.broken != 0 {
+            lossy = true;
+            self.warn(Coverage::Adequate, format!("{name}: {} could not be parsed", counted(mrt.broken, "MRT record")));
+        }
+        mrt.skipped().for_each(|(kind, count)| *self.notes.skipped_records.entry(kind).or_default() += count);
+        if lossy {
+            engine.recorded_loss();
+        }
+    }
+
+    fn warn(&mut self, coverage: Coverage, warning: String) {
+        self.coverage = self.coverage.max(coverage);
+        self.notes.warnings.push(warning);
+    }
+
+    /// The summary of a finished engine, with all that kept the input from being judged whole.
+    pub fn conclude(mut self, engine: &Engine) -> (Summary, Coverage) {
+        let (summary, port) = (engine.summary(), engine.config().port);
+        let Frames { packets, bgp_packets, cut_bgp, cut_headers, snap_length, .. } = self.frames;
+        let nothing = summary.messages.total() == 0 && summary.rib_entries == 0 && summary.findings.is_empty();
+        let cut = cut_bgp + if bgp_packets == 0 { cut_headers } else { 0 };
+        if cut != 0 {
+            let packets = counted(cut, "packet");
+            let warning = format!(
+                "a short snap length cut {packets} to as few as {snap_length} bytes: capture with `tcpdump -s 0`"
+            );
+            self.warn(Coverage::Poor, warning);
+        }
+        if !self.frames.unknown_link_types.is_empty() {
+            let types = join(&self.frames.unknown_link_types, ", ");
+            self.warn(
+                Coverage::Adequate,
+                format!("packets of link type {types} were not read: the known types are {}", link::SUPPORTED),
+            );
+        }
+        if !self.notes.skipped_records.is_empty() {
+            let kinds = join(self.notes.skipped_records.iter().map(|(kind, count)| format!("{count} {kind}")), ", ");
+            self.warn(Coverage::Adequate, format!("MRT records of other types were not judged: {kinds}"));
+        }
+        if summary.gaps != 0 {
+            let (gaps, bytes) = (counted(summary.gaps, "gap"), counted(summary.lost_bytes, "byte"));
+            self.warn(
+                Coverage::Adequate,
+                format!("the capture lacks {bytes} in {gaps}, and the messages there were not judged"),
+            );
+        }
+        for (limit, _) in engine.limits().into_iter().filter(|(_, count)| *count != 0) {
+            self.warn(Coverage::Adequate, limit.advice().to_owned());
+        }
+        if nothing {
+            let reason = match (packets, bgp_packets) {
+                (0, _) => "the input holds no packets or BGP records".to_owned(),
+                (_, 0) => format!(
+                    "none of {} is TCP port {port}; if BGP runs on another, use --port",
+                    counted(packets, "packet")
+                ),
+                _ => format!(
+                    "{} on port {port} held no whole message; if BGP runs on another, use --port",
+                    counted(bgp_packets, "packet")
+                ),
+            };
+            self.warn(Coverage::Failed, format!("no BGP was found: {reason}"));
+        }
+        (
+            Summary { warnings: self.notes.warnings, skipped_records: self.notes.skipped_records, ..summary },
+            self.coverage,
+        )
+    }
+}

@@ -1,0 +1,213 @@
+//! The command line.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::{Args, Parser, Subcommand};
+use ipnet::IpNet;
+
+use crate::config::{self, Config, Hook, Severity, units};
+use crate::message::Asn;
+use crate::output::Format;
+use crate::rules;
+
+/// A passive BGP sensor: finds confederation leaks, AS_SETs and other faults that routers drop in silence
+#[derive(Parser)]
+#[command(name = "bgp-inspect", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub common: Common,
+}
+
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Common options")]
+pub struct Common {
+    /// Our AS as outsiders see it: the confederation identifier, if we are one
+    #[arg(long, global = true, value_name = "N")]
+    pub asn: Option<Asn>,
+    /// The member AS numbers of our confederation
+    #[arg(long, global = true, value_name = "A,B", value_delimiter = ',')]
+    pub members: Vec<Asn>,
+    /// The configuration file. Flags override it
+    #[arg(long, global = true, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Text for people, or one JSON object a line
+    #[arg(long, global = true, default_value = "text")]
+    pub format: Format,
+    /// The least severity to show [default: warning]
+    #[arg(long, global = true, value_name = "SEVERITY")]
+    pub min_severity: Option<Severity>,
+    /// Keep route tables, for the cross-session rules, `impact` and `routes`
+    #[arg(long, global = true)]
+    pub routes: bool,
+    /// The TCP port that BGP runs on [default: 179]
+    #[arg(long, global = true, value_name = "N", value_parser = units::port)]
+    pub port: Option<u16>,
+    /// The sensor's control socket [default: /run/bgp-inspect/control.sock]
+    #[arg(long, global = true, value_name = "PATH")]
+    pub socket: Option<PathBuf>,
+}
+
+#[derive(Args, Clone, Default)]
+pub struct Attach {
+    /// The interfaces to watch
+    #[arg(short, long = "interface", value_name = "IFACE", num_args = 1.., value_delimiter = ',')]
+    interfaces: Vec<String>,
+    /// They are mirror ports: be promiscuous, open tunnels, and skip egress
+    #[arg(long)]
+    span: bool,
+    /// Where to see arriving packets [default: auto]
+    #[arg(long)]
+    hook: Option<Hook>,
+}
+
+#[derive(Args, Clone, Default)]
+pub struct Run {
+    #[command(flatten)]
+    pub attach: Attach,
+    /// The buffer between the kernel and the agent, a power of two [default: 16MiB]
+    #[arg(long, value_name = "SIZE", value_parser = units::ring_size)]
+    ring_size: Option<u32>,
+    /// Serve /metrics and /healthz here
+    #[arg(long, value_name = "ADDR:PORT", value_parser = units::listen_address)]
+    metrics: Option<SocketAddr>,
+    /// Save a small capture of each alert's cause here
+    #[arg(long, value_name = "DIR")]
+    evidence: Option<PathBuf>,
+    /// Keep what was learned, and which alerts were sent, here across restarts
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Watch interfaces
+    Run(Run),
+    /// Judge pcap, pcapng or MRT files. Exits 0 if clean, 1 with findings, 2 if it could not do the job
+    Scan {
+        /// Plain, gzip or bzip2, or `-` for standard input. Several files are one timeline
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+        /// The least severity that makes the exit code 1
+        #[arg(long, value_name = "SEVERITY", default_value = "error")]
+        fail_on: Severity,
+    },
+    /// Show the running sensor's counters
+    Stats {
+        /// Show them again every so many seconds
+        #[arg(long, value_name = "SECONDS", num_args = 0..=1, default_missing_value = "1", value_parser = units::duration)]
+        watch: Option<std::time::Duration>,
+    },
+    /// Show what is known of each session, from which source, and which rules cannot apply
+    Sessions {
+        /// Only the sessions with this address, or in this prefix
+        #[arg(value_name = "PEER", value_parser = units::network)]
+        peer: Option<IpNet>,
+    },
+    /// List the alerts that are firing
+    Alerts {
+        /// Add those that resolved lately
+        #[arg(long)]
+        all: bool,
+    },
+    /// Watch rates, sessions and alerts on one screen
+    Top,
+    /// Show what each router would lose by rejecting AS_SETs
+    Impact {
+        /// Captures or MRT files. Without any, the running sensor is asked
+        #[arg(value_name = "FILE")]
+        files: Vec<PathBuf>,
+        /// Add RPKI states, from the JSON of Routinator or rpki-client
+        #[arg(long, value_name = "FILE")]
+        vrps: Option<PathBuf>,
+    },
+    /// Rank the routes that each router received for a prefix
+    Routes {
+        /// A prefix, or an address for its longest match
+        #[arg(value_parser = units::network)]
+        prefix: IpNet,
+        /// Captures or MRT files. Without any, the running sensor is asked
+        #[arg(value_name = "FILE")]
+        files: Vec<PathBuf>,
+    },
+    /// List the rules
+    Rules {
+        /// Print the whole reference page
+        #[arg(long, hide = true)]
+        markdown: bool,
+    },
+    /// Say what a rule means, why it matters, and how to fix the fault
+    Explain {
+        /// A rule's id, as in a finding
+        rule: String,
+    },
+    /// Check this machine, and say what `run` would do and why
+    Doctor(Attach),
+    /// Check or write a configuration file
+    #[command(subcommand)]
+    Config(ConfigCommand),
+    /// Write the manual pages and shell completions
+    #[command(hide = true)]
+    Manuals { directory: PathBuf },
+}
+
+#[derive(Subcommand)]
+pub enum ConfigCommand {
+    /// Check a configuration file
+    Check {
+        /// [default: the one given with --config, else /etc/bgp-inspect/config.toml]
+        file: Option<PathBuf>,
+    },
+    /// Write a configuration from FRR's `show running-config` or BIRD's `show protocols all`
+    Import {
+        /// That output, or `-` for standard input
+        #[arg(default_value = "-")]
+        file: PathBuf,
+    },
+}
+
+fn overlay<T: Clone>(slot: &mut T, flag: Option<&T>) {
+    if let Some(value) = flag {
+        slot.clone_from(value);
+    }
+}
+
+impl Common {
+    /// The file, with the flags laid over it.
+    pub fn load(&self, run: &Run) -> Result<Config> {
+        let mut config = match &self.config {
+            Some(path) => {
+                config::parse(&config::read_text(path)?, &rules::ids()).with_context(|| path.display().to_string())?
+            }
+            None => Config::default(),
+        };
+        config.asn = self.asn.or(config.asn);
+        overlay(&mut config.members, Some(&self.members).filter(|members| !members.is_empty()));
+        overlay(&mut config.min_severity, self.min_severity.as_ref());
+        overlay(&mut config.port, self.port.as_ref());
+        config.routes |= self.routes;
+
+        let (sensor, attach) = (&mut config.sensor, &run.attach);
+        overlay(&mut sensor.socket, self.socket.as_ref());
+        overlay(&mut sensor.interfaces, Some(&attach.interfaces).filter(|names| !names.is_empty()));
+        overlay(&mut sensor.hook, attach.hook.as_ref());
+        overlay(&mut sensor.ring_size, run.ring_size.as_ref());
+        sensor.span |= attach.span;
+        sensor.metrics = run.metrics.or(sensor.metrics);
+        sensor.evidence = run.evidence.clone().or(sensor.evidence.take());
+        sensor.state_dir = run.state_dir.clone().or(sensor.state_dir.take());
+        sensor.interfaces.sort();
+        sensor.interfaces.dedup();
+        config.validate()?;
+        Ok(config)
+    }
+}
+
+impl From<Attach> for Run {
+    fn from(attach: Attach) -> Self {
+        Self { attach, ..Self::default() }
+    }
+}

@@ -1,0 +1,83 @@
+//! Reading files through the engine, and `scan`.
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::CANNOT;
+use crate::capture::{Coverage, Progress, Timeline};
+use crate::config::{Config, Severity};
+use crate::engine::report::Summary;
+use crate::engine::{Engine, Event};
+use crate::output::{Format, Printer, Record, wants_colour};
+use crate::stream::Patience;
+
+/// How often the repeats from a pipe are shown.
+const GROUP_INTERVAL: Duration = Duration::from_secs(5);
+
+pub struct Reading {
+    pub engine: Engine,
+    pub summary: Summary,
+    pub coverage: Coverage,
+}
+
+/// Feeds a whole timeline to a new engine. `report` is called on the way to take its events.
+pub fn read(
+    config: Config,
+    mut timeline: Timeline,
+    mut report: impl FnMut(&mut Engine, Progress) -> Result<()>,
+) -> Result<Reading> {
+    let mut engine = Engine::new(config, Patience::FILE);
+    // The bar draws itself only on a terminal.
+    let bar = timeline.size.map_or_else(ProgressBar::hidden, ProgressBar::new);
+    bar.set_style(ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {eta} left")?);
+    let mut shown = 0;
+    loop {
+        let progress = timeline.step(&mut engine)?;
+        if progress == Progress::Done {
+            break;
+        }
+        if timeline.bytes_read() != shown {
+            shown = timeline.bytes_read();
+            bar.set_position(shown);
+        }
+        report(&mut engine, progress)?;
+    }
+    bar.finish_and_clear();
+    engine.finish();
+    report(&mut engine, Progress::Done)?;
+    let (summary, coverage) = timeline.conclude(&engine);
+    for warning in &summary.warnings {
+        log::warn!("{warning}");
+    }
+    Ok(Reading { engine, summary, coverage })
+}
+
+pub fn scan(out: &mut impl Write, config: Config, files: &[PathBuf], format: Format, fail_on: Severity) -> Result<u8> {
+    let timeline = Timeline::new(files, config.port)?;
+    let piped = timeline.size.is_none();
+    let mut printer = Printer::new(format, piped, wants_colour());
+    let mut flushed = Instant::now();
+    let mut report = |engine: &mut Engine, progress: Progress| {
+        for event in engine.events().filter(|event| matches!(event, Event::Finding(_))) {
+            Record::from_event(event).iter().try_for_each(|record| printer.print(out, record))?;
+        }
+        if progress == Progress::Done || (piped && flushed.elapsed() > GROUP_INTERVAL) {
+            flushed = Instant::now();
+            printer.flush_groups(out)?;
+        }
+        if progress == Progress::More { Ok(()) } else { out.flush() }
+    };
+    let Reading { summary, coverage, .. } =
+        read(config, timeline, |engine, progress| report(engine, progress).context("cannot write the output"))?;
+    let failed = summary.severities.range(fail_on..).any(|(_, count)| *count != 0);
+    printer.print(out, &Record::Summary(Box::new(summary)))?;
+    Ok(match coverage {
+        Coverage::Failed => CANNOT,
+        Coverage::Poor if !failed => CANNOT,
+        _ => failed.into(),
+    })
+}

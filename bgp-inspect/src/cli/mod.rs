@@ -1,0 +1,126 @@
+//! The commands.
+
+mod args;
+mod files;
+mod query;
+mod top;
+
+use std::io::{self, BufWriter, ErrorKind, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, bail};
+use clap::{CommandFactory, Parser};
+use clap_complete::Shell;
+
+use crate::config::{self, Config};
+use crate::control::Request;
+use crate::output::{self, Format};
+use crate::rules::{self, RuleIndex};
+use crate::words::{counted, nearest};
+use args::{Cli, Command, Common, ConfigCommand, Run};
+
+const CANNOT: u8 = 2;
+const PACKAGED_CONFIG: &str = "/etc/bgp-inspect/config.toml";
+
+/// Runs the `bgp-inspect` command with this process's arguments.
+pub fn main() -> ExitCode {
+    output::log::start();
+    let cli = Cli::parse();
+    // A scan that was cut short has not shown its input to be clean.
+    let unfinished = if matches!(cli.command, Command::Scan { .. }) { CANNOT } else { 0 };
+    let mut out = BufWriter::with_capacity(64 << 10, io::stdout());
+    let result = dispatch(cli, &mut out).and_then(|code| out.flush().map(|()| code).context("cannot write the output"));
+    ExitCode::from(result.unwrap_or_else(|error| {
+        if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
+            return unfinished;
+        }
+        log::error!("{error:#}");
+        CANNOT
+    }))
+}
+
+fn dispatch(Cli { command, common }: Cli, out: &mut impl Write) -> Result<u8> {
+    let (format, config) = (common.format, || common.load(&Run::default()));
+    match command {
+        Command::Scan { files, fail_on } => return files::scan(out, config()?, &files, format, fail_on),
+        Command::Impact { files, vrps } => return query::impact(out, config()?, &files, vrps.as_deref(), format),
+        Command::Routes { prefix, files } => return query::routes(out, config()?, &files, prefix, format),
+        Command::Stats { watch } => query::stats(out, &config()?, watch, format)?,
+        Command::Sessions { peer } => query::sessions(out, &config()?, peer, format)?,
+        Command::Alerts { all } => query::alerts(out, &config()?, &Request::Alerts { all }, format)?,
+        Command::Top => top::run(&config()?.sensor.socket)?,
+        Command::Rules { markdown: true } => output::rules::markdown(out)?,
+        Command::Rules { markdown: false } => output::rules::list(out, &config()?, format)?,
+        Command::Explain { rule } => explain(out, &rule, &config()?, format)?,
+        Command::Config(ConfigCommand::Check { file }) => {
+            let path = file.or(common.config.clone()).unwrap_or(PACKAGED_CONFIG.into());
+            check(out, &path, &Common { config: Some(path.clone()), ..common }.load(&Run::default())?, format)?;
+        }
+        Command::Config(ConfigCommand::Import { file }) => {
+            out.write_all(config::import::import(&config::read_text(&file)?, common.asn, &common.members)?.as_bytes())?;
+        }
+        Command::Manuals { directory } => manuals(&directory)?,
+        #[cfg(feature = "live")]
+        Command::Run(run) => return crate::live::run(&|| common.load(&run), format),
+        #[cfg(feature = "live")]
+        Command::Doctor(attach) => return crate::live::doctor::run(out, &common.load(&attach.into())?, format),
+        #[cfg(not(feature = "live"))]
+        Command::Run(_) | Command::Doctor(_) => {
+            bail!(
+                "this build has no live capture: build it without --no-default-features, or use `tcpdump -U -w - | bgp-inspect scan -`"
+            )
+        }
+    }
+    Ok(0)
+}
+
+fn explain(out: &mut impl Write, id: &str, config: &Config, format: Format) -> Result<()> {
+    match (RuleIndex::named(&id.to_lowercase()), nearest(id, rules::ids())) {
+        (Some(index), _) => Ok(output::rules::explain(out, index.rule(), config, format)?),
+        _ if id.starts_with("blind-") => {
+            bail!("`{id}` is about the sensor, not a rule: `bgp-inspect alerts` gives its cause and remedy")
+        }
+        (_, Some(meant)) => bail!("there is no rule `{id}`: did you mean `{meant}`?"),
+        _ => bail!("there is no rule `{id}`: `bgp-inspect rules` lists them"),
+    }
+}
+
+fn check(out: &mut impl Write, path: &Path, config: &Config, format: Format) -> Result<()> {
+    if config.asn.is_none() {
+        log::warn!("`asn` is not set, so the kind of a session between two ASes can only be inferred");
+    }
+    let expired = config.silences.iter().filter(|silence| silence.until <= crate::time::Time::now()).count();
+    if expired != 0 {
+        log::warn!("{} ended already and can be removed", counted(expired as u64, "silence"));
+    }
+    let sizes = [
+        ("member", config.members.len()),
+        ("router", config.routers.len()),
+        ("silence", config.silences.len()),
+        ("sink", config.sinks.len()),
+    ];
+    if format == Format::Json {
+        let [_, routers, silences, sinks] = sizes.map(|(_, size)| size);
+        let value = serde_json::json!({
+            "type": "config", "asn": config.asn, "members": config.members, "routers": routers, "silences": silences, "sinks": sinks,
+        });
+        return Ok(output::json_line(out, &value)?);
+    }
+    let asn = config.asn.map_or("no AS".to_owned(), |asn| asn.to_string());
+    Ok(writeln!(
+        out,
+        "{} is valid: {asn}, {}",
+        path.display(),
+        sizes.map(|(noun, size)| counted(size as u64, noun)).join(", ")
+    )?)
+}
+
+fn manuals(directory: &Path) -> Result<()> {
+    std::fs::create_dir_all(directory)?;
+    clap_mangen::generate_to(Cli::command(), directory)?;
+    for shell in [Shell::Bash, Shell::Zsh, Shell::Fish] {
+        clap_complete::generate_to(shell, &mut Cli::command(), "bgp-inspect", directory)?;
+    }
+    Ok(())
+}

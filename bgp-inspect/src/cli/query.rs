@@ -1,0 +1,124 @@
+//! Questions for the running sensor, or for files.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use ipnet::IpNet;
+
+use super::{CANNOT, files};
+use crate::capture::{Coverage, Timeline};
+use crate::config::Config;
+use crate::control::{self, MAX_SESSIONS, Request};
+use crate::output::{self, Format, Printer, Record, wants_colour};
+use crate::routes::rpki::Vrps;
+
+/// Prints records, or in text a sentence if there are none.
+fn print(out: &mut impl Write, records: &[Record], format: Format, otherwise: &str) -> io::Result<()> {
+    if format == Format::Text
+        && records.iter().all(|record| matches!(record, Record::Tables(_)))
+        && !otherwise.is_empty()
+    {
+        writeln!(out, "{otherwise}")?;
+    }
+    let mut printer = Printer::new(format, false, wants_colour());
+    records.iter().try_for_each(|record| match record {
+        // In JSON each answer carries its own completeness, and a script sees only the type that it asked for.
+        Record::Tables(overview) if format == Format::Json => {
+            if overview.incomplete != 0 {
+                log::warn!(
+                    "{} of {} route tables are incomplete, so routes may be missing",
+                    overview.incomplete,
+                    overview.tables
+                );
+            }
+            Ok(())
+        }
+        _ => printer.print(out, record),
+    })
+}
+
+pub fn stats(out: &mut impl Write, config: &Config, watch: Option<Duration>, format: Format) -> Result<()> {
+    loop {
+        let records = control::ask(&config.sensor.socket, &Request::Stats)?;
+        if watch.is_some() && format == Format::Text {
+            out.write_all(if io::stdout().is_terminal() { b"\x1b[H\x1b[2J" } else { b"\n" })?;
+        }
+        print(out, &records, format, "")?;
+        out.flush()?;
+        let Some(interval) = watch else { return Ok(()) };
+        std::thread::sleep(interval.max(Duration::from_millis(100)));
+    }
+}
+
+pub fn sessions(out: &mut impl Write, config: &Config, peer: Option<IpNet>, format: Format) -> Result<()> {
+    let mut records = control::ask(&config.sensor.socket, &Request::Sessions { explain: true })?;
+    if records.len() >= MAX_SESSIONS {
+        log::warn!("only the first {MAX_SESSIONS} sessions are listed, established ones first");
+    }
+    if let Some(peer) = peer {
+        records.retain(
+            |record| matches!(record, Record::Session(s) if peer.contains(&s.ends.src) || peer.contains(&s.ends.dst)),
+        );
+    }
+    Ok(print(out, &records, format, "No session has been seen. A quiet one shows at its next keepalive.")?)
+}
+
+pub fn alerts(out: &mut impl Write, config: &Config, request: &Request, format: Format) -> Result<()> {
+    let mut records = control::ask(&config.sensor.socket, request)?;
+    records.retain(|record| matches!(record, Record::Alert(alert) if alert.severity >= config.min_severity));
+    Ok(print(out, &records, format, "No alerts are firing.")?)
+}
+
+/// The answer from the files if there are any, else from the sensor, and the exit code.
+fn route_answer(config: Config, files: &[PathBuf], request: &Request) -> Result<(Vec<Record>, u8)> {
+    if files.is_empty() {
+        return Ok((control::ask(&config.sensor.socket, request)?, 0));
+    }
+    let timeline = Timeline::new(files, config.port)?;
+    let mut reading = files::read(Config { routes: true, ..config }, timeline, |engine, _| {
+        engine.events().for_each(drop);
+        Ok(())
+    })?;
+    let records = control::answer(&mut reading.engine, request).map_err(|reason| anyhow!(reason))?;
+    Ok((records, if reading.coverage == Coverage::Adequate { 0 } else { CANNOT }))
+}
+
+fn read_vrps(path: &Path) -> Result<Vrps> {
+    let mut file = BufReader::new(File::open(path).with_context(|| format!("cannot open {}", path.display()))?);
+    if file.fill_buf()?.starts_with("\u{feff}".as_bytes()) {
+        file.consume(3);
+    }
+    Vrps::read(file).with_context(|| path.display().to_string())
+}
+
+pub fn impact(
+    out: &mut impl Write,
+    config: Config,
+    files: &[PathBuf],
+    vrps: Option<&Path>,
+    format: Format,
+) -> Result<u8> {
+    let vrps = vrps.map(read_vrps).transpose()?;
+    let (mut records, code) = route_answer(config, files, &Request::Impact)?;
+    let mut impacts = Vec::new();
+    for record in &mut records {
+        if let Record::Impact(impact) = record {
+            vrps.iter().for_each(|vrps| vrps.annotate(impact));
+            impacts.push(&*impact);
+        }
+    }
+    if format == Format::Text {
+        output::routes::impacts(out, &impacts)?;
+    }
+    print(out, &records, format, "")?;
+    Ok(code)
+}
+
+pub fn routes(out: &mut impl Write, config: Config, files: &[PathBuf], prefix: IpNet, format: Format) -> Result<u8> {
+    let (records, code) = route_answer(config, files, &Request::Routes { prefix })?;
+    print(out, &records, format, &format!("No router was seen to hold {prefix}."))?;
+    Ok(code)
+}

@@ -1,0 +1,139 @@
+//! Reads a TOML file as people save it, and says where in it a mistake is.
+
+use std::fmt::Display;
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use crate::words::nearest;
+
+const MAX_SIZE: u64 = 16 << 20;
+
+/// Reads a text file, or standard input for `-`.
+pub fn read_text(path: &Path) -> Result<String> {
+    let source: Box<dyn Read> = if path == Path::new("-") {
+        Box::new(std::io::stdin())
+    } else {
+        Box::new(std::fs::File::open(path).with_context(|| format!("cannot open {}", path.display()))?)
+    };
+    let mut bytes = Vec::new();
+    source.take(MAX_SIZE + 1).read_to_end(&mut bytes).with_context(|| format!("cannot read {}", path.display()))?;
+    ensure!(bytes.len() as u64 <= MAX_SIZE, "{} is over 16 MiB, so it is no configuration", path.display());
+    decode(&bytes).with_context(|| path.display().to_string())
+}
+
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and any kind of line ending.
+pub fn decode(bytes: &[u8]) -> Result<String> {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
+        String::from_utf16(&units).context("it looks like UTF-16 but is not valid: save it as UTF-8")
+    };
+    let text = match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => bail!("it is UTF-32: save it as UTF-8"),
+        [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => utf16(u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => utf16(u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
+            let line = bytes[..error.utf8_error().valid_up_to()].split(|&byte| byte == b'\n').count();
+            anyhow!("line {line} is not UTF-8: save the file as UTF-8")
+        })?,
+    };
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn line_of(text: &str, offset: usize) -> usize {
+    text.as_bytes()[..offset.min(text.len())].split(|&byte| byte == b'\n').count()
+}
+
+pub fn parse(text: &str) -> Result<Spanned<DeTable<'_>>> {
+    DeTable::parse(text).map_err(|error| {
+        let line = line_of(text, error.span().map_or(0, |span| span.start));
+        let source = text.lines().nth(line - 1).unwrap_or_default();
+        // Only the key is repeated, since the value may be a secret.
+        let key = source.split_once('=').map_or(String::new(), |(key, _)| format!("{}: ", key.trim().escape_debug()));
+        let hint = if source.contains(['“', '”', '‘', '’']) {
+            ". Replace the curly quotes with straight ones"
+        } else if source.contains('\u{a0}') {
+            ". Replace the no-break spaces with plain ones"
+        } else if !key.is_empty() && !source.contains(['"', '\'']) && !error.message().contains("duplicate") {
+            ". Text goes in quotes, as in \"AS64500\" or \"192.0.2.1\", and a list in square brackets"
+        } else {
+            ""
+        };
+        anyhow!("line {line}: {key}{}{hint}", error.message().trim())
+    })
+}
+
+/// A table whose keys are known to be valid.
+#[derive(Clone, Copy)]
+pub struct Section<'a> {
+    text: &'a str,
+    table: &'a DeTable<'a>,
+    start: usize,
+}
+
+type Value<'a> = Spanned<DeValue<'a>>;
+
+impl<'a> Section<'a> {
+    pub fn new(text: &'a str, table: &'a DeTable<'a>, start: usize, keys: &[&str]) -> Result<Self> {
+        if let Some(key) = table.keys().find(|key| !keys.contains(&key.get_ref().as_ref())) {
+            let advice = match nearest(key.get_ref(), keys.iter().copied()) {
+                Some(meant) => format!("did you mean `{meant}`?"),
+                None if keys.len() > 20 => "`bgp-inspect rules` lists the rules".to_owned(),
+                None => format!("the keys here are {}", keys.join(", ")),
+            };
+            bail!("line {}: unknown key `{}`: {advice}", line_of(text, key.span().start), key.get_ref().escape_debug());
+        }
+        Ok(Self { text, table, start })
+    }
+
+    /// An error at a key, or at the table if the key is absent.
+    pub fn error(&self, key: &str, problem: impl Display) -> anyhow::Error {
+        let offset = self.table.get(key).map_or(self.start, |value| value.span().start);
+        anyhow!("line {}: {key}: {problem}", line_of(self.text, offset))
+    }
+
+    /// A scalar as it was typed, so that asdot `1.10` does not become 1.1.
+    fn scalar<T>(&self, key: &str, value: &Value<'_>, parse: impl Fn(&str) -> Result<T, String>) -> Result<T> {
+        let result = match value.get_ref() {
+            DeValue::String(text) => parse(text.trim()),
+            DeValue::Array(_) | DeValue::Table(_) => Err("this takes one value".to_owned()),
+            _ => parse(&self.text[value.span()].replace('_', "")),
+        };
+        result.map_err(|problem| anyhow!("line {}: {key}: {problem}", line_of(self.text, value.span().start)))
+    }
+
+    pub fn get<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<T>> {
+        self.table.get(key).map(|value| self.scalar(key, value, parse)).transpose()
+    }
+
+    /// Overwrites a default, if the key is there.
+    pub fn set<T>(&self, key: &str, slot: &mut T, parse: impl Fn(&str) -> Result<T, String>) -> Result<()> {
+        if let Some(value) = self.get(key, parse)? {
+            *slot = value;
+        }
+        Ok(())
+    }
+
+    fn items(&self, key: &str) -> Option<&'a [Value<'a>]> {
+        self.table.get(key).map(|value| value.get_ref().as_array().map_or(std::slice::from_ref(value), |items| items))
+    }
+
+    /// A list, or one value standing for a list of one.
+    pub fn list<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<Vec<T>>> {
+        self.items(key).map(|items| items.iter().map(|item| self.scalar(key, item, &parse)).collect()).transpose()
+    }
+
+    /// Every `[key]` or `[[key]]` table.
+    pub fn sections(&self, key: &str, keys: &[&str]) -> Result<Vec<Self>> {
+        let section = |item: &'a Value<'a>| match item.get_ref().as_table() {
+            Some(table) => Self::new(self.text, table, item.span().start, keys),
+            None => {
+                Err(self.error(key, "this is the name of a table, to be written in square brackets on its own line"))
+            }
+        };
+        self.items(key).unwrap_or_default().iter().map(section).collect()
+    }
+}

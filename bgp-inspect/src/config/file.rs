@@ -1,0 +1,266 @@
+//! The keys of the configuration file.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::Result;
+use clap::ValueEnum;
+use ipnet::IpNet;
+
+use super::document::{self, Section};
+use super::{Config, Destination, Router, Severity, Silence, Sink, Url, units};
+use crate::time::Time;
+use crate::words::{join, nearest};
+
+#[rustfmt::skip]
+const TOP_LEVEL: &[&str] = &[
+    "asn", "members", "router", "rules", "silence", "sink", "alerts", "limits", "min-severity", "routes", "port",
+    "interfaces", "span", "hook", "ring-size", "metrics", "socket", "evidence", "state-dir",
+];
+
+/// Parses a file's text. `rules` are the ids that it may name.
+pub fn parse(text: &str, rules: &[&'static str]) -> Result<Config> {
+    let document = document::parse(text)?;
+    let top = Section::new(text, document.get_ref(), 0, TOP_LEVEL)?;
+    let mut config = Config {
+        asn: top.get("asn", str::parse)?,
+        members: top.list("members", str::parse)?.unwrap_or_default(),
+        ..Config::default()
+    };
+    top.set("min-severity", &mut config.min_severity, choice)?;
+    top.set("routes", &mut config.routes, boolean)?;
+    top.set("port", &mut config.port, units::port)?;
+
+    let sensor = &mut config.sensor;
+    sensor.interfaces = top.list("interfaces", string)?.unwrap_or_default();
+    top.set("span", &mut sensor.span, boolean)?;
+    top.set("hook", &mut sensor.hook, choice)?;
+    top.set("ring-size", &mut sensor.ring_size, units::ring_size)?;
+    top.set("socket", &mut sensor.socket, path)?;
+    sensor.metrics = top.get("metrics", units::listen_address)?;
+    sensor.evidence = top.get("evidence", path)?;
+    sensor.state_dir = top.get("state-dir", path)?;
+
+    config.routers = routers(top)?;
+    for section in top.sections("rules", rules)? {
+        for &rule in rules {
+            config.rules.extend(section.get(rule, level)?.map(|level| (rule, level)));
+        }
+    }
+    for section in top.sections("silence", &["rule", "peer", "prefix", "until", "reason"])? {
+        config.silences.push(silence(section, &config.routers, rules)?);
+    }
+    for section in top.sections("sink", &["type", "path", "address", "url", "min-severity"])? {
+        let min_severity = section.get("min-severity", choice)?.unwrap_or(Severity::Warning);
+        config.sinks.push(Sink { destination: destination(section)?, min_severity });
+    }
+    for section in top.sections("alerts", &["group-wait", "repeat-interval", "resolve-wait"])? {
+        section.set("group-wait", &mut config.paging.group_wait, units::duration)?;
+        section.set("repeat-interval", &mut config.paging.repeat_interval, units::duration)?;
+        section.set("resolve-wait", &mut config.paging.resolve_wait, units::duration)?;
+        if config.paging.repeat_interval.as_secs() == 0 {
+            return Err(section.error("repeat-interval", "make it a second or more"));
+        }
+    }
+    for section in top.sections("limits", &["connections", "violations", "routes", "evidence"])? {
+        section.set("connections", &mut config.limits.connections, count)?;
+        section.set("violations", &mut config.limits.violations, count)?;
+        section.set("routes", &mut config.limits.routes, count)?;
+        section.set("evidence", &mut config.limits.evidence, units::size)?;
+    }
+    Ok(config)
+}
+
+fn routers(top: Section<'_>) -> Result<Vec<Arc<Router>>> {
+    let keys = ["name", "addresses", "asn", "route-server", "cluster-id", "clients", "four-octet-as"];
+    let sections = top.sections("router", &keys)?;
+    let mut routers: Vec<Arc<Router>> = Vec::new();
+    let mut taken = std::collections::HashSet::new();
+    for section in &sections {
+        let addresses = section.list("addresses", units::network)?.filter(|addresses| !addresses.is_empty());
+        let router = Router {
+            name: section.get("name", string)?,
+            addresses: addresses.ok_or_else(|| section.error("addresses", "a router needs at least one"))?,
+            asn: section.get("asn", str::parse)?,
+            route_server: section.get("route-server", boolean)?.unwrap_or(false),
+            cluster_id: section.get("cluster-id", units::cluster_id)?,
+            clients: None,
+            four_octet_as: section.get("four-octet-as", boolean)?,
+        };
+        if let Some(address) = router.addresses.iter().find(|address| taken.contains(*address)) {
+            return Err(section.error("addresses", format!("{address} belongs to an earlier router: keep it in one")));
+        }
+        if router.name.is_some() && routers.iter().any(|earlier| earlier.name == router.name) {
+            return Err(section.error("name", "an earlier router has this name: put all its addresses in one entry"));
+        }
+        taken.extend(router.addresses.iter().copied());
+        routers.push(Arc::new(router));
+    }
+    for (index, section) in sections.iter().enumerate() {
+        let clients = section.list("clients", |text| peer(text, &routers))?;
+        Arc::make_mut(&mut routers[index]).clients = clients.map(|lists| lists.concat());
+    }
+    Ok(routers)
+}
+
+/// An address, a prefix, or the name of a router.
+fn peer(text: &str, routers: &[Arc<Router>]) -> Result<Vec<IpNet>, String> {
+    match routers.iter().find(|router| router.name.as_deref() == Some(text)) {
+        Some(router) => Ok(router.addresses.clone()),
+        None => units::network(text).map(|net| vec![net]).map_err(|problem| problem + ", or a router's name"),
+    }
+}
+
+fn silence(section: Section<'_>, routers: &[Arc<Router>], rules: &[&'static str]) -> Result<Silence> {
+    let rule = |text: &str| {
+        rules.iter().copied().find(|rule| *rule == text).ok_or_else(|| match nearest(text, rules.iter().copied()) {
+            Some(meant) => format!("there is no rule `{text}`: did you mean `{meant}`?"),
+            None => format!("there is no rule `{text}`: `bgp-inspect rules` lists them"),
+        })
+    };
+    let silence = Silence {
+        rule: section.get("rule", rule)?,
+        peer: section.get("peer", |text| peer(text, routers))?,
+        prefix: section.get("prefix", units::network)?,
+        until: section.get("until", units::time)?.unwrap_or(Time::NEVER),
+    };
+    if silence.rule.is_none() && silence.peer.is_none() && silence.prefix.is_none() {
+        return Err(section.error("silence", "this would mute everything: give it a rule, a peer or a prefix"));
+    }
+    Ok(silence)
+}
+
+fn destination(section: Section<'_>) -> Result<Destination> {
+    const TYPES: &str = "file, syslog, journald, webhook, slack or alertmanager";
+    let kind =
+        section.get("type", string)?.ok_or_else(|| section.error("type", format!("a sink needs one: {TYPES}")))?;
+    let key = match kind.as_str() {
+        "file" | "journald" => "path",
+        "syslog" => "address",
+        "webhook" | "slack" | "alertmanager" => "url",
+        _ => return Err(section.error("type", format!("`{kind}` is not one of {TYPES}"))),
+    };
+    for other in ["path", "address", "url"] {
+        if other != key && section.get(other, string)?.is_some() {
+            return Err(section.error(other, format!("a {kind} sink takes `{key}` instead")));
+        }
+    }
+    let given = section.get(key, string)?;
+    let needed = || given.clone().ok_or_else(|| section.error(key, format!("a {kind} sink needs this key")));
+    let url = || {
+        let url = Url(needed()?);
+        let usable = (url.0.starts_with("http://") || url.0.starts_with("https://"))
+            && url.0.bytes().all(|byte| byte.is_ascii_graphic())
+            && !format!("{url:?}").is_empty();
+        usable.then_some(url).ok_or_else(|| section.error(key, "write an http:// or https:// URL with no spaces"))
+    };
+    Ok(match kind.as_str() {
+        "file" => Destination::File(needed()?.into()),
+        "journald" => Destination::Journald(given.as_deref().unwrap_or("/run/systemd/journal/socket").into()),
+        "syslog" => syslog(given.as_deref().unwrap_or("/dev/log")).ok_or_else(|| {
+            section.error(key, "write udp://HOST[:PORT], tcp://HOST[:PORT], or the path of a local socket")
+        })?,
+        "webhook" => Destination::Webhook(url()?),
+        "slack" => Destination::Slack(url()?),
+        _ => Destination::Alertmanager(url()?),
+    })
+}
+
+fn syslog(address: &str) -> Option<Destination> {
+    let with_port = |host: &str| match host.rsplit_once(':').filter(|_| !host.ends_with(']')) {
+        Some((_, port)) => units::port(port).ok().map(|_| host.to_owned()),
+        None => (!host.is_empty()).then(|| format!("{host}:514")),
+    };
+    match address.split_once("://") {
+        Some(("udp", host)) => with_port(host).map(Destination::SyslogUdp),
+        Some(("tcp", host)) => with_port(host).map(Destination::SyslogTcp),
+        None if address.starts_with('/') => Some(Destination::SyslogLocal(address.into())),
+        _ => None,
+    }
+}
+
+fn string(text: &str) -> Result<String, String> {
+    let usable = !text.is_empty() && !text.contains(char::is_control);
+    usable.then(|| text.to_owned()).ok_or_else(|| "write some text, on one line".to_owned())
+}
+
+fn path(text: &str) -> Result<PathBuf, String> {
+    string(text).map(PathBuf::from)
+}
+
+fn boolean(text: &str) -> Result<bool, String> {
+    text.to_lowercase().parse().map_err(|_| format!("`{text}` is neither true nor false"))
+}
+
+fn count(text: &str) -> Result<usize, String> {
+    text.parse().ok().filter(|count| *count > 0).ok_or_else(|| format!("`{text}` is not a whole number above 0"))
+}
+
+fn choice<T: ValueEnum>(text: &str) -> Result<T, String> {
+    T::from_str(text, true).map_err(|_| {
+        let values = T::value_variants().iter().filter_map(T::to_possible_value);
+        format!("`{text}` is not one of {}", join(values.map(|value| value.get_name().to_owned()), ", "))
+    })
+}
+
+fn level(text: &str) -> Result<Option<Severity>, String> {
+    if text.eq_ignore_ascii_case("off") {
+        Ok(None)
+    } else {
+        choice(text).map(Some).map_err(|problem| problem + ", off")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::decode;
+    use crate::message::Asn;
+
+    const SAMPLE: &str = "asn = 65546\nmembers = [65001]\n[[router]]\naddresses = [\"2001:db8::a\"]\n";
+
+    fn parsed(bytes: &[u8]) -> Result<Config> {
+        parse(&decode(bytes)?, &["as-set"])
+    }
+
+    #[test]
+    fn a_file_means_the_same_however_it_was_saved() {
+        let expected = parsed(SAMPLE.as_bytes()).unwrap();
+        assert_eq!(expected.asn, Some(Asn(65546)));
+        let marked = format!("\u{feff}{SAMPLE}");
+        for variant in [
+            marked.clone().into_bytes(),
+            marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            SAMPLE.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            SAMPLE.replace('\n', "\r\n").into(),
+            SAMPLE.replace("65546", "1.10").into(),
+            SAMPLE.replace("65001", "\"AS65001\"").replace("db8::a", "DB8::A").into(),
+        ] {
+            assert_eq!(parsed(&variant).unwrap(), expected);
+        }
+    }
+
+    #[test]
+    fn a_mistake_is_named_by_line_and_key() {
+        for (text, expected) in [
+            ("asn = 1\nmembres = [2]", "line 2: unknown key `membres`: did you mean `members`?"),
+            ("\nasn = AS64500", "line 2: asn: "),
+            ("members = [\n1,\n0]", "line 3: members: `0` is not an AS number"),
+            ("[rules]\nas_set = \"off\"", "did you mean `as-set`?"),
+            ("[rules]\nas-set = \"loud\"", "line 2: as-set: `loud` is not one of info, warning, error, off"),
+            ("[[router]]\nasn = 1", "line 1: addresses: a router needs at least one"),
+            ("[[silence]]\nreason = \"x\"", "this would mute everything"),
+            ("[[sink]]\ntype = \"slack\"\nurl = \"hooks/SECRET\"", "line 3: url: write an http"),
+            ("[[sink]]\nurl = \"https://hooks/SECRET", "line 2: url: "),
+        ] {
+            let error = parsed(text.as_bytes()).unwrap_err().to_string();
+            assert!(error.contains(expected) && !error.contains("SECRET"), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_url_shows_only_its_host() {
+        assert_eq!(format!("{:?}", Url("https://user:pw@hooks.example:8443/T0?key=1".into())), "hooks.example:8443");
+    }
+}

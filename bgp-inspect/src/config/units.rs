@@ -1,0 +1,66 @@
+//! Values as people type them, in flags and in the file.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use ipnet::IpNet;
+use jiff::{SignedDuration, Span, SpanRelativeTo, Timestamp, civil, tz::TimeZone};
+
+use crate::time::Time;
+
+/// `4096`, `512KiB`, `16M`. Every unit is a power of two.
+pub fn size(text: &str) -> Result<u64, String> {
+    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let shift = match unit.trim().to_lowercase().trim_end_matches('b').trim_end_matches('i') {
+        "" => Some(0),
+        "k" => Some(10),
+        "m" => Some(20),
+        "g" => Some(30),
+        _ => None,
+    };
+    let bytes = digits.parse::<u64>().ok().zip(shift).and_then(|(number, shift)| number.checked_mul(1 << shift));
+    bytes.ok_or_else(|| format!("`{text}` is not a size: write one such as 16MiB"))
+}
+
+pub fn ring_size(text: &str) -> Result<u32, String> {
+    match size(text)? {
+        bytes @ 0x1_0000..=0x4000_0000 if bytes.is_power_of_two() => Ok(bytes as u32),
+        _ => Err(format!("`{text}` cannot be a ring's size: choose a power of two from 64KiB to 1GiB")),
+    }
+}
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let span = text.parse::<Span>().and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()));
+    let span = span.or_else(|_| text.parse().map(SignedDuration::from_secs)).ok();
+    span.and_then(|span| span.try_into().ok())
+        .ok_or_else(|| format!("`{text}` is not a duration: write \"30s\" or \"4h\""))
+}
+
+/// A time with no offset is UTC, and a date is the start of that day.
+pub fn time(text: &str) -> Result<Time, String> {
+    let stamp = text.parse::<Timestamp>().or_else(|_| TimeZone::UTC.to_timestamp(text.parse::<civil::DateTime>()?));
+    stamp
+        .map(|stamp| Time(stamp.as_microsecond()))
+        .map_err(|_| format!("`{text}` is not a time: write 2027-01-31 or 2027-01-31T18:00:00Z"))
+}
+
+/// An address or a prefix. Host bits are dropped, so an interface's `192.0.2.1/24` means its network.
+pub fn network(text: &str) -> Result<IpNet, String> {
+    let net = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(|address| address.to_canonical().into()));
+    net.map(|net| net.trunc())
+        .map_err(|_| format!("`{text}` is not an address or prefix: write one such as 192.0.2.1 or 2001:db8::/64"))
+}
+
+pub fn cluster_id(text: &str) -> Result<Ipv4Addr, String> {
+    let id = text.parse().or_else(|_| text.parse().map(Ipv4Addr::from_bits));
+    id.map_err(|_| format!("`{text}` is not a cluster id: write one such as \"192.0.2.1\""))
+}
+
+pub fn listen_address(text: &str) -> Result<SocketAddr, String> {
+    let text = text.strip_prefix("localhost:").map_or_else(|| text.to_owned(), |port| format!("127.0.0.1:{port}"));
+    text.parse().map_err(|_| format!("`{text}` is not an address and port: write 127.0.0.1:9179 or [::]:9179"))
+}
+
+pub fn port(text: &str) -> Result<u16, String> {
+    text.parse().ok().filter(|port| *port != 0).ok_or_else(|| format!("`{text}` is not a port: write 1 to 65535"))
+}

@@ -1,0 +1,86 @@
+//! The control socket's protocol: one JSON line asks, and JSON lines ending in `end` or `error` answer.
+
+use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::engine::Engine;
+use crate::output::Record;
+use crate::rules::RuleIndex;
+
+pub const MAX_REQUEST: u64 = 4096;
+pub const MAX_SESSIONS: usize = 10_000;
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "lowercase")]
+pub enum Request {
+    Stats,
+    Sessions { explain: bool },
+    Alerts { all: bool },
+    Impact,
+    Routes { prefix: IpNet },
+}
+
+impl Request {
+    pub fn parse(line: &[u8]) -> Result<Self, String> {
+        serde_json::from_slice(line)
+            .map_err(|error| format!("it did not understand the request, and may be another version: {error}"))
+    }
+}
+
+/// What an engine by itself can say, whether it was fed live or from files.
+pub fn answer(engine: &mut Engine, request: &Request) -> Result<Vec<Record>, String> {
+    Ok(match *request {
+        Request::Stats => vec![Record::Summary(Box::new(engine.summary()))],
+        Request::Sessions { explain } => {
+            engine.sessions(MAX_SESSIONS, explain).into_iter().map(Box::new).map(Record::Session).collect()
+        }
+        Request::Alerts { all } => {
+            let resolved = engine.alerts().recently_resolved().filter(|_| all).cloned();
+            engine.alerts().firing().into_iter().chain(resolved).map(Box::new).map(Record::Alert).collect()
+        }
+        Request::Impact => {
+            let routes = engine.routes()?;
+            let impacts = routes.impact().into_iter().map(Record::Impact);
+            impacts.chain([Record::Tables(routes.overview())]).collect()
+        }
+        Request::Routes { prefix } => {
+            let routes = engine.routes()?;
+            let rankings = routes.rank(prefix, |rule| RuleIndex(rule).rule().id).into_iter().map(Record::Route);
+            rankings.chain([Record::Tables(routes.overview())]).collect()
+        }
+    })
+}
+
+/// Asks the running sensor.
+pub fn ask(socket: &Path, request: &Request) -> Result<Vec<Record>> {
+    let name = socket.display();
+    let mut stream = UnixStream::connect(socket).map_err(|error| match error.kind() {
+        ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
+            anyhow!("no sensor is running at {name}: start one with `bgp-inspect run -i IFACE`, or name its socket with --socket")
+        }
+        ErrorKind::PermissionDenied => anyhow!("permission denied on {name}: use sudo, or be the user that runs the sensor"),
+        _ => anyhow!("cannot connect to {name}: {error}"),
+    })?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
+    let silent = || format!("the sensor at {name} did not answer: it may be stopped, or busy with other requests");
+    // Not an `io::Error`, so that it is never taken for a closed standard output.
+    stream.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes()).map_err(|_| anyhow!(silent()))?;
+    let mut records = Vec::new();
+    for line in BufReader::new(stream).lines() {
+        match serde_json::from_str(&line.map_err(|_| anyhow!(silent()))?)
+            .context("the sensor's answer is from another version: restart it")?
+        {
+            Record::End => return Ok(records),
+            Record::Error { message } => bail!("the sensor cannot answer: {message}"),
+            record => records.push(record),
+        }
+    }
+    bail!(silent())
+}

@@ -1,0 +1,58 @@
+//! Ways in for this project's tests, benchmarks and fuzzers. None of this is a stable interface.
+
+use std::io::sink;
+
+use serde_json::Value;
+
+use crate::capture::{Progress, Timeline};
+use crate::engine::Engine;
+use crate::output::{Format, Printer, Record};
+use crate::stream::Patience;
+use crate::{config, rules};
+
+#[cfg(feature = "live")]
+pub use crate::live::kernel::Kernel;
+
+fn parse(settings: &str) -> anyhow::Result<config::Config> {
+    config::parse(settings, &rules::ids())
+}
+
+/// Loads the kernel programs with these settings, attached to nothing.
+#[cfg(feature = "live")]
+pub fn kernel(settings: &str) -> anyhow::Result<Kernel> {
+    Kernel::load(&parse(settings)?)
+}
+
+/// Scans a file in memory and returns the summary. Every result is formatted on the way, and dropped.
+pub fn scan(bytes: Vec<u8>, settings: &str) -> anyhow::Result<Value> {
+    let (mut timeline, mut engine) = (Timeline::from_bytes(bytes)?, Engine::new(parse(settings)?, Patience::FILE));
+    let mut printer = Printer::new(Format::Text, false, false);
+    while timeline.step(&mut engine)? != Progress::Done {}
+    engine.finish();
+    let mut records: Vec<Record> = engine.events().filter_map(Record::from_event).collect();
+    records.extend(engine.sessions(usize::MAX, true).into_iter().map(|session| Record::Session(Box::new(session))));
+    if let Ok(routes) = engine.routes() {
+        let impacts = routes.impact();
+        records.extend(impacts.iter().take(8).flat_map(|impact| routes.rank(impact.prefix, |_| "")).map(Record::Route));
+    }
+    records.iter().try_for_each(|record| printer.print(&mut sink(), record))?;
+    printer.flush_groups(&mut sink())?;
+    Ok(serde_json::to_value(timeline.conclude(&engine).0)?)
+}
+
+/// Reads bytes as a configuration file, and as a router's configuration. Panics if an import does not parse.
+pub fn read_configuration(bytes: &[u8]) {
+    let Ok(text) = config::decode(bytes) else { return };
+    let _ = parse(&text);
+    if let Ok(imported) = config::import::import(&text, None, &[]) {
+        parse(&imported).expect("an import is a valid configuration");
+    }
+}
+
+/// Answers bytes as a request on the control socket.
+pub fn control_request(bytes: &[u8]) {
+    let mut engine = Engine::new(config::Config { routes: true, ..config::Config::default() }, Patience::LIVE);
+    if let Ok(request) = crate::control::Request::parse(bytes) {
+        let _ = crate::control::answer(&mut engine, &request);
+    }
+}

@@ -1,0 +1,47 @@
+//! Reads the two rings' records in place.
+
+use aya::maps::{MapData, RingBuf};
+use bgp_inspect_ebpf::maps::{Flag, Key, Record};
+use bytes::Buf;
+
+pub struct Rings {
+    pub bytes: RingBuf<MapData>,
+    pub flags: RingBuf<MapData>,
+}
+
+fn key(bytes: &mut &[u8]) -> Key {
+    let addresses = [(); 2].map(|()| bytes.get_u128_ne().to_ne_bytes());
+    Key {
+        addresses,
+        ports: [bytes.get_u16_ne(), bytes.get_u16_ne()],
+        vni: bytes.get_u32_ne(),
+        vlans: bytes.get_u64_ne(),
+    }
+}
+
+impl Rings {
+    /// Hands on up to `limit` records with their payloads, and returns how many there were.
+    #[inline]
+    pub fn read_bytes(&mut self, limit: usize, mut each: impl FnMut(&Record, &[u8])) -> usize {
+        for count in 0..limit {
+            let Some(item) = self.bytes.next() else { return count };
+            if let Some((mut head, payload)) = item.split_at_checked(size_of::<Record>()) {
+                let (time, key) = (head.get_u64_ne(), key(&mut head));
+                let [seq, ack, missing] = [(); 3].map(|()| head.get_u32_ne());
+                each(
+                    &Record { time, key, seq, ack, missing, side: head.get_u16_ne(), flags: head.get_u16_ne() },
+                    payload,
+                );
+            }
+        }
+        limit
+    }
+
+    pub fn next_flag(&mut self) -> Option<Flag> {
+        let item = self.flags.next()?;
+        let mut bytes = item.get(..size_of::<Flag>())?;
+        let (time, key) = (bytes.get_u64_ne(), key(&mut bytes));
+        let [seq, side, rule, kind, own, peer] = [(); 6].map(|()| bytes.get_u32_ne());
+        Some(Flag { time, key, seq, side, rule, kind, asns: [own, peer] })
+    }
+}

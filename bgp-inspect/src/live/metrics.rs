@@ -1,0 +1,182 @@
+//! Prometheus metrics. No label holds a prefix or text from the wire, and the number of series is bounded.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Write;
+
+use bgp_inspect_ebpf::session::RULES;
+
+use crate::alerts::Alert;
+use crate::engine::report::{Counts, Limit, SessionReport, Summary};
+use crate::rules::ALL;
+use crate::words::join;
+
+/// Sessions that get series of their own. The totals cover all of them.
+pub const MAX_SESSIONS: usize = 1000;
+
+type Labels = Vec<(&'static str, String)>;
+
+#[derive(Default)]
+struct Page(String);
+
+impl Page {
+    /// A name that ends in `_total` is a counter. Samples with the same labels are added up.
+    fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, u64)>) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        let _ = writeln!(self.0, "# HELP bgp_inspect_{name} {help}\n# TYPE bgp_inspect_{name} {kind}");
+        let mut merged: BTreeMap<Labels, u64> = BTreeMap::new();
+        samples.into_iter().for_each(|(labels, value)| *merged.entry(labels).or_default() += value);
+        for (labels, value) in merged {
+            let escape = |value: &str| value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+            let labels = join(
+                labels.iter().filter(|(_, v)| !v.is_empty()).map(|(name, v)| format!("{name}=\"{}\"", escape(v))),
+                ",",
+            );
+            let labels = if labels.is_empty() { labels } else { format!("{{{labels}}}") };
+            let _ = writeln!(self.0, "bgp_inspect_{name}{labels} {value}");
+        }
+    }
+
+    fn single(&mut self, name: &str, help: &str, value: u64) {
+        self.family(name, help, [(Labels::new(), value)]);
+    }
+
+    /// One series for each name, from zero, so that `increase()` sees the first count.
+    fn by<'a>(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &'static str,
+        names: impl IntoIterator<Item = &'a str>,
+        counts: &Counts,
+    ) {
+        self.family(
+            name,
+            help,
+            names.into_iter().map(|key| (vec![(label, key.to_owned())], counts.get(key).copied().unwrap_or(0))),
+        );
+    }
+}
+
+pub fn render(summary: &Summary, sessions: &[SessionReport], alerts: &[Alert]) -> String {
+    let mut page = Page::default();
+    agent(&mut page, summary);
+    kernel(&mut page, summary);
+    sensor(&mut page, summary);
+    per_session(&mut page, sessions);
+    let labels = |(index, alert): (usize, &Alert)| {
+        let ends = alert.ends.iter().filter(|_| index < MAX_SESSIONS);
+        let ends = ends.flat_map(|ends| [("src", ends.src.to_string()), ("dst", ends.dst.to_string())]);
+        [("rule", alert.rule.to_string()), ("severity", alert.severity.to_string())]
+            .into_iter()
+            .chain(ends)
+            .collect::<Labels>()
+    };
+    page.family("alerts_firing", "Alerts that are firing.", alerts.iter().enumerate().map(|alert| (labels(alert), 1)));
+    let prefixes = alerts.iter().enumerate().map(|alert| (labels(alert), alert.1.prefixes));
+    page.family("alert_prefixes", "Routes that are announced with the fault now.", prefixes);
+    page.0
+}
+
+fn agent(page: &mut Page, summary: &Summary) {
+    let rules = || ALL.iter().map(|rule| rule.id);
+    let messages = summary.messages.by_type().map(|(kind, count)| (vec![("type", kind.to_owned())], count));
+    page.family("messages_total", "BGP messages that the agent read.", messages);
+    page.by("findings_total", "Findings of every severity.", "rule", rules(), &summary.findings);
+    page.by("silenced_total", "Findings that a silence muted.", "rule", rules(), &summary.silenced);
+    page.by(
+        "limit_reached_total",
+        "Times that a limit was reached.",
+        "limit",
+        Limit::ALL.map(Limit::name),
+        &summary.limits,
+    );
+    page.single("sessions_total", "Sessions seen.", summary.sessions);
+    page.single("gaps_total", "Gaps in TCP streams that were given up on.", summary.gaps);
+    page.single("lost_bytes_total", "Bytes in those gaps.", summary.lost_bytes);
+    page.single("skipped_bytes_total", "Bytes that were part of no whole message.", summary.skipped_bytes);
+    page.single("undecided_total", "UPDATEs judged without knowing the AS width.", summary.undecided);
+    page.single("held_messages", "Messages waiting for facts about their session.", summary.held);
+    page.single("standing_violations", "Routes that are announced with any fault.", summary.standing_violations);
+    page.family("routes", "Routes in the tables, with --routes.", summary.routes.map(|routes| (Labels::new(), routes)));
+}
+
+fn kernel(page: &mut Page, summary: &Summary) {
+    let Some(kernel) = &summary.kernel else { return };
+    page.by("kernel_findings_total", "UPDATEs that the kernel found to break a rule.", "rule", RULES, &kernel.findings);
+    page.single("kernel_packets_total", "Packets that the kernel programs saw.", kernel.packets);
+    page.single("kernel_bgp_packets_total", "Packets to or from the BGP port.", kernel.bgp_packets);
+    page.single("kernel_updates_total", "UPDATEs that the kernel scanned.", kernel.updates);
+    page.single("kernel_ring_drops_total", "Records that the bytes ring had no room for.", kernel.ring_drops);
+    page.single("kernel_flag_drops_total", "Records that the flags ring had no room for.", kernel.flag_drops);
+    page.single(
+        "kernel_unscanned_bytes",
+        "Bytes not scanned. It falls when late segments fill a gap.",
+        kernel.unscanned_bytes,
+    );
+    page.single("kernel_fragments_total", "BGP packets of which only a first IP fragment was read.", kernel.fragments);
+    page.single("kernel_undecided_total", "UPDATEs whose verdict needed an unknown AS width.", kernel.undecided);
+    page.single("kernel_untracked_total", "Segments copied but not scanned, for want of flow state.", kernel.untracked);
+}
+
+fn sensor(page: &mut Page, summary: &Summary) {
+    let Some(sensor) = &summary.sensor else { return };
+    page.family("build_info", "The running version.", [(vec![("version", sensor.version.clone())], 1)]);
+    page.single("start_time_seconds", "When the sensor started.", sensor.started.0 as u64 / 1_000_000);
+    page.single("output_drops_total", "Lines that standard output had no room for.", sensor.output_drops);
+    let attached =
+        sensor.interfaces.iter().map(|link| (vec![("interface", link.name.clone())], link.hook.is_some().into()));
+    page.family("interface_attached", "Whether the programs are attached.", attached);
+    let sinks = || sensor.sinks.iter().map(|sink| (vec![("sink", sink.name.clone())], sink));
+    page.family("sink_sent_total", "Alerts delivered.", sinks().map(|(labels, sink)| (labels, sink.sent)));
+    page.family(
+        "sink_failures_total",
+        "Deliveries that failed.",
+        sinks().map(|(labels, sink)| (labels, sink.failures)),
+    );
+    page.family(
+        "sink_dropped_total",
+        "Alerts that were given up on.",
+        sinks().map(|(labels, sink)| (labels, sink.dropped)),
+    );
+}
+
+/// Only the foremost connection between two addresses counts, so that a new one looks like a counter reset.
+fn per_session(page: &mut Page, sessions: &[SessionReport]) {
+    let mut seen = BTreeSet::new();
+    let pair = |s: &SessionReport| (s.ends.src.min(s.ends.dst), s.ends.src.max(s.ends.dst), s.ends.scope());
+    let sessions: Vec<_> = sessions.iter().filter(|session| seen.insert(pair(session))).collect();
+    let halves = || {
+        sessions.iter().flat_map(|session| {
+            let labels = |src: String, dst: String| vec![("src", src), ("dst", dst), ("scope", session.ends.scope())];
+            session.directions.iter().map(move |half| (labels(half.src.to_string(), half.dst.to_string()), half))
+        })
+    };
+    let by_rule = |labels: Labels, counts: &Counts| -> Vec<(Labels, u64)> {
+        counts.iter().map(|(rule, count)| ([labels.clone(), vec![("rule", rule.clone())]].concat(), *count)).collect()
+    };
+    let kernel = || halves().filter_map(|(labels, half)| Some((labels, half.kernel.as_ref()?)));
+    let states =
+        sessions.iter().map(|s| (vec![("kind", s.ends.session_kind.to_string()), ("state", s.state.clone())], 1));
+    page.family("current_sessions", "Sessions by kind and state.", states);
+    page.family(
+        "session_updates_total",
+        "UPDATEs from src to dst.",
+        halves().map(|(labels, half)| (labels, half.messages.update)),
+    );
+    page.family("session_gaps_total", "Gaps from src to dst.", halves().map(|(labels, half)| (labels, half.gaps)));
+    page.family(
+        "session_findings_total",
+        "Findings from src to dst.",
+        halves().flat_map(|(labels, half)| by_rule(labels, &half.findings)),
+    );
+    page.family(
+        "kernel_session_updates_total",
+        "UPDATEs that the kernel scanned from src to dst.",
+        kernel().map(|(labels, flow)| (labels, flow.updates)),
+    );
+    page.family(
+        "kernel_session_findings_total",
+        "The kernel's findings from src to dst.",
+        kernel().flat_map(|(labels, flow)| by_rule(labels, &flow.findings)),
+    );
+}

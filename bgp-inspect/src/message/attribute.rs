@@ -1,0 +1,128 @@
+//! Path attributes: their codes, and the form that each known one must have.
+
+use super::Reader;
+
+pub const ORIGIN: u8 = 1;
+pub const AS_PATH: u8 = 2;
+pub const NEXT_HOP: u8 = 3;
+pub const MED: u8 = 4;
+pub const LOCAL_PREF: u8 = 5;
+pub const ATOMIC_AGGREGATE: u8 = 6;
+pub const AGGREGATOR: u8 = 7;
+pub const COMMUNITIES: u8 = 8;
+pub const ORIGINATOR_ID: u8 = 9;
+pub const CLUSTER_LIST: u8 = 10;
+pub const MP_REACH: u8 = 14;
+pub const MP_UNREACH: u8 = 15;
+pub const AS4_PATH: u8 = 17;
+pub const AS4_AGGREGATOR: u8 = 18;
+pub const BGPSEC_PATH: u8 = 33;
+pub const OTC: u8 = 35;
+pub const ATTR_SET: u8 = 128;
+
+pub const OPTIONAL: u8 = 0x80;
+pub const TRANSITIVE: u8 = 0x40;
+const EXTENDED_LENGTH: u8 = 0x10;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Length {
+    Any,
+    Exactly(u8),
+    /// One or more items of this size.
+    Items(u8),
+    AtLeast(u8),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Form {
+    pub name: &'static str,
+    /// The Optional and Transitive bits.
+    pub flags: u8,
+    pub length: Length,
+}
+
+const fn form_of(code: u8) -> Option<Form> {
+    use Length::{Any, AtLeast, Exactly, Items};
+    const WELL_KNOWN: u8 = TRANSITIVE;
+    const BOTH: u8 = OPTIONAL | TRANSITIVE;
+    let (name, flags, length) = match code {
+        ORIGIN => ("ORIGIN", WELL_KNOWN, Exactly(1)),
+        AS_PATH => ("AS_PATH", WELL_KNOWN, Any),
+        NEXT_HOP => ("NEXT_HOP", WELL_KNOWN, Exactly(4)),
+        MED => ("MULTI_EXIT_DISC", OPTIONAL, Exactly(4)),
+        LOCAL_PREF => ("LOCAL_PREF", WELL_KNOWN, Exactly(4)),
+        ATOMIC_AGGREGATE => ("ATOMIC_AGGREGATE", WELL_KNOWN, Exactly(0)),
+        // Its length depends on the session.
+        AGGREGATOR => ("AGGREGATOR", BOTH, Any),
+        COMMUNITIES => ("COMMUNITIES", BOTH, Items(4)),
+        ORIGINATOR_ID => ("ORIGINATOR_ID", OPTIONAL, Exactly(4)),
+        CLUSTER_LIST => ("CLUSTER_LIST", OPTIONAL, Items(4)),
+        MP_REACH => ("MP_REACH_NLRI", OPTIONAL, AtLeast(5)),
+        MP_UNREACH => ("MP_UNREACH_NLRI", OPTIONAL, AtLeast(3)),
+        16 => ("EXTENDED_COMMUNITIES", BOTH, Items(8)),
+        AS4_PATH => ("AS4_PATH", BOTH, AtLeast(6)),
+        AS4_AGGREGATOR => ("AS4_AGGREGATOR", BOTH, Exactly(8)),
+        22 => ("PMSI_TUNNEL", BOTH, Any),
+        23 => ("TUNNEL_ENCAPSULATION", BOTH, Any),
+        24 => ("TRAFFIC_ENGINEERING", OPTIONAL, Any),
+        25 => ("IPV6_EXTENDED_COMMUNITIES", BOTH, Items(20)),
+        26 => ("AIGP", OPTIONAL, Any),
+        29 => ("BGP_LS", OPTIONAL, Any),
+        32 => ("LARGE_COMMUNITY", BOTH, Items(12)),
+        BGPSEC_PATH => ("BGPsec_PATH", OPTIONAL, Any),
+        OTC => ("OTC", BOTH, Exactly(4)),
+        40 => ("PREFIX_SID", BOTH, Any),
+        ATTR_SET => ("ATTR_SET", BOTH, AtLeast(4)),
+        _ => return None,
+    };
+    Some(Form { name, flags, length })
+}
+
+static FORMS: [Option<Form>; 256] = {
+    let mut forms = [None; 256];
+    let mut code = 0;
+    while code < forms.len() {
+        forms[code] = form_of(code as u8);
+        code += 1;
+    }
+    forms
+};
+
+pub fn name(code: u8) -> String {
+    FORMS[usize::from(code)].map_or_else(|| format!("attribute {code}"), |form| form.name.to_owned())
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Attribute<'a> {
+    pub flags: u8,
+    pub code: u8,
+    pub value: &'a [u8],
+}
+
+impl<'a> Attribute<'a> {
+    #[inline]
+    pub fn read(list: &mut Reader<'a>) -> Option<Self> {
+        let [flags, code] = list.array()?;
+        let value = if flags & EXTENDED_LENGTH == 0 { list.short_block() } else { list.long_block() }?;
+        Some(Self { flags, code, value })
+    }
+
+    pub fn form(&self) -> Option<&'static Form> {
+        FORMS[usize::from(self.code)].as_ref()
+    }
+
+    /// Whether the flags suit the type. An unknown type must be optional.
+    pub fn flags_fit(&self) -> bool {
+        self.form().map_or(self.flags & OPTIONAL != 0, |form| self.flags & (OPTIONAL | TRANSITIVE) == form.flags)
+    }
+
+    pub fn length_fits(&self) -> bool {
+        let length = self.value.len() as u32;
+        match self.form().map_or(Length::Any, |form| form.length) {
+            Length::Any => true,
+            Length::Exactly(size) => length == u32::from(size),
+            Length::Items(size) => length != 0 && length.is_multiple_of(size.into()),
+            Length::AtLeast(size) => length >= u32::from(size),
+        }
+    }
+}

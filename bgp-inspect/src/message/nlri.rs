@@ -1,0 +1,224 @@
+//! Address families and prefixes.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::Reader;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Family {
+    pub afi: u16,
+    pub safi: u8,
+}
+
+impl Family {
+    pub const IPV4: Self = Self { afi: 1, safi: 1 };
+    pub const IPV6: Self = Self { afi: 2, safi: 1 };
+
+    pub fn read(reader: &mut Reader<'_>) -> Option<Self> {
+        Some(Self { afi: reader.u16()?, safi: reader.u8()? })
+    }
+
+    /// Whether its NLRI are IP prefixes, which we decode.
+    pub fn has_prefixes(self) -> bool {
+        matches!((self.afi, self.safi), (1 | 2, 1 | 2 | 4 | 128))
+    }
+
+    pub fn is_vpn(self) -> bool {
+        self.safi == 128
+    }
+
+    fn address_bits(self) -> u8 {
+        if self.afi == 1 { 32 } else { 128 }
+    }
+}
+
+impl fmt::Display for Family {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let service = match self.safi {
+            1 => "unicast",
+            2 => "multicast",
+            4 => "labelled",
+            5 => "mvpn",
+            65 => "vpls",
+            70 => "evpn",
+            71 => "ls",
+            72 => "ls-vpn",
+            73 => "sr-policy",
+            128 => "vpn",
+            129 => "vpn-multicast",
+            132 => "route-target",
+            133 => "flowspec",
+            134 => "flowspec-vpn",
+            _ => "",
+        };
+        match self.afi {
+            1 if !service.is_empty() => write!(f, "ipv4-{service}"),
+            2 if !service.is_empty() => write!(f, "ipv6-{service}"),
+            25 if !service.is_empty() => write!(f, "l2vpn-{service}"),
+            16388 if !service.is_empty() => write!(f, "bgp-{service}"),
+            afi => write!(f, "afi-{afi}-safi-{}", self.safi),
+        }
+    }
+}
+
+/// A destination. The order puts each prefix just before its more specific ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[repr(Rust, packed(4))]
+pub struct Prefix {
+    pub family: Family,
+    /// The route distinguisher, or 0.
+    rd: u64,
+    /// The address from the top bit down, with host bits clear.
+    bits: u128,
+    pub length: u8,
+}
+
+impl Prefix {
+    pub fn from_net(net: IpNet) -> Self {
+        let (family, bits) = match net.addr() {
+            IpAddr::V4(address) => (Family::IPV4, u128::from(address.to_bits()) << 96),
+            IpAddr::V6(address) => (Family::IPV6, address.to_bits()),
+        };
+        Self { family, rd: 0, bits, length: 0 }.shortened(net.prefix_len())
+    }
+
+    pub fn net(self) -> IpNet {
+        let address = match self.family.afi {
+            1 => IpAddr::V4(Ipv4Addr::from_bits((self.bits >> 96) as u32)),
+            _ => IpAddr::V6(Ipv6Addr::from_bits(self.bits)),
+        };
+        IpNet::new(address, self.length).unwrap_or_else(|_| address.into())
+    }
+
+    /// The prefix of this length that covers this one.
+    pub fn shortened(self, length: u8) -> Self {
+        Self { bits: self.bits & !u128::MAX.checked_shr(length.into()).unwrap_or(0), length, ..self }
+    }
+
+    pub fn covers(self, other: Self) -> bool {
+        other.length >= self.length && other.shortened(self.length) == self
+    }
+
+    /// The route distinguisher of a VPN route (RFC 4364 §4.2).
+    pub fn distinguisher(self) -> Option<String> {
+        let rd = self.rd;
+        self.family.is_vpn().then(|| match rd >> 48 {
+            0 => format!("{}:{}", rd >> 32, rd as u32),
+            1 => format!("{}:{}", Ipv4Addr::from_bits((rd >> 16) as u32), rd as u16),
+            2 => format!("{}:{}", (rd >> 16) as u32, rd as u16),
+            _ => format!("{rd:#x}"),
+        })
+    }
+}
+
+impl fmt::Display for Prefix {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.distinguisher() {
+            Some(rd) => write!(f, "{} rd {rd}", self.net()),
+            None => self.net().fmt(f),
+        }
+    }
+}
+
+/// A prefix and its ADD-PATH identifier, or 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Route {
+    pub prefix: Prefix,
+    pub path_id: u32,
+}
+
+/// A run of NLRI in one family.
+#[derive(Clone, Copy, Debug)]
+pub struct Block<'a> {
+    pub family: Family,
+    pub bytes: &'a [u8],
+    pub withdrawn: bool,
+    pub add_path: bool,
+    /// Whether `add_path` is known rather than the likelier reading.
+    pub settled: bool,
+}
+
+impl<'a> Block<'a> {
+    pub fn new(family: Family, bytes: &'a [u8], withdrawn: bool) -> Self {
+        Self { family, bytes, withdrawn, add_path: false, settled: false }
+    }
+
+    /// The routes up to the first malformed one. There are none in a family that we do not decode.
+    pub fn routes(self) -> impl Iterator<Item = Route> + 'a {
+        let mut rest = Reader(if self.family.has_prefixes() { self.bytes } else { &[] });
+        std::iter::from_fn(move || self.read(&mut rest))
+    }
+
+    #[inline]
+    pub fn is_well_formed(self) -> bool {
+        if self.family.safi > 2 {
+            let mut rest = Reader(self.bytes);
+            while !rest.is_empty() {
+                if self.read(&mut rest).is_none() {
+                    return false;
+                }
+            }
+            return true;
+        }
+        let (id, limit) = (if self.add_path { 4 } else { 0 }, self.family.address_bits());
+        let mut at = 0;
+        while let Some(&length) = self.bytes.get(at + id) {
+            if length > limit {
+                return false;
+            }
+            at += id + 1 + usize::from(length).div_ceil(8);
+        }
+        at == self.bytes.len()
+    }
+
+    fn read(self, rest: &mut Reader<'_>) -> Option<Route> {
+        let path_id = if self.add_path { rest.u32()? } else { 0 };
+        let length = usize::from(rest.u8()?);
+        let bytes = rest.take(length.div_ceil(8))?;
+        let prefix = if self.family.safi <= 2 {
+            self.prefix(bytes, length, 0)
+        } else {
+            // A lone label need not be marked as the last, and a withdrawal has a placeholder (RFC 8277 §2).
+            let placeholder = self.withdrawn && matches!(bytes, [0x80 | 0, 0, 0, ..]);
+            let stack = bytes.chunks_exact(3).position(|label| label[2] & 1 != 0).filter(|_| !placeholder);
+            stack.and_then(|last| self.prefix(bytes, length, 3 * last + 3)).or_else(|| self.prefix(bytes, length, 3))
+        }?;
+        Some(Route { prefix, path_id })
+    }
+
+    fn prefix(self, bytes: &[u8], length: usize, labels: usize) -> Option<Prefix> {
+        let mut rest = Reader(bytes.get(labels..)?);
+        let rd = if self.family.is_vpn() { u64::from_be_bytes(rest.array()?) } else { 0 };
+        let length = length.checked_sub(8 * (bytes.len() - rest.0.len()))?;
+        if length > self.family.address_bits().into() {
+            return None;
+        }
+        let mut address = [0; 16];
+        address[..rest.0.len()].copy_from_slice(rest.0);
+        Some(Prefix { family: self.family, rd, bits: u128::from_be_bytes(address), length: 0 }.shortened(length as u8))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn decoded(afi: u16, safi: u8, withdrawn: bool, bytes: &[u8]) -> Vec<String> {
+        let block = Block::new(Family { afi, safi }, bytes, withdrawn);
+        assert!(block.is_well_formed());
+        block.routes().map(|route| route.prefix.to_string()).collect()
+    }
+
+    #[test]
+    fn labels_and_distinguishers_are_not_part_of_the_prefix() {
+        assert_eq!(decoded(1, 1, false, &[23, 10, 0, 1, 0]), ["10.0.0.0/23", "0.0.0.0/0"]);
+        assert_eq!(decoded(1, 4, false, &[56, 0, 1, 0, 0, 2, 1, 10]), ["10.0.0.0/8"]);
+        assert_eq!(decoded(1, 4, true, &[48, 0x80, 0, 0, 10, 1, 1]), ["10.1.1.0/24"]);
+        let vpn = [120, 0, 1, 1, 0, 0, 0xfb, 0xf4, 0, 0, 0, 7, 0x20, 1, 0x0d, 0xb8];
+        assert_eq!(decoded(2, 128, false, &vpn), ["2001:db8::/32 rd 64500:7"]);
+    }
+}

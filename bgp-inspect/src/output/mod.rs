@@ -1,0 +1,101 @@
+//! Results as text for people, and as JSON lines for programs.
+
+mod findings;
+pub mod log;
+pub mod routes;
+pub mod rules;
+pub mod status;
+
+use std::io::{self, IsTerminal, Write};
+
+use clap::ValueEnum;
+use serde::{Deserialize, Serialize};
+
+use crate::alerts::{Alert, Finding};
+use crate::engine::Event;
+use crate::engine::report::{SessionReport, Summary};
+use crate::routes::Overview;
+use crate::routes::decision::Ranking;
+use crate::routes::impact::Impact;
+use findings::Groups;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Format {
+    Text,
+    Json,
+}
+
+/// One line of JSON output, or of an answer on the control socket.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "lowercase")]
+pub enum Record {
+    Finding(Box<Finding>),
+    Alert(Box<Alert>),
+    Summary(Box<Summary>),
+    Session(Box<SessionReport>),
+    Impact(Impact),
+    Route(Ranking),
+    Tables(Overview),
+    Error { message: String },
+    End,
+}
+
+impl Record {
+    pub fn from_event(event: Event) -> Option<Self> {
+        match event {
+            Event::Finding(finding) => Some(Self::Finding(finding)),
+            Event::Alert(alert, _) => Some(Self::Alert(alert)),
+            Event::Hint(..) => None,
+        }
+    }
+}
+
+pub fn json_line(out: &mut impl Write, value: &impl Serialize) -> io::Result<()> {
+    serde_json::to_writer(&mut *out, value)?;
+    out.write_all(b"\n")
+}
+
+pub fn wants_colour() -> bool {
+    io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+}
+
+pub struct Printer {
+    format: Format,
+    colour: bool,
+    groups: Groups,
+}
+
+impl Printer {
+    /// With `prompt`, the first finding of a group is shown at once. Otherwise it waits for its count.
+    pub fn new(format: Format, prompt: bool, colour: bool) -> Self {
+        Self { format, colour, groups: Groups::new(prompt, colour) }
+    }
+
+    pub fn print(&mut self, out: &mut impl Write, record: &Record) -> io::Result<()> {
+        match record {
+            _ if self.format == Format::Json => json_line(out, record),
+            Record::Finding(finding) => self.groups.add(out, finding),
+            Record::Alert(alert) => findings::alert(out, alert, self.colour),
+            Record::Summary(summary) => status::summary(out, summary),
+            Record::Session(session) => status::session(out, session),
+            Record::Route(ranking) => routes::ranking(out, ranking),
+            Record::Tables(overview) => routes::overview(out, overview),
+            // The text for impacts is about all of them together, and the last two only frame an answer.
+            Record::Impact(_) | Record::Error { .. } | Record::End => Ok(()),
+        }
+    }
+
+    /// Shows the repeats that have gathered since the last call.
+    pub fn flush_groups(&mut self, out: &mut impl Write) -> io::Result<()> {
+        self.groups.flush(out)
+    }
+
+    pub fn format(&self) -> Format {
+        self.format
+    }
+}
+
+/// One indented line of a block.
+fn field(out: &mut impl Write, name: &str, value: impl std::fmt::Display) -> io::Result<()> {
+    writeln!(out, "  {name:<9} {value}")
+}

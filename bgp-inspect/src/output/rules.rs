@@ -1,0 +1,88 @@
+//! The rules as a list, as an explanation, and as the reference page. All three come from one text.
+
+use std::io::{self, Write};
+
+use serde_json::json;
+
+use super::{Format, json_line};
+use crate::config::Config;
+use crate::rules::{ALL, Check, Rule};
+use crate::words::join;
+
+fn level(rule: &Rule, config: &Config) -> String {
+    rule.level(config).map_or("off".to_owned(), |severity| severity.to_string())
+}
+
+fn sessions(rule: &Rule) -> String {
+    let kinds =
+        if rule.kinds.is_empty() { "all".to_owned() } else { join(rule.kinds.iter().map(|kind| kind.name()), ", ") };
+    if matches!(rule.check, Check::Sent(_)) { kinds + ", with --routes" } else { kinds }
+}
+
+fn sections(rule: &Rule) -> [(&'static str, &'static str); 6] {
+    let text = &rule.text;
+    [
+        ("What is wrong", text.what),
+        ("Why it matters", text.why),
+        ("Usual cause", text.cause),
+        ("Fix on FRR", text.frr),
+        ("Fix on BIRD", text.bird),
+        ("False alarm?", text.false_alarm),
+    ]
+}
+
+fn json(out: &mut impl Write, rule: &Rule, config: &Config) -> io::Result<()> {
+    let text = &rule.text;
+    let value = json!({
+        "type": "rule", "rule": rule.id, "id": rule.id, "severity": level(rule, config), "reference": rule.reference,
+        "action": rule.action, "session_kinds": rule.kinds.iter().map(|kind| kind.name()).collect::<Vec<_>>(),
+        "needs_routes": matches!(rule.check, Check::Sent(_)), "what": text.what, "why": text.why, "cause": text.cause,
+        "frr": text.frr, "bird": text.bird, "false_alarm": text.false_alarm,
+    });
+    json_line(out, &value)
+}
+
+pub fn list(out: &mut impl Write, config: &Config, format: Format) -> io::Result<()> {
+    ALL.iter().try_for_each(|rule| match format {
+        Format::Json => json(out, rule, config),
+        Format::Text => {
+            writeln!(out, "{:<30} {:<8} {:<17} {}", rule.id, level(rule, config), rule.reference, sessions(rule))
+        }
+    })
+}
+
+pub fn explain(out: &mut impl Write, rule: &Rule, config: &Config, format: Format) -> io::Result<()> {
+    if format == Format::Json {
+        return json(out, rule, config);
+    }
+    writeln!(out, "{}  {}  {}", rule.id, level(rule, config), rule.reference)?;
+    writeln!(out, "Sessions: {}. The receiver's action: {}.", sessions(rule), rule.action.name())?;
+    let options = textwrap::Options::new(80).initial_indent("  ").subsequent_indent("  ");
+    let options = options.word_splitter(textwrap::WordSplitter::NoHyphenation);
+    sections(rule).iter().try_for_each(|(title, text)| writeln!(out, "\n{title}\n{}", textwrap::fill(text, &options)))
+}
+
+pub fn markdown(out: &mut impl Write) -> io::Result<()> {
+    let config = Config::default();
+    writeln!(out, "# Rules\n\n<!-- Written by `cargo xtask docs` from the rules' source files. -->\n")?;
+    writeln!(out, "{}", include_str!("../rules/introduction.md"))?;
+    writeln!(out, "| Rule | Severity | Sessions | Source |\n| --- | --- | --- | --- |")?;
+    for rule in ALL {
+        writeln!(
+            out,
+            "| [{0}](#{0}) | {1} | {2} | {3} |",
+            rule.id,
+            level(rule, &config),
+            sessions(rule),
+            rule.reference
+        )?;
+    }
+    for rule in ALL {
+        let [(_, what), rest @ ..] = sections(rule);
+        writeln!(out, "\n## {}\n\n{what} The receiver's action: `{}`.\n", rule.id, rule.action.name())?;
+        rest.iter().try_for_each(|(title, text)| {
+            writeln!(out, "- **{title}{}** {text}", if title.ends_with('?') { "" } else { ":" })
+        })?;
+    }
+    Ok(())
+}

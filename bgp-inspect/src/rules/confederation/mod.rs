@@ -1,0 +1,5 @@
+//! Confederations (RFC 5065).
+
+pub mod boundary;
+pub mod identity;
+pub mod segments;

@@ -1,0 +1,68 @@
+//! LOCAL_PREF belongs inside an AS or a confederation.
+
+use crate::rules::prelude::*;
+
+pub static LOCAL_PREF_EXTERNAL: Rule = Rule {
+    id: "local-pref-external",
+    severity: Some(Warning),
+    reference: "RFC 4271 §5.1.5",
+    action: Action::AttributeDiscard,
+    kinds: &[External],
+    needs: &[],
+    check: Check::Route(on::attribute(LOCAL_PREF), local_pref_external),
+    text: Text {
+        what: "LOCAL_PREF was sent to another AS.",
+        why: "The receiver discards it. It shows that the sender takes this session for an internal or confederation \
+            one.",
+        cause: "The sender lists the outsider as a member, or is told to send the attribute anyway.",
+        frr: "Check that the neighbour's AS is not in `bgp confederation peers`.",
+        bird: "Remove `allow bgp_local_pref` and `confederation member yes` from this neighbour's protocol.",
+        false_alarm: "If the two networks have agreed on it, or the receiver is a member that is missing from \
+            `members`.",
+    },
+};
+
+fn local_pref_external(subject: &Subject<'_>, say: Say) -> Option<Hit> {
+    subject.update.has(LOCAL_PREF).then(|| hit!(say, "LOCAL_PREF was sent to another AS"))
+}
+
+pub static LOCAL_PREF_MISSING: Rule = Rule {
+    id: "local-pref-missing",
+    severity: Some(Warning),
+    reference: "RFC 4271 §5.1.5",
+    action: Action::None,
+    kinds: &[Internal],
+    needs: &[],
+    check: Check::Route(on::ANY, local_pref_missing),
+    text: Text {
+        what: "A route was sent inside an AS without LOCAL_PREF.",
+        why: "Each receiver falls back on its own default or drops the route, so routers in one AS may choose \
+            differently and loop traffic.",
+        cause: "A route injector or a script leaves the attribute out.",
+        frr: "FRR always sends it. Set a local preference in the injector.",
+        bird: "Look for `unset(bgp_local_pref)` in the export filter, or set a local preference in the injector.",
+        false_alarm: "If `[[router]]` entries give both ends the same AS by mistake. It is optional between member \
+            ASes.",
+    },
+};
+
+fn local_pref_missing(subject: &Subject<'_>, say: Say) -> Option<Hit> {
+    subject.lacks(LOCAL_PREF).then(|| hit!(say, "an internal route has no LOCAL_PREF"))
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::engine::testing::*;
+
+    #[test]
+    fn local_pref_external() {
+        from_outsider().raises(update("64496").local_pref(100), &["local-pref-external"]);
+        between_members().raises(update("(65001)").local_pref(100), &[]);
+    }
+
+    #[test]
+    fn local_pref_missing() {
+        internal().raises(update("700"), &["local-pref-missing"]);
+        between_members().raises(update("(65001)"), &[]);
+    }
+}

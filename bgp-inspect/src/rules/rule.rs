@@ -1,0 +1,214 @@
+//! What a rule is made of.
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::{Config, Severity};
+use crate::message::HEADER_LEN;
+use crate::message::aggregate::Aggregation;
+use crate::message::nlri::Block;
+use crate::message::open::Open;
+use crate::message::path::{AsPath, Malformed, SegmentType, Width};
+use crate::message::update::Update;
+use crate::routes::sent::Sent;
+use crate::session::{Kind, Link};
+
+/// What a conforming receiver does about a fault.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Action {
+    None,
+    AttributeDiscard,
+    IgnoreRoute,
+    TreatAsWithdraw,
+    SessionReset,
+}
+
+impl Action {
+    pub fn name(self) -> &'static str {
+        ["none", "attribute-discard", "ignore-route", "treat-as-withdraw", "session-reset"][self as usize]
+    }
+
+    /// Follows the receiver's address in a sentence.
+    pub fn effect(self) -> &'static str {
+        match self {
+            Self::None => "need not reject anything",
+            Self::AttributeDiscard => "discards the attribute and keeps the routes",
+            Self::IgnoreRoute => "ignores these routes",
+            Self::TreatAsWithdraw => "treats these routes as withdrawn",
+            Self::SessionReset => "closes the session",
+        }
+    }
+}
+
+/// The text of `explain` and of the rule reference.
+pub struct Text {
+    pub what: &'static str,
+    pub why: &'static str,
+    pub cause: &'static str,
+    pub frr: &'static str,
+    pub bird: &'static str,
+    pub false_alarm: &'static str,
+}
+
+/// Says what a session lacks for a rule to apply, if anything.
+pub type Need = fn(&Link, &Config) -> Option<&'static str>;
+
+pub struct Rule {
+    pub id: &'static str,
+    /// `None` for a rule that is off until configured.
+    pub severity: Option<Severity>,
+    pub reference: &'static str,
+    pub action: Action,
+    /// The kinds of session that it applies to. Empty means all.
+    pub kinds: &'static [Kind],
+    pub needs: &'static [Need],
+    pub check: Check,
+    pub text: Text,
+}
+
+pub type UpdateCheck = fn(&Subject<'_>, Say) -> Option<Hit>;
+
+/// What a rule looks at. The number beside an UPDATE check holds the [`on`] bits that make it run.
+#[derive(Clone, Copy)]
+pub enum Check {
+    /// The path of an announcement, on the wire or in a table dump.
+    Path(u64, UpdateCheck),
+    /// An announcement on the wire. A table dump holds attributes as the collector rewrote them.
+    Route(u64, UpdateCheck),
+    /// Any UPDATE on the wire.
+    Update(u64, UpdateCheck),
+    Open(fn(&Opening<'_>, Say) -> Option<Hit>),
+    /// A message of any type that is a NOTIFICATION or is over 4,096 bytes.
+    Message(fn(&Whole<'_>, Say) -> Option<Hit>),
+    Header(fn(&[u8; HEADER_LEN], Say) -> Option<Hit>),
+    /// A route that was sent, beside the route tables.
+    Sent(fn(Sent<'_>, Say) -> Option<Hit>),
+}
+
+/// Traits of an UPDATE. A rule runs only if the message has one that the rule names.
+pub mod on {
+    pub const fn attribute(code: u8) -> u64 {
+        1 << code
+    }
+    pub const SET: u64 = 1 << 40;
+    pub const CONFED: u64 = 1 << 41;
+    pub const BAD_PATH: u64 = 1 << 42;
+    pub const IRREGULAR: u64 = 1 << 43;
+    pub const OVERRUN: u64 = 1 << 44;
+    pub const ANY: u64 = 1 << 45;
+}
+
+/// An UPDATE with everything known about its session.
+#[derive(Clone, Copy)]
+pub struct Subject<'a> {
+    pub config: &'a Config,
+    pub link: &'a Link,
+    pub update: &'a Update<'a>,
+    pub blocks: &'a [Option<Block<'a>>; 4],
+    /// The AS width, if it is stated rather than inferred.
+    pub stated_width: Option<Width>,
+    /// AS_PATH as sent, and after merging AS4_PATH. Both are `None` if it is absent or malformed.
+    pub as_path: Option<AsPath<'a>>,
+    pub path: Option<AsPath<'a>>,
+    pub malformed: Option<Malformed>,
+}
+
+impl<'a> Subject<'a> {
+    /// Reads the path at one width. `scratch` holds the merged path, when there is one.
+    #[inline]
+    pub fn read_path(mut self, width: Width, scratch: &'a mut Vec<u8>) -> Self {
+        let parsed = self.update.as_path(width);
+        (self.as_path, self.malformed) = (parsed.and_then(Result::ok), parsed.and_then(Result::err));
+        self.path = self.as_path;
+        if width == Width::Two
+            && let (Some(path), Some(Ok(as4_path))) = (self.as_path, self.update.as4_path())
+            && !self.update.as4_attributes_are_stale()
+        {
+            self.path = Some(path.merge(as4_path, scratch));
+        }
+        self
+    }
+
+    #[inline]
+    pub fn traits(&self) -> u64 {
+        let when = |holds: bool, bit: u64| if holds { bit } else { 0 };
+        self.update.present
+            | on::ANY
+            | when(self.as_path.is_some_and(AsPath::has_set), on::SET)
+            | when(self.as_path.is_some_and(AsPath::has_confed), on::CONFED)
+            | when(self.malformed.is_some(), on::BAD_PATH)
+            | when(self.update.irregular, on::IRREGULAR)
+            | when(self.update.overrun.is_some(), on::OVERRUN)
+    }
+
+    /// Whether our AS or confederation sent it. With no OPEN, a path that leads with our number shows that.
+    pub fn is_ours(&self) -> bool {
+        let sender = self.link.sender.public.or_else(|| self.path?.leading(SegmentType::Sequence));
+        sender.is_some() && sender == self.config.asn
+    }
+
+    /// Whether an attribute is certainly absent, rather than hidden behind an overrun.
+    pub fn lacks(&self, code: u8) -> bool {
+        !self.update.has(code) && self.update.overrun.is_none()
+    }
+}
+
+pub struct Opening<'a> {
+    pub config: &'a Config,
+    pub link: &'a Link,
+    pub open: &'a Open,
+    /// The other end's OPEN, if that came first. A fault of the pair is reported once, on the second.
+    pub earlier: Option<&'a Open>,
+}
+
+pub struct Whole<'a> {
+    pub link: &'a Link,
+    pub message: &'a [u8],
+    /// The rule of the latest finding on this session that could have led to a NOTIFICATION.
+    pub previous: Option<&'static str>,
+}
+
+/// Whether a finding will be shown. Most are only counted, and then no text is made.
+#[derive(Clone, Copy)]
+pub struct Say(pub bool);
+
+#[derive(Default)]
+pub struct Hit {
+    pub message: String,
+    /// Set where this case differs from the rule's usual one.
+    pub effect: Option<(Severity, Action)>,
+    pub aggregation: Option<Box<Aggregation>>,
+    pub follows: Option<&'static str>,
+}
+
+impl Hit {
+    /// This case has another action than the rule's usual one, and the severity that goes with it.
+    pub fn acting(self, action: Action) -> Self {
+        let severity = if action >= Action::TreatAsWithdraw { Severity::Error } else { Severity::Warning };
+        Self { effect: Some((severity, action)), ..self }
+    }
+}
+
+/// A [`Hit`] whose message is formatted only if it will be shown.
+macro_rules! hit {
+    ($say:expr, $($message:tt)+) => {
+        $crate::rules::Hit { message: if $say.0 { format!($($message)+) } else { String::new() }, ..Default::default() }
+    };
+}
+pub(super) use hit;
+
+/// Needs that several rules share.
+pub mod need {
+    use super::Need;
+
+    pub const MEMBERS: Need = |_, config| config.members.is_empty().then_some("`members` is not set");
+    pub const ROUTES: Need = |_, config| (!config.routes).then_some("it needs --routes");
+    pub const SENDER_AS: Need =
+        |link, _| link.sender.presented.is_none().then_some("the sender's AS is unknown: add a [[router]] entry");
+    pub const RECEIVER_AS: Need =
+        |link, _| link.receiver.asn.is_none().then_some("the receiver's AS is unknown: add a [[router]] entry");
+    pub const RECEIVER_OPEN: Need =
+        |link, _| link.receiver.open.is_none().then_some("the receiver's OPEN was not seen");
+    pub const SENDER_OPEN: Need = |link, _| link.sender.open.is_none().then_some("the sender's OPEN was not seen");
+    pub const NO_ROUTE_SERVER: Need = |link, _| link.is_from_route_server().then_some("the sender is a route server");
+}

@@ -1,0 +1,4 @@
+//! Sessions and their messages.
+
+pub mod messages;
+pub mod roles;
