@@ -1,1 +1,183 @@
-fn main() {}
+//! Project automation: `cargo xtask --help`.
+
+mod demo;
+mod dist;
+mod setup;
+#[path = "../../bgp-inspect/toolchain.rs"]
+mod toolchain;
+
+use std::process::{Command, ExitCode};
+
+use anyhow::{Context, Result, ensure};
+use bgp_inspect_tests::lab::{is_root, target_dir, tool, workspace};
+use clap::Parser;
+
+use setup::Level;
+use toolchain::Toolchain;
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Install what the build needs and is missing
+    Setup {
+        /// Also fetch what the tests need
+        #[arg(long)]
+        all: bool,
+    },
+    /// Catch a real BIRD router's leak, in network namespaces
+    Demo,
+    /// Run lint and every test
+    Test {
+        /// Only the tests whose names contain this, with no lint or packaging
+        filter: Option<String>,
+    },
+    /// Check formatting and run clippy on all code
+    Lint,
+    /// Measure the sensor beside its peers
+    Bench {
+        /// Only these parts: kernel, files, live, routes
+        parts: Vec<String>,
+    },
+    /// Flap sessions for ten minutes, and check that memory and descriptors stay flat
+    Soak,
+    /// Fuzz the parsers
+    Fuzz {
+        /// The time for each target
+        #[arg(long, default_value = "300")]
+        seconds: u32,
+        /// Only these targets
+        targets: Vec<String>,
+    },
+    /// Build the .deb and the static tarball
+    Dist,
+    /// Write docs/rules.md from the rules' source
+    Docs,
+}
+
+fn main() -> ExitCode {
+    let result = match Task::parse() {
+        Task::Setup { all } => setup::run(if all { Level::Test } else { Level::Build }),
+        Task::Demo => demo::run(),
+        Task::Test { filter } => test(filter.as_deref()),
+        Task::Lint => setup::run(Level::Build).and_then(|()| lint()),
+        Task::Bench { parts } => bench(&parts),
+        Task::Soak => setup::run(Level::Build)
+            .and_then(|()| run(driver("test")?.args(["--test", "it", "--", "--ignored", "--nocapture", "soak"]))),
+        Task::Fuzz { seconds, targets } => fuzz(seconds, targets),
+        Task::Dist => setup::run(Level::Build).and_then(|()| dist::run()),
+        Task::Docs => docs(),
+    };
+    result.map_or_else(
+        |error| {
+            eprintln!("xtask: {error:#}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn run(command: &mut Command) -> Result<()> {
+    let words = || std::iter::once(command.get_program()).chain(command.get_args()).map(|word| word.to_string_lossy());
+    let line = words().collect::<Vec<_>>().join(" ");
+    ensure!(command.status().with_context(|| format!("cannot run `{line}`"))?.success(), "`{line}` failed");
+    Ok(())
+}
+
+/// Cargo in the workspace, with arguments that are split at spaces.
+fn cargo(arguments: &str) -> Command {
+    let mut command = Command::new(env!("CARGO"));
+    command.current_dir(workspace()).args(arguments.split_whitespace());
+    // Some build scripts watch the variables that `cargo run` set for us, and would build everything again.
+    for (name, _) in
+        std::env::vars().filter(|(name, _)| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_"))
+    {
+        command.env_remove(name);
+    }
+    command
+}
+
+fn host() -> Result<String> {
+    toolchain::output(Command::new("rustc").args(["--print", "host-tuple"])).context("cannot run rustc")
+}
+
+fn has_sudo() -> bool {
+    toolchain::output(Command::new("sudo").args(["-n", "true"])).is_some()
+}
+
+/// Builds the release binary, and returns `cargo test` or `cargo bench` for the crate that drives it.
+/// What that runs needs root, so it goes through sudo where sudo asks for no password.
+fn driver(verb: &str) -> Result<Command> {
+    run(&mut cargo("build --release"))?;
+    let mut command = cargo(&format!("{verb} --package bgp-inspect-tests"));
+    command.env("BGP_INSPECT", target_dir().join("release/bgp-inspect"));
+    if !is_root() && has_sudo() {
+        command.env(format!("CARGO_TARGET_{}_RUNNER", host()?.to_uppercase().replace('-', "_")), "sudo -E");
+    }
+    Ok(command)
+}
+
+fn lint() -> Result<()> {
+    run(&mut cargo("fmt --all --check"))?;
+    run(&mut cargo("fmt --check --manifest-path fuzz/Cargo.toml"))?;
+    for scope in
+        ["--workspace --all-targets", "--package bgp-inspect --no-default-features", "--manifest-path fuzz/Cargo.toml"]
+    {
+        run(cargo(&format!("clippy {scope} --target-dir")).arg(target_dir()).args(["--", "--deny", "warnings"]))?;
+    }
+    let toolchain = Toolchain::find().context("no toolchain for the BPF target")?;
+    let (mut clippy, _) =
+        toolchain.cargo("clippy", workspace(), &target_dir().join("ebpf-lint"), std::env::consts::ARCH);
+    run(clippy.args(["--", "--deny", "warnings"]))
+}
+
+fn test(filter: Option<&str>) -> Result<()> {
+    setup::run(Level::Test)?;
+    if filter.is_none() {
+        lint()?;
+    }
+    run(cargo("test --package bgp-inspect --lib").args(filter))?;
+    // Most of these tests wait on daemons, so more of them can run at once than there are cores.
+    run(driver("test")?.args(["--test", "it", "--", "--test-threads", "4"]).args(filter))?;
+    if filter.is_none() {
+        dist::run()?;
+        let url = format!("file://{}", workspace().display());
+        let mut install = cargo("install --debug --locked --force bgp-inspect --git");
+        run(install.arg(url).arg("--root").arg(target_dir().join("installed")).arg("--target-dir").arg(target_dir()))?;
+        run(driver("test")?.args(["--test", "it", "--", "--ignored", "packages::"]))?;
+    }
+    Ok(())
+}
+
+fn bench(parts: &[String]) -> Result<()> {
+    setup::run(Level::Bench)?;
+    run(driver("bench")?.args(["--bench", "peers", "--"]).args(parts))
+}
+
+fn docs() -> Result<()> {
+    let page = toolchain::output(&mut cargo("run --quiet --no-default-features -- rules --markdown"))
+        .context("the build failed")?;
+    Ok(std::fs::write(workspace().join("docs/rules.md"), page + "\n")?)
+}
+
+fn fuzz(seconds: u32, mut targets: Vec<String>) -> Result<()> {
+    setup::crate_tool("cargo-fuzz", "")?;
+    // The parsers are safe Rust, so what counts is panics and differences, and those need no sanitizer or nightly.
+    let fuzz = |verb: &str| {
+        let mut command = tool("cargo-fuzz");
+        command.current_dir(workspace()).args(verb.split_whitespace());
+        command
+    };
+    if targets.is_empty() {
+        targets = toolchain::output(&mut fuzz("list"))
+            .context("cannot list the targets")?
+            .lines()
+            .map(str::to_owned)
+            .collect();
+    }
+    run(&mut cargo("run --manifest-path fuzz/Cargo.toml --example seed"))?;
+    targets.iter().try_for_each(|target| {
+        run(&mut fuzz(&format!(
+            "run --sanitizer none {target} -- -max_total_time={seconds} -timeout=10 -rss_limit_mb=1024"
+        )))
+    })
+}

@@ -172,8 +172,8 @@ impl Session {
 #[inline]
 fn shown_add_path(block: Block<'_>) -> Option<bool> {
     let (plain, with_ids) = (Block { add_path: false, ..block }, Block { add_path: true, ..block });
-    // A small path id read as prefixes is the default route twice over, which no speaker sends.
-    if plain.is_well_formed() && !block.bytes.starts_with(&[0, 0]) {
+    // A small path id read as prefixes is the default route twice over, or a prefix shorter than /8.
+    if plain.is_well_formed() && !matches!(block.bytes, [0, 0, ..] | [1..8, ..]) {
         Some(false)
     } else if with_ids.is_well_formed() {
         Some(true)

@@ -50,7 +50,8 @@ pub static PATH_TRANSFORM: Rule = Rule {
 };
 
 fn path_transform(sent: Sent<'_>, say: Say) -> Option<Hit> {
-    let Received { link, attributes } = sent.received().next()?;
+    // A reflected route with a changed path is another rule's finding.
+    let Received { link, attributes } = sent.received().next().filter(|_| sent.attributes.originator.is_none())?;
     let aggregated = sent.attributes.aggregator.is_some_and(|aggregator| sent.is_own_address(aggregator.id.into()));
     let originated = aggregated || after_own(sent, sent.attributes.hops()).next().is_none();
     (!originated && !sent.received().any(|received| explains(received, sent))).then(|| {

@@ -1,0 +1,91 @@
+//! The decision process and the cost of rejecting sets.
+
+use crate::engine::testing::*;
+use crate::routes::decision::Ranking;
+use crate::routes::impact::Outcome;
+
+/// The router 192.0.2.100 in member AS 65001, and what its neighbours 192.0.2.1 and up send it.
+fn router(neighbours: &[(u32, Vec<Update>)]) -> Bench {
+    let mut bench = Bench::new(&format!("{CONFEDERATION}routes = true"));
+    for ((asn, updates), host) in neighbours.iter().zip(1..) {
+        let mut tcp = Tcp::new(&format!("192.0.2.{host}:40000"), "192.0.2.100:179");
+        bench.feed(tcp.establish([*asn, if *asn > 65000 { 65001 } else { 64500 }]));
+        bench.feed(updates.iter().chain([&end_of_rib()]).map(|update| tcp.send(0, &update.bytes())));
+    }
+    bench
+}
+
+fn rank(neighbours: &[(u32, Update)]) -> Ranking {
+    let mut bench = router(&neighbours.iter().map(|(asn, update)| (*asn, vec![update.clone()])).collect::<Vec<_>>());
+    let routes = bench.engine.routes().unwrap();
+    routes.rank("198.51.100.0/24".parse().unwrap(), |rule| crate::rules::RuleIndex(rule).rule().id).remove(0)
+}
+
+#[track_caller]
+fn second_wins(first: (u32, Update), second: (u32, Update), step: &str) {
+    let ranking = rank(&[first, second]);
+    assert_eq!((ranking.candidates[0].from, ranking.deciding_step.as_deref()), (address("192.0.2.2"), Some(step)));
+    assert!(ranking.complete);
+}
+
+#[test]
+fn the_decision_process_has_the_confederation_changes() {
+    second_wins((700, update("700").local_pref(900)), (65002, update("(65002) 7 8").local_pref(200)), "local-pref");
+    second_wins((700, update("700 9")), (65002, update("(65002 65003) 800")), "as-path-length");
+    second_wins((65002, update("(65002) 700").med(9)), (65003, update("(65003) 700").med(1)), "med");
+    second_wins((65002, update("(65002)").med(9)), (65003, update("(65003)").med(1)), "med");
+    second_wins((65002, update("(65002) 800").med(1)), (700, update("700").med(9)), "external-over-internal");
+}
+
+#[test]
+fn the_decision_process_has_the_reflection_changes() {
+    let reflected = |originator, clusters: &[&str]| {
+        (65001, update("700").local_pref(100).originator(originator).clusters(clusters))
+    };
+    second_wins(
+        reflected("10.0.0.9", &["10.1.1.1"]),
+        reflected("10.0.0.8", &["10.1.1.1", "10.2.2.2"]),
+        "bgp-identifier",
+    );
+    second_wins(
+        reflected("10.0.0.9", &["10.1.1.1", "10.2.2.2"]),
+        reflected("10.0.0.9", &["10.1.1.1"]),
+        "cluster-list-length",
+    );
+}
+
+#[test]
+fn routes_that_must_be_ignored_are_marked_and_unseen_costs_are_named() {
+    let inside = |next_hop| (65001, update("7 8 9").local_pref(100).next_hop(next_hop));
+    let ranking = rank(&[(700, update("700 64500")), (800, update("800 {1}")), inside("10.0.0.1"), inside("10.0.0.2")]);
+    let ignored: Vec<_> = ranking.candidates.iter().map(|candidate| candidate.ignored.as_deref()).collect();
+    assert_eq!(ignored, [None, None, Some("as-loop"), Some("as-set")]);
+    assert!(ranking.caveats[0].contains("IGP cost"));
+}
+
+#[test]
+fn impact_tells_other_paths_from_covers_from_losses() {
+    let sets = update("700 {1,2}").prefixes(&["10.1.0.0/16", "10.2.0.0/16", "172.16.0.0/12", "2001:db8::/32"]);
+    let clean = update("800").prefixes(&["10.1.0.0/16", "10.0.0.0/8", "0.0.0.0/0", "2001:db8:1::/48"]);
+    let looped = update("800 64500").prefixes(&["2001:db8::/32"]);
+    let impacts = router(&[(700, vec![sets]), (800, vec![clean, looped])]).engine.routes().unwrap().impact();
+    let outcomes: Vec<_> = impacts.iter().map(|impact| (impact.outcome, impact.default_only)).collect();
+    assert_eq!(
+        outcomes,
+        [(Outcome::OtherPath, false), (Outcome::Covered, false), (Outcome::Covered, true), (Outcome::Lost, false)]
+    );
+    assert!(impacts.iter().all(|impact| impact.router == "192.0.2.100" && impact.complete));
+}
+
+#[test]
+fn a_table_is_complete_only_from_open_to_end_of_rib_with_no_gap() {
+    for (late, gap, finished) in [(false, 0, true), (true, 0, true), (false, 9, true), (false, 0, false)] {
+        let wire = from_outsider().with("routes = true");
+        let (mut bench, mut tcp) = if late { wire.joined_late() } else { wire }.start();
+        tcp.next[0] += gap;
+        bench.feed([tcp.send(0, &update("64496 {200000}").bytes())]);
+        bench.feed(finished.then(|| tcp.send(0, &end_of_rib().bytes())));
+        bench.finish();
+        assert_eq!(bench.engine.routes().unwrap().impact()[0].complete, !late && gap == 0 && finished);
+    }
+}

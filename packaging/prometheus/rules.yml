@@ -1,0 +1,40 @@
+# Alert rules for sensors scraped under the job name bgp-inspect.
+groups:
+  - name: bgp-inspect
+    rules:
+      # Sensors at both ends of a session see the same fault. Leaving out the instance makes it one alert.
+      - alert: BgpFault
+        expr: max by (rule, severity, src, dst) (bgp_inspect_alerts_firing{rule!~"blind-.*"}) > 0
+        annotations:
+          summary: "{{ $labels.rule }} from {{ $labels.src }} to {{ $labels.dst }}"
+          description: "See: bgp-inspect explain {{ $labels.rule }}"
+
+      - alert: BgpSensorBlind
+        expr: max by (instance, rule, severity) (bgp_inspect_alerts_firing{rule=~"blind-.*"}) > 0
+        annotations:
+          summary: "{{ $labels.instance }} may be missing faults: {{ $labels.rule }}"
+
+      - alert: BgpSensorDown
+        expr: up{job="bgp-inspect"} == 0
+        for: 2m
+        labels:
+          severity: error
+        annotations:
+          summary: "{{ $labels.instance }} does not answer"
+
+      # Any live session sends keepalives, so silence means a wrong interface or a dead mirror.
+      - alert: BgpSensorSeesNothing
+        expr: increase(bgp_inspect_kernel_bgp_packets_total[10m]) == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} sees no BGP packets"
+
+      - alert: BgpSensorSinkFailing
+        expr: increase(bgp_inspect_sink_failures_total[5m]) > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} cannot deliver to {{ $labels.sink }}"

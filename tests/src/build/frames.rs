@@ -1,0 +1,220 @@
+//! TCP segments, and the frames and tunnels that carry them.
+
+use std::net::{IpAddr, SocketAddr};
+
+use super::{keepalive, octets, open};
+
+pub const FIN: u8 = 0x01;
+pub const SYN: u8 = 0x02;
+pub const RST: u8 = 0x04;
+pub const ACK: u8 = 0x10;
+
+#[derive(Clone, Debug)]
+pub struct Packet {
+    pub src: SocketAddr,
+    pub dst: SocketAddr,
+    pub seq: u32,
+    pub ack: u32,
+    pub flags: u8,
+    pub payload: Vec<u8>,
+}
+
+/// An IP packet. Checksums are left at zero, as offloads leave them wrong.
+pub fn ip_packet(src: IpAddr, dst: IpAddr, protocol: u8, payload: &[u8]) -> Vec<u8> {
+    let length = |extra: usize| u16::try_from(payload.len() + extra).unwrap_or(0).to_be_bytes();
+    let header = if src.is_ipv4() {
+        [&[0x45, 0][..], &length(20), &[0, 7, 0, 0, 64, protocol, 0, 0]].concat()
+    } else {
+        [&[0x60, 0, 0, 0][..], &length(0), &[protocol, 64]].concat()
+    };
+    [&header, &octets(src), &octets(dst), payload].concat()
+}
+
+pub fn ethernet(kind: u16, payload: &[u8]) -> Vec<u8> {
+    let mut frame = [&[2, 0, 0, 0, 0, 2, 2, 0, 0, 0, 0, 1][..], &kind.to_be_bytes(), payload].concat();
+    frame.resize(frame.len().max(60), 0xff);
+    frame
+}
+
+pub fn ethertype(ip: &[u8]) -> u16 {
+    if ip[0] >> 4 == 4 { 0x0800 } else { 0x86dd }
+}
+
+impl Packet {
+    pub fn tcp(&self) -> Vec<u8> {
+        let ports = [self.src.port().to_be_bytes(), self.dst.port().to_be_bytes()].concat();
+        let rest = [0x80, self.flags, 0xff, 0xff, 0, 0, 0, 0, 1, 1, 8, 10, 0, 0, 0, 1, 0, 0, 0, 1];
+        [&ports[..], &self.seq.to_be_bytes(), &self.ack.to_be_bytes(), &rest, &self.payload].concat()
+    }
+
+    pub fn ip(&self) -> Vec<u8> {
+        ip_packet(self.src.ip(), self.dst.ip(), 6, &self.tcp())
+    }
+
+    pub fn frame(&self) -> Vec<u8> {
+        Wrapping::Plain.wrap(self)
+    }
+
+    /// The IP packet in fragments of at most `size` bytes of payload, a multiple of eight.
+    pub fn fragments(&self, id: u16, size: usize) -> Vec<Vec<u8>> {
+        let (tcp, src, dst) = (self.tcp(), self.src.ip(), self.dst.ip());
+        let fragment = |(index, part): (usize, &[u8])| {
+            let (position, more) = ((index * size) as u16, u16::from((index + 1) * size < tcp.len()));
+            if src.is_ipv6() {
+                let header = [[6, 0], (position | more).to_be_bytes(), [0, 0], id.to_be_bytes()].concat();
+                return ethernet(0x86dd, &ip_packet(src, dst, 44, &[&header, part].concat()));
+            }
+            let mut packet = ip_packet(src, dst, 6, part);
+            packet[4..8].copy_from_slice(&[id.to_be_bytes(), (position >> 3 | more << 13).to_be_bytes()].concat());
+            ethernet(0x0800, &packet)
+        };
+        tcp.chunks(size).enumerate().map(fragment).collect()
+    }
+}
+
+/// Both directions of a connection. Side 0 connects to side 1.
+#[derive(Clone, Debug)]
+pub struct Tcp {
+    pub ends: [SocketAddr; 2],
+    pub next: [u32; 2],
+}
+
+impl Tcp {
+    pub fn new(client: &str, server: &str) -> Self {
+        Self {
+            ends: [client, server].map(|end| end.parse().expect("an address and port")),
+            next: [1_000_000, 3_000_000_000],
+        }
+    }
+
+    /// From 192.0.2.1 to 192.0.2.2.
+    pub fn v4(port: u16) -> Self {
+        Self::new(&format!("192.0.2.1:{port}"), "192.0.2.2:179")
+    }
+
+    pub fn v6(port: u16) -> Self {
+        Self::new(&format!("[2001:db8::1]:{port}"), "[2001:db8::2]:179")
+    }
+
+    pub fn segment(&mut self, side: usize, flags: u8, payload: &[u8]) -> Packet {
+        let (src, dst, seq, ack) = (self.ends[side], self.ends[1 - side], self.next[side], self.next[1 - side]);
+        self.next[side] = seq.wrapping_add(payload.len() as u32 + u32::from(flags & (SYN | FIN) != 0));
+        Packet { src, dst, seq, ack, flags, payload: payload.to_vec() }
+    }
+
+    pub fn send(&mut self, side: usize, payload: &[u8]) -> Packet {
+        self.segment(side, ACK, payload)
+    }
+
+    /// Sends bytes in segments whose sizes `size` chooses.
+    pub fn stream(&mut self, side: usize, mut bytes: &[u8], mut size: impl FnMut() -> usize) -> Vec<Packet> {
+        let mut packets = Vec::new();
+        while !bytes.is_empty() {
+            let (now, later) = bytes.split_at(size().min(bytes.len()));
+            packets.push(self.send(side, now));
+            bytes = later;
+        }
+        packets
+    }
+
+    /// The handshake, these two OPENs and a KEEPALIVE each.
+    pub fn greet(&mut self, opens: [Vec<u8>; 2]) -> Vec<Packet> {
+        let mut packets = vec![self.segment(0, SYN, &[]), self.segment(1, SYN | ACK, &[])];
+        packets.extend([
+            self.send(0, &opens[0]),
+            self.send(1, &opens[1]),
+            self.send(0, &keepalive()),
+            self.send(1, &keepalive()),
+        ]);
+        packets
+    }
+
+    /// A session between two ASes, whose identifiers are their IPv4 addresses or else 192.0.2.1 and 192.0.2.2.
+    pub fn establish(&mut self, asns: [u32; 2]) -> Vec<Packet> {
+        let id = |side: usize| {
+            if self.ends[side].is_ipv4() { self.ends[side].ip().to_string() } else { format!("192.0.2.{}", side + 1) }
+        };
+        self.greet([0, 1].map(|side| open(asns[side], &id(side)).bytes()))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wrapping {
+    Plain,
+    Vlan(u16),
+    QinQ,
+    /// IPv4 options, or IPv6 extension headers.
+    Options,
+    ZeroLength,
+    Pppoe,
+    Mpls,
+    Pseudowire,
+    Gre,
+    GreBridged,
+    Erspan1,
+    Erspan2,
+    Erspan3,
+    Vxlan(u32),
+    Tzsp,
+}
+
+impl Wrapping {
+    pub const DIRECT: [Self; 6] =
+        [Self::Plain, Self::Vlan(10), Self::QinQ, Self::Options, Self::ZeroLength, Self::Pppoe];
+    pub const TUNNELS: [Self; 9] = [
+        Self::Mpls,
+        Self::Pseudowire,
+        Self::Gre,
+        Self::GreBridged,
+        Self::Erspan1,
+        Self::Erspan2,
+        Self::Erspan3,
+        Self::Vxlan(7),
+        Self::Tzsp,
+    ];
+
+    pub fn wrap(self, packet: &Packet) -> Vec<u8> {
+        let (mut ip, v4) = (packet.ip(), packet.src.is_ipv4());
+        let (kind, kind_bytes) = (ethertype(&ip), ethertype(&ip).to_be_bytes());
+        let carried = |protocol: u8, header: &[u8], inner: &[u8]| {
+            let ends = [[203, 0, 113, 1], [203, 0, 113, 2]].map(IpAddr::from);
+            ethernet(0x0800, &ip_packet(ends[0], ends[1], protocol, &[header, inner].concat()))
+        };
+        let udp = |port: u16, header: &[u8]| {
+            carried(17, &[&[0xc0, 0][..], &port.to_be_bytes(), &[0; 4], header].concat(), &packet.frame())
+        };
+        let gre = |header: &[u8]| carried(47, header, &packet.frame());
+        match self {
+            Self::Plain => ethernet(kind, &ip),
+            Self::Vlan(id) => ethernet(0x8100, &[&id.to_be_bytes()[..], &kind_bytes, &ip].concat()),
+            Self::QinQ => ethernet(0x88a8, &[&[0, 100, 0x81, 0, 0, 200][..], &kind_bytes, &ip].concat()),
+            Self::Options if v4 => {
+                ip = ip_packet(packet.src.ip(), packet.dst.ip(), 6, &[&[1; 8][..], &packet.tcp()].concat());
+                ip[0] = 0x47;
+                ethernet(kind, &ip)
+            }
+            Self::Options => {
+                let headers = [&[60, 0][..], &[0; 6], &[6, 9], &[0; 78]].concat();
+                ethernet(kind, &ip_packet(packet.src.ip(), packet.dst.ip(), 0, &[headers, packet.tcp()].concat()))
+            }
+            Self::ZeroLength => {
+                ip[if v4 { 2..4 } else { 4..6 }].fill(0);
+                ethernet(kind, &ip)
+            }
+            Self::Pppoe => {
+                ethernet(0x8864, &[&[0x11, 0, 0, 1, 0, 0, 0, if v4 { 0x21 } else { 0x57 }][..], &ip].concat())
+            }
+            Self::Mpls => ethernet(0x8847, &[&[0, 1, 0, 64, 0, 2, 1, 64][..], &ip].concat()),
+            Self::Pseudowire => ethernet(0x8847, &[&[0, 2, 1, 64, 0, 0, 0, 0][..], &packet.frame()].concat()),
+            Self::Gre => carried(47, &[&[0xa0, 0][..], &kind_bytes, &[0; 8]].concat(), &ip),
+            Self::GreBridged => gre(&[0, 0, 0x65, 0x58]),
+            Self::Erspan1 => gre(&[0, 0, 0x88, 0xbe]),
+            Self::Erspan2 => gre(&[0x10, 0, 0x88, 0xbe, 0, 0, 0, 1, 0x10, 0, 0, 1, 0, 0, 0, 0]),
+            Self::Erspan3 => {
+                gre(&[&[0x10, 0, 0x22, 0xeb, 0, 0, 0, 1, 0x20, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 1][..], &[0; 8]].concat())
+            }
+            Self::Vxlan(vni) => udp(4789, &[[8, 0, 0, 0], (vni << 8).to_be_bytes()].concat()),
+            Self::Tzsp => udp(37008, &[1, 0, 0, 1, 0, 10, 1, 0x55, 1]),
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! Builds BGP messages, frames and files. Paths are written in FRR's notation: `update("(65002) 700 {1,2}")`.
+
+mod files;
+mod frames;
+mod messages;
+mod random;
+
+pub use files::*;
+pub use frames::*;
+pub use messages::*;
+pub use random::*;

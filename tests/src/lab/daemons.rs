@@ -1,0 +1,210 @@
+//! FRR, BIRD and GoBGP on a bridge that has no link to the host.
+
+use std::fmt::Write;
+use std::fs;
+use std::process::Command;
+
+use serde_json::Value;
+
+use super::{Namespace, Process, Sensor, folder, tool, wait_until};
+
+/// Hosts on one bridge. Host `n` has 192.0.2.`n` and 2001:db8::`n` on `eth0`, and the bridge port `pn`.
+pub struct Lan {
+    pub hub: Namespace,
+    hosts: Vec<Namespace>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Bird,
+    Frr,
+    Gobgp,
+}
+
+pub struct Router {
+    pub process: Process,
+    kind: Kind,
+    host: u8,
+}
+
+fn bird_config(host: u8, body: &str) -> String {
+    format!(
+        "router id 192.0.2.{host};\nlog stderr all;\nprotocol device {{}}\n\
+         template bgp base {{ connect delay time 1; connect retry time 1; error wait time 1, 2; }}\n{body}\n"
+    )
+}
+
+/// A BIRD session from `host` to `peer`, named `peerN`, that exchanges all IPv4 routes.
+pub fn bird_session((host, own_as): (u8, u32), (peer, peer_as): (u8, u32), options: &str) -> String {
+    let channel = if options.contains("ipv4") { "" } else { "ipv4 { import all; export all; };" };
+    let direct = if own_as == peer_as { "direct;" } else { "" };
+    format!(
+        "protocol bgp peer{peer} from base {{ local 192.0.2.{host} as {own_as}; neighbor 192.0.2.{peer} as {peer_as}; \
+         {direct} {options} {channel} }}\n"
+    )
+}
+
+/// BIRD originating these prefixes, which must be of one family.
+pub fn bird_routes(prefixes: &[&str]) -> String {
+    let mut text = format!("protocol static {{ ipv{};", if prefixes[0].contains(':') { 6 } else { 4 });
+    prefixes.iter().for_each(|prefix| _ = write!(text, " route {prefix} blackhole;"));
+    text + " }\n"
+}
+
+impl Lan {
+    pub fn create(hosts: u8) -> Self {
+        let hub = Namespace::create();
+        hub.ip("link add br0 up type bridge mcast_snooping 0");
+        let host = |number: u8| {
+            let host = Namespace::create();
+            hub.connect(&format!("p{number}"), &host, "eth0");
+            hub.ip(&format!("link set p{number} master br0"));
+            host.address(number);
+            host
+        };
+        Self { hosts: (1..=hosts).map(host).collect(), hub }
+    }
+
+    pub fn host(&self, number: u8) -> &Namespace {
+        &self.hosts[usize::from(number) - 1]
+    }
+
+    /// A sensor on every port of the bridge, which sees each frame once.
+    pub fn mirror(&self, settings: &str) -> Sensor {
+        let ports: Vec<String> = (1..=self.hosts.len()).map(|number| format!("p{number}")).collect();
+        Sensor::start(&self.hub, &format!("--span -i {}", ports.join(" ")), settings)
+    }
+
+    fn start(&self, host: u8, kind: Kind, config: &str, name: &str, arguments: &str) -> Router {
+        let folder = folder();
+        fs::write(folder.path().join("conf"), config).expect("a configuration file");
+        let mut command = self.host(host).command(tool(name));
+        command.args(arguments.replace("$D", &folder.path().to_string_lossy()).split_whitespace());
+        Router { process: Process::start(&mut command, folder, None), kind, host }
+    }
+
+    pub fn bird(&self, host: u8, body: &str) -> Router {
+        self.start(host, Kind::Bird, &bird_config(host, body), "bird", "-f -c $D/conf -s $D/ctl")
+    }
+
+    /// `body` follows `router bgp ASN`.
+    pub fn frr(&self, host: u8, asn: u32, body: &str) -> Router {
+        let config = format!(
+            "router bgp {asn}\n bgp router-id 192.0.2.{host}\n no bgp ebgp-requires-policy\n no bgp network import-check\n \
+             coalesce-time 0\n{body}\n"
+        );
+        self.start(host, Kind::Frr, &config, "bgpd", "-S -Z -n -P 0 -f $D/conf -i $D/pid --vty_socket $D --log stdout")
+    }
+
+    /// `neighbours` are host, AS and further lines of that neighbour's table. GoBGP waits for them to connect.
+    pub fn gobgp(&self, host: u8, asn: u32, global: &str, neighbours: &[(u8, u32, &str)]) -> Router {
+        let mut config = format!("[global.config]\nas = {asn}\nrouter-id = '192.0.2.{host}'\n{global}\n");
+        for (peer, peer_as, more) in neighbours {
+            let _ = writeln!(
+                config,
+                "[[neighbors]]\nconfig = {{ neighbor-address = '192.0.2.{peer}', peer-as = {peer_as} }}"
+            );
+            let _ = writeln!(config, "transport.config.passive-mode = true\n{more}");
+        }
+        let router = self.start(
+            host,
+            Kind::Gobgp,
+            &config,
+            "gobgpd",
+            "-f $D/conf -t toml --api-hosts unix://$D/ctl --pprof-disable",
+        );
+        wait_until("GoBGP to start", || {
+            router.try_ask("neighbor").is_some_and(|text| text.lines().count() > neighbours.len())
+        });
+        router
+    }
+
+    /// The `rs client` leak. Host 1 in member AS 65002 announces two prefixes, host 2 in member AS 65001 passes
+    /// them on with their confederation segment, and host 3 in AS 64496 drops them.
+    pub fn leak(&self) -> [Router; 3] {
+        let origin = bird_routes(&LEAKED) + &bird_session((1, 65002), (2, 65001), MEMBER);
+        [
+            self.bird(1, &origin),
+            self.bird(2, &edge("rs client;")),
+            self.bird(3, &bird_session((3, 64496), (2, 64500), "")),
+        ]
+    }
+}
+
+pub const LEAKED: [&str; 2] = ["198.51.100.0/24", "203.0.113.0/24"];
+/// BIRD's options for a session between members.
+pub const MEMBER: &str = "confederation 64500; confederation member yes;";
+
+/// The leaking router's configuration, with these options towards the outsider.
+pub fn edge(options: &str) -> String {
+    bird_session((2, 65001), (1, 65002), &format!("{MEMBER} ipv4 {{ import all; export none; }};"))
+        + &bird_session((2, 65001), (3, 64496), &format!("confederation 64500; {options}"))
+}
+
+impl Router {
+    /// Runs commands in the daemon's own client. FRR's are separated by `;`.
+    pub fn try_ask(&self, request: &str) -> Option<String> {
+        let control = self.process.path("ctl");
+        let mut command: Command = tool(["birdc", "vtysh", "gobgp"][self.kind as usize]);
+        match self.kind {
+            Kind::Bird => command.arg("-s").arg(control).arg(request),
+            Kind::Gobgp => {
+                command.arg(format!("--target=unix://{}", control.display())).args(request.split_whitespace())
+            }
+            Kind::Frr => {
+                let folder = self.process.folder.path();
+                command.arg("--vty_socket").arg(folder).arg("--config_dir").arg(folder).args(["-d", "bgpd"]);
+                command.args(request.split(';').flat_map(|line| ["-c", line.trim()]))
+            }
+        };
+        let output = command.output().ok().filter(|output| output.status.success())?;
+        Some(String::from_utf8_lossy(&output.stdout).into_owned())
+    }
+
+    #[track_caller]
+    pub fn ask(&self, request: &str) -> String {
+        super::wait_for(request, || self.try_ask(request))
+    }
+
+    pub fn log(&self) -> String {
+        self.process.log() + &self.process.read("out")
+    }
+
+    /// The prefixes in its table, sorted.
+    pub fn prefixes(&self) -> Vec<String> {
+        let mut prefixes: Vec<String> = if self.kind == Kind::Bird {
+            let table = self.ask("show route");
+            table
+                .lines()
+                .filter_map(|line| line.split(' ').next())
+                .filter(|word| word.contains('/'))
+                .map(str::to_owned)
+                .collect()
+        } else {
+            let table = self.ask(if self.kind == Kind::Frr { "show bgp ipv4 unicast json" } else { "global rib -j" });
+            let table: Value = serde_json::from_str(&table).unwrap_or_default();
+            table
+                .get("routes")
+                .unwrap_or(&table)
+                .as_object()
+                .into_iter()
+                .flat_map(|routes| routes.keys().cloned())
+                .collect()
+        };
+        prefixes.sort();
+        prefixes
+    }
+
+    #[track_caller]
+    pub fn wait_for_route(&self, prefix: &str) {
+        wait_until(&format!("192.0.2.{} to learn {prefix}", self.host), || {
+            self.prefixes().iter().any(|held| held == prefix)
+        });
+    }
+
+    /// Gives BIRD a new configuration.
+    pub fn reconfigure(&self, body: &str) {
+        fs::write(self.process.path("conf"), bird_config(self.host, body)).expect("a configuration file");
+        assert!(self.ask("configure").contains("Reconfigur"));
+    }
+}

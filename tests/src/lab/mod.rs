@@ -1,0 +1,11 @@
+//! Network namespaces, real routing daemons and the real sensor. Nothing here touches the host's own network.
+
+mod daemons;
+mod net;
+mod process;
+mod sensor;
+
+pub use daemons::*;
+pub use net::*;
+pub use process::*;
+pub use sensor::*;

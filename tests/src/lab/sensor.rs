@@ -1,0 +1,119 @@
+//! The real sensor, in a namespace.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use super::{Namespace, Process, binary, folder, run, wait_for, wait_until};
+
+/// The settings of the confederation that the tests use.
+pub const CONFEDERATION: &str = "asn = 64500\nmembers = [65001, 65002, 65003]\n";
+
+pub fn json_lines(text: &str) -> Vec<Value> {
+    // The last line may be half written.
+    text.split_inclusive('\n')
+        .filter(|line| line.ends_with('\n'))
+        .map(|line| serde_json::from_str(line).expect("a JSON line"))
+        .collect()
+}
+
+pub fn of_type(records: &[Value], kind: &str) -> Vec<Value> {
+    records.iter().filter(|record| record["type"] == kind).cloned().collect()
+}
+
+/// The strings in a JSON list.
+pub fn strings(list: &Value) -> Vec<String> {
+    list.as_array().into_iter().flatten().filter_map(Value::as_str).map(str::to_owned).collect()
+}
+
+pub struct Sensor {
+    pub process: Process,
+    program: PathBuf,
+}
+
+impl Sensor {
+    /// Runs it with JSON output and waits until it answers. `arguments` are split at spaces.
+    pub fn start(namespace: &Namespace, arguments: &str, settings: &str) -> Self {
+        Self::launch(namespace, binary(), &format!("{arguments} --format json"), settings, None)
+    }
+
+    pub fn launch(
+        namespace: &Namespace,
+        program: &Path,
+        arguments: &str,
+        settings: &str,
+        stdout: Option<Stdio>,
+    ) -> Self {
+        let folder = folder();
+        fs::write(folder.path().join("config.toml"), settings).expect("a configuration file");
+        let mut command = namespace.command(Command::new(program));
+        command
+            .current_dir(folder.path())
+            .args(["run", "--config", "config.toml", "--socket", "control"])
+            .args(arguments.split_whitespace());
+        let mut sensor = Self { process: Process::start(&mut command, folder, stdout), program: program.to_owned() };
+        wait_until("the sensor to answer", || {
+            assert!(sensor.process.child.try_wait().expect("a child").is_none(), "the sensor exited");
+            sensor.command("stats").output().is_ok_and(|output| output.status.success())
+        });
+        sensor
+    }
+
+    pub fn command(&self, arguments: &str) -> Command {
+        let mut command = Command::new(&self.program);
+        command.args(arguments.split_whitespace()).arg("--socket").arg(self.process.path("control"));
+        command
+    }
+
+    pub fn text(&self, arguments: &str) -> String {
+        run(&mut self.command(arguments))
+    }
+
+    pub fn ask(&self, arguments: &str) -> Vec<Value> {
+        json_lines(&self.text(&format!("{arguments} --format json")))
+    }
+
+    pub fn stats(&self) -> Value {
+        self.ask("stats").remove(0)
+    }
+
+    /// The counters, once the agent has read this many UPDATEs.
+    pub fn stats_after(&self, updates: u64) -> Value {
+        wait_for("the agent to read every UPDATE", || {
+            Some(self.stats())
+                .filter(|stats| stats["messages"]["update"].as_u64() >= Some(updates) && stats["held"] == 0)
+        })
+    }
+
+    pub fn findings(&self) -> Vec<Value> {
+        of_type(&json_lines(&self.process.read("out")), "finding")
+    }
+
+    /// Waits for the first finding of a rule.
+    #[track_caller]
+    pub fn finding(&self, rule: &str) -> Value {
+        wait_for(rule, || self.findings().into_iter().find(|finding| finding["rule"] == rule))
+    }
+
+    /// The firing alert for a rule, if there is one.
+    pub fn alert(&self, rule: &str) -> Option<Value> {
+        self.ask("alerts").into_iter().find(|alert| alert["rule"] == rule)
+    }
+
+    /// Replaces the configuration file, and waits until the sensor has taken or refused it.
+    pub fn reload(&self, settings: &str) {
+        let reloads = || self.process.log().matches("reload").count();
+        let before = reloads();
+        fs::write(self.process.path("config.toml"), settings).expect("a configuration file");
+        self.process.signal(Signal::SIGHUP);
+        wait_until("the reload", || reloads() > before);
+    }
+
+    pub fn stop(&mut self) {
+        self.process.signal(Signal::SIGTERM);
+        assert!(self.process.wait().success());
+    }
+}

@@ -1,0 +1,84 @@
+//! Three BIRDs in network namespaces, one of them leaking, and the sensor on that one.
+
+use std::process::Command;
+use std::sync::atomic::Ordering;
+
+use anyhow::{Result, ensure};
+use bgp_inspect_tests::lab::{
+    INTERRUPTED, Lan, Namespace, Sensor, binary, edge, is_root, target_dir, wait_until, workspace,
+};
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+
+use crate::setup::{self, Level};
+use crate::{cargo, run as execute};
+
+const SETTINGS: &str = "--asn 64500 --members 65001,65002";
+const RECORDING: &str = "tests/fixtures/rs-client-leak.pcap";
+
+pub fn run() -> Result<()> {
+    if !is_root() || Namespace::try_new().is_err() {
+        return recorded();
+    }
+    setup::run(Level::Demo)?;
+    execute(&mut cargo("build --release"))?;
+    catch_interrupts()?;
+    let finished = std::panic::catch_unwind(live).is_ok();
+    println!("The routers, the sensor and the namespaces are gone.");
+    ensure!(finished || INTERRUPTED.load(Ordering::Relaxed), "the demo failed");
+    Ok(())
+}
+
+#[expect(unsafe_code, reason = "installing a signal handler has no safe form")]
+fn catch_interrupts() -> Result<()> {
+    extern "C" fn note(_: i32) {
+        INTERRUPTED.store(true, Ordering::Relaxed);
+    }
+    let report = std::panic::take_hook();
+    // Ctrl-C ends the helper programs too, and their failure is no news.
+    std::panic::set_hook(Box::new(move |panic| {
+        (!INTERRUPTED.load(Ordering::Relaxed)).then(|| report(panic)).unwrap_or_default()
+    }));
+    for signal in [Signal::SIGINT, Signal::SIGTERM] {
+        // SAFETY: the handler only stores to an atomic.
+        unsafe { sigaction(signal, &SigAction::new(SigHandler::Handler(note), SaFlags::SA_RESTART, SigSet::empty())) }?;
+    }
+    Ok(())
+}
+
+fn live() {
+    println!("\nThree BIRD routers, in network namespaces with no link to this host:\n");
+    println!("  192.0.2.1 (member 65002) → 192.0.2.2 (member 65001) → 192.0.2.3 (outsider 64496)\n");
+    println!("The middle one has `rs client` towards the outsider, and the sensor on its interface.\n");
+    let lan = Lan::create(3);
+    let sensor = Sensor::launch(lan.host(2), binary(), &format!("-i eth0 {SETTINGS}"), "", None);
+    let [_origin, leaker, victim] = lan.leak();
+    wait_until("the alert", || sensor.process.read("out").contains("confed-segment-external"));
+    println!("$ bgp-inspect run -i eth0 {SETTINGS}\n{}{}", sensor.process.log(), sensor.process.read("out"));
+    wait_until("the outsider's log", || victim.log().contains("withdrawn"));
+    println!("The session stays up. The only other trace is in the outsider's own log:");
+    victim.log().lines().filter(|line| line.contains("<RMT>")).for_each(|line| println!("  {line}"));
+    println!("\n$ bgp-inspect stats\n{}", sensor.text("stats"));
+
+    println!("Now `rs client` is removed, as `bgp-inspect explain confed-segment-external` advises.\n");
+    leaker.reconfigure(&edge(""));
+    victim.wait_for_route("198.51.100.0/24");
+    wait_until("the alert to resolve", || sensor.alert("confed-segment-external").is_none());
+    println!(
+        "$ bgp-inspect alerts --all\n{}The outsider now has {}.",
+        sensor.text("alerts --all"),
+        victim.prefixes().join(" and ")
+    );
+}
+
+fn recorded() -> Result<()> {
+    // A folder of its own, so that this smaller build never replaces a full one.
+    let folder = target_dir().join("files-only");
+    execute(cargo("build --no-default-features --target-dir").arg(&folder))?;
+    println!("\nThe live demo needs root privileges, so this scans a recorded capture of the same three BIRD routers.");
+    println!("For the live one: sudo --preserve-env env PATH=\"$PATH\" cargo xtask demo\n");
+    println!("$ bgp-inspect scan {RECORDING} {SETTINGS}");
+    let mut scan = Command::new(folder.join("debug/bgp-inspect"));
+    let status = scan.current_dir(workspace()).args(["scan", RECORDING]).args(SETTINGS.split(' ')).status()?;
+    ensure!(status.code() == Some(1), "the scan did not find the leak");
+    Ok(())
+}
