@@ -2,6 +2,7 @@ rule_files: [rules.yml]
 evaluation_interval: 1m
 tests:
   - name: two sensors that see one leak raise one alert, and blindness is kept apart
+    interval: 1m
     input_series:
       - series: bgp_inspect_alerts_firing{instance="a",rule="as-set",severity="error",src="192.0.2.1",dst="192.0.2.2"}
         values: 1 1 stale
@@ -25,6 +26,7 @@ tests:
       - {eval_time: 3m, alertname: BgpFault, exp_alerts: []}
 
   - name: a sensor that is down, sees nothing or cannot deliver, beside a healthy one
+    interval: 1m
     input_series:
       - {series: 'up{job="bgp-inspect",instance="a"}', values: 0+0x20}
       - {series: 'up{job="bgp-inspect",instance="b"}', values: 1+0x20}

@@ -17,7 +17,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::message::Asn;
 use crate::time::Time;
-pub use document::{decode, read_text};
+#[cfg(any(test, feature = "internals"))]
+pub use document::decode;
+pub use document::read_text;
 pub use file::parse;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, ValueEnum, Serialize, Deserialize)]

@@ -200,6 +200,7 @@ impl Stream {
         // One byte more than we have is what a FIN or a window probe looks like.
         if self.phase != Phase::Unseen && position > self.known.max(self.next + 1) && position - self.next < limit {
             self.known = position;
+            self.claim = self.claim.map(|(claimed, since)| (if far { position } else { claimed }, since));
             self.renew_claim(now);
         }
     }
@@ -285,7 +286,7 @@ impl Stream {
         if self.phase != Phase::Running {
             (self.phase, self.next) = (Phase::Running, resume);
             self.unseen.push_back(resume - FAR..resume);
-        } else if resume - self.next >= FAR
+        } else if resume.saturating_sub(self.next.max(self.known)) >= FAR
             && resume != self.stray_end
             && self.pending.len() == 1
             && let Some((_, stray)) = self.pending.pop_first()

@@ -1,8 +1,9 @@
 //! FRR, BIRD and GoBGP on a bridge that has no link to the host.
 
-use std::fmt::Write;
+use std::fmt::Write as _;
 use std::fs;
-use std::process::Command;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
 
 use serde_json::Value;
 
@@ -30,7 +31,7 @@ pub struct Router {
 fn bird_config(host: u8, body: &str) -> String {
     format!(
         "router id 192.0.2.{host};\nlog stderr all;\nprotocol device {{}}\n\
-         template bgp base {{ connect delay time 1; connect retry time 1; error wait time 1, 2; }}\n{body}\n"
+         template bgp quick {{ connect delay time 1; connect retry time 1; error wait time 1, 2; }}\n{body}\n"
     )
 }
 
@@ -39,7 +40,7 @@ pub fn bird_session((host, own_as): (u8, u32), (peer, peer_as): (u8, u32), optio
     let channel = if options.contains("ipv4") { "" } else { "ipv4 { import all; export all; };" };
     let direct = if own_as == peer_as { "direct;" } else { "" };
     format!(
-        "protocol bgp peer{peer} from base {{ local 192.0.2.{host} as {own_as}; neighbor 192.0.2.{peer} as {peer_as}; \
+        "protocol bgp peer{peer} from quick {{ local 192.0.2.{host} as {own_as}; neighbor 192.0.2.{peer} as {peer_as}; \
          {direct} {options} {channel} }}\n"
     )
 }
@@ -60,6 +61,8 @@ impl Lan {
             hub.connect(&format!("p{number}"), &host, "eth0");
             hub.ip(&format!("link set p{number} master br0"));
             host.address(number);
+            // Without zebra, FRR refuses link-local next hops.
+            host.ip("-6 address flush dev eth0 scope link");
             host
         };
         Self { hosts: (1..=hosts).map(host).collect(), hub }
@@ -142,23 +145,35 @@ pub fn edge(options: &str) -> String {
 }
 
 impl Router {
-    /// Runs commands in the daemon's own client. FRR's are separated by `;`.
+    /// Runs commands on the daemon. FRR's are separated by `;`.
     pub fn try_ask(&self, request: &str) -> Option<String> {
         let control = self.process.path("ctl");
-        let mut command: Command = tool(["birdc", "vtysh", "gobgp"][self.kind as usize]);
-        match self.kind {
-            Kind::Bird => command.arg("-s").arg(control).arg(request),
-            Kind::Gobgp => {
-                command.arg(format!("--target=unix://{}", control.display())).args(request.split_whitespace())
-            }
-            Kind::Frr => {
-                let folder = self.process.folder.path();
-                command.arg("--vty_socket").arg(folder).arg("--config_dir").arg(folder).args(["-d", "bgpd"]);
-                command.args(request.split(';').flat_map(|line| ["-c", line.trim()]))
-            }
+        let output = match self.kind {
+            Kind::Frr => return self.vty(request),
+            Kind::Bird => tool("birdc").arg("-s").arg(control).arg(request).output(),
+            Kind::Gobgp => tool("gobgp")
+                .arg(format!("--target=unix://{}", control.display()))
+                .args(request.split_whitespace())
+                .output(),
         };
-        let output = command.output().ok().filter(|output| output.status.success())?;
-        Some(String::from_utf8_lossy(&output.stdout).into_owned())
+        output
+            .ok()
+            .filter(|output| output.status.success())
+            .map(|output| String::from_utf8_lossy(&output.stdout).into_owned())
+    }
+
+    /// Speaks to bgpd's socket, since vtysh works only when it is installed. A reply ends in three zeroes and a status.
+    fn vty(&self, request: &str) -> Option<String> {
+        let (mut socket, mut text) =
+            (BufReader::new(UnixStream::connect(self.process.path("bgpd.vty")).ok()?), Vec::new());
+        for line in ["enable"].into_iter().chain(request.split(';')) {
+            socket.get_mut().write_all(format!("{}\0", line.trim()).as_bytes()).ok()?;
+            let mut end = [0; 3];
+            socket.read_until(0, &mut text).and_then(|_| socket.read_exact(&mut end)).ok()?;
+            text.pop();
+            assert_eq!(end, [0; 3], "{line}: {}", String::from_utf8_lossy(&text));
+        }
+        String::from_utf8(text).ok()
     }
 
     #[track_caller]
@@ -182,7 +197,7 @@ impl Router {
                 .collect()
         } else {
             let table = self.ask(if self.kind == Kind::Frr { "show bgp ipv4 unicast json" } else { "global rib -j" });
-            let table: Value = serde_json::from_str(&table).unwrap_or_default();
+            let table: Value = serde_json::from_str(&table).expect("a table in JSON");
             table
                 .get("routes")
                 .unwrap_or(&table)

@@ -1,0 +1,5 @@
+//! The configuration file, and imports from FRR and BIRD.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| bgp_inspect::internals::read_configuration(bytes));

@@ -1,0 +1,83 @@
+//! Commands that need no sensor, and mistakes on the command line.
+
+use crate::prelude::*;
+
+#[test]
+fn mistakes_name_their_remedy() {
+    inspect("stats --socket nowhere", &[]).fails_with("bgp-inspect run -i IFACE");
+    inspect("run -i no-such-nic", &[]).fails_with("there is no interface `no-such-nic`: choose from");
+    inspect("run", &[]).fails_with("-i IFACE");
+    inspect("run -i x --ring-size 3MiB", &[]).fails_with("power of two");
+    inspect("config check 0", &[b"asn = 64500\n\nmember = [1]"])
+        .fails_with("line 3: unknown key `member`: did you mean `members`?");
+    inspect("scan x --members 65001", &[]).fails_with("--asn");
+    inspect("explain as_set", &[]).fails_with("did you mean `as-set`?");
+    inspect("config import 0", &[b"hello"]).fails_with("show running-config");
+}
+
+#[test]
+fn flags_override_the_file() {
+    let outcome = inspect("config check 0 --asn AS1.10 --format json", &[b"asn = 1\nmembers = [2]"]);
+    assert_eq!(
+        (&outcome.records("config")[0]["asn"], &outcome.records("config")[0]["members"]),
+        (&json!(65546), &json!([2]))
+    );
+}
+
+#[test]
+fn the_rule_reference_is_current() {
+    let page = fs::read_to_string(workspace().join("docs/rules.md")).unwrap();
+    assert!(inspect("rules --markdown", &[]).out == page, "docs/rules.md is stale: run `cargo xtask docs`");
+}
+
+#[test]
+fn the_rfc_page_names_only_rules_that_exist() {
+    let rules = inspect("rules --format json", &[]).records("rule");
+    let page = fs::read_to_string(workspace().join("docs/rfc-coverage.md")).unwrap();
+    let named: Vec<&str> = page
+        .lines()
+        .filter(|line| line.starts_with("| §"))
+        .flat_map(|line| line.split('`').skip(1).step_by(2))
+        .collect();
+    assert!(named.len() > 30);
+    for name in named.iter().filter(|name| name.contains('-') && !name.starts_with(['[', '-'])) {
+        assert!(rules.iter().any(|rule| rule["rule"] == *name), "{name}");
+    }
+}
+
+#[test]
+fn every_example_of_the_configuration_is_valid() {
+    let sample = fs::read_to_string(workspace().join("packaging/config.toml")).unwrap();
+    let mut examples = vec![
+        sample
+            .lines()
+            .filter_map(|line| line.strip_prefix('#'))
+            .filter(|line| !line.starts_with(' '))
+            .collect::<Vec<_>>()
+            .join("\n"),
+        sample,
+    ];
+    for page in fs::read_dir(workspace().join("docs"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .chain([workspace().join("README.md")])
+    {
+        let text = fs::read_to_string(page).unwrap();
+        examples.extend(text.split("```toml\n").skip(1).map(|rest| rest.split("```").next().unwrap().to_owned()));
+    }
+    assert!(examples.len() > 4);
+    for example in examples {
+        let outcome = inspect("config check 0", &[example.as_bytes()]);
+        assert_eq!(outcome.code, 0, "{example}\n{}", outcome.log);
+    }
+}
+
+#[test]
+fn a_closed_pipe_is_quiet_and_a_full_disk_is_an_error() {
+    let capture = workspace().join("tests/fixtures/rs-client-leak.pcap");
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    assert_eq!(Outcome::of(Command::new(binary()).arg("scan").arg(&capture).stdout(writer)).log, "");
+    let full = fs::File::create("/dev/full").unwrap();
+    Outcome::of(Command::new(binary()).arg("scan").arg(&capture).stdout(full)).fails_with("No space left");
+}

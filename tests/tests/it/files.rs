@@ -1,0 +1,303 @@
+//! `scan` on the files that operators have.
+
+use crate::prelude::*;
+
+const SCAN: &str = "scan --format json --asn 64500 --members 65001,65002";
+
+/// A session with one leak among 40 UPDATEs.
+fn session(mut tcp: Tcp) -> Vec<Packet> {
+    let bytes = table(64500, 40, 2, |number| (number == 20).then_some("(65002)")).concat();
+    [tcp.establish(OUTWARD), tcp.stream(0, &bytes, || 700)].concat()
+}
+
+#[track_caller]
+fn finds_the_leak(file: &[u8], what: &str) {
+    let outcome = inspect(&format!("{SCAN} 0"), &[file]);
+    let summary = outcome.summary();
+    assert_eq!((outcome.code, &*outcome.log), (1, ""), "{what}");
+    assert_eq!(
+        (&summary["findings"], &summary["messages"]["update"], &summary["gaps"]),
+        (&json!({LEAK: 1}), &json!(40), &json!(0)),
+        "{what}"
+    );
+}
+
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+#[test]
+fn a_recorded_leak_reads_as_the_interface_promises() {
+    let file = fs::read(workspace().join("tests/fixtures/rs-client-leak.pcap")).unwrap();
+    let text = inspect("scan 0 --asn 64500 --members 65001,65002", &[&file]);
+    let expected = "error  confed-segment-external  192.0.2.2 (AS64500) → 192.0.2.3 (AS64496), external\n  path      (65002)\n  \
+        prefixes  198.51.100.0/24, 203.0.113.0/24\n  effect    192.0.2.3 treats these routes as withdrawn (RFC 5065 §5)\n";
+    assert!(text.code == 1 && text.out.starts_with(expected), "{}", text.out);
+
+    let finding = inspect(&format!("{SCAN} 0"), &[&file]).records("finding").remove(0);
+    let expected = json!({
+        "rule": LEAK, "severity": "error", "src": "192.0.2.2", "dst": "192.0.2.3", "session_kind": "external", "as_path": "(65002)",
+        "prefixes": LEAKED, "action": "treat-as-withdraw", "reference": "RFC 5065 §5", "source": "agent",
+    });
+    expected.as_object().unwrap().iter().for_each(|(key, value)| assert_eq!(&finding[key], value));
+
+    let unconfigured = inspect("scan 0", &[&file]);
+    assert!(
+        unconfigured.code == 0
+            && unconfigured.out.contains("confed-first-as-mismatch")
+            && unconfigured.out.contains("set --asn")
+    );
+    assert_eq!(inspect("scan 0 --fail-on warning", &[&file]).code, 1);
+}
+
+#[test]
+fn repeats_are_grouped_in_text() {
+    let mut tcp = Tcp::v4(40000);
+    let packets =
+        [tcp.establish([700, 64500]), tcp.stream(0, &table(700, 1000, 2, |_| Some("700 {1,2}")).concat(), || 1448)];
+    let out = inspect("scan 0", &[&pcap(&packets.concat())]).out;
+    assert!(
+        out.matches("error  as-set").count() == 1 && out.contains("1,000 times") && out.contains("and 1,996 more"),
+        "{out}"
+    );
+}
+
+#[test]
+fn every_container_and_compression() {
+    let frames = || session(Tcp::v4(40000)).into_iter().map(|packet| packet.frame());
+    for (big_endian, nanoseconds) in [(false, false), (true, false), (false, true), (true, true)] {
+        let file = Pcap { big_endian, nanoseconds, ..Pcap::default() }.write(frames());
+        finds_the_leak(&file, "pcap");
+        assert_eq!(
+            inspect(&format!("{SCAN} 0"), &[&file]).records("finding")[0]["time"],
+            "2026-01-01T00:00:00.008000Z"
+        );
+    }
+    let by_direction = |packet: Packet| if packet.src.port() == 179 { (0, packet.frame()) } else { (1, packet.ip()) };
+    let file = pcapng(&[1, 101], session(Tcp::v6(40000)).into_iter().map(by_direction));
+    finds_the_leak(&file, "pcapng");
+    finds_the_leak(&[gzip(&file[..1000]), gzip(&file[1000..])].concat(), "gzip in two members");
+    let mut encoder = bzip2::write::BzEncoder::new(Vec::new(), bzip2::Compression::fast());
+    encoder.write_all(&file).unwrap();
+    finds_the_leak(&encoder.finish().unwrap(), "bzip2");
+}
+
+#[test]
+fn every_link_type() {
+    let headers: [(u32, &[u8]); 13] = [
+        (113, &[0, 0, 0, 1, 0, 6, 0, 0, 0, 0, 0, 0, 0, 0, 8, 0]),
+        (276, &[8, 0, 0, 0, 0, 0, 0, 2, 0, 1, 0, 6, 0, 0, 0, 0, 0, 0, 0, 0]),
+        (101, &[]),
+        (0, &[2, 0, 0, 0]),
+        (108, &[0, 0, 0, 2]),
+        (9, &[0xff, 3, 0, 0x21]),
+        (9, &[0x21]),
+        (50, &[0x0f, 0, 8, 0]),
+        (104, &[0x0f, 0, 8, 0]),
+        (107, &[0x18, 0x41, 3, 0xcc]),
+        (107, &[0x18, 0x41, 8, 0]),
+        (178, b"MGC\x80\x00\x03\x03\x01\x01\x02\0\0\0\0\x02\x02\0\0\0\0\x01\x08\0"),
+        (178, b"MGC\x83\x00\x03\x03\x01\x01\x02\0\0\0"),
+    ];
+    for (link_type, header) in headers {
+        let frames = session(Tcp::v4(40000)).into_iter().map(|packet| [header, &packet.ip()].concat());
+        finds_the_leak(&Pcap { link_type, ..Pcap::default() }.write(frames), &format!("link type {link_type}"));
+    }
+}
+
+#[test]
+fn every_encapsulation_and_fragments() {
+    for tcp in [Tcp::v4(40000), Tcp::v6(40000)] {
+        let packets = session(tcp);
+        for wrapping in Wrapping::DIRECT.into_iter().chain(Wrapping::TUNNELS) {
+            let frames = packets.iter().map(|packet| wrapping.wrap(packet));
+            finds_the_leak(
+                &Pcap::default().write(frames.flat_map(|frame| [frame.clone(), frame])),
+                &format!("{wrapping:?}"),
+            );
+        }
+        let fragments = packets.iter().zip(0..).flat_map(|(packet, id)| packet.fragments(id, 256).into_iter().rev());
+        finds_the_leak(&Pcap::default().write(fragments), "fragments");
+    }
+}
+
+#[test]
+fn the_same_addresses_in_other_vlans_and_vnis_are_other_sessions() {
+    for wrappings in [[Wrapping::Vlan(10), Wrapping::Vlan(20)], [Wrapping::Vxlan(0), Wrapping::Vxlan(1)]] {
+        let frames =
+            session(Tcp::v4(40000)).into_iter().flat_map(|packet| wrappings.map(|wrapping| wrapping.wrap(&packet)));
+        assert_eq!(
+            inspect(&format!("{SCAN} 0"), &[&Pcap::default().write(frames)]).summary()["findings"],
+            json!({LEAK: 2})
+        );
+    }
+}
+
+#[test]
+fn rotated_files_are_one_timeline_in_any_order() {
+    let packets = session(Tcp::v4(40000));
+    let part = |from: usize, to: usize| {
+        Pcap { offset: 60_000 * from as u32, ..Pcap::default() }.write(packets[from..to].iter().map(Packet::frame))
+    };
+    let summary = inspect(&format!("{SCAN} 0 1 2"), &[&part(8, packets.len()), &part(0, 7), &part(7, 8)]).summary();
+    assert_eq!((&summary["findings"], &summary["messages"]["update"]), (&json!({LEAK: 1}), &json!(40)));
+}
+
+#[test]
+fn a_pipe_is_reported_on_as_it_goes_even_past_a_gap() {
+    let mut packets = session(Tcp::v4(40000));
+    packets.remove(6);
+    let mut command = Command::new(binary());
+    let mut scan = command
+        .args(SCAN.split(' '))
+        .arg("-")
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    scan.stdin.as_ref().unwrap().write_all(&pcap(&packets)).unwrap();
+    let mut start = [0; 100];
+    scan.stdout.as_mut().unwrap().read_exact(&mut start).unwrap();
+    assert!(String::from_utf8_lossy(&start).contains(LEAK));
+    assert_eq!(scan.wait().unwrap().code(), Some(1));
+}
+
+#[test]
+fn every_mrt_subtype() {
+    let mut file = mrt(11, 0, &[0; 8]);
+    for subtype in [1, 4, 6, 7, 8, 9, 10, 11] {
+        let update = update("700 {1,2}").width(if matches!(subtype, 4 | 7 | 9 | 11) { 4 } else { 2 });
+        let body = bgp4mp_body(subtype, 1, 700, &if subtype >= 8 { update.path_id(9) } else { update }.bytes());
+        file.extend([mrt(16, subtype, &body), mrt(17, subtype, &[&[0, 0, 0, 6][..], &body].concat())].concat());
+    }
+    let attributes = sized(&update("700 {1,2}").width(2).attribute_bytes());
+    file.extend(mrt(
+        12,
+        1,
+        &[&[0, 0, 0, 0, 198, 51, 100, 0, 24, 1, 0, 0, 0, 0, 192, 0, 2, 1, 2, 188][..], &attributes].concat(),
+    ));
+    file.extend(table_dump(&[700], &[("198.51.100.0/24", vec![(0, update("700 {1,2}"))])]));
+    let outcome = inspect("scan 0 --format json", &[&file]);
+    let findings = outcome.records("finding");
+    assert!(
+        findings.len() == 18
+            && findings.iter().all(|f| f["as_path"] == "700 {1,2}" && f["prefixes"] == json!(["198.51.100.0/24"]))
+    );
+    assert_eq!(findings.iter().filter(|finding| finding["src"] == "192.0.2.254").count(), 8);
+    assert_eq!(
+        (&outcome.summary()["rib_entries"], &findings[1]["time"]),
+        (&json!(2), &json!("2026-01-01T00:00:00.000006Z"))
+    );
+    assert!(outcome.log.contains("1 OSPFv2"));
+}
+
+#[test]
+fn impact_and_routes_answer_from_a_table_dump() {
+    let set = || (0, update("700 800 {1,2}").aggregator(800));
+    let entries =
+        [("10.0.0.0/8", vec![set(), (1, update("900"))]), ("10.1.0.0/16", vec![set()]), ("2001:db8::/32", vec![set()])];
+    let (dump, vrps) =
+        (table_dump(&[700, 900], &entries), br#"{"roas":[{"asn":"AS800","prefix":"2001:db8::/32","maxLength":32}]}"#);
+    let impacts = inspect("impact 0 --vrps 1 --format json", &[&dump, vrps]).records("impact");
+    let outcomes: Vec<_> = impacts
+        .iter()
+        .map(|impact| (impact["router"].as_str().unwrap(), impact["outcome"].as_str().unwrap()))
+        .collect();
+    assert_eq!(outcomes, [("192.0.2.254", "other-path"), ("192.0.2.254", "covered"), ("192.0.2.254", "lost")]);
+    assert_eq!(
+        (&impacts[2]["routes"][0]["rpki"], &impacts[2]["routes"][0]["rpki_after"]),
+        (&json!("invalid"), &json!("valid"))
+    );
+    assert!(inspect("impact 0", &[&dump]).out.contains("Lost, origin AS800, aggregated by 203.0.113.1 (AS800)"));
+
+    let withdrawal = bgp4mp(2, 900, &end_of_rib().withdraw(&["10.0.0.0/8"]).bytes());
+    assert!(
+        inspect("impact 0 1 --format json", &[&dump, &withdrawal])
+            .records("impact")
+            .iter()
+            .all(|impact| impact["outcome"] == "lost")
+    );
+    assert!(inspect("routes 10.9.9.9 0", &[&dump]).out.contains("must be ignored: as-set"));
+    inspect("impact 0 --vrps 0", &[&dump]).fails_with("not a list of VRPs");
+}
+
+#[test]
+fn a_truncated_file_is_judged_up_to_the_cut() {
+    let file = pcap(&session(Tcp::v4(40000)));
+    let zipped = gzip(&file);
+    for cut in [&file[..file.len() - 100], &zipped[..zipped.len() - 20]] {
+        let outcome = inspect(&format!("{SCAN} 0"), &[cut]);
+        assert!(outcome.code == 1 && outcome.log.contains("truncated"), "{}", outcome.log);
+    }
+}
+
+#[test]
+fn input_that_cannot_be_judged_never_looks_clean() {
+    let frames = || session(Tcp::v4(40000)).into_iter().map(|packet| packet.frame());
+    let other_port = pcap(&session(Tcp::new("192.0.2.1:40000", "192.0.2.2:1179")));
+    let cases: [(&[u8], &str); 6] = [
+        (&Pcap { snap_length: 96, ..Pcap::default() }.write(frames()), "snap length"),
+        (&Pcap { snap_length: 30, ..Pcap::default() }.write(frames()), "snap length"),
+        (&Pcap { link_type: 127, ..Pcap::default() }.write(frames()), "link type 127"),
+        (b"router bgp 64500\n neighbor 192.0.2.1", "not a pcap, pcapng or MRT file"),
+        (b"", "is empty"),
+        (&other_port, "--port"),
+    ];
+    for (file, words) in cases {
+        inspect("scan 0", &[file]).fails_with(words);
+    }
+    inspect("scan absent", &[]).fails_with("cannot open absent");
+    assert_eq!(inspect(&format!("{SCAN} --port 1179 0"), &[&other_port]).code, 1);
+}
+
+#[test]
+fn huge_records_and_endless_zeroes_are_refused_in_little_memory() {
+    let zeroes = gzip(&vec![0; 16 << 20]).repeat(256);
+    let (pcap, pcapng, mrt) = (pcap(&[]), pcapng(&[1], []), bgp4mp(1, 700, &keepalive()));
+    let cases = [
+        [&pcap[..], &[1; 8], &[0xff; 8]].concat(),
+        [&pcapng[..], &[9, 0, 0, 0, 0xfc, 0xff, 0xff, 0xff], &[0; 40]].concat(),
+        [&mrt[..8], &[0xff; 40]].concat(),
+        zeroes.clone(),
+        [gzip(&pcap), zeroes.clone()].concat(),
+        [gzip(&pcapng), zeroes.clone()].concat(),
+        [gzip(&mrt), zeroes].concat(),
+    ];
+    for file in cases {
+        let folder = folder();
+        fs::write(folder.path().join("file"), file).unwrap();
+        let outcome = Outcome::of(
+            Command::new("sh")
+                .args(["-c", "ulimit -v 1048576; exec \"$0\" scan file"])
+                .arg(binary())
+                .current_dir(&folder),
+        );
+        assert!(
+            outcome.code == 2 && (outcome.log.contains("damaged") || outcome.log.contains("not a pcap")),
+            "{}",
+            outcome.log
+        );
+    }
+}
+
+#[test]
+fn damaged_files_never_panic() {
+    for seed in 0..1500 {
+        let rng = &mut fastrand::Rng::with_seed(seed);
+        let (messages, mut tcp) = (random_messages(rng, 6, 4, true), Tcp::v4(40000));
+        let packets = [tcp.establish(OUTWARD), tcp.stream(0, &messages.concat(), || 300)].concat();
+        let mut file = match seed % 4 {
+            0 => pcap(&packets),
+            1 => pcapng(&[1], packets.iter().map(|packet| (0, Wrapping::TUNNELS[seed as usize % 9].wrap(packet)))),
+            2 => messages.iter().flat_map(|message| bgp4mp(1, 700, message)).collect(),
+            _ => table_dump(&[700], &[("10.0.0.0/8", vec![(0, random_update(rng, 4))])]),
+        };
+        let whole = bgp_inspect::internals::scan(file.clone(), "routes = true").unwrap();
+        assert!(whole["warnings"].is_null(), "seed {seed}: {whole}");
+        damage(rng, &mut file);
+        let _ = bgp_inspect::internals::scan(file, "routes = true\nmin-severity = 'info'");
+    }
+}

@@ -1,0 +1,118 @@
+//! Debian's real Alertmanager, rsyslog and Prometheus, inside namespaces.
+
+use crate::prelude::*;
+
+fn start(namespace: &Namespace, name: &str, config: &str, arguments: &str) -> Process {
+    let (folder, mut command) = (folder(), namespace.command(tool(name)));
+    let here = folder.path().to_string_lossy().into_owned();
+    fs::write(folder.path().join("conf"), config.replace("$D", &here)).unwrap();
+    command.current_dir(&folder).args(arguments.replace("$D", &here).split_whitespace());
+    Process::start(&mut command, folder, None)
+}
+
+fn alertmanager(namespace: &Namespace) -> Process {
+    let arguments =
+        "--config.file=conf --storage.path=data --web.listen-address=127.0.0.1:9093 --cluster.listen-address=";
+    // Debian's build reads its default templates from a fixed place, which an unpacked copy has to be given.
+    if find_tool("prometheus-alertmanager").unwrap().starts_with(unpacked()) {
+        nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNS).unwrap();
+        let script =
+            "mount --make-rprivate / && mount -t overlay -o lowerdir=\"$0\"/usr/share:/usr/share templates /usr/share";
+        run(Command::new("sh").args(["-c", script]).arg(unpacked()));
+    }
+    start(namespace, "prometheus-alertmanager", "route: {receiver: none}\nreceivers: [{name: none}]", arguments)
+}
+
+fn rsyslog(namespace: &Namespace) -> Process {
+    let config = r#"module(load="imudp") module(load="imtcp") module(load="imuxsock" SysSock.Use="off")
+        input(type="imudp" address="127.0.0.1" port="514") input(type="imtcp" address="127.0.0.1" port="514")
+        input(type="imuxsock" Socket="$D/dev-log" UseSpecialParser="off")
+        template(name="fields" type="string" string="%inputname% %app-name% %msgid% %syslogseverity-text% %msg%\n")
+        *.* action(type="omfile" file="$D/messages" template="fields")"#;
+    let modules = [unpacked(), "/".into()]
+        .iter()
+        .flat_map(|root| library_folders(root))
+        .map(|folder| folder.join("rsyslog"))
+        .find(|folder| folder.exists());
+    start(namespace, "rsyslogd", config, &format!("-n -f $D/conf -i $D/pid -M {}", modules.unwrap().display()))
+}
+
+fn fetch(namespace: &Namespace, port: u16, path: &str) -> Option<Value> {
+    serde_json::from_str(&namespace.get(port, path)?.1).ok()
+}
+
+#[test]
+fn a_real_leak_fires_and_resolves_in_alertmanager_and_rsyslog() {
+    needs_root!();
+    let lan = Lan::create(3);
+    let host = lan.host(2);
+    let (syslog, _manager) = (rsyslog(host), alertmanager(host));
+    wait_until("the receivers", || fetch(host, 9093, "/api/v2/alerts").is_some() && syslog.path("dev-log").exists());
+    let local = syslog.path("dev-log").to_string_lossy().into_owned();
+    let sinks = ["udp://127.0.0.1", "tcp://127.0.0.1:514", &local]
+        .map(|address| format!("[[sink]]\ntype = 'syslog'\naddress = '{address}'\n"));
+    let manager = "[[sink]]\ntype = 'alertmanager'\nurl = 'http://127.0.0.1:9093'";
+    let _sensor = Sensor::start(
+        host,
+        "-i eth0",
+        &format!("{CONFEDERATION}[alerts]\nresolve-wait = '1s'\n{}{manager}", sinks.concat()),
+    );
+    let logged = |what: &str| {
+        let line =
+            |input: &str| format!("{input} bgp-inspect {what} {LEAK} 192.0.2.2 (AS64500) -> 192.0.2.3 (AS64496)");
+        wait_until(what, || {
+            ["imudp", "imtcp", "imuxsock"].iter().all(|input| syslog.read("messages").contains(&line(input)))
+        });
+    };
+
+    let [_origin, leaker, _victim] = lan.leak();
+    let alert = wait_for("Alertmanager", || fetch(host, 9093, "/api/v2/alerts")?.get(0).cloned());
+    assert_eq!(
+        [&alert["labels"]["alertname"], &alert["labels"]["src"], &alert["annotations"]["prefixes"]],
+        [LEAK, "192.0.2.2", "2"]
+    );
+    logged("firing err error");
+    leaker.reconfigure(&edge(""));
+    logged("resolved notice resolved");
+    wait_until("Alertmanager to resolve it", || fetch(host, 9093, "/api/v2/alerts") == Some(json!([])));
+}
+
+#[test]
+fn a_real_prometheus_joins_two_sensors_into_one_alert() {
+    needs_root!();
+    let lan = Lan::create(3);
+    let _sensors = [2, 3].map(|host| {
+        Sensor::start(lan.host(host), &format!("-i eth0 --routes --metrics 0.0.0.0:917{host}"), CONFEDERATION)
+    });
+    let config = format!(
+        "global: {{scrape_interval: 1s, evaluation_interval: 1s}}\nrule_files: [{}]\n\
+         scrape_configs: [{{job_name: bgp-inspect, static_configs: [{{targets: ['192.0.2.2:9172', '192.0.2.3:9173']}}]}}]",
+        workspace().join("packaging/prometheus/rules.yml").display()
+    );
+    let _prometheus = start(
+        lan.host(1),
+        "prometheus",
+        &config,
+        "--config.file=conf --storage.tsdb.path=data --web.listen-address=127.0.0.1:9090",
+    );
+    let _routers = lan.leak();
+    let series = |query: &str| {
+        fetch(lan.host(1), 9090, &format!("/api/v1/query?query={query}"))?["data"]["result"].as_array().cloned()
+    };
+    for metric in ["session_findings_total", "kernel_session_findings_total"] {
+        let query = format!("bgp_inspect_{metric}%7Bsrc=%22192.0.2.2%22,dst=%22192.0.2.3%22,rule=%22{LEAK}%22%7D");
+        wait_until("both sensors' counts", || series(&query).is_some_and(|series| series.len() == 2));
+    }
+    let alerts =
+        wait_for("the alert", || series("ALERTS%7Balertstate=%22firing%22%7D").filter(|alerts| !alerts.is_empty()));
+    assert!(alerts.len() == 1 && alerts[0]["metric"]["rule"] == LEAK, "{alerts:?}");
+
+    let page = folder();
+    fs::write(page.path().join("metrics"), lan.host(2).get(9172, "/metrics").unwrap().1).unwrap();
+    run(tool("promtool").args(["check", "metrics"]).stdin(fs::File::open(page.path().join("metrics")).unwrap()));
+}
+
+#[test]
+fn the_shipped_alert_rules_pass_their_tests() {
+    run(tool("promtool").args(["test", "rules"]).arg(workspace().join("packaging/prometheus/rules.test.yml")));
+}

@@ -1,0 +1,240 @@
+//! The kernel's scanner against the agent's decoder, on the host and in the real kernel.
+
+use aya::programs::{Program, TestRun, TestRunOptions};
+use bgp_inspect::internals::{self, Kernel};
+use bgp_inspect_ebpf::session::Kind;
+use bgp_inspect_ebpf::triage;
+use bgp_inspect_ebpf::walk::{Layer, Options, Walk};
+use bgp_inspect_tests::tiers::{Counts, counts, scan_on_host};
+use fastrand::Rng;
+
+use crate::prelude::*;
+
+const XDP: &str = "bgp_inspect_xdp";
+const TC: &str = "bgp_inspect_tc";
+
+struct Case {
+    packets: Vec<Packet>,
+    kind: Kind,
+    peer_width: u32,
+}
+
+fn case(seed: u64, largest: usize) -> Case {
+    let rng = &mut Rng::with_seed(seed);
+    let (asns, kind) =
+        [(OUTWARD, Kind::External), ([65001, 65002], Kind::ConfedExternal), ([65001; 2], Kind::Internal)]
+            [rng.usize(..3)];
+    let mut opens =
+        [0, 1].map(|side| Open { extended: rng.u8(..4) == 0, ..open(asns[side], &format!("192.0.2.{}", side + 1)) });
+    opens.iter_mut().for_each(|open| open.four_octet = rng.u8(..4) != 0);
+    let width = if opens[0].four_octet && opens[1].four_octet { 4 } else { 2 };
+    let mut tcp = if rng.bool() { Tcp::v4(1024 + seed as u16) } else { Tcp::v6(1024 + seed as u16) };
+    tcp.next[0] = u32::MAX - rng.u32(..10_000);
+    let mut packets = vec![tcp.segment(0, SYN, &[]), tcp.segment(1, SYN | ACK, &[]), tcp.send(1, &opens[1].bytes())];
+    let count = if largest > 9000 { 400 } else { 60 };
+    let bytes = [vec![opens[0].bytes(), keepalive()], random_messages(rng, count, width, true)].concat().concat();
+    packets.extend(tcp.stream(0, &bytes, || random_size(rng, largest)));
+    Case { packets, kind, peer_width: if opens[1].four_octet { 4 } else { 2 } }
+}
+
+fn agent(packets: &[Packet]) -> Counts {
+    let summary = internals::scan(pcap(packets), CONFEDERATION).unwrap();
+    counts(&summary["messages"]["update"], &summary["findings"])
+}
+
+#[test]
+fn the_scanner_agrees_with_the_decoder_on_the_host() {
+    let mut hits = [0; 5];
+    for seed in 0..1000 {
+        let Case { packets, kind, peer_width } = case(seed, 4096);
+        let found = scan_on_host(&packets, kind as u32, peer_width);
+        assert_eq!(found, agent(&packets), "seed {seed}");
+        hits = std::array::from_fn(|index| hits[index] + found[index]);
+    }
+    assert!(hits.iter().all(|count| *count > 1000));
+}
+
+/// Runs a frame through a real program, which must pass it on unchanged.
+fn run_frame(kernel: &mut Kernel, name: &str, frame: &[u8]) {
+    let mut after = vec![0; frame.len() + 64];
+    let options = TestRunOptions { data_in: Some(frame), data_out: Some(&mut after), ..TestRunOptions::new() };
+    let (result, pass) = match kernel.program(name).unwrap() {
+        Program::Xdp(program) => (program.test_run(options), 2),
+        Program::SchedClassifier(program) => (program.test_run(options), u32::MAX),
+        _ => unreachable!(),
+    };
+    // The kernel will not build a socket buffer from a frame that is too short for its own ethertype.
+    let Ok(result) = result else { return assert!(name != XDP && frame.len() < 54) };
+    assert_eq!((result.return_value, &after[..result.data_size_out as usize]), (pass, frame));
+}
+
+fn totals(kernel: &Kernel) -> Value {
+    serde_json::to_value(kernel.summary().unwrap()).unwrap()
+}
+
+fn counted(kernel: &mut Kernel, name: &str, frames: impl IntoIterator<Item = Vec<u8>>) -> Counts {
+    let read = |kernel: &Kernel| counts(&totals(kernel)["updates"], &totals(kernel)["findings"]);
+    let before = read(kernel);
+    frames.into_iter().for_each(|frame| run_frame(kernel, name, &frame));
+    let after = read(kernel);
+    std::array::from_fn(|index| after[index] - before[index])
+}
+
+pub fn agreement_in_the_kernel(seeds: u64) {
+    let mut kernel = internals::kernel(CONFEDERATION).unwrap();
+    for seed in 0..seeds {
+        let (name, largest) = [(XDP, 1448), (XDP, 60_000), (TC, 3000)][seed as usize % 3];
+        let (packets, rng) = (case(seed, largest).packets, &mut Rng::with_seed(seed));
+        let wrapping = Wrapping::DIRECT[rng.usize(..Wrapping::DIRECT.len())];
+        let retransmitted = packets.iter().flat_map(|packet| vec![wrapping.wrap(packet); rng.usize(1..3)]);
+        assert_eq!(counted(&mut kernel, name, retransmitted), agent(&packets), "seed {seed}");
+    }
+    assert_eq!(totals(&kernel)["unscanned_bytes"], 0);
+}
+
+#[test]
+fn the_scanner_agrees_with_the_decoder_in_the_kernel() {
+    needs_root!();
+    agreement_in_the_kernel(300);
+}
+
+/// A session that has 600 UPDATEs with a leak in every third, in full-size segments.
+fn leaky(port: u16) -> (Vec<Packet>, Vec<Packet>) {
+    let mut tcp = Tcp::v4(port);
+    (
+        tcp.establish(OUTWARD),
+        tcp.stream(0, &table(64500, 600, 4, |n| (n % 3 == 0).then_some("(65002) 7")).concat(), || 1448),
+    )
+}
+
+#[test]
+fn the_kernel_stays_exact_when_segments_are_overtaken_resent_or_forged() {
+    needs_root!();
+    let mut kernel = internals::kernel(CONFEDERATION).unwrap();
+    let changes: [fn(&mut Vec<Packet>); 6] =
+        [
+            |data| data.chunks_mut(2).for_each(<[Packet]>::reverse),
+            |data| data[3..20].rotate_left(4),
+            |data| {
+                data.insert(
+                    5,
+                    Packet {
+                        payload: [&data[4].payload[700..], &data[5].payload[..900]].concat(),
+                        seq: data[4].seq + 700,
+                        ..data[4].clone()
+                    },
+                )
+            },
+            |data| data.insert(5, Packet { payload: vec![0x55; 50], seq: data[5].seq + 1_000_000, ..data[5].clone() }),
+            |data| data.insert(5, Packet { payload: vec![0x55; 50], seq: data[5].seq + (1 << 30), ..data[5].clone() }),
+            |data| {
+                drop(data.splice(
+                    5..5,
+                    [SYN, RST].map(|flags| Packet { payload: vec![], flags, seq: 77, ..data[5].clone() }),
+                ))
+            },
+        ];
+    for (change, port) in changes.into_iter().zip(2000..) {
+        let (greeting, mut data) = leaky(port);
+        change(&mut data);
+        assert_eq!(
+            counted(&mut kernel, XDP, greeting.iter().chain(&data).map(Packet::frame)),
+            [600, 200, 0, 0, 0],
+            "port {port}"
+        );
+    }
+}
+
+#[test]
+fn the_kernel_carries_on_after_loss_and_counts_what_it_missed() {
+    needs_root!();
+    let (mut kernel, (greeting, mut data)) = (internals::kernel(CONFEDERATION).unwrap(), leaky(2000));
+    data.remove(5);
+    let [updates, leaks, ..] = counted(&mut kernel, XDP, greeting.iter().chain(&data).map(Packet::frame));
+    assert_eq!([updates, leaks], agent(&[greeting, data].concat())[..2]);
+    assert!((580..600).contains(&updates) && totals(&kernel)["unscanned_bytes"].as_u64() >= Some(1448));
+}
+
+#[test]
+fn the_kernel_joins_mid_session_without_inventing() {
+    needs_root!();
+    let routers =
+        "[[router]]\naddresses = '192.0.2.0/24'\nasn = 64496\n[[router]]\naddresses = '192.0.2.1'\nasn = 65001";
+    let mut kernel = internals::kernel(&format!("{CONFEDERATION}{routers}")).unwrap();
+    let carrier = update("64500").attribute(0xc0, 200, &update("1 {2,200000}").bytes()).bytes();
+    let bytes = [&carrier[5..], &update("197000 197378 200000").bytes(), &update("(65002)").bytes()].concat();
+    assert_eq!(counted(&mut kernel, XDP, [Tcp::v4(2000).send(0, &bytes).frame()]), [2, 1, 0, 0, 0]);
+    assert_eq!(totals(&kernel)["undecided"], 1);
+}
+
+#[test]
+fn a_reused_port_pair_starts_afresh_in_the_kernel() {
+    needs_root!();
+    let mut kernel = internals::kernel(CONFEDERATION).unwrap();
+    for (asns, leaks) in [(OUTWARD, 1), ([65001, 65002], 0), (OUTWARD, 1)] {
+        let mut tcp = Tcp::v4(2000);
+        let packets = [
+            tcp.establish(asns),
+            vec![tcp.send(0, &update("(65001)").bytes()), tcp.segment(0, FIN, &[]), tcp.segment(1, FIN, &[])],
+        ];
+        assert_eq!(counted(&mut kernel, TC, packets.concat().iter().map(Packet::frame)), [1, leaks, 0, 0, 0]);
+    }
+}
+
+#[test]
+fn tunnels_are_opened_only_on_a_span_port() {
+    needs_root!();
+    let (mut kernel, (greeting, data)) = (internals::kernel(CONFEDERATION).unwrap(), leaky(2000));
+    let frames = Wrapping::TUNNELS
+        .into_iter()
+        .flat_map(|wrapping| greeting.iter().chain(&data).map(move |packet| wrapping.wrap(packet)));
+    assert_eq!((counted(&mut kernel, XDP, frames), totals(&kernel)["bgp_packets"].as_u64()), ([0; 5], Some(0)));
+}
+
+fn hostile_frame(rng: &mut Rng) -> Vec<u8> {
+    let mut tcp = if rng.bool() { Tcp::v4(rng.u16(1..9)) } else { Tcp::v6(rng.u16(1..9)) };
+    tcp.next[0] += rng.u32(..5000);
+    let payload = random_messages(rng, 3, 4, true).concat();
+    let wrapping = [&Wrapping::DIRECT[..], &Wrapping::TUNNELS].concat()[rng.usize(..15)];
+    let mut frame = wrapping.wrap(&tcp.segment(0, rng.u8(..), &payload[..payload.len().min(2500)]));
+    if rng.u8(..10) == 0 {
+        rng.fill(&mut frame)
+    } else {
+        damage(rng, &mut frame)
+    }
+    frame.resize(frame.len().max(14), 0);
+    frame
+}
+
+pub fn hostile_frames_pass_unchanged(count: u32) {
+    for settings in ["span = false", "span = true"] {
+        let (mut kernel, rng) = (internals::kernel(settings).unwrap(), &mut Rng::with_seed(1));
+        for _ in 0..count {
+            let frame = hostile_frame(rng);
+            [XDP, TC, "bgp_inspect_ip"].into_iter().for_each(|name| run_frame(&mut kernel, name, &frame));
+        }
+        assert!(totals(&kernel)["bgp_packets"].as_u64() > Some((count / 4).into()));
+    }
+}
+
+#[test]
+fn random_and_damaged_frames_pass_unchanged_through_every_program() {
+    needs_root!();
+    hostile_frames_pass_unchanged(20_000);
+}
+
+#[test]
+fn the_first_look_never_rules_out_a_frame_that_holds_bgp() {
+    let (rng, mut ruled_out) = (&mut Rng::with_seed(2), 0);
+    for round in 0..50_000 {
+        let (frame, options, mut walk) =
+            (hostile_frame(rng), Options { port: 179, tunnels: round % 2 == 0 }, Walk::default());
+        walk.begin(Layer::Ethernet, 0, frame.len() as u32, frame.len() as u32);
+        walk.run(&frame, options);
+        if triage::irrelevant(&frame[..], options) {
+            assert_ne!(walk.layer, Layer::Payload);
+            ruled_out += 1;
+        }
+    }
+    assert!(ruled_out > 5000);
+}

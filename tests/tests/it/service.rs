@@ -1,0 +1,232 @@
+//! Privileges, the control socket, reloads, state, evidence, `doctor` and `top`.
+
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixStream;
+
+use crate::prelude::*;
+
+/// CAP_NET_ADMIN, CAP_PERFMON and CAP_BPF.
+const THREE_CAPABILITIES: &str = "000000c000001000";
+
+/// Runs a copy of the binary, in a folder that anyone can use, as `nobody` with these capabilities.
+fn as_nobody(namespace: &Namespace, capabilities: &str, arguments: &str) -> (Command, tempfile::TempDir) {
+    let folder = folder();
+    fs::set_permissions(&folder, fs::Permissions::from_mode(0o777)).unwrap();
+    run(Command::new("install").arg(binary()).arg(folder.path().join("sensor")));
+    let mut command = namespace.command(tool("setpriv"));
+    command.args([
+        "--reuid=65534",
+        "--regid=65534",
+        "--clear-groups",
+        "--inh-caps",
+        capabilities,
+        "--ambient-caps",
+        capabilities,
+    ]);
+    command.current_dir(&folder).arg("./sensor").args(arguments.split(' '));
+    (command, folder)
+}
+
+#[test]
+fn every_thread_keeps_three_capabilities_and_no_more() {
+    needs_root!();
+    let pair = Pair::create();
+    let sensor = Sensor::start(&pair.near, "-i eth0 --span", "[[sink]]\ntype = 'journald'\npath = 'journal'");
+    let threads: Vec<_> = fs::read_dir(format!("/proc/{}/task", sensor.process.child.id())).unwrap().collect();
+    assert!(threads.len() >= 4);
+    for thread in threads {
+        let status = fs::read_to_string(thread.unwrap().path().join("status")).unwrap();
+        ["CapPrm", "CapEff", "CapBnd"]
+            .into_iter()
+            .for_each(|set| assert!(status.contains(&format!("{set}:\t{THREE_CAPABILITIES}")), "{status}"));
+    }
+}
+
+#[test]
+fn an_ordinary_user_with_those_three_can_run_it_and_one_without_is_told_how() {
+    needs_root!();
+    let pair = Pair::create();
+    let (mut bare, _folder) = as_nobody(&pair.near, "-all", "run -i eth0");
+    Outcome::of(&mut bare).fails_with("setcap cap_bpf,cap_net_admin,cap_perfmon");
+
+    let (mut command, folder) =
+        as_nobody(&pair.near, "+bpf,+net_admin,+perfmon", "run -i eth0 --span --socket control");
+    let mut sensor = Process::start(&mut command, folder, None);
+    wait_until("the socket", || sensor.path("control").exists());
+    let [far, near] = pair.session([700, 800]);
+    transfer(&far, &near, &update("700 {200000}").bytes());
+    wait_until("the finding", || sensor.read("out").contains("error  as-set"));
+    assert!(pair.near.run("ip", "link show eth0").contains("PROMISC"));
+    sensor.signal(Signal::SIGINT);
+    assert!(sensor.wait().success() && !pair.near.run("ip", "link show eth0").contains("PROMISC"));
+}
+
+#[test]
+fn the_control_socket_is_private_limited_and_single() {
+    needs_root!();
+    let pair = Pair::create();
+    let sensor = Sensor::start(&pair.near, "-i eth0", "");
+    let socket = sensor.process.path("control");
+    assert_eq!(fs::metadata(&socket).unwrap().permissions().mode() & 0o777, 0o600);
+    Outcome::of(&mut pair.near.command(sensor.command("run -i eth0"))).fails_with("another sensor is already running");
+    Outcome::of(&mut sensor.command("impact")).fails_with("--routes");
+
+    let _idle: Vec<_> = (0..100).map(|_| UnixStream::connect(&socket).unwrap()).collect();
+    assert!(UnixStream::connect(&socket).unwrap().write_all(&vec![b'x'; 8 << 20]).is_err());
+    assert_eq!(sensor.stats()["gaps"], 0);
+
+    let watch = Process::start(&mut sensor.command("stats --watch 100ms --format json"), folder(), None);
+    wait_until("three rounds", || json_lines(&watch.read("out")).len() >= 3);
+}
+
+#[test]
+fn a_reload_keeps_the_sessions_and_a_bad_file_keeps_the_settings() {
+    needs_root!();
+    let pair = Pair::create();
+    let sensor = Sensor::start(&pair.near, "-i eth0", "asn = 64500\nmembers = [65001, 65002]");
+    let session = pair.session([65001, 65002]);
+    let send = || transfer(&session[0], &session[1], &update("(65001)").bytes());
+    send();
+    sensor.stats_after(1);
+    sensor.reload("asn = 64500\nmembers = [65001]");
+    send();
+    sensor.reload("asn = 64500\nmembrs = [65001, 65002]");
+    assert!(sensor.process.log().contains("the old settings stay: config.toml: line 2"));
+    send();
+    let stats = sensor.stats_after(3);
+    assert_eq!((&stats["findings"][LEAK], &stats["kernel"]["findings"][LEAK]), (&json!(2), &json!(2)));
+}
+
+#[test]
+fn a_restart_remembers_the_session_and_does_not_page_again() {
+    needs_root!();
+    let (pair, state) = (Pair::create(), folder());
+    let pages = state.path().join("pages");
+    let settings = format!(
+        "{CONFEDERATION}[alerts]\ngroup-wait = 0\nresolve-wait = 0\n[[sink]]\ntype = 'file'\npath = '{}'",
+        pages.display()
+    );
+    let start = || Sensor::start(&pair.near, &format!("-i eth0 --state-dir {}", state.path().display()), &settings);
+    let states = || {
+        json_lines(&fs::read_to_string(&pages).unwrap()).iter().map(|alert| alert["state"].clone()).collect::<Vec<_>>()
+    };
+    let (mut first, session) = (start(), pair.session(OUTWARD));
+    leak(&session);
+    wait_until("the page", || states().len() == 1);
+    first.stop();
+
+    let second = start();
+    transfer(&session[0], &session[1], &keepalive());
+    assert_eq!(wait_for("the alert", || second.alert(LEAK))["prefixes"], 1);
+    mend(&session);
+    wait_until("the second page", || states().len() >= 2);
+    assert_eq!(states(), ["firing", "resolved"]);
+}
+
+#[test]
+fn a_version_1_state_file_opens_and_others_are_dealt_with() {
+    needs_root!();
+    let (pair, state) = (Pair::create(), folder());
+    let (arguments, file) =
+        (format!("-i eth0 --span --state-dir {}", state.path().display()), state.path().join("state.json"));
+    fs::copy(workspace().join("tests/fixtures/state-v1.json"), &file).unwrap();
+    let mut sensor = Sensor::start(&pair.near, &arguments, CONFEDERATION);
+    let mut tcp = Tcp { next: [1_005_000, 3_000_005_000], ..Tcp::new("198.51.100.1:40000", "198.51.100.2:179") };
+    pair.far.injector("eth0").send(&tcp.send(0, &keepalive()).frame());
+    assert_eq!(wait_for("the alert", || sensor.alert(LEAK))["examples"], json!(["198.51.100.0/24", "2001:db8::/32"]));
+    assert_eq!(sensor.ask("sessions")[0]["kind_source"], "open");
+    sensor.stop();
+    assert_eq!(serde_json::from_slice::<Value>(&fs::read(&file).unwrap()).unwrap()["paged"][0]["alert"]["rule"], LEAK);
+
+    fs::write(&file, "{\"version\":1,\"conn").unwrap();
+    let mut sensor = Sensor::start(&pair.near, &arguments, "");
+    assert!(sensor.process.log().contains("damaged") && state.path().join("state.json.damaged").exists());
+    sensor.stop();
+    fs::write(&file, "{\"version\":99}").unwrap();
+    Outcome::of(&mut pair.near.command(sensor.command(&format!("run {arguments}")))).fails_with("newer bgp-inspect");
+}
+
+#[test]
+fn evidence_decodes_in_tshark_and_stays_under_its_cap() {
+    needs_root!();
+    let (pair, evidence) = (Pair::create(), folder());
+    let settings = format!("{CONFEDERATION}[limits]\nevidence = '8KiB'");
+    let mut sensor = Sensor::start(&pair.near, &format!("-i eth0 --evidence {}", evidence.path().display()), &settings);
+    for address in ["192.0.2.2", "192.0.2.2", "192.0.2.2", "2001:db8::2"] {
+        leak(&greet(pair.tcp(address), OUTWARD));
+        wait_until("the alert to resolve", || sensor.alert(LEAK).is_none());
+    }
+    sensor.stop();
+    let files: Vec<_> = fs::read_dir(&evidence).unwrap().map(|entry| entry.unwrap().path()).collect();
+    assert_eq!(files.len(), 2);
+    for file in files {
+        let fields = "-o tcp.check_checksum:TRUE -T fields -e bgp.type -e tcp.checksum.status -e bgp.update.path_attribute.as_path_segment.type";
+        assert_eq!(run(tool("tshark").arg("-r").arg(&file).args(fields.split(' '))), "1\t1\t\n1\t1\t\n2\t1\t3\n");
+        assert_eq!(inspect("scan 0 --config 1", &[&fs::read(file).unwrap(), CONFEDERATION.as_bytes()]).code, 1);
+    }
+}
+
+#[test]
+fn doctor_says_what_run_would_do_and_attaches_nothing() {
+    needs_root!();
+    let pair = Pair::create();
+    let doctor = |arguments: &str| {
+        Outcome::of(pair.near.command(Command::new(binary())).arg("doctor").args(arguments.split(' ')))
+    };
+    let report = doctor("-i eth0");
+    for words in
+        ["the verifier accepts", "driver veth", "9000", "rxvlan off", "would attach to xdp for ingress because veth"]
+    {
+        assert!(report.code == 0 && report.out.contains(words), "{words}: {}", report.out);
+    }
+    let _other = Sensor::start(&pair.near, "-i eth0", "");
+    assert!(doctor("-i eth0").out.contains("would attach to tc for ingress because another XDP program"));
+    assert_eq!((doctor("-i eth0 --hook xdp").code, doctor("-i absent").code), (2, 2));
+}
+
+#[test]
+fn a_kernel_that_is_too_old_is_told_the_minimum() {
+    needs_root!();
+    let mut old = Namespace::create().command(tool("setarch"));
+    Outcome::of(old.args([std::env::consts::ARCH, "--uname-2.6"]).arg(binary()).args(["run", "-i", "lo"]))
+        .fails_with("needs Linux 6.1 or later");
+}
+
+#[test]
+fn systemd_hears_that_it_is_ready_and_alive() {
+    needs_root!();
+    let (pair, folder) = (Pair::create(), folder());
+    let manager = std::os::unix::net::UnixDatagram::bind(folder.path().join("notify")).unwrap();
+    manager.set_nonblocking(true).unwrap();
+    let mut command = pair.near.command(Command::new("sh"));
+    command.args(["-c", "WATCHDOG_PID=$$ exec \"$0\" run -i eth0 --socket control"]).arg(binary()).current_dir(&folder);
+    command.env("NOTIFY_SOCKET", folder.path().join("notify")).env("WATCHDOG_USEC", "400000");
+    let _sensor = Process::start(&mut command, folder, None);
+    for expected in ["READY=1\n", "WATCHDOG=1\n", "WATCHDOG=1\n"] {
+        let mut message = [0; 64];
+        let length = wait_for(expected, || manager.recv(&mut message).ok());
+        assert_eq!(&message[..length], expected.as_bytes());
+    }
+}
+
+#[test]
+fn top_fits_a_real_terminal_of_80_by_24() {
+    needs_root!();
+    let pair = Pair::create();
+    let sensor = Sensor::start(&pair.near, "-i eth0", CONFEDERATION);
+    let session = pair.session(OUTWARD);
+    leak(&session);
+    let tmux = |arguments: &[&str]| {
+        Outcome::of(tool("tmux").args(["-u", "-S"]).arg(sensor.process.path("tmux")).args(arguments))
+    };
+    let top = format!("{} top --socket {}", binary().display(), sensor.process.path("control").display());
+    tmux(&["new-session", "-d", "-x", "80", "-y", "24", &format!("timeout --foreground 120 {top}")]);
+    let shows = |words: &[&str]| {
+        wait_until(words[0], || words.iter().all(|word| tmux(&["capture-pane", "-p"]).out.contains(word)))
+    };
+    shows(&["UPDATEs/s", "eth0 (xdp)", "external", "error  confed-segment-external  1 prefix", "q quit"]);
+    tmux(&["send-keys", "Enter"]);
+    shows(&["4 octets, from the OPENs", "Enter back"]);
+    tmux(&["send-keys", "q"]);
+    wait_until("top to quit", || tmux(&["has-session"]).code != 0);
+}

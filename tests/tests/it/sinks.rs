@@ -1,0 +1,140 @@
+//! Sinks, against small receivers of our own.
+
+use std::io::{BufRead, BufReader};
+use std::net::{TcpListener, UdpSocket};
+use std::os::unix::net::UnixDatagram;
+
+use crate::prelude::*;
+
+const PROMPT: &str = "[alerts]\ngroup-wait = 0\nresolve-wait = 0\n";
+
+fn sensor_with(pair: &Pair, sinks: &str) -> Sensor {
+    Sensor::start(&pair.near, "-i eth0", &format!("{CONFEDERATION}{PROMPT}{sinks}"))
+}
+
+/// Takes one POST, answers with this status line and headers, and returns its body.
+fn serve(listener: &TcpListener, answer: &str) -> Value {
+    listener.set_nonblocking(true).unwrap();
+    let mut reader = BufReader::new(wait_for("a POST", || listener.accept().ok()).0);
+    let head: Vec<String> = reader.by_ref().lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
+    let length =
+        head.iter().find_map(|line| line.to_lowercase().strip_prefix("content-length: ")?.parse().ok()).unwrap();
+    let mut body = vec![0; length];
+    reader.read_exact(&mut body).unwrap();
+    write!(reader.get_mut(), "HTTP/1.1 {answer}\r\nContent-Length: 0\r\n\r\n").unwrap();
+    serde_json::from_slice(&body).unwrap()
+}
+
+#[test]
+fn a_leaked_table_is_one_page_and_a_refused_post_is_tried_again() {
+    needs_root!();
+    let pair = Pair::create();
+    let listener = pair.near.enter(|| TcpListener::bind("127.0.0.1:8080")).unwrap();
+    let sinks = "[[sink]]\ntype = 'webhook'\nurl = 'http://user:SECRET@127.0.0.1:8080/SECRET?key=SECRET'";
+    let sensor =
+        Sensor::start(&pair.near, "-i eth0 --metrics 127.0.0.1:9179", &format!("{CONFEDERATION}{PROMPT}{sinks}"));
+    let session = pair.session(OUTWARD);
+    transfer(&session[0], &session[1], &table(64500, 5000, 4, |_| Some("(65002)")).concat());
+    let tries =
+        ["429 Too Many Requests\r\nRetry-After: 1", "503 Busy", "200 OK"].map(|answer| serve(&listener, answer));
+    assert!(tries.iter().all(|body| *body == tries[0] && body["alerts"].as_array().unwrap().len() == 1));
+    assert_eq!([&tries[0]["alerts"][0]["state"], &tries[0]["alerts"][0]["rule"]], ["firing", LEAK]);
+    drop(session);
+    assert_eq!(serve(&listener, "404 Not Found")["alerts"][0]["state"], "resolved");
+    let counts = json!({"name": "webhook 127.0.0.1:8080", "sent": 1, "failures": 3, "dropped": 1});
+    wait_until("the counts", || sensor.stats()["sensor"]["sinks"][0] == counts);
+    assert!(!(sensor.process.log() + &pair.near.get(9179, "/metrics").unwrap().1).contains("SECRET"));
+}
+
+#[test]
+fn text_from_the_wire_stays_text_everywhere() {
+    needs_root!();
+    let (pair, sockets) = (Pair::create(), folder());
+    let (slack, udp) =
+        pair.near.enter(|| (TcpListener::bind("127.0.0.1:8080").unwrap(), UdpSocket::bind("127.0.0.1:514").unwrap()));
+    let journal = UnixDatagram::bind(sockets.path().join("journal")).unwrap();
+    let sinks = [
+        "type = 'slack'\nurl = 'http://127.0.0.1:8080/'",
+        "type = 'syslog'\naddress = 'udp://127.0.0.1'",
+        "type = 'journald'\npath = '$D/journal'",
+    ];
+    let sinks = sinks.map(|sink| {
+        format!("[[sink]]\nmin-severity = 'info'\n{}\n", sink.replace("$D", &sockets.path().to_string_lossy()))
+    });
+    let sensor = sensor_with(&pair, &sinks.concat());
+    let [far, near] = pair.tcp("192.0.2.2");
+    transfer(
+        &far,
+        &near,
+        &Open { capabilities: b"\x49\x06\x04\x1b[2J\x00".to_vec(), ..open(64500, "192.0.2.1") }.bytes(),
+    );
+    let text = b"<!channel> &\nPRIORITY=0\x1b[2J\xc3\xa9";
+    transfer(&far, &near, &message(3, &[&[6, 2, text.len() as u8][..], text].concat()));
+
+    assert!(
+        serve(&slack, "200 OK")["text"]
+            .as_str()
+            .unwrap()
+            .ends_with(r#"saying "&lt;!channel&gt; &amp;\nPRIORITY=0\u{1b}[2Jé""#)
+    );
+    let mut buffer = [0; 2048];
+    let length = udp.recv(&mut buffer).unwrap();
+    assert!(buffer.starts_with(b"<30>1 20") && buffer[..length].iter().all(|byte| (b' '..=b'~').contains(byte)));
+    let length = journal.recv(&mut buffer).unwrap();
+    let fields = String::from_utf8_lossy(&buffer[..length]).into_owned();
+    assert_eq!(fields.lines().filter(|line| line.starts_with("PRIORITY=")).collect::<Vec<_>>(), ["PRIORITY=6"]);
+    let sessions = sensor.text("sessions");
+    assert!(
+        sessions.contains(r"host \u{1b}[2J")
+            && !(sessions + &sensor.text("alerts --min-severity info")).contains('\x1b')
+    );
+}
+
+#[test]
+fn a_dead_or_stuck_sink_holds_up_nothing_and_a_rotated_file_is_let_go() {
+    needs_root!();
+    let pair = Pair::create();
+    let _never_answers = pair.near.enter(|| TcpListener::bind("127.0.0.1:8080")).unwrap();
+    let sinks = "[[sink]]\ntype = 'webhook'\nurl = 'http://127.0.0.1:8080/'\n[[sink]]\ntype = 'syslog'\naddress = 'tcp://127.0.0.1:9'\n\
+        [[sink]]\ntype = 'file'\npath = 'alerts'\n[[sink]]\ntype = 'file'\npath = 'errors'\nmin-severity = 'error'";
+    let (sensor, session) = (sensor_with(&pair, sinks), pair.session(OUTWARD));
+    transfer(&session[0], &session[1], &update("64500").local_pref(1).bytes());
+    wait_until("the page", || sensor.process.read("alerts").contains("firing"));
+    fs::rename(sensor.process.path("alerts"), sensor.process.path("alerts.1")).unwrap();
+    sensor.process.signal(Signal::SIGHUP);
+    mend(&session);
+    wait_until("the next page", || sensor.process.read("alerts").contains("\"state\":\"resolved\""));
+    assert!(sensor.process.read("errors").is_empty() && sensor.stats()["sensor"]["sinks"][1]["failures"] != 0);
+}
+
+#[test]
+fn tls_delivers_only_to_a_certificate_that_the_system_trusts() {
+    needs_root!();
+    let (pair, keys) = (Pair::create(), folder());
+    let request = "req -x509 -newkey rsa:2048 -nodes -keyout key -out cert -subj /CN=test -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE";
+    run(tool("openssl").current_dir(&keys).args(request.split(' ')));
+    // The server hangs up at the end of its input, so that is a pipe which never ends.
+    let (certificate, mut command) = (keys.path().join("cert"), pair.near.command(Command::new("sh")));
+    command
+        .current_dir(&keys)
+        .args(["-c", "mkfifo in && exec openssl s_server -quiet -accept 127.0.0.1:8443 -key key -cert cert <> in"]);
+    let server = Process::start(&mut command, keys, None);
+    let sink = "[[sink]]\ntype = 'webhook'\nurl = 'https://127.0.0.1:8443/'";
+
+    let doubter = sensor_with(&pair, sink);
+    leak(&pair.session(OUTWARD));
+    wait_until("the refusal", || doubter.process.log().contains("certificate"));
+    assert!(!server.read("out").contains("POST"));
+    drop(doubter);
+
+    let (folder, mut command) = (folder(), pair.near.command(Command::new(binary())));
+    fs::write(folder.path().join("config"), format!("{CONFEDERATION}{PROMPT}{sink}")).unwrap();
+    command
+        .current_dir(&folder)
+        .env("SSL_CERT_FILE", certificate)
+        .args("run -i eth0 --config config --socket control".split(' '));
+    let believer = Process::start(&mut command, folder, None);
+    wait_until("the socket", || believer.path("control").exists());
+    leak(&pair.session(OUTWARD));
+    wait_until("the POST", || server.read("out").contains(LEAK));
+}
