@@ -17,8 +17,6 @@ use crate::verifier::{bounded, exchange, repeat};
 const MAX_CHUNKS: u32 = 33;
 /// How long to wait for another CPU that is scanning the same flow: well beyond one 64 KiB segment.
 const MAX_SPINS: u32 = 1 << 16;
-/// Data this soon after a SYN's sequence number belongs to that SYN.
-const RESTART_WINDOW: u32 = 1 << 16;
 
 #[inline(always)]
 pub fn segment(frame: &impl Frame, scratch: &mut Scratch, counters: &mut Counters) {
@@ -113,9 +111,8 @@ fn data(frame: &impl Frame, scratch: &mut Scratch, flow: &mut Flow, peer: &Offer
     let length = scratch.pass.end;
     let seq = scratch.walk.seq;
     let far = |flow: &Flow| (seq.wrapping_sub(flow.next) as i32).unsigned_abs() > FAR;
-    if flow.state & RESTARTING != 0 && seq.wrapping_sub(flow.restart) < RESTART_WINDOW && seq != flow.next {
-        restart(flow, flow.restart);
-    } else if flow.state & STARTED == 0 || (far(flow) && seq == flow.far) {
+    let announced = flow.state & RESTARTING != 0 && seq == flow.restart && seq != flow.next;
+    if announced || flow.state & STARTED == 0 || (far(flow) && seq == flow.far) {
         restart(flow, seq);
     }
     scratch.tally = Tally::default();

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use crate::config::{Config, Silence};
+use crate::config::{Config, Severity, Silence};
 use crate::message::nlri::{Prefix, Route};
 use crate::rules::{ALL, RuleIndex};
 use crate::session::{FlowId, Link, Scope};
@@ -163,13 +163,21 @@ impl Alerts {
     pub fn raise(
         &mut self,
         link: &Link,
-        rule: RuleIndex,
+        (rule, severity): (RuleIndex, Severity),
         routes: &[Route],
         mut hold: Hold,
         sample: impl FnOnce() -> (Alert, Option<Evidence>),
     ) {
         let (place, full) = (Place::of(link), self.tracked.len() >= MAX_ALERTS);
         let tracked = match self.tracked.entry((place, rule)) {
+            // Some rules have cases of two severities. The worse one fires the alert again.
+            Entry::Occupied(entry) if severity > entry.get().alert.severity => {
+                let (tracked, (alert, evidence)) = (entry.into_mut(), sample());
+                let Alert { first, findings, prefixes, exact, .. } = tracked.alert;
+                tracked.alert = Alert { first, findings, prefixes, exact, ..alert };
+                (tracked.evidence, tracked.firing) = (evidence, false);
+                tracked
+            }
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(_) if full => return self.lost_alerts += 1,
             Entry::Vacant(entry) => {

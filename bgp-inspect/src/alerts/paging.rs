@@ -53,6 +53,7 @@ impl Pager {
         let page = self.pages.entry(identity).or_insert_with(blank);
         page.flaps += u32::from(firing && page.alert.state == State::Resolved && page.alert.resolved.is_some());
         match (firing, page.sent) {
+            (true, Some(_)) if alert.severity > page.alert.severity => (page.untold, page.due) = (true, now),
             (true, Some(sent)) => page.due = sent + paging.repeat_interval,
             (true, None) if !page.untold => (page.untold, page.due) = (true, now + paging.group_wait),
             (false, Some(_)) => page.due = now + page.resolve_wait(paging),
@@ -60,7 +61,7 @@ impl Pager {
         }
         // A fault that is over before it is told keeps its count of routes for the telling.
         let prefixes = if page.untold { page.alert.prefixes.max(alert.prefixes) } else { alert.prefixes };
-        page.alert = Alert { prefixes, ..alert };
+        page.update(Alert { prefixes, ..alert });
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -70,7 +71,7 @@ impl Pager {
     /// Brings the counts and examples of firing alerts up to date.
     pub fn refresh(&mut self, firing: Vec<Alert>) {
         for alert in firing {
-            self.pages.entry(alert.identity()).and_modify(|page| page.alert = alert);
+            self.pages.entry(alert.identity()).and_modify(|page| page.update(alert));
         }
     }
 
@@ -112,6 +113,12 @@ impl Pager {
 }
 
 impl Page {
+    /// The severity does not fall once it is sent, so that whoever heard of the alert hears of its end.
+    fn update(&mut self, alert: Alert) {
+        let severity = if self.sent.is_some() { self.alert.severity.max(alert.severity) } else { alert.severity };
+        self.alert = Alert { severity, ..alert };
+    }
+
     fn resolve_wait(&self, paging: Paging) -> Duration {
         paging
             .resolve_wait

@@ -98,7 +98,10 @@ impl Mrt {
         let parsed = match (kind, subtype) {
             (BGP4MP | BGP4MP_ET, 0 | 1 | 4..=11) => bgp4mp(subtype, body, time, engine),
             (TABLE_DUMP, 1 | 2) => self.table_dump(subtype, body, time, engine),
-            (TABLE_DUMP_V2, 1) => self.peer_index(body),
+            (TABLE_DUMP_V2, 1) => {
+                engine.new_dump();
+                self.peer_index(body)
+            }
             (TABLE_DUMP_V2, 2..=6 | 8..=12) => self.rib(subtype, body, time, engine),
             _ => {
                 let known = matches!(kind, TABLE_DUMP | TABLE_DUMP_V2 | BGP4MP | BGP4MP_ET);

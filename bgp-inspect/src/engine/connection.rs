@@ -14,9 +14,17 @@ use crate::stream::{Item, Segment, Stream};
 use crate::time::Time;
 
 /// Data this soon after a SYN's sequence number belongs to that SYN.
-const RESTART_WINDOW: u32 = 1 << 16;
+const SYN_WINDOW: u32 = 1 << 16;
 /// The silence after which a session with no known hold time is taken to be dead.
 const ASSUMED_HOLD_TIME: Duration = Duration::from_mins(15);
+
+/// A segment that begins with an OPEN and does not fit its stream.
+#[derive(Debug)]
+struct Aside {
+    side: usize,
+    seq: u32,
+    bytes: Box<[u8]>,
+}
 
 #[derive(Debug)]
 pub struct Connection {
@@ -25,6 +33,7 @@ pub struct Connection {
     pub conversation: Conversation,
     /// Where each direction would begin if the latest SYNs are real. Alone, a SYN may be forged.
     restart: [Option<u32>; 2],
+    aside: Option<Aside>,
     /// Whether each direction's FIN or RST has been acted on.
     closed: [bool; 2],
     /// Segments that completed a message.
@@ -69,6 +78,7 @@ impl Connection {
             streams: Default::default(),
             conversation: Conversation::new(judge, ends, Scope { vni: key.vni, vlans: key.vlans }, time),
             restart: [None; 2],
+            aside: None,
             closed: [false; 2],
             productive: 0,
             active: judge.now,
@@ -90,19 +100,15 @@ impl Connection {
         self.active = judge.now;
         if flags & SYN != 0 {
             self.syn(judge, segment, seq);
-        } else if let Some(start) = self.restart[side]
-            && !payload.is_empty()
-            && seq.wrapping_sub(start) < RESTART_WINDOW
-            && self.streams[side].next_seq() != Some(seq)
-        {
-            self.begin_again(judge, time);
+        } else if !payload.is_empty() && !self.belongs(judge, segment) {
+            return;
         }
 
         let (now, end) = (judge.now, seq.wrapping_add(payload.len() as u32).wrapping_add(segment.missing));
         let stream = &mut self.streams[side];
         // The data in an RST is a diagnostic, not part of the stream.
         if flags & RST != 0 {
-            stream.close_at(seq);
+            stream.reset_at(seq);
         } else {
             if !payload.is_empty() {
                 let before = self.conversation.messages();
@@ -122,18 +128,52 @@ impl Connection {
         self.notice_close(judge);
     }
 
+    /// Notices a new connection whose handshake was not seen whole. An OPEN that is out of place may be forged,
+    /// so it is set aside, and this returns false, until something bears it out.
+    #[inline]
+    fn belongs(&mut self, judge: &mut Judge, segment: &Segment<'_>) -> bool {
+        let Segment { side, seq, payload, time, .. } = *segment;
+        let foreign = self.streams[side].is_foreign_open(seq, payload);
+        let borne_out = |aside: &mut Aside| {
+            if aside.side == side {
+                seq == aside.seq.wrapping_add(aside.bytes.len() as u32) && self.streams[side].next_seq() != Some(seq)
+            } else {
+                foreign
+            }
+        };
+        if let Some(aside) = self.aside.take_if(borne_out) {
+            self.restart = [None; 2];
+            self.begin_again(judge, time);
+            let consumer = &mut consumer(&mut self.conversation, judge, aside.side);
+            self.streams[aside.side].push(aside.seq, &aside.bytes, time, self.active, consumer);
+        } else if foreign && (self.is_ended() || self.restart[side] == Some(seq)) {
+            self.restart = [None; 2];
+            self.begin_again(judge, time);
+        } else if foreign {
+            self.aside = Some(Aside { side, seq, bytes: payload.into() });
+            return false;
+        }
+        true
+    }
+
     fn syn(&mut self, judge: &mut Judge, segment: &Segment<'_>, start: u32) {
         let (side, ended) = (segment.side, self.is_ended());
         let stream = &self.streams[side];
-        let untouched = stream.next_seq().is_none() && self.restart[1 - side].is_none();
+        // A refused session is over so fast that a mirror's second copy of its SYN can come after its end.
+        let refused = self.conversation.tallies.iter().all(|tally| tally.messages.update == 0);
+        let current = match self.conversation.phase {
+            Phase::Ended { grace, .. } => judge.now <= grace && (refused || stream.origin != Some(start)),
+            _ => true,
+        };
+        let untouched = stream.next_seq().is_none() && self.restart[1 - side].is_none() && !ended;
         let overtaken =
-            stream.origin.is_none() && stream.next_seq().is_some_and(|next| next.wrapping_sub(start) < RESTART_WINDOW);
+            stream.origin.is_none() && stream.next_seq().is_some_and(|next| next.wrapping_sub(start) < SYN_WINDOW);
         // A SYN that opens a direction we have not heard from must fit the other direction, if that is in use.
         let fits = self.conversation.phase == Phase::Opening
             || segment.flags & ACK != 0
             || self.streams[1 - side].origin.is_some();
         let stream = &mut self.streams[side];
-        if !ended && (stream.origin == Some(start) || overtaken || (untouched && fits)) {
+        if current && (stream.origin == Some(start) || overtaken || (untouched && fits)) {
             return stream.begin(start, &mut consumer(&mut self.conversation, judge, side));
         }
         self.restart[side] = Some(start);
@@ -218,7 +258,10 @@ impl Connection {
 
     #[inline]
     pub fn buffered(&self) -> usize {
-        self.streams[0].buffered() + self.streams[1].buffered() + self.conversation.buffered()
+        self.aside.as_ref().map_or(0, |aside| aside.bytes.len())
+            + self.streams[0].buffered()
+            + self.streams[1].buffered()
+            + self.conversation.buffered()
     }
 
     /// How long it can be silent and still be alive. A hold time of 0 means for ever.

@@ -226,6 +226,9 @@ impl Conversation {
             (self.whole[side], self.session.changed) = (false, true);
             self.refresh(judge);
         }
+        if let (Phase::Ended { .. }, Some(routes)) = (self.phase, &mut judge.routes) {
+            routes.tables.doubt(self.session.links[side].flow);
+        }
         judge.ledger.alerts.doubt(self.session.links[side].flow);
     }
 

@@ -197,8 +197,9 @@ impl Ledger {
             let hold = Hold { for_session, linger: linger && !(silenced && !routes.is_empty()) };
             let evidence =
                 || self.evidence.then(|| Evidence { link: Arc::clone(link), message: occasion.message.into() });
-            self.alerts
-                .raise(link, index, standing, hold, || (Alert::from_finding(&describe(routes.clone())), evidence()));
+            self.alerts.raise(link, (index, severity), standing, hold, || {
+                (Alert::from_finding(&describe(routes.clone())), evidence())
+            });
             self.collect_alerts();
         }
         Recorded { severity, silenced, followed }

@@ -12,6 +12,7 @@ use crate::message::Asn;
 use crate::message::header::{self, HEADER_LEN};
 use crate::message::nlri::Family;
 use crate::message::update::Update;
+use crate::routes::Routes;
 use crate::session::{Scope, Source, WidthReading};
 use crate::time::Time;
 
@@ -28,7 +29,11 @@ pub struct Peering {
 #[derive(Default)]
 pub struct Peers {
     pub conversations: Vec<Conversation>,
-    index: HashMap<(IpAddr, Option<IpAddr>), usize>,
+    /// By the two addresses, and whether they are from a dump. Then the dumped peers by their own address.
+    index: HashMap<([IpAddr; 2], bool), usize>,
+    dumped: HashMap<IpAddr, usize>,
+    /// The collectors and families that the current dump has reached.
+    in_dump: Vec<(IpAddr, Family)>,
     /// The latest look-up, as records come in runs from one peer.
     latest: Option<(Peering, usize)>,
     /// Whether some message may be held.
@@ -46,8 +51,7 @@ impl Peers {
     }
 
     fn look_up(&mut self, judge: &mut Judge, peering: &Peering, time: Time) -> Option<usize> {
-        let [peer, collector] = peering.addresses;
-        let key = (peer, Some(collector).filter(|_| !peering.dump));
+        let (key, peer) = ((peering.addresses, peering.dump), peering.addresses[0]);
         let index = if let Some(&index) = self.index.get(&key) {
             index
         } else if self.index.len() >= judge.config.limits.connections {
@@ -55,12 +59,13 @@ impl Peers {
             return None;
         } else {
             // Updates that follow a dump continue its table.
-            let index = self.index.get(&(peer, None)).copied().unwrap_or_else(|| {
+            let index = self.dumped.get(&peer).copied().filter(|_| !peering.dump).unwrap_or_else(|| {
                 let ends = peering.addresses.map(|address| SocketAddr::new(address, 0));
                 self.conversations.push(Conversation::new(judge, ends, Scope::default(), time));
                 self.conversations.len() - 1
             });
             self.index.insert(key, index);
+            self.dumped.extend(peering.dump.then_some((peer, index)));
             index
         };
         // A dump does not give the collector's AS. If it is ours, an outsider's session is external.
@@ -71,6 +76,18 @@ impl Peers {
         }
         self.latest = Some((*peering, index));
         Some(index)
+    }
+
+    /// The first entry of a family in a dump replaces what the collector's earlier dumps had in that family.
+    fn supersede(&mut self, routes: &mut Routes, collector: IpAddr, family: Family) {
+        if !self.in_dump.contains(&(collector, family)) {
+            self.in_dump.push((collector, family));
+            let links =
+                self.conversations.iter().filter(|earlier| earlier.dump).map(|earlier| &earlier.session.links[0]);
+            links
+                .filter(|link| link.receiver.address == collector)
+                .for_each(|link| routes.supersede(link.flow, family));
+        }
     }
 
     pub fn expire(&mut self, judge: &mut Judge) {
@@ -128,6 +145,11 @@ impl Engine {
         conversation.establish();
     }
 
+    /// Another table dump begins.
+    pub fn new_dump(&mut self) {
+        self.recorded.in_dump.clear();
+    }
+
     /// One entry of a table dump. `nlri` is its prefix in wire form.
     #[inline]
     pub fn rib_entry(
@@ -140,6 +162,9 @@ impl Engine {
     ) {
         let judge = &mut self.judge;
         judge.ledger.totals.rib_entries += 1;
+        if let Some(routes) = judge.routes.as_mut().filter(|_| family.has_prefixes()) {
+            self.recorded.supersede(routes, peering.addresses[1], family);
+        }
         let Some(conversation) = self.recorded.find(judge, peering, time) else { return };
         if !conversation.dump || conversation.phase != Phase::Established {
             judge.ledger.totals.sessions += u64::from(conversation.messages() == 0 && !conversation.dump);

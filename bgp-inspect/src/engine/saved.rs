@@ -118,10 +118,13 @@ impl Engine {
                     // A withdrawal may have passed while we were away.
                     let alert =
                         Alert { prefixes: 0, findings: alert.findings.saturating_sub(1), exact: false, ..alert };
-                    judge
-                        .ledger
-                        .alerts
-                        .raise(link, rule, &routes, Hold { for_session: !whole, linger: false }, || (alert, None));
+                    judge.ledger.alerts.raise(
+                        link,
+                        (rule, alert.severity),
+                        &routes,
+                        Hold { for_session: !whole, linger: false },
+                        || (alert, None),
+                    );
                 }
             }
             judge.ledger.collect_alerts();

@@ -16,6 +16,7 @@ pub const MP_REACH: u8 = 14;
 pub const MP_UNREACH: u8 = 15;
 pub const AS4_PATH: u8 = 17;
 pub const AS4_AGGREGATOR: u8 = 18;
+pub const AIGP: u8 = 26;
 pub const BGPSEC_PATH: u8 = 33;
 pub const OTC: u8 = 35;
 pub const ATTR_SET: u8 = 128;
@@ -66,7 +67,7 @@ const fn form_of(code: u8) -> Option<Form> {
         23 => ("TUNNEL_ENCAPSULATION", BOTH, Any),
         24 => ("TRAFFIC_ENGINEERING", OPTIONAL, Any),
         25 => ("IPV6_EXTENDED_COMMUNITIES", BOTH, Items(20)),
-        26 => ("AIGP", OPTIONAL, Any),
+        AIGP => ("AIGP", OPTIONAL, Any),
         29 => ("BGP_LS", OPTIONAL, Any),
         32 => ("LARGE_COMMUNITY", BOTH, Items(12)),
         BGPSEC_PATH => ("BGPsec_PATH", OPTIONAL, Any),

@@ -182,10 +182,12 @@ impl<'a> Block<'a> {
         let prefix = if self.family.safi <= 2 {
             self.prefix(bytes, length, 0)
         } else {
-            // A lone label need not be marked as the last, and a withdrawal has a placeholder (RFC 8277 §2).
-            let placeholder = self.withdrawn && matches!(bytes, [0x80 | 0, 0, 0, ..]);
-            let stack = bytes.chunks_exact(3).position(|label| label[2] & 1 != 0).filter(|_| !placeholder);
-            stack.and_then(|last| self.prefix(bytes, length, 3 * last + 3)).or_else(|| self.prefix(bytes, length, 3))
+            // A withdrawal has one label field, whose value means nothing, unless it is from before RFC 8277 §2.4.
+            // A lone label in an announcement need not be marked as the last (§2.2).
+            let single = || self.prefix(bytes, length, 3);
+            let last = || bytes.chunks_exact(3).position(|label| label[2] & 1 != 0);
+            let stacked = || self.prefix(bytes, length, 3 * last()? + 3);
+            if self.withdrawn { single().or_else(stacked) } else { stacked().or_else(single) }
         }?;
         Some(Route { prefix, path_id })
     }
@@ -217,7 +219,7 @@ mod tests {
     fn labels_and_distinguishers_are_not_part_of_the_prefix() {
         assert_eq!(decoded(1, 1, false, &[23, 10, 0, 1, 0]), ["10.0.0.0/23", "0.0.0.0/0"]);
         assert_eq!(decoded(1, 4, false, &[56, 0, 1, 0, 0, 2, 1, 10]), ["10.0.0.0/8"]);
-        assert_eq!(decoded(1, 4, true, &[48, 0x80, 0, 0, 10, 1, 1]), ["10.1.1.0/24"]);
+        assert_eq!(decoded(1, 4, true, &[48, 0, 6, 0x40, 10, 1, 1]), ["10.1.1.0/24"]);
         let vpn = [120, 0, 1, 1, 0, 0, 0xfb, 0xf4, 0, 0, 0, 7, 0x20, 1, 0x0d, 0xb8];
         assert_eq!(decoded(2, 128, false, &vpn), ["2001:db8::/32 rd 64500:7"]);
     }

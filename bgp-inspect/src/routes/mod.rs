@@ -20,10 +20,13 @@ use attributes::{Attributes, Pool};
 use tables::Tables;
 
 /// How long a route that was replaced or withdrawn can still explain what a router sends.
-/// It covers several 30-second advertisement intervals.
-const MEMORY: Duration = Duration::from_mins(3);
+/// It covers ten 30-second advertisement intervals.
+const MEMORY: Duration = Duration::from_mins(5);
 const MAX_PAST: usize = 500_000;
 const MAX_PAST_PER_PREFIX: usize = 64;
+/// The most routes to one prefix that the cross-session rules compare, and the most prefixes in a small table.
+const MAX_CANDIDATES: usize = 2048;
+const FEW: usize = 4096;
 /// Announced routes that may wait for their cross-session check.
 const MAX_WAITING: usize = 200_000;
 
@@ -114,6 +117,8 @@ impl Routes {
         self.count += added;
         let Some(state) = self.tables.get_mut(table) else { return };
         state.routes += added;
+        state.few.take_if(|few| few.len() + routes.len() > FEW);
+        state.few.iter_mut().filter(|_| added != 0).for_each(|few| few.extend(routes.iter().map(|route| route.prefix)));
         if !state.dump {
             let (message, serial, at) = (message.into(), self.serial, self.now);
             let announcement = Announcement { time, routes, attributes, message, table, serial, at };
@@ -152,14 +157,39 @@ impl Routes {
     pub fn end(&mut self, flow: FlowId) {
         let Some(slot) = self.tables.end(flow, self.now) else { return };
         self.table_expiry.push_back((self.now + MEMORY, slot));
-        let Some(table) = self.tables.get_mut(slot).filter(|table| table.routes != 0) else { return };
-        self.count -= std::mem::take(&mut table.routes);
-        let mut current = std::mem::take(&mut self.current);
-        current.retain(|&prefix, entries| {
-            entries.extract_if(.., |entry| entry.table == slot).for_each(|old| self.remember(prefix, old, false));
+        self.empty(slot, None);
+    }
+
+    /// A new table dump takes the place of one family in a table.
+    pub fn supersede(&mut self, flow: FlowId, family: Family) {
+        self.tables.slot(flow).into_iter().for_each(|slot| self.empty(slot, Some(family)));
+    }
+
+    fn empty(&mut self, slot: u32, family: Option<Family>) {
+        let Some(table) = self.tables.get(slot).filter(|table| table.routes != 0) else { return };
+        let (few, mut current, mut removed) = (table.few.clone(), std::mem::take(&mut self.current), 0);
+        let mut purge = |prefix: Prefix, entries: &mut Vec<Entry>| {
+            for old in entries
+                .extract_if(.., |entry| entry.table == slot && family.is_none_or(|family| prefix.family == family))
+            {
+                removed += 1;
+                self.remember(prefix, old, false);
+            }
             !entries.is_empty()
-        });
+        };
+        match few {
+            None => current.retain(|&prefix, entries| purge(prefix, entries)),
+            Some(few) => {
+                for prefix in few {
+                    if current.get_mut(&prefix).is_some_and(|entries| !purge(prefix, entries)) {
+                        current.remove(&prefix);
+                    }
+                }
+            }
+        }
         self.current = current;
+        self.count -= removed;
+        self.tables.get_mut(slot).into_iter().for_each(|table| table.routes -= removed);
     }
 
     fn remember(&mut self, prefix: Prefix, entry: Entry, replaced: bool) {

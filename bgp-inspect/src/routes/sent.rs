@@ -5,9 +5,11 @@ use std::sync::Arc;
 
 use super::attributes::Attributes;
 use super::tables::Table;
-use super::{Announcement, Entry, MAX_PAST_PER_PREFIX, Routes};
+use super::{Announcement, Entry, MAX_CANDIDATES, MAX_PAST_PER_PREFIX, Routes};
 use crate::message::nlri::Route;
 use crate::session::Link;
+
+const MAX_PARTS: usize = 16_384;
 
 #[derive(Clone, Copy)]
 pub struct Sent<'a> {
@@ -61,12 +63,15 @@ impl<'a> Sent<'a> {
             && !self.stalled
             && routes.forgetful_until.is_none()
             && past.is_none_or(|past| past.len() <= MAX_PAST_PER_PREFIX);
-        let current = sure.then(|| routes.current.get(&prefix)).flatten().into_iter().flatten();
+        let current = routes.current.get(&prefix);
+        let sure = sure && current.is_none_or(|entries| entries.len() <= MAX_CANDIDATES);
+        let current = current.filter(|_| sure).into_iter().flatten();
         let past = past.filter(|_| sure).into_iter().flatten().map(|past| &past.entry);
         current.chain(past).filter_map(move |entry| Some(self.input(entry)?.1))
     }
 
     /// More specific routes that the router still held after it sent this one, from tables with no gap.
+    /// There are none if it has taken this route back itself. Only so many are looked at.
     pub fn parts(self) -> impl Iterator<Item = Received<'a>> {
         let prefix = self.route.prefix;
         let after = (std::ops::Bound::Excluded(prefix), std::ops::Bound::Unbounded);
@@ -74,6 +79,8 @@ impl<'a> Sent<'a> {
         let past = self.routes.past.range(after).take_while(move |(part, _)| prefix.covers(**part));
         let past = past.flat_map(|(_, past)| past).filter(move |past| past.serial >= self.announcement.serial);
         let entries = current.flat_map(|(_, entries)| entries).chain(past.map(|past| &past.entry));
+        let taken_back = !self.stands() && self.routes.tables.slot(self.link.flow).is_some();
+        let entries = entries.take(if taken_back { 0 } else { MAX_PARTS });
         entries
             .filter_map(move |entry| self.input(entry).filter(|(table, _)| table.whole).map(|(_, received)| received))
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use crate::message::nlri::Family;
+use crate::message::nlri::{Family, Prefix};
 use crate::session::{FlowId, Link, Scope, Speaker};
 use crate::time::Time;
 
@@ -18,6 +18,8 @@ pub struct Table {
     pub finished: Vec<Family>,
     pub dump: bool,
     pub routes: usize,
+    /// Every prefix that it has held, while there are few. A small session can then end without a look at all.
+    pub few: Option<Vec<Prefix>>,
     /// When its session ended. It is kept while its routes can still explain what a router sends.
     pub ended: Option<Time>,
     /// Indexes into [`Tables::routers`].
@@ -91,14 +93,29 @@ impl Tables {
         });
         let link = Arc::clone(link);
         self.by_flow.insert(link.flow, slot);
-        self.slots[slot as usize] =
-            Some(Table { link, whole, finished: Vec::new(), dump, routes: 0, ended: None, sender: 0, receiver: 0 });
+        self.slots[slot as usize] = Some(Table {
+            link,
+            whole,
+            finished: Vec::new(),
+            dump,
+            routes: 0,
+            few: Some(Vec::new()),
+            ended: None,
+            sender: 0,
+            receiver: 0,
+        });
     }
 
     pub fn end(&mut self, flow: FlowId, now: Time) -> Option<u32> {
         let slot = self.by_flow.remove(&flow)?;
         self.get_mut(slot)?.ended = Some(now);
         Some(slot)
+    }
+
+    /// Bytes turn out to have been missed in a session that has ended.
+    pub fn doubt(&mut self, flow: FlowId) {
+        self.slots.iter_mut().flatten().filter(|table| table.link.flow == flow).for_each(|table| table.whole = false);
+        self.stale = true;
     }
 
     pub fn remove(&mut self, slot: u32) {

@@ -60,6 +60,15 @@ impl Framer {
         self.state == State::Hunting && self.buffer.len() >= HEADER_LEN
     }
 
+    /// Whether bytes that came again differ from the buffered start of a message. Then one copy is forged.
+    pub fn is_contradicted_by(&self, position: u64, bytes: &[u8]) -> bool {
+        let kept = position
+            .checked_sub(self.position - self.buffer.len() as u64)
+            .and_then(|at| self.buffer.get(at as usize..));
+        // A single byte may be the filler of a keep-alive probe.
+        bytes.len() > 1 && kept.is_some_and(|kept| kept.iter().zip(bytes).any(|(a, b)| a != b))
+    }
+
     /// Takes the bytes at `position`. Only split messages are copied.
     pub fn feed(&mut self, position: u64, mut bytes: &[u8], emit: &mut impl FnMut(Frame<'_>)) {
         self.position = position;

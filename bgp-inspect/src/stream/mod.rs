@@ -106,6 +106,12 @@ pub struct Stream {
     lone_since: Option<Time>,
 }
 
+/// The length and version must be right too, as a run of ones in an attribute can look like a header.
+fn begins_with_open(bytes: &[u8]) -> bool {
+    matches!(bytes.first_chunk().and_then(header::parse), Some((..=4096, header::OPEN)))
+        && bytes.get(HEADER_LEN) == Some(&4)
+}
+
 /// Turns frames into items, and notes which positions they covered.
 fn relay<'a>(
     judged: &'a mut VecDeque<Range<u64>>,
@@ -160,14 +166,19 @@ impl Stream {
         if self.phase != Phase::Running {
             self.place(seq);
             (self.phase, self.origin, self.framer) = (Phase::Running, Some(seq), Framer::synced());
+            self.unseen.push_back(self.next - FAR..self.next);
             self.drain(emit);
+            self.claim.take_if(|(claimed, _)| *claimed <= self.next + 1);
         }
     }
 
+    /// Whether this is an OPEN that cannot belong to the stream as we know it.
+    pub fn is_foreign_open(&self, seq: u32, bytes: &[u8]) -> bool {
+        self.phase == Phase::Running && seq != self.next as u32 && self.origin != Some(seq) && begins_with_open(bytes)
+    }
+
     pub fn push(&mut self, seq: u32, bytes: &[u8], time: Time, now: Time, emit: &mut impl FnMut(Item<'_>, Time)) {
-        if self.phase != Phase::Running
-            && matches!(bytes.first_chunk().and_then(header::parse), Some((_, header::OPEN)))
-        {
+        if self.phase != Phase::Running && begins_with_open(bytes) {
             self.begin(seq, emit);
         } else if self.phase == Phase::Unseen {
             self.place(seq);
@@ -211,7 +222,14 @@ impl Stream {
         }
     }
 
-    /// A FIN or RST at `seq`. It counts once the stream has come just that far (RFC 5961 §3.2).
+    /// An RST at `seq`. One that is ahead counts only if we know that bytes before it are outstanding.
+    pub fn reset_at(&mut self, seq: u32) {
+        if seq == self.next as u32 || self.is_waiting() {
+            self.close_at(seq);
+        }
+    }
+
+    /// A FIN at `seq`. It counts once the stream has come just that far (RFC 5961 §3.2).
     pub fn close_at(&mut self, seq: u32) {
         if self.phase == Phase::Unseen {
             return;
@@ -303,7 +321,7 @@ impl Stream {
     }
 
     fn skip_to(&mut self, resume: u64, emit: &mut impl FnMut(Item<'_>, Time)) {
-        let bytes = resume - self.next;
+        let Some(bytes) = resume.checked_sub(self.next).filter(|bytes| *bytes != 0) else { return };
         self.framer.lose(bytes, &mut relay(&mut self.judged, self.time, emit));
         let last = self.unseen.back_mut().filter(|range| range.end == self.next);
         emit(Item::Gap { bytes, new: last.is_none() }, self.time);
@@ -331,6 +349,11 @@ impl Stream {
         if let Some(range) = self.unseen.pop_back_if(|range| (range.start, range.end) == (position, self.next)) {
             (self.next, self.known, self.claim) = (range.start, range.start, None);
             self.framer = Framer::default();
+        }
+        if position < self.next && self.framer.position == self.next && self.framer.is_contradicted_by(position, bytes)
+        {
+            self.framer.lose(u64::MAX, &mut relay(&mut self.judged, time, emit));
+            self.next = position;
         }
         let (old, new) = bytes.split_at(bytes.len().min((self.next - position) as usize));
         if !old.is_empty() {

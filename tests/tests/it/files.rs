@@ -220,6 +220,8 @@ fn impact_and_routes_answer_from_a_table_dump() {
             .iter()
             .all(|impact| impact["outcome"] == "lost")
     );
+    let later = table_dump(&[700, 900], &[("10.0.0.0/8", vec![set()])]);
+    assert_eq!(inspect("impact 0 1 --format json", &[&dump, &later]).records("impact")[0]["outcome"], "lost");
     assert!(inspect("routes 10.9.9.9 0", &[&dump]).out.contains("must be ignored: as-set"));
     inspect("impact 0 --vrps 0", &[&dump]).fails_with("not a list of VRPs");
 }

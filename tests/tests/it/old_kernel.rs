@@ -92,4 +92,8 @@ fn inside() {
     crate::scanner::agreement_in_the_kernel(9);
     crate::scanner::hostile_frames_pass_unchanged(300);
     a_clock_step_changes_only_the_times_shown();
+
+    let host = Namespace::create();
+    host.run("tc", "qdisc add dev lo ingress");
+    Outcome::of(host.command(Command::new(binary())).args("run -i lo --socket /tmp/s".split(' '))).fails_with("clsact");
 }

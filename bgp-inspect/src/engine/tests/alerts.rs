@@ -86,3 +86,13 @@ fn the_configuration_changes_a_severity() {
         "info"
     );
 }
+
+#[test]
+fn an_alert_rises_with_the_worst_case_of_its_rule() {
+    let (mut bench, mut tcp) = from_outsider().start();
+    bench.feed(
+        [update("64496").aggregator(0), update("64496 0").prefixes(&THREE)].map(|update| tcp.send(0, &update.bytes())),
+    );
+    let alert = &bench.engine.alerts().firing()[0];
+    assert_eq!((&*alert.severity.to_string(), alert.prefixes), ("error", 4));
+}

@@ -89,3 +89,15 @@ fn a_table_is_complete_only_from_open_to_end_of_rib_with_no_gap() {
         assert_eq!(bench.engine.routes().unwrap().impact()[0].complete, !late && gap == 0 && finished);
     }
 }
+
+#[test]
+fn a_gap_found_after_its_session_ended_still_keeps_the_rules_quiet() {
+    let (mut bench, mut inbound) = Wire::new("asn = 64500\nroutes = true", 64500, 64500).start();
+    let (mut outbound, route) = (Tcp::new("192.0.2.2:40001", "192.0.2.3:179"), update("700").local_pref(100));
+    bench.feed(outbound.establish([64500; 2]));
+    bench.feed([inbound.send(0, &route.bytes())]);
+    let _lost = inbound.send(0, &route.clone().med(5).bytes());
+    bench.feed([outbound.send(0, &route.med(5).originator("192.0.2.1").clusters(&["192.0.2.2"]).bytes())]);
+    bench.feed([inbound.segment(1, FIN | ACK, &[])]);
+    assert_eq!((rules(&bench.finish()), bench.engine.gaps()), (vec![], 1));
+}

@@ -119,6 +119,52 @@ fn a_reused_port_pair_is_a_new_session() {
 }
 
 #[test]
+fn a_reused_port_pair_is_noticed_without_its_handshake() {
+    for (closed, back) in [(true, 50_000), (false, 50_000), (true, 1 << 30), (false, 1 << 30)] {
+        let (mut bench, mut old) = between_members().start();
+        bench.feed(closed.then(|| old.segment(0, FIN | ACK, &[])));
+        let mut new = Tcp { next: old.next.map(|next| next.wrapping_sub(back)), ..old };
+        bench.feed(new.establish([64500, 64496]).split_off(2));
+        bench.feed([new.send(0, &update("(65001)").bytes())]);
+        assert_eq!((rules(&bench.finish()), bench.engine.gaps()), (vec!["confed-segment-external".to_owned()], 0));
+    }
+}
+
+#[test]
+fn a_late_copy_of_a_refused_session_is_not_another_session() {
+    let (mut bench, mut tcp) = (Bench::new(CONFEDERATION), Tcp::v4(40000));
+    let packets = [tcp.establish([65001, 64496]), vec![tcp.send(1, &message(3, &[2, 2]))]].concat();
+    bench.feed([packets.clone(), packets].concat());
+    assert_eq!(rules(&bench.finish()), ["confed-open-mismatch", "notification"]);
+}
+
+#[test]
+fn a_forged_open_header_or_syn_does_not_blind_us() {
+    let (false_open, false_header) = (open(65002, "10.0.0.1").bytes(), message(2, &vec![0; 60_000])[..19].to_vec());
+    let forgeries = [
+        (ACK, 1 << 20, &false_open[..]),
+        (ACK, 0, &false_header),
+        (SYN, u32::MAX - 30, &[]),
+        (SYN | ACK, 1 << 20, &[]),
+    ];
+    for (joined_late, (flags, ahead, payload)) in
+        [false, true].into_iter().flat_map(|late| forgeries.map(|forgery| (late, forgery)))
+    {
+        let wire = from_outsider();
+        let (mut bench, mut tcp) = if joined_late { wire.joined_late() } else { wire }.start();
+        let mut forger = Tcp { next: [tcp.next[0].wrapping_add(ahead), tcp.next[1]], ..tcp.clone() };
+        bench.feed([forger.segment(0, flags, payload)]);
+        for _ in 0..10 {
+            bench.wait(3000);
+            bench.feed(vec![tcp.send(0, &update("64496 {200000}").bytes()); 2]);
+        }
+        let found = bench.finish();
+        assert!(found.iter().filter(|finding| finding.rule == "as-set").count() >= 9, "{joined_late} {flags} {ahead}");
+        assert_eq!(found[found.len() - 1].ends.session_kind, "external");
+    }
+}
+
+#[test]
 fn one_forged_segment_does_not_blind_us() {
     let forgeries = [
         (RST, 0, 0),

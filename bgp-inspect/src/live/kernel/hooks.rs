@@ -38,6 +38,9 @@ pub fn find(name: &str) -> Result<Link> {
 /// The ingress hook for a link, and why.
 pub fn choose(name: &str, link: &Link, sensor: &Sensor) -> Result<(Hook, String)> {
     let driver = netlink::driver(name).unwrap_or_else(|| "its driver".to_owned());
+    if !has_tcx() && !sensor.span && netlink::has_ingress_qdisc(link.index) {
+        bail!("{name} has an `ingress` qdisc, which keeps this kernel from showing egress: replace it with `clsact`");
+    }
     let obstacle = match link.xdp_program {
         Some(id) => Some(format!("another XDP program (id {id}) is attached")),
         None => (!link.ethernet).then(|| "the link has no Ethernet header".to_owned()),

@@ -47,12 +47,11 @@ fn attribute(mut list: &[u8], wanted: u16) -> Option<&[u8]> {
     }
 }
 
-/// Sends one request about a link, and returns the reply after its netlink header.
-fn request(kind: u16, index: u32, flags: u32, change: u32) -> io::Result<Vec<u8>> {
-    let ack = if kind == libc::RTM_SETLINK { libc::NLM_F_ACK } else { 0 };
-    let mut message = ((NETLINK_HEADER + LINK_HEADER) as u32).to_ne_bytes().to_vec();
-    message.extend([kind, (libc::NLM_F_REQUEST | ack) as u16].into_iter().flat_map(u16::to_ne_bytes));
-    message.extend([0, 0, 0, index, flags, change].into_iter().flat_map(u32::to_ne_bytes));
+/// Sends one request, and returns the reply after its netlink header.
+fn request(kind: u16, flags: i32, body: &[u32]) -> io::Result<Vec<u8>> {
+    let mut message = ((NETLINK_HEADER + size_of_val(body)) as u32).to_ne_bytes().to_vec();
+    message.extend([kind, (libc::NLM_F_REQUEST | flags) as u16].into_iter().flat_map(u16::to_ne_bytes));
+    message.extend([0, 0].iter().chain(body).flat_map(|word| word.to_ne_bytes()));
     let socket = route_socket(SockFlag::empty())?;
     socket::send(socket.as_raw_fd(), &message, MsgFlags::empty())?;
     let mut reply = vec![0; 16 << 10];
@@ -65,7 +64,7 @@ fn request(kind: u16, index: u32, flags: u32, change: u32) -> io::Result<Vec<u8>
 
 pub fn link(name: &str) -> io::Result<Link> {
     let index = nix::net::if_::if_nametoindex(name)?;
-    let reply = request(libc::RTM_GETLINK, index, 0, 0)?;
+    let reply = request(libc::RTM_GETLINK, 0, &[0, index, 0, 0])?;
     let (flags, attributes) = (word(&reply, 8) as i32, reply.get(LINK_HEADER..).unwrap_or_default());
     Ok(Link {
         index,
@@ -80,6 +79,14 @@ pub fn link(name: &str) -> io::Result<Link> {
     })
 }
 
+/// Whether a plain `ingress` qdisc is where clsact would be. It takes egress filters too, and runs them on ingress.
+pub fn has_ingress_qdisc(index: u32) -> bool {
+    const INGRESS_PARENT: u32 = 0xffff_fff1;
+    let body = [0, index, 0, INGRESS_PARENT, 0];
+    let reply = request(libc::RTM_GETQDISC, libc::NLM_F_ECHO | libc::NLM_F_ACK, &body).unwrap_or_default();
+    reply.get(size_of_val(&body)..).and_then(|attributes| attribute(attributes, libc::TCA_KIND)) == Some(b"ingress\0")
+}
+
 pub fn names() -> Vec<String> {
     let interfaces = nix::net::if_::if_nameindex();
     interfaces.iter().flatten().map(|interface| interface.name().to_string_lossy().into_owned()).collect()
@@ -88,7 +95,7 @@ pub fn names() -> Vec<String> {
 /// Sets or clears the promiscuous flag, as `ip link` does.
 pub fn set_promiscuous(index: u32, on: bool) -> io::Result<()> {
     let flag = libc::IFF_PROMISC as u32;
-    request(libc::RTM_SETLINK, index, if on { flag } else { 0 }, flag).map(drop)
+    request(libc::RTM_SETLINK, libc::NLM_F_ACK, &[0, index, if on { flag } else { 0 }, flag]).map(drop)
 }
 
 /// A packet socket that receives nothing. Promiscuous mode held through it ends with the process, however that ends.

@@ -3,8 +3,13 @@
 use crate::rules::prelude::*;
 
 /// Without these two the prefixes cannot be found, so a fault in them costs the session.
-pub(super) fn carries_prefixes(code: u8) -> bool {
+fn carries_prefixes(code: u8) -> bool {
     matches!(code, MP_REACH | MP_UNREACH)
+}
+
+/// What a fault in an attribute leads to. With no routes to withdraw, the session is reset (RFC 7606 §5.2).
+pub(super) fn usual_action(subject: &Subject<'_>, code: u8) -> Action {
+    if carries_prefixes(code) || !subject.update.announces() { Action::SessionReset } else { Action::TreatAsWithdraw }
 }
 
 /// The first copy of each attribute, which is the one that counts.
@@ -31,10 +36,11 @@ pub static ATTRIBUTE_FLAGS_INVALID: Rule = Rule {
 };
 
 fn attribute_flags_invalid(subject: &Subject<'_>, say: Say) -> Option<Hit> {
-    let Attribute { flags, code, .. } =
-        first_copies(subject).find(|found| found.form().is_some() && !found.flags_fit())?;
-    let action = if carries_prefixes(code) { Action::SessionReset } else { Action::TreatAsWithdraw };
-    Some(hit!(say, "{} has the flags {flags:#04x}", name(code)).acting(action))
+    // RFC 7311 §3.2 makes its own rule for AIGP.
+    let action = |code: u8| if code == AIGP { Action::AttributeDiscard } else { usual_action(subject, code) };
+    let wrong = first_copies(subject).filter(|found| found.form().is_some() && !found.flags_fit());
+    let Attribute { flags, code, .. } = wrong.max_by_key(|found| action(found.code))?;
+    Some(hit!(say, "{} has the flags {flags:#04x}", name(code)).acting(action(code)))
 }
 
 pub static ATTRIBUTE_DUPLICATE: Rule = Rule {
@@ -74,9 +80,9 @@ pub static ATTRIBUTE_MISSING: Rule = Rule {
     text: Text {
         what: "An announcement lacks ORIGIN or AS_PATH, or has classic IPv4 prefixes and no NEXT_HOP.",
         why: "The receiver withdraws the routes.",
-        cause: "A route injector leaves the attribute out, or a filter removes it.",
+        cause: "A route injector leaves the attribute out.",
         frr: "Upgrade the sender; no setting causes this.",
-        bird: "Look for `unset()` of `bgp_origin`, `bgp_path` or `bgp_next_hop` in the export filter.",
+        bird: "BIRD always sends them. Correct the injector.",
         false_alarm: "No. Withdrawals need no attributes, and BGPsec UPDATEs need no AS_PATH.",
     },
 };
@@ -118,6 +124,9 @@ mod tests {
     #[test]
     fn attribute_flags_invalid() {
         from_outsider().raises(update("64496").attribute(0xc0, 1, &[0]), &["attribute-flags-invalid"]);
+        let action = |update: Update| from_outsider().finding(update).action.name();
+        assert_eq!(action(update("64496").attribute(0xc0, 26, &[])), "attribute-discard");
+        assert_eq!(action(update("64496").attribute(0xc0, 1, &[0]).prefixes(&[])), "session-reset");
         from_outsider().raises(update("64496").attribute(0x50, 1, &[0]).attribute(0xe0, 8, &[0; 4]), &[]);
     }
 

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::list::{carries_prefixes, first_copies};
+use super::list::{first_copies, usual_action};
 use crate::message::Reader;
 use crate::message::update::Reach;
 use crate::rules::prelude::*;
@@ -51,8 +51,7 @@ fn is_malformed(subject: &Subject<'_>, found: &Attribute<'_>) -> bool {
 fn attribute_malformed(subject: &Subject<'_>, say: Say) -> Option<Hit> {
     let action = |code: u8| match code {
         ATOMIC_AGGREGATE | AGGREGATOR | AS4_PATH | AS4_AGGREGATOR => Action::AttributeDiscard,
-        code if carries_prefixes(code) => Action::SessionReset,
-        _ => Action::TreatAsWithdraw,
+        code => usual_action(subject, code),
     };
     let worst =
         first_copies(subject).filter(|found| is_malformed(subject, found)).max_by_key(|found| action(found.code))?;

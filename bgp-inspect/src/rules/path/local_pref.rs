@@ -36,11 +36,11 @@ pub static LOCAL_PREF_MISSING: Rule = Rule {
     check: Check::Route(on::ANY, local_pref_missing),
     text: Text {
         what: "A route was sent inside an AS without LOCAL_PREF.",
-        why: "Each receiver falls back on its own default or drops the route, so routers in one AS may choose \
-            differently and loop traffic.",
+        why: "Some receivers fall back on a default and others, FRR among them, refuse the route, so routers in one \
+            AS may choose differently and loop traffic.",
         cause: "A route injector or a script leaves the attribute out.",
         frr: "FRR always sends it. Set a local preference in the injector.",
-        bird: "Look for `unset(bgp_local_pref)` in the export filter, or set a local preference in the injector.",
+        bird: "BIRD always sends it. Set a local preference in the injector.",
         false_alarm: "If `[[router]]` entries give both ends the same AS by mistake. It is optional between member \
             ASes.",
     },

@@ -20,7 +20,7 @@ pub static MED_OSCILLATION: Rule = Rule {
         frr: "Set `bgp always-compare-med`, or `neighbor X addpath-tx-bestpath-per-AS` between reflectors, or reset \
             MED at the edge.",
         bird: "Set `med metric on`, or `add paths` between reflectors, or reset `bgp_med` at the edge.",
-        false_alarm: "If a link elsewhere flaps between two paths three times in three minutes. Withdrawals and \
+        false_alarm: "If a link elsewhere flaps between two paths three times in five minutes. Withdrawals and \
             refreshes are not counted.",
     },
 };
