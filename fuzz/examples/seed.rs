@@ -23,9 +23,19 @@ fn save(target: &str, bytes: &[u8]) {
 fn main() {
     for (wrapping, seed) in Wrapping::DIRECT.into_iter().chain(Wrapping::TUNNELS).zip(0_u8..) {
         let rng = &mut fastrand::Rng::with_seed(seed.into());
-        let rich = update("700 {1,2}").local_pref(1).med(1).aggregator(700).as4_path("200000").originator("192.0.2.1").clusters(&["192.0.2.2"]);
+        let rich = update("700 {1,2}")
+            .local_pref(1)
+            .med(1)
+            .aggregator(700)
+            .as4_path("200000")
+            .originator("192.0.2.1")
+            .clusters(&["192.0.2.2"]);
         let mut messages = random_messages(rng, 3, if seed & 4 == 0 { 4 } else { 2 }, false);
-        messages.extend([rich.community(0xffff_ff01).bytes(), message(3, b"\x06\x02\x02hi"), open(1, "10.0.0.1").bytes()]);
+        messages.extend([
+            rich.community(0xffff_ff01).bytes(),
+            message(3, b"\x06\x02\x02hi"),
+            open(1, "10.0.0.1").bytes(),
+        ]);
         let items: Vec<u8> = messages.iter().flat_map(|message| sized(&message[18..])).collect();
         save("messages", &[&[seed][..], &items].concat());
         save("differential", &[&[seed, seed * 9][..], &items].concat());
@@ -34,14 +44,27 @@ fn main() {
         let packets = [tcp.establish([64500, 700]), vec![tcp.send(0, &messages[0])]].concat();
         save("frames", &Pcap::default().write(packets.iter().map(|packet| wrapping.wrap(packet))));
         save("frames", &pcapng(&[1], packets[6].fragments(1, 48).into_iter().map(|frame| (0, frame))));
-        save("mrt", &messages.iter().flat_map(|message| mrt(16, seed.into(), &bgp4mp_body(seed.into(), 1, 700, message))).collect::<Vec<_>>());
+        save(
+            "mrt",
+            &messages
+                .iter()
+                .flat_map(|message| mrt(16, seed.into(), &bgp4mp_body(seed.into(), 1, 700, message)))
+                .collect::<Vec<_>>(),
+        );
         save("mrt", &table_dump(&[700], &[("10.0.0.0/8", vec![(0, random_update(rng, 4))])]));
         save("reassembly", &(0..8).flat_map(|index| [seed & 1, ACK, 0, index * 30, 30 + seed, 0]).collect::<Vec<_>>());
     }
     let sample = fs::read_to_string(workspace().join("packaging/config.toml")).expect("the sample");
-    let sample: Vec<&str> = sample.lines().filter_map(|line| line.strip_prefix('#')).filter(|line| !line.starts_with(' ')).collect();
+    let sample: Vec<&str> =
+        sample.lines().filter_map(|line| line.strip_prefix('#')).filter(|line| !line.starts_with(' ')).collect();
     [FRR, BIRD, &sample.join("\n")].into_iter().for_each(|text| save("configuration", text.as_bytes()));
-    for request in [r#""stats""#, r#""impact""#, r#""alerts","all":true"#, r#""sessions","explain":true"#, r#""routes","prefix":"10.0.0.1/32""#] {
+    for request in [
+        r#""stats""#,
+        r#""impact""#,
+        r#""alerts","all":true"#,
+        r#""sessions","explain":true"#,
+        r#""routes","prefix":"10.0.0.1/32""#,
+    ] {
         save("control", format!("{{\"command\":{request}}}\n").as_bytes());
     }
 }

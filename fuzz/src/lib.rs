@@ -6,7 +6,8 @@ use bgp_inspect_tests::lab::CONFEDERATION;
 /// Runs a file through every rule, the route tables and the output.
 pub fn scan(file: Vec<u8>) {
     let rules = "[rules]\nreserved-as-external = 'info'\naggregate-without-atomic = 'info'\n[[silence]]\nprefix = '10.128.0.0/9'";
-    let _ = bgp_inspect::internals::scan(file, &format!("{CONFEDERATION}routes = true\nmin-severity = 'info'\n{rules}"));
+    let _ =
+        bgp_inspect::internals::scan(file, &format!("{CONFEDERATION}routes = true\nmin-severity = 'info'\n{rules}"));
 }
 
 /// Items preceded by their length in two octets, as the builder's `sized` writes them.
@@ -28,7 +29,14 @@ pub fn as_message(item: &[u8]) -> Option<Vec<u8>> {
 pub fn opens(choice: u8) -> [Vec<u8>; 2] {
     let asns = [[64500, 64496], [65001, 65002], [65001, 65001], [700, 64500]][usize::from(choice & 3)];
     let capabilities = if choice & 8 == 0 { vec![] } else { vec![69, 4, 0, 1, 1, 3, 9, 1, 4] };
-    [0, 1].map(|side| Open { four_octet: choice & 4 == 0, capabilities: capabilities.clone(), ..open(asns[side], ["192.0.2.1", "192.0.2.2"][side]) }.bytes())
+    [0, 1].map(|side| {
+        Open {
+            four_octet: choice & 4 == 0,
+            capabilities: capabilities.clone(),
+            ..open(asns[side], ["192.0.2.1", "192.0.2.2"][side])
+        }
+        .bytes()
+    })
 }
 
 /// A session into the router 192.0.2.2, and one out of it.

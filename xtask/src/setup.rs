@@ -58,7 +58,7 @@ pub fn run(level: Level) -> Result<()> {
         Level::Build => (&[], &[]),
         Level::Demo => (&[IP], &[BIRD]),
         Level::Test => (TEST_TOOLS, TEST_SERVICES),
-        Level::Bench => (&[IP, TSHARK, TCPDUMP], &[]),
+        Level::Bench => (&[IP, TSHARK, TCPDUMP, ("time", "time")], &[]),
     };
     let missing = |needs: &[Need]| -> Vec<&str> {
         needs.iter().filter(|(tool, _)| find_tool(tool).is_none()).map(|(_, package)| *package).collect()

@@ -46,6 +46,17 @@ pub fn bgp_inspect_ip(context: TcContext) -> i32 {
     NEXT
 }
 
+/// What the benchmark compares with. The sensor never loads these two.
+#[xdp(frags)]
+pub fn empty_xdp(_context: XdpContext) -> u32 {
+    XDP_PASS
+}
+
+#[classifier]
+pub fn empty_tc(_context: TcContext) -> i32 {
+    NEXT
+}
+
 #[inline(always)]
 fn observe(frame: &impl Frame, first: Layer) {
     let Some(counters) = per_cpu(&COUNTERS) else { return };

@@ -167,7 +167,9 @@ pub fn import(text: &str, asn: Option<Asn>, members: &[Asn]) -> Result<String> {
     let mut names = BTreeSet::new();
     let mut entry = |out: &mut String, name: Option<&str>, addresses: String, asn: Option<Asn>| {
         out.push_str("\n[[router]]\n");
-        if let Some(name) = name.map(quoted).filter(|name| names.insert(name.clone())) {
+        if let Some(name) =
+            name.filter(|name| !name.trim().is_empty()).map(quoted).filter(|name| names.insert(name.clone()))
+        {
             writeln!(out, "name = {name}")?;
         }
         writeln!(out, "addresses = {addresses}")?;
@@ -193,6 +195,12 @@ pub fn import(text: &str, asn: Option<Asn>, members: &[Asn]) -> Result<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_empty_description_is_no_name() {
+        let imported = import("router bgp 1\n neighbor 192.0.2.2 description\n", None, &[]).unwrap();
+        assert_eq!(crate::config::parse(&imported, &[]).unwrap().routers[0].name, None);
+    }
 
     #[test]
     fn frr_peer_groups_and_vrfs_are_followed() {
