@@ -14,6 +14,9 @@ pub const MAX_ROUTERS: u32 = 65536;
 /// A jump in sequence numbers beyond this is larger than any real TCP window on a BGP session.
 pub const FAR: u32 = 16 << 20;
 
+/// After reading any record, the agent looks at the ring again this much later without being woken.
+pub const NAP_NANOS: u64 = 100_000;
+
 pub const FIN: u8 = 0x01;
 pub const SYN: u8 = 0x02;
 pub const RST: u8 = 0x04;

@@ -278,9 +278,7 @@ impl Walk {
             return self.enter(1, Layer::Other);
         }
         self.bound(self.offset, be16(header, 2));
-        let mapped = |at: usize| {
-            [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff, header[at], header[at + 1], header[at + 2], header[at + 3]]
-        };
+        let mapped = |at: usize| (0xffff << 32 | u128::from(be32(header, at))).to_be_bytes();
         self.key.addresses = [mapped(12), mapped(16)];
         self.enter(length, Layer::of_protocol(header[9], options));
         let field = be16(header, 6);

@@ -36,7 +36,9 @@ fn catch_interrupts() -> Result<()> {
     let report = std::panic::take_hook();
     // Ctrl-C ends the helper programs too, and their failure is no news.
     std::panic::set_hook(Box::new(move |panic| {
-        (!INTERRUPTED.load(Ordering::Relaxed)).then(|| report(panic)).unwrap_or_default()
+        if !INTERRUPTED.load(Ordering::Relaxed) {
+            report(panic);
+        }
     }));
     for signal in [Signal::SIGINT, Signal::SIGTERM] {
         // SAFETY: the handler only stores to an atomic.

@@ -7,6 +7,7 @@
 #![feature(asm_experimental_arch)]
 #![expect(unsafe_code, reason = "helpers and map values are reached through raw pointers")]
 #![expect(clippy::inline_always, reason = "a BPF call costs a stack frame and takes five arguments at most")]
+#![expect(clippy::needless_pass_by_value, reason = "aya gives the entry points their signature")]
 
 mod frame;
 mod judge;

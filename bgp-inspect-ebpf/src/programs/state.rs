@@ -1,12 +1,12 @@
 //! The maps, and the types that only the kernel uses.
 
 use aya_ebpf::Global;
-use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
+use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf};
 use bgp_inspect_ebpf::maps::{
-    CHUNK, Connection, Counters, Facts, Flag, Key, MAX_CONNECTIONS, MAX_HINTS, MAX_MEMBERS, MAX_ROUTERS, Record,
-    Settings,
+    CHUNK, Connection, Counters, Facts, Flag, Key, MAX_CONNECTIONS, MAX_HINTS, MAX_MEMBERS, MAX_ROUTERS, NAP_NANOS,
+    Record, Settings,
 };
 use bgp_inspect_ebpf::scan::{Cursor, SLACK, Scanner, Tally};
 use bgp_inspect_ebpf::session::Offer;
@@ -80,6 +80,28 @@ pub struct Pass {
     pub dropped: u32,
 }
 
+/// Decides which records wake the agent, as waking costs far more than reading.
+pub struct Waker {
+    woken_at: u64,
+    unannounced: u64,
+}
+
+impl Waker {
+    /// ACKs and keepalives wait for the agent's look each second, unless this many have gathered.
+    const MAX_UNANNOUNCED: u64 = 256;
+
+    /// An agent that has just been woken will look again after its nap, so it need not be woken twice.
+    #[inline(always)]
+    pub fn flags(&mut self, routine: bool, now: u64) -> u64 {
+        self.unannounced += 1;
+        if now.wrapping_sub(self.woken_at) < NAP_NANOS / 2 || (routine && self.unannounced < Self::MAX_UNANNOUNCED) {
+            return BPF_RB_NO_WAKEUP.into();
+        }
+        (self.woken_at, self.unannounced) = (now, 0);
+        BPF_RB_FORCE_WAKEUP.into()
+    }
+}
+
 /// Working memory. It is too large for the stack, and values kept here are opaque to the verifier.
 #[repr(C)]
 pub struct Scratch {
@@ -91,10 +113,12 @@ pub struct Scratch {
     pub hole_key: HoleKey,
     pub flag: Flag,
     pub locked: u64,
+    pub waker: Waker,
     pub chunk: Chunk,
     pub hole: Hole,
-    /// Never written: the initial value of a connection.
+    /// Never written: initial values. A copy is a few moves, where clearing would be a loop over bytes.
     pub blank: Connection,
+    pub blank_tally: Tally,
 }
 
 #[inline(always)]
@@ -103,6 +127,7 @@ pub fn options() -> Options {
 }
 
 #[inline(always)]
+#[expect(clippy::mut_from_ref, reason = "the value is the kernel's, and not part of the map's definition")]
 pub fn per_cpu<T>(map: &'static PerCpuArray<T>) -> Option<&'static mut T> {
     // SAFETY: the value belongs to this CPU, and these programs run with bottom halves off, so they do not nest.
     map.get_ptr_mut(0).map(|value| unsafe { &mut *value })

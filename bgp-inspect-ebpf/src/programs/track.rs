@@ -3,9 +3,10 @@
 use aya_ebpf::bindings::BPF_NOEXIST;
 use aya_ebpf::helpers::generated::bpf_ktime_get_ns;
 use aya_log_ebpf::warn;
+use bgp_inspect_ebpf::header::HEADER_LEN;
 use bgp_inspect_ebpf::maps::flow::{CLOSED, RESTARTING, STARTED};
 use bgp_inspect_ebpf::maps::{CHUNK, Counters, FAR, FIN, Flow, RST, Record, SYN};
-use bgp_inspect_ebpf::scan::{Cursor, Scanner, Tally};
+use bgp_inspect_ebpf::scan::{Cursor, Scanner};
 use bgp_inspect_ebpf::session::Offer;
 
 use crate::frame::Frame;
@@ -59,11 +60,11 @@ pub fn segment(frame: &impl Frame, scratch: &mut Scratch, counters: &mut Counter
 /// Finds and locks the sender's flow. Only data creates one, so a flood of SYNs evicts nothing.
 #[inline(always)]
 fn lock(scratch: &mut Scratch, create: bool) -> Option<(&'static mut Flow, &'static Offer)> {
-    let key = &scratch.walk.key;
+    let (key, blank) = (&scratch.walk.key, &scratch.blank);
     let mut connection = CONNECTIONS.get_ptr_mut(key);
     if connection.is_none() && create {
         // Losing the race to another CPU is as good as winning it.
-        let _ = CONNECTIONS.insert(key, &scratch.blank, BPF_NOEXIST.into());
+        let _ = CONNECTIONS.insert(key, blank, BPF_NOEXIST.into());
         connection = CONNECTIONS.get_ptr_mut(key);
     }
     // SAFETY: map values outlive the program run. The flow is only used under its lock, and of the other
@@ -115,7 +116,7 @@ fn data(frame: &impl Frame, scratch: &mut Scratch, flow: &mut Flow, peer: &Offer
     if announced || flow.state & STARTED == 0 || (far(flow) && seq == flow.far) {
         restart(flow, seq);
     }
-    scratch.tally = Tally::default();
+    scratch.tally = scratch.blank_tally;
     judge::prepare(flow, *peer, &scratch.walk);
 
     let ahead = seq.wrapping_sub(flow.next) as i32;
@@ -233,7 +234,8 @@ fn publish(scratch: &mut Scratch, size: u32, counters: &mut Counters) -> bool {
     // SAFETY: the record and at most `CHUNK` bytes after it lie in the chunk.
     let bytes =
         unsafe { core::slice::from_raw_parts((&raw const scratch.chunk).cast::<u8>(), size_of::<Record>() + payload) };
-    if BYTES.output::<[u8]>(bytes, 0).is_err() {
+    let routine = size as usize <= HEADER_LEN && walk.flags & (SYN | FIN | RST) == 0;
+    if BYTES.output::<[u8]>(bytes, scratch.waker.flags(routine, scratch.chunk.record.time)).is_err() {
         counters.ring_drops += 1;
         pass.dropped = 1;
     }

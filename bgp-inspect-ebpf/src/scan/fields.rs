@@ -99,7 +99,7 @@ impl Scanner {
     }
 
     #[inline(always)]
-    fn skip_rest(&mut self) {
+    pub(super) fn skip_rest(&mut self) {
         (self.field, self.target, self.lacking) = (REST, self.length, 0);
     }
 

@@ -1,4 +1,4 @@
-//! The fast form: a message that lies whole in the buffer, in one step.
+//! The fast form: in one step, a message that lies whole in the buffer, or at least as far as its verdict.
 
 use super::path::PathWalk;
 use super::{ANNOUNCES, AS_PATH, Cursor, MP_REACH_NLRI, PATH, REACH, Scanner, Tally, outcome, read};
@@ -45,7 +45,7 @@ fn be16<const N: usize>(bytes: &[u8; N], at: u32) -> u32 {
 }
 
 impl Scanner {
-    /// Consumes the message at the cursor, or changes nothing and returns false.
+    /// Consumes what there is of the message at the cursor, or changes nothing and returns false.
     #[inline(always)]
     pub(super) fn whole_message<const N: usize>(
         &mut self,
@@ -57,28 +57,35 @@ impl Scanner {
         if self.trusted == 0 {
             return false;
         }
-        // A header that runs past the data holds stale bytes, but then so does any length that it gives.
+        // A header that runs past the data holds stale bytes, but then no verdict can lie within the data.
         let Some((length, kind)) = header::parse(read(bytes, start)) else { return false };
         let end = start + length;
-        if end > cursor.end || kind == header::OPEN {
+        let whole = end <= cursor.end;
+        if kind == header::UPDATE {
+            let Some(rules) = self.update(bytes, start, end, cursor.end) else { return false };
+            if whole {
+                tally.record(outcome::UPDATE | rules, cursor.seq.wrapping_add(end - 1));
+            } else {
+                (self.length, self.at, self.seen) = (length, cursor.end - start, outcome::UPDATE | ANNOUNCES | rules);
+                self.skip_rest();
+            }
+        } else if !whole || kind == header::OPEN {
             return false;
         }
-        if kind == header::UPDATE {
-            let Some(rules) = self.update(bytes, start, end) else { return false };
-            tally.record(outcome::UPDATE | rules, cursor.seq.wrapping_add(end - 1));
-        }
-        cursor.position = end;
+        cursor.position = end.min(cursor.end);
         true
     }
 
     /// The rule bits of the UPDATE in `start..end`, or `None` if it needs the field reader.
+    /// The bytes from `available` on have not come yet.
     #[inline(always)]
-    fn update<const N: usize>(&mut self, bytes: &[u8; N], start: u32, end: u32) -> Option<u32> {
+    fn update<const N: usize>(&mut self, bytes: &[u8; N], start: u32, end: u32, available: u32) -> Option<u32> {
         let list = start + 23 + be16(bytes, start + 19);
         let list_end = list + be16(bytes, list - 2);
         if list_end > end {
-            return Some(0);
+            return (end <= available).then_some(0);
         }
+        let limit = list_end.min(available);
         let found = &mut self.found;
         found.next.set(list);
         found.seen.set(if list_end < end { ANNOUNCES } else { 0 });
@@ -86,8 +93,8 @@ impl Scanner {
             let at = found.next.get();
             let [flags, code, first, second] = read(bytes, at).map(u32::from);
             let (value, length) = if flags & 0x10 == 0 { (at + 3, first) } else { (at + 4, first << 8 | second) };
-            if value + length > list_end {
-                return Some(0);
+            if value + length > limit {
+                return (end <= available).then_some(0);
             }
             found.next.set(value + length);
             if code != AS_PATH && code != MP_REACH_NLRI {

@@ -60,8 +60,26 @@ struct Tracked {
 struct Standing {
     place: Place,
     routes: HashMap<Route, u64>,
+    /// Lets most clean routes pass without a look-up.
+    filter: Filter,
     for_session: u64,
     rules: u64,
+}
+
+/// One bit for each group of prefixes that has had a violation.
+struct Filter(Box<[u64; 128]>);
+
+impl Filter {
+    fn add(&mut self, prefix: Prefix) {
+        let bit = prefix.fingerprint() >> 3;
+        self.0[usize::from(bit >> 6)] |= 1 << (bit & 63);
+    }
+
+    #[inline]
+    fn may_hold(&self, prefix: Prefix) -> bool {
+        let bit = prefix.fingerprint() >> 3;
+        self.0[usize::from(bit >> 6)] >> (bit & 63) & 1 != 0
+    }
 }
 
 /// The silences in force. A rule that is off is silenced everywhere, which ends its alerts on a reload.
@@ -131,7 +149,9 @@ impl Alerts {
             }
         }
         let keys: Vec<_> = self.tracked.keys().copied().collect();
-        keys.into_iter().for_each(|key| self.settle(key));
+        for key in keys {
+            self.settle(key);
+        }
     }
 
     pub fn set_clock(&mut self, now: Time) {
@@ -143,7 +163,9 @@ impl Alerts {
         let now = self.now;
         let expired = |(key, tracked): (&_, &mut Tracked)| tracked.linger.take_if(|until| *until <= now).map(|_| *key);
         let keys: Vec<_> = self.tracked.iter_mut().filter_map(expired).collect();
-        keys.into_iter().for_each(|key| self.settle(key));
+        for key in keys {
+            self.settle(key);
+        }
     }
 
     pub fn has_silences(&self) -> bool {
@@ -191,7 +213,13 @@ impl Alerts {
             tracked.linger = Some(self.now + LINGER);
         }
         if hold.for_session || !routes.is_empty() {
-            let blank = || Standing { place, routes: HashMap::default(), for_session: 0, rules: 0 };
+            let blank = || Standing {
+                place,
+                routes: HashMap::default(),
+                filter: Filter(Box::new([0; 128])),
+                for_session: 0,
+                rules: 0,
+            };
             let standing = self.standing.entry(link.flow).or_insert_with(blank);
             standing.rules |= rule.bit();
             for route in routes {
@@ -201,6 +229,7 @@ impl Alerts {
                     hold.for_session |= !silenced;
                     continue;
                 }
+                standing.filter.add(route.prefix);
                 let rules = standing.routes.entry(*route).or_insert(0);
                 self.violations += usize::from(*rules == 0);
                 if *rules & rule.bit() == 0 {
@@ -226,7 +255,7 @@ impl Alerts {
             return;
         };
         let (place, mut touched) = (standing.place, 0);
-        for route in routes {
+        for route in routes.filter(|route| standing.filter.may_hold(route.prefix)) {
             let Entry::Occupied(mut entry) = standing.routes.entry(route) else { continue };
             let cleared = *entry.get() & !remaining;
             *entry.get_mut() &= remaining;

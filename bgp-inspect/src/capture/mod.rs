@@ -111,7 +111,7 @@ impl Capture {
         match &mut self.format {
             Format::Pcap(pcap) => frames.feed(&pcap.packet(record), self.time, engine),
             Format::Pcapng(pcapng) => {
-                pcapng.block(record)?.iter().for_each(|packet| frames.feed(packet, self.time, engine))
+                pcapng.block(record)?.iter().for_each(|packet| frames.feed(packet, self.time, engine));
             }
             Format::Mrt(mrt) => mrt.feed(record, self.time, engine),
         }

@@ -106,7 +106,9 @@ pub fn impact(
     let mut impacts = Vec::new();
     for record in &mut records {
         if let Record::Impact(impact) = record {
-            vrps.iter().for_each(|vrps| vrps.annotate(impact));
+            if let Some(vrps) = &vrps {
+                vrps.annotate(impact);
+            }
             impacts.push(&*impact);
         }
     }

@@ -57,7 +57,7 @@ fn frr(text: &str) -> Found {
             ["bgp", "cluster-id", id] => found.cluster_id = units::cluster_id(id).ok(),
             ["bgp", "confederation", "identifier", asn] => found.identifier = asn.parse().ok(),
             ["bgp", "confederation", "peers", ref peers @ ..] => {
-                found.members.extend(peers.iter().filter_map(|asn| asn.parse::<Asn>().ok()))
+                found.members.extend(peers.iter().filter_map(|asn| asn.parse::<Asn>().ok()));
             }
             ["bgp", "listen", "range", range, "peer-group", group] => {
                 found.neighbours.entry(range.to_owned()).or_default().group = Some(group.to_owned());
@@ -90,14 +90,14 @@ fn bird(text: &str) -> Found {
         let words: Vec<&str> = line.split_whitespace().collect();
         match (&words[..], protocol) {
             ([name, kind, _, _, ..], _) if !line.starts_with([' ', '\t']) => {
-                protocol = (*kind == "BGP").then_some(*name)
+                protocol = (*kind == "BGP").then_some(*name);
             }
             (["Neighbor", "address:" | "range:", peer], Some(name)) => {
                 peer.split('%').next().unwrap_or_default().clone_into(&mut address);
                 found.neighbours.entry(address.clone()).or_default().name.get_or_insert_with(|| name.to_owned());
             }
             (["Neighbor", "AS:", asn], Some(_)) => {
-                found.neighbours.entry(address.clone()).or_default().asn = asn.parse().ok()
+                found.neighbours.entry(address.clone()).or_default().asn = asn.parse().ok();
             }
             (["Local", "AS:", asn], Some(_)) => found.own_as = found.own_as.or(asn.parse().ok()),
             (["Source", "address:", source], Some(_)) => found.addresses.extend(host(source)),
@@ -152,7 +152,7 @@ pub fn import(text: &str, asn: Option<Asn>, members: &[Asn]) -> Result<String> {
         match units::network(key) {
             Ok(net) => _ = peers.insert(net, neighbour),
             Err(_) => {
-                found.notes.push(format!("The neighbour on {key} has no address here, and is known by its OPEN only."))
+                found.notes.push(format!("The neighbour on {key} has no address here, and is known by its OPEN only."));
             }
         }
     }

@@ -194,7 +194,7 @@ impl Ledger {
             let about_the_session = matches!(rule.check, crate::rules::Check::Open(_));
             let for_session = occasion.ongoing && (untraceable || about_the_session);
             let linger = action == Action::SessionReset || about_the_session || (standing.is_empty() && !for_session);
-            let hold = Hold { for_session, linger: linger && !(silenced && !routes.is_empty()) };
+            let hold = Hold { for_session, linger: linger && (routes.is_empty() || !silenced) };
             let evidence =
                 || self.evidence.then(|| Evidence { link: Arc::clone(link), message: occasion.message.into() });
             self.alerts.raise(link, (index, severity), standing, hold, || {

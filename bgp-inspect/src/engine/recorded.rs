@@ -26,6 +26,16 @@ pub struct Peering {
     pub dump: bool,
 }
 
+impl Peering {
+    #[inline]
+    fn slot(&self) -> usize {
+        match self.addresses[0] {
+            IpAddr::V4(address) => address.octets()[3].into(),
+            IpAddr::V6(address) => address.octets().into_iter().fold(0, u8::wrapping_add).into(),
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Peers {
     pub conversations: Vec<Conversation>,
@@ -34,8 +44,8 @@ pub struct Peers {
     dumped: HashMap<IpAddr, usize>,
     /// The collectors and families that the current dump has reached.
     in_dump: Vec<(IpAddr, Family)>,
-    /// The latest look-up, as records come in runs from one peer.
-    latest: Option<(Peering, usize)>,
+    /// The latest look-up for each [`Peering::slot`], which saves hashing two addresses for each record.
+    latest: Vec<Option<(Peering, usize)>>,
     /// Whether some message may be held.
     holding: bool,
 }
@@ -43,8 +53,8 @@ pub struct Peers {
 impl Peers {
     #[inline]
     fn find(&mut self, judge: &mut Judge, peering: &Peering, time: Time) -> Option<&mut Conversation> {
-        let index = match self.latest {
-            Some((latest, index)) if latest == *peering => index,
+        let index = match self.latest.get(peering.slot()) {
+            Some(Some((latest, index))) if latest == peering => *index,
             _ => self.look_up(judge, peering, time)?,
         };
         self.conversations.get_mut(index)
@@ -74,7 +84,8 @@ impl Peers {
         for (side, asn) in [peering.asns[0], ours.unwrap_or(peering.asns[1])].into_iter().enumerate() {
             self.conversations[index].session.learn_recorded(side, (asn, Source::Mrt), peering.ids[side], config);
         }
-        self.latest = Some((*peering, index));
+        self.latest.resize(256, None);
+        self.latest[peering.slot()] = Some((*peering, index));
         Some(index)
     }
 

@@ -36,8 +36,12 @@ fn checksum(parts: &[&[u8]]) -> [u8; 2] {
 
 fn packet(from: &Speaker, to: &Speaker, [seq, ack]: [u32; 2], payload: &[u8]) -> Vec<u8> {
     let mut tcp = Vec::new();
-    [from.port, to.port].into_iter().for_each(|port| tcp.put_u16(port));
-    [seq, ack, 0x5018_ffff, 0].into_iter().for_each(|word| tcp.put_u32(word));
+    for port in [from.port, to.port] {
+        tcp.put_u16(port);
+    }
+    for word in [seq, ack, 0x5018_ffff, 0] {
+        tcp.put_u32(word);
+    }
     tcp.put_slice(payload);
     let octets = |address: IpAddr| match address {
         IpAddr::V4(address) if from.address.is_ipv4() && to.address.is_ipv4() => address.octets().to_vec(),
@@ -49,10 +53,14 @@ fn packet(from: &Speaker, to: &Speaker, [seq, ack]: [u32; 2], payload: &[u8]) ->
     tcp[16..18].copy_from_slice(&sum);
     let mut ip = Vec::new();
     if addresses.len() == 8 {
-        [0x4500, length + 20, 0, 0x4000, 0xff06].into_iter().for_each(|field| ip.put_u16(field));
+        for field in [0x4500, length + 20, 0, 0x4000, 0xff06] {
+            ip.put_u16(field);
+        }
         ip.put_slice(&checksum(&[&ip, &addresses]));
     } else {
-        [0x6000, 0, length, 0x06ff].into_iter().for_each(|field| ip.put_u16(field));
+        for field in [0x6000, 0, length, 0x06ff] {
+            ip.put_u16(field);
+        }
     }
     [ip, addresses, tcp].concat()
 }

@@ -32,9 +32,7 @@ use sensor::{BATCH, Sensor};
 use servers::{Claim, Question};
 use spool::Spool;
 
-/// While records keep coming we pause this long between batches. The kernel wakes us only when we have caught
-/// up, so the pause turns a wake-up for each packet into one for many.
-const NAP: Duration = Duration::from_micros(100);
+const NAP: Duration = Duration::from_nanos(bgp_inspect_ebpf::maps::NAP_NANOS);
 
 /// `load` reads the settings, at the start and on each SIGHUP.
 pub fn run(load: &dyn Fn() -> Result<Config>, format: Format) -> Result<u8> {
@@ -65,6 +63,7 @@ async fn start(config: Config, load: &dyn Fn() -> Result<Config>, format: Format
     let mut kernel = Kernel::load(&config)?;
     let hooks = Hooks::attach(&mut kernel, &config.sensor)?;
     let control = claim.listen()?;
+    privileges::raise_priority();
     privileges::shed().context("cannot give up privileges")?;
     if config.asn.is_none() {
         log::info!("no --asn is set, so a session between two ASes counts as external only once that can be inferred");
@@ -128,7 +127,7 @@ async fn watch(
     let mut watchdog_micros = 0;
     let watchdog =
         sd_notify::watchdog_enabled(false, &mut watchdog_micros).then(|| Duration::from_micros(watchdog_micros / 4));
-    let (mut petted, mut active) = (Instant::now(), Instant::now());
+    let mut petted = Instant::now();
     notify(&[NotifyState::Ready]);
     while !sensor.is_unheard() {
         let count = sensor.work();
@@ -136,7 +135,8 @@ async fn watch(
             petted = Instant::now();
             notify(&[NotifyState::Watchdog]);
         }
-        if (1..BATCH).contains(&count) && std::mem::replace(&mut active, Instant::now()).elapsed() < 4 * NAP {
+        // The kernel counts on another look after this pause, and wakes us for nothing that comes in it.
+        if (1..BATCH).contains(&count) {
             std::thread::sleep(NAP);
         }
         let idle = watchdog.map_or(sensor.idle_time(), |interval| interval.min(sensor.idle_time()));
@@ -151,6 +151,7 @@ async fn watch(
                 // An answer covers what was on the wire before the question, unless the backlog is long.
                 let _ = (0..64).all(|_| sensor.work() == BATCH);
                 sensor.answer(question);
+                std::thread::sleep(NAP);
             }
             ready = links.readable() => {
                 ready?.clear_ready();
@@ -162,7 +163,7 @@ async fn watch(
             }
             ready = bytes.readable() => ready?.clear_ready(),
             ready = flags.readable() => ready?.clear_ready(),
-            () = tokio::task::yield_now(), if count == BATCH => {}
+            () = tokio::task::yield_now(), if count != 0 => {}
             () = tokio::time::sleep(idle) => {}
         }
     }

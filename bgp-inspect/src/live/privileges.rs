@@ -28,3 +28,18 @@ pub fn shed() -> Result<()> {
     CapState { effective: needed, permitted: needed, inheritable: CapSet::empty() }.set_current()?;
     Ok(capctl::prctl::set_no_new_privs()?)
 }
+
+/// A table transfer keeps every core busy just when the ring needs reading. The engine is one thread, so with
+/// two cores or more the routing daemon always has one left. Without the right to do this, it does nothing.
+#[expect(unsafe_code, reason = "nix has no wrapper for setpriority")]
+pub fn raise_priority() {
+    const NICE: i32 = -15;
+    // SAFETY: neither call takes a pointer.
+    unsafe {
+        // A priority that the operator chose is left alone.
+        let untouched = nix::libc::getpriority(nix::libc::PRIO_PROCESS, 0) == 0;
+        if untouched && std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
+            nix::libc::setpriority(nix::libc::PRIO_PROCESS, 0, NICE);
+        }
+    }
+}

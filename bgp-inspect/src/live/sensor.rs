@@ -144,7 +144,9 @@ impl Sensor {
     fn count_dropped_tails(&mut self) {
         for key in self.engine.keys() {
             for (side, flow) in self.kernel.flows(&key).into_iter().enumerate() {
-                flow.into_iter().for_each(|(_, next)| self.engine.kernel_reached(key, side, next));
+                if let Some((_, next)) = flow {
+                    self.engine.kernel_reached(key, side, next);
+                }
             }
         }
     }
@@ -204,7 +206,7 @@ impl Sensor {
         for (limit, count) in self.engine.limits() {
             match limit {
                 Limit::Routes => {
-                    blindness.condition(limit.name(), None, Severity::Warning, (count != 0).then(|| limit.advice()))
+                    blindness.condition(limit.name(), None, Severity::Warning, (count != 0).then(|| limit.advice()));
                 }
                 Limit::Alerts => _ = blindness.counter(limit.name(), count + self.pager.lost, limit.advice()),
                 _ => _ = blindness.counter(limit.name(), count, limit.advice()),
@@ -315,11 +317,13 @@ impl Sensor {
                 let (mut summary, mut sessions) =
                     (self.engine.summary(), self.engine.sessions(metrics::MAX_SESSIONS, false));
                 self.complete_summary(&mut summary);
-                sessions.iter_mut().for_each(|session| self.complete_session(session));
+                for session in &mut sessions {
+                    self.complete_session(session);
+                }
                 let _ = reply.send(metrics::render(&summary, &sessions, &self.firing()));
             }
             Question::Health(reply) => {
-                _ = reply.send(self.blindness.alerts(false).map(|alert| alert.headline()).collect())
+                _ = reply.send(self.blindness.alerts(false).map(|alert| alert.headline()).collect());
             }
         }
     }

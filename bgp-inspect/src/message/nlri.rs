@@ -99,6 +99,12 @@ impl Prefix {
         Self { bits: self.bits & !u128::MAX.checked_shr(length.into()).unwrap_or(0), length, ..self }
     }
 
+    /// A cheap hash, for filters in front of exact look-ups.
+    #[inline]
+    pub fn fingerprint(self) -> u16 {
+        (((self.bits >> 64) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48) as u16
+    }
+
     pub fn covers(self, other: Self) -> bool {
         other.length >= self.length && other.shortened(self.length) == self
     }
@@ -138,13 +144,13 @@ pub struct Block<'a> {
     pub bytes: &'a [u8],
     pub withdrawn: bool,
     pub add_path: bool,
-    /// Whether `add_path` is known rather than the likelier reading.
-    pub settled: bool,
+    /// Whether it fails to parse although `add_path` is known, rather than just the likelier reading.
+    pub malformed: bool,
 }
 
 impl<'a> Block<'a> {
     pub fn new(family: Family, bytes: &'a [u8], withdrawn: bool) -> Self {
-        Self { family, bytes, withdrawn, add_path: false, settled: false }
+        Self { family, bytes, withdrawn, add_path: false, malformed: false }
     }
 
     /// The routes up to the first malformed one. There are none in a family that we do not decode.
@@ -175,6 +181,7 @@ impl<'a> Block<'a> {
         at == self.bytes.len()
     }
 
+    #[inline]
     fn read(self, rest: &mut Reader<'_>) -> Option<Route> {
         let path_id = if self.add_path { rest.u32()? } else { 0 };
         let length = usize::from(rest.u8()?);
@@ -192,6 +199,7 @@ impl<'a> Block<'a> {
         Some(Route { prefix, path_id })
     }
 
+    #[inline]
     fn prefix(self, bytes: &[u8], length: usize, labels: usize) -> Option<Prefix> {
         let mut rest = Reader(bytes.get(labels..)?);
         let rd = if self.family.is_vpn() { u64::from_be_bytes(rest.array()?) } else { 0 };
@@ -199,9 +207,13 @@ impl<'a> Block<'a> {
         if length > self.family.address_bits().into() {
             return None;
         }
-        let mut address = [0; 16];
-        address[..rest.0.len()].copy_from_slice(rest.0);
-        Some(Prefix { family: self.family, rd, bits: u128::from_be_bytes(address), length: 0 }.shortened(length as u8))
+        let bits = match *rest.0 {
+            [a, b, c] => u128::from(u32::from_be_bytes([a, b, c, 0])) << 96,
+            _ => {
+                rest.0.iter().zip((0..16).rev()).fold(0, |bits, (&byte, place)| bits | u128::from(byte) << (8 * place))
+            }
+        };
+        Some(Prefix { family: self.family, rd, bits, length: 0 }.shortened(length as u8))
     }
 }
 

@@ -109,7 +109,7 @@ impl Group {
             match self.messages {
                 1 => field(out, "seen", format_args!("{time:.0}"))?,
                 count => {
-                    field(out, "seen", format_args!("{} times, from {time:.0} to {:.0}", grouped(count), self.last))?
+                    field(out, "seen", format_args!("{} times, from {time:.0} to {:.0}", grouped(count), self.last))?;
                 }
             }
         }

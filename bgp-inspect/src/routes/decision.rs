@@ -10,7 +10,7 @@ use super::Routes;
 use super::attributes::Attributes;
 use crate::message::Asn;
 use crate::message::nlri::Prefix;
-use crate::message::path::SegmentType;
+use crate::message::path::{Segment, SegmentType};
 use crate::session::{Kind, Link};
 
 /// What routers give a route that has no LOCAL_PREF, unless policy says otherwise.
@@ -106,7 +106,7 @@ impl Step {
             // The neighbour AS is the first after the confederation segments, else our own.
             Self::Med => {
                 let first = attributes.path().public().next().filter(|segment| segment.kind == SegmentType::Sequence);
-                return (first.map(|segment| segment.first()), attributes.med.unwrap_or(0).into());
+                return (first.map(Segment::first), attributes.med.unwrap_or(0).into());
             }
             Self::External => (!external).into(),
             Self::Identifier => {

@@ -170,6 +170,8 @@ pub struct Selection {
     pub announcements: u64,
     pub stored: u64,
     pub others: u64,
+    /// The traits that any rule names, and the rules that name each.
+    traits: u64,
     by_trait: [u64; 64],
 }
 
@@ -196,6 +198,7 @@ impl Selection {
             announcements: set_of(|rule| triggers(rule) != 0),
             stored: set_of(|rule| matches!(rule.check, Check::Path(..))),
             others: set_of(|rule| triggers(rule) == 0),
+            traits: ALL.iter().fold(0, |traits, rule| traits | triggers(rule)),
             by_trait: std::array::from_fn(|bit| set_of(|rule| triggers(rule) >> bit & 1 != 0)),
         }
     }
@@ -207,7 +210,7 @@ impl Selection {
 
     #[inline]
     pub fn triggered(&self, traits: u64) -> u64 {
-        RuleIndex::each(traits).fold(0, |rules, bit| rules | self.by_trait[usize::from(bit.0 & 63)])
+        RuleIndex::each(traits & self.traits).fold(0, |rules, bit| rules | self.by_trait[usize::from(bit.0 & 63)])
     }
 }
 

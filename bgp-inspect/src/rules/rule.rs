@@ -95,7 +95,8 @@ pub mod on {
     pub const BAD_PATH: u64 = 1 << 42;
     pub const IRREGULAR: u64 = 1 << 43;
     pub const OVERRUN: u64 = 1 << 44;
-    pub const ANY: u64 = 1 << 45;
+    pub const BAD_NLRI: u64 = 1 << 45;
+    pub const ANY: u64 = 1 << 46;
 }
 
 /// An UPDATE with everything known about its session.
@@ -115,7 +116,8 @@ pub struct Subject<'a> {
 
 impl<'a> Subject<'a> {
     /// Reads the path at one width. `scratch` holds the merged path, when there is one.
-    #[inline]
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "a call would copy the whole subject twice for each UPDATE")]
     pub fn read_path(mut self, width: Width, scratch: &'a mut Vec<u8>) -> Self {
         let parsed = self.update.as_path(width);
         (self.as_path, self.malformed) = (parsed.and_then(Result::ok), parsed.and_then(Result::err));
@@ -137,6 +139,7 @@ impl<'a> Subject<'a> {
             | when(self.as_path.is_some_and(AsPath::has_set), on::SET)
             | when(self.as_path.is_some_and(AsPath::has_confed), on::CONFED)
             | when(self.malformed.is_some(), on::BAD_PATH)
+            | when(self.blocks.iter().flatten().any(|block| block.malformed), on::BAD_NLRI)
             | when(self.update.irregular, on::IRREGULAR)
             | when(self.update.overrun.is_some(), on::OVERRUN)
     }

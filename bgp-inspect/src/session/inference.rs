@@ -138,18 +138,25 @@ impl Session {
         if !block.family.has_prefixes() {
             return;
         }
-        match (recorded, self.add_path(side, block.family).filter(|_| recorded.is_none())) {
-            (Some(true), _) => (block.add_path, block.settled) = (true, true),
-            (_, Some((add_path, Source::Open))) => (block.add_path, block.settled) = (add_path, true),
+        let known = recorded.map(|add_path| (add_path, Source::Mrt)).or_else(|| self.add_path(side, block.family));
+        match known {
+            None => self.vote_on_block(side, block),
             // Writers older than RFC 8050 recorded path ids under the plain subtypes.
-            (Some(false), _) => (block.add_path, block.settled) = (shown_add_path(*block) == Some(true), true),
-            (_, Some((add_path, _))) => {
-                (block.add_path, block.settled) = (add_path, true);
-                if !block.is_well_formed() {
-                    block.add_path = shown_add_path(*block).unwrap_or(add_path);
+            Some((false, Source::Mrt)) => {
+                let shown = shown_add_path(*block);
+                (block.add_path, block.malformed) = (shown == Some(true), shown.is_none());
+            }
+            Some((add_path, source)) => {
+                block.add_path = add_path;
+                block.malformed = !block.is_well_formed();
+                // A prefix is never called malformed on the strength of an inference.
+                if block.malformed
+                    && source == Source::Inferred
+                    && let Some(shown) = shown_add_path(*block)
+                {
+                    (block.add_path, block.malformed) = (shown, false);
                 }
             }
-            (_, None) => self.vote_on_block(side, block),
         }
     }
 

@@ -5,7 +5,7 @@ use std::io::{BufWriter, Write};
 use std::path::Path;
 use std::process::Command;
 
-use bgp_inspect_tests::build::*;
+use bgp_inspect_tests::build::{Tcp, bgp4mp, pcap, table};
 use bgp_inspect_tests::lab::{binary, folder, json_lines, tool};
 use serde_json::{Value, json};
 
@@ -109,9 +109,9 @@ pub fn routes() -> Vec<Score> {
         let mut file = BufWriter::new(File::create(&path).expect("a file"));
         for peer in 1..=10 {
             let asn = 700 + u32::from(peer);
-            table(asn, millions * 20_000, 5, |_| None)
-                .iter()
-                .for_each(|message| file.write_all(&bgp4mp(peer, asn, message)).expect("to write"));
+            for message in table(asn, millions * 20_000, 5, |_| None).iter() {
+                file.write_all(&bgp4mp(peer, asn, message)).expect("to write");
+            }
         }
         drop(file);
         let ((bare, _), (cost, summary)) = (scan(1, &path, &[]), scan(3, &path, &["--routes"]));

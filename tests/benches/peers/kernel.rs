@@ -2,7 +2,7 @@
 
 use aya::programs::{Program, TestRun, TestRunOptions};
 use bgp_inspect::internals::{self, Kernel};
-use bgp_inspect_tests::build::*;
+use bgp_inspect_tests::build::{Packet, Tcp, end_of_rib, keepalive, table};
 use bgp_inspect_tests::lab::CONFEDERATION;
 
 use crate::{Score, median, row};

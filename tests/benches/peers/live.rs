@@ -8,8 +8,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use bgp_inspect_tests::build::*;
-use bgp_inspect_tests::lab::*;
+use bgp_inspect_tests::build::{Tcp, keepalive, table, update};
+use bgp_inspect_tests::lab::{
+    CONFEDERATION, Pair, Process, Sensor, binary, folder, tool, transfer, wait_for, wait_until,
+};
 use nix::sys::signal::Signal;
 
 use crate::{Score, median, row};
@@ -19,8 +21,8 @@ const UPDATES: u32 = 200_000;
 const ROUNDS: usize = 5;
 const OUTWARD: [u32; 2] = [64500, 64496];
 
-/// Ten peers each send a million prefixes at once. Returns the seconds that it takes.
-fn transfer_tables(pair: &Pair, bytes: &[u8], flood: bool) -> f64 {
+/// Ten peers each send a million prefixes at once. Returns the seconds that it takes, which are at least `pace`.
+fn transfer_tables(pair: &Pair, bytes: &[u8], flood: bool, pace: f64) -> f64 {
     let sessions: Vec<[TcpStream; 2]> = (0..PEERS).map(|_| pair.session(OUTWARD)).collect();
     let (noise, _deaf) =
         (pair.far.enter(|| UdpSocket::bind("192.0.2.1:0")), pair.near.enter(|| UdpSocket::bind("192.0.2.2:9")));
@@ -33,7 +35,13 @@ fn transfer_tables(pair: &Pair, bytes: &[u8], flood: bool) -> f64 {
         });
         thread::scope(|scope| {
             for [far, near] in &sessions {
-                scope.spawn(move || (&mut &*far).write_all(bytes).expect("to send"));
+                scope.spawn(move || {
+                    for (index, chunk) in bytes.chunks(1 << 16).enumerate() {
+                        let due = Duration::from_secs_f64(pace * (index << 16) as f64 / bytes.len() as f64);
+                        thread::sleep(due.saturating_sub(start.elapsed()));
+                        (&mut &*far).write_all(chunk).expect("to send");
+                    }
+                });
                 scope.spawn(move || {
                     let (mut buffer, mut left) = (vec![0; 1 << 16], bytes.len());
                     while left != 0 {
@@ -54,7 +62,7 @@ fn missed(sensor: &Sensor, sent: u64) -> u64 {
         let stats = sensor.stats();
         let read = stats["messages"]["update"].as_u64()?;
         since = if std::mem::replace(&mut before, read) == read { since } else { Instant::now() };
-        (read == sent || since.elapsed() > Duration::from_secs(3)).then_some(stats)
+        (read == sent || since.elapsed() > Duration::from_millis(2500)).then_some(stats)
     });
     assert!(
         stats["findings"].as_object().is_some_and(|findings| findings.keys().all(|rule| rule == "as-set")),
@@ -70,7 +78,7 @@ fn missed(sensor: &Sensor, sent: u64) -> u64 {
 fn bulk(bytes: &[u8]) {
     let (sent, gigabits) = (PEERS as u64 * u64::from(UPDATES), (PEERS * bytes.len()) as f64 * 8e-9);
     for flood in [false, true] {
-        let bare = median((0..ROUNDS).map(|_| transfer_tables(&Pair::create(), bytes, flood)).collect());
+        let bare = median((0..ROUNDS).map(|_| transfer_tables(&Pair::create(), bytes, flood, 0.0)).collect());
         let mut dropped = Vec::new();
         let with_tcpdump = |_| {
             let pair = Pair::create();
@@ -80,7 +88,7 @@ fn bulk(bytes: &[u8]) {
                 None,
             );
             wait_until("tcpdump", || tcpdump.log().contains("listening"));
-            let seconds = transfer_tables(&pair, bytes, flood);
+            let seconds = transfer_tables(&pair, bytes, flood, 0.0);
             tcpdump.signal(Signal::SIGINT);
             tcpdump.wait();
             dropped.extend(
@@ -98,7 +106,7 @@ fn bulk(bytes: &[u8]) {
             let with_sensor = |_| {
                 let pair = Pair::create();
                 let sensor = Sensor::start(&pair.near, &format!("-i eth0 --hook {hook}"), CONFEDERATION);
-                let seconds = transfer_tables(&pair, bytes, flood);
+                let seconds = transfer_tables(&pair, bytes, flood, 0.0);
                 lost.push(missed(&sensor, sent));
                 seconds
             };
@@ -118,6 +126,24 @@ fn bulk(bytes: &[u8]) {
             );
         }
     }
+}
+
+/// The highest of some rates at which every run is read whole.
+fn sustained(bytes: &[u8]) {
+    let gigabits = (PEERS * bytes.len()) as f64 * 8e-9;
+    let whole = |rate: f64| {
+        let pair = Pair::create();
+        let sensor = Sensor::start(&pair.near, "-i eth0 --hook tc", CONFEDERATION);
+        let seconds = transfer_tables(&pair, bytes, false, gigabits / rate);
+        let dropped = sensor.stats()["kernel"]["ring_drops"] != 0;
+        (!dropped && missed(&sensor, PEERS as u64 * u64::from(UPDATES)) == 0).then_some(seconds)
+    };
+    let rates = [6.0, 5.0, 4.0, 3.0, 2.5, 2.0, 1.5, 1.0, 0.5];
+    let runs = rates.into_iter().find_map(|rate| (0..ROUNDS).map(|_| whole(rate)).collect::<Option<Vec<f64>>>());
+    let seconds = median(runs.expect("a rate that the agent keeps up with"));
+    let updates = PEERS as f64 * f64::from(UPDATES) / seconds / 1e6;
+    let result = format!("{:.1} Gbit/s, {updates:.1} million UPDATEs a second", gigabits / seconds);
+    row("The highest paced rate with no UPDATE missed in any run", &result, "");
 }
 
 fn memory(bytes: &[u8]) -> Score {
@@ -195,9 +221,9 @@ fn idle() -> Score {
     };
     let (before, start) = (used(), Instant::now());
     for (index, side) in [0, 1].into_iter().flat_map(|side| (0..1000).map(move |index| (index, side))) {
-        [sessions[index].send(side, &keepalive()), sessions[index].send(1 - side, &[])]
-            .iter()
-            .for_each(|packet| wire.send(&packet.frame()));
+        for packet in [sessions[index].send(side, &keepalive()), sessions[index].send(1 - side, &[])].iter() {
+            wire.send(&packet.frame());
+        }
         thread::sleep(Duration::from_millis(15));
     }
     let percent = (used() - before) / start.elapsed().as_nanos() as f64 * 100.0;
@@ -209,5 +235,6 @@ fn idle() -> Score {
 pub fn run() -> Vec<Score> {
     let bytes = table(64500, UPDATES, 5, |n| (n % 1000 == 0).then_some("64500 {1,2}")).concat();
     bulk(&bytes);
+    sustained(&bytes);
     vec![latency(), memory(&bytes), idle()]
 }

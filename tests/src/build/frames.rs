@@ -118,11 +118,11 @@ impl Tcp {
     }
 
     /// The handshake, these two OPENs and a KEEPALIVE each.
-    pub fn greet(&mut self, opens: [Vec<u8>; 2]) -> Vec<Packet> {
+    pub fn greet(&mut self, [first, second]: [Vec<u8>; 2]) -> Vec<Packet> {
         let mut packets = vec![self.segment(0, SYN, &[]), self.segment(1, SYN | ACK, &[])];
         packets.extend([
-            self.send(0, &opens[0]),
-            self.send(1, &opens[1]),
+            self.send(0, &first),
+            self.send(1, &second),
             self.send(0, &keepalive()),
             self.send(1, &keepalive()),
         ]);

@@ -48,7 +48,9 @@ pub fn bird_session((host, own_as): (u8, u32), (peer, peer_as): (u8, u32), optio
 /// BIRD originating these prefixes, which must be of one family.
 pub fn bird_routes(prefixes: &[&str]) -> String {
     let mut text = format!("protocol static {{ ipv{};", if prefixes[0].contains(':') { 6 } else { 4 });
-    prefixes.iter().for_each(|prefix| _ = write!(text, " route {prefix} blackhole;"));
+    for prefix in prefixes {
+        _ = write!(text, " route {prefix} blackhole;")
+    }
     text + " }\n"
 }
 

@@ -143,7 +143,9 @@ impl Pair {
         let listener = self.near.enter(|| TcpListener::bind((address, 179))).expect("to listen");
         let far = self.far.enter(|| TcpStream::connect((address, 179))).expect("to connect");
         let ends = [far, listener.accept().expect("to accept").0];
-        ends.iter().for_each(|end| end.set_nodelay(true).expect("a socket"));
+        for end in &ends {
+            end.set_nodelay(true).expect("a socket");
+        }
         ends
     }
 

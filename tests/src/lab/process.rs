@@ -94,7 +94,7 @@ pub static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 /// Polls until there is a value. The limit only keeps a failure from hanging; it measures nothing.
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + Duration::from_secs(20);
+    let deadline = Instant::now() + Duration::from_secs(90);
     loop {
         if INTERRUPTED.load(Ordering::Relaxed) {
             std::panic::resume_unwind(Box::new("interrupted"));

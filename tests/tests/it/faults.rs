@@ -83,7 +83,9 @@ fn an_interface_that_flaps_or_goes_away_is_watched_again() {
         assert_eq!(pair.near.get(9179, "/healthz").unwrap().0, 503);
         pair.plug();
         wait_until("the alert to resolve", || sensor.alert("blind-interface").is_none());
-        ["down", "up", "down", "up"].into_iter().for_each(|state| pair.near.ip(&format!("link set eth0 {state}")));
+        for state in ["down", "up", "down", "up"] {
+            pair.near.ip(&format!("link set eth0 {state}"));
+        }
         leak(&pair.session(OUTWARD));
         wait_until("the finding", || sensor.findings().len() == round);
     }

@@ -32,7 +32,9 @@ fn linux_6_1_loads_the_programs_and_catches_a_leak_both_ways() {
     };
     let (work, release) = (folder(), image.file_name().to_string_lossy().replace("vmlinuz-", ""));
     let root = work.path().join("root");
-    ["busybox", "ip", "tc"].into_iter().for_each(|name| copy_with_libraries(&find_tool(name).unwrap(), &root, name));
+    for name in ["busybox", "ip", "tc"] {
+        copy_with_libraries(&find_tool(name).unwrap(), &root, name);
+    }
     copy_with_libraries(binary(), &root, "bgp-inspect");
     copy_with_libraries(&std::env::current_exe().unwrap(), &root, "tests");
     for module in MODULES {

@@ -12,7 +12,7 @@ fn built(suffix: &str) -> PathBuf {
 /// A copy of the program, away from the checkout, catches a real router's leak.
 fn catches_a_leak(program: &Path) {
     let (away, lan) = (folder(), Lan::create(3));
-    run(Command::new("install").arg(program).arg(&away.path()));
+    run(Command::new("install").arg(program).arg(away.path()));
     let sensor =
         Sensor::launch(lan.host(2), &away.path().join("bgp-inspect"), "-i eth0 --format json", CONFEDERATION, None);
     let _routers = lan.leak();

@@ -132,9 +132,10 @@ fn a_healthy_confederation_with_reflectors_and_a_route_server_raises_nothing() {
         bird(7, 64496, &[(5, 64500, "rs client;"), (8, 64497, "rs client;")]),
     ];
     for router in &ends {
-        ["10.1.0.0/16", "10.3.0.0/16", "10.6.0.0/16", "10.8.0.0/16", "2001:db8:1::/48", "2001:db8:8::/48"]
-            .into_iter()
-            .for_each(|prefix| router.wait_for_route(prefix));
+        for prefix in ["10.1.0.0/16", "10.3.0.0/16", "10.6.0.0/16", "10.8.0.0/16", "2001:db8:1::/48", "2001:db8:8::/48"]
+        {
+            router.wait_for_route(prefix);
+        }
     }
     gobgp.wait_for_route("10.8.0.0/16");
     let stats = sensor.stats();

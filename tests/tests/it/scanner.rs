@@ -26,7 +26,9 @@ fn case(seed: u64, largest: usize) -> Case {
             [rng.usize(..3)];
     let mut opens =
         [0, 1].map(|side| Open { extended: rng.u8(..4) == 0, ..open(asns[side], &format!("192.0.2.{}", side + 1)) });
-    opens.iter_mut().for_each(|open| open.four_octet = rng.u8(..4) != 0);
+    for open in &mut opens {
+        open.four_octet = rng.u8(..4) != 0;
+    }
     let width = if opens[0].four_octet && opens[1].four_octet { 4 } else { 2 };
     let mut tcp = if rng.bool() { Tcp::v4(1024 + seed as u16) } else { Tcp::v6(1024 + seed as u16) };
     tcp.next[0] = u32::MAX - rng.u32(..10_000);
@@ -123,7 +125,7 @@ fn the_kernel_stays_exact_when_segments_are_overtaken_resent_or_forged() {
                         seq: data[4].seq + 700,
                         ..data[4].clone()
                     },
-                )
+                );
             },
             |data| data.insert(5, Packet { payload: vec![0x55; 50], seq: data[5].seq + 1_000_000, ..data[5].clone() }),
             |data| data.insert(5, Packet { payload: vec![0x55; 50], seq: data[5].seq + (1 << 30), ..data[5].clone() }),
@@ -131,7 +133,7 @@ fn the_kernel_stays_exact_when_segments_are_overtaken_resent_or_forged() {
                 drop(data.splice(
                     5..5,
                     [SYN, RST].map(|flags| Packet { payload: vec![], flags, seq: 77, ..data[5].clone() }),
-                ))
+                ));
             },
         ];
     for (change, port) in changes.into_iter().zip(2000..) {
@@ -198,9 +200,9 @@ fn hostile_frame(rng: &mut Rng) -> Vec<u8> {
     let wrapping = [&Wrapping::DIRECT[..], &Wrapping::TUNNELS].concat()[rng.usize(..15)];
     let mut frame = wrapping.wrap(&tcp.segment(0, rng.u8(..), &payload[..payload.len().min(2500)]));
     if rng.u8(..10) == 0 {
-        rng.fill(&mut frame)
+        rng.fill(&mut frame);
     } else {
-        damage(rng, &mut frame)
+        damage(rng, &mut frame);
     }
     frame.resize(frame.len().max(14), 0);
     frame
@@ -211,7 +213,9 @@ pub fn hostile_frames_pass_unchanged(count: u32) {
         let (mut kernel, rng) = (internals::kernel(settings).unwrap(), &mut Rng::with_seed(1));
         for _ in 0..count {
             let frame = hostile_frame(rng);
-            [XDP, TC, "bgp_inspect_ip"].into_iter().for_each(|name| run_frame(&mut kernel, name, &frame));
+            for name in [XDP, TC, "bgp_inspect_ip"] {
+                run_frame(&mut kernel, name, &frame);
+            }
         }
         assert!(totals(&kernel)["bgp_packets"].as_u64() > Some((count / 4).into()));
     }

@@ -36,9 +36,9 @@ fn every_thread_keeps_three_capabilities_and_no_more() {
     assert!(threads.len() >= 4);
     for thread in threads {
         let status = fs::read_to_string(thread.unwrap().path().join("status")).unwrap();
-        ["CapPrm", "CapEff", "CapBnd"]
-            .into_iter()
-            .for_each(|set| assert!(status.contains(&format!("{set}:\t{THREE_CAPABILITIES}")), "{status}"));
+        for set in ["CapPrm", "CapEff", "CapBnd"] {
+            assert!(status.contains(&format!("{set}:\t{THREE_CAPABILITIES}")), "{status}");
+        }
     }
 }
 
@@ -222,7 +222,7 @@ fn top_fits_a_real_terminal_of_80_by_24() {
     let top = format!("{} top --socket {}", binary().display(), sensor.process.path("control").display());
     tmux(&["new-session", "-d", "-x", "80", "-y", "24", &format!("timeout --foreground 120 {top}")]);
     let shows = |words: &[&str]| {
-        wait_until(words[0], || words.iter().all(|word| tmux(&["capture-pane", "-p"]).out.contains(word)))
+        wait_until(words[0], || words.iter().all(|word| tmux(&["capture-pane", "-p"]).out.contains(word)));
     };
     shows(&["UPDATEs/s", "eth0 (xdp)", "external", "error  confed-segment-external  1 prefix", "q quit"]);
     tmux(&["send-keys", "Enter"]);

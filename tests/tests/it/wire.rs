@@ -112,7 +112,9 @@ fn the_two_directions_may_arrive_on_different_interfaces() {
         (["eth0", "eth1"].map(|name| pair.far.injector(name)), Tcp::new("198.51.100.1:2000", "198.51.100.2:179"));
     let mut packets = tcp.establish(OUTWARD);
     packets.push(tcp.send(0, &update("(65002)").bytes()));
-    packets.iter().for_each(|packet| taps[usize::from(packet.src.port() == 179)].send(&packet.frame()));
+    for packet in &packets {
+        taps[usize::from(packet.src.port() == 179)].send(&packet.frame());
+    }
     assert_eq!(sensor.finding(LEAK)["kind_source"], "open");
 }
 

@@ -163,7 +163,7 @@ pub fn deleted(socket: &OwnedFd) -> Vec<u32> {
         match socket::recv(socket.as_raw_fd(), &mut message, MsgFlags::empty()) {
             // A bridge sends the same type, in its own family, when a port leaves it.
             Ok(_) if half(&message, 4) == libc::RTM_DELLINK && message[NETLINK_HEADER] == 0 => {
-                deleted.push(word(&message, NETLINK_HEADER + 4))
+                deleted.push(word(&message, NETLINK_HEADER + 4));
             }
             Ok(_) | Err(nix::errno::Errno::ENOBUFS) => {}
             Err(_) => return deleted,

@@ -87,9 +87,11 @@ pub fn local(path: &Path, batch: &mut VecDeque<Alert>, format: fn(&Alert) -> Str
 
 /// The first of a name's addresses that works.
 fn connect<T>(address: &str, attempt: impl Fn(SocketAddr) -> io::Result<T>) -> io::Result<T> {
-    address
-        .to_socket_addrs()?
-        .fold(Err(io::Error::other("the name has no address")), |result, next| result.or_else(|_| attempt(next)))
+    let mut result = Err(io::Error::other("the name has no address"));
+    for next in address.to_socket_addrs()? {
+        result = result.or_else(|_| attempt(next));
+    }
+    result
 }
 
 pub fn udp(address: &str, batch: &mut VecDeque<Alert>) -> io::Result<()> {

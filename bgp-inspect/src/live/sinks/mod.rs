@@ -145,10 +145,10 @@ impl Channel {
             match &result {
                 Ok(()) if failing => log::info!("the sink {} works again", describe(destination)),
                 Err(Failure { reason, retry: None }) => {
-                    log::warn!("the sink {} refused alerts, which are dropped: {reason}", describe(destination))
+                    log::warn!("the sink {} refused alerts, which are dropped: {reason}", describe(destination));
                 }
                 Err(Failure { reason, .. }) if !failing => {
-                    log::warn!("the sink {} failed, and will be tried again: {reason}", describe(destination))
+                    log::warn!("the sink {} failed, and will be tried again: {reason}", describe(destination));
                 }
                 _ => {}
             }

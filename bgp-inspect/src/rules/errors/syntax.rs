@@ -66,7 +66,7 @@ pub static NLRI_MALFORMED: Rule = Rule {
     action: Action::SessionReset,
     kinds: &[],
     needs: &[],
-    check: Check::Update(on::ANY, nlri_malformed),
+    check: Check::Update(on::BAD_NLRI, nlri_malformed),
     text: Text {
         what: "A prefix is longer than its family allows, or runs past the end of its field.",
         why: "The receiver cannot tell which routes were meant, so it resets the session or disables the family.",
@@ -78,7 +78,7 @@ pub static NLRI_MALFORMED: Rule = Rule {
 };
 
 fn nlri_malformed(subject: &Subject<'_>, say: Say) -> Option<Hit> {
-    let block = subject.blocks.iter().flatten().find(|block| block.settled && !block.is_well_formed())?;
+    let block = subject.blocks.iter().flatten().find(|block| block.malformed)?;
     Some(hit!(say, "a prefix in {} is too long or runs past its field", block.family))
 }
 
