@@ -1,5 +1,6 @@
 //! Standing violations, and the alerts that fire and resolve with them.
 
+mod filter;
 mod finding;
 pub mod paging;
 
@@ -11,10 +12,11 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use crate::config::{Config, Severity, Silence};
-use crate::message::nlri::{Prefix, Route};
+use crate::message::nlri::{Block, Prefix, Route};
 use crate::rules::{ALL, RuleIndex};
 use crate::session::{FlowId, Link, Scope};
 use crate::time::Time;
+use filter::Filter;
 pub use finding::{Alert, EXAMPLES, Ends, Evidence, Finding, State, Tier};
 
 pub const MAX_ALERTS: usize = 10_000;
@@ -64,22 +66,6 @@ struct Standing {
     filter: Filter,
     for_session: u64,
     rules: u64,
-}
-
-/// One bit for each group of prefixes that has had a violation.
-struct Filter(Box<[u64; 128]>);
-
-impl Filter {
-    fn add(&mut self, prefix: Prefix) {
-        let bit = prefix.fingerprint() >> 3;
-        self.0[usize::from(bit >> 6)] |= 1 << (bit & 63);
-    }
-
-    #[inline]
-    fn may_hold(&self, prefix: Prefix) -> bool {
-        let bit = prefix.fingerprint() >> 3;
-        self.0[usize::from(bit >> 6)] >> (bit & 63) & 1 != 0
-    }
 }
 
 /// The silences in force. A rule that is off is silenced everywhere, which ends its alerts on a reload.
@@ -176,9 +162,13 @@ impl Alerts {
         self.silences.cover(Place::of(link), rule, prefix)
     }
 
+    /// Whether any of these routes may have a standing violation.
     #[inline]
-    pub fn has_violations(&self, flow: FlowId) -> bool {
-        !self.standing.is_empty() && self.standing.contains_key(&flow)
+    pub fn may_clear(&self, flow: FlowId, blocks: &[Option<Block<'_>>]) -> bool {
+        let touches = |standing: &Standing| {
+            blocks.iter().flatten().any(|block| block.may_match(|print| standing.filter.may_hold(print)))
+        };
+        !self.standing.is_empty() && self.standing.get(&flow).is_some_and(touches)
     }
 
     /// Adds a finding. Silenced routes are followed too, so that the alert fires when the silence ends.
@@ -216,7 +206,7 @@ impl Alerts {
             let blank = || Standing {
                 place,
                 routes: HashMap::default(),
-                filter: Filter(Box::new([0; 128])),
+                filter: Filter::new(4, std::iter::empty()),
                 for_session: 0,
                 rules: 0,
             };
@@ -228,6 +218,10 @@ impl Alerts {
                     self.lost_violations += 1;
                     hold.for_session |= !silenced;
                     continue;
+                }
+                if standing.routes.len() > standing.filter.capacity() {
+                    standing.filter =
+                        Filter::new(standing.routes.len(), standing.routes.keys().map(|route| route.prefix));
                 }
                 standing.filter.add(route.prefix);
                 let rules = standing.routes.entry(*route).or_insert(0);
@@ -255,7 +249,7 @@ impl Alerts {
             return;
         };
         let (place, mut touched) = (standing.place, 0);
-        for route in routes.filter(|route| standing.filter.may_hold(route.prefix)) {
+        for route in routes {
             let Entry::Occupied(mut entry) = standing.routes.entry(route) else { continue };
             let cleared = *entry.get() & !remaining;
             *entry.get_mut() &= remaining;

@@ -166,7 +166,7 @@ impl Judge {
             }
         }
 
-        if ongoing && self.ledger.alerts.has_violations(link.flow) {
+        if ongoing && self.ledger.alerts.may_clear(link.flow, blocks) {
             self.ledger.alerts.set_time(time);
             for block in blocks.iter().flatten() {
                 self.ledger.alerts.clear(link.flow, block.routes(), if block.withdrawn { 0 } else { followed });

@@ -101,8 +101,8 @@ impl Prefix {
 
     /// A cheap hash, for filters in front of exact look-ups.
     #[inline]
-    pub fn fingerprint(self) -> u16 {
-        (((self.bits >> 64) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48) as u16
+    pub fn fingerprint(self) -> u32 {
+        fingerprint((self.bits >> 64) as u64)
     }
 
     pub fn covers(self, other: Self) -> bool {
@@ -128,6 +128,11 @@ impl fmt::Display for Prefix {
             None => self.net().fmt(f),
         }
     }
+}
+
+#[inline]
+fn fingerprint(top_bits: u64) -> u32 {
+    ((top_bits ^ top_bits >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
 }
 
 /// A prefix and its ADD-PATH identifier, or 0.
@@ -157,6 +162,27 @@ impl<'a> Block<'a> {
     pub fn routes(self) -> impl Iterator<Item = Route> + 'a {
         let mut rest = Reader(if self.family.has_prefixes() { self.bytes } else { &[] });
         std::iter::from_fn(move || self.read(&mut rest))
+    }
+
+    /// Whether some route may have a fingerprint that passes a test. This is far cheaper than decoding them.
+    #[inline]
+    pub fn may_match(self, test: impl Fn(u32) -> bool) -> bool {
+        if self.family.safi > 2 {
+            return true;
+        }
+        let (id, mut rest) = (if self.add_path { 4 } else { 0 }, Reader(self.bytes));
+        while let Some(length) = rest.take(id).and_then(|_| rest.u8()) {
+            let top = match *rest.take(usize::from(length).div_ceil(8)).unwrap_or_default() {
+                [a, b, c] => u64::from_be_bytes([a, b, c, 0, 0, 0, 0, 0]),
+                ref bytes => {
+                    bytes.iter().zip((0..8).rev()).fold(0, |top, (&byte, place)| top | u64::from(byte) << (8 * place))
+                }
+            };
+            if test(fingerprint(top & !u64::MAX.checked_shr(length.into()).unwrap_or(0))) {
+                return true;
+            }
+        }
+        false
     }
 
     #[inline]
@@ -224,12 +250,14 @@ mod tests {
     fn decoded(afi: u16, safi: u8, withdrawn: bool, bytes: &[u8]) -> Vec<String> {
         let block = Block::new(Family { afi, safi }, bytes, withdrawn);
         assert!(block.is_well_formed());
+        assert!(block.routes().all(|route| block.may_match(|found| found == route.prefix.fingerprint())));
         block.routes().map(|route| route.prefix.to_string()).collect()
     }
 
     #[test]
     fn labels_and_distinguishers_are_not_part_of_the_prefix() {
         assert_eq!(decoded(1, 1, false, &[23, 10, 0, 1, 0]), ["10.0.0.0/23", "0.0.0.0/0"]);
+        assert_eq!(decoded(2, 1, false, &[72, 0x20, 1, 0x0d, 0xb8, 0, 0, 0, 1, 2]), ["2001:db8:0:1:200::/72"]);
         assert_eq!(decoded(1, 4, false, &[56, 0, 1, 0, 0, 2, 1, 10]), ["10.0.0.0/8"]);
         assert_eq!(decoded(1, 4, true, &[48, 0, 6, 0x40, 10, 1, 1]), ["10.1.1.0/24"]);
         let vpn = [120, 0, 1, 1, 0, 0, 0xfb, 0xf4, 0, 0, 0, 7, 0x20, 1, 0x0d, 0xb8];

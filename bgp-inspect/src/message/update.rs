@@ -166,7 +166,8 @@ impl<'a> Update<'a> {
     }
 
     /// The runs of NLRI that are not empty, withdrawals first.
-    #[inline]
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "built in place, the blocks are not copied for each UPDATE")]
     pub fn blocks(&self) -> [Option<Block<'a>>; 4] {
         let block =
             |family, bytes: &'a [u8], withdrawn| (!bytes.is_empty()).then(|| Block::new(family, bytes, withdrawn));

@@ -109,8 +109,8 @@ pub fn routes() -> Vec<Score> {
         let mut file = BufWriter::new(File::create(&path).expect("a file"));
         for peer in 1..=10 {
             let asn = 700 + u32::from(peer);
-            for message in table(asn, millions * 20_000, 5, |_| None).iter() {
-                file.write_all(&bgp4mp(peer, asn, message)).expect("to write");
+            for message in table(asn, millions * 20_000, 5, |_| None) {
+                file.write_all(&bgp4mp(peer, asn, &message)).expect("to write");
             }
         }
         drop(file);

@@ -221,7 +221,7 @@ fn idle() -> Score {
     };
     let (before, start) = (used(), Instant::now());
     for (index, side) in [0, 1].into_iter().flat_map(|side| (0..1000).map(move |index| (index, side))) {
-        for packet in [sessions[index].send(side, &keepalive()), sessions[index].send(1 - side, &[])].iter() {
+        for packet in [sessions[index].send(side, &keepalive()), sessions[index].send(1 - side, &[])] {
             wire.send(&packet.frame());
         }
         thread::sleep(Duration::from_millis(15));

@@ -49,7 +49,7 @@ pub fn bird_session((host, own_as): (u8, u32), (peer, peer_as): (u8, u32), optio
 pub fn bird_routes(prefixes: &[&str]) -> String {
     let mut text = format!("protocol static {{ ipv{};", if prefixes[0].contains(':') { 6 } else { 4 });
     for prefix in prefixes {
-        _ = write!(text, " route {prefix} blackhole;")
+        let _ = write!(text, " route {prefix} blackhole;");
     }
     text + " }\n"
 }
