@@ -28,15 +28,8 @@ const IP: Need = ("ip", "iproute2");
 const BIRD: Need = ("bird", "bird2");
 const TSHARK: Need = ("tshark", "tshark");
 const TCPDUMP: Need = ("tcpdump", "tcpdump");
-const TEST_TOOLS: &[Need] = &[
-    IP,
-    TSHARK,
-    ("cpio", "cpio"),
-    ("xz", "xz-utils"),
-    ("tmux", "tmux"),
-    ("openssl", "openssl"),
-    ("qemu-system-x86_64", "qemu-system-x86"),
-];
+const TEST_TOOLS: &[Need] =
+    &[IP, TSHARK, ("cpio", "cpio"), ("xz", "xz-utils"), ("tmux", "tmux"), ("openssl", "openssl")];
 const TEST_SERVICES: &[Need] = &[
     BIRD,
     ("bgpd", "frr"),
@@ -46,6 +39,8 @@ const TEST_SERVICES: &[Need] = &[
     ("rsyslogd", "rsyslog"),
     ("systemd-analyze", "systemd"),
     ("busybox", "busybox"),
+    // Installing it would remove a qemu-utils from backports.
+    ("qemu-system-x86_64", "qemu-system-x86"),
 ];
 const DEBIAN_TOOLCHAIN: [&str; 4] = ["rustc-web", "cargo-web", "libstd-rust-web-dev-bpf", "rust-web-clippy"];
 /// Debian 12's kernel, the oldest that is supported.
@@ -95,7 +90,7 @@ pub fn crate_tool(name: &str, options: &str) -> Result<()> {
 fn compiler(apt: &mut Apt) -> Result<()> {
     if Toolchain::find().is_none() {
         // Debian's compiler comes with a BPF `core`, but would displace its `rustc` and `rustup` packages.
-        if apt.plan(&DEBIAN_TOOLCHAIN).is_some() {
+        if apt.can_install(&DEBIAN_TOOLCHAIN) {
             apt.install(&DEBIAN_TOOLCHAIN)?;
         } else {
             eprintln!("setup: installing nightly Rust with rustup, for the kernel programs only");
@@ -134,7 +129,11 @@ impl Apt {
         execute(command.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "--quiet", "--yes"]).args(arguments))
     }
 
-    /// What installing these would add, if that can be done without removing anything.
+    fn can_install(&mut self, packages: &[&str]) -> bool {
+        self.plan(&[packages, &["--no-remove"]].concat()).is_some()
+    }
+
+    /// What installing these would add.
     fn plan(&mut self, packages: &[&str]) -> Option<Vec<String>> {
         find_tool("apt-get")?;
         if !std::mem::replace(&mut self.updated, true) {
@@ -142,11 +141,8 @@ impl Apt {
             // Without root the lists that are there may still do.
             let _ = Self::as_root(&["update"]);
         }
-        let plan = output(
-            Command::new("apt-get")
-                .args(["install", "--simulate", "--no-install-recommends", "--no-remove"])
-                .args(packages),
-        )?;
+        let plan =
+            output(Command::new("apt-get").args(["install", "--simulate", "--no-install-recommends"]).args(packages))?;
         Some(plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next()).map(str::to_owned).collect())
     }
 
@@ -156,7 +152,7 @@ impl Apt {
         }
         let list = packages.join(" ");
         ensure!(
-            self.plan(packages).is_some(),
+            self.can_install(packages),
             "apt cannot install {list} without removing something, or is not here: install them yourself"
         );
         eprintln!("setup: installing {list} with apt");

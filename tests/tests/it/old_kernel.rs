@@ -47,17 +47,20 @@ fn linux_6_1_loads_the_programs_and_catches_a_leak_both_ways() {
     let init = format!(
         "#!/bin/busybox sh\nbusybox mkdir -p /proc /dev /tmp /sys\nbusybox mount -t proc proc /proc\nbusybox mount -t sysfs sys /sys\n\
          busybox mount -t devtmpfs dev /dev\nfor module in /*.ko; do busybox insmod $module; done\nbusybox uname -r\n\
-         PATH=/bin CI=1 {GUEST}=1 BGP_INSPECT=/bin/bgp-inspect tests --ignored --exact old_kernel::inside\nbusybox poweroff -f\n"
+         PATH=/bin CI=1 {GUEST}=1 BGP_INSPECT=/bin/bgp-inspect busybox timeout 900 tests --ignored --exact old_kernel::inside\nbusybox poweroff -f\n"
     );
     fs::write(root.join("init"), init).unwrap();
     run(Command::new("sh")
         .current_dir(&root)
         .args(["-c", "chmod +x init && find . | cpio --quiet -o -H newc > ../initrd"]));
 
-    let mut qemu = Command::new("timeout");
-    qemu.arg("900")
-        .arg(find_tool("qemu-system-x86_64").unwrap())
-        .args("-accel tcg -cpu max -m 1024 -nic none -nographic -no-reboot".split(' '));
+    let mut qemu = tool("qemu-system-x86_64");
+    qemu.args("-accel tcg -cpu max -m 1024 -nic none -nographic -no-reboot".split(' '));
+    // An unpacked QEMU has to be told where its firmware and modules are.
+    for firmware in ["usr/share/qemu", "usr/share/seabios"] {
+        qemu.arg("-L").arg(unpacked().join(firmware));
+    }
+    qemu.env("QEMU_MODULE_DIR", library_folders(&unpacked())[0].join("qemu"));
     qemu.arg("-kernel")
         .arg(image.path())
         .arg("-initrd")
