@@ -259,6 +259,7 @@ mod tests {
         assert_eq!(decoded(1, 1, false, &[23, 10, 0, 1, 0]), ["10.0.0.0/23", "0.0.0.0/0"]);
         assert_eq!(decoded(2, 1, false, &[72, 0x20, 1, 0x0d, 0xb8, 0, 0, 0, 1, 2]), ["2001:db8:0:1:200::/72"]);
         assert_eq!(decoded(1, 4, false, &[56, 0, 1, 0, 0, 2, 1, 10]), ["10.0.0.0/8"]);
+        assert_eq!(decoded(1, 4, true, &[48, 0x80, 0, 0, 10, 1, 1]), ["10.1.1.0/24"]);
         assert_eq!(decoded(1, 4, true, &[48, 0, 6, 0x40, 10, 1, 1]), ["10.1.1.0/24"]);
         let vpn = [120, 0, 1, 1, 0, 0, 0xfb, 0xf4, 0, 0, 0, 7, 0x20, 1, 0x0d, 0xb8];
         assert_eq!(decoded(2, 128, false, &vpn), ["2001:db8::/32 rd 64500:7"]);
