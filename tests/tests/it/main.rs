@@ -19,6 +19,7 @@ mod routers;
 mod scanner;
 mod service;
 mod sinks;
+mod snapshots;
 mod wire;
 
 /// What every file of tests uses.
