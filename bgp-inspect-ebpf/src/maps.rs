@@ -37,17 +37,19 @@ pub struct Key {
 /// Heads each record on the bytes ring. The payload follows.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Record {
+pub struct SegmentHeader {
     /// Nanoseconds on the monotonic clock.
     pub time: u64,
     pub key: Key,
     pub seq: u32,
     pub ack: u32,
+    /// The index of the interface that it was seen on.
+    pub interface: u32,
     /// Payload that the IP header promises and the frame does not hold.
-    pub missing: u32,
+    pub missing: u16,
     /// The sender's index in the key.
-    pub side: u16,
-    pub flags: u16,
+    pub side: u8,
+    pub flags: u8,
 }
 
 /// A record on the flags ring: the kernel saw a rule broken.
@@ -58,9 +60,10 @@ pub struct Flag {
     pub key: Key,
     /// The sequence number of the offending message's last byte.
     pub seq: u32,
-    pub side: u32,
+    pub interface: u32,
+    pub side: u16,
     /// An index into [`crate::session::RULES`].
-    pub rule: u32,
+    pub rule: u16,
     pub kind: u32,
     /// The AS numbers in the sender's and the receiver's OPEN, or 0.
     pub asns: [u32; 2],
@@ -140,12 +143,12 @@ pub mod flow {
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Connection {
+pub struct FlowPair {
     pub flows: [Flow; 2],
 }
 
 const _: () = {
-    assert!(size_of::<Key>() == 48 && size_of::<Record>() == 72 && size_of::<Flag>() == 80);
+    assert!(size_of::<Key>() == 48 && size_of::<SegmentHeader>() == 72 && size_of::<Flag>() == 80);
     assert!(size_of::<Flow>() == 116 + size_of::<Scanner>(), "Flow must have no padding");
 };
 
@@ -158,6 +161,6 @@ mod plain_data {
             $(unsafe impl aya::Pod for $name {})*
         };
     }
-    use super::{Connection, Counters, Facts, Flag, Key, Offer, Record, Settings};
-    plain!(Connection, Counters, Facts, Flag, Key, Offer, Record, Settings);
+    use super::{Counters, Facts, Flag, FlowPair, Key, Offer, SegmentHeader, Settings};
+    plain!(Counters, Facts, Flag, FlowPair, Key, Offer, SegmentHeader, Settings);
 }

@@ -9,9 +9,8 @@ use anyhow::{Context, Result, anyhow, bail};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::engine::Engine;
+use crate::engine::{Engine, NoTables};
 use crate::output::Record;
-use crate::rules::RuleIndex;
 
 pub const MAX_REQUEST: u64 = 4096;
 pub const MAX_SESSIONS: usize = 10_000;
@@ -35,25 +34,21 @@ impl Request {
 }
 
 /// What an engine by itself can say, whether it was fed live or from files.
-pub fn answer(engine: &mut Engine, request: &Request) -> Result<Vec<Record>, String> {
+pub fn answer(engine: &Engine, request: &Request) -> Result<Vec<Record>, NoTables> {
     Ok(match *request {
         Request::Stats => vec![Record::Summary(Box::new(engine.summary()))],
         Request::Sessions { explain } => {
             engine.sessions(MAX_SESSIONS, explain).into_iter().map(Box::new).map(Record::Session).collect()
         }
         Request::Alerts { all } => {
-            let resolved = engine.alerts().recently_resolved().filter(|_| all).cloned();
-            engine.alerts().firing().into_iter().chain(resolved).map(Box::new).map(Record::Alert).collect()
+            let resolved = engine.recently_resolved().filter(|_| all).cloned();
+            engine.firing().into_iter().chain(resolved).map(Box::new).map(Record::Alert).collect()
         }
         Request::Impact => {
-            let routes = engine.routes()?;
-            let impacts = routes.impact().into_iter().map(Record::Impact);
-            impacts.chain([Record::Tables(routes.overview())]).collect()
+            engine.impact()?.into_iter().map(Record::Impact).chain([Record::Tables(engine.overview()?)]).collect()
         }
         Request::Routes { prefix } => {
-            let routes = engine.routes()?;
-            let rankings = routes.rank(prefix, |rule| RuleIndex(rule).rule().id).into_iter().map(Record::Route);
-            rankings.chain([Record::Tables(routes.overview())]).collect()
+            engine.rank(prefix)?.into_iter().map(Record::Route).chain([Record::Tables(engine.overview()?)]).collect()
         }
     })
 }

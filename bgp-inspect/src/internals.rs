@@ -7,7 +7,7 @@ use serde_json::Value;
 use crate::capture::{Progress, Timeline};
 use crate::engine::Engine;
 use crate::output::{Format, Printer, Record};
-use crate::stream::Patience;
+use crate::tcp::Timeouts;
 use crate::{config, rules};
 
 #[cfg(feature = "live")]
@@ -25,16 +25,17 @@ pub fn kernel(settings: &str) -> anyhow::Result<Kernel> {
 
 /// Scans a file in memory and returns the summary. Every result is formatted on the way, and dropped.
 pub fn scan(bytes: Vec<u8>, settings: &str) -> anyhow::Result<Value> {
-    let (mut timeline, mut engine) = (Timeline::from_bytes(bytes)?, Engine::new(parse(settings)?, Patience::FILE));
+    let (mut timeline, mut engine) = (Timeline::from_bytes(bytes)?, Engine::new(parse(settings)?, Timeouts::FILE));
     let mut printer = Printer::new(Format::Text, false, false);
     while timeline.step(&mut engine)? != Progress::Done {}
     engine.finish();
     let mut records: Vec<Record> = engine.events().filter_map(Record::from_event).collect();
     records.extend(engine.sessions(usize::MAX, true).into_iter().map(|session| Record::Session(Box::new(session))));
-    if let Ok(routes) = engine.routes() {
-        let impacts = routes.impact();
-        records.extend(impacts.iter().take(8).flat_map(|impact| routes.rank(impact.prefix, |_| "")).map(Record::Route));
-    }
+    let impacts = engine.impact().unwrap_or_default();
+    records.extend(
+        impacts.iter().take(8).flat_map(|impact| engine.rank(impact.prefix).unwrap_or_default()).map(Record::Route),
+    );
+    records.extend(engine.firing().into_iter().map(Box::new).map(Record::Alert));
     records.iter().try_for_each(|record| printer.print(&mut sink(), record))?;
     printer.flush_groups(&mut sink())?;
     Ok(serde_json::to_value(timeline.conclude(&engine).0)?)
@@ -51,8 +52,8 @@ pub fn read_configuration(bytes: &[u8]) {
 
 /// Answers bytes as a request on the control socket.
 pub fn control_request(bytes: &[u8]) {
-    let mut engine = Engine::new(config::Config { routes: true, ..config::Config::default() }, Patience::LIVE);
+    let engine = Engine::new(config::Config { routes: true, ..config::Config::default() }, Timeouts::LIVE);
     if let Ok(request) = crate::control::Request::parse(bytes) {
-        let _ = crate::control::answer(&mut engine, &request);
+        let _ = crate::control::answer(&engine, &request);
     }
 }

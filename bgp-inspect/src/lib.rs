@@ -4,13 +4,14 @@
 //!
 //! | Module | Job |
 //! | --- | --- |
+//! | `words`, `time`, `side`, `zone`, `limit` | Small types that all stages share |
 //! | `message` | Decodes BGP messages |
 //! | `config` | Settings |
-//! | `stream` | Reassembles TCP and finds messages |
-//! | `session` | What is known about a session |
-//! | `routes` | Route tables, and the questions they answer |
-//! | `rules` | The rules |
-//! | `alerts` | Findings, standing violations, and when to page |
+//! | `tcp` | Reassembles TCP and finds messages |
+//! | `peers` | Sessions, peerings and routers |
+//! | `rules` | The rules, their findings, and silences |
+//! | `rib` | Route tables, and the questions they answer |
+//! | `alerts` | Which alerts fire, and when to page |
 //! | `engine` | Drives all of the above, with no I/O |
 //! | `capture` | Feeds it from files |
 //! | `output`, `control` | Shows the results, and carries them between processes |
@@ -26,16 +27,19 @@ mod cli;
 mod config;
 mod control;
 mod engine;
+mod limit;
 #[cfg(feature = "live")]
 mod live;
 mod message;
 mod output;
-mod routes;
+mod peers;
+mod rib;
 mod rules;
-mod session;
-mod stream;
+mod side;
+mod tcp;
 mod time;
 mod words;
+mod zone;
 
 #[cfg(feature = "internals")]
 #[doc(hidden)]

@@ -1,4 +1,4 @@
-//! Time as the input gives it.
+//! The two clocks: the time of day, which is shown and stored, and the clock that timers run on.
 
 use std::fmt;
 use std::ops::{Add, Sub};
@@ -7,7 +7,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-/// Microseconds since the Unix epoch, or since any other start when it is only used for timers.
+/// The time of day, in microseconds since the Unix epoch. It may step either way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(pub i64);
 
@@ -20,6 +20,57 @@ impl Time {
 
     pub fn now() -> Self {
         Self(Timestamp::now().as_microsecond())
+    }
+}
+
+/// Microseconds on a clock that never goes back. Its start is arbitrary, so it is never shown or stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Monotonic(i64);
+
+impl Monotonic {
+    pub const NEVER: Self = Self(i64::MAX);
+
+    pub fn from_nanos(nanos: u64) -> Self {
+        Self((nanos / 1000) as i64)
+    }
+
+    /// A file has no clock but the times of its records.
+    pub fn from_recorded(time: Time) -> Self {
+        Self(time.0)
+    }
+}
+
+impl Add<Duration> for Monotonic {
+    type Output = Self;
+
+    #[inline]
+    fn add(self, span: Duration) -> Self {
+        Self((Time(self.0) + span).0)
+    }
+}
+
+impl Sub for Monotonic {
+    type Output = Duration;
+
+    fn sub(self, earlier: Self) -> Duration {
+        Time(self.0) - Time(earlier.0)
+    }
+}
+
+/// Both clocks, read at one moment.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Clocks {
+    pub time: Time,
+    pub now: Monotonic,
+}
+
+impl Clocks {
+    pub fn to_time(self, moment: Monotonic) -> Time {
+        Time(self.time.0.saturating_add(moment.0.saturating_sub(self.now.0)))
+    }
+
+    pub fn to_monotonic(self, time: Time) -> Monotonic {
+        Monotonic(self.now.0.saturating_add(time.0.saturating_sub(self.time.0)))
     }
 }
 

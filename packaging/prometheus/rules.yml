@@ -3,8 +3,9 @@ groups:
   - name: bgp-inspect
     rules:
       # Sensors at both ends of a session see the same fault. Leaving out the instance makes it one alert.
+      # A fault that a router only passes on is left to the alert of the session where it came in.
       - alert: BgpFault
-        expr: max by (rule, severity, src, dst) (bgp_inspect_alerts_firing{rule!~"blind-.*"}) > 0
+        expr: max by (rule, severity, src, dst, scope) (bgp_inspect_alerts_firing{rule!~"blind-.*", derived!="true"}) > 0
         annotations:
           summary: "{{ $labels.rule }} from {{ $labels.src }} to {{ $labels.dst }}"
           description: "See: bgp-inspect explain {{ $labels.rule }}"

@@ -35,7 +35,7 @@ enum Task {
     Lint,
     /// Measure the sensor beside its peers
     Bench {
-        /// Only these parts: kernel, files, live, routes
+        /// Only these parts: kernel, files, live, routes, growth
         parts: Vec<String>,
     },
     /// Flap sessions for ten minutes, and check that memory and descriptors stay flat

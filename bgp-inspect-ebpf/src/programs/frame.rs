@@ -30,6 +30,7 @@ impl Head for Linear {
 pub trait Frame: EbpfContext {
     fn head(&self) -> Linear;
     fn length(&self) -> u32;
+    fn interface(&self) -> u32;
     /// The VLAN tag that was taken out of the frame, or 0.
     fn stripped_vlan(&self) -> u16;
     /// # Safety
@@ -58,6 +59,12 @@ impl Frame for XdpContext {
     }
 
     #[inline(always)]
+    fn interface(&self) -> u32 {
+        // SAFETY: the context is the one that the kernel passed.
+        unsafe { (*self.ctx).ingress_ifindex }
+    }
+
+    #[inline(always)]
     fn stripped_vlan(&self) -> u16 {
         0
     }
@@ -78,6 +85,12 @@ impl Frame for TcContext {
     #[inline(always)]
     fn length(&self) -> u32 {
         self.len()
+    }
+
+    #[inline(always)]
+    fn interface(&self) -> u32 {
+        // SAFETY: the context is the one that the kernel passed.
+        unsafe { (*self.skb.skb).ifindex }
     }
 
     #[inline(always)]

@@ -74,7 +74,7 @@ pub fn account(scratch: &mut Scratch, flow: &mut Flow, peer: Offer, counters: &m
         if hits != 0 && rules >> rule & 1 != 0 {
             flow.findings[rule] += hits;
             counters.findings[rule] += hits;
-            scratch.flag.rule = rule as u32;
+            scratch.flag.rule = rule as u16;
             scratch.flag.seq = scratch.tally.hit_at[rule];
             raise(scratch, flow, counters);
         }
@@ -95,12 +95,13 @@ fn raise(scratch: &mut Scratch, flow: &mut Flow, counters: &mut Counters) {
         flow.flagged = 0;
     }
     let flag = &mut scratch.flag;
-    let bit = 1 << ((flag.rule + 4 * scratch.pass.dropped) & 7);
+    let bit = 1 << ((u32::from(flag.rule) + 4 * scratch.pass.dropped) & 7);
     if flow.flagged & bit != 0 {
         return;
     }
     flag.time = now;
     flag.key = scratch.walk.key;
+    flag.interface = scratch.chunk.record.interface;
     flag.side = scratch.walk.side.into();
     if FLAGS.output::<bgp_inspect_ebpf::maps::Flag>(&*flag, 0).is_ok() {
         flow.flagged |= bit;

@@ -5,8 +5,8 @@ use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEU
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf};
 use bgp_inspect_ebpf::maps::{
-    CHUNK, Connection, Counters, Facts, Flag, Key, MAX_CONNECTIONS, MAX_HINTS, MAX_MEMBERS, MAX_ROUTERS, NAP_NANOS,
-    Record, Settings,
+    CHUNK, Counters, Facts, Flag, FlowPair, Key, MAX_CONNECTIONS, MAX_HINTS, MAX_MEMBERS, MAX_ROUTERS, NAP_NANOS,
+    SegmentHeader, Settings,
 };
 use bgp_inspect_ebpf::scan::{Cursor, SLACK, Scanner, Tally};
 use bgp_inspect_ebpf::session::Offer;
@@ -29,7 +29,7 @@ pub static ROUTERS: LpmTrie<[u8; 16], Offer> = LpmTrie::with_max_entries(MAX_ROU
 pub static HINTS: HashMap<Key, Facts> = HashMap::with_max_entries(MAX_HINTS, BPF_F_NO_PREALLOC);
 
 #[map]
-pub static CONNECTIONS: LruHashMap<Key, Connection> = LruHashMap::with_max_entries(MAX_CONNECTIONS, 0);
+pub static CONNECTIONS: LruHashMap<Key, FlowPair> = LruHashMap::with_max_entries(MAX_CONNECTIONS, 0);
 #[map]
 pub static HOLES: LruHashMap<HoleKey, Hole> = LruHashMap::with_max_entries(1024, 0);
 #[map]
@@ -67,7 +67,7 @@ pub struct Hole {
 /// A ring record as it is sent.
 #[repr(C)]
 pub struct Chunk {
-    pub record: Record,
+    pub record: SegmentHeader,
     pub bytes: [u8; CHUNK + SLACK],
 }
 
@@ -117,7 +117,7 @@ pub struct Scratch {
     pub chunk: Chunk,
     pub hole: Hole,
     /// Never written: initial values. A copy is a few moves, where clearing would be a loop over bytes.
-    pub blank: Connection,
+    pub blank: FlowPair,
     pub blank_tally: Tally,
 }
 

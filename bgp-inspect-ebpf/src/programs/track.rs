@@ -5,7 +5,7 @@ use aya_ebpf::helpers::generated::bpf_ktime_get_ns;
 use aya_log_ebpf::warn;
 use bgp_inspect_ebpf::header::HEADER_LEN;
 use bgp_inspect_ebpf::maps::flow::{CLOSED, RESTARTING, STARTED};
-use bgp_inspect_ebpf::maps::{CHUNK, Counters, FAR, FIN, Flow, RST, Record, SYN};
+use bgp_inspect_ebpf::maps::{CHUNK, Counters, FAR, FIN, Flow, RST, SYN, SegmentHeader};
 use bgp_inspect_ebpf::scan::{Cursor, Scanner};
 use bgp_inspect_ebpf::session::Offer;
 
@@ -23,15 +23,16 @@ const MAX_SPINS: u32 = 1 << 16;
 pub fn segment(frame: &impl Frame, scratch: &mut Scratch, counters: &mut Counters) {
     let (length, missing) = scratch.walk.payload();
     let walk = &scratch.walk;
-    scratch.chunk.record = Record {
+    scratch.chunk.record = SegmentHeader {
         // SAFETY: the helper takes no arguments.
         time: unsafe { bpf_ktime_get_ns() },
         key: walk.key,
         seq: walk.seq,
         ack: walk.ack,
-        missing,
-        side: walk.side.into(),
-        flags: walk.flags.into(),
+        interface: frame.interface(),
+        missing: missing as u16,
+        side: walk.side,
+        flags: walk.flags,
     };
     scratch.pass = Pass { read: 0, scan: 0, end: length, dropped: 0 };
     if length == 0 {
@@ -228,12 +229,13 @@ fn publish(scratch: &mut Scratch, size: u32, counters: &mut Counters) -> bool {
     let (walk, pass, record) = (&scratch.walk, &mut scratch.pass, &mut scratch.chunk.record);
     let (start, last) = (pass.read - size, pass.read == pass.end);
     record.seq = walk.seq.wrapping_add(start);
-    record.flags = (walk.flags & !(if start == 0 { 0 } else { SYN } | if last { 0 } else { FIN | RST })).into();
-    record.missing = if last { walk.payload().1 } else { 0 };
+    record.flags = walk.flags & !(if start == 0 { 0 } else { SYN } | if last { 0 } else { FIN | RST });
+    record.missing = if last { walk.payload().1 as u16 } else { 0 };
     let payload = if size == 0 { 0 } else { bounded::<CHUNK>(size) as usize };
     // SAFETY: the record and at most `CHUNK` bytes after it lie in the chunk.
-    let bytes =
-        unsafe { core::slice::from_raw_parts((&raw const scratch.chunk).cast::<u8>(), size_of::<Record>() + payload) };
+    let bytes = unsafe {
+        core::slice::from_raw_parts((&raw const scratch.chunk).cast::<u8>(), size_of::<SegmentHeader>() + payload)
+    };
     let routine = size as usize <= HEADER_LEN && walk.flags & (SYN | FIN | RST) == 0;
     if BYTES.output::<[u8]>(bytes, scratch.waker.flags(routine, scratch.chunk.record.time)).is_err() {
         counters.ring_drops += 1;

@@ -1,19 +1,20 @@
 //! Decides when people hear of an alert: once it has settled, again at long intervals, and not on every flap.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Alert, MAX_ALERTS, State};
+use super::{Alert, AlertState, MAX_ALERTS};
 use crate::config::Paging;
-use crate::time::Time;
+use crate::rib::Resolution;
+use crate::time::{Clocks, Monotonic, Time};
 
 /// Each return of a fault multiplies the wait before it is called resolved, up to this much.
 /// After this long at rest, its flaps are forgotten.
 const FLAP_MEMORY: Duration = Duration::from_hours(1);
 const FLAP_FACTOR: u32 = 6;
-/// After a restart, the time that a session has to show that its fault still stands: over three keepalives.
+/// After a restart, the time that an alert with nothing standing behind it has to happen again.
 const RESTART_GRACE: Duration = Duration::from_mins(4);
 
 /// An alert that people were told is firing, as it is kept across a restart.
@@ -26,9 +27,9 @@ pub struct Paged {
 struct Page {
     alert: Alert,
     /// When it was last sent as firing, until it is sent as resolved.
-    sent: Option<Time>,
+    sent: Option<Monotonic>,
     /// When it next has to be sent or forgotten.
-    due: Time,
+    due: Monotonic,
     /// Whether it has fired since it was last sent. A fault that comes and goes at once is still told.
     untold: bool,
     flaps: u32,
@@ -37,25 +38,39 @@ struct Page {
 #[derive(Default)]
 pub struct Pager {
     pages: BTreeMap<String, Page>,
+    /// The pages whose stored form has changed.
+    unsaved: BTreeSet<String>,
     /// Alerts that found no room.
     pub lost: u64,
 }
 
 impl Pager {
     /// Takes an alert that has just fired or resolved.
-    pub fn note(&mut self, alert: Alert, now: Time, paging: Paging) {
+    pub fn note(&mut self, alert: Alert, now: Monotonic, paging: Paging) {
         let identity = alert.identity();
-        if self.pages.len() >= 2 * MAX_ALERTS && !self.pages.contains_key(&identity) {
-            return self.lost += 1;
+        let firing = alert.state == AlertState::Firing;
+        // Nobody need hear of a fault that is paged where it came in, or that the operator has just dealt with.
+        let moot =
+            alert.is_derived() || matches!(alert.resolved_by, Some(Resolution::Silence | Resolution::Configuration));
+        match self.pages.get(&identity) {
+            Some(page) if moot && page.sent.is_none() => {
+                self.pages.remove(&identity);
+                return;
+            }
+            None if moot || !firing => return,
+            None if self.pages.len() >= 2 * MAX_ALERTS => {
+                self.lost += 1;
+                return;
+            }
+            _ => {}
         }
-        let firing = alert.state == State::Firing;
         let blank = || Page { alert: alert.clone(), sent: None, due: now, untold: false, flaps: 0 };
         let page = self.pages.entry(identity).or_insert_with(blank);
-        page.flaps += u32::from(firing && page.alert.state == State::Resolved && page.alert.resolved.is_some());
+        page.flaps += u32::from(firing && page.alert.state == AlertState::Resolved && page.alert.resolved.is_some());
         match (firing, page.sent) {
-            (true, Some(_)) if alert.severity > page.alert.severity => (page.untold, page.due) = (true, now),
+            (true, Some(_)) if alert.severity > page.alert.severity => page.tell_at(now),
             (true, Some(sent)) => page.due = sent + paging.repeat_interval,
-            (true, None) if !page.untold => (page.untold, page.due) = (true, now + paging.group_wait),
+            (true, None) if !page.untold => page.tell_at(now + paging.group_wait),
             (false, Some(_)) => page.due = now + page.resolve_wait(paging),
             (_, None) => {}
         }
@@ -64,7 +79,7 @@ impl Pager {
         page.update(Alert { prefixes, ..alert });
     }
 
-    pub fn deadline(&self) -> Option<Time> {
+    pub fn deadline(&self) -> Option<Monotonic> {
         self.pages.values().map(|page| page.due).min()
     }
 
@@ -76,17 +91,18 @@ impl Pager {
     }
 
     /// The alerts to send now, as one group. New alerts that are still waiting go along with it.
-    pub fn take_due(&mut self, now: Time, paging: Paging) -> Vec<Alert> {
+    pub fn take_due(&mut self, now: Monotonic, paging: Paging) -> Vec<Alert> {
         let with_new = self.pages.values().any(|page| page.untold && page.due <= now);
         let mut group = Vec::new();
-        self.pages.retain(|_, page| {
-            let firing = page.alert.state == State::Firing;
+        self.pages.retain(|identity, page| {
+            let firing = page.alert.state == AlertState::Firing;
             if page.due > now && !(page.untold && with_new) {
                 return true;
             }
             if firing || page.untold {
                 group.push(page.as_firing());
-                (page.sent, page.untold) = (Some(now), false);
+                page.sent = Some(now);
+                page.untold = false;
                 page.due = now + if firing { paging.repeat_interval } else { page.resolve_wait(paging) };
             } else if page.sent.take().is_some() {
                 group.push(Alert { prefixes: 0, ..page.alert.clone() });
@@ -94,25 +110,45 @@ impl Pager {
             } else {
                 return false;
             }
+            self.unsaved.insert(identity.clone());
             true
         });
         group
     }
 
     /// Everything that people believe to be firing.
-    pub fn paged(&self) -> Vec<Paged> {
-        self.pages.values().filter_map(|page| Some(Paged { alert: page.as_firing(), sent: page.sent? })).collect()
+    pub fn paged(&self) -> Vec<Alert> {
+        self.pages.values().filter(|page| page.sent.is_some()).map(Page::as_firing).collect()
+    }
+
+    pub fn has_unsaved(&self) -> bool {
+        !self.unsaved.is_empty()
+    }
+
+    /// By identity, each with `None` if people no longer believe that it is firing.
+    pub fn take_unsaved(&mut self, clocks: Clocks) -> Vec<(String, Option<Paged>)> {
+        let save = |identity: String| {
+            let page = self.pages.get(&identity);
+            (identity, page.and_then(|page| Some(Paged { alert: page.as_firing(), sent: clocks.to_time(page.sent?) })))
+        };
+        std::mem::take(&mut self.unsaved).into_iter().map(save).collect()
     }
 
     /// Takes up an alert from before a restart. It resolves unless it fires again in good time.
-    pub fn restore(&mut self, Paged { alert, sent }: Paged, now: Time) {
-        let alert = Alert { state: State::Resolved, ..alert };
-        let page = Page { alert, sent: Some(sent.min(now)), due: now + RESTART_GRACE, untold: false, flaps: 0 };
-        self.pages.insert(page.alert.identity(), page);
+    pub fn restore(&mut self, Paged { alert, sent }: Paged, clocks: Clocks) {
+        let alert = Alert { state: AlertState::Resolved, resolved_by: Some(Resolution::Timeout), ..alert };
+        let sent = Some(clocks.to_monotonic(sent.min(clocks.time)));
+        self.pages
+            .insert(alert.identity(), Page { alert, sent, due: clocks.now + RESTART_GRACE, untold: false, flaps: 0 });
     }
 }
 
 impl Page {
+    fn tell_at(&mut self, due: Monotonic) {
+        self.untold = true;
+        self.due = due;
+    }
+
     /// The severity does not fall once it is sent, so that whoever heard of the alert hears of its end.
     fn update(&mut self, alert: Alert) {
         let severity = if self.sent.is_some() { self.alert.severity.max(alert.severity) } else { alert.severity };
@@ -127,7 +163,7 @@ impl Page {
     }
 
     fn as_firing(&self) -> Alert {
-        Alert { state: State::Firing, resolved: None, ..self.alert.clone() }
+        Alert { state: AlertState::Firing, resolved: None, resolved_by: None, ..self.alert.clone() }
     }
 }
 
@@ -137,14 +173,14 @@ mod tests {
     use crate::config::{Config, Severity};
 
     /// Plays out changes of one alert, by the second, and returns what is sent when.
-    fn pages(mut pager: Pager, changes: &[(u32, State)], seconds: u32) -> Vec<(u32, State)> {
+    fn pages(mut pager: Pager, changes: &[(u32, AlertState)], seconds: u32) -> Vec<(u32, AlertState)> {
         let paging = Config::default().paging;
         let mut sent = Vec::new();
         for second in 0..seconds {
-            let now = Time::new(second, 0);
+            let (time, now) = (Time::new(second, 0), Monotonic::from_recorded(Time::new(second, 0)));
             for &(_, state) in changes.iter().filter(|(at, _)| *at == second) {
                 pager.note(
-                    Alert { state, resolved: (state == State::Resolved).then_some(now), ..alert() },
+                    Alert { state, resolved: (state == AlertState::Resolved).then_some(time), ..alert() },
                     now,
                     paging,
                 );
@@ -158,7 +194,7 @@ mod tests {
         Alert::new("as-set".into(), Severity::Error, String::new(), Time(0))
     }
 
-    use State::{Firing, Resolved};
+    use AlertState::{Firing, Resolved};
 
     #[test]
     fn an_alert_is_sent_once_then_repeated_then_resolved() {
@@ -172,6 +208,14 @@ mod tests {
     }
 
     #[test]
+    fn what_is_silenced_before_it_is_told_is_not_told() {
+        let (mut pager, paging, now) = (Pager::default(), Config::default().paging, Monotonic::default());
+        pager.note(alert(), now, paging);
+        pager.note(alert().into_resolved(Time(0), Resolution::Silence), now, paging);
+        assert_eq!(pages(pager, &[], 100), []);
+    }
+
+    #[test]
     fn a_session_that_flaps_for_an_hour_pages_twice() {
         let flaps: Vec<_> = (0..60).flat_map(|minute| [(60 * minute, Firing), (60 * minute + 30, Resolved)]).collect();
         let states: Vec<_> = pages(Pager::default(), &flaps, 8000).into_iter().map(|(_, state)| state).collect();
@@ -182,7 +226,7 @@ mod tests {
     fn a_restart_neither_pages_again_nor_forgets_to_resolve() {
         let restarted = || {
             let mut pager = Pager::default();
-            pager.restore(Paged { alert: alert(), sent: Time(0) }, Time(0));
+            pager.restore(Paged { alert: alert(), sent: Time(0) }, Clocks::default());
             pager
         };
         assert_eq!(pages(restarted(), &[(30, Firing)], 1000), []);

@@ -10,8 +10,10 @@ use foldhash::HashMap;
 use super::link;
 use super::pcap::Packet;
 use crate::engine::Engine;
-use crate::stream::Segment;
+use crate::side::Side;
+use crate::tcp::{Segment, needs_interface};
 use crate::time::Time;
+use crate::zone::Interface;
 
 const MAX_DATAGRAMS: usize = 256;
 const MAX_FRAGMENTS: usize = 256;
@@ -79,7 +81,7 @@ impl Frames {
             return;
         };
         self.walk.begin(layer, offset as u32, captured, packet.length.clamp(captured, 1 << 30));
-        self.deliver(frame, time, engine);
+        self.deliver(frame, packet, time, engine);
         let fragment = self.walk.fragment;
         let cut_bgp = self.walk.layer == Layer::Payload && self.walk.payload().1 != 0 && !fragment.present;
         let cut_header = self.walk.layer == Layer::Cut && packet.length > captured;
@@ -96,12 +98,12 @@ impl Frames {
             let length = whole.len() as u32;
             self.walk.begin(Layer::of_protocol(fragment.protocol, self.options), 0, length, length);
             self.walk.key = fragment.key;
-            self.deliver(&whole, time, engine);
+            self.deliver(&whole, packet, time, engine);
         }
     }
 
     #[inline]
-    fn deliver(&mut self, frame: &[u8], time: Time, engine: &mut Engine) {
+    fn deliver(&mut self, frame: &[u8], packet: &Packet<'_>, time: Time, engine: &mut Engine) {
         let walk = &mut self.walk;
         walk.run(frame, self.options);
         if walk.layer != Layer::Payload {
@@ -113,7 +115,21 @@ impl Frames {
         let Walk { key, seq, ack, flags, side, .. } = *walk;
         // A FIN in a first fragment belongs after the last one.
         let flags = if walk.fragment.present { flags & !bgp_inspect_ebpf::maps::FIN } else { flags };
-        engine.segment(&Segment { time, key, side: side.into(), seq, ack, flags, payload, missing });
+        let link_local = needs_interface(&key);
+        let numbered =
+            link_local.then(|| link::interface(packet.link_type, packet.bytes)).flatten().map(Interface::numbered);
+        let interface = numbered.as_ref().or(packet.interface.filter(|_| link_local));
+        engine.segment(&Segment {
+            time,
+            key,
+            interface,
+            side: Side::from_index(side),
+            seq,
+            ack,
+            flags,
+            payload,
+            missing,
+        });
     }
 
     fn reassemble(&mut self, fragment: &Fragment, part: &[u8], time: Time) -> Option<Vec<u8>> {

@@ -14,14 +14,14 @@ const BUFFER: usize = 128 << 10;
 pub const PIPE_WAIT: u16 = 250;
 
 /// Counts what is read. A pipe with nothing in it gives `WouldBlock`: at once the first time, then after a wait.
-struct Source {
+struct ByteSource {
     file: File,
     pipe: bool,
     dry: bool,
     progress: Rc<Cell<u64>>,
 }
 
-impl Read for Source {
+impl Read for ByteSource {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.pipe {
             let wait = if self.dry { PIPE_WAIT } else { 0 };
@@ -55,7 +55,7 @@ impl Input {
         let file =
             if path == Path::new("-") { io::stdin().as_fd().try_clone_to_owned()?.into() } else { File::open(path)? };
         let pipe = !file.metadata()?.is_file();
-        Ok(Self::new(Box::new(Source { file, pipe, dry: false, progress })))
+        Ok(Self::new(Box::new(ByteSource { file, pipe, dry: false, progress })))
     }
 
     /// Puts a decompressor in front, if the content calls for one.

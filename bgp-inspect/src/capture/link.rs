@@ -47,6 +47,11 @@ pub fn start(link_type: u32, frame: &[u8], options: Options) -> Option<(Layer, u
     })
 }
 
+/// The index of the interface that a frame was seen on, if its header says.
+pub fn interface(link_type: u32, frame: &[u8]) -> Option<u32> {
+    frame.get(4..)?.first_chunk().filter(|_| link_type == 276).map(|index| u32::from_be_bytes(*index))
+}
+
 fn juniper(frame: &[u8]) -> (Layer, usize) {
     let [b'M', b'G', b'C', flags, high, low, ..] = *frame else { return (Layer::Other, 0) };
     let at = if flags & 0x80 == 0 { 4 } else { 6 + usize::from(u16::from_be_bytes([high, low])) };

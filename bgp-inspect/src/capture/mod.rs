@@ -33,7 +33,7 @@ fn damaged(what: &str) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, what)
 }
 
-enum Format {
+enum Container {
     Pcap(Pcap),
     Pcapng(Pcapng),
     Mrt(Mrt),
@@ -43,7 +43,7 @@ enum Format {
 struct Capture {
     name: String,
     input: Input,
-    format: Format,
+    format: Container,
     /// The time of the next record, or of the last one that had a time.
     time: Time,
 }
@@ -58,9 +58,9 @@ impl Capture {
                 bail!("{name} is truncated inside its pcap header, so it holds no packets");
             }
             input.take(Pcap::FILE_HEADER);
-            Format::Pcap(pcap)
+            Container::Pcap(pcap)
         } else if let Some(format) =
-            Pcapng::recognise(head).map(Format::Pcapng).or_else(|| Mrt::recognise(head).map(Format::Mrt))
+            Pcapng::recognise(head).map(Container::Pcapng).or_else(|| Mrt::recognise(head).map(Container::Mrt))
         {
             format
         } else {
@@ -85,15 +85,15 @@ impl Capture {
                 return Ok(None);
             }
             let Head { size, time } = match &self.format {
-                Format::Pcap(pcap) => pcap.head(&mut self.input),
-                Format::Pcapng(pcapng) => pcapng.head(&mut self.input),
-                Format::Mrt(_) => Mrt::head(&mut self.input),
+                Container::Pcap(pcap) => pcap.head(&mut self.input),
+                Container::Pcapng(pcapng) => pcapng.head(&mut self.input),
+                Container::Mrt(_) => Mrt::head(&mut self.input),
             }?;
             if size > MAX_RECORD {
                 return Err(damaged(&format!("a record claims {size} bytes, and the limit is 16 MiB")));
             }
             let record = self.input.record(size)?;
-            if let (None, Format::Pcapng(pcapng)) = (time, &mut self.format)
+            if let (None, Container::Pcapng(pcapng)) = (time, &mut self.format)
                 && pcapng.block(record)?.is_none()
             {
                 self.input.take(size);
@@ -109,11 +109,11 @@ impl Capture {
     fn feed(&mut self, size: usize, frames: &mut Frames, engine: &mut Engine) -> io::Result<()> {
         let record = self.input.take(size);
         match &mut self.format {
-            Format::Pcap(pcap) => frames.feed(&pcap.packet(record), self.time, engine),
-            Format::Pcapng(pcapng) => {
+            Container::Pcap(pcap) => frames.feed(&pcap.packet(record), self.time, engine),
+            Container::Pcapng(pcapng) => {
                 pcapng.block(record)?.iter().for_each(|packet| frames.feed(packet, self.time, engine));
             }
-            Format::Mrt(mrt) => mrt.feed(record, self.time, engine),
+            Container::Mrt(mrt) => mrt.feed(record, self.time, engine),
         }
         Ok(())
     }

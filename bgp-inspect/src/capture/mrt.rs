@@ -4,12 +4,16 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 
+use foldhash::HashMap;
+
 use super::input::Input;
 use super::{Head, MAX_RECORD, damaged};
-use crate::engine::{Encoding, Engine, Peering};
+use crate::engine::Engine;
 use crate::message::nlri::Family;
 use crate::message::path::Width;
 use crate::message::{Asn, Reader};
+use crate::peers::{Arrival, Bgp4mpHeader, Dump, DumpEntry, IndexedPeer, Message, MrtEncoding, MrtFile};
+use crate::side::{Side, Sides};
 use crate::time::Time;
 
 const HEADER: usize = 12;
@@ -52,9 +56,14 @@ fn asn(body: &mut Reader<'_>, width: Width) -> Option<Asn> {
     body.take(width as usize).map(Asn::from_wire)
 }
 
+type PeerPlaces = HashMap<(IpAddr, Asn), usize>;
+
 #[derive(Default)]
 pub struct Mrt {
-    peers: Vec<Peering>,
+    pub file: MrtFile,
+    dump: Option<Dump>,
+    /// The old format's views, each with where its peers are in its index.
+    views: HashMap<u16, (Dump, PeerPlaces)>,
     nlri: Vec<u8>,
     /// Records that hold no BGP that we read, by type and subtype, and records that do not parse.
     skipped: BTreeMap<(u16, u16), u64>,
@@ -96,12 +105,9 @@ impl Mrt {
         let (_, kind, subtype, _) = fields(record).unwrap_or_default();
         let body = Reader(record.get(if kind == BGP4MP_ET { HEADER + 4 } else { HEADER }..).unwrap_or_default());
         let parsed = match (kind, subtype) {
-            (BGP4MP | BGP4MP_ET, 0 | 1 | 4..=11) => bgp4mp(subtype, body, time, engine),
+            (BGP4MP | BGP4MP_ET, 0 | 1 | 4..=11) => self.bgp4mp(subtype, body, time, engine),
             (TABLE_DUMP, 1 | 2) => self.table_dump(subtype, body, time, engine),
-            (TABLE_DUMP_V2, 1) => {
-                engine.new_dump();
-                self.peer_index(body)
-            }
+            (TABLE_DUMP_V2, 1) => self.peer_index(body, time, engine),
             (TABLE_DUMP_V2, 2..=6 | 8..=12) => self.rib(subtype, body, time, engine),
             _ => {
                 let known = matches!(kind, TABLE_DUMP | TABLE_DUMP_V2 | BGP4MP | BGP4MP_ET);
@@ -113,34 +119,49 @@ impl Mrt {
     }
 
     fn table_dump(&mut self, afi: u16, mut body: Reader<'_>, time: Time, engine: &mut Engine) -> Option<()> {
-        let (_view_and_sequence, prefix) = (body.u32()?, body.take(if afi == 2 { 16 } else { 4 })?);
+        let (view, _sequence, prefix) = (body.u16()?, body.u16()?, body.take(if afi == 2 { 16 } else { 4 })?);
         let (length, _status, _originated) = (body.u8()?, body.u8()?, body.u32()?);
         let (peer, peer_as) = (address(&mut body, afi == 2)?, asn(&mut body, Width::Two)?);
         self.nlri.clear();
         self.nlri.push(length);
         self.nlri.extend(prefix.get(..usize::from(length).div_ceil(8))?);
-        let addresses = [peer, Ipv4Addr::UNSPECIFIED.into()];
-        let peering = Peering { addresses, asns: [peer_as, Asn(0)], ids: [None; 2], dump: true };
-        let encoding = Encoding { width: Width::Two, add_path: false };
-        engine.rib_entry(&peering, encoding, (Family { afi, safi: 1 }, &self.nlri), body.long_block()?, time);
+        let (nlri, attributes, family) = (&self.nlri, body.long_block()?, Family { afi, safi: 1 });
+        engine.recorded(time, |collectors, peers, next| {
+            let begin = || {
+                (
+                    collectors.begin_dump(&mut self.file, (None, &view.to_be_bytes()), &[], peers, next),
+                    HashMap::default(),
+                )
+            };
+            let (dump, index) = self.views.entry(view).or_insert_with(begin);
+            let peer = *index.entry((peer, peer_as)).or_insert_with(|| {
+                collectors.list_peer(dump, IndexedPeer { address: peer, asn: peer_as, id: None }, peers, next);
+                dump.peer_count() - 1
+            });
+            let encoding = MrtEncoding { width: Width::Two, add_path: false };
+            collectors.dump_entry(dump, DumpEntry { peer, encoding, family, nlri, attributes, time }, peers, next);
+        });
         Some(())
     }
 
-    fn peer_index(&mut self, mut body: Reader<'_>) -> Option<()> {
-        self.peers.clear();
-        let (collector, _view) = (Ipv4Addr::from(body.array()?), body.long_block()?);
-        for _ in 0..body.u16()? {
+    fn peer_index(&mut self, mut body: Reader<'_>, time: Time, engine: &mut Engine) -> Option<()> {
+        self.dump = None;
+        let (collector, view, count) = (Ipv4Addr::from(body.array()?), body.long_block()?, body.u16()?);
+        let mut read_peer = || {
             let (kind, id) = (body.u8()?, Ipv4Addr::from(body.array()?));
-            let peer = address(&mut body, kind & 1 != 0)?;
-            let asns = [asn(&mut body, if kind & 2 == 0 { Width::Two } else { Width::Four })?, Asn(0)];
-            self.peers.push(Peering {
-                addresses: [peer, collector.into()],
-                asns,
-                ids: [Some(id), Some(collector)],
-                dump: true,
-            });
-        }
-        Some(())
+            let address = address(&mut body, kind & 1 != 0)?;
+            Some(IndexedPeer {
+                address,
+                asn: asn(&mut body, if kind & 2 == 0 { Width::Two } else { Width::Four })?,
+                id: Some(id),
+            })
+        };
+        let index: Vec<IndexedPeer> = (0..count).map_while(|_| read_peer()).collect();
+        let file = &mut self.file;
+        self.dump = Some(engine.recorded(time, |collectors, peers, next| {
+            collectors.begin_dump(file, (Some(collector), view), &index, peers, next)
+        }));
+        (index.len() == usize::from(count)).then_some(())
     }
 
     fn rib(&mut self, subtype: u16, mut body: Reader<'_>, time: Time, engine: &mut Engine) -> Option<()> {
@@ -164,42 +185,45 @@ impl Mrt {
             (_, _, bytes) => 1 + usize::from(*bytes.first()?).div_ceil(8),
         };
         let prefix = body.take(size)?;
+        let encoding = MrtEncoding { width: Width::Four, add_path };
         for _ in 0..body.u16()? {
-            let (peering, _originated) = (self.peers.get(usize::from(body.u16()?))?, body.u32()?);
+            let (dump, peer, _originated) = (self.dump.as_mut()?, usize::from(body.u16()?), body.u32()?);
             self.nlri.clear();
             self.nlri.extend(if add_path && !generic { body.take(4)? } else { shared_id });
             self.nlri.extend(prefix);
-            engine.rib_entry(
-                peering,
-                Encoding { width: Width::Four, add_path },
-                (family, &self.nlri),
-                body.long_block()?,
-                time,
-            );
+            let attributes = body.long_block().filter(|_| peer < dump.peer_count())?;
+            let entry = DumpEntry { peer, encoding, family, nlri: &self.nlri, attributes, time };
+            engine.recorded(time, |collectors, peers, next| collectors.dump_entry(dump, entry, peers, next));
         }
         Some(())
     }
-}
 
-#[inline]
-fn bgp4mp(subtype: u16, mut body: Reader<'_>, time: Time, engine: &mut Engine) -> Option<()> {
-    let width = if matches!(subtype, 4 | 5 | 7 | 9 | 11) { Width::Four } else { Width::Two };
-    let asns = [asn(&mut body, width)?, asn(&mut body, width)?];
-    // Some writers leave the addresses out of a state change of a peer that has never connected.
-    if matches!(subtype, 0 | 5) && body.0.len() <= 8 {
-        return Some(());
-    }
-    let (_interface, v6) = (body.u16()?, body.u16().filter(|afi| matches!(afi, 1 | 2))? == 2);
-    let peering =
-        Peering { addresses: [address(&mut body, v6)?, address(&mut body, v6)?], asns, ids: [None; 2], dump: false };
-    if matches!(subtype, 0 | 5) {
-        let (old, new) = (body.u16()?, body.u16()?);
-        if (old == ESTABLISHED) != (new == ESTABLISHED) {
-            engine.recorded_state(&peering, new == ESTABLISHED, time);
+    #[inline]
+    fn bgp4mp(&mut self, subtype: u16, mut body: Reader<'_>, time: Time, engine: &mut Engine) -> Option<()> {
+        let width = if matches!(subtype, 4 | 5 | 7 | 9 | 11) { Width::Four } else { Width::Two };
+        let asns = Sides([asn(&mut body, width)?, asn(&mut body, width)?]);
+        // Some writers leave the addresses out of a state change of a peer that has never connected.
+        if matches!(subtype, 0 | 5) && body.0.len() <= 8 {
+            return Some(());
         }
-        return Some(());
+        let (interface, v6) = (body.u16()?, body.u16().filter(|afi| matches!(afi, 1 | 2))? == 2);
+        let header =
+            Bgp4mpHeader { addresses: Sides([address(&mut body, v6)?, address(&mut body, v6)?]), asns, interface };
+        let about = (&mut self.file, &header);
+        if matches!(subtype, 0 | 5) {
+            let [was, is] = [body.u16()?, body.u16()?].map(|state| state == ESTABLISHED);
+            if was != is {
+                engine.recorded(time, |collectors, peers, next| collectors.state_change(about, is, time, peers, next));
+            }
+            return Some(());
+        }
+        let side = if matches!(subtype, 6 | 7 | 10 | 11) { Side::Second } else { Side::First };
+        let message = Message {
+            side,
+            bytes: body.0,
+            time,
+            arrival: Arrival::Recorded(MrtEncoding { width, add_path: subtype >= 8 }),
+        };
+        engine.recorded(time, |collectors, peers, next| collectors.message(about, message, peers, next)).then_some(())
     }
-    let (side, encoding) =
-        (usize::from(matches!(subtype, 6 | 7 | 10 | 11)), Encoding { width, add_path: subtype >= 8 });
-    engine.recorded_message(&peering, side, encoding, body.0, time).then_some(())
 }

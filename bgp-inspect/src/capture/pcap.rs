@@ -5,12 +5,15 @@ use std::io;
 use super::input::Input;
 use super::{Head, damaged};
 use crate::time::Time;
+use crate::zone::Interface;
 
 pub struct Packet<'a> {
     pub link_type: u32,
     pub bytes: &'a [u8],
     /// Its length on the wire.
     pub length: u32,
+    /// If the container says.
+    pub interface: Option<&'a Interface>,
 }
 
 #[derive(Clone, Copy)]
@@ -68,7 +71,12 @@ impl Pcap {
 
     #[inline]
     pub fn packet<'a>(&self, record: &'a [u8]) -> Packet<'a> {
-        Packet { link_type: self.link_type, bytes: &record[self.header..], length: self.order.u32(record, 12) }
+        Packet {
+            link_type: self.link_type,
+            bytes: &record[self.header..],
+            length: self.order.u32(record, 12),
+            interface: None,
+        }
     }
 }
 
@@ -79,7 +87,10 @@ const SIMPLE_PACKET: u32 = 3;
 const ENHANCED_PACKET: u32 = 6;
 const MAX_INTERFACES: usize = 65_536;
 
-struct Interface {
+struct InterfaceBlock {
+    /// Its name, or else its number.
+    interface: Interface,
+    named: bool,
     link_type: u32,
     snap_length: u32,
     ticks_per_second: u128,
@@ -88,7 +99,7 @@ struct Interface {
 
 pub struct Pcapng {
     order: Order,
-    interfaces: Vec<Interface>,
+    interfaces: Vec<InterfaceBlock>,
 }
 
 impl Pcapng {
@@ -101,7 +112,7 @@ impl Pcapng {
         orders.into_iter().find(|order| order.u32(head, 0) == SECTION && order.u32(head, 8) == 0x1a2b_3c4d)
     }
 
-    fn interface(&self, block: &[u8]) -> io::Result<&Interface> {
+    fn interface(&self, block: &[u8]) -> io::Result<&InterfaceBlock> {
         let index = match self.order.u32(block, 0) {
             ENHANCED_PACKET => self.order.u32(block, 8),
             OLD_PACKET => self.order.u16(block, 8).into(),
@@ -134,7 +145,7 @@ impl Pcapng {
     }
 
     /// Takes a block, and returns its packet if it has one.
-    pub fn block<'a>(&mut self, block: &'a [u8]) -> io::Result<Option<Packet<'a>>> {
+    pub fn block<'a>(&'a mut self, block: &'a [u8]) -> io::Result<Option<Packet<'a>>> {
         if let Some(order) = Self::section_order(block) {
             *self = Self { order, interfaces: Vec::new() };
         }
@@ -149,23 +160,37 @@ impl Pcapng {
                 (12, if snap == 0 { length } else { length.min(snap) }, length)
             }
             INTERFACE if self.interfaces.len() < MAX_INTERFACES => {
-                self.interfaces.push(describe(order, body));
+                self.interfaces.push(describe(order, body, self.interfaces.len()));
                 return Ok(None);
             }
             _ => return Ok(None),
         };
         let bytes = body.get(start..start + captured as usize).ok_or_else(|| damaged("a packet overruns its block"))?;
-        Ok(Some(Packet { link_type: self.interface(block)?.link_type, bytes, length }))
+        let described = self.interface(block)?;
+        let interface = (described.named || self.interfaces.len() > 1).then_some(&described.interface);
+        Ok(Some(Packet { link_type: described.link_type, bytes, length, interface }))
     }
 }
 
-fn describe(order: Order, block: &[u8]) -> Interface {
+fn describe(order: Order, block: &[u8], number: usize) -> InterfaceBlock {
     let (link_type, snap_length) = (order.u16(block, 8).into(), order.u32(block, 12));
-    let mut interface = Interface { link_type, snap_length, ticks_per_second: 1_000_000, offset_seconds: 0 };
+    let mut interface = InterfaceBlock {
+        interface: Interface::numbered(number as u32),
+        named: false,
+        link_type,
+        snap_length,
+        ticks_per_second: 1_000_000,
+        offset_seconds: 0,
+    };
     let mut at = 16;
     while let Some(value) = block.get(at + 4..at + 4 + usize::from(order.u16(block, at + 2))) {
         match (order.u16(block, at), value, value.first_chunk::<8>()) {
             (0, ..) => break,
+            // The pseudo-interface `any` is all of them.
+            (2, [1..=0xff, ..], _) if !matches!(value, b"any" | b"any\0") => {
+                interface.interface = Interface::new(value.strip_suffix(b"\0").unwrap_or(value));
+                interface.named = true;
+            }
             (9, &[exponent @ ..0x80], _) => interface.ticks_per_second = 10_u128.saturating_pow(exponent.into()),
             (9, &[exponent], _) => interface.ticks_per_second = 1 << (exponent & 0x7f),
             (14, _, Some(&bytes)) => {

@@ -10,10 +10,10 @@ use anyhow::{Context, Result, ensure};
 
 use super::frames::Frames;
 use super::input::Input;
-use super::{Capture, Format, link};
+use super::{Capture, Container, link};
 use crate::engine::Engine;
 use crate::engine::report::Summary;
-use crate::time::Time;
+use crate::time::{Monotonic, Time};
 use crate::words::{counted, join};
 
 /// Records fed in one step, unless the engine has something to say sooner.
@@ -99,7 +99,7 @@ impl Timeline {
         Ok(timeline)
     }
 
-    #[cfg(feature = "internals")]
+    #[cfg(any(test, feature = "internals"))]
     pub fn from_bytes(bytes: Vec<u8>) -> Result<Self> {
         let capture = Capture::new("input".to_owned(), Input::new(Box::new(io::Cursor::new(bytes))))?;
         Ok(Self { open: vec![capture], ..Self::empty(179) })
@@ -133,7 +133,7 @@ impl Timeline {
             }
             let Some((time, index, size)) = earliest else { return Ok(Progress::Done) };
             self.dry = false;
-            engine.advance(time + self.lead);
+            engine.advance(Monotonic::from_recorded(time + self.lead));
             if let Err(error) = self.open[index].feed(size, &mut self.frames, engine) {
                 self.close(index, Some(error), engine);
             }
@@ -147,13 +147,13 @@ impl Timeline {
     fn idle(&mut self, index: usize, engine: &mut Engine) -> Progress {
         if std::mem::replace(&mut self.dry, true) && engine.deadline().is_some() {
             self.lead += IDLE_STEP;
-            engine.advance(self.open[index].time + self.lead);
+            engine.advance(Monotonic::from_recorded(self.open[index].time + self.lead));
         }
         Progress::Idle
     }
 
     fn close(&mut self, index: usize, error: Option<io::Error>, engine: &mut Engine) {
-        let Capture { name, input, format, .. } = self.open.remove(index);
+        let Capture { name, input, format, time } = self.open.remove(index);
         let offset = input.offset;
         let mut lossy = error.is_some();
         match error {
@@ -169,14 +169,14 @@ impl Timeline {
                 format!("{name} is damaged at byte {offset}, and was judged only that far: {error}"),
             ),
         }
-        let Format::Mrt(mrt) = format else { return };
+        let Container::Mrt(mrt) = format else { return };
         if mrt.broken != 0 {
             lossy = true;
             self.warn(Coverage::Adequate, format!("{name}: {} could not be parsed", counted(mrt.broken, "MRT record")));
         }
         mrt.skipped().for_each(|(kind, count)| *self.notes.skipped_records.entry(kind).or_default() += count);
         if lossy {
-            engine.recorded_loss();
+            engine.recorded(time, |collectors, peers, next| collectors.loss(&mrt.file, peers, next));
         }
     }
 

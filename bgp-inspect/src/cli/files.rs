@@ -13,7 +13,7 @@ use crate::config::{Config, Severity};
 use crate::engine::report::Summary;
 use crate::engine::{Engine, Event};
 use crate::output::{Format, Printer, Record, wants_colour};
-use crate::stream::Patience;
+use crate::tcp::Timeouts;
 
 /// How often the repeats from a pipe are shown.
 const GROUP_INTERVAL: Duration = Duration::from_secs(5);
@@ -30,7 +30,7 @@ pub fn read(
     mut timeline: Timeline,
     mut report: impl FnMut(&mut Engine, Progress) -> Result<()>,
 ) -> Result<Reading> {
-    let mut engine = Engine::new(config, Patience::FILE);
+    let mut engine = Engine::new(config, Timeouts::FILE);
     // The bar draws itself only on a terminal.
     let bar = timeline.size.map_or_else(ProgressBar::hidden, ProgressBar::new);
     bar.set_style(ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {eta} left")?);

@@ -96,7 +96,7 @@ fn check(out: &mut impl Write, path: &Path, config: &Config, format: Format) -> 
     }
     let sizes = [
         ("member", config.members.len()),
-        ("router", config.routers.len()),
+        ("router", config.routers.entries().len()),
         ("silence", config.silences.len()),
         ("sink", config.sinks.len()),
     ];

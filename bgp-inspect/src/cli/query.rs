@@ -5,7 +5,7 @@ use std::io::{self, BufRead, BufReader, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use ipnet::IpNet;
 
 use super::{CANNOT, files};
@@ -13,7 +13,8 @@ use crate::capture::{Coverage, Timeline};
 use crate::config::Config;
 use crate::control::{self, MAX_SESSIONS, Request};
 use crate::output::{self, Format, Printer, Record, wants_colour};
-use crate::routes::rpki::Vrps;
+use crate::rib::rpki::Vrps;
+use crate::rules::{self, Check};
 
 /// Prints records, or in text a sentence if there are none.
 fn print(out: &mut impl Write, records: &[Record], format: Format, otherwise: &str) -> io::Result<()> {
@@ -78,11 +79,14 @@ fn route_answer(config: Config, files: &[PathBuf], request: &Request) -> Result<
         return Ok((control::ask(&config.sensor.socket, request)?, 0));
     }
     let timeline = Timeline::new(files, config.port)?;
-    let mut reading = files::read(Config { routes: true, ..config }, timeline, |engine, _| {
+    // Nobody would see what the cross-session rules find, and they take time and memory.
+    let cross_session = rules::ALL.iter().filter(|rule| matches!(rule.check, Check::Sent(_) | Check::Change(_)));
+    let rules = cross_session.map(|rule| (rule.id, None)).chain(config.rules.iter().copied()).collect();
+    let reading = files::read(Config { routes: true, rules, ..config }, timeline, |engine, _| {
         engine.events().for_each(drop);
         Ok(())
     })?;
-    let records = control::answer(&mut reading.engine, request).map_err(|reason| anyhow!(reason))?;
+    let records = control::answer(&reading.engine, request)?;
     Ok((records, if reading.coverage == Coverage::Adequate { 0 } else { CANNOT }))
 }
 

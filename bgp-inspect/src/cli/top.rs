@@ -156,7 +156,7 @@ impl Screen {
 
     fn draw_sessions(&mut self, frame: &mut Frame<'_>, area: Rect) {
         let rows = self.sessions.iter().map(|session| {
-            let total = |count: fn(&crate::engine::report::Direction) -> u64| {
+            let total = |count: fn(&crate::engine::report::DirectionReport) -> u64| {
                 format!("{:>9}", grouped(session.directions.iter().map(count).sum()))
             };
             let ends = &session.ends;
@@ -188,7 +188,7 @@ impl Screen {
         let lines = self.alerts.iter().flat_map(|alert| {
             let colour = if alert.severity == Severity::Error { Color::Red } else { Color::Yellow };
             let routes = if alert.prefixes == 0 { String::new() } else { counted(alert.prefixes, "prefix") };
-            let place = alert.ends.as_ref().map_or_else(|| alert.message.clone(), ToString::to_string);
+            let place = alert.ends().map_or_else(|| alert.message.clone(), ToString::to_string);
             [
                 Line::from(format!("{}  {}  {routes}", alert.severity, alert.rule)).fg(colour),
                 Line::from(format!("  {place}")),

@@ -1,16 +1,17 @@
 //! The keys of the configuration file.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use anyhow::Result;
 use clap::ValueEnum;
+use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 
 use super::document::{self, Section};
-use super::{Config, Destination, Router, Severity, Silence, Sink, Url, units};
+use super::{Config, Destination, RouterEntries, RouterEntry, Severity, Silence, Sink, Url, units};
 use crate::time::Time;
 use crate::words::{join, nearest};
+use crate::zone::{Interface, is_link_local};
 
 #[rustfmt::skip]
 const TOP_LEVEL: &[&str] = &[
@@ -41,44 +42,49 @@ pub fn parse(text: &str, rules: &[&'static str]) -> Result<Config> {
     sensor.evidence = top.get("evidence", path)?;
     sensor.state_dir = top.get("state-dir", path)?;
 
-    config.routers = routers(top)?;
+    let (routers, names) = routers(top)?;
+    config.routers = routers;
     for section in top.sections("rules", rules)? {
         for &rule in rules {
             config.rules.extend(section.get(rule, level)?.map(|level| (rule, level)));
         }
     }
     for section in top.sections("silence", &["rule", "peer", "prefix", "until", "reason"])? {
-        config.silences.push(silence(section, &config.routers, rules)?);
+        config.silences.push(silence(section, &names, rules)?);
     }
     for section in top.sections("sink", &["type", "path", "address", "url", "min-severity"])? {
         let min_severity = section.get("min-severity", choice)?.unwrap_or(Severity::Warning);
         config.sinks.push(Sink { destination: destination(section)?, min_severity });
     }
-    for section in top.sections("alerts", &["group-wait", "repeat-interval", "resolve-wait"])? {
+    for section in top.sections("alerts", &["group-wait", "repeat-interval", "resolve-wait", "forget-after"])? {
         section.set("group-wait", &mut config.paging.group_wait, units::duration)?;
         section.set("repeat-interval", &mut config.paging.repeat_interval, units::duration)?;
         section.set("resolve-wait", &mut config.paging.resolve_wait, units::duration)?;
+        section.set("forget-after", &mut config.paging.forget_after, units::duration)?;
         if config.paging.repeat_interval.as_secs() == 0 {
             return Err(section.error("repeat-interval", "make it a second or more"));
         }
     }
-    for section in top.sections("limits", &["connections", "violations", "routes", "evidence"])? {
+    for section in top.sections("limits", &["connections", "violations", "routes", "history", "evidence"])? {
         section.set("connections", &mut config.limits.connections, count)?;
         section.set("violations", &mut config.limits.violations, count)?;
         section.set("routes", &mut config.limits.routes, count)?;
+        section.set("history", &mut config.limits.history, count)?;
         section.set("evidence", &mut config.limits.evidence, units::size)?;
     }
     Ok(config)
 }
 
-fn routers(top: Section<'_>) -> Result<Vec<Arc<Router>>> {
+/// The addresses of each router that has a name.
+type Names = HashMap<String, Vec<IpNet>>;
+
+fn routers(top: Section<'_>) -> Result<(RouterEntries, Names)> {
     let keys = ["name", "addresses", "asn", "route-server", "cluster-id", "clients", "four-octet-as"];
     let sections = top.sections("router", &keys)?;
-    let mut routers: Vec<Arc<Router>> = Vec::new();
-    let mut taken = std::collections::HashSet::new();
+    let (mut routers, mut names, mut taken) = (Vec::new(), Names::default(), HashSet::default());
     for section in &sections {
         let addresses = section.list("addresses", units::network)?.filter(|addresses| !addresses.is_empty());
-        let router = Router {
+        let router = RouterEntry {
             name: section.get("name", string)?,
             addresses: addresses.ok_or_else(|| section.error("addresses", "a router needs at least one"))?,
             asn: section.get("asn", str::parse)?,
@@ -90,37 +96,51 @@ fn routers(top: Section<'_>) -> Result<Vec<Arc<Router>>> {
         if let Some(address) = router.addresses.iter().find(|address| taken.contains(*address)) {
             return Err(section.error("addresses", format!("{address} belongs to an earlier router: keep it in one")));
         }
-        if router.name.is_some() && routers.iter().any(|earlier| earlier.name == router.name) {
+        if router.name.as_ref().is_some_and(|name| names.insert(name.clone(), router.addresses.clone()).is_some()) {
             return Err(section.error("name", "an earlier router has this name: put all its addresses in one entry"));
         }
         taken.extend(router.addresses.iter().copied());
-        routers.push(Arc::new(router));
+        routers.push(router);
     }
-    for (index, section) in sections.iter().enumerate() {
-        let clients = section.list("clients", |text| peer(text, &routers))?;
-        Arc::make_mut(&mut routers[index]).clients = clients.map(|lists| lists.concat());
+    for (router, section) in routers.iter_mut().zip(&sections) {
+        let clients = section.list("clients", |text| peer(text, &names))?;
+        router.clients = clients.map(|lists| lists.into_iter().flatten().collect());
     }
-    Ok(routers)
+    Ok((RouterEntries::new(routers), names))
 }
 
 /// An address, a prefix, or the name of a router.
-fn peer(text: &str, routers: &[Arc<Router>]) -> Result<Vec<IpNet>, String> {
-    match routers.iter().find(|router| router.name.as_deref() == Some(text)) {
-        Some(router) => Ok(router.addresses.clone()),
+fn peer(text: &str, names: &Names) -> Result<Vec<IpNet>, String> {
+    match names.get(text) {
+        Some(addresses) => Ok(addresses.clone()),
         None => units::network(text).map(|net| vec![net]).map_err(|problem| problem + ", or a router's name"),
     }
 }
 
-fn silence(section: Section<'_>, routers: &[Arc<Router>], rules: &[&'static str]) -> Result<Silence> {
+/// A peer, or a link-local address and its interface (RFC 4007 §11).
+fn zoned_peer(text: &str, names: &Names) -> Result<(Vec<IpNet>, Option<Interface>), String> {
+    let Some((address, interface)) = text.split_once('%').filter(|_| !names.contains_key(text)) else {
+        return Ok((peer(text, names)?, None));
+    };
+    let net = units::network(address)?;
+    if interface.is_empty() || !is_link_local(net.addr()) {
+        return Err(format!("in `{text}`, `%` must join a link-local address to an interface, as in fe80::1%eth0"));
+    }
+    Ok((vec![net], Some(Interface::new(interface))))
+}
+
+fn silence(section: Section<'_>, names: &Names, rules: &[&'static str]) -> Result<Silence> {
     let rule = |text: &str| {
         rules.iter().copied().find(|rule| *rule == text).ok_or_else(|| match nearest(text, rules.iter().copied()) {
             Some(meant) => format!("there is no rule `{text}`: did you mean `{meant}`?"),
             None => format!("there is no rule `{text}`: `bgp-inspect rules` lists them"),
         })
     };
+    let (peer, interface) = section.get("peer", |text| zoned_peer(text, names))?.unzip();
     let silence = Silence {
         rule: section.get("rule", rule)?,
-        peer: section.get("peer", |text| peer(text, routers))?,
+        peer,
+        interface: interface.flatten(),
         prefix: section.get("prefix", units::network)?,
         until: section.get("until", units::time)?.unwrap_or(Time::NEVER),
     };
@@ -250,6 +270,7 @@ mod tests {
             ("[rules]\nas_set = \"off\"", "did you mean `as-set`?"),
             ("[rules]\nas-set = \"loud\"", "line 2: as-set: `loud` is not one of info, warning, error, off"),
             ("[[router]]\nasn = 1", "line 1: addresses: a router needs at least one"),
+            ("[[silence]]\npeer = '192.0.2.1%eth0'", "as in fe80::1%eth0"),
             ("[[silence]]\nreason = \"x\"", "this would mute everything"),
             ("[[sink]]\ntype = \"slack\"\nurl = \"hooks/SECRET\"", "line 3: url: write an http"),
             ("[[sink]]\nurl = \"https://hooks/SECRET", "line 2: url: "),

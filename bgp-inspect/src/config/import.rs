@@ -199,7 +199,7 @@ mod tests {
     #[test]
     fn an_empty_description_is_no_name() {
         let imported = import("router bgp 1\n neighbor 192.0.2.2 description\n", None, &[]).unwrap();
-        assert_eq!(crate::config::parse(&imported, &[]).unwrap().routers[0].name, None);
+        assert_eq!(crate::config::parse(&imported, &[]).unwrap().routers.entries()[0].name, None);
     }
 
     #[test]
@@ -214,10 +214,10 @@ mod tests {
         assert!(imported.contains("swp1") && imported.contains("vrf red"), "{imported}");
         let config = crate::config::parse(&imported, &[]).unwrap();
         assert_eq!((config.asn, &config.members[..]), (Some(Asn(64500)), &[Asn(65001), Asn(65002), Asn(65546)][..]));
-        let router = |address: &str| config.router(address.parse().unwrap());
+        let router = |address: &str| config.routers.find(address.parse().unwrap());
         let own = router("192.0.2.1").unwrap();
         assert_eq!((own.name.as_deref(), own.cluster_id), (Some("edge1"), Some(Ipv4Addr::new(0, 0, 0, 7))));
-        assert_eq!(own.clients, Some(vec!["192.0.2.2/32".parse().unwrap()]));
+        assert_eq!(own.clients, Some(["192.0.2.2/32".parse().unwrap()].into_iter().collect()));
         assert_eq!(router("192.0.2.2").unwrap().asn, Some(Asn(65001)));
         assert_eq!(router("2001:db8::3").unwrap().name.as_deref(), Some("big \"isp\""));
         assert!(router("10.0.0.1").is_none());

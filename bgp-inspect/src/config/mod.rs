@@ -3,12 +3,12 @@
 mod document;
 mod file;
 pub mod import;
+mod routers;
 pub mod units;
 
 use std::fmt;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use clap::ValueEnum;
@@ -17,10 +17,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::message::Asn;
 use crate::time::Time;
+use crate::zone::Interface;
 #[cfg(any(test, feature = "internals"))]
 pub use document::decode;
 pub use document::read_text;
 pub use file::parse;
+pub use routers::{RouterEntries, RouterEntry};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -47,23 +49,13 @@ pub enum Hook {
     Tc,
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Router {
-    pub name: Option<String>,
-    pub addresses: Vec<IpNet>,
-    pub asn: Option<Asn>,
-    pub route_server: bool,
-    pub cluster_id: Option<Ipv4Addr>,
-    /// Its reflection clients, if they are listed.
-    pub clients: Option<Vec<IpNet>>,
-    pub four_octet_as: Option<bool>,
-}
-
 #[derive(Clone, Debug, PartialEq)]
 pub struct Silence {
     pub rule: Option<&'static str>,
     /// Matches either end of a session.
     pub peer: Option<Vec<IpNet>>,
+    /// From a peer written as `fe80::1%eth0`.
+    pub interface: Option<Interface>,
     /// Matches itself and anything more specific.
     pub prefix: Option<IpNet>,
     pub until: Time,
@@ -105,6 +97,8 @@ pub struct Paging {
     pub group_wait: Duration,
     pub repeat_interval: Duration,
     pub resolve_wait: Duration,
+    /// How long the faults of a session that has gone silent are believed to stand.
+    pub forget_after: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -112,12 +106,13 @@ pub struct Limits {
     pub connections: usize,
     pub violations: usize,
     pub routes: usize,
+    pub history: usize,
     pub evidence: u64,
 }
 
 /// Settings of `run` that take effect only at a start.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Sensor {
+pub struct SensorSettings {
     pub interfaces: Vec<String>,
     pub span: bool,
     pub hook: Hook,
@@ -133,14 +128,14 @@ pub struct Config {
     /// Our AS as outsiders see it: the confederation identifier, if we are one.
     pub asn: Option<Asn>,
     pub members: Vec<Asn>,
-    pub routers: Vec<Arc<Router>>,
+    pub routers: RouterEntries,
     /// A rule's severity, or `None` for off.
     pub rules: Vec<(&'static str, Option<Severity>)>,
     pub silences: Vec<Silence>,
     pub min_severity: Severity,
     pub routes: bool,
     pub port: u16,
-    pub sensor: Sensor,
+    pub sensor: SensorSettings,
     pub sinks: Vec<Sink>,
     pub paging: Paging,
     pub limits: Limits,
@@ -151,13 +146,13 @@ impl Default for Config {
         Self {
             asn: None,
             members: Vec::new(),
-            routers: Vec::new(),
+            routers: RouterEntries::default(),
             rules: Vec::new(),
             silences: Vec::new(),
             min_severity: Severity::Warning,
             routes: false,
             port: 179,
-            sensor: Sensor {
+            sensor: SensorSettings {
                 interfaces: Vec::new(),
                 span: false,
                 hook: Hook::Auto,
@@ -172,8 +167,15 @@ impl Default for Config {
                 group_wait: Duration::from_secs(2),
                 repeat_interval: Duration::from_hours(4),
                 resolve_wait: Duration::from_secs(10),
+                forget_after: Duration::from_hours(7 * 24),
             },
-            limits: Limits { connections: 65_536, violations: 2_000_000, routes: 20_000_000, evidence: 64 << 20 },
+            limits: Limits {
+                connections: 65_536,
+                violations: 2_000_000,
+                routes: 20_000_000,
+                history: 2_000_000,
+                evidence: 64 << 20,
+            },
         }
     }
 }
@@ -181,14 +183,6 @@ impl Default for Config {
 impl Config {
     pub fn is_member(&self, asn: Asn) -> bool {
         self.members.contains(&asn)
-    }
-
-    /// The entry with the most specific match for an address.
-    pub fn router(&self, address: IpAddr) -> Option<&Arc<Router>> {
-        let matches = self.routers.iter().flat_map(|router| {
-            router.addresses.iter().filter(|net| net.contains(&address)).map(move |net| (net.prefix_len(), router))
-        });
-        matches.max_by_key(|(length, _)| *length).map(|(_, router)| router)
     }
 
     /// Checks what can only be checked once the flags have been applied to the file.
@@ -200,7 +194,7 @@ impl Config {
         );
         anyhow::ensure!(self.members.len() <= MAX_MEMBERS as usize, "`members` can list {MAX_MEMBERS} numbers at most");
         anyhow::ensure!(
-            self.routers.iter().map(|router| router.addresses.len()).sum::<usize>() <= MAX_ROUTERS as usize,
+            self.routers.entries().iter().map(|router| router.addresses.len()).sum::<usize>() <= MAX_ROUTERS as usize,
             "the routers can have {MAX_ROUTERS} addresses at most: cover neighbours with prefixes"
         );
         Ok(())

@@ -1,86 +1,95 @@
 //! The kernel's flags. One becomes a finding only if the agent never gets to judge the message itself.
 
+use std::sync::Arc;
+
 use bgp_inspect_ebpf::maps::{Flag, Key};
 use bgp_inspect_ebpf::session::RULES;
 
 use super::Engine;
-use super::conversation::Phase;
-use super::ledger::{Affected, Occasion};
-use super::report::Limit;
+use super::transport::Transport;
+use crate::limit::Limit;
 use crate::message::Asn;
-use crate::rules::{Hit, RuleIndex};
-use crate::session::{Kind, Source};
-use crate::time::Time;
+use crate::peers::{Kind, Session, SessionId, Source};
+use crate::rules::RuleIndex;
+use crate::side::Side;
+use crate::tcp::ConnectionId;
+use crate::time::{Monotonic, Time};
+use crate::zone::Interface;
 
 const MAX_PENDING: usize = 65_536;
 
-pub struct Pending {
-    pub due: Time,
+pub struct PendingFlag {
+    pub due: Monotonic,
     time: Time,
+    connection: ConnectionId,
+    session: SessionId,
     flag: Flag,
 }
 
 impl Engine {
     /// Takes a flag, once the bytes that were copied before it have been fed.
-    pub fn flag(&mut self, flag: Flag, time: Time) {
-        let side = flag.side as usize & 1;
-        if !self.connections.contains_key(&flag.key) && !self.admit(flag.key, time) {
-            return;
+    pub fn flag(&mut self, flag: Flag, interface: Option<&Interface>, time: Time) {
+        let (side, transport) = (Side::from_index(flag.side), &mut self.transport);
+        let Some(endpoints) = self.connections.find_or_admit(flag.key, side, interface, transport) else { return };
+        let (connection, session) = (endpoints.id, transport.session_for(endpoints, time));
+        // The kernel may have seen OPENs that the ring dropped.
+        for (side, asn) in [side, side.other()].into_iter().zip(flag.asns) {
+            transport.peers.learn_from_kernel(session, side, Asn(asn), &mut transport.pipeline);
         }
-        let mut judged = false;
-        self.with_connection(flag.key, |connection, judge| {
-            // The kernel may have seen OPENs that the ring dropped.
-            for (side, asn) in [side, 1 - side].into_iter().zip(flag.asns) {
-                connection.conversation.session.learn_recorded(side, (Asn(asn), Source::Kernel), None, &judge.config);
-            }
-            judged = connection.streams[side].was_judged(flag.seq);
-            connection.streams[side].reached(flag.seq.wrapping_add(1), true, judge.now);
-        });
-        if !judged && self.flags.len() >= MAX_PENDING {
-            self.judge.ledger.reach(Limit::Held);
-        } else if !judged {
-            self.flags.push_back(Pending { due: self.judge.now + self.judge.cross_delay(), time, flag });
-        }
-    }
-
-    /// After the ring has dropped records: how far the kernel has seen a direction get.
-    pub fn kernel_reached(&mut self, key: Key, side: usize, seq: u32) {
-        self.with_connection(key, |connection, judge| connection.streams[side].reached(seq, true, judge.now));
-    }
-
-    /// The connections that carry sessions now.
-    pub fn keys(&self) -> Vec<Key> {
-        self.connections.values().filter(|c| c.conversation.messages() != 0 && !c.is_ended()).map(|c| c.key).collect()
-    }
-
-    pub(super) fn settle_flags(&mut self) {
-        let now = self.judge.now;
-        while let Some(Pending { time, flag, .. }) = self.flags.pop_front_if(|pending| pending.due <= now) {
-            let side = flag.side as usize & 1;
-            let Some(rule) = RULES.get(flag.rule as usize).and_then(|id| RuleIndex::named(id)) else { continue };
-            self.with_connection(flag.key, |connection, judge| {
-                if connection.streams[side].was_judged(flag.seq) || judge.selection.enabled & rule.bit() == 0 {
-                    return;
-                }
-                let conversation = &mut connection.conversation;
-                if conversation.phase == Phase::Opening {
-                    conversation.establish();
-                }
-                conversation.missed(judge, side);
-                let mut link = conversation.session.links[side].clone();
-                if link.kind == Kind::Unknown && flag.kind != 0 {
-                    let link = std::sync::Arc::make_mut(&mut link);
-                    (link.kind, link.kind_source) = (Kind::from_raw(flag.kind), Some(Source::Kernel));
-                }
-                let ongoing = conversation.phase == Phase::Established;
-                let occasion =
-                    Occasion { link: &link, time, message: &[], path: None, affected: Affected::Unseen, ongoing };
-                let message =
-                    "the kernel saw this in a message that did not reach the agent, so its prefixes are unknown";
-                let describe = |_| Some(Hit { message: message.to_owned(), ..Hit::default() });
-                let tally = Some(&mut conversation.tallies[side]);
-                judge.ledger.record(&judge.selection, tally, (rule, &Hit::default()), &occasion, describe);
+        let delivered = self.connections.was_delivered(connection, side, flag.seq);
+        self.connections.reached(connection, side, flag.seq.wrapping_add(1), transport);
+        if !delivered && self.flags.len() >= MAX_PENDING {
+            transport.totals.limits.reach(Limit::Held);
+        } else if !delivered {
+            self.flags.push_back(PendingFlag {
+                due: self.now + self.timeouts.settling(),
+                time,
+                connection,
+                session,
+                flag,
             });
+        }
+    }
+
+    /// After the ring has dropped records: takes how far the kernel has seen each direction of each session get.
+    pub fn catch_up(&mut self, mut reached: impl FnMut(&Key) -> [Option<u32>; 2]) {
+        let carries =
+            |(id, _): &(ConnectionId, Key)| self.transport.session_on(*id).is_some_and(|session| !session.is_ended());
+        for (id, key) in self.connections.unshared().filter(carries).collect::<Vec<_>>() {
+            for (side, seq) in Side::BOTH.into_iter().zip(reached(&key)) {
+                if let Some(seq) = seq {
+                    self.connections.reached(id, side, seq, &mut self.transport);
+                }
+            }
+        }
+    }
+
+    pub(super) fn settle_flags(&mut self, until: Monotonic) {
+        while let Some(PendingFlag { time, connection, session, flag, .. }) =
+            self.flags.pop_front_if(|pending| pending.due <= until)
+        {
+            let side = Side::from_index(flag.side);
+            let Some(rule) = RULES.get(usize::from(flag.rule)).and_then(|id| RuleIndex::named(id)) else { continue };
+            let current = self.transport.session_on(connection).map(|current| current.id) == Some(session);
+            if !current
+                || self.connections.was_delivered(connection, side, flag.seq)
+                || !self.pipeline().policy.enabled.contains(rule)
+            {
+                continue;
+            }
+            let Transport { peers, pipeline, .. } = &mut self.transport;
+            if !peers.get(session).is_some_and(Session::is_ended) {
+                peers.hear(session, side, pipeline);
+            }
+            peers.missed(session, side, false, pipeline);
+            let Some(session) = peers.get(session) else { continue };
+            let mut direction = Arc::clone(&session.directions[side]);
+            if direction.kind == Kind::Unknown && flag.kind != 0 {
+                let seen = Arc::make_mut(&mut direction);
+                seen.kind = Kind::from_raw(flag.kind);
+                seen.kind_source = Some(Source::Kernel);
+            }
+            pipeline.record_flag(session, &direction, rule, time);
         }
     }
 }

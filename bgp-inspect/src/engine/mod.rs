@@ -1,299 +1,227 @@
-//! From segments and MRT records to findings. It is synchronous, does no I/O, and takes its time from its input.
+//! Joins the stages. It is synchronous, does no I/O, and takes its time from its input.
+//!
+//! Segments go through [`Connections`] to [`Transport`], which gives each connection a session in [`Peers`]. MRT
+//! records go through [`Collectors`] to the same place. [`Pipeline`] takes the sessions' events through the rules, the
+//! tables and the alerts.
 
-mod connection;
-mod conversation;
+mod findings;
 mod flags;
-mod judge;
-mod ledger;
+mod pipeline;
 mod recorded;
 pub mod report;
 pub mod saved;
+mod status;
 #[cfg(test)]
 pub mod testing;
 #[cfg(test)]
 mod tests;
+mod transport;
 
-use std::cmp::Reverse;
-use std::collections::{BinaryHeap, VecDeque};
+use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
-use bgp_inspect_ebpf::maps::{Key, RST, SYN};
-use foldhash::HashMap;
+use bgp_inspect_ebpf::maps::{Facts, Key};
+use ipnet::IpNet;
 
-use crate::alerts::Alerts;
+use crate::alerts::Alert;
 use crate::config::Config;
-use crate::routes::Routes;
-use crate::rules::Selection;
-use crate::stream::{Patience, Segment};
-use crate::time::Time;
-use connection::Connection;
-pub use conversation::Encoding;
-use judge::Judge;
-pub use ledger::Event;
-pub use recorded::Peering;
-use report::Limit;
+use crate::limit::Limit;
+use crate::peers::{Collectors, Peers};
+use crate::rib::decision::Ranking;
+use crate::rib::impact::Impact;
+use crate::rib::{Overview, Rib};
+use crate::rules::{Finding, Offence, Policy};
+use crate::tcp::{Connections, Segment, Timeouts};
+use crate::time::{Monotonic, Time};
+use pipeline::Pipeline;
+use transport::Transport;
 
-/// Bytes buffered for all connections together: out of order, in split messages, and held.
-const MAX_BUFFERED: usize = 128 << 20;
-/// How long an ended connection is kept, for `sessions` and in case its end was forged.
-const AFTERLIFE: Duration = Duration::from_mins(5);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+/// What the engine has to tell its caller.
+#[derive(Debug)]
+pub enum Event {
+    Finding(Box<Finding>),
+    /// With the fault that made it fire, if evidence is kept.
+    Alert(Box<Alert>, Option<Box<Offence>>),
+    /// What the kernel should know of a connection, or `None` once it may forget it.
+    Hint(Key, Option<Facts>),
+}
+
+/// Why there are no route tables to ask.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NoTables {
+    NotKept,
+    OverLimit,
+}
+
+impl std::fmt::Display for NoTables {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::NotKept => "it keeps no route tables: start it with --routes",
+            Self::OverLimit => Limit::Routes.advice(),
+        })
+    }
+}
+
+impl std::error::Error for NoTables {}
 
 pub struct Engine {
-    judge: Judge,
-    connections: HashMap<Key, Box<Connection>>,
-    timers: BinaryHeap<Reverse<(Time, Key)>>,
-    buffered: usize,
-    /// While every connection is a proven one, the time before which it is not worth looking again.
-    full_until: Time,
-    recorded: recorded::Peers,
-    flags: VecDeque<flags::Pending>,
-    remembered: HashMap<Key, saved::Connection>,
-    next_sweep: Time,
+    connections: Connections,
+    collectors: Collectors,
+    transport: Transport,
+    flags: VecDeque<flags::PendingFlag>,
+    timeouts: Timeouts,
+    now: Monotonic,
+    next_sweep: Monotonic,
 }
 
 impl Engine {
-    pub fn new(config: Config, patience: Patience) -> Self {
+    pub fn new(config: Config, timeouts: Timeouts) -> Self {
+        let config = Arc::new(config);
         Self {
-            judge: Judge::new(config, patience),
-            connections: HashMap::default(),
-            timers: BinaryHeap::new(),
-            buffered: 0,
-            full_until: Time::default(),
-            recorded: recorded::Peers::default(),
+            connections: Connections::new(timeouts, config.limits.connections),
+            collectors: Collectors::default(),
+            transport: Transport::new(Peers::new(Arc::clone(&config), timeouts), Pipeline::new(config, timeouts)),
             flags: VecDeque::new(),
-            remembered: HashMap::default(),
-            next_sweep: Time::default(),
+            timeouts,
+            now: Monotonic::default(),
+            next_sweep: Monotonic::default(),
         }
     }
 
+    fn pipeline(&self) -> &Pipeline {
+        &self.transport.pipeline
+    }
+
     pub fn config(&self) -> &Config {
-        &self.judge.config
+        &self.pipeline().policy.config
     }
 
-    pub fn alerts(&self) -> &Alerts {
-        &self.judge.ledger.alerts
+    pub fn firing(&self) -> Vec<Alert> {
+        self.pipeline().alerts.firing(self.pipeline().observed())
     }
 
-    /// The route tables, or why there are none.
-    pub fn routes(&mut self) -> Result<&mut Routes, String> {
-        let reason = if self.judge.config.routes {
-            Limit::Routes.advice()
-        } else {
-            "it keeps no route tables: start it with --routes"
-        };
-        self.judge.routes.as_mut().ok_or_else(|| reason.to_owned())
+    /// Newest first.
+    pub fn recently_resolved(&self) -> impl Iterator<Item = &Alert> {
+        self.pipeline().alerts.recently_resolved()
+    }
+
+    fn tables(&self) -> Result<&Rib, NoTables> {
+        let missing = if self.config().routes { NoTables::OverLimit } else { NoTables::NotKept };
+        Some(&self.pipeline().rib).filter(|rib| rib.keeps_all_routes()).ok_or(missing)
+    }
+
+    pub fn overview(&self) -> Result<Overview, NoTables> {
+        Ok(self.tables()?.overview())
+    }
+
+    pub fn impact(&self) -> Result<Vec<Impact>, NoTables> {
+        Ok(self.tables()?.impact(self.transport.peers.routers(), &self.pipeline().policy))
+    }
+
+    pub fn rank(&self, prefix: IpNet) -> Result<Vec<Ranking>, NoTables> {
+        Ok(self.tables()?.rank(prefix, self.transport.peers.routers(), &self.pipeline().policy))
     }
 
     #[inline]
     pub fn events(&mut self) -> impl Iterator<Item = Event> {
-        self.judge.ledger.events.drain(..)
+        self.transport.pipeline.events.drain(..)
     }
 
     #[inline]
     pub fn has_events(&self) -> bool {
-        !self.judge.ledger.events.is_empty()
+        !self.pipeline().events.is_empty()
     }
 
-    /// Applies new settings to the sessions as they are.
-    pub fn reconfigure(&mut self, config: Config) {
-        self.judge.selection = Selection::new(&config);
-        self.judge.ledger.configure(&config);
-        self.judge.ledger.collect_alerts();
-        self.judge.config = config;
-        for key in self.connections.keys().copied().collect::<Vec<_>>() {
-            self.with_connection(key, |connection, judge| {
-                connection.conversation.session.resolve(&judge.config);
-                connection.conversation.refresh(judge);
-            });
+    /// Applies new settings to the sessions and routes as they are.
+    /// Returns how many more tables now lack clean routes that the new settings might find a fault in.
+    pub fn reconfigure(&mut self, config: Config) -> usize {
+        let (config, Transport { peers, pipeline, .. }) = (Arc::new(config), &mut self.transport);
+        self.connections.set_capacity(config.limits.connections);
+        let widened = pipeline.rib.widened();
+        let old = std::mem::replace(&mut pipeline.policy, Policy::new(Arc::clone(&config), pipeline.clocks.time));
+        if pipeline.policy.may_find_more_than(&old) {
+            pipeline.rib.widen();
         }
+        peers.reconfigure(config, pipeline);
+        pipeline.rib.reconfigure(&pipeline.policy, old.judges_like(&pipeline.policy));
+        pipeline.alerts.reconfigure(&pipeline.policy);
+        pipeline.settle();
+        pipeline.rib.widened().saturating_sub(widened)
     }
 
     #[inline]
     pub fn segment(&mut self, segment: &Segment<'_>) {
-        let push = |connection: &mut Connection, judge: &mut Judge| connection.push(judge, segment);
-        let opens = segment.flags & RST == 0 && (segment.flags & SYN != 0 || !segment.payload.is_empty());
-        if !self.with_connection(segment.key, push) && opens && self.admit(segment.key, segment.time) {
-            self.recall(segment);
-            self.with_connection(segment.key, push);
-        }
-        if self.buffered > MAX_BUFFERED {
-            self.shed();
-        }
-        if self.judge.routes.as_ref().is_some_and(Routes::is_crowded) {
-            self.judge.cross_check(self.judge.now, self.is_stalled());
-        }
+        self.set_time(segment.time);
+        self.connections.push(segment, &mut self.transport);
+        self.relieve();
     }
 
-    fn is_stalled(&self) -> bool {
-        let waits = |key: &Key| {
-            self.connections
-                .get(key)
-                .is_some_and(|connection| connection.streams.iter().any(crate::stream::Stream::is_waiting))
-        };
-        self.timers.len() > 64 || self.timers.iter().any(|Reverse((_, key))| waits(key))
-    }
-
-    /// Works on a connection, if there is one, and then brings its timer, its hint and the accounts up to date.
+    /// Checks routes early if too many wait.
     #[inline]
-    fn with_connection(&mut self, key: Key, work: impl FnOnce(&mut Connection, &mut Judge)) -> bool {
-        let Some(connection) = self.connections.get_mut(&key) else { return false };
-        work(connection, &mut self.judge);
-        connection.hint(&mut self.judge);
-        let buffered = connection.buffered();
-        self.buffered = self.buffered + buffered - std::mem::replace(&mut connection.counted, buffered);
-        let deadline = connection.deadline(&self.judge);
-        if deadline < connection.scheduled {
-            connection.scheduled = deadline;
-            self.timers.push(Reverse((deadline, key)));
-        }
-        true
-    }
-
-    /// Makes room for a new connection and creates it, unless all the room is taken by proven ones.
-    fn admit(&mut self, key: Key, time: Time) -> bool {
-        let limit = self.judge.config.limits.connections;
-        if self.connections.len() >= limit && self.judge.now >= self.full_until {
-            let batch = limit.div_ceil(8);
-            let victims: Vec<Key> =
-                self.by_worth().take_while(|(proven, _)| !proven).take(batch).map(|(_, key)| key).collect();
-            if victims.len() * 8 < batch {
-                self.full_until = self.judge.now + Duration::from_secs(1);
-            }
-            for victim in victims {
-                if self.connections.get(&victim).is_some_and(|connection| !connection.is_ended()) {
-                    self.judge.ledger.reach(Limit::Connections);
-                }
-                self.remove(victim);
-            }
-            self.timers.retain(|Reverse((_, key))| self.connections.contains_key(key));
-        }
-        if self.connections.len() >= limit {
-            self.judge.ledger.reach(Limit::Connections);
-            return false;
-        }
-        self.connections.insert(key, Box::new(Connection::new(&mut self.judge, key, time)));
-        true
-    }
-
-    /// Each connection and whether it is proven, the least worth keeping first.
-    fn by_worth(&self) -> impl Iterator<Item = (bool, Key)> + use<> {
-        let mut all: Vec<_> = self.connections.iter().map(|(key, connection)| (connection.worth(), *key)).collect();
-        all.sort_unstable_by_key(|(worth, _)| *worth);
-        all.into_iter().map(|(worth, key)| (worth.0, key))
-    }
-
-    /// Frees a quarter of the buffers: unproven connections go, and proven ones stop waiting for their gaps.
-    fn shed(&mut self) {
-        for last_resort in [false, true] {
-            for (proven, key) in self.by_worth() {
-                if self.buffered <= MAX_BUFFERED / 4 * 3 {
-                    return;
-                }
-                if self.connections.get(&key).is_none_or(|connection| connection.counted == 0) {
-                    continue;
-                }
-                self.judge.ledger.reach(Limit::Buffers);
-                if proven && !last_resort {
-                    self.with_connection(key, Connection::flush);
-                } else {
-                    self.remove(key);
-                }
-            }
+    fn relieve(&mut self) {
+        if self.pipeline().rib.is_crowded() {
+            self.transport.pipeline.run_checks(self.now);
         }
     }
 
-    fn remove(&mut self, key: Key) {
-        if let Some(mut connection) = self.connections.remove(&key) {
-            connection.close(&mut self.judge);
-            self.buffered -= connection.counted;
-        }
+    /// Notes the time of day, by which silences end.
+    #[inline]
+    pub fn set_time(&mut self, time: Time) {
+        self.transport.pipeline.set_time(time);
     }
 
     /// Moves the clock that timers run on. It never goes back.
     #[inline]
-    pub fn advance(&mut self, now: Time) {
-        if now > self.judge.now {
-            self.judge.now = now;
-            self.judge.ledger.alerts.set_clock(now);
-            if now >= self.next_sweep
-                || self.judge.routes.is_some()
-                || self.deadline().is_some_and(|deadline| deadline <= now)
-            {
-                self.run_timers(now);
+    pub fn advance(&mut self, now: Monotonic) {
+        if now > self.now {
+            self.now = now;
+            self.connections.set_clock(now);
+            self.transport.set_clock(now);
+            if now >= self.next_sweep || self.deadline().is_some_and(|deadline| deadline <= now) {
+                self.run_timers();
             }
         }
     }
 
-    fn run_timers(&mut self, now: Time) {
-        while let Some(&Reverse((_, key))) = self.timers.peek().filter(|Reverse((deadline, _))| *deadline <= now) {
-            self.timers.pop();
-            self.with_connection(key, |connection, judge| {
-                if connection.scheduled <= now {
-                    connection.scheduled = Time::NEVER;
-                    connection.expire(judge);
-                }
-            });
-        }
-        self.settle_flags();
-        if now >= self.next_sweep {
-            self.next_sweep = now + Duration::from_secs(1);
-            self.recorded.expire(&mut self.judge);
-            self.judge.ledger.alerts.sweep();
-            self.judge.ledger.collect_alerts();
-        }
-        self.judge.cross_check(now, false);
-        if let Some(routes) = &mut self.judge.routes {
-            routes.advance(now);
+    fn run_timers(&mut self) {
+        self.connections.run_timers(&mut self.transport);
+        self.transport.peers.run_timers(&mut self.transport.pipeline);
+        self.settle_flags(self.now);
+        self.transport.pipeline.run_checks(self.now);
+        if self.now >= self.next_sweep {
+            self.next_sweep = self.now + SWEEP_INTERVAL;
+            self.transport.pipeline.sweep();
+            self.transport.forget_spent();
         }
     }
 
     /// When [`Self::advance`] next has something to do, apart from its work each second.
     #[inline]
-    pub fn deadline(&self) -> Option<Time> {
-        let cross = self.judge.routes.as_ref().and_then(|routes| routes.deadline(self.judge.cross_delay()));
-        let timer = self.timers.peek().map(|Reverse((deadline, _))| *deadline);
-        [timer, cross, self.flags.front().map(|flag| flag.due)].into_iter().flatten().min()
+    pub fn deadline(&self) -> Option<Monotonic> {
+        let flag = self.flags.front().map(|flag| flag.due);
+        let deadlines =
+            [self.connections.deadline(), self.transport.peers.deadline(), self.pipeline().rib.deadline(), flag];
+        Some(deadlines.into_iter().flatten().fold(Monotonic::NEVER, Ord::min))
+            .filter(|deadline| *deadline != Monotonic::NEVER)
     }
 
-    /// Notes the time of day, for a live sensor: silences expire by it even when no message comes.
-    pub fn set_time(&mut self, time: Time) {
-        self.judge.ledger.alerts.set_time(time);
-        self.judge.ledger.collect_alerts();
-    }
-
-    /// Ends sessions that have been silent past their hold time, and forgets ended ones.
+    /// Notices the sessions that have fallen silent, and forgets ended connections.
     /// This is for a live sensor: a file may have been filtered, so silence in it proves nothing.
     pub fn reap(&mut self) {
-        let now = self.judge.now;
-        let overdue = |connection: &Connection| {
-            let allowed = if connection.is_ended() { Some(AFTERLIFE) } else { connection.hold_time() };
-            allowed.is_some_and(|allowed| now - connection.active > allowed)
-        };
-        let keys: Vec<_> = self.connections.values().filter(|c| overdue(c)).map(|c| (c.key, c.is_proven())).collect();
-        for (key, proven) in keys {
-            if proven {
-                self.with_connection(key, |connection, judge| {
-                    connection.flush(judge);
-                    connection.conversation.end(judge, 0);
-                    connection.active = now;
-                });
-            } else {
-                self.remove(key);
-            }
-        }
+        self.transport.peers.check_hold_timers(&mut self.transport.pipeline);
+        self.connections.remove_idle(&mut self.transport);
     }
 
     /// The input is over: judges everything that was waiting. Sessions stay as they are.
     pub fn finish(&mut self) {
-        let mut keys: Vec<_> =
-            self.connections.values().map(|c| (c.conversation.session.links[0].flow, c.key)).collect();
-        keys.sort_unstable();
-        for (_, key) in keys {
-            self.with_connection(key, Connection::flush);
-        }
-        self.recorded.flush(&mut self.judge);
-        self.flags.iter_mut().for_each(|flag| flag.due = Time::default());
-        self.settle_flags();
-        self.judge.cross_check(Time::NEVER, false);
+        self.connections.flush(&mut self.transport);
+        self.transport.peers.flush_all(&mut self.transport.pipeline);
+        self.settle_flags(Monotonic::NEVER);
+        let pipeline = &mut self.transport.pipeline;
+        pipeline.rib.rejudge_changed(&pipeline.policy);
+        pipeline.run_checks(Monotonic::NEVER);
     }
 }

@@ -1,133 +1,180 @@
-//! What is known of each session, in the form that survives a restart.
+//! What survives a restart, and which of it has changed since it was last stored.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::collections::BTreeSet;
 
-use bgp_inspect_ebpf::maps::{ACK, Key, SYN};
+use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
+use slotmap::SecondaryMap;
 
 use super::Engine;
-use super::conversation::Phase;
-use crate::alerts::{Alert, Hold};
+use super::transport::{MAX_ADVANCE, NextSeqs, Transport};
+use crate::alerts::SavedAlert;
 use crate::message::nlri::Route;
-use crate::message::open::Open;
-use crate::rules::RuleIndex;
-use crate::session::Scope;
-use crate::stream::Segment;
-
-/// How far a connection may have got while we were away: several full tables.
-/// A new connection on the same ports lands in this range in both directions one time in 256.
-const MAX_ADVANCE: u32 = 1 << 28;
-/// A retransmission may come from before where we stopped.
-const MAX_RETREAT: u32 = 1 << 16;
-/// The routes kept for one alert, and for all. An alert with more is held until its session ends.
-const MAX_ROUTES_PER_ALERT: usize = 10_000;
-const MAX_ROUTES: usize = 100_000;
+use crate::peers::{SavedSession, Session, SessionId};
+use crate::rib::{AdjRibId, SavedRoute, SavedTable, StoredRoute, TableChanges};
+use crate::side::{Side, Sides};
+use crate::time::Clocks;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Connection {
-    scope: Scope,
-    ends: [End; 2],
+pub struct SessionRecord {
+    pub session: SavedSession,
+    pub next_seqs: NextSeqs,
+    pub tables: Sides<Option<SavedTable>>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-struct End {
-    address: IpAddr,
-    port: u16,
-    next_seq: Option<u32>,
-    open: Option<Vec<u8>>,
-    violations: Vec<Violation>,
+/// All that was stored.
+#[derive(Debug, Default)]
+pub struct Snapshot {
+    /// By serial.
+    pub sessions: Vec<(u64, SessionRecord)>,
+    /// By their table's number.
+    pub routes: HashMap<u64, Vec<(Route, SavedRoute)>>,
+    pub alerts: Vec<SavedAlert>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-struct Violation {
-    alert: Alert,
-    routes: Vec<Route>,
-    /// Whether these routes are all that hold the alert.
-    whole: bool,
+/// What to store in one step. `None` deletes.
+#[derive(Debug, Default)]
+pub struct Changes {
+    pub sessions: Vec<(u64, Option<SessionRecord>)>,
+    pub tables: TableChanges,
+    pub alerts: Vec<(String, Option<SavedAlert>)>,
 }
 
-impl Connection {
-    fn key(&self) -> Key {
-        let octets = |end: &End| match end.address {
-            IpAddr::V4(address) => address.to_ipv6_mapped(),
-            IpAddr::V6(address) => address,
-        };
-        let addresses = self.ends.each_ref().map(octets).map(|address: Ipv6Addr| address.octets());
-        Key { addresses, ports: self.ends.each_ref().map(|end| end.port), vni: self.scope.vni, vlans: self.scope.vlans }
+impl Snapshot {
+    /// What would store it all.
+    pub fn as_changes(&self) -> Changes {
+        let routes = self.routes.iter().flat_map(|(table, routes)| {
+            routes.iter().map(|(route, saved)| StoredRoute { table: *table, route: *route, saved: Some(saved.clone()) })
+        });
+        Changes {
+            sessions: self.sessions.iter().map(|(serial, record)| (*serial, Some(record.clone()))).collect(),
+            tables: TableChanges { emptied: Vec::new(), routes: routes.collect() },
+            alerts: self.alerts.iter().map(|alert| (alert.name(), Some(alert.clone()))).collect(),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct SessionJournal {
+    /// The serial and the sequence numbers of each session that is stored.
+    stored: SecondaryMap<SessionId, (u64, NextSeqs)>,
+    changed: BTreeSet<SessionId>,
+    forgotten: Vec<u64>,
+}
+
+impl SessionJournal {
+    pub fn note(&mut self, session: &Session) {
+        if session.is_up() || self.stored.contains_key(session.id) {
+            self.changed.insert(session.id);
+        }
     }
 
-    /// Whether a segment carries on from where this connection was.
-    fn continues_with(&self, segment: &Segment<'_>) -> bool {
-        let follows = |next: u32, seq: u32| seq.wrapping_sub(next).wrapping_add(MAX_RETREAT) < MAX_ADVANCE;
-        let acked = self.ends[1 - segment.side].next_seq.filter(|_| segment.flags & ACK != 0);
-        segment.flags & SYN == 0
-            && self.ends[segment.side].next_seq.is_some_and(|next| follows(next, segment.seq))
-            && acked.is_none_or(|next| follows(next, segment.ack))
+    pub fn forget(&mut self, id: SessionId) {
+        self.changed.remove(&id);
+        self.forgotten.extend(self.stored.remove(id).map(|(serial, _)| serial));
     }
 }
 
 impl Engine {
-    pub fn save(&self) -> Vec<Connection> {
-        let mut room = MAX_ROUTES;
-        let established =
-            self.connections.values().filter(|c| c.conversation.phase == Phase::Established && c.is_proven());
-        let mut save = |connection: &super::Connection, side: usize| {
-            let link = &connection.conversation.session.links[side];
-            let violations = self.alerts().export(link.flow, room.min(MAX_ROUTES_PER_ALERT));
-            room = room.saturating_sub(violations.iter().map(|(_, routes, _)| routes.len()).sum());
-            End {
-                address: link.sender.address,
-                port: link.sender.port,
-                next_seq: connection.streams[side].next_seq(),
-                open: link.sender.open.as_ref().map(|open| open.bytes.to_vec()),
-                violations: violations
-                    .into_iter()
-                    .map(|(alert, routes, whole)| Violation { alert, routes, whole })
-                    .collect(),
-            }
-        };
-        let current = established.map(|connection| Connection {
-            scope: connection.conversation.session.links[0].scope,
-            ends: [0, 1].map(|side| save(connection, side)),
-        });
-        current.chain(self.remembered.values().cloned()).collect()
+    /// Takes up what was stored, under today's settings. From here on, changes are noted for [`Self::take_unsaved`].
+    pub fn restore(&mut self, mut snapshot: Snapshot, clocks: Clocks) {
+        self.advance(clocks.now);
+        self.set_time(clocks.time);
+        let numbers =
+            snapshot.sessions.iter().flat_map(|(_, record)| record.tables.iter().flatten()).map(|table| table.number);
+        self.transport.pipeline.rib.reserve_storage(numbers.max().unwrap_or(0));
+        snapshot.sessions.sort_by_key(|(serial, _)| *serial);
+        let (mut journal, mut restored) = (SessionJournal::default(), Vec::new());
+        for (serial, SessionRecord { session, next_seqs, tables }) in snapshot.sessions {
+            let Transport { peers, pipeline, .. } = &mut self.transport;
+            let id = peers.restore(serial, &session, clocks, pipeline);
+            peers.get(id).into_iter().for_each(|session| pipeline.rib.open(session, &pipeline.policy));
+            journal.stored.insert(id, (serial, next_seqs));
+            self.transport.await_connection(id, next_seqs);
+            restored.extend(AdjRibId::both(id).into_iter().zip(tables.0));
+        }
+        // No alert is derived until every table is back.
+        let pipeline = &mut self.transport.pipeline;
+        for (id, table) in restored {
+            let routes = table.as_ref().and_then(|table| snapshot.routes.remove(&table.number)).unwrap_or_default();
+            pipeline.rib.restore(id, table, routes, clocks, &pipeline.policy);
+        }
+        pipeline.journal = Some(journal);
+        pipeline.rib.start_journal(&pipeline.policy);
+        pipeline.rib.rejudge_changed(&pipeline.policy);
+        pipeline.alerts.restore(snapshot.alerts);
+        pipeline.settle();
     }
 
-    /// Keeps these until each connection shows itself again. An empty list forgets those that have not.
-    pub fn remember(&mut self, saved: Vec<Connection>) {
-        self.remembered = saved.into_iter().map(|connection| (connection.key(), connection)).collect();
+    fn next_seqs(&self, session: &Session) -> NextSeqs {
+        let stored = || Some(self.pipeline().journal.as_ref()?.stored.get(session.id)?.1);
+        let known = self.transport.awaited_seqs(session).or_else(stored).unwrap_or_default();
+        let seen =
+            self.transport.connection_of(session.id).map(|id| self.connections.next_seqs(id)).unwrap_or_default();
+        Sides::from_fn(|side| seen[side].or(known[side]))
     }
 
-    /// Gives a connection that is new to us what we knew of it before, if it is the same one.
-    pub(super) fn recall(&mut self, segment: &Segment<'_>) {
-        let Some(saved) = self.remembered.remove(&segment.key).filter(|saved| saved.continues_with(segment)) else {
-            return;
+    fn is_worth_storing(&self, session: &Session) -> bool {
+        let rib = &self.pipeline().rib;
+        session.routers.is_some() && rib.is_current(session.id) && (session.is_proven() || rib.has_marked(session.id))
+    }
+
+    /// Marks the sessions that have changed with no event: they have proved to be real, or their connections have
+    /// gone too far to be known again. `exactly` marks any movement, and the alerts' counts too.
+    pub fn note_drift(&mut self, exactly: bool) {
+        let Some(journal) = &self.pipeline().journal else { return };
+        let drifted = |session: &&Session| {
+            let Some((_, stored)) = journal.stored.get(session.id) else { return self.is_worth_storing(session) };
+            let (next, allowed) = (self.next_seqs(session), if exactly { 0 } else { MAX_ADVANCE / 16 });
+            Side::BOTH.into_iter().any(|side| {
+                next[side].is_some_and(|next| stored[side].is_none_or(|stored| next.wrapping_sub(stored) > allowed))
+            })
         };
-        self.with_connection(segment.key, |connection, judge| {
-            let conversation = &mut connection.conversation;
-            for (side, end) in saved.ends.iter().enumerate() {
-                if let Some(open) = end.open.as_deref().and_then(Open::parse) {
-                    conversation.session.learn_open(side, open, &judge.config);
-                }
+        let ids: Vec<SessionId> = self.transport.peers.sessions().filter(drifted).map(|session| session.id).collect();
+        let pipeline = &mut self.transport.pipeline;
+        pipeline.journal.iter_mut().for_each(|journal| journal.changed.extend(&ids));
+        if exactly {
+            pipeline.alerts.note_all_unsaved();
+        }
+    }
+
+    pub fn has_unsaved(&self) -> bool {
+        let pipeline = self.pipeline();
+        let sessions = pipeline
+            .journal
+            .as_ref()
+            .is_some_and(|journal| !(journal.changed.is_empty() && journal.forgotten.is_empty()));
+        sessions || pipeline.rib.has_unsaved() || pipeline.alerts.has_unsaved()
+    }
+
+    /// What has changed, with up to `limit` routes.
+    pub fn take_unsaved(&mut self, limit: usize) -> Changes {
+        let pipeline = &mut self.transport.pipeline;
+        let Some(journal) = &mut pipeline.journal else { return Changes::default() };
+        let mut changed = std::mem::take(&mut journal.changed);
+        changed.append(&mut pipeline.rib.take_unsaved_sessions());
+        let mut changes = Changes {
+            sessions: journal.forgotten.drain(..).map(|serial| (serial, None)).collect(),
+            tables: pipeline.rib.take_unsaved(limit, &pipeline.policy),
+            alerts: pipeline.alerts.take_unsaved(),
+        };
+        for id in changed {
+            let Some(session) = self.transport.peers.get(id) else { continue };
+            let (serial, pipeline) = (session.serial, self.pipeline());
+            let record = self.is_worth_storing(session).then(|| SessionRecord {
+                session: session.save(pipeline.clocks),
+                next_seqs: self.next_seqs(session),
+                tables: Sides(AdjRibId::both(id).map(|table| pipeline.rib.save_table(table, pipeline.clocks))),
+            });
+            let Some(journal) = &mut self.transport.pipeline.journal else { break };
+            let was_stored = match &record {
+                Some(record) => journal.stored.insert(id, (serial, record.next_seqs)),
+                None => journal.stored.remove(id),
+            };
+            if record.is_some() || was_stored.is_some() {
+                changes.sessions.push((serial, record));
             }
-            conversation.establish();
-            conversation.refresh(judge);
-            for (link, end) in conversation.session.links.iter().zip(saved.ends) {
-                for Violation { alert, routes, whole } in end.violations {
-                    let Some(rule) = RuleIndex::named(&alert.rule) else { continue };
-                    // A withdrawal may have passed while we were away.
-                    let alert =
-                        Alert { prefixes: 0, findings: alert.findings.saturating_sub(1), exact: false, ..alert };
-                    judge.ledger.alerts.raise(
-                        link,
-                        (rule, alert.severity),
-                        &routes,
-                        Hold { for_session: !whole, linger: false },
-                        || (alert, None),
-                    );
-                }
-            }
-            judge.ledger.collect_alerts();
-        });
+        }
+        changes
     }
 }

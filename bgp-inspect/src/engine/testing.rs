@@ -1,21 +1,62 @@
 //! Small scenes for unit tests: one session, or two through a router, fed to a real engine.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use bgp_inspect_ebpf::walk::{Layer, Options, Walk};
 pub use bgp_inspect_tests::build::*;
 pub use bgp_inspect_tests::lab::CONFEDERATION;
 
+use super::saved::Snapshot;
 use super::{Engine, Event};
-use crate::alerts::Finding;
+use crate::alerts::Alert;
 use crate::config::{self, Severity};
-use crate::stream::{Patience, Segment};
-use crate::time::Time;
+use crate::message::nlri::Route;
+use crate::rib::{Resolution, SavedRoute};
+use crate::rules::Finding;
+use crate::side::Side;
+use crate::tcp::{Segment, Timeouts};
+use crate::time::{Clocks, Monotonic, Time};
+use crate::zone::Interface;
+
+/// Capabilities for IPv4 unicast. The restart time is two minutes, and the long-lived one an hour.
+pub const ADD_PATH: &[u8] = &[69, 4, 0, 1, 1, 3];
+pub const GRACEFUL: &[u8] = &[64, 6, 0, 120, 0, 1, 1, 0x80];
+pub const LONG_LIVED: &[u8] = &[71, 7, 0, 1, 1, 0x80, 0, 0x0e, 0x10];
+pub const ENHANCED_REFRESH: &[u8] = &[70, 0];
+
+pub fn begin_refresh() -> Vec<u8> {
+    message(5, &[0, 1, 1, 1])
+}
+
+pub fn end_refresh() -> Vec<u8> {
+    message(5, &[0, 1, 2, 1])
+}
 
 /// An engine that shows every severity, and a clock that moves a millisecond with each packet.
 pub struct Bench {
     pub engine: Engine,
     pub now: Time,
+    stored: Memory,
+}
+
+/// What a state directory would hold.
+#[derive(Default)]
+struct Memory {
+    sessions: BTreeMap<u64, String>,
+    routes: BTreeMap<(u64, Route), SavedRoute>,
+    alerts: BTreeMap<String, String>,
+}
+
+fn put<K: Ord, V>(map: &mut BTreeMap<K, V>, key: K, value: Option<V>) {
+    match value {
+        Some(value) => map.insert(key, value),
+        None => map.remove(&key),
+    };
+}
+
+fn json(value: impl serde::Serialize) -> String {
+    serde_json::to_string(&value).unwrap()
 }
 
 pub fn settings(text: &str) -> config::Config {
@@ -24,23 +65,111 @@ pub fn settings(text: &str) -> config::Config {
 
 impl Bench {
     pub fn new(text: &str) -> Self {
-        Self { engine: Engine::new(settings(text), Patience::LIVE), now: Time::new(START, 0) }
+        let mut bench = Self {
+            engine: Engine::new(settings(text), Timeouts::LIVE),
+            now: Time::new(START, 0),
+            stored: Memory::default(),
+        };
+        bench.restart(text);
+        bench
+    }
+
+    /// Stores what has changed, and returns how many records that took.
+    pub fn save(&mut self) -> usize {
+        let (stored, mut records) = (&mut self.stored, 0);
+        while self.engine.has_unsaved() {
+            let changes = self.engine.take_unsaved(1000);
+            records += changes.sessions.len() + changes.alerts.len() + changes.tables.routes.len();
+            changes
+                .sessions
+                .into_iter()
+                .for_each(|(serial, record)| put(&mut stored.sessions, serial, record.map(json)));
+            changes.alerts.into_iter().for_each(|(name, alert)| put(&mut stored.alerts, name, alert.map(json)));
+            stored.routes.retain(|(table, _), _| !changes.tables.emptied.contains(table));
+            changes
+                .tables
+                .routes
+                .into_iter()
+                .for_each(|route| put(&mut stored.routes, (route.table, route.route), route.saved));
+        }
+        records
+    }
+
+    pub fn stored_routes(&self) -> usize {
+        self.stored.routes.len()
+    }
+
+    /// The sensor is killed just after storing its changes, and starts again.
+    pub fn restart(&mut self, text: &str) {
+        self.save();
+        let mut snapshot = Snapshot {
+            sessions: self
+                .stored
+                .sessions
+                .iter()
+                .map(|(serial, record)| (*serial, serde_json::from_str(record).unwrap()))
+                .collect(),
+            alerts: self.stored.alerts.values().map(|alert| serde_json::from_str(alert).unwrap()).collect(),
+            ..Snapshot::default()
+        };
+        for ((table, route), saved) in &self.stored.routes {
+            snapshot.routes.entry(*table).or_default().push((*route, saved.clone()));
+        }
+        self.engine = Engine::new(settings(text), Timeouts::LIVE);
+        self.engine.restore(snapshot, Clocks { time: self.now, now: Monotonic::from_recorded(self.now) });
+    }
+
+    pub fn reload(&mut self, text: &str) {
+        self.engine.reconfigure(settings(text));
+    }
+
+    /// Lets time pass as it does for a live sensor.
+    pub fn idle(&mut self, seconds: u64) {
+        for _ in 0..seconds.min(20) {
+            self.wait(seconds * 1000 / seconds.min(20));
+            self.engine.reap();
+        }
+    }
+
+    /// The prefixes of each firing alert.
+    pub fn counts(&self) -> Vec<u64> {
+        self.engine.firing().iter().map(|alert| alert.prefixes).collect()
+    }
+
+    /// The alerts that have fired or resolved since the last call.
+    pub fn alerts(&mut self) -> Vec<Alert> {
+        self.engine
+            .events()
+            .filter_map(|event| if let Event::Alert(alert, _) = event { Some(*alert) } else { None })
+            .collect()
+    }
+
+    /// The same, each as why it resolved, or `None` if it fired.
+    pub fn changes(&mut self) -> Vec<Option<Resolution>> {
+        self.alerts().iter().map(|alert| alert.resolved_by).collect()
     }
 
     pub fn wait(&mut self, millis: u64) {
         self.now = self.now + std::time::Duration::from_millis(millis);
-        self.engine.advance(self.now);
+        self.engine.set_time(self.now);
+        self.engine.advance(Monotonic::from_recorded(self.now));
     }
 
     pub fn feed(&mut self, packets: impl IntoIterator<Item = Packet>) {
+        self.feed_on(None, packets);
+    }
+
+    pub fn feed_on(&mut self, interface: Option<&str>, packets: impl IntoIterator<Item = Packet>) {
+        let interface = interface.map(Interface::new);
         for packet in packets {
             let (frame, mut walk) = (packet.ip(), Walk::default());
             walk.begin(Layer::Ip, 0, frame.len() as u32, frame.len() as u32);
             walk.run(&frame, Options { port: 179, tunnels: false });
             self.wait(1);
             let Packet { seq, ack, flags, payload, .. } = &packet;
-            let (seq, ack, flags, side) = (*seq, *ack, *flags, walk.side.into());
-            self.engine.segment(&Segment { time: self.now, key: walk.key, side, seq, ack, flags, payload, missing: 0 });
+            let (seq, ack, flags, side) = (*seq, *ack, *flags, Side::from_index(walk.side));
+            let (time, key, interface) = (self.now, walk.key, interface.as_ref());
+            self.engine.segment(&Segment { time, key, interface, side, seq, ack, flags, payload, missing: 0 });
         }
     }
 
@@ -131,16 +260,28 @@ impl Wire {
             .receiver_open(|open| open.capabilities.extend([9, 1, receiver]))
     }
 
-    pub fn add_path(self) -> Self {
-        let offer = |open: &mut Open| open.capabilities.extend([69, 4, 0, 1, 1, 3]);
+    /// Both ends offer this capability.
+    pub fn offering(self, capability: &[u8]) -> Self {
+        let offer = |open: &mut Open| open.capabilities.extend(capability);
         self.sender_open(offer).receiver_open(offer)
+    }
+
+    /// Another connection between the same ends, up to its KEEPALIVEs.
+    pub fn connect(&self, bench: &mut Bench, port: u16) -> Tcp {
+        let mut tcp = Tcp::v4(port);
+        let greeting = tcp.greet(self.opens.each_ref().map(Open::bytes));
+        bench.feed(greeting.into_iter().filter(|_| !self.late));
+        tcp
+    }
+
+    pub fn add_path(self) -> Self {
+        self.offering(ADD_PATH)
     }
 
     /// The engine and the connection, with the session up.
     pub fn start(&self) -> (Bench, Tcp) {
-        let (mut bench, mut tcp) = (Bench::new(&self.settings), Tcp::v4(40000));
-        let greeting = tcp.greet(self.opens.each_ref().map(Open::bytes));
-        bench.feed(greeting.into_iter().filter(|_| !self.late));
+        let mut bench = Bench::new(&self.settings);
+        let tcp = self.connect(&mut bench, 40000);
         (bench, tcp)
     }
 

@@ -3,9 +3,10 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use crate::alerts::{Alert, State};
+use crate::alerts::{Alert, Place};
 use crate::config::Severity;
-use crate::time::Time;
+use crate::rib::Resolution;
+use crate::time::{Clocks, Monotonic};
 
 /// How long a counter must stand still before its alert resolves.
 const QUIET: Duration = Duration::from_mins(1);
@@ -14,12 +15,11 @@ const MAX_RESOLVED: usize = 100;
 #[derive(Default)]
 pub struct Blindness {
     /// Each counter's latest value, and the clock when it last rose.
-    counters: BTreeMap<&'static str, (u64, Option<Time>)>,
+    counters: BTreeMap<&'static str, (u64, Option<Monotonic>)>,
     firing: BTreeMap<(&'static str, Option<String>), Alert>,
     resolved: VecDeque<Alert>,
     pub changes: Vec<Alert>,
-    /// The clock for timers, and the time to show.
-    pub now: (Time, Time),
+    pub clocks: Clocks,
 }
 
 impl Blindness {
@@ -28,11 +28,13 @@ impl Blindness {
         let (known, rose) = self.counters.entry(name).or_default();
         let rising = std::mem::replace(known, value) < value;
         if rising {
-            *rose = Some(self.now.0);
+            *rose = Some(self.clocks.now);
         }
-        let recent = rose.is_some_and(|rose| self.now.0 - rose < QUIET);
-        if rising || !recent {
-            self.condition(name, None, Severity::Warning, recent.then_some(message));
+        let recent = rose.is_some_and(|rose| self.clocks.now - rose < QUIET);
+        if rising {
+            self.condition(name, None, Severity::Warning, Some(message));
+        } else if !recent {
+            self.resolve(&(name, None), Resolution::Timeout);
         }
         rising
     }
@@ -45,24 +47,27 @@ impl Blindness {
         severity: Severity,
         problem: Option<&str>,
     ) {
-        let (key, time) = ((name, interface.map(str::to_owned)), self.now.1);
+        let (key, time) = ((name, interface.map(str::to_owned)), self.clocks.time);
         match (problem, self.firing.get_mut(&key)) {
             (Some(_), Some(alert)) => alert.last = time,
             (Some(problem), None) => {
                 log::warn!("{problem}");
                 let alert = Alert::new(format!("blind-{name}").into(), severity, problem.to_owned(), time);
-                let alert = Alert { interface: key.1.clone(), ..alert };
+                let alert = Alert { place: Place::Sensor { interface: key.1.clone() }, ..alert };
                 self.changes.push(alert.clone());
                 self.firing.insert(key, alert);
             }
-            (None, _) => {
-                let Some(alert) = self.firing.remove(&key) else { return };
-                let alert = Alert { state: State::Resolved, resolved: Some(time), ..alert };
-                self.changes.push(alert.clone());
-                self.resolved.truncate(MAX_RESOLVED - 1);
-                self.resolved.push_front(alert);
-            }
+            (None, _) => self.resolve(&key, Resolution::Fixed),
         }
+    }
+
+    fn resolve(&mut self, key: &(&'static str, Option<String>), cause: Resolution) {
+        let Some(alert) = self.firing.remove(key).map(|alert| alert.into_resolved(self.clocks.time, cause)) else {
+            return;
+        };
+        self.changes.push(alert.clone());
+        self.resolved.truncate(MAX_RESOLVED - 1);
+        self.resolved.push_front(alert);
     }
 
     pub fn alerts(&self, with_resolved: bool) -> impl Iterator<Item = Alert> {

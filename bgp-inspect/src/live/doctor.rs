@@ -23,7 +23,7 @@ enum Status {
 
 #[derive(Serialize)]
 #[serde(tag = "type", rename = "check")]
-struct Check {
+struct Examination {
     check: &'static str,
     interface: Option<String>,
     status: Status,
@@ -132,7 +132,7 @@ pub fn run(out: &mut impl Write, config: &Config, format: Format) -> Result<u8> 
         for (check, (status, message)) in checks {
             failed |= status == Status::Fail;
             match format {
-                Format::Json => json_line(out, &Check { check, interface: name.clone(), status, message })?,
+                Format::Json => json_line(out, &Examination { check, interface: name.clone(), status, message })?,
                 Format::Text => {
                     writeln!(out, "  {:<5} {check:<13} {message}", ["ok", "warn", "FAIL"][status as usize])?;
                 }

@@ -6,7 +6,8 @@ use std::fmt::Write;
 use bgp_inspect_ebpf::session::RULES;
 
 use crate::alerts::Alert;
-use crate::engine::report::{Counts, Limit, SessionReport, Summary};
+use crate::engine::report::{Counts, SessionReport, Summary};
+use crate::limit::Limit;
 use crate::rules::ALL;
 use crate::words::join;
 
@@ -16,9 +17,9 @@ pub const MAX_SESSIONS: usize = 1000;
 type Labels = Vec<(&'static str, String)>;
 
 #[derive(Default)]
-struct Page(String);
+struct Exposition(String);
 
-impl Page {
+impl Exposition {
     /// A name that ends in `_total` is a counter. Samples with the same labels are added up.
     fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, u64)>) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
@@ -58,26 +59,28 @@ impl Page {
 }
 
 pub fn render(summary: &Summary, sessions: &[SessionReport], alerts: &[Alert]) -> String {
-    let mut page = Page::default();
+    let mut page = Exposition::default();
     agent(&mut page, summary);
     kernel(&mut page, summary);
     sensor(&mut page, summary);
     per_session(&mut page, sessions);
     let labels = |(index, alert): (usize, &Alert)| {
-        let ends = alert.ends.iter().filter(|_| index < MAX_SESSIONS);
-        let ends = ends.flat_map(|ends| [("src", ends.src.to_string()), ("dst", ends.dst.to_string())]);
-        [("rule", alert.rule.to_string()), ("severity", alert.severity.to_string())]
+        let ends = alert.ends().into_iter().filter(|_| index < MAX_SESSIONS);
+        let ends = ends
+            .flat_map(|ends| [("src", ends.src.to_string()), ("dst", ends.dst.to_string()), ("scope", ends.scope())]);
+        let derived = if alert.is_derived() { "true" } else { "" };
+        [("rule", alert.rule.to_string()), ("severity", alert.severity.to_string()), ("derived", derived.to_owned())]
             .into_iter()
             .chain(ends)
             .collect::<Labels>()
     };
     page.family("alerts_firing", "Alerts that are firing.", alerts.iter().enumerate().map(|alert| (labels(alert), 1)));
     let prefixes = alerts.iter().enumerate().map(|alert| (labels(alert), alert.1.prefixes));
-    page.family("alert_prefixes", "Routes that are announced with the fault now.", prefixes);
+    page.family("alert_prefixes", "Prefixes that are announced with the fault now.", prefixes);
     page.0
 }
 
-fn agent(page: &mut Page, summary: &Summary) {
+fn agent(page: &mut Exposition, summary: &Summary) {
     let rules = || ALL.iter().map(|rule| rule.id);
     let messages = summary.messages.by_type().map(|(kind, count)| (vec![("type", kind.to_owned())], count));
     page.family("messages_total", "BGP messages that the agent read.", messages);
@@ -97,10 +100,17 @@ fn agent(page: &mut Page, summary: &Summary) {
     page.single("undecided_total", "UPDATEs judged without knowing the AS width.", summary.undecided);
     page.single("held_messages", "Messages waiting for facts about their session.", summary.held);
     page.single("standing_violations", "Routes that are announced with any fault.", summary.standing_violations);
+    page.single("stale_routes", "Routes that are kept through a graceful restart.", summary.stale_routes);
+    page.single(
+        "silent_sessions",
+        "Sessions that were established and can no longer be seen.",
+        summary.silent_sessions,
+    );
+    page.single("unchecked_total", "Routes that the cross-session rules could not check.", summary.unchecked);
     page.family("routes", "Routes in the tables, with --routes.", summary.routes.map(|routes| (Labels::new(), routes)));
 }
 
-fn kernel(page: &mut Page, summary: &Summary) {
+fn kernel(page: &mut Exposition, summary: &Summary) {
     let Some(kernel) = &summary.kernel else { return };
     page.by("kernel_findings_total", "UPDATEs that the kernel found to break a rule.", "rule", RULES, &kernel.findings);
     page.single("kernel_packets_total", "Packets that the kernel programs saw.", kernel.packets);
@@ -118,7 +128,7 @@ fn kernel(page: &mut Page, summary: &Summary) {
     page.single("kernel_untracked_total", "Segments copied but not scanned, for want of flow state.", kernel.untracked);
 }
 
-fn sensor(page: &mut Page, summary: &Summary) {
+fn sensor(page: &mut Exposition, summary: &Summary) {
     let Some(sensor) = &summary.sensor else { return };
     page.family("build_info", "The running version.", [(vec![("version", sensor.version.clone())], 1)]);
     page.single("start_time_seconds", "When the sensor started.", sensor.started.0 as u64 / 1_000_000);
@@ -141,7 +151,7 @@ fn sensor(page: &mut Page, summary: &Summary) {
 }
 
 /// Only the foremost connection between two addresses counts, so that a new one looks like a counter reset.
-fn per_session(page: &mut Page, sessions: &[SessionReport]) {
+fn per_session(page: &mut Exposition, sessions: &[SessionReport]) {
     let mut seen = BTreeSet::new();
     let pair = |s: &SessionReport| (s.ends.src.min(s.ends.dst), s.ends.src.max(s.ends.dst), s.ends.scope());
     let sessions: Vec<_> = sessions.iter().filter(|session| seen.insert(pair(session))).collect();

@@ -1,9 +1,9 @@
 //! The live sensor: starting, the event loop, and stopping.
 
 mod blindness;
-mod disk;
 pub mod doctor;
 mod evidence;
+mod interfaces;
 pub mod kernel;
 mod metrics;
 mod privileges;
@@ -11,7 +11,7 @@ mod sensor;
 mod servers;
 mod sinks;
 mod spool;
-mod state;
+mod store;
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::{Duration, Instant};

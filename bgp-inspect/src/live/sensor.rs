@@ -1,43 +1,64 @@
 //! The running sensor: rings into the engine, and its events out to people.
 
 use std::collections::VecDeque;
-use std::time::Duration;
+use std::path::Path;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use bgp_inspect_ebpf::maps::Flag;
 use nix::time::{ClockId, clock_gettime};
+use nix::unistd::{AccessFlags, eaccess};
 
 use super::blindness::Blindness;
-use super::disk::{self, Disk, Job};
+use super::evidence::EvidenceWriter;
+use super::interfaces::InterfaceNames;
 use super::kernel::Kernel;
 use super::kernel::hooks::Hooks;
 use super::metrics;
 use super::servers::Question;
 use super::sinks::Sinks;
 use super::spool::Spool;
-use super::state::{self, State};
+use super::store::{Batch, Store};
 use crate::alerts::paging::Pager;
-use crate::alerts::{self, Alert, Evidence};
+use crate::alerts::{Alert, AlertState};
 use crate::config::{Config, Severity};
 use crate::control::{self, Request};
-use crate::engine::report::{Limit, SensorSummary, SessionReport, Summary};
+use crate::engine::report::{SensorSummary, SessionReport, Summary};
 use crate::engine::{Engine, Event};
+use crate::limit::Limit;
 use crate::output::{Format, Printer, Record, wants_colour};
-use crate::stream::{Patience, Segment};
-use crate::time::Time;
+use crate::rules::Offence;
+use crate::side::Side;
+use crate::tcp::{Segment, Timeouts};
+use crate::time::{Clocks, Monotonic, Time};
+use crate::words::counted;
 
 /// Records read before anything else gets a turn.
 pub const BATCH: usize = 256;
 const OUTPUT_BUFFER: usize = 16 << 20;
-/// Every so many ticks of a second: show repeats, look at the links and for dead sessions, and save the state.
+/// Every so many ticks of a second: show repeats, look at the links and for silent sessions, and see what has drifted.
 const GROUP_TICKS: u64 = 5;
 const CHECK_TICKS: u64 = 10;
-const SAVE_TICKS: u64 = 60;
-/// How long saved sessions are waited for.
-const REMEMBER_TICKS: u64 = 900;
+const DRIFT_TICKS: u64 = 60;
+/// The routes that are stored in one step, and how often to look whether the next step can begin.
+const STORED_AT_ONCE: usize = 20_000;
+const STORE_POLL: Duration = Duration::from_millis(10);
+/// How long a stop waits for a disk that takes nothing.
+const DISK_WAIT: Duration = Duration::from_secs(5);
 
-fn monotonic() -> i64 {
-    clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(0, |time| Duration::from(time).as_micros() as i64)
+/// Timers run on the kernel's monotonic clock, so a step of the time of day only changes what is shown.
+fn clocks() -> Clocks {
+    let nanos = clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(0, |time| Duration::from(time).as_nanos() as u64);
+    Clocks { time: Time::now(), now: Monotonic::from_nanos(nanos) }
+}
+
+/// Creates a directory, and checks that it can be written with the capabilities that we have kept.
+fn prepare(directory: &Path) -> Result<()> {
+    let result = std::fs::create_dir_all(directory)
+        .and_then(|()| Ok(eaccess(directory, AccessFlags::W_OK | AccessFlags::X_OK)?));
+    result.with_context(|| {
+        format!("cannot write in {}: it must belong to the user that runs the sensor", directory.display())
+    })
 }
 
 pub struct Sensor {
@@ -49,17 +70,18 @@ pub struct Sensor {
     output: Spool,
     pager: Pager,
     sinks: Sinks,
-    disk: Disk,
+    store: Option<Store>,
+    evidence: Option<EvidenceWriter>,
+    interfaces: InterfaceNames,
     blindness: Blindness,
     flags: VecDeque<Flag>,
     started: Time,
-    /// Timers run on the monotonic clock plus this, so a step of the system's clock only changes what is shown.
-    epoch: i64,
-    /// How far the ring has been read, on that clock.
-    now: Time,
+    /// How far the ring has been read.
+    now: Monotonic,
     ticks: u64,
-    next_tick: Time,
-    unsaved: bool,
+    next_tick: Monotonic,
+    /// Whether more has changed than the last batch could hold.
+    backlog: bool,
     /// Whether the ring has dropped records since we last asked the kernel how far each flow has got.
     behind: bool,
 }
@@ -70,97 +92,100 @@ impl Sensor {
         [&config.sensor.state_dir, &config.sensor.evidence]
             .into_iter()
             .flatten()
-            .try_for_each(|directory| disk::prepare(directory))?;
+            .try_for_each(|directory| prepare(directory))?;
         Sinks::check(&config.sinks)?;
-        let state = config.sensor.state_dir.as_deref().map(state::load).transpose()?.unwrap_or_default();
-        let started = Time::now();
+        let (store, stored) = config.sensor.state_dir.as_deref().map(Store::open).transpose()?.unzip();
+        let evidence = config.sensor.evidence.clone().map(EvidenceWriter::start).transpose()?;
+        let started = clocks();
         let mut sensor = Self {
             kernel,
             hooks,
-            engine: Engine::new(config, Patience::LIVE),
+            engine: Engine::new(config, Timeouts::LIVE),
             printer: Printer::new(format, true, wants_colour()),
             text: Vec::new(),
             output: Spool::start("output", OUTPUT_BUFFER, std::io::stdout())?,
             pager: Pager::default(),
             sinks: Sinks::default(),
-            disk: Disk::start()?,
+            store,
+            evidence,
+            interfaces: InterfaceNames::default(),
             blindness: Blindness::default(),
             flags: VecDeque::new(),
-            started,
-            epoch: started.0 - monotonic(),
-            now: started,
+            started: started.time,
+            now: started.now,
             ticks: 0,
-            next_tick: started,
-            unsaved: false,
+            next_tick: started.now,
+            backlog: false,
             behind: false,
         };
-        sensor.engine.remember(state.connections);
-        state.paged.into_iter().for_each(|paged| sensor.pager.restore(paged, started));
+        if let Some(stored) = stored {
+            stored.pages.into_iter().for_each(|paged| sensor.pager.restore(paged, started));
+            sensor.engine.restore(stored.snapshot, started);
+        }
         sensor.configure_sinks()?;
         Ok(sensor)
     }
 
     fn configure_sinks(&mut self) -> Result<()> {
-        let firing: Vec<Alert> = self.pager.paged().into_iter().map(|paged| paged.alert).collect();
-        self.sinks.configure(&self.engine.config().sinks, &firing)
-    }
-
-    fn clock(&self) -> Time {
-        Time(self.epoch + monotonic())
+        self.sinks.configure(&self.engine.config().sinks, &self.pager.paged())
     }
 
     /// Reads a batch from the rings and does what is due. Returns the number of records.
     pub fn work(&mut self) -> usize {
         self.flags.extend(std::iter::from_fn(|| self.kernel.rings.next_flag()).take(BATCH * 64 - self.flags.len()));
-        let start = monotonic();
-        let (epoch, wall, engine) = (self.epoch, Time::now().0 - start, &mut self.engine);
-        let mut latest = 0;
-        let count = self.kernel.rings.read_bytes(BATCH, |record, payload| {
-            latest = (record.time / 1000) as i64;
-            engine.advance(Time(epoch + latest));
-            let (side, flags) = (usize::from(record.side & 1), record.flags as u8);
-            let (key, seq, ack, missing) = (record.key, record.seq, record.ack, record.missing);
-            engine.segment(&Segment { time: Time(wall + latest), key, side, seq, ack, flags, payload, missing });
+        let (start, engine, interfaces) = (clocks(), &mut self.engine, &mut self.interfaces);
+        let mut latest = Monotonic::default();
+        let count = self.kernel.rings.read_bytes(BATCH, |header, payload| {
+            latest = Monotonic::from_nanos(header.time);
+            engine.advance(latest);
+            engine.segment(&Segment {
+                time: start.to_time(latest),
+                key: header.key,
+                interface: interfaces.of(&header.key, header.interface),
+                side: Side::from_index(header.side),
+                seq: header.seq,
+                ack: header.ack,
+                flags: header.flags,
+                payload,
+                missing: header.missing.into(),
+            });
         });
         // Time passes for the engine only as far as the ring has been read, so a backlog is never taken for a gap.
         let caught_up = count < BATCH;
-        self.now = self.now.max(Time(epoch + if caught_up { start } else { latest }));
-        let read = |flag: &mut Flag| caught_up || ((flag.time / 1000) as i64) < latest;
-        while let Some(flag) = self.flags.pop_front_if(read) {
-            self.engine.flag(flag, Time(wall + (flag.time / 1000) as i64));
+        self.now = self.now.max(if caught_up { start.now } else { latest });
+        while let Some(flag) = self.flags.pop_front_if(|flag| caught_up || Monotonic::from_nanos(flag.time) < latest) {
+            self.engine.flag(
+                flag,
+                self.interfaces.of(&flag.key, flag.interface),
+                start.to_time(Monotonic::from_nanos(flag.time)),
+            );
         }
+        self.engine.set_time(start.to_time(self.now));
         self.engine.advance(self.now);
-        if self.clock() >= self.next_tick {
+        if start.now >= self.next_tick {
             self.tick();
+        } else if self.backlog {
+            self.save();
         }
+        // What the ring dropped at the end of a stream leaves no later segment to show it.
         if caught_up && std::mem::take(&mut self.behind) {
-            self.count_dropped_tails();
+            self.engine.catch_up(|key| self.kernel.flows(key).map(|flow| flow.map(|(_, next)| next)));
         }
         self.dispatch();
         count
     }
 
-    /// What the ring dropped at the end of a stream leaves no later segment to show it.
-    fn count_dropped_tails(&mut self) {
-        for key in self.engine.keys() {
-            for (side, flow) in self.kernel.flows(&key).into_iter().enumerate() {
-                if let Some((_, next)) = flow {
-                    self.engine.kernel_reached(key, side, next);
-                }
-            }
-        }
-    }
-
     /// How long nothing needs doing, unless a ring wakes us.
     pub fn idle_time(&self) -> Duration {
-        self.engine.deadline().map_or(self.next_tick, |deadline| deadline.min(self.next_tick)) - self.clock()
+        let idle =
+            self.engine.deadline().map_or(self.next_tick, |deadline| deadline.min(self.next_tick)) - clocks().now;
+        if self.backlog { idle.min(STORE_POLL) } else { idle }
     }
 
     fn tick(&mut self) {
-        let (now, time) = (self.clock(), Time::now());
+        let now = clocks().now;
         self.ticks += 1;
         self.next_tick = now + Duration::from_secs(1);
-        self.engine.set_time(time);
         if self.ticks.is_multiple_of(GROUP_TICKS) {
             let _ = self.printer.flush_groups(&mut self.text);
         }
@@ -168,28 +193,25 @@ impl Sensor {
             self.engine.reap();
             self.check_links(&[]);
         }
-        if self.ticks == REMEMBER_TICKS {
-            self.engine.remember(Vec::new());
+        if self.ticks.is_multiple_of(DRIFT_TICKS) {
+            self.engine.note_drift(false);
         }
         self.check_coverage();
         self.dispatch();
         if self.pager.deadline().is_some_and(|deadline| deadline <= now) {
             self.page(now);
         }
-        if std::mem::take(&mut self.unsaved) || self.ticks.is_multiple_of(SAVE_TICKS) {
-            self.save();
-        }
+        self.save();
     }
 
-    fn page(&mut self, now: Time) {
+    fn page(&mut self, now: Monotonic) {
         self.pager.refresh(self.firing());
         self.sinks.send(self.pager.take_due(now, self.engine.config().paging));
-        self.unsaved = true;
     }
 
     fn check_coverage(&mut self) {
         let blindness = &mut self.blindness;
-        blindness.now = (Time(self.epoch + monotonic()), Time::now());
+        blindness.clocks = clocks();
         if let Ok(kernel) = self.kernel.summary() {
             let message = "the ring overflowed and dropped BGP data, so only the kernel's four rules saw it all: raise --ring-size";
             self.behind |= blindness.counter("ring-drops", kernel.ring_drops + kernel.flag_drops, message);
@@ -198,11 +220,9 @@ impl Sensor {
         blindness.counter("gaps", self.engine.gaps(), message);
         let message = "standard output is blocked or full, so findings were dropped from it; they are still counted";
         blindness.counter("output", self.output.dropped_lines(), message);
-        blindness.counter(
-            "disk",
-            self.disk.failures(),
-            "the state file or evidence could not be written: check the disk",
-        );
+        let failures =
+            self.store.as_ref().map_or(0, Store::failures) + self.evidence.as_ref().map_or(0, EvidenceWriter::failures);
+        blindness.counter("disk", failures, "the state file or evidence could not be written: check the disk");
         for (limit, count) in self.engine.limits() {
             match limit {
                 Limit::Routes => {
@@ -216,7 +236,8 @@ impl Sensor {
 
     pub fn check_links(&mut self, deleted: &[u32]) {
         self.hooks.check(&mut self.kernel, deleted);
-        self.blindness.now = (self.clock(), Time::now());
+        self.interfaces.forget();
+        self.blindness.clocks = clocks();
         for (name, problem) in self.hooks.problems() {
             self.blindness.condition("interface", Some(name), Severity::Error, problem);
         }
@@ -229,10 +250,7 @@ impl Sensor {
             match event {
                 Event::Finding(finding) => self.print(&Record::Finding(finding)),
                 Event::Alert(alert, evidence) => self.alert(alert, evidence),
-                Event::Hint(key, facts) => {
-                    self.kernel.hint(&key, facts);
-                    self.unsaved = true;
-                }
+                Event::Hint(key, facts) => self.kernel.hint(&key, facts),
             }
         }
         self.flush_text();
@@ -253,29 +271,53 @@ impl Sensor {
         }
     }
 
-    fn alert(&mut self, alert: Box<Alert>, evidence: Option<Evidence>) {
+    fn alert(&mut self, alert: Box<Alert>, offence: Option<Box<Offence>>) {
         let config = self.engine.config();
-        if let Some((directory, evidence)) = config.sensor.evidence.clone().zip(evidence) {
-            self.disk.queue(Job::Evidence(directory, config.limits.evidence, alert.clone(), evidence));
+        if let Some((evidence, offence)) = self.evidence.as_ref().zip(offence) {
+            evidence.queue(&alert, &offence, config.limits.evidence);
         }
-        self.pager.note((*alert).clone(), self.clock(), config.paging);
-        self.unsaved = true;
-        // In text, the finding just before it has said all that a firing alert would.
-        let said =
-            self.printer.format() == Format::Text && alert.state == alerts::State::Firing && alert.ends.is_some();
+        self.pager.note((*alert).clone(), clocks().now, config.paging);
+        // In text, a finding that has just been shown says all that its firing alert would.
+        let fresh = alert.findings != 0 && alert.ends().is_some() && !alert.unseen;
+        let said = self.printer.format() == Format::Text && alert.state == AlertState::Firing && fresh;
         if alert.severity >= config.min_severity && !said {
             self.print(&Record::Alert(alert));
         }
     }
 
-    fn save(&self) {
-        if let Some(directory) = self.engine.config().sensor.state_dir.clone() {
-            self.disk.queue(Job::State(directory, State::new(self.engine.save(), self.pager.paged())));
+    /// Hands the store what has changed, unless it is still busy with the last batch.
+    fn save(&mut self) {
+        let Some(store) = &self.store else {
+            self.pager.take_unsaved(Clocks::default());
+            return;
+        };
+        if store.is_idle() && (self.engine.has_unsaved() || self.pager.has_unsaved()) {
+            let changes = self.engine.take_unsaved(STORED_AT_ONCE);
+            self.backlog = changes.tables.routes.len() == STORED_AT_ONCE;
+            store.write(Batch { changes, pages: self.pager.take_unsaved(clocks()) });
+        } else if store.is_idle() || store.is_failing() {
+            self.backlog = false;
+        }
+    }
+
+    fn save_all(&mut self) {
+        self.engine.note_drift(true);
+        let mut progress = Instant::now();
+        while let Some(store) = &self.store {
+            if store.is_idle() && !self.engine.has_unsaved() && !self.pager.has_unsaved() {
+                return;
+            } else if store.is_idle() {
+                self.save();
+                progress = Instant::now();
+            } else if progress.elapsed() > DISK_WAIT || (store.is_failing() && progress.elapsed() > DISK_WAIT / 4) {
+                return log::warn!("the latest changes to the state could not be stored");
+            }
+            std::thread::sleep(STORE_POLL);
         }
     }
 
     fn firing(&self) -> Vec<Alert> {
-        self.blindness.alerts(false).chain(self.engine.alerts().firing()).collect()
+        self.blindness.alerts(false).chain(self.engine.firing()).collect()
     }
 
     fn complete_summary(&self, summary: &mut Summary) {
@@ -300,7 +342,7 @@ impl Sensor {
         self.check_coverage();
         match question {
             Question::Control(request, reply) => {
-                let mut answer = control::answer(&mut self.engine, &request);
+                let mut answer = control::answer(&self.engine, &request).map_err(|reason| reason.to_string());
                 for record in answer.iter_mut().flatten() {
                     match record {
                         Record::Summary(summary) => self.complete_summary(summary),
@@ -340,7 +382,13 @@ impl Sensor {
             self.kernel.configure(old)?;
             return Err(error);
         }
-        self.engine.reconfigure(config);
+        let widened = self.engine.reconfigure(config) as u64;
+        if widened != 0 {
+            log::warn!(
+                "the clean routes of {} were not kept, so the new settings apply only as they are sent again: ask for a route refresh, or run with --routes",
+                counted(widened, "table")
+            );
+        }
         self.configure_sinks()
     }
 
@@ -357,9 +405,12 @@ impl Sensor {
         self.dispatch();
         let _ = self.printer.flush_groups(&mut self.text);
         self.flush_text();
-        self.page(self.clock() + self.engine.config().paging.group_wait);
-        self.save();
-        self.disk.drain();
+        self.page(clocks().now + self.engine.config().paging.group_wait);
+        self.save_all();
+        if let Some(store) = self.store.take() {
+            store.close(DISK_WAIT);
+        }
+        self.evidence.iter().for_each(|evidence| evidence.drain(DISK_WAIT));
         self.sinks.drain();
         self.output.drain();
     }

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use serde::{Deserialize, Serialize};
 
 use super::Asn;
-use super::path::{AsPath, Segment, SegmentType};
+use super::path::{AsPath, PathSegment, SegmentType};
 use super::update::Aggregator;
 use crate::words::join;
 
@@ -22,7 +22,7 @@ pub struct Aggregation {
 impl Aggregation {
     /// `local` is the AS that the route is still inside, if it has not left the sender's.
     pub fn diagnose(path: AsPath<'_>, aggregator: Option<Aggregator>, local: Option<Asn>) -> Self {
-        let of_type = |kind| path.segments().filter(move |segment| segment.kind == kind).flat_map(Segment::asns);
+        let of_type = |kind| path.segments().filter(move |segment| segment.kind == kind).flat_map(PathSegment::asns);
         let set: Vec<Asn> = of_type(SegmentType::Set).collect();
         let mut oddities = Vec::new();
         if set.windows(2).all(|pair| pair[0] == pair[1]) && !set.is_empty() {
@@ -39,7 +39,7 @@ impl Aggregation {
 
         // Cut after the last instance of the aggregating AS, or at the set if that AS is not in the path.
         let mut kept: Vec<Asn> =
-            path.public().take_while(|segment| !segment.kind.is_set()).flat_map(Segment::asns).collect();
+            path.public().take_while(|segment| !segment.kind.is_set()).flat_map(PathSegment::asns).collect();
         let aggregator_as = aggregator.map(|aggregator| aggregator.asn);
         match kept.iter().rposition(|asn| Some(*asn) == aggregator_as) {
             Some(last) => kept.truncate(last + 1),

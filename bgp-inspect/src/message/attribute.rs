@@ -108,6 +108,17 @@ impl<'a> Attribute<'a> {
         Some(Self { flags, code, value })
     }
 
+    pub fn write(&self, list: &mut Vec<u8>) {
+        match u8::try_from(self.value.len()) {
+            Ok(length) if self.flags & EXTENDED_LENGTH == 0 => list.extend([self.flags, self.code, length]),
+            _ => {
+                list.extend([self.flags | EXTENDED_LENGTH, self.code]);
+                list.extend((self.value.len() as u16).to_be_bytes());
+            }
+        }
+        list.extend(self.value);
+    }
+
     pub fn form(&self) -> Option<&'static Form> {
         FORMS[usize::from(self.code)].as_ref()
     }

@@ -2,10 +2,13 @@
 
 pub mod aggregate;
 pub mod attribute;
+pub mod attribute_set;
+pub mod capability;
 pub mod nlri;
 pub mod notification;
 pub mod open;
 pub mod path;
+pub mod refresh;
 pub mod update;
 
 use std::fmt;
@@ -20,6 +23,11 @@ pub struct Asn(pub u32);
 impl Asn {
     /// Stands in for a 4-octet number on a 2-octet session (RFC 6793 §9).
     pub const TRANS: Self = Self(23456);
+
+    /// Whether it names a network, rather than standing for an unknown one.
+    pub fn is_usable(self) -> bool {
+        self.0 != 0 && self != Self::TRANS
+    }
 
     /// Why this number does not belong on the Internet, if it does not.
     pub fn reserved(self) -> Option<&'static str> {
@@ -64,6 +72,12 @@ impl FromStr for Asn {
             format!("`{text}` is not an AS number: write one from 1 to 4294967295, such as 64500, AS64500 or 1.10")
         })
     }
+}
+
+/// A whole message of this type.
+pub fn with_header(kind: u8, body: &[u8]) -> Vec<u8> {
+    let length = ((HEADER_LEN + body.len()) as u16).to_be_bytes();
+    [&[0xff; header::MARKER_LEN][..], &length, &[kind], body].concat()
 }
 
 /// Reads from the front of a slice. A read that does not fit gives `None`.

@@ -86,6 +86,11 @@ impl Prefix {
         Self { family, rd: 0, bits, length: 0 }.shortened(net.prefix_len())
     }
 
+    /// The default route, which comes before every other prefix of its family.
+    pub fn first_of(family: Family) -> Self {
+        Self { family, rd: 0, bits: 0, length: 0 }
+    }
+
     pub fn net(self) -> IpNet {
         let address = match self.family.afi {
             1 => IpAddr::V4(Ipv4Addr::from_bits((self.bits >> 96) as u32)),
@@ -141,6 +146,43 @@ pub struct Route {
     pub prefix: Prefix,
     pub path_id: u32,
 }
+
+impl Route {
+    /// Appends its NLRI. Labels are not kept, so a family that has them gets label 0.
+    pub fn write(self, add_path: bool, out: &mut Vec<u8>) {
+        let Prefix { family, rd, bits, length } = self.prefix;
+        if add_path {
+            out.extend(self.path_id.to_be_bytes());
+        }
+        let label: &[u8] = if family.safi > 2 { &[0, 0, 1] } else { &[] };
+        let rd = rd.to_be_bytes();
+        let rd: &[u8] = if family.is_vpn() { &rd } else { &[] };
+        out.push(8 * (label.len() + rd.len()) as u8 + length);
+        out.extend(label);
+        out.extend(rd);
+        out.extend(&bits.to_be_bytes()[..usize::from(length).div_ceil(8)]);
+    }
+
+    /// The route in one word, in the same order, if it is IPv4 unicast and its path id is small. Most are.
+    #[inline]
+    pub fn packed(self) -> Option<u64> {
+        let Prefix { family, bits, length, .. } = self.prefix;
+        (family == Family::IPV4 && self.path_id <= Self::MAX_PACKED_ID)
+            .then(|| ((bits >> 96) as u64) << 32 | u64::from(length) << 24 | u64::from(self.path_id))
+    }
+
+    pub const MAX_PACKED_ID: u32 = (1 << 24) - 1;
+
+    #[inline]
+    pub fn unpacked(word: u64) -> Self {
+        let prefix =
+            Prefix { family: Family::IPV4, rd: 0, bits: u128::from(word >> 32) << 96, length: (word >> 24) as u8 };
+        Self { prefix, path_id: word as u32 & Self::MAX_PACKED_ID }
+    }
+}
+
+/// The runs of NLRI that an UPDATE can have: two of withdrawals, then its own field, then MP_REACH_NLRI.
+pub type Blocks<'a> = [Option<Block<'a>>; 4];
 
 /// A run of NLRI in one family.
 #[derive(Clone, Copy, Debug)]
@@ -251,6 +293,10 @@ mod tests {
         let block = Block::new(Family { afi, safi }, bytes, withdrawn);
         assert!(block.is_well_formed());
         assert!(block.routes().all(|route| block.may_match(|found| found == route.prefix.fingerprint())));
+        let mut written = Vec::new();
+        block.routes().for_each(|route| route.write(false, &mut written));
+        assert!(Block::new(block.family, &written, false).routes().eq(block.routes()));
+        assert!(block.routes().all(|route| route.packed().is_none_or(|word| Route::unpacked(word) == route)));
         block.routes().map(|route| route.prefix.to_string()).collect()
     }
 

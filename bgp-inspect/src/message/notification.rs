@@ -9,6 +9,8 @@ use crate::words::printable;
 pub struct Notification<'a> {
     pub code: u8,
     pub subcode: u8,
+    /// Whether it came wrapped in a Hard Reset.
+    pub hard_reset: bool,
     data: &'a [u8],
 }
 
@@ -40,11 +42,17 @@ impl<'a> Notification<'a> {
     /// A Hard Reset gives way to the notification that it wraps (RFC 8538 §3.1).
     pub fn parse(message: &'a [u8]) -> Option<Self> {
         match *message.get(HEADER_LEN..)? {
-            [CEASE, HARD_RESET, code, subcode, ref data @ ..] | [code, subcode, ref data @ ..] => {
-                Some(Self { code, subcode, data })
+            [CEASE, HARD_RESET, code, subcode, ref data @ ..] => Some(Self { code, subcode, hard_reset: true, data }),
+            [code, subcode, ref data @ ..] => {
+                Some(Self { code, subcode, hard_reset: (code, subcode) == (CEASE, HARD_RESET), data })
             }
             _ => None,
         }
+    }
+
+    /// Whether it can only be about a connection that never reached Established (RFC 4271 §6.2, RFC 4486 §4).
+    pub fn refuses_connection(&self) -> bool {
+        matches!((self.code, self.subcode), (2, _) | (5, 1 | 2) | (CEASE, 5 | 7))
     }
 
     pub fn is_cease(&self) -> bool {

@@ -1,33 +1,10 @@
-//! OPEN and its capabilities.
+//! OPEN.
 
 use std::net::Ipv4Addr;
 
+use super::capability::Capabilities;
 use super::nlri::Family;
 use super::{Asn, HEADER_LEN, Reader};
-use crate::words::printable;
-
-/// What a speaker is to its neighbour (RFC 9234 §4.1).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Role(pub u8);
-
-impl Role {
-    pub const PROVIDER: Self = Self(0);
-    pub const ROUTE_SERVER: Self = Self(1);
-    pub const ROUTE_SERVER_CLIENT: Self = Self(2);
-    pub const CUSTOMER: Self = Self(3);
-    pub const PEER: Self = Self(4);
-
-    /// The role that the other end must have.
-    pub fn counterpart(self) -> Option<Self> {
-        let roles = [Self::CUSTOMER, Self::ROUTE_SERVER_CLIENT, Self::ROUTE_SERVER, Self::PROVIDER, Self::PEER];
-        roles.get(usize::from(self.0)).copied()
-    }
-
-    pub fn name(self) -> &'static str {
-        let names = ["provider", "route server", "route-server client", "customer", "peer"];
-        names.get(usize::from(self.0)).unwrap_or(&"unassigned")
-    }
-}
 
 #[derive(Clone, Debug)]
 pub struct Open {
@@ -38,20 +15,10 @@ pub struct Open {
     pub asn: Asn,
     pub hold_time: u16,
     pub id: Ipv4Addr,
-    pub four_octet_as: bool,
-    pub extended_messages: bool,
-    pub families: Vec<Family>,
-    add_path: Vec<(Family, u8)>,
-    pub role: Option<Role>,
-    /// Whether it names two different roles.
-    pub conflicting_roles: bool,
-    pub host_name: Option<String>,
+    pub capabilities: Capabilities,
     /// Whether the optional parameters fail to add up. Capabilities after the break are unknown.
     pub broken: bool,
 }
-
-/// More families than any real speaker offers. It bounds what one OPEN can make us store.
-const MAX_FAMILIES: usize = 64;
 
 impl Open {
     pub fn parse(message: &[u8]) -> Option<Self> {
@@ -62,18 +29,13 @@ impl Open {
             asn: Asn(body.u16()?.into()),
             hold_time: body.u16()?,
             id: body.array()?.into(),
-            four_octet_as: false,
-            extended_messages: false,
-            families: Vec::new(),
-            add_path: Vec::new(),
-            role: None,
-            conflicting_roles: false,
-            host_name: None,
+            capabilities: Capabilities::default(),
             broken: false,
         };
         open.broken = open.parameters(body).is_none();
-        if open.families.is_empty() {
-            open.families.push(Family::IPV4);
+        open.asn = open.capabilities.four_octet_as.unwrap_or(open.asn);
+        if open.capabilities.families.is_empty() {
+            open.capabilities.families.push(Family::IPV4);
         }
         Some(open)
     }
@@ -87,36 +49,9 @@ impl Open {
         while let Some(kind) = parameters.u8() {
             let mut value = Reader(if extended { parameters.long_block() } else { parameters.short_block() }?);
             while kind == 2 && !value.is_empty() {
-                self.capability(value.u8()?, value.short_block()?);
+                self.capabilities.offer(value.u8()?, value.short_block()?);
             }
         }
         body.is_empty().then_some(())
-    }
-
-    fn capability(&mut self, code: u8, value: &[u8]) {
-        match (code, value) {
-            (1, &[high, low, _, safi]) if self.families.len() < MAX_FAMILIES => {
-                self.families.push(Family { afi: u16::from_be_bytes([high, low]), safi });
-            }
-            (6, _) => self.extended_messages = true,
-            (9, &[role]) => self.conflicting_roles |= *self.role.get_or_insert(Role(role)) != Role(role),
-            (65, [_, _, _, _]) if !self.four_octet_as => (self.four_octet_as, self.asn) = (true, Asn::from_wire(value)),
-            (69, _) => {
-                for &[high, low, safi, mode] in value.as_chunks().0.iter().take(MAX_FAMILIES - self.add_path.len()) {
-                    self.add_path.push((Family { afi: u16::from_be_bytes([high, low]), safi }, mode));
-                }
-            }
-            (73, _) => self.host_name = Reader(value).short_block().map(printable),
-            _ => {}
-        }
-    }
-
-    /// The ADD-PATH offer (RFC 7911 §4).
-    pub fn sends_path_ids(&self, family: Family) -> bool {
-        self.add_path.iter().any(|&(offered, mode)| offered == family && matches!(mode, 2 | 3))
-    }
-
-    pub fn accepts_path_ids(&self, family: Family) -> bool {
-        self.add_path.iter().any(|&(offered, mode)| offered == family && matches!(mode, 1 | 3))
     }
 }

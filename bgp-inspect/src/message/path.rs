@@ -2,9 +2,11 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Asn, Reader};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Width {
     Two = 2,
     Four = 4,
@@ -21,6 +23,28 @@ impl Width {
 
     pub fn other(self) -> Self {
         if self == Self::Two { Self::Four } else { Self::Two }
+    }
+}
+
+/// How to read one message's AS_PATH.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum WidthReading {
+    /// The configuration, the OPENs or the MRT header say so.
+    Stated(Width),
+    /// Other messages or this one show it, or it makes no difference.
+    Inferred(Width),
+    /// It parses both ways, and nothing settles which is meant. The width is the likelier one, if either is.
+    Ambiguous(Option<Width>),
+}
+
+impl WidthReading {
+    /// The width to show the path at.
+    #[inline]
+    pub fn width(self) -> Width {
+        match self {
+            Self::Stated(width) | Self::Inferred(width) | Self::Ambiguous(Some(width)) => width,
+            Self::Ambiguous(None) => Width::Four,
+        }
     }
 }
 
@@ -43,13 +67,13 @@ impl SegmentType {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Segment<'a> {
+pub struct PathSegment<'a> {
     pub kind: SegmentType,
     width: Width,
     numbers: &'a [u8],
 }
 
-impl<'a> Segment<'a> {
+impl<'a> PathSegment<'a> {
     #[inline]
     fn read(path: &mut Reader<'a>, width: Width) -> Result<Self, Malformed> {
         let [kind, count] = path.array().ok_or(Malformed::StrayByte)?;
@@ -110,7 +134,7 @@ impl fmt::Display for Malformed {
 }
 
 /// A path that is known to be well formed.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct AsPath<'a> {
     bytes: &'a [u8],
     width: Width,
@@ -125,23 +149,23 @@ impl<'a> AsPath<'a> {
     pub fn parse(bytes: &'a [u8], width: Width) -> Result<Self, Malformed> {
         let (mut rest, mut types) = (Reader(bytes), 0);
         while !rest.is_empty() {
-            types |= 1 << Segment::read(&mut rest, width)?.kind as u8;
+            types |= 1 << PathSegment::read(&mut rest, width)?.kind as u8;
         }
         Ok(Self { bytes, width, types })
     }
 
     #[inline]
-    pub fn segments(self) -> impl Iterator<Item = Segment<'a>> + Clone {
+    pub fn segments(self) -> impl Iterator<Item = PathSegment<'a>> + Clone {
         let mut rest = Reader(self.bytes);
-        std::iter::from_fn(move || Segment::read(&mut rest, self.width).ok())
+        std::iter::from_fn(move || PathSegment::read(&mut rest, self.width).ok())
     }
 
     /// The AS_SEQUENCE and AS_SET segments.
-    pub fn public(self) -> impl Iterator<Item = Segment<'a>> + Clone {
+    pub fn public(self) -> impl Iterator<Item = PathSegment<'a>> + Clone {
         self.segments().filter(|segment| !segment.kind.is_confed())
     }
 
-    pub fn confed(self) -> impl Iterator<Item = Segment<'a>> + Clone {
+    pub fn confed(self) -> impl Iterator<Item = PathSegment<'a>> + Clone {
         self.segments().filter(|segment| segment.kind.is_confed())
     }
 
@@ -164,7 +188,7 @@ impl<'a> AsPath<'a> {
     /// The first AS, if the path leads with a segment of this type.
     #[inline]
     pub fn leading(self, kind: SegmentType) -> Option<Asn> {
-        self.segments().next().filter(|segment| segment.kind == kind).map(Segment::first)
+        self.segments().next().filter(|segment| segment.kind == kind).map(PathSegment::first)
     }
 
     /// The length for route selection: a set counts 1 and confederation segments 0 (RFC 5065 §5.3).

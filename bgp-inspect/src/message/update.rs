@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use super::attribute::{self, Attribute};
-use super::nlri::{Block, Family};
+use super::nlri::{Block, Blocks, Family};
 use super::path::{AsPath, Malformed, Width};
 use super::{Asn, Reader};
 
@@ -36,7 +36,7 @@ pub struct Update<'a> {
     pub withdrawn: &'a [u8],
     pub nlri: &'a [u8],
     pub reach: Option<Reach<'a>>,
-    list: &'a [u8],
+    pub(super) list: &'a [u8],
     /// One bit for each indexed code that is present, and where its first value starts and ends in the list.
     pub present: u64,
     index: [[u16; 2]; INDEXED as usize],
@@ -168,7 +168,7 @@ impl<'a> Update<'a> {
     /// The runs of NLRI that are not empty, withdrawals first.
     #[inline(always)]
     #[expect(clippy::inline_always, reason = "built in place, the blocks are not copied for each UPDATE")]
-    pub fn blocks(&self) -> [Option<Block<'a>>; 4] {
+    pub fn blocks(&self) -> Blocks<'a> {
         let block =
             |family, bytes: &'a [u8], withdrawn| (!bytes.is_empty()).then(|| Block::new(family, bytes, withdrawn));
         [
@@ -217,7 +217,7 @@ impl<'a> Update<'a> {
 
 impl<'a> Reach<'a> {
     #[inline]
-    fn parse(value: &'a [u8]) -> Option<Self> {
+    pub(super) fn parse(value: &'a [u8]) -> Option<Self> {
         let mut value = Reader(value);
         let (family, next_hop, _reserved) = (Family::read(&mut value)?, value.short_block()?, value.u8()?);
         Some(Self { family, next_hop, nlri: value.0 })

@@ -1,38 +1,48 @@
-//! Findings and alerts as text. Repeats of one rule on one session are grouped.
+//! Findings and alerts as text. Repeats of one cause on one session are grouped.
 
-use std::borrow::Cow;
+use std::hash::{BuildHasher, Hash};
 use std::io::{self, Write};
-use std::net::IpAddr;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
+use ipnet::IpNet;
 
 use super::field;
-use crate::alerts::{Alert, Finding, State};
+use crate::alerts::{Alert, AlertState};
 use crate::config::Severity;
 use crate::message::aggregate::Aggregation;
-use crate::rules::Action;
+use crate::rules::{Action, Ends, Finding};
 use crate::time::Time;
 use crate::words::{counted, grouped, join};
 
 const SHOWN_PREFIXES: usize = 4;
-const MAX_GROUPS: usize = 4096;
+/// At either of these, what has gathered is shown and the groups begin again.
+const MAX_GROUPS: usize = 65_536;
+const MAX_PREFIXES: usize = 4 << 20;
 
 struct Group {
     first: Finding,
     /// Whether `first` has been shown. The counts are of what has not.
     shown: bool,
     messages: u64,
-    prefixes: u64,
+    /// Each with its route distinguisher.
+    prefixes: HashSet<(IpNet, Option<Box<str>>)>,
     examples: Vec<String>,
     last: Time,
 }
 
-type GroupKey = (Cow<'static, str>, Severity, IpAddr, IpAddr, Vec<u16>, Option<u32>);
+/// What the findings of a group share: the session, the fault, and who made it.
+fn cause(finding: &Finding) -> impl Ord + Hash + '_ {
+    let made_by = finding.aggregation.as_ref().map(|made| (made.aggregator_as, made.aggregator_id, made.brief_origin));
+    let Ends { src, dst, src_as, dst_as, vlans, vni, interface, .. } = &finding.ends;
+    (&finding.rule, finding.severity, (src, dst, src_as, dst_as), (vlans, vni, interface), &finding.message, made_by)
+}
 
 pub struct Groups {
     prompt: bool,
     colour: bool,
-    groups: HashMap<GroupKey, Group>,
+    /// By the hash of their cause, which saves copying it for each finding.
+    groups: HashMap<u64, Vec<Group>>,
+    prefixes: usize,
 }
 
 fn label(severity: Severity, colour: bool) -> String {
@@ -51,8 +61,10 @@ fn path(out: &mut impl Write, path: Option<&str>) -> io::Result<()> {
     path.map_or(Ok(()), |path| field(out, "path", if path.is_empty() { "(empty)" } else { path }))
 }
 
-fn effect(out: &mut impl Write, receiver: IpAddr, action: Action, reference: &str) -> io::Result<()> {
-    field(out, "effect", format_args!("{receiver} {} ({reference})", action.effect()))
+fn effect(out: &mut impl Write, (rule, ends): (&str, &Ends), action: Action, reference: &str) -> io::Result<()> {
+    let effect =
+        if rule == "notification" { format!("{} closes the session", ends.src) } else { action.effect(ends.dst) };
+    field(out, "effect", format_args!("{effect} ({reference})"))
 }
 
 fn advice(out: &mut impl Write, aggregation: &Aggregation) -> io::Result<()> {
@@ -70,15 +82,11 @@ fn advice(out: &mut impl Write, aggregation: &Aggregation) -> io::Result<()> {
 impl Group {
     fn add(&mut self, finding: &Finding) {
         self.messages += 1;
-        self.prefixes += finding.prefixes.len() as u64;
         self.last = self.last.max(finding.time);
-        for (index, prefix) in finding.prefixes.iter().enumerate().take(SHOWN_PREFIXES - self.examples.len()) {
-            let rd = finding.route_distinguishers.get(index).and_then(Option::as_ref);
-            let example = rd.map_or_else(|| prefix.to_string(), |rd| format!("{prefix} rd {rd}"));
-            if self.examples.contains(&example) {
-                self.prefixes -= 1;
-            } else {
-                self.examples.push(example);
+        for (index, prefix) in finding.prefixes.iter().enumerate() {
+            let rd = finding.route_distinguishers.get(index).and_then(Option::as_deref);
+            if self.prefixes.insert((*prefix, rd.map(Into::into))) && self.examples.len() < SHOWN_PREFIXES {
+                self.examples.push(rd.map_or_else(|| prefix.to_string(), |rd| format!("{prefix} rd {rd}")));
             }
         }
     }
@@ -90,7 +98,7 @@ impl Group {
             path(out, self.first.as_path.as_deref())?;
         }
         if !self.examples.is_empty() {
-            field(out, "prefixes", some_of(&self.examples, self.prefixes))?;
+            field(out, "prefixes", some_of(&self.examples, self.prefixes.len() as u64))?;
         }
         if self.shown {
             field(
@@ -102,8 +110,7 @@ impl Group {
             if self.first.families.iter().any(|family| !family.ends_with("-unicast")) {
                 field(out, "family", self.first.families.join(", "))?;
             }
-            let closer = if rule == "notification" { ends.src } else { ends.dst };
-            effect(out, closer, self.first.action, &self.first.reference)?;
+            effect(out, (rule, ends), self.first.action, &self.first.reference)?;
             field(out, "fault", &self.first.message)?;
             self.first.aggregation.iter().try_for_each(|aggregation| advice(out, aggregation))?;
             match self.messages {
@@ -113,7 +120,9 @@ impl Group {
                 }
             }
         }
-        (self.shown, self.messages, self.prefixes) = (true, 0, 0);
+        self.shown = true;
+        self.messages = 0;
+        self.prefixes = HashSet::default();
         self.examples.clear();
         writeln!(out)
     }
@@ -121,53 +130,77 @@ impl Group {
 
 impl Groups {
     pub fn new(prompt: bool, colour: bool) -> Self {
-        Self { prompt, colour, groups: HashMap::default() }
+        Self { prompt, colour, groups: HashMap::default(), prefixes: 0 }
     }
 
     pub fn add(&mut self, out: &mut impl Write, finding: &Finding) -> io::Result<()> {
-        if self.groups.len() >= MAX_GROUPS {
+        if self.groups.len() >= MAX_GROUPS || self.prefixes >= MAX_PREFIXES {
             self.flush(out)?;
             self.groups.clear();
         }
-        let ends = &finding.ends;
-        let key = (finding.rule.clone(), finding.severity, ends.src, ends.dst, ends.vlans.clone(), ends.vni);
-        let blank = || Group {
-            first: finding.clone(),
-            shown: false,
-            messages: 0,
-            prefixes: 0,
-            examples: Vec::new(),
-            last: finding.time,
-        };
-        let group = self.groups.entry(key).or_insert_with(blank);
+        let alike = self.groups.entry(self.groups.hasher().hash_one(cause(finding))).or_default();
+        let place = alike.iter().position(|group| cause(&group.first) == cause(finding)).unwrap_or_else(|| {
+            let first = Finding { prefixes: Vec::new(), route_distinguishers: Vec::new(), ..finding.clone() };
+            alike.reserve_exact(1);
+            alike.push(Group {
+                first,
+                shown: false,
+                messages: 0,
+                prefixes: HashSet::default(),
+                examples: Vec::new(),
+                last: finding.time,
+            });
+            alike.len() - 1
+        });
+        let (before, group) = (alike[place].prefixes.len(), &mut alike[place]);
         group.add(finding);
+        self.prefixes += group.prefixes.len() - before;
         if self.prompt && !group.shown { group.show(out, self.colour) } else { Ok(()) }
     }
 
     /// Shows what has gathered, the worst first, and forgets the groups that have been quiet since last time.
     pub fn flush(&mut self, out: &mut impl Write) -> io::Result<()> {
-        self.groups.retain(|_, group| group.messages != 0);
-        let mut groups: Vec<_> = self.groups.iter_mut().collect();
-        groups.sort_by(|(a, x), (b, y)| (b.1, x.first.time, a).cmp(&(a.1, y.first.time, b)));
-        groups.into_iter().try_for_each(|(_, group)| group.show(out, self.colour))
+        self.prefixes = 0;
+        self.groups.retain(|_, alike| {
+            alike.retain(|group| group.messages != 0);
+            !alike.is_empty()
+        });
+        let mut groups: Vec<&mut Group> = self.groups.values_mut().flatten().collect();
+        groups.sort_by(|Group { first: a, .. }, Group { first: b, .. }| {
+            (b.severity, a.time, cause(a)).cmp(&(a.severity, b.time, cause(b)))
+        });
+        groups.into_iter().try_for_each(|group| group.show(out, self.colour))
     }
 }
 
 pub fn alert(out: &mut impl Write, alert: &Alert, colour: bool) -> io::Result<()> {
-    let state = if alert.state == State::Firing { label(alert.severity, colour) } else { "resolved".to_owned() };
-    let place = alert.ends.as_ref().map(ToString::to_string).or(alert.interface.clone());
+    let firing = alert.state == AlertState::Firing;
+    let state = if firing { label(alert.severity, colour) } else { alert.label() };
+    let place = alert.ends().map(ToString::to_string).or(alert.interface().map(str::to_owned));
     writeln!(out, "{state}  {}", join([&*alert.rule].into_iter().chain(place.as_deref()), "  "))?;
-    if alert.state == State::Firing {
-        path(out, alert.as_path.as_deref())?;
-        if alert.prefixes != 0 {
-            let examples: Vec<String> = alert.examples.iter().map(ToString::to_string).collect();
-            let doubt = if alert.exact { "" } else { " (uncertain: some messages were missed)" };
-            field(out, "prefixes", format_args!("{}{doubt}", some_of(&examples, alert.prefixes)))?;
-        }
-        alert.ends.iter().try_for_each(|ends| effect(out, ends.dst, alert.action, &alert.reference))?;
+    if firing {
+        standing(out, alert)?;
     }
     field(out, "fault", &alert.message)?;
+    alert.resolved_by.iter().try_for_each(|cause| field(out, "because", cause.explain()))?;
     let until = alert.resolved.map_or(String::new(), |time| format!(", resolved {time:.0}"));
     field(out, "seen", format_args!("first {:.0}, last {:.0}{until}", alert.first, alert.last))?;
     writeln!(out)
+}
+
+fn standing(out: &mut impl Write, alert: &Alert) -> io::Result<()> {
+    path(out, alert.as_path.as_deref())?;
+    if alert.prefixes != 0 {
+        let examples: Vec<String> = alert.examples.iter().map(ToString::to_string).collect();
+        let doubt = if alert.exact { "" } else { " (uncertain: not every message was seen)" };
+        field(out, "prefixes", format_args!("{}{doubt}", some_of(&examples, alert.prefixes)))?;
+    }
+    if alert.unseen {
+        field(out, "session", "it can no longer be seen, so this is what stood when it last was")?;
+    }
+    alert.derived_from.iter().try_for_each(|ends| field(out, "came in", ends))?;
+    if alert.passed_on_to != 0 {
+        field(out, "passed on", format_args!("in {}", counted(alert.passed_on_to, "other session")))?;
+    }
+    alert.ends().into_iter().try_for_each(|ends| effect(out, (&alert.rule, ends), alert.action, &alert.reference))
 }

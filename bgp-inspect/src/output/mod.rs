@@ -11,12 +11,13 @@ use std::io::{self, IsTerminal, Write};
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-use crate::alerts::{Alert, Finding};
+use crate::alerts::Alert;
 use crate::engine::Event;
 use crate::engine::report::{SessionReport, Summary};
-use crate::routes::Overview;
-use crate::routes::decision::Ranking;
-use crate::routes::impact::Impact;
+use crate::rib::Overview;
+use crate::rib::decision::Ranking;
+use crate::rib::impact::Impact;
+use crate::rules::Finding;
 use findings::Groups;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]

@@ -5,9 +5,9 @@ use std::io::{self, Write};
 use std::net::IpAddr;
 
 use super::field;
-use crate::routes::Overview;
-use crate::routes::decision::Ranking;
-use crate::routes::impact::{Impact, Outcome};
+use crate::rib::Overview;
+use crate::rib::decision::Ranking;
+use crate::rib::impact::{Impact, Outcome};
 use crate::words::{counted, grouped, join};
 
 fn completeness(incomplete: &[IpAddr]) -> String {
@@ -124,6 +124,7 @@ pub fn ranking(out: &mut impl Write, ranking: &Ranking) -> io::Result<()> {
             ("MED", route.med.map(|value| value.to_string())),
             ("originator", route.originator_id.map(|id| id.to_string())),
             ("clusters", Some(join(&route.cluster_list, " ")).filter(|list| !list.is_empty())),
+            ("kept", route.stale.then(|| "as stale".to_owned())),
             ("path id", (route.path_id != 0).then(|| route.path_id.to_string())),
         ];
         writeln!(

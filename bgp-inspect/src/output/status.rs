@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use super::field;
-use crate::engine::report::{Counts, Direction, FamilyReport, KernelSummary, SensorSummary, SessionReport, Summary};
-use crate::session::Source;
+use crate::engine::report::{
+    Counts, DirectionReport, FamilyReport, KernelSummary, SensorSummary, SessionReport, Summary,
+};
+use crate::peers::Source;
 use crate::words::{counted, grouped, join};
 
 fn tally(counts: &Counts) -> String {
@@ -57,6 +59,8 @@ pub fn summary(out: &mut impl Write, summary: &Summary) -> io::Result<()> {
         (summary.skipped_bytes, "byte", " outside any whole message"),
         (summary.undecided, "UPDATE", " of unknown AS width"),
         (summary.held, "message", " held"),
+        (summary.silent_sessions, "session", " no longer seen"),
+        (summary.unchecked, "route", " not checked across sessions"),
     ];
     field(
         out,
@@ -64,6 +68,13 @@ pub fn summary(out: &mut impl Write, summary: &Summary) -> io::Result<()> {
         notable(&missed, if summary.warnings.is_empty() { "no gaps" } else { "incomplete: see the warnings" }),
     )?;
     summary.routes.iter().try_for_each(|routes| field(out, "routes", grouped(*routes)))?;
+    if summary.stale_routes != 0 {
+        field(
+            out,
+            "stale",
+            format_args!("{} kept through a graceful restart", counted(summary.stale_routes, "route")),
+        )?;
+    }
     if !summary.limits.is_empty() {
         field(out, "at limit", tally(&summary.limits))?;
     }
@@ -137,7 +148,7 @@ fn family(report: &FamilyReport) -> String {
     format!("{}: ADD-PATH {add_path}{table}", report.family)
 }
 
-fn direction(out: &mut impl Write, half: &Direction) -> io::Result<()> {
+fn direction(out: &mut impl Write, half: &DirectionReport) -> io::Result<()> {
     writeln!(out, "  from {} port {}", half.src, half.port)?;
     let mut line = |name: &str, value: String| writeln!(out, "    {name:<9} {value}");
     line("AS", sourced(half.asn, half.asn_source))?;

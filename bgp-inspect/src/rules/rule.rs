@@ -1,16 +1,18 @@
 //! What a rule is made of.
 
+use std::fmt::Display;
+
 use serde::{Deserialize, Serialize};
 
+use super::sent::{Change, Sent};
 use crate::config::{Config, Severity};
 use crate::message::HEADER_LEN;
 use crate::message::aggregate::Aggregation;
-use crate::message::nlri::Block;
+use crate::message::nlri::Blocks;
 use crate::message::open::Open;
 use crate::message::path::{AsPath, Malformed, SegmentType, Width};
 use crate::message::update::Update;
-use crate::routes::sent::Sent;
-use crate::session::{Kind, Link};
+use crate::peers::{Direction, Kind};
 
 /// What a conforming receiver does about a fault.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -28,14 +30,14 @@ impl Action {
         ["none", "attribute-discard", "ignore-route", "treat-as-withdraw", "session-reset"][self as usize]
     }
 
-    /// Follows the receiver's address in a sentence.
-    pub fn effect(self) -> &'static str {
+    /// What it means for a receiver, in words. We never see what that really did.
+    pub fn effect(self, receiver: impl Display) -> String {
         match self {
-            Self::None => "need not reject anything",
-            Self::AttributeDiscard => "discards the attribute and keeps the routes",
-            Self::IgnoreRoute => "ignores these routes",
-            Self::TreatAsWithdraw => "treats these routes as withdrawn",
-            Self::SessionReset => "closes the session",
+            Self::None => format!("{receiver} need not reject anything"),
+            Self::AttributeDiscard => format!("an attribute that {receiver} must discard; it keeps the routes"),
+            Self::IgnoreRoute => format!("routes that {receiver} must ignore"),
+            Self::TreatAsWithdraw => format!("routes that {receiver} must treat as withdrawn"),
+            Self::SessionReset => format!("{receiver} must close the session"),
         }
     }
 }
@@ -51,7 +53,7 @@ pub struct Text {
 }
 
 /// Says what a session lacks for a rule to apply, if anything.
-pub type Need = fn(&Link, &Config) -> Option<&'static str>;
+pub type Need = fn(&Direction, &Config) -> Option<&'static str>;
 
 pub struct Rule {
     pub id: &'static str,
@@ -66,7 +68,7 @@ pub struct Rule {
     pub text: Text,
 }
 
-pub type UpdateCheck = fn(&Subject<'_>, Say) -> Option<Hit>;
+pub type UpdateCheck = fn(&Subject<'_>, Detail) -> Option<Hit>;
 
 /// What a rule looks at. The number beside an UPDATE check holds the [`on`] bits that make it run.
 #[derive(Clone, Copy)]
@@ -77,12 +79,14 @@ pub enum Check {
     Route(u64, UpdateCheck),
     /// Any UPDATE on the wire.
     Update(u64, UpdateCheck),
-    Open(fn(&Opening<'_>, Say) -> Option<Hit>),
+    Open(fn(&Opening<'_>, Detail) -> Option<Hit>),
     /// A message of any type that is a NOTIFICATION or is over 4,096 bytes.
-    Message(fn(&Whole<'_>, Say) -> Option<Hit>),
-    Header(fn(&[u8; HEADER_LEN], Say) -> Option<Hit>),
+    Message(fn(&Whole<'_>, Detail) -> Option<Hit>),
+    Header(fn(&[u8; HEADER_LEN], Detail) -> Option<Hit>),
     /// A route that was sent, beside the route tables.
-    Sent(fn(Sent<'_>, Say) -> Option<Hit>),
+    Sent(fn(&Sent<'_>, Detail) -> Option<Hit>),
+    /// A route that was sent, beside what its session carried before.
+    Change(fn(&Change<'_>, Detail) -> Option<Hit>),
 }
 
 /// Traits of an UPDATE. A rule runs only if the message has one that the rule names.
@@ -103,9 +107,9 @@ pub mod on {
 #[derive(Clone, Copy)]
 pub struct Subject<'a> {
     pub config: &'a Config,
-    pub link: &'a Link,
+    pub direction: &'a Direction,
     pub update: &'a Update<'a>,
-    pub blocks: &'a [Option<Block<'a>>; 4],
+    pub blocks: &'a Blocks<'a>,
     /// The AS width, if it is stated rather than inferred.
     pub stated_width: Option<Width>,
     /// AS_PATH as sent, and after merging AS4_PATH. Both are `None` if it is absent or malformed.
@@ -146,7 +150,7 @@ impl<'a> Subject<'a> {
 
     /// Whether our AS or confederation sent it. With no OPEN, a path that leads with our number shows that.
     pub fn is_ours(&self) -> bool {
-        let sender = self.link.sender.public.or_else(|| self.path?.leading(SegmentType::Sequence));
+        let sender = self.direction.sender.public.or_else(|| self.path?.leading(SegmentType::Sequence));
         sender.is_some() && sender == self.config.asn
     }
 
@@ -158,22 +162,26 @@ impl<'a> Subject<'a> {
 
 pub struct Opening<'a> {
     pub config: &'a Config,
-    pub link: &'a Link,
+    pub direction: &'a Direction,
     pub open: &'a Open,
     /// The other end's OPEN, if that came first. A fault of the pair is reported once, on the second.
     pub earlier: Option<&'a Open>,
 }
 
 pub struct Whole<'a> {
-    pub link: &'a Link,
+    pub direction: &'a Direction,
     pub message: &'a [u8],
-    /// The rule of the latest finding on this session that could have led to a NOTIFICATION.
-    pub previous: Option<&'static str>,
+    /// The rules that this direction has just broken, and those that the other one has, the latest last.
+    pub broken_here: &'a [&'static str],
+    pub broken_there: &'a [&'static str],
 }
 
 /// Whether a finding will be shown. Most are only counted, and then no text is made.
-#[derive(Clone, Copy)]
-pub struct Say(pub bool);
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Detail {
+    Verdict,
+    Full,
+}
 
 #[derive(Default)]
 pub struct Hit {
@@ -185,6 +193,12 @@ pub struct Hit {
 }
 
 impl Hit {
+    /// Its default severity, and what the receiver must do.
+    #[inline]
+    pub fn effect_of(&self, rule: &Rule) -> (Severity, Action) {
+        self.effect.unwrap_or((rule.severity.unwrap_or(Severity::Info), rule.action))
+    }
+
     /// This case has another action than the rule's usual one, and the severity that goes with it.
     pub fn acting(self, action: Action) -> Self {
         let severity = if action >= Action::TreatAsWithdraw { Severity::Error } else { Severity::Warning };
@@ -194,8 +208,8 @@ impl Hit {
 
 /// A [`Hit`] whose message is formatted only if it will be shown.
 macro_rules! hit {
-    ($say:expr, $($message:tt)+) => {
-        $crate::rules::Hit { message: if $say.0 { format!($($message)+) } else { String::new() }, ..Default::default() }
+    ($detail:expr, $($message:tt)+) => {
+        $crate::rules::Hit { message: if $detail == $crate::rules::Detail::Full { format!($($message)+) } else { String::new() }, ..Default::default() }
     };
 }
 pub(super) use hit;
@@ -206,12 +220,16 @@ pub mod need {
 
     pub const MEMBERS: Need = |_, config| config.members.is_empty().then_some("`members` is not set");
     pub const ROUTES: Need = |_, config| (!config.routes).then_some("it needs --routes");
-    pub const SENDER_AS: Need =
-        |link, _| link.sender.presented.is_none().then_some("the sender's AS is unknown: add a [[router]] entry");
-    pub const RECEIVER_AS: Need =
-        |link, _| link.receiver.asn.is_none().then_some("the receiver's AS is unknown: add a [[router]] entry");
+    pub const SENDER_AS: Need = |direction, _| {
+        direction.sender.presented.is_none().then_some("the sender's AS is unknown: add a [[router]] entry")
+    };
+    pub const RECEIVER_AS: Need = |direction, _| {
+        direction.receiver.asn.is_none().then_some("the receiver's AS is unknown: add a [[router]] entry")
+    };
     pub const RECEIVER_OPEN: Need =
-        |link, _| link.receiver.open.is_none().then_some("the receiver's OPEN was not seen");
-    pub const SENDER_OPEN: Need = |link, _| link.sender.open.is_none().then_some("the sender's OPEN was not seen");
-    pub const NO_ROUTE_SERVER: Need = |link, _| link.is_from_route_server().then_some("the sender is a route server");
+        |direction, _| direction.receiver.open.is_none().then_some("the receiver's OPEN was not seen");
+    pub const SENDER_OPEN: Need =
+        |direction, _| direction.sender.open.is_none().then_some("the sender's OPEN was not seen");
+    pub const NO_ROUTE_SERVER: Need =
+        |direction, _| direction.is_from_route_server().then_some("the sender is a route server");
 }

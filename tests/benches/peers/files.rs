@@ -11,14 +11,14 @@ use serde_json::{Value, json};
 
 use crate::{Score, median, row};
 
-struct Cost {
-    seconds: f64,
-    mebibytes: f64,
-    out: String,
+pub struct Cost {
+    pub seconds: f64,
+    pub mebibytes: f64,
+    pub out: String,
 }
 
 /// The median CPU time, user and system, and the peak memory.
-fn cost(rounds: usize, command: &Command) -> Cost {
+pub fn cost(rounds: usize, command: &Command) -> Cost {
     let (scratch, mut samples) = (folder(), Vec::new());
     let [memory, out] = ["memory", "out"].map(|name| scratch.path().join(name));
     let used = || {

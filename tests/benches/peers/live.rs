@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use bgp_inspect_tests::build::{Tcp, keepalive, table, update};
 use bgp_inspect_tests::lab::{
-    CONFEDERATION, Pair, Process, Sensor, binary, folder, tool, transfer, wait_for, wait_until,
+    CONFEDERATION, Pair, Process, Sensor, binary, count, folder, tool, transfer, wait_for, wait_until,
 };
 use nix::sys::signal::Signal;
 
@@ -71,7 +71,7 @@ fn missed(sensor: &Sensor, sent: u64) -> u64 {
     if before == sent {
         assert_eq!(stats["findings"]["as-set"], sent / 1000);
     }
-    assert!(stats["kernel"]["updates"] == sent || stats["kernel"]["unscanned_bytes"] != 0, "{stats}");
+    assert!(stats["kernel"]["updates"] == sent || count(&stats["kernel"]["unscanned_bytes"]) > 0, "{stats}");
     sent - before
 }
 
@@ -135,7 +135,7 @@ fn sustained(bytes: &[u8]) {
         let pair = Pair::create();
         let sensor = Sensor::start(&pair.near, "-i eth0 --hook tc", CONFEDERATION);
         let seconds = transfer_tables(&pair, bytes, false, gigabits / rate);
-        let dropped = sensor.stats()["kernel"]["ring_drops"] != 0;
+        let dropped = count(&sensor.stats()["kernel"]["ring_drops"]) > 0;
         (!dropped && missed(&sensor, PEERS as u64 * u64::from(UPDATES)) == 0).then_some(seconds)
     };
     let rates = [6.0, 5.0, 4.0, 3.0, 2.5, 2.0, 1.5, 1.0, 0.5];

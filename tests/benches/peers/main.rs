@@ -2,6 +2,7 @@
 
 mod chart;
 mod files;
+mod growth;
 mod kernel;
 mod live;
 
@@ -32,10 +33,11 @@ fn main() {
         ("files", files::run),
         ("live", live::run),
         ("routes", files::routes),
+        ("growth", growth::run),
     ];
     assert!(
         asked.iter().all(|name| parts.iter().any(|(part, _)| part == name)),
-        "the parts are kernel, files, live and routes"
+        "the parts are kernel, files, live, routes and growth"
     );
     println!("| What | Result | Beside |\n| --- | --- | --- |");
     let mut scores = Vec::new();

@@ -24,6 +24,12 @@ pub fn of_type(records: &[Value], kind: &str) -> Vec<Value> {
     records.iter().filter(|record| record["type"] == kind).cloned().collect()
 }
 
+/// A counter's value. A comparison with a field that is missing would pass, so this fails instead.
+#[track_caller]
+pub fn count(field: &Value) -> u64 {
+    field.as_u64().expect("a counter")
+}
+
 /// The strings in a JSON list.
 pub fn strings(list: &Value) -> Vec<String> {
     list.as_array().into_iter().flatten().filter_map(Value::as_str).map(str::to_owned).collect()

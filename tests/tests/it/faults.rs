@@ -102,7 +102,7 @@ fn a_kill_in_the_middle_of_a_table_transfer_harms_nothing_and_invents_nothing() 
     let bytes = table(64500, 30_000, 3, |n| (n == 29_000).then_some("(65002)")).concat();
     transfer(&far, &near, &bytes[..700_001]);
     wait_until("the state file", || {
-        fs::read_to_string(state.path().join("state.json")).is_ok_and(|text| text.contains("192.0.2.1"))
+        fs::read(state.path().join("state.db-wal")).is_ok_and(|log| String::from_utf8_lossy(&log).contains("192.0.2.1"))
     });
     drop(first);
     transfer(&far, &near, &bytes[700_001..1_400_001]);
@@ -124,7 +124,7 @@ fn a_blocked_output_never_stops_inspection_and_a_closed_one_ends_the_run() {
     let stats = sensor.stats_after(120_000);
     assert!(
         stats["findings"][LEAK] == 120_000
-            && stats["sensor"]["output_drops"] != 0
+            && count(&stats["sensor"]["output_drops"]) > 0
             && sensor.alert("blind-output").is_some()
     );
     drop(reader);
@@ -145,7 +145,7 @@ fn a_full_disk_is_reported_and_inspection_goes_on() {
     let session = pair.session(OUTWARD);
     leak(&session);
     wait_until("the failures", || {
-        sensor.alert("blind-disk").is_some() && sensor.stats()["sensor"]["sinks"][0]["failures"] != 0
+        sensor.alert("blind-disk").is_some() && count(&sensor.stats()["sensor"]["sinks"][0]["failures"]) > 0
     });
     assert!(sensor.process.log().contains("No space left"));
     transfer(&session[0], &session[1], &update("64500 {1}").bytes());

@@ -33,7 +33,7 @@ fn a_recorded_leak_reads_as_the_interface_promises() {
     let file = fs::read(workspace().join("tests/fixtures/rs-client-leak.pcap")).unwrap();
     let text = inspect("scan 0 --asn 64500 --members 65001,65002", &[&file]);
     let expected = "error  confed-segment-external  192.0.2.2 (AS64500) → 192.0.2.3 (AS64496), external\n  path      (65002)\n  \
-        prefixes  198.51.100.0/24, 203.0.113.0/24\n  effect    192.0.2.3 treats these routes as withdrawn (RFC 5065 §5)\n";
+        prefixes  198.51.100.0/24, 203.0.113.0/24\n  effect    routes that 192.0.2.3 must treat as withdrawn (RFC 5065 §5)\n";
     assert!(text.code == 1 && text.out.starts_with(expected), "{}", text.out);
 
     let finding = inspect(&format!("{SCAN} 0"), &[&file]).records("finding").remove(0);

@@ -10,8 +10,10 @@ macro_rules! needs_root {
 }
 
 mod commands;
+mod evidence;
 mod faults;
 mod files;
+mod layout;
 mod old_kernel;
 mod packages;
 mod receivers;
@@ -20,6 +22,7 @@ mod scanner;
 mod service;
 mod sinks;
 mod snapshots;
+mod state;
 mod wire;
 
 /// What every file of tests uses.

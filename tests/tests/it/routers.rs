@@ -139,7 +139,7 @@ fn a_healthy_confederation_with_reflectors_and_a_route_server_raises_nothing() {
     }
     gobgp.wait_for_route("10.8.0.0/16");
     let stats = sensor.stats();
-    assert!(stats["findings"]["first-as-mismatch"] != 0 && stats["kernel"]["findings"] == json!({}), "{stats}");
+    assert!(count(&stats["findings"]["first-as-mismatch"]) > 0 && stats["kernel"]["findings"] == json!({}), "{stats}");
     sensor.stop();
     assert_eq!(sensor.findings(), [] as [Value; 0]);
 }

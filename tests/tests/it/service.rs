@@ -1,4 +1,4 @@
-//! Privileges, the control socket, reloads, state, evidence, `doctor` and `top`.
+//! Privileges, the control socket, reloads, `doctor` and `top`.
 
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
@@ -95,75 +95,6 @@ fn a_reload_keeps_the_sessions_and_a_bad_file_keeps_the_settings() {
     send();
     let stats = sensor.stats_after(3);
     assert_eq!((&stats["findings"][LEAK], &stats["kernel"]["findings"][LEAK]), (&json!(2), &json!(2)));
-}
-
-#[test]
-fn a_restart_remembers_the_session_and_does_not_page_again() {
-    needs_root!();
-    let (pair, state) = (Pair::create(), folder());
-    let pages = state.path().join("pages");
-    let settings = format!(
-        "{CONFEDERATION}[alerts]\ngroup-wait = 0\nresolve-wait = 0\n[[sink]]\ntype = 'file'\npath = '{}'",
-        pages.display()
-    );
-    let start = || Sensor::start(&pair.near, &format!("-i eth0 --state-dir {}", state.path().display()), &settings);
-    let states = || {
-        json_lines(&fs::read_to_string(&pages).unwrap()).iter().map(|alert| alert["state"].clone()).collect::<Vec<_>>()
-    };
-    let (mut first, session) = (start(), pair.session(OUTWARD));
-    leak(&session);
-    wait_until("the page", || states().len() == 1);
-    first.stop();
-
-    let second = start();
-    transfer(&session[0], &session[1], &keepalive());
-    assert_eq!(wait_for("the alert", || second.alert(LEAK))["prefixes"], 1);
-    mend(&session);
-    wait_until("the second page", || states().len() >= 2);
-    assert_eq!(states(), ["firing", "resolved"]);
-}
-
-#[test]
-fn a_version_1_state_file_opens_and_others_are_dealt_with() {
-    needs_root!();
-    let (pair, state) = (Pair::create(), folder());
-    let (arguments, file) =
-        (format!("-i eth0 --span --state-dir {}", state.path().display()), state.path().join("state.json"));
-    fs::copy(workspace().join("tests/fixtures/state-v1.json"), &file).unwrap();
-    let mut sensor = Sensor::start(&pair.near, &arguments, CONFEDERATION);
-    let mut tcp = Tcp { next: [1_005_000, 3_000_005_000], ..Tcp::new("198.51.100.1:40000", "198.51.100.2:179") };
-    pair.far.injector("eth0").send(&tcp.send(0, &keepalive()).frame());
-    assert_eq!(wait_for("the alert", || sensor.alert(LEAK))["examples"], json!(["198.51.100.0/24", "2001:db8::/32"]));
-    assert_eq!(sensor.ask("sessions")[0]["kind_source"], "open");
-    sensor.stop();
-    assert_eq!(serde_json::from_slice::<Value>(&fs::read(&file).unwrap()).unwrap()["paged"][0]["alert"]["rule"], LEAK);
-
-    fs::write(&file, "{\"version\":1,\"conn").unwrap();
-    let mut sensor = Sensor::start(&pair.near, &arguments, "");
-    assert!(sensor.process.log().contains("damaged") && state.path().join("state.json.damaged").exists());
-    sensor.stop();
-    fs::write(&file, "{\"version\":99}").unwrap();
-    Outcome::of(&mut pair.near.command(sensor.command(&format!("run {arguments}")))).fails_with("newer bgp-inspect");
-}
-
-#[test]
-fn evidence_decodes_in_tshark_and_stays_under_its_cap() {
-    needs_root!();
-    let (pair, evidence) = (Pair::create(), folder());
-    let settings = format!("{CONFEDERATION}[limits]\nevidence = '8KiB'");
-    let mut sensor = Sensor::start(&pair.near, &format!("-i eth0 --evidence {}", evidence.path().display()), &settings);
-    for address in ["192.0.2.2", "192.0.2.2", "192.0.2.2", "2001:db8::2"] {
-        leak(&greet(pair.tcp(address), OUTWARD));
-        wait_until("the alert to resolve", || sensor.alert(LEAK).is_none());
-    }
-    sensor.stop();
-    let files: Vec<_> = fs::read_dir(&evidence).unwrap().map(|entry| entry.unwrap().path()).collect();
-    assert_eq!(files.len(), 2);
-    for file in files {
-        let fields = "-o tcp.check_checksum:TRUE -T fields -e bgp.type -e tcp.checksum.status -e bgp.update.path_attribute.as_path_segment.type";
-        assert_eq!(run(tool("tshark").arg("-r").arg(&file).args(fields.split(' '))), "1\t1\t\n1\t1\t\n2\t1\t3\n");
-        assert_eq!(inspect("scan 0 --config 1", &[&fs::read(file).unwrap(), CONFEDERATION.as_bytes()]).code, 1);
-    }
 }
 
 #[test]

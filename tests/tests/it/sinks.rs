@@ -94,17 +94,40 @@ fn text_from_the_wire_stays_text_everywhere() {
 fn a_dead_or_stuck_sink_holds_up_nothing_and_a_rotated_file_is_let_go() {
     needs_root!();
     let pair = Pair::create();
-    let _never_answers = pair.near.enter(|| TcpListener::bind("127.0.0.1:8080")).unwrap();
+    let never_answers = pair.near.enter(|| TcpListener::bind("127.0.0.1:8080")).unwrap();
     let sinks = "[[sink]]\ntype = 'webhook'\nurl = 'http://127.0.0.1:8080/'\n[[sink]]\ntype = 'syslog'\naddress = 'tcp://127.0.0.1:9'\n\
         [[sink]]\ntype = 'file'\npath = 'alerts'\n[[sink]]\ntype = 'file'\npath = 'errors'\nmin-severity = 'error'";
     let (sensor, session) = (sensor_with(&pair, sinks), pair.session(OUTWARD));
     transfer(&session[0], &session[1], &update("64500").local_pref(1).bytes());
     wait_until("the page", || sensor.process.read("alerts").contains("firing"));
+    never_answers.set_nonblocking(true).unwrap();
+    let mut stuck = wait_for("the POST", || never_answers.accept().ok()).0;
     fs::rename(sensor.process.path("alerts"), sensor.process.path("alerts.1")).unwrap();
     sensor.process.signal(Signal::SIGHUP);
     mend(&session);
     wait_until("the next page", || sensor.process.read("alerts").contains("\"state\":\"resolved\""));
-    assert!(sensor.process.read("errors").is_empty() && sensor.stats()["sensor"]["sinks"][1]["failures"] != 0);
+    stuck.set_nonblocking(true).unwrap();
+    let unread = stuck.read_to_end(&mut Vec::new()).map_err(|error| error.kind());
+    assert_eq!(unread, Err(std::io::ErrorKind::WouldBlock), "both pages came while the first POST was still waiting");
+    assert!(sensor.process.read("errors").is_empty() && count(&sensor.stats()["sensor"]["sinks"][1]["failures"]) > 0);
+}
+
+#[test]
+fn slack_is_told_of_a_silence_as_a_silence() {
+    needs_root!();
+    let pair = Pair::create();
+    let slack = pair.near.enter(|| TcpListener::bind("127.0.0.1:8080")).unwrap();
+    let sink = "[[sink]]\ntype = 'slack'\nurl = 'http://127.0.0.1:8080/'\n";
+    let (sensor, session) = (sensor_with(&pair, sink), pair.session(OUTWARD));
+    let text = || serve(&slack, "200 OK")["text"].as_str().unwrap().to_owned();
+    leak(&session);
+    assert!(text().contains("\nerror confed-segment-external"));
+    sensor.reload(&format!("{CONFEDERATION}{PROMPT}{sink}[[silence]]\npeer = '192.0.2.2'"));
+    let text = text();
+    assert!(
+        text.contains("\nsilenced confed") && text.contains("still stands") && !text.contains("resolved"),
+        "{text}"
+    );
 }
 
 #[test]

@@ -73,7 +73,9 @@ fn a_running_sensor() {
         update("64500").prefixes(&["10.2.0.0/16"]),
     ];
     packets.extend(messages.map(|message| tcp.send(0, &message.bytes())));
-    packets.iter().for_each(|packet| mirror.send(&packet.frame()));
+    for packet in &packets {
+        mirror.send(&packet.frame());
+    }
     sensor.stats_after(3);
     let answers = ["alerts --all", "sessions", "stats"]
         .map(|question| both_formats(question, |arguments| Outcome::of(&mut sensor.command(arguments))));

@@ -64,7 +64,9 @@ fn the_kernel_stays_exact_while_the_agent_is_frozen_and_the_ring_overruns() {
         (&json!({"as-set": 40, LEAK: 1000}), &json!(2_000_040))
     );
     assert!(
-        stats["kernel"]["ring_drops"] != 0 && stats["gaps"] != 0 && stats["findings"].as_object().unwrap().len() == 2,
+        count(&stats["kernel"]["ring_drops"]) > 0
+            && count(&stats["gaps"]) > 0
+            && stats["findings"].as_object().unwrap().len() == 2,
         "{stats}"
     );
     assert!(
@@ -157,4 +159,38 @@ fn a_link_with_no_ethernet_header_is_watched_through_tc() {
     )
     .unwrap();
     assert_eq!(kernel.summary().unwrap().findings["as-set"], 1);
+}
+
+#[test]
+fn neighbours_that_share_a_link_local_address_are_told_apart_by_interface() {
+    needs_root!();
+    for hook in ["xdp", "tc"] {
+        let (router, neighbours) = (Namespace::create(), [(); 2].map(|()| Namespace::create()));
+        for (neighbour, link) in neighbours.iter().zip(["swp1", "swp2"]) {
+            neighbour.connect("eth0", &router, link);
+            neighbour.ip("address add fe80::1/64 dev eth0 nodad");
+            router.ip(&format!("address add fe80::2/64 dev {link} nodad"));
+        }
+        let sensor = Sensor::start(&router, &format!("-i swp1 -i swp2 --hook {hook}"), CONFEDERATION);
+        let listener = router.enter(|| std::net::TcpListener::bind("[::]:179")).unwrap();
+        let sessions = [0, 1].map(|index| {
+            let connect = || {
+                let scope = nix::net::if_::if_nametoindex("eth0").unwrap();
+                std::net::TcpStream::connect(std::net::SocketAddrV6::new("fe80::2".parse().unwrap(), 179, 0, scope))
+            };
+            let (far, asn) = (neighbours[index].enter(connect).unwrap(), 700 + index as u32);
+            let session = greet([far, listener.accept().unwrap().0], [asn, 64500]);
+            transfer(&session[0], &session[1], &update(&format!("{asn} {{1}}")).bytes());
+            session
+        });
+        let blamed = || {
+            sensor.ask("alerts").iter().map(|alert| json!([alert["interface"], alert["src_as"]])).collect::<Vec<_>>()
+        };
+        sensor.stats_after(2);
+        assert_eq!(blamed(), [json!(["swp1", 700]), json!(["swp2", 701])]);
+        transfer(&sessions[0][0], &sessions[0][1], &update("700").bytes());
+        sensor.stats_after(3);
+        assert_eq!(blamed(), [json!(["swp2", 701])]);
+        assert!(sensor.text("sessions").contains("external, interface swp1"));
+    }
 }

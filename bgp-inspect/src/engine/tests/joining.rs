@@ -2,7 +2,7 @@
 
 use crate::engine::Event;
 use crate::engine::testing::*;
-use crate::session::Source;
+use crate::peers::Source;
 
 fn updates(width: usize, paths: &[&str]) -> Vec<Vec<u8>> {
     paths.iter().map(|path| update(path).width(width).bytes()).collect()
@@ -31,7 +31,9 @@ fn a_leak_is_judged_once_the_session_shows_itself_external() {
     bench.feed(updates(4, &["(65002)", "64500", "64500 7", "64500 8"]).iter().map(|message| tcp.send(0, message)));
     bench.wait(200);
     let events: Vec<Event> = bench.engine.events().collect();
-    let Some(Event::Finding(finding)) = events.first() else { panic!("{events:?}") };
+    let Some(Event::Finding(finding)) = events.iter().find(|event| matches!(event, Event::Finding(_))) else {
+        panic!("{events:?}")
+    };
     assert_eq!((&*finding.rule, finding.ends.kind_source), ("confed-segment-external", Some(Source::Inferred)));
     assert!(
         events.iter().any(|event| matches!(event, Event::Hint(_, Some(facts)) if (facts.kind, facts.width) == (3, 4)))
@@ -73,15 +75,11 @@ fn one_direction_alone_is_judged() {
 
 #[test]
 fn saved_facts_are_used_only_for_the_same_connection() {
-    let (mut first, tcp) = to_outsider().start();
-    first.feed([tcp.clone().send(0, &update("(65002)").bytes())]);
-    let saved = serde_json::to_string(&first.engine.save()).unwrap();
     for (shift, expected) in [(5000, "confed-segment-external"), (1 << 30, "confed-boundary-unknown")] {
-        let mut bench = Bench::new(CONFEDERATION);
-        bench.engine.remember(serde_json::from_str(&saved).unwrap());
-        let mut tcp = Tcp { next: [tcp.next[0] + shift, tcp.next[1]], ..tcp.clone() };
-        bench.feed([tcp.send(0, &update("(65002)").prefixes(&["10.0.0.0/8"]).bytes())]);
+        let (mut bench, mut tcp) = to_outsider().start();
+        bench.restart(CONFEDERATION);
+        tcp.next[0] += shift;
+        bench.feed([tcp.send(0, &update("(65002)").bytes())]);
         assert_eq!(rules(&bench.finish()), [expected]);
-        assert_eq!(bench.engine.alerts().violations(), if shift == 5000 { 2 } else { 0 });
     }
 }

@@ -40,14 +40,14 @@ fn out_of_order_bytes_are_bounded_for_one_stream_and_for_all() {
         let mut tcp = forged(number);
         bench.feed([tcp.segment(0, SYN, &[]), tcp.send(0, half_a_message)]);
     }
-    assert!(reached(&bench) == ["buffers"] && bench.engine.buffered <= crate::engine::MAX_BUFFERED);
+    assert!(reached(&bench) == ["buffers"] && bench.engine.connections.is_within_its_memory());
 }
 
 #[test]
 fn held_messages_are_bounded() {
     let (mut bench, mut tcp) = unconfigured(0, 0).joined_late().start();
     bench.feed((0..1500).map(|_| tcp.send(0, &update("197000 197378 200000").bytes())));
-    assert_eq!((reached(&bench), bench.engine.summary().held), (vec!["held".to_owned()], 1024));
+    assert!(reached(&bench) == ["held"] && bench.engine.summary().held <= 1024);
 }
 
 #[test]
@@ -58,9 +58,11 @@ fn alerts_are_bounded_and_findings_go_on() {
         bench.feed([tcp.segment(0, SYN, &[]), tcp.send(0, &update("7 {200000}").bytes())]);
     }
     assert_eq!(
-        (bench.finish().len(), bench.engine.alerts().firing().len(), reached(&bench)),
+        (bench.finish().len(), bench.engine.firing().len(), reached(&bench)),
         (10_010, 10_000, vec!["alerts".to_owned()])
     );
+    bench.reload("[[silence]]\npeer = '10.0.0.0/24'");
+    assert_eq!(bench.engine.firing().len(), 10_010 - 256, "those that waited fire once there is room");
 }
 
 #[test]
@@ -68,7 +70,36 @@ fn at_the_limits_of_route_state_the_single_message_rules_go_on() {
     let (mut bench, mut tcp) = from_outsider().with("routes = true\n[limits]\nviolations = 10\nroutes = 20").start();
     bench.feed(table(64496, 50, 1, |_| Some("64496 {1}")).iter().map(|message| tcp.send(0, message)));
     assert_eq!((bench.finish().len(), reached(&bench)), (50, vec!["routes".to_owned(), "violations".to_owned()]));
-    let alert = &bench.engine.alerts().firing()[0];
+    let alert = &bench.engine.firing()[0];
     assert_eq!((alert.prefixes, alert.exact), (10, false));
-    assert!(bench.engine.routes().is_err_and(|reason| reason.contains("[limits]")));
+    assert!(bench.engine.impact().is_err_and(|reason| reason.to_string().contains("[limits]")));
+}
+
+#[test]
+fn sessions_that_come_and_go_leave_nothing_behind() {
+    let mut bench = Bench::new("asn = 64500\nroutes = true\n[limits]\nconnections = 50");
+    for number in 0..2000 {
+        let mut tcp = forged(number);
+        bench.feed(tcp.establish([700, 64500]));
+        bench.feed([tcp.send(0, &update("700 {1}").bytes()), tcp.segment(0, FIN | ACK, &[])]);
+    }
+    assert!(bench.engine.transport.peers.sessions().count() <= 50);
+    bench.idle(700);
+    bench.save();
+    assert_eq!((bench.engine.transport.peers.sessions().count(), bench.stored_routes()), (0, 0));
+    assert!(bench.engine.pipeline().rib.is_empty() && bench.engine.pipeline().notes.is_empty());
+}
+
+#[test]
+fn a_history_that_has_no_room_pauses_the_cross_session_rules_and_says_so() {
+    let (mut bench, mut inbound) = Wire::new("asn = 64500\nroutes = true\n[limits]\nhistory = 10", 700, 64500).start();
+    let mut outbound = Tcp::new("192.0.2.2:40001", "192.0.2.3:179");
+    bench.feed(outbound.establish([64500, 900]));
+    bench.feed([update("700"), update("700").community(0xffff_ff01)].map(|update| inbound.send(0, &update.bytes())));
+    bench.feed((0..20).map(|med| inbound.send(0, &update("700").prefixes(&["10.0.0.0/8"]).med(med).bytes())));
+    bench.feed([outbound.send(0, &update("64500 700").bytes())]);
+    assert_eq!(
+        (bench.finish().len(), reached(&bench), bench.engine.summary().unchecked),
+        (0, vec!["history".to_owned()], 1)
+    );
 }

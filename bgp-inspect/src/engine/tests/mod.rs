@@ -1,7 +1,12 @@
 //! The engine as a whole, on built streams.
 
 mod alerts;
+mod collectors;
 mod joining;
 mod limits;
+mod model;
+mod peers;
+mod restarts;
 mod routes;
+mod spread;
 mod streams;

@@ -1,8 +1,8 @@
 //! The decision process and the cost of rejecting sets.
 
 use crate::engine::testing::*;
-use crate::routes::decision::Ranking;
-use crate::routes::impact::Outcome;
+use crate::rib::decision::Ranking;
+use crate::rib::impact::Outcome;
 
 /// The router 192.0.2.100 in member AS 65001, and what its neighbours 192.0.2.1 and up send it.
 fn router(neighbours: &[(u32, Vec<Update>)]) -> Bench {
@@ -16,9 +16,8 @@ fn router(neighbours: &[(u32, Vec<Update>)]) -> Bench {
 }
 
 fn rank(neighbours: &[(u32, Update)]) -> Ranking {
-    let mut bench = router(&neighbours.iter().map(|(asn, update)| (*asn, vec![update.clone()])).collect::<Vec<_>>());
-    let routes = bench.engine.routes().unwrap();
-    routes.rank("198.51.100.0/24".parse().unwrap(), |rule| crate::rules::RuleIndex(rule).rule().id).remove(0)
+    let bench = router(&neighbours.iter().map(|(asn, update)| (*asn, vec![update.clone()])).collect::<Vec<_>>());
+    bench.engine.rank("198.51.100.0/24".parse().unwrap()).unwrap().remove(0)
 }
 
 #[track_caller]
@@ -68,7 +67,7 @@ fn impact_tells_other_paths_from_covers_from_losses() {
     let sets = update("700 {1,2}").prefixes(&["10.1.0.0/16", "10.2.0.0/16", "172.16.0.0/12", "2001:db8::/32"]);
     let clean = update("800").prefixes(&["10.1.0.0/16", "10.0.0.0/8", "0.0.0.0/0", "2001:db8:1::/48"]);
     let looped = update("800 64500").prefixes(&["2001:db8::/32"]);
-    let impacts = router(&[(700, vec![sets]), (800, vec![clean, looped])]).engine.routes().unwrap().impact();
+    let impacts = router(&[(700, vec![sets]), (800, vec![clean, looped])]).engine.impact().unwrap();
     let outcomes: Vec<_> = impacts.iter().map(|impact| (impact.outcome, impact.default_only)).collect();
     assert_eq!(
         outcomes,
@@ -86,7 +85,7 @@ fn a_table_is_complete_only_from_open_to_end_of_rib_with_no_gap() {
         bench.feed([tcp.send(0, &update("64496 {200000}").bytes())]);
         bench.feed(finished.then(|| tcp.send(0, &end_of_rib().bytes())));
         bench.finish();
-        assert_eq!(bench.engine.routes().unwrap().impact()[0].complete, !late && gap == 0 && finished);
+        assert_eq!(bench.engine.impact().unwrap()[0].complete, !late && gap == 0 && finished);
     }
 }
 

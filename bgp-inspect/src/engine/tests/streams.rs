@@ -2,8 +2,8 @@
 
 use fastrand::Rng;
 
-use crate::alerts::Finding;
 use crate::engine::testing::*;
+use crate::rules::Finding;
 
 fn essence(findings: Vec<Finding>) -> Vec<String> {
     let mut found: Vec<_> =
@@ -189,6 +189,6 @@ fn one_forged_segment_does_not_blind_us() {
             bench.wait(200);
             assert_eq!(rules(&bench.findings()), ["confed-segment-external"], "{flags} {ahead} {size}");
         }
-        assert!(bench.engine.alerts().firing().iter().any(|alert| alert.prefixes == 1));
+        assert!(bench.engine.firing().iter().any(|alert| alert.prefixes == 1));
     }
 }

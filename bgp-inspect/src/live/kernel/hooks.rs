@@ -11,7 +11,7 @@ use aya::programs::{LinkOrder, SchedClassifier, TcAttachType, Xdp, XdpMode};
 
 use super::netlink::{self, Link};
 use super::{Kernel, TC, TC_IP, XDP};
-use crate::config::{Hook, Sensor};
+use crate::config::{Hook, SensorSettings};
 use crate::engine::report::InterfaceSummary;
 use crate::words::join;
 
@@ -36,7 +36,7 @@ pub fn find(name: &str) -> Result<Link> {
 }
 
 /// The ingress hook for a link, and why.
-pub fn choose(name: &str, link: &Link, sensor: &Sensor) -> Result<(Hook, String)> {
+pub fn choose(name: &str, link: &Link, sensor: &SensorSettings) -> Result<(Hook, String)> {
     let driver = netlink::driver(name).unwrap_or_else(|| "its driver".to_owned());
     if !has_tcx() && !sensor.span && netlink::has_ingress_qdisc(link.index) {
         bail!("{name} has an `ingress` qdisc, which keeps this kernel from showing egress: replace it with `clsact`");
@@ -80,7 +80,7 @@ impl Drop for Attachment {
     }
 }
 
-struct Interface {
+struct Watched {
     name: String,
     attachment: Option<Attachment>,
     /// Why we see nothing on it, if we do not.
@@ -88,18 +88,18 @@ struct Interface {
 }
 
 pub struct Hooks {
-    interfaces: Vec<Interface>,
-    sensor: Sensor,
+    interfaces: Vec<Watched>,
+    sensor: SensorSettings,
     packet_socket: Option<OwnedFd>,
 }
 
 impl Hooks {
-    pub fn attach(kernel: &mut Kernel, sensor: &Sensor) -> Result<Self> {
+    pub fn attach(kernel: &mut Kernel, sensor: &SensorSettings) -> Result<Self> {
         let packet_socket = sensor.span.then(netlink::packet_socket).flatten();
         let mut hooks = Self { interfaces: Vec::new(), sensor: sensor.clone(), packet_socket };
         for name in &sensor.interfaces {
             let attachment = Some(hooks.attach_one(kernel, name)?);
-            hooks.interfaces.push(Interface { name: name.clone(), attachment, problem: None });
+            hooks.interfaces.push(Watched { name: name.clone(), attachment, problem: None });
         }
         Ok(hooks)
     }
@@ -187,9 +187,8 @@ impl Hooks {
     }
 
     pub fn summary(&self) -> Vec<InterfaceSummary> {
-        let hook = |interface: &Interface| {
-            interface.attachment.as_ref().map(|attachment| hook_name(attachment.hook).to_owned())
-        };
+        let hook =
+            |interface: &Watched| interface.attachment.as_ref().map(|attachment| hook_name(attachment.hook).to_owned());
         self.interfaces
             .iter()
             .map(|interface| InterfaceSummary { name: interface.name.clone(), hook: hook(interface) })

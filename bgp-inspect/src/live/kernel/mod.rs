@@ -9,7 +9,7 @@ use aya::maps::lpm_trie::Key as Subnet;
 use aya::maps::{Array, HashMap, LpmTrie, Map, MapData, PerCpuArray, RingBuf};
 use aya::programs::{Program, ProgramError};
 use aya::{Ebpf, EbpfLoader};
-use bgp_inspect_ebpf::maps::{Connection, Counters, Facts, Key, Settings, flow};
+use bgp_inspect_ebpf::maps::{Counters, Facts, FlowPair, Key, Settings, flow};
 use bgp_inspect_ebpf::session::{Offer, RULES};
 use ipnet::IpNet;
 
@@ -51,7 +51,7 @@ pub struct Kernel {
     members: HashMap<MapData, u32, u8>,
     routers: LpmTrie<MapData, [u8; 16], Offer>,
     hints: HashMap<MapData, Key, Facts>,
-    connections: HashMap<MapData, Key, Connection>,
+    connections: HashMap<MapData, Key, FlowPair>,
     counters: PerCpuArray<MapData, Counters>,
     generation: u32,
 }
@@ -115,7 +115,7 @@ impl Kernel {
             self.members.insert(member.0, 1, 0)?;
         }
         let mut wanted = foldhash::HashSet::default();
-        for router in &config.routers {
+        for router in config.routers.entries() {
             let width = router.four_octet_as.map_or(0, |four| if four { 4 } else { 2 });
             for net in &router.addresses {
                 let (length, address) = match net {

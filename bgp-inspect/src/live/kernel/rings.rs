@@ -1,7 +1,7 @@
 //! Reads the two rings' records in place.
 
 use aya::maps::{MapData, RingBuf};
-use bgp_inspect_ebpf::maps::{Flag, Key, Record};
+use bgp_inspect_ebpf::maps::{Flag, Key, SegmentHeader};
 use bytes::Buf;
 
 pub struct Rings {
@@ -22,16 +22,14 @@ fn key(bytes: &mut &[u8]) -> Key {
 impl Rings {
     /// Hands on up to `limit` records with their payloads, and returns how many there were.
     #[inline]
-    pub fn read_bytes(&mut self, limit: usize, mut each: impl FnMut(&Record, &[u8])) -> usize {
+    pub fn read_bytes(&mut self, limit: usize, mut each: impl FnMut(&SegmentHeader, &[u8])) -> usize {
         for count in 0..limit {
             let Some(item) = self.bytes.next() else { return count };
-            if let Some((mut head, payload)) = item.split_at_checked(size_of::<Record>()) {
+            if let Some((mut head, payload)) = item.split_at_checked(size_of::<SegmentHeader>()) {
                 let (time, key) = (head.get_u64_ne(), key(&mut head));
-                let [seq, ack, missing] = [(); 3].map(|()| head.get_u32_ne());
-                each(
-                    &Record { time, key, seq, ack, missing, side: head.get_u16_ne(), flags: head.get_u16_ne() },
-                    payload,
-                );
+                let [seq, ack, interface] = [(); 3].map(|()| head.get_u32_ne());
+                let (missing, side, flags) = (head.get_u16_ne(), head.get_u8(), head.get_u8());
+                each(&SegmentHeader { time, key, seq, ack, interface, missing, side, flags }, payload);
             }
         }
         limit
@@ -41,7 +39,9 @@ impl Rings {
         let item = self.flags.next()?;
         let mut bytes = item.get(..size_of::<Flag>())?;
         let (time, key) = (bytes.get_u64_ne(), key(&mut bytes));
-        let [seq, side, rule, kind, own, peer] = [(); 6].map(|()| bytes.get_u32_ne());
-        Some(Flag { time, key, seq, side, rule, kind, asns: [own, peer] })
+        let [seq, interface] = [(); 2].map(|()| bytes.get_u32_ne());
+        let [side, rule] = [(); 2].map(|()| bytes.get_u16_ne());
+        let [kind, own, peer] = [(); 3].map(|()| bytes.get_u32_ne());
+        Some(Flag { time, key, seq, interface, side, rule, kind, asns: [own, peer] })
     }
 }

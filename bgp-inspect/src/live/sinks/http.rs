@@ -68,8 +68,8 @@ pub fn slack(url: &Url, alerts: &[Alert]) -> Result<(), Failure> {
 /// The labels name the alert, so they hold nothing that can change while it fires.
 fn labels(alert: &Alert) -> Map<String, Value> {
     let ends = alert
-        .ends
-        .iter()
+        .ends()
+        .into_iter()
         .flat_map(|ends| [("src", ends.src.to_string()), ("dst", ends.dst.to_string()), ("scope", ends.scope())]);
     let labels = [
         ("alertname", alert.rule.to_string()),
@@ -77,7 +77,7 @@ fn labels(alert: &Alert) -> Map<String, Value> {
         ("severity", alert.severity.to_string()),
         ("job", "bgp-inspect".to_owned()),
         ("sensor", host_name()),
-        ("interface", alert.interface.clone().unwrap_or_default()),
+        ("interface", alert.interface().unwrap_or_default().to_owned()),
     ];
     labels
         .into_iter()
@@ -95,6 +95,7 @@ pub fn alertmanager(url: &Url, alerts: &[Alert]) -> Result<(), Failure> {
         let end = alert.resolved.map_or(now + RESEND * 8, |resolved| resolved.min(now));
         let annotations = json!({
             "summary": alert.headline(), "reference": alert.reference,
+            "resolved_by": alert.resolved_by.map_or(json!(""), |cause| json!(cause)),
             "prefixes": alert.prefixes.to_string(), "examples": join(&alert.examples, ", "),
         });
         json!({ "labels": labels(alert), "annotations": annotations, "startsAt": alert.first.min(end).min(now), "endsAt": end })

@@ -9,7 +9,7 @@ use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 
 use super::{TIMEOUT, host_name};
-use crate::alerts::{Alert, State};
+use crate::alerts::{Alert, AlertState};
 use crate::config::Severity;
 use crate::output::{Record, json_line};
 use crate::time::Time;
@@ -32,7 +32,7 @@ pub fn append(path: &Path, alerts: &[Alert]) -> io::Result<()> {
 
 fn priority(alert: &Alert) -> u8 {
     match (alert.state, alert.severity) {
-        (State::Resolved, _) => 5,
+        (AlertState::Resolved, _) => 5,
         (_, Severity::Error) => 3,
         (_, Severity::Warning) => 4,
         (_, Severity::Info) => 6,
@@ -40,7 +40,7 @@ fn priority(alert: &Alert) -> u8 {
 }
 
 fn state(alert: &Alert) -> &'static str {
-    if alert.state == State::Firing { "firing" } else { "resolved" }
+    if alert.state == AlertState::Firing { "firing" } else { "resolved" }
 }
 
 /// RFC 5424. The text is kept to ASCII, which needs no byte-order mark and survives every relay.
@@ -59,8 +59,10 @@ pub fn syslog(alert: &Alert) -> String {
 
 /// journald's native protocol.
 pub fn journal(alert: &Alert) -> String {
-    let ends =
-        alert.ends.iter().flat_map(|ends| [("BGP_SRC", ends.src.to_string()), ("BGP_DST", ends.dst.to_string())]);
+    let ends = alert
+        .ends()
+        .into_iter()
+        .flat_map(|ends| [("BGP_SRC", ends.src.to_string()), ("BGP_DST", ends.dst.to_string())]);
     let fields = [
         ("MESSAGE", alert.headline()),
         ("PRIORITY", priority(alert).to_string()),

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use crate::alerts::{Alert, State};
+use crate::alerts::{Alert, AlertState};
 use crate::config::{Destination, Sink};
 use crate::engine::report::SinkSummary;
 use crate::time::Time;
@@ -154,7 +154,7 @@ impl Channel {
             }
             if retry.is_none() {
                 outbox.dropped += batch.drain(..).count() as u64;
-                active.retain(|_, alert: &mut Alert| alert.state == State::Firing);
+                active.retain(|_, alert: &mut Alert| alert.state == AlertState::Firing);
             }
             drop(outbox);
             self.signal.notify_all();
@@ -208,7 +208,7 @@ impl Sinks {
     }
 
     pub fn send(&self, mut alerts: Vec<Alert>) {
-        for alert in alerts.iter_mut().filter(|alert| alert.state == State::Resolved) {
+        for alert in alerts.iter_mut().filter(|alert| alert.state == AlertState::Resolved) {
             alert.resolved.get_or_insert_with(Time::now);
         }
         self.channels.iter().for_each(|channel| channel.push(&alerts));

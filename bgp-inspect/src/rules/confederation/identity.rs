@@ -22,17 +22,19 @@ pub static CONFED_OPEN_MISMATCH: Rule = Rule {
     },
 };
 
-fn confed_open_mismatch(opening: &Opening<'_>, say: Say) -> Option<Hit> {
-    let Opening { config, link, open, .. } = opening;
-    let (identifier, peer) = (config.asn?, link.receiver.asn()?);
+fn confed_open_mismatch(opening: &Opening<'_>, detail: Detail) -> Option<Hit> {
+    let Opening { config, direction, open, .. } = opening;
+    let (identifier, peer) = (config.asn?, direction.receiver.asn()?);
     if open.asn == identifier {
-        let own = link.sender.asn().unwrap_or(identifier);
+        let own = direction.sender.asn().unwrap_or(identifier);
         let wrong = config.is_member(peer) && peer != identifier && (own != identifier || !config.is_member(own));
-        wrong.then(|| hit!(say, "it opened with the confederation identifier {identifier} to the member {peer}"))
+        wrong.then(|| hit!(detail, "it opened with the confederation identifier {identifier} to the member {peer}"))
     } else {
         // A neighbour that shows the identifier is one of ours, and its own OPEN is the wrong one.
         let wrong = config.is_member(open.asn) && !config.is_member(peer) && peer != identifier;
-        wrong.then(|| hit!(say, "it opened with the member {} to the outsider {peer}, not with {identifier}", open.asn))
+        wrong.then(|| {
+            hit!(detail, "it opened with the member {} to the outsider {peer}, not with {identifier}", open.asn)
+        })
     }
 }
 
@@ -56,11 +58,11 @@ pub static CONFED_MEMBER_LEAK: Rule = Rule {
     },
 };
 
-fn confed_member_leak(subject: &Subject<'_>, say: Say) -> Option<Hit> {
+fn confed_member_leak(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
     let config = subject.config;
-    let mut numbers = subject.path.filter(|_| subject.is_ours())?.public().flat_map(Segment::asns);
+    let mut numbers = subject.path.filter(|_| subject.is_ours())?.public().flat_map(PathSegment::asns);
     let member = numbers.find(|asn| config.is_member(*asn) && Some(*asn) != config.asn)?;
-    Some(hit!(say, "the member {member} is visible outside the confederation"))
+    Some(hit!(detail, "the member {member} is visible outside the confederation"))
 }
 
 pub static CONFED_ID_NOT_FIRST: Rule = Rule {
@@ -82,13 +84,13 @@ pub static CONFED_ID_NOT_FIRST: Rule = Rule {
     },
 };
 
-fn confed_id_not_first(subject: &Subject<'_>, say: Say) -> Option<Hit> {
+fn confed_id_not_first(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
     let (path, identifier) = (subject.path?, subject.config.asn?);
     let first = path.leading(SegmentType::Sequence);
     // A leading confederation segment or member number is a leak, and is reported as that.
     let leak = path.has_confed() || first.is_some_and(|asn| subject.config.is_member(asn));
     (first != Some(identifier) && !leak && subject.is_ours())
-        .then(|| hit!(say, "the path does not begin with {identifier}"))
+        .then(|| hit!(detail, "the path does not begin with {identifier}"))
 }
 
 #[cfg(test)]

@@ -21,10 +21,10 @@ pub static CONFED_FIRST_AS_MISMATCH: Rule = Rule {
     },
 };
 
-fn confed_first_as_mismatch(subject: &Subject<'_>, say: Say) -> Option<Hit> {
-    let (first, sender) = (subject.path?.leading(SegmentType::ConfedSequence)?, subject.link.sender.presented?);
+fn confed_first_as_mismatch(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+    let (first, sender) = (subject.path?.leading(SegmentType::ConfedSequence)?, subject.direction.sender.presented?);
     let stands_in = first == Asn::TRANS && sender.0 > 0xffff;
-    (first != sender && !stands_in).then(|| hit!(say, "the path begins with {first}, but the sender is {sender}"))
+    (first != sender && !stands_in).then(|| hit!(detail, "the path begins with {first}, but the sender is {sender}"))
 }
 
 pub static CONFED_SEGMENT_MISPLACED: Rule = Rule {
@@ -47,10 +47,11 @@ pub static CONFED_SEGMENT_MISPLACED: Rule = Rule {
     },
 };
 
-fn confed_segment_misplaced(subject: &Subject<'_>, say: Say) -> Option<Hit> {
+fn confed_segment_misplaced(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
     let mut after_the_lead = subject.as_path?.segments().skip_while(|segment| segment.kind.is_confed());
     let misplaced = after_the_lead.any(|segment| segment.kind.is_confed());
-    misplaced.then(|| hit!(say, "a confederation segment follows an ordinary one; RFC 3065 routers fail to strip it"))
+    misplaced
+        .then(|| hit!(detail, "a confederation segment follows an ordinary one; RFC 3065 routers fail to strip it"))
 }
 
 pub static CONFED_UNKNOWN_MEMBER: Rule = Rule {
@@ -73,14 +74,14 @@ pub static CONFED_UNKNOWN_MEMBER: Rule = Rule {
     },
 };
 
-fn confed_unknown_member(subject: &Subject<'_>, say: Say) -> Option<Hit> {
+fn confed_unknown_member(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
     let config = subject.config;
-    let mut numbers = subject.path.filter(|_| subject.is_ours())?.confed().flat_map(Segment::asns);
+    let mut numbers = subject.path.filter(|_| subject.is_ours())?.confed().flat_map(PathSegment::asns);
     let stranger = numbers.find(|asn| !config.is_member(*asn) && *asn != Asn::TRANS)?;
     Some(if Some(stranger) == config.asn {
-        hit!(say, "a confederation segment holds the identifier {stranger}, as the obsolete RFC 3065 §6.1 asked")
+        hit!(detail, "a confederation segment holds the identifier {stranger}, as the obsolete RFC 3065 §6.1 asked")
     } else {
-        hit!(say, "a confederation segment holds {stranger}, which is not in `members`")
+        hit!(detail, "a confederation segment holds {stranger}, which is not in `members`")
     })
 }
 
@@ -107,9 +108,9 @@ pub static CONFED_SEGMENT_WITHOUT_CONFED: Rule = Rule {
 const NO_CONFEDERATION: Need =
     |_, config| (config.asn.is_none() || !config.members.is_empty()).then_some("it is for an `asn` with no `members`");
 
-fn confed_segment_without_confed(subject: &Subject<'_>, say: Say) -> Option<Hit> {
+fn confed_segment_without_confed(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
     let asn = subject.config.asn.filter(|_| subject.as_path.is_some_and(AsPath::has_confed))?;
-    Some(hit!(say, "the path has a confederation segment, but {asn} has no `members`"))
+    Some(hit!(detail, "the path has a confederation segment, but {asn} has no `members`"))
 }
 
 #[cfg(test)]
@@ -132,7 +133,7 @@ mod tests {
     #[test]
     fn confed_unknown_member() {
         between_members().raises(update("(65001 65099)"), &["confed-unknown-member"]);
-        assert!(between_members().finding(update("(65001 64500)")).message.contains("RFC 3065 §6.1"));
+        assert!(between_members().findings(&[update("(65001 64500)").bytes()])[0].message.contains("RFC 3065 §6.1"));
         between_members().raises(update("(65001 65003) 65099"), &[]);
     }
 

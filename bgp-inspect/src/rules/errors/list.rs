@@ -35,12 +35,12 @@ pub static ATTRIBUTE_FLAGS_INVALID: Rule = Rule {
     },
 };
 
-fn attribute_flags_invalid(subject: &Subject<'_>, say: Say) -> Option<Hit> {
+fn attribute_flags_invalid(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
     // RFC 7311 §3.2 makes its own rule for AIGP.
     let action = |code: u8| if code == AIGP { Action::AttributeDiscard } else { usual_action(subject, code) };
     let wrong = first_copies(subject).filter(|found| found.form().is_some() && !found.flags_fit());
     let Attribute { flags, code, .. } = wrong.max_by_key(|found| action(found.code))?;
-    Some(hit!(say, "{} has the flags {flags:#04x}", name(code)).acting(action(code)))
+    Some(hit!(detail, "{} has the flags {flags:#04x}", name(code)).acting(action(code)))
 }
 
 pub static ATTRIBUTE_DUPLICATE: Rule = Rule {
@@ -62,11 +62,11 @@ pub static ATTRIBUTE_DUPLICATE: Rule = Rule {
     },
 };
 
-fn attribute_duplicate(subject: &Subject<'_>, say: Say) -> Option<Hit> {
+fn attribute_duplicate(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
     let repeats = subject.update.attributes().filter_map(|(attribute, repeated)| repeated.then_some(attribute.code));
     let code = repeats.max_by_key(|code| carries_prefixes(*code))?;
     let action = if carries_prefixes(code) { Action::SessionReset } else { Action::AttributeDiscard };
-    Some(hit!(say, "{} appears twice", name(code)).acting(action))
+    Some(hit!(detail, "{} appears twice", name(code)).acting(action))
 }
 
 pub static ATTRIBUTE_MISSING: Rule = Rule {
@@ -87,11 +87,11 @@ pub static ATTRIBUTE_MISSING: Rule = Rule {
     },
 };
 
-fn attribute_missing(subject: &Subject<'_>, say: Say) -> Option<Hit> {
+fn attribute_missing(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
     let update = subject.update;
     let required = [(ORIGIN, true), (AS_PATH, !update.has(BGPSEC_PATH)), (NEXT_HOP, !update.nlri.is_empty())];
     let (code, _) = required.into_iter().find(|(code, needed)| *needed && subject.lacks(*code))?;
-    Some(hit!(say, "the announcement has no {}", name(code)))
+    Some(hit!(detail, "the announcement has no {}", name(code)))
 }
 
 pub static ATTRIBUTE_UNKNOWN_WELL_KNOWN: Rule = Rule {
@@ -112,9 +112,9 @@ pub static ATTRIBUTE_UNKNOWN_WELL_KNOWN: Rule = Rule {
     },
 };
 
-fn attribute_unknown_well_known(subject: &Subject<'_>, say: Say) -> Option<Hit> {
+fn attribute_unknown_well_known(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
     let found = first_copies(subject).find(|found| found.form().is_none() && !found.flags_fit())?;
-    Some(hit!(say, "attribute {} is unknown and not optional", found.code))
+    Some(hit!(detail, "attribute {} is unknown and not optional", found.code))
 }
 
 #[cfg(test)]

@@ -24,8 +24,8 @@ pub static AS_PATH_MALFORMED: Rule = Rule {
     },
 };
 
-fn as_path_malformed(subject: &Subject<'_>, say: Say) -> Option<Hit> {
-    subject.malformed.map(|fault| hit!(say, "AS_PATH has {fault}"))
+fn as_path_malformed(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+    subject.malformed.map(|fault| hit!(detail, "AS_PATH has {fault}"))
 }
 
 pub static UPDATE_MALFORMED: Rule = Rule {
@@ -47,14 +47,14 @@ pub static UPDATE_MALFORMED: Rule = Rule {
     },
 };
 
-fn update_malformed(subject: &Subject<'_>, say: Say) -> Option<Hit> {
+fn update_malformed(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
     Some(match subject.update.overrun? {
-        Overrun::WithdrawnRoutes => hit!(say, "the withdrawn routes run past the message"),
-        Overrun::AttributeList => hit!(say, "the attributes run past the message"),
+        Overrun::WithdrawnRoutes => hit!(detail, "the withdrawn routes run past the message"),
+        Overrun::AttributeList => hit!(detail, "the attributes run past the message"),
         Overrun::Attribute => {
             // RFC 7606 §5.2: with no routes in sight, there is nothing to withdraw.
             let action = if subject.update.announces() { Action::TreatAsWithdraw } else { Action::SessionReset };
-            hit!(say, "an attribute runs past the attribute list").acting(action)
+            hit!(detail, "an attribute runs past the attribute list").acting(action)
         }
     })
 }
@@ -77,9 +77,9 @@ pub static NLRI_MALFORMED: Rule = Rule {
     },
 };
 
-fn nlri_malformed(subject: &Subject<'_>, say: Say) -> Option<Hit> {
+fn nlri_malformed(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
     let block = subject.blocks.iter().flatten().find(|block| block.malformed)?;
-    Some(hit!(say, "a prefix in {} is too long or runs past its field", block.family))
+    Some(hit!(detail, "a prefix in {} is too long or runs past its field", block.family))
 }
 
 #[cfg(test)]

@@ -31,7 +31,7 @@ pub static ATTRIBUTE_MALFORMED: Rule = Rule {
 fn is_malformed(subject: &Subject<'_>, found: &Attribute<'_>) -> bool {
     match found.code {
         // Another AS has these discarded unread, and other rules report them.
-        LOCAL_PREF | ORIGINATOR_ID | CLUSTER_LIST if subject.link.kind == External => false,
+        LOCAL_PREF | ORIGINATOR_ID | CLUSTER_LIST if subject.direction.kind == External => false,
         _ if !found.length_fits() => true,
         ORIGIN => found.value[0] > 2,
         AGGREGATOR => {
@@ -48,7 +48,7 @@ fn is_malformed(subject: &Subject<'_>, found: &Attribute<'_>) -> bool {
     }
 }
 
-fn attribute_malformed(subject: &Subject<'_>, say: Say) -> Option<Hit> {
+fn attribute_malformed(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
     let action = |code: u8| match code {
         ATOMIC_AGGREGATE | AGGREGATOR | AS4_PATH | AS4_AGGREGATOR => Action::AttributeDiscard,
         code => usual_action(subject, code),
@@ -56,7 +56,9 @@ fn attribute_malformed(subject: &Subject<'_>, say: Say) -> Option<Hit> {
     let worst =
         first_copies(subject).filter(|found| is_malformed(subject, found)).max_by_key(|found| action(found.code))?;
     let fault = if worst.length_fits() && worst.code != AGGREGATOR { "value" } else { "length" };
-    Some(hit!(say, "{} has a bad {fault} ({} bytes)", name(worst.code), worst.value.len()).acting(action(worst.code)))
+    Some(
+        hit!(detail, "{} has a bad {fault} ({} bytes)", name(worst.code), worst.value.len()).acting(action(worst.code)),
+    )
 }
 
 pub static NEXT_HOP_INVALID: Rule = Rule {
@@ -85,7 +87,7 @@ fn is_host(address: IpAddr, subject: &Subject<'_>) -> bool {
         IpAddr::V4(address) => matches!(address.octets()[0], 0 | 224..),
         IpAddr::V6(address) => address.is_unspecified() || address.is_multicast(),
     };
-    !special && (!address.is_loopback() || subject.link.sender.address.is_loopback())
+    !special && (!address.is_loopback() || subject.direction.sender.address.is_loopback())
 }
 
 /// IPv4 routes may have an IPv6 next hop (RFC 8950 §3), which older VPN speakers send with no distinguisher.
@@ -96,17 +98,17 @@ fn length_suits(reach: &Reach<'_>) -> bool {
     )
 }
 
-fn next_hop_invalid(subject: &Subject<'_>, say: Say) -> Option<Hit> {
+fn next_hop_invalid(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
     let update = subject.update;
     let reach = update.reach.filter(|reach| reach.family.has_prefixes() && !reach.nlri.is_empty());
     if let Some(reach) = reach.filter(|reach| !length_suits(reach)) {
-        let hit = hit!(say, "a next hop of {} bytes does not suit {}", reach.next_hop.len(), reach.family);
+        let hit = hit!(detail, "a next hop of {} bytes does not suit {}", reach.next_hop.len(), reach.family);
         return Some(hit.acting(Action::SessionReset));
     }
     let classic = update.word(NEXT_HOP).filter(|_| !update.nlri.is_empty()).map(|bits| IpAddr::V4(bits.into()));
     let bad = |address: &IpAddr| !is_host(*address, subject);
     let address = classic.filter(bad).or_else(|| reach?.address().filter(bad))?;
-    Some(hit!(say, "the next hop {address} is not a host address"))
+    Some(hit!(detail, "the next hop {address} is not a host address"))
 }
 
 #[cfg(test)]

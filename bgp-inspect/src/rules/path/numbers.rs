@@ -24,11 +24,13 @@ pub static AS_LOOP: Rule = Rule {
     },
 };
 
-fn as_loop(subject: &Subject<'_>, say: Say) -> Option<Hit> {
-    let (own, public) = (subject.link.receiver.asn()?, subject.link.receiver.public?);
-    let expected = |segment: &Segment<'_>| if segment.kind.is_confed() { own } else { public };
-    let segment = subject.path?.segments().find(|segment| segment.holds(expected(segment)))?;
-    Some(hit!(say, "the path already holds the receiver's {}", expected(&segment)))
+fn as_loop(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+    let (own, public) = (subject.direction.receiver.asn()?, subject.direction.receiver.public?);
+    let looped = |segment: PathSegment<'_>| {
+        if segment.kind.is_confed() && segment.holds(own) { Some(own) } else { segment.holds(public).then_some(public) }
+    };
+    let asn = subject.path?.segments().find_map(looped)?;
+    Some(hit!(detail, "the path already holds the receiver's {asn}"))
 }
 
 pub static AS_ZERO: Rule = Rule {
@@ -50,17 +52,17 @@ pub static AS_ZERO: Rule = Rule {
     },
 };
 
-fn as_zero(subject: &Subject<'_>, say: Say) -> Option<Hit> {
+fn as_zero(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
     let update = subject.update;
     if subject.as_path.is_some_and(|path| path.holds(Asn(0))) {
-        return Some(hit!(say, "AS_PATH holds AS 0"));
+        return Some(hit!(detail, "AS_PATH holds AS 0"));
     }
     let holds_zero = |code: &u8| match *code {
         AS4_PATH => update.as4_path().is_some_and(|path| path.is_ok_and(|path| path.holds(Asn(0)))),
         code => update.aggregator_in(code).is_some_and(|aggregator| aggregator.asn == Asn(0)),
     };
     let code = [AGGREGATOR, AS4_PATH, AS4_AGGREGATOR].into_iter().filter(|code| update.has(*code)).find(holds_zero)?;
-    Some(hit!(say, "{} holds AS 0", name(code)).acting(Action::AttributeDiscard))
+    Some(hit!(detail, "{} holds AS 0", name(code)).acting(Action::AttributeDiscard))
 }
 
 pub static FIRST_AS_MISMATCH: Rule = Rule {
@@ -81,15 +83,16 @@ pub static FIRST_AS_MISMATCH: Rule = Rule {
     },
 };
 
-fn first_as_mismatch(subject: &Subject<'_>, say: Say) -> Option<Hit> {
-    let (path, sender) = (subject.path?, subject.link.sender.presented?);
+fn first_as_mismatch(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+    let (path, sender) = (subject.path?, subject.direction.sender.presented?);
     let first = path.leading(SegmentType::Sequence);
     if first == Some(sender) || (first == Some(Asn::TRANS) && sender.0 > 0xffff) {
         return None;
     }
     // The confederation rules say more about the same fault.
-    let from_our_edge = !subject.config.members.is_empty() && subject.is_ours() && !subject.link.is_from_route_server();
-    (!path.has_confed() && !from_our_edge).then(|| hit!(say, "the path does not begin with the sender's {sender}"))
+    let from_our_edge =
+        !subject.config.members.is_empty() && subject.is_ours() && !subject.direction.is_from_route_server();
+    (!path.has_confed() && !from_our_edge).then(|| hit!(detail, "the path does not begin with the sender's {sender}"))
 }
 
 pub static RESERVED_AS_EXTERNAL: Rule = Rule {
@@ -110,9 +113,9 @@ pub static RESERVED_AS_EXTERNAL: Rule = Rule {
     },
 };
 
-fn reserved_as_external(subject: &Subject<'_>, say: Say) -> Option<Hit> {
-    let (asn, why) = subject.path?.public().flat_map(Segment::asns).find_map(|asn| Some((asn, asn.reserved()?)))?;
-    Some(hit!(say, "the path holds {asn}, which is reserved ({why})"))
+fn reserved_as_external(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+    let (asn, why) = subject.path?.public().flat_map(PathSegment::asns).find_map(|asn| Some((asn, asn.reserved()?)))?;
+    Some(hit!(detail, "the path holds {asn}, which is reserved ({why})"))
 }
 
 #[cfg(test)]
@@ -125,6 +128,7 @@ mod tests {
         between_members().raises(update("(65001 65002)"), &["as-loop"]);
         between_members().raises(update("(65001) 700 64500"), &["as-loop"]);
         between_members().raises(update("(65001) 700 65002"), &[]);
+        between_members().raises(update("(65001 64500)"), &["confed-unknown-member", "as-loop"]);
     }
 
     #[test]

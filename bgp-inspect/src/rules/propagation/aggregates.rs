@@ -1,6 +1,5 @@
 //! Aggregates without sets (RFC 9774 §5-6).
 
-use crate::routes::sent::{Received, Sent};
 use crate::rules::prelude::*;
 
 pub static AGGREGATE_TO_CONTRIBUTOR: Rule = Rule {
@@ -12,7 +11,7 @@ pub static AGGREGATE_TO_CONTRIBUTOR: Rule = Rule {
     needs: &[need::ROUTES],
     check: Check::Sent(aggregate_to_contributor),
     text: Text {
-        what: "A router sent its own aggregate to an AS that gave it a more specific part.",
+        what: "A router sent its own AS's aggregate to an AS that gave it a more specific part.",
         why: "With no set in the path, the contributor cannot see that the aggregate leads back to itself. Traffic \
             for a part that it has lost can loop between the two.",
         cause: "The aggregate is announced to every neighbour alike.",
@@ -24,15 +23,18 @@ pub static AGGREGATE_TO_CONTRIBUTOR: Rule = Rule {
     },
 };
 
-fn aggregate_to_contributor(sent: Sent<'_>, say: Say) -> Option<Hit> {
-    let (sender, receiver) = (&sent.link.sender, &sent.link.receiver);
+fn aggregate_to_contributor(sent: &Sent<'_>, detail: Detail) -> Option<Hit> {
+    let (sender, aggregator) = (&sent.direction.sender, sent.attributes.aggregator?);
     let own = [sender.asn(), sender.public];
-    sent.attributes.aggregator.filter(|by| own.contains(&Some(by.asn)) && sent.is_own_address(by.id.into()))?;
-    let neighbour = receiver.asn()?;
+    // Other networks use the private number of our member AS too.
+    let foreign = || sent.attributes.path.public().flat_map(PathSegment::asns).any(|asn| !own.contains(&Some(asn)));
+    let ours = Some(aggregator.asn) == sender.public
+        || (Some(aggregator.asn) == sender.asn() && (sent.is_own_address(aggregator.id.into()) || !foreign()));
+    let neighbour = sent.direction.receiver.asn().filter(|_| ours)?;
     // An echo of our own route holds our AS, and contributes nothing.
-    let echo = |part: &Received<'_>| own.into_iter().flatten().any(|asn| part.attributes.path().holds(asn));
-    let contributes = sent.parts().any(|part| part.link.sender.asn() == Some(neighbour) && !echo(&part));
-    contributes.then(|| hit!(say, "it sent its aggregate to {neighbour}, which announces a part of it"))
+    let contributes = |part: &Received<'_>| !own.into_iter().flatten().any(|asn| part.attributes.path.holds(asn));
+    (sent.any_part)(neighbour, &contributes)
+        .then(|| hit!(detail, "it sent its aggregate to {neighbour}, which announces a part of it"))
 }
 
 pub static AGGREGATE_ORIGIN_UNSTABLE: Rule = Rule {
@@ -42,7 +44,7 @@ pub static AGGREGATE_ORIGIN_UNSTABLE: Rule = Rule {
     action: Action::None,
     kinds: &[],
     needs: &[need::ROUTES],
-    check: Check::Sent(aggregate_origin_unstable),
+    check: Check::Change(aggregate_origin_unstable),
     text: Text {
         what: "The origin AS of an aggregate changed, while its prefix and AGGREGATOR stayed the same.",
         why: "The origin depends on which parts are up at the moment, so no single ROA keeps the aggregate valid.",
@@ -53,13 +55,13 @@ pub static AGGREGATE_ORIGIN_UNSTABLE: Rule = Rule {
     },
 };
 
-fn aggregate_origin_unstable(sent: Sent<'_>, say: Say) -> Option<Hit> {
-    let (aggregator, (before, _)) = (sent.attributes.aggregator?, sent.earlier().next()?);
+fn aggregate_origin_unstable(change: &Change<'_>, detail: Detail) -> Option<Hit> {
+    let (aggregator, (before, _)) = (change.attributes.aggregator?, change.earlier().next()?);
     // A path that ends in a set has no origin to compare, and is reported as a set.
-    let local = sent.link.sender.public;
-    let (old, new) = (before.origin_as(local)?, sent.attributes.origin_as(local)?);
+    let local = change.direction.sender.public;
+    let (old, new) = (before.origin_as(local)?, change.attributes.origin_as(local)?);
     (before.aggregator == Some(aggregator) && old != new)
-        .then(|| hit!(say, "the origin of the aggregate by {} changed from {old} to {new}", aggregator.asn))
+        .then(|| hit!(detail, "the origin of the aggregate by {} changed from {old} to {new}", aggregator.asn))
 }
 
 #[cfg(test)]
@@ -77,7 +79,9 @@ mod tests {
         towards(64510).raises(&part("64501"), aggregate("192.0.2.2"), &[]);
         towards(64502).raises(&part("64501"), part("64505 64501")[0].clone(), &[]);
         towards(64501).raises(&part("64501 64505 64502"), aggregate("192.0.2.2"), &["as-loop"]);
-        towards(64501).raises(&part("64501"), aggregate("192.0.2.77"), &[]);
+        towards(64501).raises(&part("64501"), aggregate("192.0.2.77"), &["aggregate-to-contributor"]);
+        let anothers = update("64505 700").prefixes(&["10.0.0.0/22"]).aggregator(700);
+        towards(64501).raises(&part("64501"), anothers, &[]);
     }
 
     /// Appendix B: AS 64500 aggregates as parts come, first briefly and then consistently.

@@ -1,30 +1,29 @@
 //! How a route changes on its way through a router, and how far it may go.
 
-use crate::routes::attributes::Confinement;
-use crate::routes::sent::{Received, Sent};
+use crate::message::attribute_set::Confinement;
 use crate::rules::prelude::*;
 
 type Hop = (SegmentType, Asn);
 
 /// The hops after any that the sender put in front, whether once or many times.
-fn after_own(sent: Sent<'_>, hops: impl Iterator<Item = Hop>) -> impl Iterator<Item = Hop> {
-    let sender = &sent.link.sender;
+fn after_own(sent: &Sent<'_>, hops: impl Iterator<Item = Hop>) -> impl Iterator<Item = Hop> {
+    let sender = &sent.direction.sender;
     let own = [sender.asn(), sender.presented, sender.public];
     hops.skip_while(move |(kind, asn)| !kind.is_set() && own.contains(&Some(*asn)))
 }
 
 /// Whether the path sent is this one, changed as the kind of session requires (RFC 5065 §4.1).
-fn explains(received: Received<'_>, sent: Sent<'_>) -> bool {
-    let (before, after) = (received.attributes, sent.attributes);
-    let leads = |kind| after.path().leading(kind).is_some_and(|first| Some(first) == sent.link.sender.presented);
+pub fn explains(received: &Received<'_>, sent: &Sent<'_>) -> bool {
+    let (before, after) = (&received.attributes, sent.attributes);
+    let leads = |kind| after.path.leading(kind).is_some_and(|first| Some(first) == sent.direction.sender.presented);
     let same_rest = |keep_confed: bool| {
         let before = before.hops().filter(move |(kind, _)| keep_confed || !kind.is_confed());
         after_own(sent, before).eq(after_own(sent, after.hops()))
     };
-    match sent.link.kind {
+    match sent.direction.kind {
         Internal => before.same_path(after),
         ConfedExternal => leads(SegmentType::ConfedSequence) && same_rest(true),
-        External => (leads(SegmentType::Sequence) || sent.link.is_from_route_server()) && same_rest(false),
+        External => (leads(SegmentType::Sequence) || sent.direction.is_from_route_server()) && same_rest(false),
         Unknown => same_rest(true) || same_rest(false),
     }
 }
@@ -49,13 +48,13 @@ pub static PATH_TRANSFORM: Rule = Rule {
     },
 };
 
-fn path_transform(sent: Sent<'_>, say: Say) -> Option<Hit> {
+fn path_transform(sent: &Sent<'_>, detail: Detail) -> Option<Hit> {
     // A reflected route with a changed path is another rule's finding.
-    let Received { link, attributes } = sent.received().next().filter(|_| sent.attributes.originator.is_none())?;
+    let Received { direction, attributes } = sent.received.first().filter(|_| sent.attributes.originator.is_none())?;
     let aggregated = sent.attributes.aggregator.is_some_and(|aggregator| sent.is_own_address(aggregator.id.into()));
     let originated = aggregated || after_own(sent, sent.attributes.hops()).next().is_none();
-    (!originated && !sent.received().any(|received| explains(received, sent))).then(|| {
-        hit!(say, "no received path explains this one; {} sent \"{}\"", link.sender.address, attributes.path())
+    (!originated && !sent.received.iter().any(|received| explains(received, sent))).then(|| {
+        hit!(detail, "no received path explains this one; {} sent \"{}\"", direction.sender.address, attributes.path)
     })
 }
 
@@ -80,17 +79,17 @@ pub static NO_EXPORT_PROPAGATED: Rule = Rule {
     },
 };
 
-fn no_export_propagated(sent: Sent<'_>, say: Say) -> Option<Hit> {
-    let (link, attributes) = (sent.link, sent.attributes);
-    let weakest = match link.kind {
+fn no_export_propagated(sent: &Sent<'_>, detail: Detail) -> Option<Hit> {
+    let (direction, attributes) = (sent.direction, sent.attributes);
+    let weakest = match direction.kind {
         External => Confinement::NoExport,
         ConfedExternal => Confinement::NoExportSubconfed,
         Internal | Unknown => Confinement::NoAdvertise,
     };
-    let confined = |received: &Received<'_>| received.attributes.confinement >= Some(weakest);
-    let source = sent.received().filter(confined).find(|received| explains(*received, sent))?;
-    let rival = |other: Received<'_>| !confined(&other) && explains(other, sent);
-    let originated = link.kind == Internal
+    let confined = |received: &&Received<'_>| received.attributes.confinement >= Some(weakest);
+    let source = sent.received.iter().filter(confined).find(|received| explains(received, sent))?;
+    let rival = |other: &Received<'_>| !confined(&other) && explains(other, sent);
+    let originated = direction.kind == Internal
         && attributes.hops().next().is_none()
         && attributes.next_hop != source.attributes.next_hop;
     let community = match source.attributes.confinement? {
@@ -98,8 +97,8 @@ fn no_export_propagated(sent: Sent<'_>, say: Say) -> Option<Hit> {
         Confinement::NoExportSubconfed => "NO_EXPORT_SUBCONFED",
         Confinement::NoAdvertise => "NO_ADVERTISE",
     };
-    (!originated && !sent.received().any(rival))
-        .then(|| hit!(say, "it received this route from {} with {community}", source.link.sender.address))
+    (!originated && !sent.received.iter().any(rival))
+        .then(|| hit!(detail, "it received this route from {} with {community}", source.direction.sender.address))
 }
 
 #[cfg(test)]

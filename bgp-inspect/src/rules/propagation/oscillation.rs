@@ -1,7 +1,6 @@
 //! Persistent route oscillation (RFC 3345).
 
-use crate::routes::attributes::Attributes;
-use crate::routes::sent::Sent;
+use crate::message::attribute_set::PathAttributes;
 use crate::rules::prelude::*;
 
 pub static MED_OSCILLATION: Rule = Rule {
@@ -11,7 +10,7 @@ pub static MED_OSCILLATION: Rule = Rule {
     action: Action::None,
     kinds: &[Internal, ConfedExternal],
     needs: &[need::ROUTES],
-    check: Check::Sent(med_oscillation),
+    check: Check::Change(med_oscillation),
     text: Text {
         what: "A prefix keeps cycling through the same paths, which differ in MED.",
         why: "MEDs are compared only within one neighbour AS, and reflectors and member borders pass on only their \
@@ -29,20 +28,20 @@ pub static MED_OSCILLATION: Rule = Rule {
 const LAPS: usize = 3;
 const LONGEST_CYCLE: usize = 4;
 
-fn med_oscillation(sent: Sent<'_>, say: Say) -> Option<Hit> {
-    sent.earlier().nth(2 * LAPS - 2)?;
-    let replaced = sent.earlier().map_while(|(attributes, replaced)| replaced.then_some(attributes));
-    let recent: Vec<&Attributes> =
-        std::iter::once(sent.attributes).chain(replaced).take(LAPS * LONGEST_CYCLE).collect();
+fn med_oscillation(change: &Change<'_>, detail: Detail) -> Option<Hit> {
+    change.history.get(2 * LAPS - 2)?;
+    let replaced = change.earlier().map_while(|(attributes, replaced)| replaced.then_some(attributes));
+    let recent: Vec<PathAttributes<'_>> =
+        std::iter::once(*change.attributes).chain(replaced).take(LAPS * LONGEST_CYCLE).collect();
     let repeats =
         |length: usize| recent.get(..LAPS * length).is_some_and(|laps| laps[length..] == laps[..laps.len() - length]);
     let cycle = &recent[..(2..=LONGEST_CYCLE).find(|length| repeats(*length))?];
     // One path whose MED alone moves is following an IGP metric.
-    let rivals = |other: &&Attributes| {
-        let now = sent.attributes;
+    let rivals = |other: &PathAttributes<'_>| {
+        let now = change.attributes;
         other.med.unwrap_or(0) != now.med.unwrap_or(0) && (other.next_hop != now.next_hop || !other.same_path(now))
     };
-    cycle.iter().any(rivals).then(|| hit!(say, "the route has cycled {LAPS} times through {} paths", cycle.len()))
+    cycle.iter().any(rivals).then(|| hit!(detail, "the route has cycled {LAPS} times through {} paths", cycle.len()))
 }
 
 #[cfg(test)]

@@ -2,30 +2,57 @@
 
 use std::net::Ipv4Addr;
 
-use crate::routes::attributes::Attributes;
-use crate::routes::sent::{Received, Sent};
+use crate::message::attribute_set::PathAttributes;
 use crate::rules::prelude::*;
+use crate::rules::propagation::export::explains;
 use crate::words::join;
 
 /// The ORIGINATOR_ID that a received route must have once it is reflected.
-fn originator(received: Received<'_>) -> Option<Ipv4Addr> {
-    received.attributes.originator.or(received.link.sender.id())
+fn originator(received: &Received<'_>) -> Option<Ipv4Addr> {
+    received.attributes.originator.or(received.direction.sender.id())
+}
+
+fn is_marked(attributes: &PathAttributes<'_>) -> bool {
+    attributes.originator.is_some() || !attributes.clusters.is_empty()
+}
+
+fn has_own_next_hop(sent: &Sent<'_>) -> bool {
+    sent.attributes.next_hop.is_none_or(|address| sent.is_own_address(address))
 }
 
 /// The internal routes that this one reflects. There are none if it may have come from anywhere else.
-fn sources(sent: Sent<'_>) -> Vec<Received<'_>> {
-    let attributes = sent.attributes;
-    let marked = attributes.originator.is_some() || !attributes.clusters().is_empty();
-    let alike = sent.received().filter(|received| received.attributes.same_path(attributes));
-    let own = attributes.next_hop.is_none_or(|address| sent.is_own_address(address));
-    if !marked && (own || alike.clone().any(|received| received.link.kind != Internal)) {
+fn sources<'a>(sent: &Sent<'a>) -> Vec<&'a Received<'a>> {
+    let (attributes, marked) = (sent.attributes, is_marked(sent.attributes));
+    let alike = sent.received.iter().filter(|received| received.attributes.same_path(attributes));
+    if !marked && (has_own_next_hop(sent) || alike.clone().any(|received| received.direction.kind != Internal)) {
         return Vec::new();
     }
-    let same_source = |received: &Received<'_>| {
-        received.attributes.next_hop == attributes.next_hop
-            || (marked && originator(*received) == attributes.originator)
+    // Two routers that redistribute one static route announce just the same, and each to the other.
+    let may_be_own = |source: &Received<'_>| {
+        let from = source.direction.sender.address;
+        from == sent.direction.receiver.address
+            || (attributes.hops().next().is_none() && attributes.next_hop != Some(from))
     };
-    alike.filter(|received| received.link.kind == Internal).filter(same_source).collect()
+    let same_source = |received: &&Received<'_>| {
+        let same_next_hop = received.attributes.next_hop == attributes.next_hop;
+        if marked {
+            same_next_hop || originator(received) == attributes.originator
+        } else {
+            same_next_hop && !may_be_own(received)
+        }
+    };
+    alike.filter(|received| received.direction.kind == Internal).filter(same_source).collect()
+}
+
+/// Whether the route sent is plainly this one, passed on. If no rule fires beside it alone, none can beside more.
+pub fn is_source(received: &Received<'_>, sent: &Sent<'_>) -> bool {
+    let passed_on = match (sent.direction.kind, received.direction.kind, is_marked(sent.attributes)) {
+        (Internal, Internal, true) => changes(&received.attributes, sent.attributes).next().is_none(),
+        (Internal, Internal, false) => has_own_next_hop(sent),
+        (Internal, _, true) => false,
+        _ => true,
+    };
+    passed_on && received.attributes.confinement.is_none() && explains(received, sent)
 }
 
 pub static REFLECTOR_MODIFIED_ATTRIBUTE: Rule = Rule {
@@ -49,7 +76,7 @@ pub static REFLECTOR_MODIFIED_ATTRIBUTE: Rule = Rule {
     },
 };
 
-fn changes(before: &Attributes, after: &Attributes) -> impl Iterator<Item = &'static str> + use<> {
+fn changes(before: &PathAttributes<'_>, after: &PathAttributes<'_>) -> impl Iterator<Item = &'static str> + use<> {
     let differences = [
         ("NEXT_HOP", before.next_hop != after.next_hop),
         ("AS_PATH", !before.same_path(after)),
@@ -59,15 +86,20 @@ fn changes(before: &Attributes, after: &Attributes) -> impl Iterator<Item = &'st
     differences.into_iter().filter_map(|(name, differs)| differs.then_some(name))
 }
 
-fn reflector_modified_attribute(sent: Sent<'_>, say: Say) -> Option<Hit> {
+fn reflector_modified_attribute(sent: &Sent<'_>, detail: Detail) -> Option<Hit> {
     let id = sent.attributes.originator?;
-    let mut internal = sent.received().filter(|received| received.link.kind == Internal);
-    let distance = |received: &Received<'_>| changes(received.attributes, sent.attributes).count();
-    let nearest = internal.clone().filter(|received| originator(*received) == Some(id)).min_by_key(distance)?;
+    let mut internal = sent.received.iter().filter(|received| received.direction.kind == Internal);
+    let distance = |received: &&Received<'_>| changes(&received.attributes, sent.attributes).count();
+    let nearest = internal.clone().filter(|received| originator(received) == Some(id)).min_by_key(distance)?;
     // An unchanged route under the wrong originator is another rule's finding.
     internal.all(|received| distance(&received) != 0).then(|| {
-        let changed = changes(nearest.attributes, sent.attributes);
-        hit!(say, "the reflector changed {} in the route from {}", join(changed, ", "), nearest.link.sender.address)
+        let changed = changes(&nearest.attributes, sent.attributes);
+        hit!(
+            detail,
+            "the reflector changed {} in the route from {}",
+            join(changed, ", "),
+            nearest.direction.sender.address
+        )
     })
 }
 
@@ -92,13 +124,13 @@ pub static REFLECTION_ATTRIBUTE_WRONG: Rule = Rule {
     },
 };
 
-fn reflection_attribute_wrong(sent: Sent<'_>, say: Say) -> Option<Hit> {
+fn reflection_attribute_wrong(sent: &Sent<'_>, detail: Detail) -> Option<Hit> {
     let attributes = sent.attributes;
-    let configured = sent.link.sender.router.as_ref().and_then(|router| router.cluster_id);
+    let configured = sent.direction.sender.entry.as_ref().and_then(|router| router.cluster_id);
     let right_originator =
-        |source: &Received<'_>| originator(*source).is_none_or(|id| attributes.originator == Some(id));
+        |source: &Received<'_>| originator(source).is_none_or(|id| attributes.originator == Some(id));
     let right_clusters = |source: &Received<'_>| {
-        let added = attributes.clusters().strip_suffix(source.attributes.clusters()).unwrap_or_default();
+        let added = attributes.clusters.strip_suffix(source.attributes.clusters).unwrap_or_default();
         !added.is_empty() && configured.is_none_or(|id| added.contains(&id.octets()))
     };
     let sources = sources(sent);
@@ -110,7 +142,7 @@ fn reflection_attribute_wrong(sent: Sent<'_>, say: Say) -> Option<Hit> {
         (false, true) => "without ORIGINATOR_ID",
         (false, false) => "without ORIGINATOR_ID or its cluster id",
     };
-    Some(hit!(say, "it reflected the route from {} {fault}", source.link.sender.address))
+    Some(hit!(detail, "it reflected the route from {} {fault}", source.direction.sender.address))
 }
 
 pub static REFLECTION_TO_NONCLIENT: Rule = Rule {
@@ -132,18 +164,19 @@ pub static REFLECTION_TO_NONCLIENT: Rule = Rule {
     },
 };
 
-const CLIENTS: Need =
-    |link, _| link.sender.has_client(link.receiver.address).is_none().then_some("the sender has no `clients` setting");
+const CLIENTS: Need = |direction, _| {
+    direction.sender.has_client(direction.receiver.address).is_none().then_some("the sender has no `clients` setting")
+};
 
-fn reflection_to_nonclient(sent: Sent<'_>, say: Say) -> Option<Hit> {
-    let is_client = |address| sent.link.sender.has_client(address) != Some(false);
-    if is_client(sent.link.receiver.address) {
+fn reflection_to_nonclient(sent: &Sent<'_>, detail: Detail) -> Option<Hit> {
+    let is_client = |address| sent.direction.sender.has_client(address) != Some(false);
+    if is_client(sent.direction.receiver.address) {
         return None;
     }
     let sources = sources(sent);
-    let from = sources.first()?.link.sender.address;
-    let unexplained = sources.iter().all(|source| !is_client(source.link.sender.address));
-    unexplained.then(|| hit!(say, "it reflected a route from the non-client {from} to another non-client"))
+    let from = sources.first()?.direction.sender.address;
+    let unexplained = sources.iter().all(|source| !is_client(source.direction.sender.address));
+    unexplained.then(|| hit!(detail, "it reflected a route from the non-client {from} to another non-client"))
 }
 
 #[cfg(test)]
@@ -192,6 +225,17 @@ mod tests {
         reflector().raises(&[second_hand()], second_hand(), wrong);
         reflector().raises(&[second_hand()], second_hand().clusters(&["10.0.0.3", "10.0.0.2", "10.0.0.1"]), &[]);
         reflector().raises(&[from_client()], from_client().next_hop("192.0.2.2"), &[]);
+    }
+
+    #[test]
+    fn a_static_route_that_two_routers_originate_is_not_a_reflection() {
+        let own = || update("").local_pref(100).next_hop("10.9.9.9");
+        reflector().raises(&[own()], own(), &[]);
+        reflector().raises(
+            &[own().next_hop("192.0.2.1")],
+            own().next_hop("192.0.2.1"),
+            &["reflection-attribute-wrong"],
+        );
     }
 
     #[test]

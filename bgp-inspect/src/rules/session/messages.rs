@@ -23,16 +23,16 @@ pub static OPEN_INVALID: Rule = Rule {
     },
 };
 
-fn open_invalid(opening: &Opening<'_>, say: Say) -> Option<Hit> {
+fn open_invalid(opening: &Opening<'_>, detail: Detail) -> Option<Hit> {
     let open = opening.open;
-    let one_as = opening.link.kind == Internal;
+    let one_as = opening.direction.kind == Internal;
     Some(match open.hold_time {
-        _ if open.version != 4 => hit!(say, "the OPEN is for BGP version {}", open.version),
-        seconds @ (1 | 2) => hit!(say, "a hold time of {seconds} s is not allowed"),
-        _ if open.asn == Asn(0) => hit!(say, "the OPEN claims AS 0"),
-        _ if open.id.is_unspecified() => hit!(say, "the BGP identifier is 0"),
-        _ if open.broken => hit!(say, "the lengths of the optional parameters do not add up"),
-        _ if one_as && opening.earlier?.id == open.id => hit!(say, "both ends have the BGP identifier {}", open.id),
+        _ if open.version != 4 => hit!(detail, "the OPEN is for BGP version {}", open.version),
+        seconds @ (1 | 2) => hit!(detail, "a hold time of {seconds} s is not allowed"),
+        _ if open.asn == Asn(0) => hit!(detail, "the OPEN claims AS 0"),
+        _ if open.id.is_unspecified() => hit!(detail, "the BGP identifier is 0"),
+        _ if open.broken => hit!(detail, "the lengths of the optional parameters do not add up"),
+        _ if one_as && opening.earlier?.id == open.id => hit!(detail, "both ends have the BGP identifier {}", open.id),
         _ => return None,
     })
 }
@@ -57,14 +57,14 @@ pub static HEADER_MALFORMED: Rule = Rule {
 };
 
 #[expect(clippy::unnecessary_wraps, reason = "every check has this signature")]
-fn header_malformed(head: &[u8; HEADER_LEN], say: Say) -> Option<Hit> {
+fn header_malformed(head: &[u8; HEADER_LEN], detail: Detail) -> Option<Hit> {
     let (length, kind) = (u16::from_be_bytes([head[16], head[17]]), head[18]);
     Some(if head[..MARKER_LEN] != [0xff; MARKER_LEN] {
-        hit!(say, "a message does not begin with the marker")
+        hit!(detail, "a message does not begin with the marker")
     } else if kind == header::KEEPALIVE || header::plausible(4096, kind) {
-        hit!(say, "a message of type {kind} cannot be {length} bytes long")
+        hit!(detail, "a message of type {kind} cannot be {length} bytes long")
     } else {
-        hit!(say, "message type {kind} does not exist")
+        hit!(detail, "message type {kind} does not exist")
     })
 }
 
@@ -86,11 +86,12 @@ pub static MESSAGE_TOO_LONG: Rule = Rule {
     },
 };
 
-fn message_too_long(whole: &Whole<'_>, say: Say) -> Option<Hit> {
-    let (length, receiver) = (whole.message.len(), whole.link.receiver.open.as_ref()?);
+fn message_too_long(whole: &Whole<'_>, detail: Detail) -> Option<Hit> {
+    let (length, receiver) = (whole.message.len(), whole.direction.receiver.open.as_ref()?);
     // No OPEN may be longer, whatever was offered.
-    let allowed = (receiver.extended_messages || receiver.broken) && whole.message[18] != header::OPEN;
-    (length > 4096 && !allowed).then(|| hit!(say, "a message of {length} bytes is over the receiver's limit of 4096"))
+    let allowed = (receiver.capabilities.extended_messages || receiver.broken) && whole.message[18] != header::OPEN;
+    (length > 4096 && !allowed)
+        .then(|| hit!(detail, "a message of {length} bytes is over the receiver's limit of 4096"))
 }
 
 pub static NOTIFICATION: Rule = Rule {
@@ -103,8 +104,8 @@ pub static NOTIFICATION: Rule = Rule {
     check: Check::Message(notification),
     text: Text {
         what: "A router closed the session with a NOTIFICATION.",
-        why: "Every route of the session is withdrawn. The finding decodes the reason, and names the finding before \
-            it if there was one.",
+        why: "Every route of the session is withdrawn. The finding decodes the reason, and names an earlier \
+            finding if that can have caused it.",
         cause: "The code says. A Cease is an operator's or a policy's decision, and is only info.",
         frr: "`show bgp neighbors X` gives the last reset and its reason.",
         bird: "`show protocols all NAME` gives the last error.",
@@ -112,14 +113,14 @@ pub static NOTIFICATION: Rule = Rule {
     },
 };
 
-fn notification(whole: &Whole<'_>, say: Say) -> Option<Hit> {
+fn notification(whole: &Whole<'_>, detail: Detail) -> Option<Hit> {
     let notification = Notification::parse(whole.message).filter(|_| whole.message[18] == header::NOTIFICATION)?;
-    Some(match whole.previous {
+    Some(match super::causes::of(&notification, whole) {
         _ if notification.is_cease() => {
-            Hit { effect: Some((Info, Action::SessionReset)), ..hit!(say, "{notification}") }
+            Hit { effect: Some((Info, Action::SessionReset)), ..hit!(detail, "{notification}") }
         }
-        Some(rule) => Hit { follows: Some(rule), ..hit!(say, "{notification}, after {rule}") },
-        None => hit!(say, "{notification}"),
+        Some(rule) => Hit { follows: Some(rule), ..hit!(detail, "{notification}, after {rule}") },
+        None => hit!(detail, "{notification}"),
     })
 }
 
@@ -167,6 +168,22 @@ mod tests {
             .sender_open(|open| open.capabilities.extend([6, 0]))
             .raises(long.clone(), &["message-too-long"]);
         from_outsider().receiver_open(|open| open.capabilities.extend([6, 0])).raises(long, &[]);
+    }
+
+    #[test]
+    fn a_notification_follows_only_what_can_have_caused_it() {
+        let follows = |side: usize, code: [u8; 2], after: u64| {
+            let (mut bench, mut tcp) = from_outsider().start();
+            bench.feed([tcp.send(0, &update("64496 {1}").bytes())]);
+            bench.wait(after);
+            bench.feed([tcp.send(side, &message(3, &code))]);
+            bench.finish().pop().unwrap().follows.is_some()
+        };
+        assert!(follows(1, [3, 11], 100));
+        assert!(!follows(0, [3, 11], 100), "the offender's own complaint is about something else");
+        assert!(!follows(1, [4, 0], 100), "a hold timer");
+        assert!(!follows(1, [3, 8], 100), "a next hop");
+        assert!(!follows(1, [3, 11], 600_000), "ten minutes later");
     }
 
     #[test]

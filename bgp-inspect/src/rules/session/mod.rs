@@ -1,4 +1,5 @@
 //! Sessions and their messages.
 
+pub mod causes;
 pub mod messages;
 pub mod roles;

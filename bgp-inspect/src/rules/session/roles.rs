@@ -1,6 +1,6 @@
 //! Roles and Only To Customer (RFC 9234).
 
-use crate::message::open::Role;
+use crate::message::capability::Role;
 use crate::rules::prelude::*;
 
 pub static OTC_LEAK: Rule = Rule {
@@ -24,16 +24,16 @@ pub static OTC_LEAK: Rule = Rule {
     },
 };
 
-const ROLES: Need = |link, _| link.sender_role().is_none().then_some("no OPEN was seen to give a role");
+const ROLES: Need = |direction, _| direction.sender_role().is_none().then_some("no OPEN was seen to give a role");
 
-fn otc_leak(subject: &Subject<'_>, say: Say) -> Option<Hit> {
-    let (mark, role) = (Asn(subject.update.word(OTC)?), subject.link.sender_role()?);
+fn otc_leak(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+    let (mark, role) = (Asn(subject.update.word(OTC)?), subject.direction.sender_role()?);
     let leak = match role {
         Role::CUSTOMER | Role::ROUTE_SERVER_CLIENT => true,
-        Role::PEER => subject.link.sender.presented.is_some_and(|sender| sender != mark),
+        Role::PEER => subject.direction.sender.presented.is_some_and(|sender| sender != mark),
         _ => false,
     };
-    leak.then(|| hit!(say, "a {} sent a route that {mark} marked Only To Customer", role.name()))
+    leak.then(|| hit!(detail, "a {} sent a route that {mark} marked Only To Customer", role.name()))
 }
 
 pub static ROLE_MISMATCH: Rule = Rule {
@@ -56,13 +56,13 @@ pub static ROLE_MISMATCH: Rule = Rule {
     },
 };
 
-fn role_mismatch(opening: &Opening<'_>, say: Say) -> Option<Hit> {
-    if opening.open.conflicting_roles {
-        return Some(hit!(say, "the OPEN names two different roles"));
+fn role_mismatch(opening: &Opening<'_>, detail: Detail) -> Option<Hit> {
+    if opening.open.capabilities.conflicting_roles {
+        return Some(hit!(detail, "the OPEN names two different roles"));
     }
-    let (own, other) = (opening.open.role?, opening.earlier?.role?);
+    let (own, other) = (opening.open.capabilities.role?, opening.earlier?.capabilities.role?);
     (own.counterpart() != Some(other))
-        .then(|| hit!(say, "its role, {}, does not pair with {}", own.name(), other.name()))
+        .then(|| hit!(detail, "its role, {}, does not pair with {}", own.name(), other.name()))
 }
 
 #[cfg(test)]

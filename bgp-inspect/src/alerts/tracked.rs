@@ -1,0 +1,204 @@
+//! One rule on one direction of a peering: what holds its alert, and how that reads.
+
+use std::collections::BTreeSet;
+
+use super::{Alert, AlertKey, Observed, PROPAGATION, Place, Transition};
+use crate::config::Severity;
+use crate::message::nlri::Prefix;
+use crate::rib::{AdjRibId, EXAMPLES, Resolution, Standing};
+use crate::rules::{Ends, Offence};
+use crate::time::{Monotonic, Time};
+
+/// Something that happened and left nothing standing, or that ends its session.
+pub struct Incident {
+    pub offence: Offence,
+    pub until: Monotonic,
+}
+
+#[derive(Clone, Copy)]
+pub struct Sightings {
+    pub first: Time,
+    pub last: Time,
+    pub count: u64,
+}
+
+pub struct Tracked {
+    /// The tables that have such faults, silenced or not.
+    tables: BTreeSet<AdjRibId>,
+    pub incident: Option<Box<Incident>>,
+    /// The message that is about to make it fire.
+    pub witness: Option<Box<Offence>>,
+    pub sightings: Option<Sightings>,
+    /// While it fires, what was last said of it.
+    pub alert: Option<Box<Alert>>,
+    /// Why the last thing that held it went.
+    pub cause: Resolution,
+    /// Since when it has only passed on faults that no longer come in.
+    pub orphaned: Option<Monotonic>,
+    /// Whether it is in the stored state, and whether it comes from there and has yet to be derived.
+    pub stored: bool,
+    pub restored: bool,
+}
+
+impl Default for Tracked {
+    fn default() -> Self {
+        Self {
+            tables: BTreeSet::new(),
+            incident: None,
+            witness: None,
+            sightings: None,
+            alert: None,
+            cause: Resolution::Fixed,
+            orphaned: None,
+            stored: false,
+            restored: false,
+        }
+    }
+}
+
+impl Tracked {
+    pub fn count(&mut self, time: Time) {
+        let sightings = self.sightings.get_or_insert(Sightings { first: time, last: time, count: 0 });
+        sightings.last = sightings.last.max(time);
+        sightings.count += 1;
+    }
+
+    pub fn note_change(&mut self, table: AdjRibId, cause: Resolution) {
+        self.tables.insert(table);
+        self.cause = cause;
+    }
+
+    pub fn firing_severity(&self) -> Option<Severity> {
+        self.alert.as_ref().map(|alert| alert.severity)
+    }
+
+    pub fn is_standing(&self) -> bool {
+        self.alert.is_some() && !self.tables.is_empty()
+    }
+
+    pub fn is_needed(&self) -> bool {
+        !self.tables.is_empty() || self.incident.is_some()
+    }
+
+    fn standings<'a>(&'a self, key: &'a AlertKey, observed: Observed<'a>) -> impl Iterator<Item = Standing<'a>> {
+        self.tables.iter().filter_map(move |table| observed.rib.standing(*table, key.1, observed.policy))
+    }
+
+    /// Lets go of what no longer holds it.
+    pub fn prune(&mut self, (peering, rule): &AlertKey, Observed { rib, policy, clocks }: Observed<'_>) {
+        self.tables.retain(|table| {
+            rib.standing(*table, *rule, policy).is_some_and(|standing| standing.direction().peering() == *peering)
+        });
+        if self.restored || self.cause == Resolution::Configuration {
+            self.cause = if self.tables.is_empty() { Resolution::Configuration } else { Resolution::Silence };
+        }
+        let Some(Incident { offence, until }) = self.incident.as_deref() else { return };
+        let covered =
+            |prefix: Option<Prefix>| policy.silences.covering(&offence.exhibit.direction, prefix).contains(*rule);
+        let prefixes = &offence.finding.prefixes;
+        if covered(None) || (!prefixes.is_empty() && prefixes.iter().all(|net| covered(Some(Prefix::from_net(*net))))) {
+            self.incident = None;
+            self.cause = Resolution::Silence;
+        } else if *until <= clocks.now {
+            self.incident = None;
+            self.cause = Resolution::Timeout;
+        }
+    }
+
+    /// `None` if nothing makes it fire.
+    pub fn severity(&self, key: &AlertKey, observed: Observed<'_>) -> Option<Severity> {
+        let incident = self.incident.as_ref().map(|incident| incident.offence.finding.severity);
+        self.standings(key, observed).filter_map(Standing::severity).chain(incident).max()
+    }
+
+    /// The alerts of the sessions where the faults that it passes on came in.
+    pub fn roots<'a>(&'a self, key: &'a AlertKey, observed: Observed<'a>) -> impl Iterator<Item = AlertKey> {
+        self.standings(key, observed).flat_map(Standing::ingresses).map(|ingress| (ingress.peering(), key.1))
+    }
+
+    pub fn only_passes_on(&self, key: &AlertKey, observed: Observed<'_>) -> bool {
+        self.incident.is_none()
+            && !self.standings(key, observed).any(Standing::has_own)
+            && self.roots(key, observed).next().is_some()
+    }
+
+    fn is_derived(&self, key: &AlertKey, observed: Observed<'_>) -> bool {
+        self.only_passes_on(key, observed)
+            && self.orphaned.is_none_or(|since| observed.clocks.now < since + PROPAGATION)
+    }
+
+    /// The alert as it is now, and the fault that describes it.
+    pub fn describe(
+        &self,
+        key: &AlertKey,
+        witness: Option<Offence>,
+        observed: Observed<'_>,
+    ) -> Option<(Alert, Offence)> {
+        let (severity, time) = (self.severity(key, observed)?, observed.clocks.time);
+        let standings = || self.standings(key, observed).filter(|standing| standing.severity().is_some());
+        let incident = self.incident.as_ref().map(|incident| &incident.offence);
+        let (offence, in_full) =
+            (witness.filter(|witness| witness.finding.severity == severity).map(|witness| (witness, true)))
+                .or_else(|| {
+                    incident
+                        .filter(|incident| incident.finding.severity == severity && self.alert.is_none())
+                        .map(|incident| (incident.clone(), true))
+                })
+                .or_else(|| standings().find(|standing| standing.severity() == Some(severity))?.offence(time))
+                .or_else(|| Some((incident?.clone(), true)))?;
+
+        let mut alert = Alert::from_finding(&offence.finding);
+        if let Some(earlier) = self.alert.as_deref().filter(|_| !in_full) {
+            alert = Alert { place: Place::Peering(offence.finding.ends.clone()), severity, ..earlier.clone() };
+        }
+        let Sightings { first, last, count } =
+            self.sightings.unwrap_or(Sightings { first: time, last: time, count: 0 });
+        alert = Alert { first, last, findings: count, derived_from: Vec::new(), ..alert };
+        alert.prefixes = standings().map(Standing::prefixes).sum();
+        alert.exact = standings().all(Standing::is_exact);
+        alert.unseen = incident.is_none() && standings().all(Standing::is_silent);
+        if alert.prefixes != 0 {
+            let examples: BTreeSet<_> = standings().flat_map(Standing::examples).map(Prefix::net).collect();
+            alert.examples = examples.into_iter().take(EXAMPLES).collect();
+        }
+        if self.is_derived(key, observed) {
+            let mut ingresses: Vec<_> = standings().flat_map(Standing::ingresses).collect();
+            ingresses.sort_by_key(|ingress| (ingress.sender.address, ingress.receiver.address));
+            alert.derived_from = ingresses.into_iter().take(EXAMPLES).map(|ingress| Ends::of(ingress)).collect();
+        }
+        Some((alert, offence))
+    }
+
+    /// Something holds it. Returns the news, if there is any.
+    pub fn fire(
+        &mut self,
+        key: &AlertKey,
+        severity: Severity,
+        witness: Option<Box<Offence>>,
+        observed: Observed<'_>,
+    ) -> Option<Transition> {
+        let (restored, before) =
+            (std::mem::take(&mut self.restored), self.alert.as_ref().map(|alert| (alert.severity, alert.is_derived())));
+        if !restored && before == Some((severity, self.is_derived(key, observed))) {
+            return None;
+        }
+        let time = observed.clocks.time;
+        self.sightings.get_or_insert(Sightings { first: time, last: time, count: 0 });
+        let (alert, offence) = self.describe(key, witness.map(|witness| *witness), observed)?;
+        self.alert = Some(Box::new(alert.clone()));
+        let worse = before.is_none_or(|(earlier, _)| severity > earlier);
+        let eased = before.is_some_and(|(earlier, derived)| severity < earlier && derived == alert.is_derived());
+        (restored || !eased).then(|| (alert, worse.then_some(offence)))
+    }
+
+    /// Nothing holds it. Returns its end, if it was firing.
+    pub fn resolve(&mut self, time: Time) -> Option<Alert> {
+        self.restored = false;
+        let (sightings, alert) = (self.sightings.take(), *self.alert.take()?);
+        let alert = match sightings {
+            Some(Sightings { first, last, count }) => Alert { first, last, findings: count, ..alert },
+            None => alert,
+        };
+        Some(Alert { unseen: false, ..alert.into_resolved(time, self.cause) })
+    }
+}

@@ -1,0 +1,278 @@
+//! From a message to findings: the rules judge it, the tables take it, and each finding is counted and handed on.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Event;
+use super::pipeline::Pipeline;
+use crate::config::Severity;
+use crate::message::nlri::{Family, Route};
+use crate::message::path::WidthReading;
+use crate::peers::{Arrival, Direction, ReadUpdate, Session};
+use crate::rib::{AdjRibId, Applied, CrossFinding, Judged};
+use crate::rules::{
+    ALL, Basis, Check, Exhibit, Finding, Hit, Offence, Policy, RuleIndex, RuleSet, Tier, Verdict, Whole,
+    explain_update, judge_message, judge_update,
+};
+use crate::side::Side;
+use crate::time::Time;
+
+/// A speaker answers a fault as it reads it. This allows for a long input queue.
+const ANSWER_TIME: Duration = Duration::from_mins(1);
+
+/// One direction of one session, as the rules have found it.
+#[derive(Default)]
+pub struct Inspection {
+    /// The rules that apply, and have not had their say.
+    pub rules: RuleSet,
+    pub findings: Vec<(RuleIndex, u64)>,
+    /// When each rule was last broken by more than info, the latest last.
+    recent: Vec<(RuleIndex, Time)>,
+}
+
+pub struct FindingTotals {
+    /// By [`RuleIndex::position`].
+    pub findings: Vec<u64>,
+    pub silenced: Vec<u64>,
+    pub by_severity: [u64; 3],
+    /// UPDATEs judged without knowing the AS width.
+    pub undecided: u64,
+}
+
+impl Default for FindingTotals {
+    fn default() -> Self {
+        Self { findings: vec![0; ALL.len()], silenced: vec![0; ALL.len()], by_severity: [0; 3], undecided: 0 }
+    }
+}
+
+/// One rule broken by one message, before it is put into words.
+#[derive(Clone, Copy)]
+struct Breach<'a> {
+    table: AdjRibId,
+    direction: &'a Arc<Direction>,
+    rule: RuleIndex,
+    severity: Severity,
+    time: Time,
+    routes: &'a [Route],
+    /// It leaves nothing standing, or it ends the session.
+    incident: bool,
+}
+
+fn offence(breach: &Breach<'_>, finding: Finding, basis: Basis, message: &[u8]) -> Offence {
+    let exhibit = Exhibit { direction: Arc::clone(breach.direction), message: message.to_vec() };
+    Offence { rule: breach.rule, finding, basis, exhibit, context: Vec::new() }
+}
+
+impl Pipeline {
+    /// `again` says that it was judged before at no known AS width, so only what is new is reported.
+    #[inline]
+    pub fn inspect_update(&mut self, session: &Session, read: &ReadUpdate<'_>, again: bool) {
+        let (side, policy) = (read.message.side, &self.policy);
+        let (table, direction) = (AdjRibId { session: session.id, side }, &session.directions[side]);
+        let scope = match read.message.arrival {
+            Arrival::Dumped { .. } => policy.dumped,
+            _ if read.update.announces() => policy.announcements,
+            _ => policy.withdrawals,
+        };
+        let rules = self.notes.get(session.id).map_or(RuleSet::EMPTY, |notes| notes.sides[side].rules & scope);
+        let reported = if again {
+            judge_update(
+                policy,
+                direction,
+                rules,
+                (read.update, read.blocks, WidthReading::Ambiguous(None)),
+                &mut self.scratch,
+            )
+            .0
+            .broken
+        } else {
+            RuleSet::EMPTY
+        };
+        self.totals.undecided += u64::from(read.reading == WidthReading::Ambiguous(None));
+        let (verdict, path) =
+            judge_update(policy, direction, rules, (read.update, read.blocks, read.reading), &mut self.scratch);
+        let judged = Judged { read, path, verdict, again };
+        let affected = !session.is_ended() && self.rib.is_affected(table, &judged);
+        if affected || !verdict.broken.is_empty() {
+            let applied = if affected { self.rib.apply(table, &judged, policy) } else { Applied::default() };
+            self.record_update(session, read, Verdict { broken: verdict.broken - reported, ..verdict }, applied);
+            self.settle();
+        }
+    }
+
+    fn record_update(&mut self, session: &Session, read: &ReadUpdate<'_>, verdict: Verdict, applied: Applied) {
+        let (side, time) = (read.message.side, read.message.time);
+        let (table, direction) = (AdjRibId { session: session.id, side }, &session.directions[side]);
+        let announced = || read.blocks.iter().flatten().filter(|block| !block.withdrawn);
+        let (mut routes, mut families): (Vec<Route>, Vec<Family>) = Default::default();
+        for rule in verdict.broken.iter() {
+            let severity = verdict.severity(rule);
+            let listed = severity >= self.policy.alerting.min(self.policy.config.min_severity)
+                || !self.policy.silences.is_empty();
+            if listed && families.is_empty() {
+                routes.extend(announced().flat_map(|block| block.routes()));
+                families.extend(announced().map(|block| block.family));
+                families.dedup();
+            }
+            let lasting =
+                verdict.alerting.contains(rule) && !self.policy.fleeting.contains(rule) && !session.is_ended();
+            let untraced = || {
+                families
+                    .iter()
+                    .copied()
+                    .filter(|family| lasting && (!family.has_prefixes() || applied.overflowed.contains(rule)))
+            };
+            let stands = lasting && (applied.stands || untraced().next().is_some());
+            let breach = Breach {
+                table,
+                direction,
+                rule,
+                severity,
+                time,
+                routes: &routes,
+                incident: !stands || verdict.resetting.contains(rule),
+            };
+            let describe = |policy: &Policy, routes: &[Route]| {
+                let (hit, path) = explain_update(policy, direction, rule, (read.update, read.blocks, read.reading))?;
+                Some(Finding::new(policy, direction, rule, hit, time).with_routes(path, routes, &families))
+            };
+            let basis = Basis::Update(read.reading, read.blocks.map(|block| block.is_some_and(|block| block.add_path)));
+            let keep = |finding| offence(&breach, finding, basis, read.message.bytes);
+            for family in untraced() {
+                self.rib.add_untraced(table, rule, Some(family), || describe(&self.policy, &[]).map(keep));
+            }
+            self.record(&breach, describe, keep);
+        }
+    }
+
+    /// Runs the rules for an OPEN, a NOTIFICATION, a long message or a bad header.
+    pub fn inspect_message(&mut self, session: &Session, side: Side, message: &[u8], time: Time) {
+        let (table, direction) = (AdjRibId { session: session.id, side }, &session.directions[side]);
+        let Some(notes) = self.notes.get(session.id) else { return };
+        let [broken_here, broken_there] = [side, side.other()].map(|side| {
+            let recent = notes.sides[side].recent.iter().filter(|(_, broken)| time - *broken <= ANSWER_TIME);
+            recent.map(|(rule, _)| rule.rule().id).collect::<Vec<_>>()
+        });
+        let whole = Whole { direction, message, broken_here: &broken_here, broken_there: &broken_there };
+        let second = session.first_to_open != Some(side);
+        for rule in (notes.sides[side].rules & self.policy.enabled).iter() {
+            let Some(hit) = judge_message(&self.policy, rule, &whole, second) else { continue };
+            let in_open = matches!(rule.rule().check, Check::Open(_));
+            let basis = if in_open { Basis::Open { second } } else { Basis::Settled(hit.effect_of(rule.rule()).0) };
+            let finding = Finding::new(&self.policy, direction, rule, hit, time);
+            let breach =
+                Breach { table, direction, rule, severity: finding.severity, time, routes: &[], incident: true };
+            let keep = |finding| offence(&breach, finding, basis, message);
+            if in_open && finding.severity >= self.policy.alerting && !session.is_ended() {
+                self.rib.open(session, &self.policy);
+                self.rib.add_untraced(table, rule, None, || Some(keep(finding.clone())));
+            }
+            self.record(&breach, |_, _| Some(finding.clone()), keep);
+        }
+    }
+
+    /// The kernel saw a rule broken in a message that never reached us.
+    pub fn record_flag(&mut self, session: &Session, direction: &Arc<Direction>, rule: RuleIndex, time: Time) {
+        let table = AdjRibId { session: session.id, side: direction.side };
+        let message = "the kernel saw this in a message that did not reach the agent, so its prefixes are unknown";
+        let hit = Hit { message: message.to_owned(), ..Hit::default() };
+        let basis = Basis::Settled(hit.effect_of(rule.rule()).0);
+        let finding = Finding { source: Tier::Kernel, ..Finding::new(&self.policy, direction, rule, hit, time) };
+        let breach = Breach {
+            table,
+            direction,
+            rule,
+            severity: finding.severity,
+            time,
+            routes: &[],
+            incident: !session.is_up(),
+        };
+        let keep = |finding| offence(&breach, finding, basis, &[]);
+        if session.is_up() && finding.severity >= self.policy.alerting {
+            self.rib.add_untraced(table, rule, None, || Some(keep(finding.clone())));
+        }
+        self.record(&breach, |_, _| Some(finding.clone()), keep);
+        self.settle();
+    }
+
+    pub fn record_cross(&mut self, found: CrossFinding) {
+        let CrossFinding { table, direction, rule, hit, time, routes, attributes, stands, message, context } = found;
+        let basis = Basis::Settled(hit.effect_of(rule.rule()).0);
+        let finding = Finding::new(&self.policy, &direction, rule, hit, time);
+        let breach = Breach {
+            table,
+            direction: &direction,
+            rule,
+            severity: finding.severity,
+            time,
+            routes: &routes,
+            incident: !stands,
+        };
+        let describe = |_: &Policy, routes: &[Route]| {
+            let families: Vec<Family> = routes.iter().take(1).map(|route| route.prefix.family).collect();
+            Some(finding.clone().with_routes(Some(attributes.decode().path.to_string()), routes, &families))
+        };
+        self.record(&breach, describe, |finding| Offence { context, ..offence(&breach, finding, basis, &message) });
+    }
+
+    /// Counts a finding, and unless it is silenced hands it to the output and the alerts.
+    /// It is put into words only if somebody will read them.
+    fn record(
+        &mut self,
+        breach: &Breach<'_>,
+        describe: impl Fn(&Policy, &[Route]) -> Option<Finding>,
+        keep: impl FnOnce(Finding) -> Offence,
+    ) {
+        let Breach { table, direction, rule, severity, time, mut routes, incident } = *breach;
+        let audible: Vec<Route>;
+        let mut silenced = false;
+        if !self.policy.silences.is_empty() {
+            let heard = |route: &Route| !self.rib.silenced(table, direction, *route, &self.policy).contains(rule);
+            audible = routes.iter().copied().filter(heard).collect();
+            silenced = if routes.is_empty() {
+                self.policy.silences.covering(direction, None).contains(rule)
+            } else {
+                audible.is_empty()
+            };
+            routes = &audible;
+        }
+        self.count(breach, silenced);
+        if silenced {
+            return;
+        }
+        let policy = &self.policy;
+        if severity >= policy.config.min_severity {
+            self.events.extend(describe(policy, routes).map(|finding| Event::Finding(Box::new(finding))));
+        }
+        if severity >= policy.alerting {
+            self.alerts.note_finding((direction, rule), (severity, incident), (time, self.clocks), || {
+                describe(policy, routes).map(keep)
+            });
+        }
+    }
+
+    fn count(&mut self, &Breach { table, rule, severity, time, .. }: &Breach<'_>, silenced: bool) {
+        if silenced {
+            self.totals.silenced[rule.position()] += 1;
+        } else {
+            self.totals.findings[rule.position()] += 1;
+            self.totals.by_severity[severity as usize] += 1;
+        }
+        let Some(notes) = self.notes.get_mut(table.session) else { return };
+        if self.policy.once.contains(rule) {
+            notes.spent.insert(rule);
+            for side in Side::BOTH {
+                notes.sides[side].rules -= notes.spent;
+            }
+        }
+        let inspection = &mut notes.sides[table.side];
+        if severity > Severity::Info {
+            inspection.recent.retain(|(earlier, _)| *earlier != rule);
+            inspection.recent.push((rule, time));
+        }
+        match inspection.findings.iter_mut().find(|(counted, _)| *counted == rule) {
+            Some((_, count)) => *count += u64::from(!silenced),
+            None => inspection.findings.push((rule, u64::from(!silenced))),
+        }
+    }
+}

@@ -1,0 +1,218 @@
+//! Takes what happens in sessions through the rules, the tables and the alerts.
+
+use std::sync::Arc;
+
+use bgp_inspect_ebpf::maps::Facts;
+use slotmap::SecondaryMap;
+
+use super::Event;
+use super::findings::{FindingTotals, Inspection};
+use super::saved::SessionJournal;
+use crate::alerts::{Alerts, Observed};
+use crate::config::Config;
+use crate::peers::{EndCause, Observer, Session, SessionEvent, SessionId, SessionState};
+use crate::rib::{AdjRibId, Resolution, Rib};
+use crate::rules::{Check, Policy, RuleSet};
+use crate::side::{Side, Sides};
+use crate::tcp::Timeouts;
+use crate::time::{Clocks, Monotonic, Time};
+
+/// What is noted of each session on its way through.
+#[derive(Default)]
+pub struct SessionNotes {
+    pub sides: Sides<Inspection>,
+    /// The rules that are reported once, and have been.
+    pub spent: RuleSet,
+    /// What the kernel has been told.
+    hint: Facts,
+}
+
+pub struct Pipeline {
+    pub policy: Policy,
+    pub rib: Rib,
+    pub alerts: Alerts,
+    pub notes: SecondaryMap<SessionId, SessionNotes>,
+    pub totals: FindingTotals,
+    pub events: Vec<Event>,
+    pub clocks: Clocks,
+    pub journal: Option<SessionJournal>,
+    pub scratch: Vec<u8>,
+}
+
+impl Pipeline {
+    pub fn new(config: Arc<Config>, timeouts: Timeouts) -> Self {
+        Self {
+            rib: Rib::new(config.routes, timeouts),
+            policy: Policy::new(config, Time::default()),
+            alerts: Alerts::default(),
+            notes: SecondaryMap::new(),
+            totals: FindingTotals::default(),
+            events: Vec::new(),
+            clocks: Clocks::default(),
+            journal: None,
+            scratch: Vec::new(),
+        }
+    }
+
+    pub fn observed(&self) -> Observed<'_> {
+        Observed { rib: &self.rib, policy: &self.policy, clocks: self.clocks }
+    }
+
+    #[inline]
+    pub fn set_clock(&mut self, now: Monotonic) {
+        self.clocks.now = now;
+        self.rib.set_clock(now);
+    }
+
+    #[inline]
+    pub fn set_time(&mut self, time: Time) {
+        self.clocks.time = time;
+        self.rib.set_time(time);
+        if self.policy.silences.has_expired(time) {
+            self.end_silences(time);
+        }
+    }
+
+    fn end_silences(&mut self, time: Time) {
+        let ended = self.policy.silences.expire(time);
+        // Beyond a few, one pass over all the faulty routes is less work than one for each.
+        if ended.len() > 8 || ended.contains(&None) {
+            self.rib.resilence(None, &self.policy);
+        } else {
+            for scope in ended {
+                self.rib.resilence(scope, &self.policy);
+            }
+        }
+        self.settle();
+    }
+
+    /// Brings the alerts in line with the tables. They take their place in the events, after the findings so far.
+    #[inline]
+    pub fn settle(&mut self) {
+        if self.rib.has_findings() {
+            self.rib.take_findings().into_iter().for_each(|finding| self.record_cross(finding));
+        }
+        if self.rib.has_changes() || self.alerts.is_dirty() {
+            let changes = self.rib.take_changes();
+            let transitions =
+                self.alerts.update(changes, Observed { rib: &self.rib, policy: &self.policy, clocks: self.clocks });
+            let kept = self.policy.config.sensor.evidence.is_some();
+            let event = |(alert, offence): (_, Option<_>)| {
+                Event::Alert(Box::new(alert), offence.filter(|_| kept).map(Box::new))
+            };
+            self.events.extend(transitions.into_iter().map(event));
+        }
+    }
+
+    pub fn run_checks(&mut self, until: Monotonic) {
+        while self.rib.check_next(until, &self.policy) {
+            self.settle();
+        }
+        self.settle();
+    }
+
+    pub fn sweep(&mut self) {
+        self.rib.sweep(&self.policy);
+        self.alerts.sweep(self.clocks);
+        self.settle();
+    }
+
+    pub fn forget(&mut self, id: SessionId) {
+        self.rib.remove(id, &self.policy);
+        self.settle();
+        self.notes.remove(id);
+        self.journal.iter_mut().for_each(|journal| journal.forget(id));
+    }
+
+    fn note_facts(&mut self, session: &Session) {
+        let Some(notes) = self.notes.entry(session.id).map(slotmap::secondary::Entry::or_default) else { return };
+        for side in Side::BOTH {
+            notes.sides[side].rules = self.policy.rules_for(&session.directions[side]) - notes.spent;
+        }
+        self.rib.describe(session, &self.policy);
+        self.note_state(session);
+    }
+
+    /// Tells the kernel and the stored state of a session's facts or state.
+    fn note_state(&mut self, session: &Session) {
+        let facts = session.facts();
+        let Some(notes) = self.notes.get_mut(session.id).filter(|_| !facts.is_recorded()) else { return };
+        let known = Facts { kind: facts.kind as u32, width: facts.width().map_or(0, |(width, _)| width as u32) };
+        // The ports of a restored session may have passed to another connection.
+        let hint = match session.state {
+            SessionState::Established => known,
+            SessionState::Silent if notes.hint != Facts::default() => known,
+            _ => Facts::default(),
+        };
+        if std::mem::replace(&mut notes.hint, hint) != hint {
+            self.events.push(Event::Hint(facts.key(), (hint != Facts::default()).then_some(hint)));
+        }
+        self.journal.iter_mut().for_each(|journal| journal.note(session));
+    }
+
+    fn up(&mut self, session: &Session) {
+        self.rib.open(session, &self.policy);
+        self.note_state(session);
+        let Some(notes) = self.notes.get(session.id) else { return };
+        if session.directions.iter().all(|direction| direction.sender.open.is_some())
+            && !session.restored
+            && session.held() == 0
+        {
+            let broken: RuleSet = notes.sides.iter().flat_map(|side| &side.findings).map(|(rule, _)| *rule).collect();
+            let sound = RuleSet::matching(|rule| matches!(rule.check, Check::Open(_))) - broken;
+            session.directions.iter().for_each(|direction| self.alerts.note_sound_open(direction, sound));
+        }
+    }
+
+    fn handle_other(&mut self, session: &Session, event: SessionEvent<'_>) {
+        let (table, tables) = (|side: Side| AdjRibId { session: session.id, side }, AdjRibId::both(session.id));
+        match event {
+            SessionEvent::Facts => self.note_facts(session),
+            SessionEvent::Up => self.up(session),
+            SessionEvent::Silent => {
+                self.rib.describe(session, &self.policy);
+                for id in tables {
+                    self.rib.doubt(id, true);
+                }
+                self.note_state(session);
+            }
+            SessionEvent::Down { cause, retention } => {
+                let resolution =
+                    if cause == EndCause::Forgotten { Resolution::Timeout } else { Resolution::SessionEnd };
+                for id in tables {
+                    self.rib.end(id, &retention[id.side], resolution, &self.policy);
+                }
+                self.note_state(session);
+            }
+            SessionEvent::Reconnected(earlier) => self.rib.reconnect(session, earlier, &self.policy),
+            SessionEvent::Succeeds { earlier, seen } => self.rib.succeed(session, earlier, seen, &self.policy),
+            SessionEvent::Missed(side, position) => {
+                self.rib.doubt(table(side), false);
+                self.rib.follow_gap(table(side), position);
+            }
+            SessionEvent::Update(read) => self.inspect_update(session, read, false),
+            SessionEvent::Reread(read) => self.inspect_update(session, read, true),
+            SessionEvent::Message(message) => self.inspect_message(session, message.side, message.bytes, message.time),
+            SessionEvent::BadHeader(side, head, time) => self.inspect_message(session, side, head, time),
+            SessionEvent::Refresh(side, marker) => self.rib.refresh(table(side), marker, &self.policy),
+            SessionEvent::PathIdsRevised => tables.into_iter().for_each(|id| self.rib.revise_path_ids(id)),
+            SessionEvent::Cleared(side, family) => self.rib.clear(table(side), family, &self.policy),
+        }
+        self.settle();
+    }
+}
+
+impl Observer for Pipeline {
+    #[inline]
+    fn handle(&mut self, session: &Session, event: SessionEvent<'_>) {
+        if let SessionEvent::Update(read) = event {
+            self.inspect_update(session, read, false);
+        } else {
+            self.handle_other(session, event);
+        }
+    }
+
+    fn has_faults(&self, id: SessionId) -> bool {
+        self.rib.has_faults(id)
+    }
+}

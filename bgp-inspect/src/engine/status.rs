@@ -1,0 +1,153 @@
+//! Reports on the engine's state.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use super::Engine;
+use super::report::{DirectionReport, FamilyReport, SessionReport, Summary, counts};
+use crate::config::Severity;
+use crate::limit::Limit;
+use crate::message::nlri::Family;
+use crate::peers::{Kind, Session, SessionState};
+use crate::rib::AdjRibId;
+use crate::rules::{self, ALL, Ends, RuleIndex, RuleSet};
+use crate::side::Side;
+use crate::words::counted;
+
+impl Engine {
+    /// How often each was reached.
+    pub fn limits(&self) -> [(Limit, u64); Limit::ALL.len()] {
+        let (transport, pipeline) = (&self.transport, self.pipeline());
+        let stages = [
+            self.connections.limits(),
+            &transport.totals.limits,
+            &transport.peers.totals().limits,
+            pipeline.rib.limits(),
+            pipeline.alerts.limits(),
+        ];
+        Limit::ALL.map(|limit| (limit, stages.iter().map(|counts| counts.get(limit)).sum()))
+    }
+
+    pub fn gaps(&self) -> u64 {
+        self.transport.totals.gaps
+    }
+
+    pub fn summary(&self) -> Summary {
+        let (peers, streams, pipeline) = (&self.transport.peers, self.transport.totals, self.pipeline());
+        let by_rule = |totals: &[u64]| counts(ALL.iter().map(|rule| rule.id).zip(totals.iter().copied()));
+        Summary {
+            messages: peers.totals().messages,
+            rib_entries: peers.totals().rib_entries,
+            gaps: streams.gaps,
+            findings: by_rule(&pipeline.totals.findings),
+            severities: [Severity::Info, Severity::Warning, Severity::Error]
+                .into_iter()
+                .zip(pipeline.totals.by_severity)
+                .collect(),
+            silenced: by_rule(&pipeline.totals.silenced),
+            sessions: peers.totals().sessions,
+            lost_bytes: streams.lost_bytes,
+            skipped_bytes: streams.skipped_bytes,
+            undecided: pipeline.totals.undecided,
+            held: peers.sessions().map(|session| session.held() as u64).sum(),
+            standing_violations: pipeline.rib.violations() as u64,
+            routes: pipeline.rib.routes(),
+            stale_routes: pipeline.rib.stale_routes() as u64,
+            silent_sessions: peers.sessions().filter(|session| session.state == SessionState::Silent).count() as u64,
+            unchecked: pipeline.rib.unchecked(),
+            limits: counts(self.limits().map(|(limit, count)| (limit.name(), count))),
+            advice: self.advice(),
+            ..Summary::default()
+        }
+    }
+
+    fn advice(&self) -> Vec<String> {
+        let unknown = |session: &&Session| {
+            session.facts().kind == Kind::Unknown && session.messages.iter().any(|sent| sent.update != 0)
+        };
+        let mut settings: BTreeMap<&str, u64> = BTreeMap::new();
+        for session in self.transport.peers.sessions().filter(unknown) {
+            *settings.entry(rules::how_to_decide(session.facts(), self.config())).or_default() += 1;
+        }
+        let kinds = settings.into_iter().map(|(setting, sessions)| {
+            format!("the boundary rules could not judge {} of unknown kind: {setting}", counted(sessions, "session"))
+        });
+        let undecided = self.pipeline().totals.undecided;
+        let width = (undecided != 0).then(|| {
+            let updates = counted(undecided, "UPDATE");
+            format!("{updates} could be read with 2- or 4-octet AS numbers: set `four-octet-as` in [[router]] entries")
+        });
+        kinds.chain(width).collect()
+    }
+
+    /// The sessions that have carried BGP over TCP, established ones first, up to a limit.
+    /// `explain` adds why rules cannot apply, which is long.
+    pub fn sessions(&self, limit: usize, explain: bool) -> Vec<SessionReport> {
+        let listed = |session: &&Session| {
+            let spoke = session.message_count() != 0 && self.transport.connection_of(session.id).is_some();
+            !session.facts().is_recorded() && (spoke || self.pipeline().rib.is_current(session.id))
+        };
+        let mut sessions: Vec<_> = self.transport.peers.sessions().filter(listed).collect();
+        sessions.sort_by_cached_key(|session| {
+            let (ended, silent) = (session.is_ended(), session.state == SessionState::Silent);
+            (ended || !session.is_proven(), ended, silent, session.facts().key().addresses, Reverse(session.first))
+        });
+        sessions.into_iter().take(limit).map(|session| self.session(session, explain)).collect()
+    }
+
+    fn session(&self, session: &Session, explain: bool) -> SessionReport {
+        let (facts, state) = (session.facts(), session.state);
+        let state = match state {
+            SessionState::Opening => "opening",
+            SessionState::Established => "established",
+            SessionState::Silent => "silent",
+            SessionState::Ended { .. } => "closed",
+        };
+        SessionReport {
+            ends: Ends::of(facts),
+            state: state.to_owned(),
+            first: session.first,
+            last: session.last,
+            as_width: facts.width().map(|(width, _)| width as u8),
+            as_width_source: facts.width().map(|(_, source)| source),
+            held: session.held() as u64,
+            directions: Side::BOTH.map(|side| self.direction(session, side, explain)),
+            key: facts.key(),
+        }
+    }
+
+    fn direction(&self, session: &Session, side: Side, explain: bool) -> DirectionReport {
+        let (pipeline, table) = (self.pipeline(), AdjRibId { session: session.id, side });
+        let (direction, sender) = (&session.directions[side], session.speaker(side));
+        let family = |family: Family| FamilyReport {
+            family: family.to_string(),
+            add_path: session.add_path(side, family).map(|(add_path, _)| add_path),
+            add_path_source: session.add_path(side, family).map(|(_, source)| source),
+            complete: pipeline.rib.is_complete(table, family),
+        };
+        let silenced = pipeline.policy.silences.covering(direction, None);
+        let obstacle = |index: RuleIndex| {
+            let muted = || silenced.contains(index).then(|| "it is silenced".to_owned());
+            Some((index.rule().id.to_owned(), index.rule().obstacle(direction, self.config()).or_else(muted)?))
+        };
+        let findings = pipeline.notes.get(session.id).into_iter().flat_map(|notes| &notes.sides[side].findings);
+        DirectionReport {
+            src: sender.address,
+            dst: direction.receiver.address,
+            port: sender.port,
+            asn: sender.asn(),
+            asn_source: sender.asn.map(|(_, source)| source),
+            bgp_id: sender.id(),
+            host_name: sender.capabilities().and_then(|offer| offer.host_name.clone()),
+            role: sender.role().map(|role| role.name().to_owned()),
+            open_seen: sender.open.is_some(),
+            families: session.families(side).into_iter().map(family).collect(),
+            messages: session.messages[side],
+            gaps: session.gaps[side],
+            findings: counts(findings.map(|(rule, count)| (rule.rule().id, *count))),
+            routes: pipeline.rib.routes_of(table),
+            kernel: None,
+            inactive_rules: RuleSet::ALL.iter().filter(|_| explain).filter_map(obstacle).collect(),
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! What survives a restart of the sensor, and what storing it costs.
+
+use crate::engine::testing::*;
+use crate::rib::Resolution::{Configuration, Fixed, SessionEnd, Silence};
+
+fn leaked_table(wire: &Wire, updates: u32) -> (Bench, Tcp) {
+    let (mut bench, mut tcp) = wire.start();
+    bench.feed(table(0, updates, 100, |_| Some("(65002)")).iter().map(|message| tcp.send(0, message)));
+    (bench, tcp)
+}
+
+#[test]
+fn a_leaked_table_survives_a_restart_and_resolves_when_it_is_mended() {
+    let (mut bench, mut tcp) = leaked_table(&to_outsider(), 300);
+    let first = bench.engine.firing()[0].first;
+    for _ in 0..2 {
+        bench.idle(30);
+        bench.restart(CONFEDERATION);
+        assert_eq!((bench.counts(), bench.engine.firing()[0].first), (vec![30_000], first));
+        assert!(bench.save() < 5, "what was just read is not written again");
+    }
+    bench.feed(table(64500, 300, 100, |_| None).iter().map(|message| tcp.send(0, message)));
+    bench.save();
+    assert_eq!((bench.changes(), bench.stored_routes()), (vec![None, Some(Fixed)], 0));
+}
+
+#[test]
+fn silenced_routes_stay_silent_through_a_restart_and_fire_when_the_silence_goes() {
+    let silence = "[[silence]]\nprefix = '0.0.0.0/1'";
+    let (mut bench, _) = leaked_table(&to_outsider().with(silence), 150);
+    bench.restart(&format!("{CONFEDERATION}{silence}"));
+    assert_eq!(bench.changes(), []);
+    bench.reload(CONFEDERATION);
+    assert_eq!(bench.counts(), [15_000]);
+}
+
+#[test]
+fn settings_that_changed_during_a_restart_resolve_with_their_reason() {
+    for (text, cause) in
+        [("[[silence]]\npeer = '192.0.2.2'", Silence), ("[rules]\nconfed-segment-external = 'off'", Configuration)]
+    {
+        let (mut bench, _) = leaked_table(&to_outsider(), 1);
+        bench.restart(&format!("{CONFEDERATION}{text}"));
+        assert_eq!(bench.changes(), [Some(cause)]);
+    }
+}
+
+#[test]
+fn a_session_that_was_replaced_while_we_were_away_ends_when_we_see_its_successor_open() {
+    let (mut bench, _) = leaked_table(&to_outsider(), 1);
+    bench.restart(CONFEDERATION);
+    bench.idle(3600);
+    assert_eq!(bench.changes(), [None]);
+    to_outsider().connect(&mut bench, 40001);
+    assert_eq!(bench.changes(), [Some(SessionEnd)]);
+}
+
+#[test]
+fn stale_routes_keep_their_deadline_through_a_restart_and_are_not_stored_twice() {
+    let wire = to_outsider().offering(GRACEFUL);
+    for reconnects in [false, true] {
+        let (mut bench, mut tcp) = leaked_table(&wire, 10);
+        bench.feed([tcp.segment(0, FIN | ACK, &[])]);
+        bench.idle(100);
+        bench.restart(CONFEDERATION);
+        if reconnects {
+            let mut tcp = wire.connect(&mut bench, 40001);
+            bench.feed([tcp.send(0, &update("64500").bytes())]);
+            assert!(bench.save() < 10 && bench.stored_routes() == 1000);
+        }
+        bench.idle(30);
+        assert_eq!(bench.changes().last(), Some(&(!reconnects).then_some(SessionEnd)));
+    }
+}
+
+#[test]
+fn an_inferred_session_is_still_known_after_a_restart() {
+    let (mut bench, mut tcp) = unconfigured(0, 0).joined_late().start();
+    bench.feed(["64500", "64500 7", "64500 8", "(65002)"].map(|path| tcp.send(0, &update(path).bytes())));
+    bench.idle(1);
+    bench.restart("");
+    assert_eq!((bench.counts(), bench.engine.sessions(1, false)[0].as_width), (vec![1], Some(4)));
+}
+
+#[test]
+fn what_is_stored_follows_the_change_and_not_the_state() {
+    let (mut bench, _) = leaked_table(&to_outsider(), 10);
+    for number in 0..200 {
+        let mut tcp = Tcp::new(&format!("10.0.0.{number}:1025"), "192.0.2.2:179");
+        bench.feed([tcp.establish([700, 64500]), vec![tcp.send(0, &update("700 {1}").bytes())]].concat());
+    }
+    bench.save();
+    let mut flapping = Tcp::new("10.0.1.1:1025", "192.0.2.2:179");
+    bench.feed([flapping.establish([700, 64500]), vec![flapping.send(0, &update("700 {1}").bytes())]].concat());
+    assert_eq!(bench.save(), 3);
+    bench.feed([flapping.segment(0, FIN | ACK, &[])]);
+    assert_eq!((bench.save(), bench.stored_routes()), (2, 1200));
+}

@@ -1,0 +1,60 @@
+//! The bounds on what the engine keeps. Each stage counts the times that it reaches one.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Limit {
+    Connections,
+    OutOfOrder,
+    Buffers,
+    Held,
+    Alerts,
+    Violations,
+    Routes,
+    History,
+}
+
+impl Limit {
+    pub const ALL: [Self; 8] = {
+        use Limit::{Alerts, Buffers, Connections, Held, History, OutOfOrder, Routes, Violations};
+        [Connections, OutOfOrder, Buffers, Held, Alerts, Violations, Routes, History]
+    };
+
+    pub fn name(self) -> &'static str {
+        ["connections", "out-of-order", "buffers", "held", "alerts", "violations", "routes", "history"][self as usize]
+    }
+
+    pub fn advice(self) -> &'static str {
+        match self {
+            Self::Connections => {
+                "the connection table is full, so new sessions may be missed: filter the port, or raise `connections` in [limits]"
+            }
+            Self::OutOfOrder => "over 8 MiB waited behind a gap in one stream, so the gap was given up on early",
+            Self::Buffers => "over 128 MiB waited in all streams together, so gaps were given up on early",
+            Self::Held => {
+                "too many messages waited for a verdict, so some were judged on too little: set `four-octet-as`"
+            }
+            Self::Alerts => "10,000 alerts are firing, so others wait for room; findings are still reported",
+            Self::Violations => {
+                "too many routes are in violation, so alerts stop counting them and last until their sessions end: raise `violations` in [limits]"
+            }
+            Self::Routes => {
+                "route tracking has stopped at its limit, and only the single-message rules run: raise `routes` in [limits] and restart"
+            }
+            Self::History => {
+                "routes that were lately replaced had to be forgotten, so the cross-session rules pause for their routers: raise `history` and `connections` in [limits]"
+            }
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct LimitCounts([u64; Limit::ALL.len()]);
+
+impl LimitCounts {
+    pub fn reach(&mut self, limit: Limit) {
+        self.0[limit as usize] += 1;
+    }
+
+    pub fn get(&self, limit: Limit) -> u64 {
+        self.0[limit as usize]
+    }
+}

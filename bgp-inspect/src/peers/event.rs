@@ -1,0 +1,130 @@
+//! What this stage takes in, and what it tells the next.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::SessionId;
+use crate::message::nlri::{Blocks, Family};
+use crate::message::path::{Width, WidthReading};
+use crate::message::refresh::RefreshMarker;
+use crate::message::update::Update;
+use crate::message::{HEADER_LEN, header};
+use crate::side::{Side, Sides};
+use crate::tcp::Position;
+use crate::time::Time;
+
+/// What an MRT subtype says about the message in it.
+#[derive(Clone, Copy, Debug)]
+pub struct MrtEncoding {
+    pub width: Width,
+    pub add_path: bool,
+}
+
+/// How a message reached us.
+#[derive(Clone, Copy, Debug)]
+pub enum Arrival {
+    /// In order, ending at this place in its TCP stream.
+    InOrder(Position),
+    /// After messages that were sent later.
+    Late(Position),
+    Recorded(MrtEncoding),
+    /// An entry of a table dump. `outdated` says that its session has had UPDATEs since the dump was taken.
+    Dumped {
+        encoding: MrtEncoding,
+        outdated: bool,
+    },
+}
+
+impl Arrival {
+    #[inline]
+    pub fn encoding(self) -> Option<MrtEncoding> {
+        match self {
+            Self::Recorded(encoding) | Self::Dumped { encoding, .. } => Some(encoding),
+            Self::InOrder(_) | Self::Late(_) => None,
+        }
+    }
+}
+
+/// A message with a valid header. A dump's entry has no bytes of its own.
+#[derive(Clone, Copy, Debug)]
+pub struct Message<'a> {
+    pub side: Side,
+    pub bytes: &'a [u8],
+    pub time: Time,
+    pub arrival: Arrival,
+}
+
+impl Message<'_> {
+    #[inline]
+    pub fn kind(&self) -> u8 {
+        self.bytes.get(HEADER_LEN - 1).copied().unwrap_or(header::UPDATE)
+    }
+}
+
+/// An UPDATE, read as its session says that it must be.
+#[derive(Clone, Copy)]
+pub struct ReadUpdate<'a> {
+    pub message: Message<'a>,
+    pub update: &'a Update<'a>,
+    pub blocks: &'a Blocks<'a>,
+    pub reading: WidthReading,
+}
+
+/// For how long a receiver keeps one family's routes after their session has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Retention {
+    pub family: Family,
+    /// RFC 4724 §4.2.
+    pub restart_time: Duration,
+    /// RFC 9494 §4.2. It follows the restart time.
+    pub long_lived_time: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum EndCause {
+    /// A FIN or RST from this side, or an MRT state change.
+    Closed(Side),
+    Notification {
+        by: Side,
+        hard_reset: bool,
+    },
+    /// Another connection between the same ends shows that this one is over.
+    Replaced,
+    /// It was never seen to end, and has been silent for too long to be believed in.
+    Forgotten,
+}
+
+#[derive(Clone, Copy)]
+pub enum SessionEvent<'a> {
+    /// Something that rules or tables depend on has changed: see the session's directions and routers.
+    Facts,
+    /// It is established: for the first time, or after silence, or after an end that turned out to be false.
+    Up,
+    /// Its hold time has passed with nothing seen. It may have ended, or we may be blind to it.
+    Silent,
+    Down {
+        cause: EndCause,
+        retention: &'a Sides<Vec<Retention>>,
+    },
+    /// It is established while the routes of this earlier session are kept as stale.
+    Reconnected(SessionId),
+    /// It now carries the routes of this earlier session, whose end may not have been seen.
+    Succeeds {
+        earlier: SessionId,
+        seen: bool,
+    },
+    /// Bytes after this position went unjudged.
+    Missed(Side, Position),
+    Update(&'a ReadUpdate<'a>),
+    /// An UPDATE that had to be judged at both AS widths, now that the width is known.
+    Reread(&'a ReadUpdate<'a>),
+    /// An OPEN, a NOTIFICATION, or any message that is longer than usual.
+    Message(Message<'a>),
+    BadHeader(Side, &'a [u8; HEADER_LEN], Time),
+    Refresh(Side, RefreshMarker),
+    /// ADD-PATH was turned on or off.
+    PathIdsRevised,
+    /// A direction's routes in a family are gone: the family was dropped, or a table dump replaces them.
+    Cleared(Side, Family),
+}

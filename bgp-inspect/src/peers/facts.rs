@@ -1,0 +1,284 @@
+//! What is known about a session, and from which source.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+
+use bgp_inspect_ebpf::maps::Key;
+use bgp_inspect_ebpf::session::{Kind, negotiate};
+use serde::{Deserialize, Serialize};
+
+use crate::config::{Config, RouterEntry};
+use crate::message::Asn;
+use crate::message::capability::{Capabilities, Role};
+use crate::message::nlri::Family;
+use crate::message::open::Open;
+use crate::message::path::Width;
+use crate::side::{Side, Sides};
+use crate::zone::Zone;
+
+/// Where a fact came from, strongest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Source {
+    Config,
+    Open,
+    Mrt,
+    Inferred,
+    /// The kernel's decision, when the agent saw too little to make its own.
+    Kernel,
+}
+
+impl Source {
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::Config => "from the configuration",
+            Self::Open => "from the OPENs",
+            Self::Mrt => "from the MRT header",
+            Self::Inferred => "inferred",
+            Self::Kernel => "as the kernel saw it",
+        }
+    }
+}
+
+/// What something other than an OPEN says of a speaker: an MRT file, the kernel, or the session before this one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reported {
+    pub asn: Option<(Asn, Source)>,
+    pub id: Option<Ipv4Addr>,
+    /// It is outside our AS, although its number is not known.
+    pub outsider: bool,
+    /// It wrote the MRT file, and has this number among those that did.
+    pub collector: Option<usize>,
+}
+
+/// One end of a session.
+#[derive(Clone, Debug)]
+pub struct Speaker {
+    pub address: IpAddr,
+    pub port: u16,
+    pub open: Option<Arc<Open>>,
+    pub reported: Reported,
+    /// The rest follows from the above and the configuration.
+    pub entry: Option<Arc<RouterEntry>>,
+    /// The AS that it really is in: for one of ours, the member AS.
+    pub asn: Option<(Asn, Source)>,
+    /// The AS that it uses on this session.
+    pub presented: Option<Asn>,
+    /// The AS that outsiders know it by.
+    pub public: Option<Asn>,
+}
+
+impl Speaker {
+    pub fn new(end: SocketAddr) -> Self {
+        Self {
+            address: end.ip(),
+            port: end.port(),
+            open: None,
+            reported: Reported::default(),
+            entry: None,
+            asn: None,
+            presented: None,
+            public: None,
+        }
+    }
+
+    pub fn asn(&self) -> Option<Asn> {
+        self.asn.map(|(asn, _)| asn)
+    }
+
+    pub fn id(&self) -> Option<Ipv4Addr> {
+        self.open.as_ref().map(|open| open.id).or(self.reported.id).filter(|id| !id.is_unspecified())
+    }
+
+    pub fn name(&self) -> Option<&str> {
+        self.entry.as_ref()?.name.as_deref()
+    }
+
+    pub fn capabilities(&self) -> Option<&Capabilities> {
+        self.open.as_ref().map(|open| &open.capabilities)
+    }
+
+    pub fn role(&self) -> Option<Role> {
+        self.capabilities()?.role
+    }
+
+    /// Its cluster id if it reflects: the configured one, or by default its BGP identifier (RFC 4456 §7).
+    pub fn cluster_id(&self) -> Option<Ipv4Addr> {
+        self.entry.as_ref().and_then(|entry| entry.cluster_id).or_else(|| self.id())
+    }
+
+    /// Whether an address is among its reflection clients, if those are configured.
+    pub fn has_client(&self, address: IpAddr) -> Option<bool> {
+        Some(self.entry.as_ref()?.clients.as_ref()?.contains(address))
+    }
+
+    /// The AS that the input gives for it.
+    pub fn seen_as(&self) -> Option<(Asn, Source)> {
+        let opened = self.open.as_ref().map(|open| (open.asn, Source::Open));
+        let usable = |(asn, _): &(Asn, Source)| asn.is_usable();
+        opened.filter(usable).or(self.reported.asn.filter(usable))
+    }
+
+    fn width(&self) -> Option<(u32, Source)> {
+        let configured = self.entry.as_ref().and_then(|entry| entry.four_octet_as).map(|four| (four, Source::Config));
+        let opened = self.open.as_ref().map(|open| (open.capabilities.four_octet_as.is_some(), open.broken));
+        let opened = opened.filter(|(four, broken)| *four || !broken).map(|(four, _)| (four, Source::Open));
+        let (four, source) = configured.or(opened)?;
+        Some((if four { 4 } else { 2 }, source))
+    }
+
+    fn configure(&mut self, config: &Config) {
+        self.entry = config.routers.find(self.address).cloned();
+        let configured = self.entry.as_ref().and_then(|entry| entry.asn);
+        self.asn = configured.map(|asn| (asn, Source::Config)).or(self.seen_as());
+        self.public = self.asn().and_then(|asn| if config.is_member(asn) { config.asn } else { Some(asn) });
+    }
+}
+
+/// One direction of a peering. It outlives sessions, and is what alerts hang on.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct PeeringDirection {
+    pub src: IpAddr,
+    pub dst: IpAddr,
+    pub zone: Zone,
+}
+
+impl PeeringDirection {
+    /// The same for both directions.
+    pub fn undirected(self) -> Self {
+        Self { src: self.src.min(self.dst), dst: self.src.max(self.dst), ..self }
+    }
+}
+
+/// A message that a fact rests on: an UPDATE that an inference counted, or a CAPABILITY message.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Witness {
+    pub side: Side,
+    #[serde(with = "hex")]
+    pub message: Vec<u8>,
+}
+
+/// One direction of a session, as known at some moment. This is what rules and findings see.
+#[derive(Clone, Debug)]
+pub struct Direction {
+    /// The sender's.
+    pub side: Side,
+    pub sender: Speaker,
+    pub receiver: Speaker,
+    pub zone: Zone,
+    /// What UPDATEs have shown, and the messages that showed it.
+    pub inferred_external: bool,
+    pub inferred_width: Option<Width>,
+    pub witnesses: Arc<[Witness]>,
+    /// The rest follows from the above and the configuration.
+    pub kind: Kind,
+    pub kind_source: Option<Source>,
+    /// The AS width that the configuration or the OPENs settle.
+    pub stated_width: Option<(Width, Source)>,
+}
+
+impl Direction {
+    /// From the first side to the second. It knows nothing until it is [resolved](Self::resolved).
+    pub fn new(ends: Sides<SocketAddr>, zone: Zone) -> Self {
+        Self {
+            side: Side::First,
+            sender: Speaker::new(ends[Side::First]),
+            receiver: Speaker::new(ends[Side::Second]),
+            zone,
+            inferred_external: false,
+            inferred_width: None,
+            witnesses: Arc::default(),
+            kind: Kind::Unknown,
+            kind_source: None,
+            stated_width: None,
+        }
+    }
+
+    pub fn reversed(&self) -> Self {
+        Self { side: self.side.other(), sender: self.receiver.clone(), receiver: self.sender.clone(), ..self.clone() }
+    }
+
+    /// Derives the facts again, from the configuration and from what has been seen.
+    pub fn resolved(mut self, config: &Config) -> Self {
+        self.sender.configure(config);
+        self.receiver.configure(config);
+        let ends = [&self.sender, &self.receiver];
+        let [a, b] = ends.map(|end| end.asn().map_or(0, |asn| asn.0));
+        let outside = ends.iter().any(|end| end.reported.outsider);
+        (self.kind, self.kind_source) =
+            match Kind::between(a, b, config.asn.is_some(), |asn| config.is_member(Asn(asn))) {
+                Kind::Unknown if outside => (Kind::External, Some(Source::Mrt)),
+                Kind::Unknown if self.inferred_external => (Kind::External, Some(Source::Inferred)),
+                Kind::Unknown => (Kind::Unknown, None),
+                kind => (kind, ends.iter().filter_map(|end| end.asn).map(|(_, source)| source).max()),
+            };
+        let offers = ends.map(Speaker::width);
+        let [a, b] = offers.map(|offer| offer.map_or(0, |(octets, _)| octets));
+        let deciding = offers.into_iter().flatten().filter(|(octets, _)| *octets == negotiate(a, b));
+        self.stated_width = Width::from_octets(negotiate(a, b)).zip(deciding.map(|(_, source)| source).max());
+        for end in [&mut self.sender, &mut self.receiver] {
+            let expected = if self.kind == Kind::External { end.public } else { end.asn() };
+            end.presented = end.seen_as().map(|(asn, _)| asn).or(expected);
+        }
+        self
+    }
+
+    pub fn speaker(&self, side: Side) -> &Speaker {
+        if side == self.side { &self.sender } else { &self.receiver }
+    }
+
+    pub fn speaker_mut(&mut self, side: Side) -> &mut Speaker {
+        if side == self.side { &mut self.sender } else { &mut self.receiver }
+    }
+
+    /// What the kernel knows its connection by.
+    pub fn key(&self) -> Key {
+        let ends = Side::BOTH.map(|side| self.speaker(side));
+        let octets = |end: &Speaker| match end.address {
+            IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+            IpAddr::V6(address) => address.octets(),
+        };
+        Key { addresses: ends.map(octets), ports: ends.map(|end| end.port), vni: self.zone.vni, vlans: self.zone.vlans }
+    }
+
+    pub fn peering(&self) -> PeeringDirection {
+        PeeringDirection { src: self.sender.address, dst: self.receiver.address, zone: self.zone.clone() }
+    }
+
+    #[inline]
+    pub fn width(&self) -> Option<(Width, Source)> {
+        self.stated_width.or(self.inferred_width.map(|width| (width, Source::Inferred)))
+    }
+
+    /// Whether it comes from an MRT file, whose records each give their own encoding.
+    pub fn is_recorded(&self) -> bool {
+        self.sender.reported.collector.or(self.receiver.reported.collector).is_some()
+    }
+
+    /// Whether it may carry a family: no OPEN that was seen leaves the family out.
+    pub fn may_carry(&self, family: Family) -> bool {
+        [&self.sender, &self.receiver]
+            .iter()
+            .all(|end| end.capabilities().is_none_or(|offer| offer.families.contains(&family)))
+    }
+
+    /// The sender's role, from its OPEN or as the receiver's implies.
+    pub fn sender_role(&self) -> Option<Role> {
+        self.receiver.role().and_then(Role::counterpart).or(self.sender.role())
+    }
+
+    pub fn is_from_route_server(&self) -> bool {
+        self.sender.entry.as_ref().is_some_and(|entry| entry.route_server)
+            || self.sender_role() == Some(Role::ROUTE_SERVER)
+    }
+
+    /// Whether the rules would judge a route alike in both, under one configuration.
+    pub fn judges_like(&self, other: &Self) -> bool {
+        let facts = |direction: &Self| {
+            let ends =
+                [&direction.sender, &direction.receiver].map(|end| (end.asn(), end.presented, end.id(), end.role()));
+            (direction.kind, direction.width(), ends)
+        };
+        facts(self) == facts(other)
+    }
+}

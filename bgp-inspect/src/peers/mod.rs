@@ -1,0 +1,297 @@
+//! Who is talking: sessions, the peerings that they belong to, and routers. It knows nothing of rules or alerts.
+
+mod event;
+mod facts;
+mod hold;
+mod inference;
+mod lifecycle;
+mod mrt;
+mod restart;
+mod routers;
+mod saved;
+mod session;
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+pub use bgp_inspect_ebpf::session::Kind;
+use foldhash::HashMap;
+use slotmap::SlotMap;
+
+use crate::config::Config;
+use crate::limit::LimitCounts;
+use crate::message::header;
+use crate::message::notification::Notification;
+use crate::message::open::Open;
+use crate::message::{Asn, HEADER_LEN};
+use crate::side::{Side, Sides};
+use crate::tcp::Timeouts;
+use crate::time::{Clocks, Monotonic, Time};
+use crate::zone::{Zone, is_link_local};
+pub use event::{Arrival, EndCause, Message, MrtEncoding, ReadUpdate, Retention, SessionEvent};
+pub use facts::{Direction, PeeringDirection, Reported, Source, Speaker};
+use hold::Delivery;
+use lifecycle::Peering;
+pub use mrt::{Bgp4mpHeader, Collectors, Dump, DumpEntry, IndexedPeer, MrtFile};
+pub use routers::{Router, Routers};
+pub use saved::{SavedFacts, SavedSession, SavedSpeaker};
+pub use session::{MessageCounts, Observer, Session, SessionState};
+
+slotmap::new_key_type! {
+    pub struct SessionId;
+    pub struct RouterId;
+}
+
+/// What all sessions together have carried.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct PeerTotals {
+    pub messages: MessageCounts,
+    pub rib_entries: u64,
+    pub sessions: u64,
+    pub limits: LimitCounts,
+}
+
+pub struct Peers {
+    config: Arc<Config>,
+    timeouts: Timeouts,
+    now: Monotonic,
+    sessions: SlotMap<SessionId, Box<Session>>,
+    /// By [`PeeringDirection::undirected`].
+    peerings: HashMap<PeeringDirection, Peering>,
+    routers: Routers,
+    /// The deadlines of held messages.
+    timers: BTreeSet<(Monotonic, SessionId)>,
+    serial: u64,
+    totals: PeerTotals,
+}
+
+impl Peers {
+    pub fn new(config: Arc<Config>, timeouts: Timeouts) -> Self {
+        Self {
+            config,
+            timeouts,
+            now: Monotonic::default(),
+            sessions: SlotMap::default(),
+            peerings: HashMap::default(),
+            routers: Routers::default(),
+            timers: BTreeSet::new(),
+            serial: 0,
+            totals: PeerTotals::default(),
+        }
+    }
+
+    #[inline]
+    pub fn get(&self, id: SessionId) -> Option<&Session> {
+        self.sessions.get(id).map(AsRef::as_ref)
+    }
+
+    pub fn sessions(&self) -> impl Iterator<Item = &Session> {
+        self.sessions.values().map(AsRef::as_ref)
+    }
+
+    pub fn routers(&self) -> &Routers {
+        &self.routers
+    }
+
+    pub fn totals(&self) -> &PeerTotals {
+        &self.totals
+    }
+
+    pub fn open(&mut self, ends: Sides<SocketAddr>, zone: Zone, time: Time, observer: &mut impl Observer) -> SessionId {
+        self.serial += 1;
+        let id = self.insert(self.serial, Direction::new(ends, zone), time);
+        self.publish(id, observer);
+        id
+    }
+
+    fn insert(&mut self, serial: u64, facts: Direction, time: Time) -> SessionId {
+        let (facts, clocks) = (facts.resolved(&self.config), Clocks { time, now: self.now });
+        self.sessions.insert_with_key(|id| Box::new(Session::new(id, serial, facts, clocks)))
+    }
+
+    /// Works on a session's messages, and then sets the timer for any that are left waiting.
+    #[inline]
+    fn deliver<O: Observer>(
+        &mut self,
+        id: SessionId,
+        observer: &mut O,
+        work: impl FnOnce(&mut Session, &mut Delivery<'_, O>),
+    ) {
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        let due = self.now + self.timeouts.retransmission;
+        work(session, &mut Delivery { config: &self.config, limits: &mut self.totals.limits, observer, due });
+        let deadline = session.queue.deadline();
+        if deadline != session.queue.scheduled {
+            if let Some(old) = std::mem::replace(&mut session.queue.scheduled, deadline) {
+                self.timers.remove(&(old, id));
+            }
+            self.timers.extend(deadline.map(|deadline| (deadline, id)));
+        }
+    }
+
+    #[inline]
+    pub fn receive(&mut self, id: SessionId, message: Message<'_>, observer: &mut impl Observer) {
+        let (Message { side, time, arrival, .. }, kind) = (message, message.kind());
+        let Some(session) = self.sessions.get(id) else { return };
+        if kind != header::UPDATE || session.state != SessionState::Established || !session.routing {
+            self.follow_state(id, message, observer);
+        }
+        self.totals.messages.count(kind);
+        let (now, serial) = (self.now, self.serial);
+        self.deliver(id, observer, |session, to| {
+            session.messages[side].count(kind);
+            session.last = time;
+            session.active = now;
+            session.heard = serial;
+            if let Arrival::InOrder(position) = arrival {
+                session.positions[side] = position;
+            }
+            session.deliver(message, to);
+        });
+        if kind == header::NOTIFICATION {
+            let hard_reset = Notification::parse(message.bytes).is_some_and(|notification| notification.hard_reset);
+            self.end(id, EndCause::Notification { by: side, hard_reset }, observer);
+        }
+    }
+
+    fn follow_state(&mut self, id: SessionId, message: Message<'_>, observer: &mut impl Observer) {
+        let (session, side) = (&mut self.sessions[id], message.side);
+        self.totals.sessions += u64::from(session.message_count() == 0 && !session.dumped);
+        match message.kind() {
+            header::OPEN => self.learn_open(id, side, message.bytes, observer),
+            header::NOTIFICATION => {}
+            kind => {
+                // This end is past its OPEN, so if we have not seen that we never will.
+                session.queue.gave_up_on_open |= session.speaker(side).open.is_none();
+                self.hear(id, side, observer);
+                if kind == header::UPDATE {
+                    self.begin_routing(id, observer);
+                }
+            }
+        }
+    }
+
+    fn learn_open(&mut self, id: SessionId, side: Side, bytes: &[u8], observer: &mut impl Observer) {
+        let (session, Some(open)) = (&mut self.sessions[id], Open::parse(bytes)) else { return };
+        session.first_to_open.get_or_insert(side);
+        session.whole[side] = session.messages[side].update == 0 && !session.is_ended();
+        let opening = session.routers.is_none();
+        session.learn(&self.config, |facts| {
+            // With no interface to go by, neighbours that share a link-local address differ in who they say they are.
+            if opening
+                && facts.zone.interface.is_none()
+                && !facts.is_recorded()
+                && is_link_local(facts.speaker(side).address)
+            {
+                facts.zone.link =
+                    facts.zone.link.wrapping_add(u64::from(open.asn.0) << 32 | u64::from(open.id.to_bits()));
+            }
+            facts.speaker_mut(side).open = Some(Arc::new(open));
+        });
+        self.publish(id, observer);
+    }
+
+    /// The AS number that the kernel saw in an OPEN that the ring dropped.
+    pub fn learn_from_kernel(&mut self, id: SessionId, side: Side, asn: Asn, observer: &mut impl Observer) {
+        let Some(session) =
+            self.sessions.get_mut(id).filter(|session| asn.is_usable() && session.speaker(side).open.is_none())
+        else {
+            return;
+        };
+        let reported = Reported { asn: Some((asn, Source::Kernel)), ..session.speaker(side).reported };
+        if session.learn_reported(side, reported, &self.config) {
+            self.publish(id, observer);
+        }
+    }
+
+    /// Finds a session's routers again, if it has any, and tells the next stage of its facts.
+    fn publish(&mut self, id: SessionId, observer: &mut impl Observer) {
+        if self.sessions[id].routers.is_some() {
+            self.identify(id, observer);
+        }
+        observer.handle(&self.sessions[id], SessionEvent::Facts);
+    }
+
+    fn identify(&mut self, id: SessionId, observer: &mut impl Observer) {
+        let directions = &self.sessions[id].directions;
+        let moved = Side::BOTH.map(|side| self.routers.join((id, side), &directions[side]));
+        for other in moved.into_iter().flatten().map(|(other, _)| other).chain([id]) {
+            let [first, second] = Side::BOTH.map(|side| self.routers.of((other, side)));
+            self.sessions[other].routers = first.zip(second).map(|(first, second)| Sides([first, second]));
+            if other != id {
+                observer.handle(&self.sessions[other], SessionEvent::Facts);
+            }
+        }
+    }
+
+    pub fn bad_header(
+        &mut self,
+        id: SessionId,
+        side: Side,
+        head: &[u8; HEADER_LEN],
+        time: Time,
+        observer: &mut impl Observer,
+    ) {
+        if let Some(session) = self.get(id) {
+            observer.handle(session, SessionEvent::BadHeader(side, head, time));
+        }
+    }
+
+    /// Some of one direction's bytes went unjudged. `new_gap` says that they begin a gap of their own.
+    pub fn missed(&mut self, id: SessionId, side: Side, new_gap: bool, observer: &mut impl Observer) {
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        session.gaps[side] += u64::from(new_gap);
+        session.whole[side] = false;
+        observer.handle(session, SessionEvent::Missed(side, session.positions[side]));
+        if session.is_up() {
+            self.hear(id, side, observer);
+        }
+    }
+
+    /// Hands on a session's held messages, to be judged on what is known now.
+    pub fn flush<O: Observer>(&mut self, id: SessionId, observer: &mut O) {
+        self.deliver(id, observer, Session::flush);
+    }
+
+    pub fn flush_all(&mut self, observer: &mut impl Observer) {
+        while let Some(&(_, id)) = self.timers.first() {
+            self.flush(id, observer);
+        }
+    }
+
+    #[inline]
+    pub fn set_clock(&mut self, now: Monotonic) {
+        self.now = now;
+    }
+
+    #[inline]
+    pub fn deadline(&self) -> Option<Monotonic> {
+        self.timers.first().map(|(deadline, _)| *deadline)
+    }
+
+    pub fn run_timers(&mut self, observer: &mut impl Observer) {
+        let now = self.now;
+        while let Some(&(_, id)) = self.timers.first().filter(|(deadline, _)| *deadline <= now) {
+            self.deliver(id, observer, |session, to| session.expire(now, to));
+        }
+    }
+
+    /// Derives every session's facts and routers again.
+    pub fn reconfigure(&mut self, config: Arc<Config>, observer: &mut impl Observer) {
+        self.config = config;
+        self.routers.clear();
+        let mut ids: Vec<_> = self.sessions().map(|session| (session.serial, session.id)).collect();
+        ids.sort_unstable();
+        for &(_, id) in &ids {
+            self.sessions[id].learn(&self.config, |_| {});
+            self.publish(id, observer);
+        }
+        for (_, id) in ids {
+            self.deliver(id, observer, |session, to| {
+                session.reread(to);
+                session.release(to);
+            });
+        }
+    }
+}

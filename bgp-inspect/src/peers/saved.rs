@@ -1,0 +1,143 @@
+//! A session's facts, in the form that survives a restart.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::event::{EndCause, SessionEvent};
+use super::facts::{Direction, Reported, Speaker, Witness};
+use super::session::{Observer, Session, SessionState};
+use super::{Peers, SessionId};
+use crate::config::Config;
+use crate::message::header::{self, HEADER_LEN};
+use crate::message::open::Open;
+use crate::message::update::Update;
+use crate::side::{Side, Sides};
+use crate::time::{Clocks, Time};
+use crate::zone::Zone;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SavedSpeaker {
+    pub address: IpAddr,
+    pub port: u16,
+    /// Empty if its OPEN was not seen.
+    #[serde(with = "hex")]
+    pub open: Vec<u8>,
+    pub reported: Reported,
+}
+
+/// What was seen of a session. The rest is derived again, under the configuration of the day.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SavedFacts {
+    pub speakers: Sides<SavedSpeaker>,
+    pub zone: Zone,
+    pub inferred_external: bool,
+    pub witnesses: Vec<Witness>,
+}
+
+impl SavedFacts {
+    pub fn of(direction: &Direction) -> Self {
+        let save = |speaker: &Speaker| SavedSpeaker {
+            address: speaker.address,
+            port: speaker.port,
+            open: speaker.open.as_ref().map(|open| open.bytes.to_vec()).unwrap_or_default(),
+            reported: speaker.reported,
+        };
+        Self {
+            speakers: Sides::from_fn(|side| save(direction.speaker(side))),
+            zone: direction.zone.clone(),
+            inferred_external: direction.inferred_external,
+            witnesses: direction.witnesses.to_vec(),
+        }
+    }
+
+    pub fn addresses(&self) -> Sides<SocketAddr> {
+        Sides::from_fn(|side| SocketAddr::new(self.speakers[side].address, self.speakers[side].port))
+    }
+
+    /// The direction in which `side` sends.
+    pub fn direction(&self, side: Side, config: &Config) -> Direction {
+        let mut facts = Direction::new(self.addresses(), self.zone.clone());
+        facts.inferred_external = self.inferred_external;
+        facts.witnesses = self.witnesses.as_slice().into();
+        for side in Side::BOTH {
+            let speaker = facts.speaker_mut(side);
+            speaker.open = Open::parse(&self.speakers[side].open).map(Arc::new);
+            speaker.reported = self.speakers[side].reported;
+        }
+        if side == facts.side { facts } else { facts.reversed() }.resolved(config)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SavedSession {
+    pub facts: SavedFacts,
+    pub first: Time,
+    /// When it was last seen, if it had fallen silent.
+    pub silent_since: Option<Time>,
+    /// It has ended, and is stored for its stale routes.
+    pub ended: Option<EndCause>,
+}
+
+impl Session {
+    pub fn save(&self, clocks: Clocks) -> SavedSession {
+        SavedSession {
+            facts: SavedFacts::of(self.facts()),
+            first: self.first,
+            silent_since: (self.state == SessionState::Silent).then(|| clocks.to_time(self.active)),
+            ended: if let SessionState::Ended { cause, .. } = self.state { Some(cause) } else { None },
+        }
+    }
+
+    /// Learns again what its witnesses taught.
+    fn replay_witnesses(&mut self, witnesses: &[Witness], config: &Config) {
+        for Witness { side, message } in witnesses {
+            let Some((head, body)) = message.split_at_checked(HEADER_LEN) else { continue };
+            if head[HEADER_LEN - 1] == header::CAPABILITY {
+                self.revise(*side, message, config);
+                continue;
+            }
+            let (direction, update) = (&self.directions[*side], Update::parse(body));
+            self.inference.observe(direction, &update);
+            update
+                .blocks()
+                .iter_mut()
+                .flatten()
+                .for_each(|block| _ = self.inference.read_block(direction, block, None));
+        }
+        self.learn(config, |_| {});
+    }
+}
+
+impl Peers {
+    /// Takes up a session from before a restart. It is silent until its connection shows itself.
+    pub fn restore(
+        &mut self,
+        serial: u64,
+        saved: &SavedSession,
+        clocks: Clocks,
+        observer: &mut impl Observer,
+    ) -> SessionId {
+        self.serial = self.serial.max(serial);
+        let id = self.insert(serial, saved.facts.direction(Side::First, &self.config), saved.first);
+        let session = &mut self.sessions[id];
+        if saved.facts.inferred_external {
+            session.inference.assume_external();
+        }
+        session.replay_witnesses(&saved.facts.witnesses, &self.config);
+        session.restored = true;
+        session.routing = true;
+        session.queue.gave_up_on_open = true;
+        session.state = SessionState::Silent;
+        session.last = saved.silent_since.unwrap_or(clocks.time).min(clocks.time);
+        session.active = clocks.to_monotonic(session.last);
+        self.enter_peering(id, observer);
+        observer.handle(&self.sessions[id], SessionEvent::Facts);
+        if let Some(cause) = saved.ended {
+            self.sessions[id].state = SessionState::Ended { cause, grace: clocks.now };
+            self.leave_peering(id, true);
+        }
+        id
+    }
+}

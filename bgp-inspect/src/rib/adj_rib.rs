@@ -1,0 +1,301 @@
+//! The routes of one direction of one session: the Adj-RIB-Out of its sender, and the Adj-RIB-In of its receiver.
+
+use std::sync::Arc;
+
+use super::entry::{CLEAN, RouteEntry, RouteRef};
+use super::filter::Filter;
+use super::history::RouteHistory;
+use super::late::SinceGap;
+use super::route_map::{RouteMap, RouteSet};
+use super::routers::Seat;
+use super::stale::StaleFamily;
+use super::tally::Tallies;
+use crate::message::attribute_set::AttributeSet;
+use crate::message::nlri::{Blocks, Family, Prefix, Route};
+use crate::peers::{Direction, SessionId};
+use crate::rules::{Offence, RuleIndex, RuleSet};
+use crate::side::Side;
+use crate::time::Monotonic;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct AdjRibId {
+    pub session: SessionId,
+    /// The sender's.
+    pub side: Side,
+}
+
+impl AdjRibId {
+    pub fn both(session: SessionId) -> [Self; 2] {
+        Side::BOTH.map(|side| Self { session, side })
+    }
+
+    pub fn reversed(self) -> Self {
+        Self { side: self.side.other(), ..self }
+    }
+}
+
+/// How much of what a direction carried was seen.
+#[derive(Debug, Default)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a separate way of not knowing")]
+pub struct Completeness {
+    /// Every message since the OPEN.
+    pub whole: bool,
+    /// Table dumps give its routes.
+    pub dumped: bool,
+    /// Nothing has been seen for its hold time, or since the sensor started.
+    pub silent: bool,
+    /// Its session is over, so any routes are stale.
+    pub ended: bool,
+    /// Its stream is waiting for missing bytes.
+    pub stalled: bool,
+    /// The settings or facts have changed since its clean routes passed, and those were not kept.
+    pub widened: bool,
+    /// The families that have reached End-of-RIB, and those that were sent again whole since the last gap.
+    pub finished: Vec<Family>,
+    pub refreshed: Vec<Family>,
+}
+
+/// A fault whose routes cannot be followed one by one. It stands until their family is sent anew.
+#[derive(Debug)]
+pub struct Untraced {
+    /// `None` if that is unknown too, or the fault is in the OPEN.
+    pub family: Option<Family>,
+    pub offence: Offence,
+}
+
+/// The counts that the limits are about.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct TableSize {
+    pub routes: usize,
+    /// Routes that are kept with a status, and those of them that have a fault.
+    pub marked: usize,
+    pub violations: usize,
+}
+
+impl TableSize {
+    #[inline]
+    pub fn exchange(&mut self, before: Self, after: Self) {
+        self.routes = self.routes + after.routes - before.routes;
+        self.marked = self.marked + after.marked - before.marked;
+        self.violations = self.violations + after.violations - before.violations;
+    }
+}
+
+/// Where a table stands after its session has ended, and any routes kept as stale have gone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum TableState {
+    #[default]
+    Current,
+    /// Its routes count for nothing. They may still explain what its receiver sent, and return if the end was false.
+    Retired(Monotonic),
+    Expired,
+}
+
+pub struct AdjRib {
+    pub direction: Arc<Direction>,
+    pub rules: RuleSet,
+    pub sender: Option<Seat>,
+    pub receiver: Option<Seat>,
+    pub state: TableState,
+    pub completeness: Completeness,
+    /// A route is in one of these two. Clean ones are kept only with `--routes`.
+    marked: RouteMap<RouteEntry>,
+    clean: RouteMap<Arc<AttributeSet>>,
+    filter: Filter,
+    violations: usize,
+    pub suspects: usize,
+    /// Some route has had a path id, so a prefix may have several.
+    multipath: bool,
+    /// ADD-PATH was turned on or off, so a prefix may still have routes of the other form.
+    pub path_ids_revised: bool,
+    pub tallies: Tallies,
+    pub untraced: Vec<Untraced>,
+    pub stale: Vec<StaleFamily>,
+    pub history: RouteMap<RouteHistory>,
+    pub since_gap: SinceGap,
+    /// Announcements that wait for their cross-session check.
+    pub waiting: usize,
+    /// Its number in the stored state, whether any route is stored under that, and the routes that have changed.
+    pub storage: u64,
+    pub stored: bool,
+    pub unsaved: RouteSet,
+}
+
+impl AdjRib {
+    pub fn new(direction: Arc<Direction>, rules: RuleSet, storage: u64) -> Self {
+        Self {
+            direction,
+            rules,
+            sender: None,
+            receiver: None,
+            state: TableState::Current,
+            completeness: Completeness::default(),
+            marked: RouteMap::default(),
+            clean: RouteMap::default(),
+            filter: Filter::default(),
+            violations: 0,
+            suspects: 0,
+            multipath: false,
+            path_ids_revised: false,
+            tallies: Tallies::default(),
+            untraced: Vec::new(),
+            stale: Vec::new(),
+            history: RouteMap::default(),
+            since_gap: SinceGap::default(),
+            waiting: 0,
+            storage,
+            stored: false,
+            unsaved: RouteSet::default(),
+        }
+    }
+
+    #[inline]
+    pub fn is_current(&self) -> bool {
+        self.state == TableState::Current
+    }
+
+    #[inline]
+    pub fn size(&self) -> TableSize {
+        TableSize {
+            routes: self.marked.len() + self.clean.len(),
+            marked: self.marked.len(),
+            violations: self.violations,
+        }
+    }
+
+    /// The rules that have faults standing.
+    pub fn faults(&self) -> RuleSet {
+        self.tallies.rules() | self.untraced.iter().map(|untraced| untraced.offence.rule).collect()
+    }
+
+    pub fn untraced(&self, rule: RuleIndex) -> impl Iterator<Item = &Offence> {
+        self.untraced.iter().map(|untraced| &untraced.offence).filter(move |offence| offence.rule == rule)
+    }
+
+    /// Whether nothing in a family can have been missed. A family that the session does not carry has nothing to miss.
+    pub fn is_whole(&self, family: Family) -> bool {
+        self.completeness.whole || self.completeness.refreshed.contains(&family) || !self.direction.may_carry(family)
+    }
+
+    /// Seen from OPEN to End-of-RIB with no gap.
+    pub fn is_complete(&self, family: Family) -> bool {
+        let Completeness { dumped, silent, ref finished, .. } = self.completeness;
+        !self.direction.may_carry(family)
+            || (self.is_whole(family) && !silent && (dumped || finished.contains(&family)))
+    }
+
+    /// Whether any of these routes may have a status. This is far cheaper than looking them up.
+    #[inline]
+    pub fn may_have_marked(&self, blocks: &Blocks<'_>) -> bool {
+        !self.marked.is_empty()
+            && blocks.iter().flatten().any(|block| block.may_match(|print| self.filter.may_hold(print)))
+    }
+
+    #[inline]
+    fn may_be_marked(&self, prefix: Prefix) -> bool {
+        self.filter.may_hold(prefix.fingerprint())
+    }
+
+    #[inline]
+    pub fn get_marked(&self, route: Route) -> Option<&RouteEntry> {
+        self.may_be_marked(route.prefix).then(|| self.marked.get(route))?
+    }
+
+    pub fn get(&self, route: Route) -> Option<RouteRef<'_>> {
+        self.get_marked(route).map(RouteRef::from).or_else(|| self.clean.get(route).map(RouteRef::from))
+    }
+
+    pub fn marked(&self) -> &RouteMap<RouteEntry> {
+        &self.marked
+    }
+
+    pub fn marked_paths(&self, prefix: Prefix) -> impl Iterator<Item = (Route, RouteRef<'_>)> {
+        let paths = self.may_be_marked(prefix).then(|| self.marked.paths(prefix));
+        paths.into_iter().flatten().map(|(route, entry)| (route, entry.into()))
+    }
+
+    pub fn paths(&self, prefix: Prefix) -> impl Iterator<Item = (Route, RouteRef<'_>)> {
+        self.marked_paths(prefix).chain(self.clean.paths(prefix).map(|(route, clean)| (route, clean.into())))
+    }
+
+    pub fn within(&self, prefix: Prefix) -> impl Iterator<Item = (Route, RouteRef<'_>)> {
+        let marked = self.marked.within(prefix).map(|(route, entry)| (route, entry.into()));
+        marked.chain(self.clean.within(prefix).map(|(route, clean)| (route, clean.into())))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Route, RouteRef<'_>)> {
+        let marked = self.marked.iter().map(|(route, entry)| (route, entry.into()));
+        marked.chain(self.clean.iter().map(|(route, clean)| (route, clean.into())))
+    }
+
+    pub fn routes_in(&self, family: Family) -> impl Iterator<Item = Route> {
+        self.marked
+            .in_family(family)
+            .map(|(route, _)| route)
+            .chain(self.clean.in_family(family).map(|(route, _)| route))
+    }
+
+    pub fn routes_beyond_unicast(&self, afi: u16) -> impl Iterator<Item = Route> {
+        self.marked
+            .beyond_unicast(afi)
+            .map(|(route, _)| route)
+            .chain(self.clean.beyond_unicast(afi).map(|(route, _)| route))
+    }
+
+    /// Puts a route in, or takes it out. Returns what it replaced, and the rules whose alerts that may change.
+    #[inline]
+    pub fn replace(&mut self, route: Route, new: Option<RouteEntry>) -> (Option<RouteEntry>, RuleSet) {
+        self.multipath |= route.path_id != 0;
+        let status = new.as_ref().and_then(|entry| entry.status.clone());
+        let unmarked = |attributes| RouteEntry { attributes, status: None };
+        let old = match new {
+            Some(entry) if status.is_some() => {
+                if self.marked.len() > self.filter.capacity() {
+                    self.filter = Filter::new(2 * self.marked.len(), self.marked.routes().map(|route| route.prefix));
+                }
+                self.filter.add(route.prefix);
+                self.marked.insert(route, entry).or_else(|| self.clean.remove(route).map(unmarked))
+            }
+            new => {
+                let marked = if self.may_be_marked(route.prefix) { self.marked.remove(route) } else { None };
+                let clean = match new {
+                    Some(entry) => self.clean.insert(route, entry.attributes),
+                    None => self.clean.remove(route),
+                };
+                marked.or(clean.map(unmarked))
+            }
+        };
+        let before = old.as_ref().and_then(|entry| entry.status.as_ref());
+        if before.map(Arc::as_ptr) == status.as_ref().map(Arc::as_ptr) {
+            return (old, RuleSet::EMPTY);
+        }
+        let [before, after] = [before, status.as_ref()].map(|status| status.map_or(&CLEAN, Arc::as_ref));
+        self.violations =
+            self.violations + usize::from(!after.faults.is_empty()) - usize::from(!before.faults.is_empty());
+        self.suspects = self.suspects + usize::from(after.suspect) - usize::from(before.suspect);
+        let is_alone = |rule| {
+            let shares =
+                |(other, entry): (Route, &RouteEntry)| other != route && entry.status().audible().contains(rule);
+            !self.multipath || !self.marked.paths(route.prefix).any(shares)
+        };
+        let changed = self.tallies.update(route, [before, after], is_alone);
+        if self.marked.is_empty() {
+            self.filter = Filter::default();
+        }
+        (old, changed)
+    }
+
+    /// Takes out every route that has a status, without a word to anyone.
+    pub fn take_marked(&mut self) -> RouteMap<RouteEntry> {
+        self.filter = Filter::default();
+        self.tallies = Tallies::default();
+        self.violations = 0;
+        self.suspects = 0;
+        std::mem::take(&mut self.marked)
+    }
+
+    pub fn drop_clean(&mut self) {
+        self.clean = RouteMap::default();
+        self.history = RouteMap::default();
+    }
+}

@@ -1,0 +1,269 @@
+//! Ranks the routes that each router received for a prefix (RFC 4271 §9.1, RFC 5065 §5.2-5.3, RFC 4456 §9).
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv4Addr};
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::Rib;
+use super::adj_rib::AdjRib;
+use crate::message::Asn;
+use crate::message::attribute_set::{Carrier, PathAttributes};
+use crate::message::nlri::Prefix;
+use crate::message::path::{PathSegment, SegmentType};
+use crate::peers::{Direction, Kind, RouterId, Routers};
+use crate::rules::{Policy, RuleIndex};
+
+/// What routers give a route that has no LOCAL_PREF, unless policy says otherwise.
+const DEFAULT_LOCAL_PREF: u32 = 100;
+
+/// One router's candidates for one prefix, best first.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Ranking {
+    pub router: String,
+    pub prefix: IpNet,
+    pub family: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub route_distinguisher: Option<String>,
+    /// The step that left one route, if there was a choice.
+    pub deciding_step: Option<String>,
+    /// What we cannot see that could change the order.
+    pub caveats: Vec<String>,
+    pub complete: bool,
+    pub incomplete: Vec<IpAddr>,
+    pub candidates: Vec<Candidate>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Candidate {
+    /// From 1. A route that must be ignored has none.
+    pub rank: Option<usize>,
+    pub from: IpAddr,
+    pub session_kind: String,
+    pub path_id: u32,
+    pub as_path: String,
+    pub next_hop: Option<IpAddr>,
+    pub origin: String,
+    pub local_pref: Option<u32>,
+    pub med: Option<u32>,
+    pub originator_id: Option<Ipv4Addr>,
+    pub cluster_list: Vec<Ipv4Addr>,
+    /// The step at which it lost to the best route.
+    pub lost_at: Option<String>,
+    /// The rule for which the receiver must ignore it.
+    pub ignored: Option<String>,
+    /// It is kept from a session that has ended, through a graceful restart.
+    #[serde(default)]
+    pub stale: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Offer<'a> {
+    direction: &'a Direction,
+    attributes: PathAttributes<'a>,
+    path_id: u32,
+    /// It is from the router's own dump, so import policy has been applied.
+    imported: bool,
+    /// If it is stale, whether that is long-lived.
+    stale: Option<bool>,
+    ignored: Option<RuleIndex>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Step {
+    /// RFC 9494 §4.4.
+    LongLivedStale,
+    LocalPref,
+    PathLength,
+    Origin,
+    Med,
+    External,
+    // The IGP cost to the next hop comes here, and is not on the wire.
+    Identifier,
+    ClusterList,
+    Address,
+    PathId,
+}
+
+impl Step {
+    const ALL: [Self; 10] = {
+        use Step::{
+            Address, ClusterList, External, Identifier, LocalPref, LongLivedStale, Med, Origin, PathId, PathLength,
+        };
+        [LongLivedStale, LocalPref, PathLength, Origin, Med, External, Identifier, ClusterList, Address, PathId]
+    };
+
+    fn name(self) -> String {
+        let names = [
+            "long-lived-stale",
+            "local-pref",
+            "as-path-length",
+            "origin",
+            "med",
+            "external-over-internal",
+            "bgp-identifier",
+            "cluster-list-length",
+            "peer-address",
+            "path-id",
+        ];
+        names[self as usize].to_owned()
+    }
+
+    /// The group that a route is compared within, and its cost there.
+    fn cost(self, offer: Offer<'_>) -> (Option<Asn>, u128) {
+        let Offer { direction, attributes, path_id, .. } = offer;
+        let external = direction.kind == Kind::External;
+        let cost = match self {
+            Self::LongLivedStale => (offer.stale == Some(true)).into(),
+            Self::LocalPref => {
+                !attributes.local_pref.filter(|_| !external || offer.imported).unwrap_or(DEFAULT_LOCAL_PREF)
+            }
+            Self::PathLength => attributes.path.length() as u32,
+            Self::Origin => attributes.origin.into(),
+            // The neighbour AS is the first after the confederation segments, else our own.
+            Self::Med => {
+                let first = attributes.path.public().next().filter(|segment| segment.kind == SegmentType::Sequence);
+                return (first.map(PathSegment::first), attributes.med.unwrap_or(0).into());
+            }
+            Self::External => (!external).into(),
+            Self::Identifier => attributes
+                .originator
+                .filter(|_| !external)
+                .or(direction.sender.id())
+                .map_or(u32::MAX, Ipv4Addr::to_bits),
+            Self::ClusterList => attributes.clusters.len() as u32,
+            Self::Address => match direction.sender.address {
+                IpAddr::V4(address) => address.to_bits(),
+                IpAddr::V6(address) => return (None, address.to_bits()),
+            },
+            Self::PathId => path_id,
+        };
+        (None, cost.into())
+    }
+}
+
+/// For each offer, the step that removes it. MED is no total order, so this eliminates rather than sorts.
+fn eliminate(offers: &[Offer<'_>]) -> Vec<Option<Step>> {
+    let mut lost = vec![None; offers.len()];
+    for step in Step::ALL {
+        let standing: Vec<_> =
+            (0..offers.len()).filter(|&i| lost[i].is_none()).map(|i| (i, step.cost(offers[i]))).collect();
+        let mut lowest = BTreeMap::new();
+        for &(_, (group, cost)) in &standing {
+            lowest.entry(group).and_modify(|low: &mut u128| *low = cost.min(*low)).or_insert(cost);
+        }
+        for (index, (group, cost)) in standing {
+            lost[index] = (lowest[&group] < cost).then_some(step);
+        }
+    }
+    lost
+}
+
+fn caveats(offers: &[Offer<'_>], lost: &[Option<Step>]) -> Vec<String> {
+    let mut caveats = Vec::new();
+    let finalists = || offers.iter().zip(lost).filter(|(_, lost)| lost.is_none_or(|step| step >= Step::Identifier));
+    let next_hops: BTreeSet<_> = finalists().map(|(offer, _)| offer.attributes.next_hop).collect();
+    if next_hops.len() > 1 {
+        caveats.push("the IGP cost to the next hops comes before the deciding step, and cannot be seen");
+    }
+    if finalists().count() > 1 && finalists().all(|(offer, _)| offer.direction.kind == Kind::External) {
+        caveats.push("many routers keep the oldest external route instead of comparing identifiers (RFC 5004)");
+    }
+    if finalists().count() > 1 && finalists().any(|(offer, _)| offer.direction.sender.id().is_none()) {
+        caveats.push("a neighbour's BGP identifier is unknown, as its OPEN was not seen");
+    }
+    if offers.len() > 1 {
+        if !offers.iter().all(|offer| offer.imported) {
+            caveats.push(
+                "import policy cannot be seen: it may reject a route, or set its LOCAL_PREF (taken as 100 if absent)",
+            );
+        }
+        if offers.iter().any(|offer| offer.direction.kind == Kind::Unknown) {
+            caveats.push("a session of unknown kind was ranked as internal: set --asn and --members");
+        }
+    }
+    caveats.into_iter().map(str::to_owned).collect()
+}
+
+fn candidate(offer: Offer<'_>) -> Candidate {
+    let Offer { direction, attributes, path_id, .. } = offer;
+    Candidate {
+        rank: None,
+        from: direction.sender.address,
+        session_kind: direction.kind.name().to_owned(),
+        path_id,
+        as_path: attributes.path.to_string(),
+        next_hop: attributes.next_hop,
+        origin: ["igp", "egp", "incomplete"][usize::from(attributes.origin.min(2))].to_owned(),
+        local_pref: attributes.local_pref,
+        med: attributes.med,
+        originator_id: attributes.originator,
+        cluster_list: attributes.clusters.iter().map(|id| Ipv4Addr::from(*id)).collect(),
+        lost_at: None,
+        ignored: offer.ignored.map(|rule| rule.rule().id.to_owned()),
+        stale: offer.stale.is_some(),
+    }
+}
+
+/// Beyond this many places, routes keep the order in which they were eliminated.
+const EXACT_RANKS: usize = 64;
+
+fn offers<'a>(table: &'a AdjRib, prefix: Prefix, policy: &'a Policy) -> impl Iterator<Item = Offer<'a>> {
+    table.paths(prefix).map(move |(route, entry)| Offer {
+        direction: &table.direction,
+        attributes: entry.attributes.decode(),
+        path_id: route.path_id,
+        imported: entry.attributes.encoding.carrier == Carrier::Dump,
+        stale: table.staleness(route),
+        ignored: entry.status.ignored_for(policy),
+    })
+}
+
+impl Rib {
+    /// Ranks a prefix in every family. A host address that nobody announces gives its longest unicast match.
+    pub fn rank(&self, net: IpNet, routers: &Routers, policy: &Policy) -> Vec<Ranking> {
+        let (exact, tables) = (Prefix::from_net(net), || self.tables.current().map(|(_, table)| table));
+        let shortest = if net.prefix_len() == net.max_prefix_len() { 0 } else { exact.length };
+        let held = |prefix: &Prefix| tables().any(|table| table.paths(*prefix).next().is_some());
+        let unicast = (shortest..=exact.length).rev().map(|length| exact.shortened(length)).find(held);
+        let others = tables().flat_map(|table| table.routes_beyond_unicast(exact.family.afi)).map(|route| route.prefix);
+        let prefixes: BTreeSet<Prefix> = others.filter(|prefix| prefix.net() == net).chain(unicast).collect();
+        let mut rankings = Vec::new();
+        for (router, label) in self.labels(routers) {
+            for &prefix in &prefixes {
+                let offers: Vec<_> =
+                    self.current_inputs(router).flat_map(|table| offers(table, prefix, policy)).collect();
+                rankings.extend((!offers.is_empty()).then(|| self.rank_one((router, &label), prefix, offers)));
+            }
+        }
+        rankings.sort_by(|a, b| a.router.cmp(&b.router));
+        rankings
+    }
+
+    fn rank_one(&self, (router, label): (RouterId, &str), prefix: Prefix, offers: Vec<Offer<'_>>) -> Ranking {
+        let (mut usable, ignored): (Vec<_>, Vec<_>) = offers.into_iter().partition(|offer| offer.ignored.is_none());
+        let mut lost = eliminate(&usable);
+        let (deciding_step, caveats) = (lost.iter().flatten().max().map(|step| step.name()), caveats(&usable, &lost));
+        let mut candidates = Vec::new();
+        while !usable.is_empty() {
+            let round = if candidates.len() < EXACT_RANKS { &eliminate(&usable) } else { &lost };
+            let winner = (0..round.len()).min_by_key(|&i| round[i].map(std::cmp::Reverse)).unwrap_or(0);
+            let (rank, lost_at) = (Some(candidates.len() + 1), lost.remove(winner).map(Step::name));
+            candidates.push(Candidate { rank, lost_at, ..candidate(usable.remove(winner)) });
+        }
+        candidates.extend(ignored.into_iter().map(candidate));
+        let incomplete = self.incomplete(router, prefix.family);
+        Ranking {
+            router: label.to_owned(),
+            prefix: prefix.net(),
+            family: prefix.family.to_string(),
+            route_distinguisher: prefix.distinguisher(),
+            deciding_step,
+            caveats,
+            complete: incomplete.is_empty(),
+            incomplete,
+            candidates,
+        }
+    }
+}

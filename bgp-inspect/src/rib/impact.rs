@@ -1,0 +1,140 @@
+//! What each router would lose by rejecting routes with sets (RFC 9774 §3).
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use foldhash::{HashMap, HashSet};
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::Rib;
+use super::entry::RouteRef;
+use crate::message::Asn;
+use crate::message::aggregate::Aggregation;
+use crate::message::nlri::{Family, Prefix};
+use crate::peers::{Direction, Kind, RouterId, Routers};
+use crate::rules::Policy;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Outcome {
+    OtherPath,
+    Covered,
+    Lost,
+}
+
+/// One prefix that one router holds with a set.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Impact {
+    pub router: String,
+    pub prefix: IpNet,
+    pub outcome: Outcome,
+    pub family: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub route_distinguisher: Option<String>,
+    /// The most specific clean route that takes over, and whether that is only the default.
+    pub covered_by: Option<IpNet>,
+    pub default_only: bool,
+    /// Whether all of the router's tables are complete, and the neighbours whose are not.
+    pub complete: bool,
+    pub incomplete: Vec<IpAddr>,
+    /// The routes with a set.
+    pub routes: Vec<SetRoute>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SetRoute {
+    pub from: IpAddr,
+    pub as_path: String,
+    /// None if the path ends in a set (RFC 6811 §2).
+    pub origin_as: Option<Asn>,
+    #[serde(flatten)]
+    pub aggregation: Aggregation,
+    /// Origin validation today and after consistent brief aggregation, if VRPs were given.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rpki: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rpki_after: Option<String>,
+}
+
+impl SetRoute {
+    fn new(direction: &Direction, entry: RouteRef<'_>) -> Self {
+        let (attributes, local) =
+            (entry.attributes.decode(), direction.sender.public.filter(|_| direction.kind != Kind::External));
+        Self {
+            from: direction.sender.address,
+            as_path: attributes.path.to_string(),
+            origin_as: attributes.origin_as(local),
+            aggregation: Aggregation::diagnose(attributes.path, attributes.aggregator, local),
+            rpki: None,
+            rpki_after: None,
+        }
+    }
+}
+
+/// A prefix and all that cover it, the most specific first.
+fn covers(prefix: Prefix) -> impl Iterator<Item = Prefix> {
+    (0..=prefix.length).rev().map(move |length| prefix.shortened(length))
+}
+
+impl Rib {
+    /// In order of router.
+    pub fn impact(&self, routers: &Routers, policy: &Policy) -> Vec<Impact> {
+        let mut labels: Vec<(String, RouterId)> =
+            self.labels(routers).into_iter().map(|(id, label)| (label, id)).collect();
+        labels.sort_unstable();
+        labels.iter().flat_map(|(label, router)| self.impact_on(*router, label, policy)).collect()
+    }
+
+    fn impact_on(&self, router: RouterId, label: &str, policy: &Policy) -> Vec<Impact> {
+        let mut with_sets: BTreeMap<Prefix, Vec<SetRoute>> = BTreeMap::new();
+        for table in self.current_inputs(router) {
+            for (route, entry) in table.marked().iter() {
+                if entry.status().dropping.intersects(policy.sets) && entry.status().is_usable(policy) {
+                    with_sets.entry(route.prefix).or_default().push(SetRoute::new(&table.direction, entry.into()));
+                }
+            }
+        }
+        let without_clean_route = self.lacking(router, with_sets.keys().copied().flat_map(covers).collect());
+        let mut incomplete: HashMap<Family, Vec<IpAddr>> = HashMap::default();
+        let assess = |(prefix, routes): (Prefix, Vec<SetRoute>)| {
+            let survivor = covers(prefix).find(|cover| !without_clean_route.contains(cover));
+            let cover = survivor.filter(|cover| *cover != prefix);
+            let incomplete =
+                incomplete.entry(prefix.family).or_insert_with(|| self.incomplete(router, prefix.family)).clone();
+            Impact {
+                router: label.to_owned(),
+                prefix: prefix.net(),
+                outcome: match (survivor, cover) {
+                    (None, _) => Outcome::Lost,
+                    (_, None) => Outcome::OtherPath,
+                    _ => Outcome::Covered,
+                },
+                family: prefix.family.to_string(),
+                route_distinguisher: prefix.distinguisher(),
+                covered_by: cover.map(Prefix::net),
+                default_only: cover.is_some_and(|cover| cover.length == 0),
+                complete: incomplete.is_empty(),
+                incomplete,
+                routes,
+            }
+        };
+        with_sets.into_iter().map(assess).collect()
+    }
+
+    /// Those of these prefixes to which a router has no clean route.
+    fn lacking(&self, router: RouterId, mut prefixes: HashSet<Prefix>) -> HashSet<Prefix> {
+        let clean = |entry: RouteRef<'_>| entry.status.dropping.is_empty();
+        for table in self.current_inputs(router) {
+            if table.size().routes < prefixes.len() {
+                table
+                    .iter()
+                    .filter(|(_, entry)| clean(*entry))
+                    .for_each(|(route, _)| _ = prefixes.remove(&route.prefix));
+            } else {
+                prefixes.retain(|prefix| !table.paths(*prefix).any(|(_, entry)| clean(entry)));
+            }
+        }
+        prefixes
+    }
+}

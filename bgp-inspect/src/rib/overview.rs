@@ -1,0 +1,90 @@
+//! How much the tables hold, and how far they can be relied on.
+
+use std::net::IpAddr;
+
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+
+use super::Rib;
+use super::adj_rib::{AdjRib, AdjRibId, TableState};
+use crate::message::nlri::Family;
+use crate::peers::{Router, RouterId, Routers};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Overview {
+    pub routes: u64,
+    pub tables: u64,
+    /// Tables that were not seen from OPEN to End-of-RIB with no gap.
+    pub incomplete: u64,
+    /// Sessions that have ended lately, taking their routes with them.
+    pub ended: u64,
+}
+
+impl Rib {
+    /// With `--routes`, how many there are.
+    pub fn routes(&self) -> Option<u64> {
+        self.keeps_clean.then_some(self.size.routes as u64)
+    }
+
+    fn kept(&self, id: AdjRibId) -> Option<&AdjRib> {
+        self.tables.get(id).filter(|table| self.keeps_clean && table.is_current() && table.sender.is_some())
+    }
+
+    pub fn routes_of(&self, id: AdjRibId) -> Option<u64> {
+        self.kept(id).map(|table| table.size().routes as u64)
+    }
+
+    pub fn is_complete(&self, id: AdjRibId, family: Family) -> Option<bool> {
+        self.kept(id).filter(|_| family.has_prefixes()).map(|table| table.is_complete(family))
+    }
+
+    pub fn overview(&self) -> Overview {
+        // The collector's side of an MRT session has no table to speak of.
+        let counts =
+            |table: &&AdjRib| table.sender.is_some() && (table.size().routes != 0 || !table.direction.is_recorded());
+        let open: Vec<_> = self.tables.current().map(|(_, table)| table).filter(counts).collect();
+        let complete = |table: &AdjRib| match table.direction.sender.capabilities() {
+            Some(offer) => {
+                offer.families.iter().filter(|family| family.has_prefixes()).all(|family| table.is_complete(*family))
+            }
+            None => table.completeness.whole && (table.completeness.dumped || !table.completeness.finished.is_empty()),
+        };
+        let retired = |table: &AdjRib| matches!(table.state, TableState::Retired(_));
+        Overview {
+            routes: self.size.routes as u64,
+            tables: open.len() as u64,
+            incomplete: open.iter().filter(|table| !complete(table)).count() as u64,
+            ended: self.tables.0.values().filter(|pair| pair.iter().all(retired)).count() as u64,
+        }
+    }
+
+    pub(super) fn current_inputs(&self, router: RouterId) -> impl Iterator<Item = &AdjRib> {
+        let inputs = self.routers.get(&router).into_iter().flat_map(super::RouterTables::inputs);
+        inputs.map(|id| &self.tables[id]).filter(|table| table.is_current())
+    }
+
+    /// The neighbours of a router whose tables are not known to be complete.
+    pub(super) fn incomplete(&self, router: RouterId, family: Family) -> Vec<IpAddr> {
+        self.current_inputs(router)
+            .filter(|table| !table.is_complete(family))
+            .map(|table| table.direction.sender.address)
+            .collect()
+    }
+
+    /// A name for each router that receives routes. Those that would share one also get their AS or interface.
+    pub(super) fn labels(&self, routers: &Routers) -> HashMap<RouterId, String> {
+        let known: Vec<(RouterId, &Router)> =
+            self.routers.keys().filter_map(|id| Some((*id, routers.get(*id)?))).collect();
+        let mut uses: HashMap<String, usize> = HashMap::default();
+        for (_, router) in &known {
+            *uses.entry(router.label()).or_default() += 1;
+        }
+        let label = |router: &Router| match (router.label(), router.interface(), router.asn) {
+            (label, ..) if uses[&label] == 1 => label,
+            (label, Some(interface), _) => format!("{label}%{interface}"),
+            (label, _, Some(asn)) => format!("{label} ({asn})"),
+            (label, ..) => label,
+        };
+        known.iter().map(|(id, router)| (*id, label(router))).collect()
+    }
+}

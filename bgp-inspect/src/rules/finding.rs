@@ -1,0 +1,149 @@
+//! Findings as they are shown. The field names are a public interface.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::{Action, Hit, Policy, RuleIndex};
+use crate::config::Severity;
+use crate::message::Asn;
+use crate::message::aggregate::Aggregation;
+use crate::message::nlri::{Family, Route};
+use crate::peers::{Direction, Source};
+use crate::time::Time;
+use crate::words::join;
+
+/// Who sent to whom.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ends {
+    pub src: IpAddr,
+    pub dst: IpAddr,
+    pub session_kind: Cow<'static, str>,
+    pub kind_source: Option<Source>,
+    pub src_as: Option<Asn>,
+    pub dst_as: Option<Asn>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub src_name: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dst_name: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub vlans: Vec<u16>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub vni: Option<u32>,
+    /// For link-local addresses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub interface: Option<String>,
+}
+
+impl Ends {
+    pub fn of(direction: &Direction) -> Self {
+        Self {
+            src: direction.sender.address,
+            dst: direction.receiver.address,
+            session_kind: direction.kind.name().into(),
+            kind_source: direction.kind_source,
+            src_as: direction.sender.presented,
+            dst_as: direction.receiver.presented,
+            src_name: direction.sender.name().map(str::to_owned),
+            dst_name: direction.receiver.name().map(str::to_owned),
+            vlans: direction.zone.vlans(),
+            vni: direction.zone.vni(),
+            interface: direction.zone.interface.as_ref().map(|interface| interface.name().to_owned()),
+        }
+    }
+
+    /// `interface swp1 VLAN 10.20 VNI 5`, or nothing.
+    pub fn scope(&self) -> String {
+        let vlans = (!self.vlans.is_empty()).then(|| format!("VLAN {}", join(&self.vlans, ".")));
+        let interface = self.interface.iter().map(|name| format!("interface {name}"));
+        join(interface.chain(vlans).chain(self.vni.map(|vni| format!("VNI {vni}"))), " ")
+    }
+}
+
+/// `192.0.2.2 (AS64500) → 192.0.2.3 (AS64496), external`
+impl fmt::Display for Ends {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let end = |address: IpAddr, name: &Option<String>, asn: Option<Asn>| {
+            let about = join(name.iter().cloned().chain(asn.map(|asn| asn.to_string())), ", ");
+            if about.is_empty() { address.to_string() } else { format!("{address} ({about})") }
+        };
+        let (src, dst) = (end(self.src, &self.src_name, self.src_as), end(self.dst, &self.dst_name, self.dst_as));
+        write!(f, "{src} → {dst}, {}", self.session_kind)?;
+        if self.kind_source == Some(Source::Inferred) {
+            f.write_str(" (inferred)")?;
+        }
+        match self.scope() {
+            scope if scope.is_empty() => Ok(()),
+            scope => write!(f, ", {scope}"),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Tier {
+    Agent,
+    Kernel,
+}
+
+/// One rule broken by one message or table entry.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Finding {
+    pub time: Time,
+    pub rule: Cow<'static, str>,
+    pub severity: Severity,
+    #[serde(flatten)]
+    pub ends: Ends,
+    pub as_path: Option<String>,
+    pub prefixes: Vec<IpNet>,
+    /// One for each prefix, if any of them is a VPN route.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub route_distinguishers: Vec<Option<String>>,
+    pub families: Vec<String>,
+    pub action: Action,
+    pub reference: Cow<'static, str>,
+    pub source: Tier,
+    pub message: String,
+    /// For a NOTIFICATION, the rule of an earlier finding that can have caused it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub follows: Option<Cow<'static, str>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub aggregation: Option<Box<Aggregation>>,
+}
+
+impl Finding {
+    /// It has no path and no routes yet.
+    pub fn new(policy: &Policy, direction: &Direction, index: RuleIndex, hit: Hit, time: Time) -> Self {
+        let rule = index.rule();
+        Self {
+            time,
+            rule: rule.id.into(),
+            severity: policy.severity_of(index, &hit),
+            ends: Ends::of(direction),
+            as_path: None,
+            prefixes: Vec::new(),
+            route_distinguishers: Vec::new(),
+            families: Vec::new(),
+            action: hit.effect_of(rule).1,
+            reference: rule.reference.into(),
+            source: Tier::Agent,
+            message: hit.message,
+            follows: hit.follows.map(Into::into),
+            aggregation: hit.aggregation,
+        }
+    }
+
+    pub fn with_routes(self, as_path: Option<String>, routes: &[Route], families: &[Family]) -> Self {
+        let vpn = routes.iter().any(|route| route.prefix.family.is_vpn());
+        Self {
+            as_path,
+            prefixes: routes.iter().map(|route| route.prefix.net()).collect(),
+            route_distinguishers: routes.iter().filter(|_| vpn).map(|route| route.prefix.distinguisher()).collect(),
+            families: families.iter().map(Family::to_string).collect(),
+            ..self
+        }
+    }
+}

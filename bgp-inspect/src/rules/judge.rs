@@ -1,0 +1,129 @@
+//! Runs the single-message rules.
+
+use super::rule::{Opening, Subject};
+use super::{Action, Check, Detail, Hit, Policy, RuleIndex, RuleSet, Whole};
+use crate::config::Severity;
+use crate::message::header::{self, HEADER_LEN};
+use crate::message::nlri::Blocks;
+use crate::message::path::{AsPath, Width, WidthReading};
+use crate::message::update::Update;
+use crate::peers::Direction;
+
+/// What the rules make of one UPDATE.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Verdict {
+    /// The rules that are on and that it breaks.
+    pub broken: RuleSet,
+    /// Of those: the ones that are more than info, that are errors, that raise an alert, and that end the session.
+    pub serious: RuleSet,
+    pub errors: RuleSet,
+    pub alerting: RuleSet,
+    pub resetting: RuleSet,
+    /// The rules for which the receiver must drop its routes, whether they are on or not.
+    pub dropping: RuleSet,
+}
+
+impl Verdict {
+    #[inline]
+    fn add(&mut self, rule: RuleIndex, hit: &Hit, policy: &Policy) {
+        let (usual, action) = hit.effect_of(rule.rule());
+        let only = |holds: bool| if holds { rule.into() } else { RuleSet::EMPTY };
+        self.dropping |= only(action >= Action::IgnoreRoute);
+        if policy.enabled.contains(rule) {
+            let severity = policy.severity(rule, usual);
+            self.broken.insert(rule);
+            self.serious |= only(severity > Severity::Info);
+            self.errors |= only(severity == Severity::Error);
+            self.alerting |= only(severity >= policy.alerting);
+            self.resetting |= only(action == Action::SessionReset);
+        }
+    }
+
+    pub fn severity(&self, rule: RuleIndex) -> Severity {
+        match (self.errors.contains(rule), self.serious.contains(rule)) {
+            (true, _) => Severity::Error,
+            (_, true) => Severity::Warning,
+            _ => Severity::Info,
+        }
+    }
+}
+
+#[inline]
+fn run(rule: RuleIndex, subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+    match rule.rule().check {
+        Check::Path(_, check) | Check::Route(_, check) | Check::Update(_, check) => check(subject, detail),
+        _ => None,
+    }
+}
+
+#[inline]
+fn unread<'a>(policy: &'a Policy, direction: &'a Direction, (update, blocks, reading): Readable<'a>) -> Subject<'a> {
+    let stated_width = if let WidthReading::Stated(width) = reading { Some(width) } else { None };
+    Subject {
+        config: &policy.config,
+        direction,
+        update,
+        blocks,
+        stated_width,
+        as_path: None,
+        path: None,
+        malformed: None,
+    }
+}
+
+/// An UPDATE, with how its prefixes and its path are to be read.
+pub type Readable<'a> = (&'a Update<'a>, &'a Blocks<'a>, WidthReading);
+
+/// Returns the verdict, and the path after merging AS4_PATH, for which `scratch` is the room.
+#[inline]
+pub fn judge_update<'a>(
+    policy: &'a Policy,
+    direction: &'a Direction,
+    mut rules: RuleSet,
+    readable: Readable<'a>,
+    scratch: &'a mut Vec<u8>,
+) -> (Verdict, Option<AsPath<'a>>) {
+    let (unread, reading) = (unread(policy, direction, readable), readable.2);
+    // With nothing to go by, only what holds at both widths is reported.
+    if reading == WidthReading::Ambiguous(None) {
+        let narrow = unread.read_path(Width::Two, scratch);
+        rules = rules.iter().filter(|rule| run(*rule, &narrow, Detail::Verdict).is_some()).collect();
+    }
+    let (subject, mut verdict) = (unread.read_path(reading.width(), scratch), Verdict::default());
+    for rule in (rules & policy.triggered(subject.traits())).iter() {
+        if let Some(hit) = run(rule, &subject, Detail::Verdict) {
+            verdict.add(rule, &hit, policy);
+        }
+    }
+    (verdict, subject.path)
+}
+
+/// One rule's hit in full, and the path as text.
+pub fn explain_update(
+    policy: &Policy,
+    direction: &Direction,
+    rule: RuleIndex,
+    readable: Readable<'_>,
+) -> Option<(Hit, Option<String>)> {
+    let mut scratch = Vec::new();
+    let subject = unread(policy, direction, readable).read_path(readable.2.width(), &mut scratch);
+    Some((run(rule, &subject, Detail::Full)?, subject.path.map(|path| path.to_string())))
+}
+
+/// Runs one rule on a message as a whole, or on a header that begins none.
+/// `second` says that an OPEN came after the other end's.
+pub fn judge_message(policy: &Policy, rule: RuleIndex, whole: &Whole<'_>, second: bool) -> Option<Hit> {
+    let (direction, head) = (whole.direction, whole.message.first_chunk::<HEADER_LEN>()?);
+    match (rule.rule().check, header::parse(head)) {
+        (Check::Header(check), None) => check(head, Detail::Full),
+        (Check::Message(check), Some(_)) => check(whole, Detail::Full),
+        (Check::Open(check), Some((_, header::OPEN))) => {
+            let earlier = direction.receiver.open.as_deref().filter(|_| second);
+            check(
+                &Opening { config: &policy.config, direction, open: direction.sender.open.as_deref()?, earlier },
+                Detail::Full,
+            )
+        }
+        _ => None,
+    }
+}

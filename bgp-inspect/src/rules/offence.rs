@@ -1,0 +1,82 @@
+//! A finding together with the message behind it, so that it can be shown as evidence and judged again.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Ends, Finding, Policy, RuleIndex, Whole, explain_update, judge_message};
+use crate::config::Severity;
+use crate::message::HEADER_LEN;
+use crate::message::path::WidthReading;
+use crate::message::update::Update;
+use crate::peers::Direction;
+
+/// How a message can be judged again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Basis {
+    /// `second` says that it came after the other end's.
+    Open { second: bool },
+    /// With whether each of its runs of NLRI has path ids.
+    Update(WidthReading, [bool; 4]),
+    /// It cannot: it is gone, or the verdict rests on more than it. This is the fault's default severity.
+    Settled(Severity),
+}
+
+/// A message in one direction of a session.
+#[derive(Clone, Debug)]
+pub struct Exhibit {
+    pub direction: Arc<Direction>,
+    /// Empty if it was not seen.
+    pub message: Vec<u8>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Offence {
+    pub rule: RuleIndex,
+    pub finding: Finding,
+    pub basis: Basis,
+    pub exhibit: Exhibit,
+    /// For a cross-session rule, the earlier messages that it rests on.
+    pub context: Vec<Exhibit>,
+}
+
+impl Offence {
+    /// Judges it again under these settings and facts. `None` if it is no fault now, or too slight for an alert.
+    pub fn rejudged(mut self, policy: &Policy, direction: &Arc<Direction>) -> Option<Self> {
+        let (rule, message) = (self.rule, &self.exhibit.message);
+        // The kernel may know a session's kind when we do not.
+        let same_kind = direction.kind_source.is_none() && self.exhibit.message.is_empty();
+        if !policy.enabled.contains(rule) || !(same_kind || rule.rule().applies(direction, &policy.config)) {
+            return None;
+        }
+        let hit = match self.basis {
+            Basis::Settled(usual) => {
+                self.finding.severity = policy.severity(rule, usual);
+                None
+            }
+            Basis::Open { second } => {
+                let whole = Whole { direction, message, broken_here: &[], broken_there: &[] };
+                Some(judge_message(policy, rule, &whole, second)?)
+            }
+            Basis::Update(reading, path_ids) => {
+                let update = Update::parse(message.get(HEADER_LEN..)?);
+                let mut blocks = update.blocks();
+                for (block, add_path) in blocks.iter_mut().zip(path_ids) {
+                    for block in block.iter_mut() {
+                        block.add_path = add_path;
+                    }
+                }
+                Some(explain_update(policy, direction, rule, (&update, &blocks, reading))?.0)
+            }
+        };
+        if let Some(hit) = hit {
+            self.finding.severity = policy.severity_of(rule, &hit);
+            self.finding.message = hit.message;
+        }
+        if !same_kind {
+            self.finding.ends = Ends::of(direction);
+        }
+        self.exhibit.direction = Arc::clone(direction);
+        (self.finding.severity >= policy.alerting).then_some(self)
+    }
+}

@@ -1,0 +1,122 @@
+//! TCP: from segments in any order to whole messages, and an account of what was missed. It knows no BGP state.
+
+mod connection;
+mod framer;
+mod stream;
+mod table;
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use bgp_inspect_ebpf::maps::Key;
+
+use crate::side::{Side, Sides};
+use crate::time::Time;
+use crate::zone::{Interface, Zone, is_link_local};
+pub use stream::{Item, Position};
+pub use table::Connections;
+
+slotmap::new_key_type! {
+    pub struct ConnectionId;
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Segment<'a> {
+    pub time: Time,
+    pub key: Key,
+    /// Where it was seen, if that is known and [`needs_interface`] says that it matters.
+    pub interface: Option<&'a Interface>,
+    pub side: Side,
+    pub seq: u32,
+    pub ack: u32,
+    pub flags: u8,
+    pub payload: &'a [u8],
+    /// Payload after `payload` that was on the wire and not captured.
+    pub missing: u32,
+}
+
+/// Whether these addresses mean something only on one link.
+#[inline]
+pub fn needs_interface(key: &Key) -> bool {
+    key.addresses.iter().any(|address| is_link_local(IpAddr::from(*address)))
+}
+
+pub fn addresses(key: &Key) -> Sides<SocketAddr> {
+    Sides([0, 1].map(|index| SocketAddr::new(IpAddr::from(key.addresses[index]).to_canonical(), key.ports[index])))
+}
+
+/// How long to wait for what has not come.
+#[derive(Clone, Copy, Debug)]
+pub struct Timeouts {
+    /// For segments that overtook each other.
+    pub reordering: Duration,
+    /// For a retransmission, or the other end's OPEN.
+    pub retransmission: Duration,
+}
+
+impl Timeouts {
+    pub const LIVE: Self = Self { reordering: Duration::from_millis(100), retransmission: Duration::from_secs(2) };
+    /// Waiting costs a file nothing but memory.
+    pub const FILE: Self = Self { reordering: Duration::from_secs(2), retransmission: Duration::from_secs(30) };
+
+    /// After this long, a message that was sent has been handed on, or its loss has been.
+    pub fn settling(self) -> Duration {
+        self.retransmission + self.reordering * 2
+    }
+}
+
+/// Who a connection is between.
+#[derive(Clone, Debug)]
+pub struct Endpoints {
+    pub id: ConnectionId,
+    pub key: Key,
+    /// Where each direction was first seen.
+    interfaces: Sides<Option<Interface>>,
+}
+
+impl Endpoints {
+    /// The two directions may come on two interfaces. The lower address decides, whichever end connects.
+    pub fn zone(&self) -> Zone {
+        let lower = if self.key.addresses[0] <= self.key.addresses[1] { Side::First } else { Side::Second };
+        let interface = self.interfaces[lower].as_ref().or(self.interfaces[lower.other()].as_ref()).cloned();
+        Zone { vni: self.key.vni, vlans: self.key.vlans, interface, link: 0 }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum TcpEvent<'a> {
+    /// The first segment that we see of a connection, before it is read.
+    Opened(&'a Segment<'a>),
+    Stream(Side, Item<'a>, Time),
+    /// A direction began, or ceased, to wait for missing bytes.
+    Stalled(Side, bool),
+    /// A FIN or RST came in sequence.
+    Closed(Side),
+    /// Whatever is buffered for the connection must be let go.
+    Flush,
+    /// Its ports now carry a new connection.
+    Reused,
+    /// It is no longer followed.
+    Removed,
+}
+
+/// As much as TCP needs to be told of a session, to tell a new connection from a forgery or a copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SessionProgress {
+    Opening,
+    Established,
+    /// `lately` says that its last segments may still be on their way.
+    Ended {
+        lately: bool,
+    },
+}
+
+/// The stage after this one.
+pub trait Listener {
+    fn handle(&mut self, endpoints: &Endpoints, event: TcpEvent<'_>);
+    fn progress(&self, id: ConnectionId) -> SessionProgress;
+    /// The bytes that it buffers for a connection, which count towards the same limit.
+    fn buffered(&self, id: ConnectionId) -> usize;
+    /// Whether the configuration names both ends, which makes a connection more worth keeping.
+    fn is_configured(&self, key: &Key) -> bool;
+}
