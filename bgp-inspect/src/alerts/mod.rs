@@ -6,7 +6,7 @@ pub mod paging;
 mod saved;
 mod tracked;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ use crate::limit::{Limit, LimitCounts};
 use crate::peers::{Direction, PeeringDirection};
 use crate::rib::{FaultChange, Resolution, Rib};
 use crate::rules::{Offence, Policy, RuleIndex, RuleSet};
-use crate::time::{Clocks, Time};
+use crate::time::{Clocks, Monotonic, Time};
 pub use alert::{Alert, AlertState, Place};
 pub use saved::SavedAlert;
 use tracked::{Incident, Tracked};
@@ -29,6 +29,7 @@ const MAX_RESOLVED: usize = 1000;
 pub const LINGER: Duration = Duration::from_mins(5);
 /// How long a router may go on sending a fault that no longer comes in, before that is its own.
 const PROPAGATION: Duration = Duration::from_mins(2);
+const ROOT_CHECK: Duration = Duration::from_secs(15);
 
 type AlertKey = (PeeringDirection, RuleIndex);
 
@@ -46,10 +47,12 @@ pub type Transition = (Alert, Option<Offence>);
 #[derive(Default)]
 pub struct Alerts {
     tracked: HashMap<AlertKey, Tracked>,
-    /// To be derived again: now, as time passes, and when there is room.
+    /// To be derived again: now, when their incidents end, now and then, and when there is room.
     dirty: Vec<AlertKey>,
-    timed: BTreeSet<AlertKey>,
+    lingering: BTreeMap<AlertKey, Monotonic>,
+    passing_on: BTreeSet<AlertKey>,
     deferred: BTreeSet<AlertKey>,
+    next_root_check: Monotonic,
     firing: usize,
     resolved: VecDeque<Alert>,
     transitions: Vec<Transition>,
@@ -98,7 +101,7 @@ impl Alerts {
 
     /// A session has come up without these faults in its OPENs.
     pub fn note_sound_open(&mut self, direction: &Direction, rules: RuleSet) {
-        for key in rules.iter().filter(|_| !self.timed.is_empty()).map(|rule| (direction.peering(), rule)) {
+        for key in rules.iter().filter(|_| !self.lingering.is_empty()).map(|rule| (direction.peering(), rule)) {
             if let Some(tracked) = self.tracked.get_mut(&key).filter(|tracked| tracked.incident.is_some()) {
                 tracked.incident = None;
                 tracked.cause = Resolution::Fixed;
@@ -123,12 +126,11 @@ impl Alerts {
 
     /// Marks the alerts that time alone can change.
     pub fn sweep(&mut self, clocks: Clocks) {
-        let due = |key: &&AlertKey| {
-            self.tracked
-                .get(*key)
-                .is_none_or(|tracked| tracked.incident.as_ref().is_none_or(|incident| incident.until <= clocks.now))
-        };
-        self.dirty.extend(self.timed.iter().filter(due).cloned());
+        self.dirty.extend(self.lingering.iter().filter(|(_, until)| **until <= clocks.now).map(|(key, _)| key.clone()));
+        if clocks.now >= self.next_root_check {
+            self.next_root_check = clocks.now + ROOT_CHECK;
+            self.dirty.extend(self.passing_on.iter().cloned());
+        }
     }
 
     /// Derives again the alerts that these changes, and any noted before, bear on.
@@ -184,13 +186,11 @@ impl Alerts {
         if self.transitions.len() != before || stood != tracked.is_standing() {
             self.note_unsaved(key, &tracked);
         }
-        if tracked.incident.is_some() || derives {
-            if !self.timed.contains(key) {
-                self.timed.insert(key.clone());
-            }
-        } else {
-            self.timed.remove(key);
-        }
+        match &tracked.incident {
+            Some(incident) => self.lingering.insert(key.clone(), incident.until),
+            None => self.lingering.remove(key),
+        };
+        _ = if derives { self.passing_on.insert(key.clone()) } else { self.passing_on.remove(key) };
         if tracked.is_needed() {
             self.tracked.insert(key.clone(), tracked);
         }

@@ -224,6 +224,6 @@ impl Mrt {
             time,
             arrival: Arrival::Recorded(MrtEncoding { width, add_path: subtype >= 8 }),
         };
-        engine.recorded(time, |collectors, peers, next| collectors.message(about, message, peers, next)).then_some(())
+        engine.recorded(time, |collectors, peers, next| collectors.message(about, &message, peers, next)).then_some(())
     }
 }

@@ -133,7 +133,7 @@ impl Timeline {
             }
             let Some((time, index, size)) = earliest else { return Ok(Progress::Done) };
             self.dry = false;
-            engine.advance(Monotonic::from_recorded(time + self.lead));
+            engine.advance(Monotonic::from_recorded(if self.lead.is_zero() { time } else { time + self.lead }));
             if let Err(error) = self.open[index].feed(size, &mut self.frames, engine) {
                 self.close(index, Some(error), engine);
             }

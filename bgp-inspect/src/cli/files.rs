@@ -71,8 +71,10 @@ pub fn scan(out: &mut impl Write, config: Config, files: &[PathBuf], format: For
         }
         if progress == Progress::More { Ok(()) } else { out.flush() }
     };
-    let Reading { summary, coverage, .. } =
+    let Reading { summary, coverage, engine } =
         read(config, timeline, |engine, progress| report(engine, progress).context("cannot write the output"))?;
+    // The process is about to end, which frees large tables far sooner than dropping them would.
+    std::mem::forget(engine);
     let failed = summary.severities.range(fail_on..).any(|(_, count)| *count != 0);
     printer.print(out, &Record::Summary(Box::new(summary)))?;
     Ok(match coverage {

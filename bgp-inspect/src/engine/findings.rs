@@ -64,43 +64,43 @@ fn offence(breach: &Breach<'_>, finding: Finding, basis: Basis, message: &[u8]) 
 }
 
 impl Pipeline {
-    /// `again` says that it was judged before at no known AS width, so only what is new is reported.
     #[inline]
-    pub fn inspect_update(&mut self, session: &Session, read: &ReadUpdate<'_>, again: bool) {
-        let (side, policy) = (read.message.side, &self.policy);
-        let (table, direction) = (AdjRibId { session: session.id, side }, &session.directions[side]);
+    fn rules_for(&self, session: &Session, read: &ReadUpdate<'_>) -> RuleSet {
         let scope = match read.message.arrival {
-            Arrival::Dumped { .. } => policy.dumped,
-            _ if read.update.announces() => policy.announcements,
-            _ => policy.withdrawals,
+            Arrival::Dumped { .. } => self.policy.dumped,
+            _ if read.update.announces() => self.policy.announcements,
+            _ => self.policy.withdrawals,
         };
-        let rules = self.notes.get(session.id).map_or(RuleSet::EMPTY, |notes| notes.sides[side].rules & scope);
-        let reported = if again {
-            judge_update(
-                policy,
-                direction,
-                rules,
-                (read.update, read.blocks, WidthReading::Ambiguous(None)),
-                &mut self.scratch,
-            )
-            .0
-            .broken
-        } else {
-            RuleSet::EMPTY
-        };
+        self.notes.get(session.id).map_or(RuleSet::EMPTY, |notes| notes.sides[read.message.side].rules & scope)
+    }
+
+    /// An UPDATE that was judged at no known AS width is judged again. Only what is new is reported.
+    pub fn inspect_again(&mut self, session: &Session, read: &ReadUpdate<'_>) {
+        let (direction, rules) = (&session.directions[read.message.side], self.rules_for(session, read));
+        let (mut before, readable) = (Verdict::default(), (read.update, read.blocks, WidthReading::Ambiguous(None)));
+        judge_update(&self.policy, direction, rules, readable, &mut self.scratch, &mut before);
+        self.inspect_update(session, read, Some(&before));
+    }
+
+    #[inline]
+    pub fn inspect_update(&mut self, session: &Session, read: &ReadUpdate<'_>, before: Option<&Verdict>) {
+        let (side, policy, rules) = (read.message.side, &self.policy, self.rules_for(session, read));
+        let (table, mut verdict) = (AdjRibId { session: session.id, side }, Verdict::default());
         self.totals.undecided += u64::from(read.reading == WidthReading::Ambiguous(None));
-        let (verdict, path) =
-            judge_update(policy, direction, rules, (read.update, read.blocks, read.reading), &mut self.scratch);
-        let judged = Judged { read, path, verdict, again };
+        let readable = (read.update, read.blocks, read.reading);
+        let path = judge_update(policy, &session.directions[side], rules, readable, &mut self.scratch, &mut verdict);
+        let judged = Judged { read, path, verdict: &verdict, again: before.is_some() };
         let affected = !session.is_ended() && self.rib.is_affected(table, &judged);
         if affected || !verdict.broken.is_empty() {
             let applied = if affected { self.rib.apply(table, &judged, policy) } else { Applied::default() };
-            self.record_update(session, read, Verdict { broken: verdict.broken - reported, ..verdict }, applied);
+            verdict.broken -= before.map_or(RuleSet::EMPTY, |before| before.broken);
+            self.record_update(session, read, &verdict, applied);
             self.settle();
         }
     }
 
-    fn record_update(&mut self, session: &Session, read: &ReadUpdate<'_>, verdict: Verdict, applied: Applied) {
+    #[inline(never)]
+    fn record_update(&mut self, session: &Session, read: &ReadUpdate<'_>, verdict: &Verdict, applied: Applied) {
         let (side, time) = (read.message.side, read.message.time);
         let (table, direction) = (AdjRibId { session: session.id, side }, &session.directions[side]);
         let announced = || read.blocks.iter().flatten().filter(|block| !block.withdrawn);

@@ -164,6 +164,7 @@ impl Pipeline {
         }
     }
 
+    #[inline(never)]
     fn handle_other(&mut self, session: &Session, event: SessionEvent<'_>) {
         let (table, tables) = (|side: Side| AdjRibId { session: session.id, side }, AdjRibId::both(session.id));
         match event {
@@ -190,8 +191,8 @@ impl Pipeline {
                 self.rib.doubt(table(side), false);
                 self.rib.follow_gap(table(side), position);
             }
-            SessionEvent::Update(read) => self.inspect_update(session, read, false),
-            SessionEvent::Reread(read) => self.inspect_update(session, read, true),
+            SessionEvent::Update(read) => self.inspect_update(session, read, None),
+            SessionEvent::Reread(read) => self.inspect_again(session, read),
             SessionEvent::Message(message) => self.inspect_message(session, message.side, message.bytes, message.time),
             SessionEvent::BadHeader(side, head, time) => self.inspect_message(session, side, head, time),
             SessionEvent::Refresh(side, marker) => self.rib.refresh(table(side), marker, &self.policy),
@@ -206,7 +207,7 @@ impl Observer for Pipeline {
     #[inline]
     fn handle(&mut self, session: &Session, event: SessionEvent<'_>) {
         if let SessionEvent::Update(read) = event {
-            self.inspect_update(session, read, false);
+            self.inspect_update(session, read, None);
         } else {
             self.handle_other(session, event);
         }

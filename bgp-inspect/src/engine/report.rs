@@ -40,6 +40,9 @@ pub struct Summary {
     /// Routes that the cross-session rules could not check, as their router's input may have been missed.
     #[serde(default)]
     pub unchecked: u64,
+    /// Late UPDATEs that were judged and changed no route, as it was not known which had changed since.
+    #[serde(default)]
+    pub unapplied: u64,
     /// How often each limit was reached.
     pub limits: Counts,
     /// Settings that would let more be decided.

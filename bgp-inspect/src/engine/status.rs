@@ -55,6 +55,7 @@ impl Engine {
             stale_routes: pipeline.rib.stale_routes() as u64,
             silent_sessions: peers.sessions().filter(|session| session.state == SessionState::Silent).count() as u64,
             unchecked: pipeline.rib.unchecked(),
+            unapplied: pipeline.rib.unapplied(),
             limits: counts(self.limits().map(|(limit, count)| (limit.name(), count))),
             advice: self.advice(),
             ..Summary::default()

@@ -354,3 +354,8 @@ impl Through {
 pub fn address(text: &str) -> IpAddr {
     text.parse().unwrap()
 }
+
+/// How many histories a property test plays.
+pub fn seeds(usual: u64) -> u64 {
+    std::env::var("BGP_INSPECT_SEEDS").map_or(usual, |count| count.parse().unwrap())
+}

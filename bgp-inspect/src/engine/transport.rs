@@ -111,16 +111,21 @@ impl Transport {
     /// A connection's session, which begins with the first thing that it carries.
     #[inline]
     pub fn session_for(&mut self, endpoints: &Endpoints, time: Time) -> SessionId {
-        let began = match self.bindings.get(endpoints.id) {
-            Some(Binding::Session(session)) => return *session,
-            Some(Binding::Unused(began)) => *began,
-            None => time,
-        };
-        let session = self.peers.open(tcp::addresses(&endpoints.key), endpoints.zone(), began, &mut self.pipeline);
+        match self.bindings.get(endpoints.id) {
+            Some(Binding::Session(session)) => *session,
+            Some(Binding::Unused(began)) => self.begin(endpoints, *began),
+            None => self.begin(endpoints, time),
+        }
+    }
+
+    #[cold]
+    fn begin(&mut self, endpoints: &Endpoints, time: Time) -> SessionId {
+        let session = self.peers.open(tcp::addresses(&endpoints.key), endpoints.zone(), time, &mut self.pipeline);
         self.bind(endpoints.id, session);
         session
     }
 
+    #[inline(never)]
     fn opened(&mut self, endpoints: &Endpoints, segment: &Segment<'_>) {
         self.bindings.insert(endpoints.id, Binding::Unused(segment.time));
         if segment.flags & SYN != 0 {
@@ -153,7 +158,7 @@ impl Transport {
                     id = self.session_for(endpoints, time);
                 }
                 let arrival = if late { Arrival::Late(end) } else { Arrival::InOrder(end) };
-                self.peers.receive(id, Message { side, bytes, time, arrival }, &mut self.pipeline);
+                self.peers.receive(id, &Message { side, bytes, time, arrival }, &mut self.pipeline);
             }
             Item::BadHeader(head) => self.peers.bad_header(id, side, head, time, &mut self.pipeline),
             Item::Gap { bytes, new } => {

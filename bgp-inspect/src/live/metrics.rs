@@ -106,6 +106,7 @@ fn agent(page: &mut Exposition, summary: &Summary) {
         "Sessions that were established and can no longer be seen.",
         summary.silent_sessions,
     );
+    page.single("unapplied_total", "Late UPDATEs that were judged and changed no route.", summary.unapplied);
     page.single("unchecked_total", "Routes that the cross-session rules could not check.", summary.unchecked);
     page.family("routes", "Routes in the tables, with --routes.", summary.routes.map(|routes| (Labels::new(), routes)));
 }

@@ -34,6 +34,17 @@ pub enum Length {
     AtLeast(u8),
 }
 
+impl Length {
+    const fn allows(self, length: u32) -> bool {
+        match self {
+            Self::Any => true,
+            Self::Exactly(size) => length == size as u32,
+            Self::Items(size) => length != 0 && length.is_multiple_of(size as u32),
+            Self::AtLeast(size) => length >= size as u32,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Form {
     pub name: &'static str,
@@ -89,6 +100,20 @@ static FORMS: [Option<Form>; 256] = {
     forms
 };
 
+/// For each known type, its flags and a bit for each length under 64 that it allows. This spares the walk its branches.
+static USUAL: [(u8, u64); 256] = {
+    let mut usual = [(0, 0); 256];
+    let mut at = 0;
+    while at < 256 * 64 {
+        let (code, length) = (at / 64, at % 64);
+        if let Some(form) = form_of(code as u8) {
+            usual[code] = (form.flags, usual[code].1 | (form.length.allows(length as u32) as u64) << length);
+        }
+        at += 1;
+    }
+    usual
+};
+
 pub fn name(code: u8) -> String {
     FORMS[usize::from(code)].map_or_else(|| format!("attribute {code}"), |form| form.name.to_owned())
 }
@@ -129,12 +154,16 @@ impl<'a> Attribute<'a> {
     }
 
     pub fn length_fits(&self) -> bool {
-        let length = self.value.len() as u32;
-        match self.form().map_or(Length::Any, |form| form.length) {
-            Length::Any => true,
-            Length::Exactly(size) => length == u32::from(size),
-            Length::Items(size) => length != 0 && length.is_multiple_of(size.into()),
-            Length::AtLeast(size) => length >= u32::from(size),
-        }
+        self.form().is_none_or(|form| form.length.allows(self.value.len() as u32))
+    }
+
+    /// Whether its flags and its length both fit.
+    #[inline]
+    pub fn is_regular(&self) -> bool {
+        let (flags, lengths) = USUAL[usize::from(self.code)];
+        let usual = self.flags & (OPTIONAL | TRANSITIVE) == flags
+            && self.value.len() < 64
+            && lengths >> self.value.len() & 1 != 0;
+        usual || (self.flags_fit() && self.length_fits())
     }
 }

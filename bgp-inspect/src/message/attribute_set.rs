@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::attribute::{
     Attribute, CLUSTER_LIST, COMMUNITIES, LOCAL_PREF, MED, MP_REACH, MP_UNREACH, NEXT_HOP, ORIGIN, ORIGINATOR_ID,
@@ -40,9 +40,13 @@ pub struct Encoding {
 pub struct AttributeSet {
     pub encoding: Encoding,
     /// The attribute list with no prefixes in it, and then the 4-octet path if AS_PATH is not that already.
-    #[serde(with = "hex")]
-    bytes: Vec<u8>,
+    #[serde(serialize_with = "hex::serialize", deserialize_with = "from_hex")]
+    bytes: Box<[u8]>,
     list_length: u16,
+}
+
+fn from_hex<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Box<[u8]>, D::Error> {
+    hex::deserialize(deserializer).map(Vec::into_boxed_slice)
 }
 
 /// Copies an attribute list, with `rewrite` giving the value of each attribute that holds prefixes.
@@ -91,14 +95,13 @@ impl AttributeSet {
                 }
             }
         }
-        bytes.shrink_to_fit();
-        Self { encoding, bytes, list_length }
+        Self { encoding, bytes: bytes.into(), list_length }
     }
 
     pub fn unknown() -> Self {
         let encoding =
             Encoding { width: WidthReading::Stated(Width::Four), add_path: false, carrier: Carrier::Unknown };
-        Self { encoding, bytes: Vec::new(), list_length: 0 }
+        Self { encoding, bytes: Box::default(), list_length: 0 }
     }
 
     fn split(&self) -> (&[u8], &[u8]) {

@@ -212,17 +212,19 @@ impl<'a> Block<'a> {
         if self.family.safi > 2 {
             return true;
         }
-        let (id, mut rest) = (if self.add_path { 4 } else { 0 }, Reader(self.bytes));
-        while let Some(length) = rest.take(id).and_then(|_| rest.u8()) {
-            let top = match *rest.take(usize::from(length).div_ceil(8)).unwrap_or_default() {
-                [a, b, c] => u64::from_be_bytes([a, b, c, 0, 0, 0, 0, 0]),
-                ref bytes => {
-                    bytes.iter().zip((0..8).rev()).fold(0, |top, (&byte, place)| top | u64::from(byte) << (8 * place))
-                }
-            };
-            if test(fingerprint(top & !u64::MAX.checked_shr(length.into()).unwrap_or(0))) {
+        // Each prefix is read as the word that it begins. The last eight bytes serve for those near the end.
+        let bytes = self.bytes;
+        let short = || bytes.iter().fold(0, |word, &byte| word << 8 | u64::from(byte));
+        let tail = bytes.last_chunk().map_or_else(short, |word| u64::from_be_bytes(*word));
+        let id = if self.add_path { 4 } else { 0 };
+        let mut at = id;
+        while let Some([length, rest @ ..]) = bytes.get(at..) {
+            let near_end = || tail.unbounded_shl(64 - 8 * rest.len() as u32);
+            let top = rest.first_chunk().map_or_else(near_end, |word| u64::from_be_bytes(*word));
+            if test(fingerprint(top & !u64::MAX.unbounded_shr((*length).into()))) {
                 return true;
             }
+            at += 1 + usize::from(*length).div_ceil(8) + id;
         }
         false
     }

@@ -100,7 +100,7 @@ impl<'a> Update<'a> {
             let bit = 1 << (found.code & 63);
             let repeated = *seen & bit != 0;
             *seen |= bit;
-            self.irregular |= repeated || !found.flags_fit() || !found.length_fits();
+            self.irregular |= repeated || !found.is_regular();
             if !repeated && let Some(slot) = self.index.get_mut(usize::from(found.code)) {
                 let end = list.len() - rest.0.len();
                 *slot = [(end - found.value.len()) as u16, end as u16];

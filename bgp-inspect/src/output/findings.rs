@@ -3,9 +3,9 @@
 use std::hash::{BuildHasher, Hash};
 use std::io::{self, Write};
 
-use foldhash::{HashMap, HashSet};
-use ipnet::IpNet;
+use foldhash::HashMap;
 
+use super::distinct::DistinctPrefixes;
 use super::field;
 use crate::alerts::{Alert, AlertState};
 use crate::config::Severity;
@@ -17,15 +17,14 @@ use crate::words::{counted, grouped, join};
 const SHOWN_PREFIXES: usize = 4;
 /// At either of these, what has gathered is shown and the groups begin again.
 const MAX_GROUPS: usize = 65_536;
-const MAX_PREFIXES: usize = 4 << 20;
+const MAX_PREFIXES: usize = 16 << 20;
 
 struct Group {
     first: Finding,
     /// Whether `first` has been shown. The counts are of what has not.
     shown: bool,
     messages: u64,
-    /// Each with its route distinguisher.
-    prefixes: HashSet<(IpNet, Option<Box<str>>)>,
+    prefixes: DistinctPrefixes,
     examples: Vec<String>,
     last: Time,
 }
@@ -85,8 +84,10 @@ impl Group {
         self.last = self.last.max(finding.time);
         for (index, prefix) in finding.prefixes.iter().enumerate() {
             let rd = finding.route_distinguishers.get(index).and_then(Option::as_deref);
-            if self.prefixes.insert((*prefix, rd.map(Into::into))) && self.examples.len() < SHOWN_PREFIXES {
-                self.examples.push(rd.map_or_else(|| prefix.to_string(), |rd| format!("{prefix} rd {rd}")));
+            self.prefixes.add(*prefix, rd);
+            if self.examples.len() < SHOWN_PREFIXES {
+                let example = rd.map_or_else(|| prefix.to_string(), |rd| format!("{prefix} rd {rd}"));
+                self.examples.extend(Some(example).filter(|example| !self.examples.contains(example)));
             }
         }
     }
@@ -98,7 +99,7 @@ impl Group {
             path(out, self.first.as_path.as_deref())?;
         }
         if !self.examples.is_empty() {
-            field(out, "prefixes", some_of(&self.examples, self.prefixes.len() as u64))?;
+            field(out, "prefixes", some_of(&self.examples, self.prefixes.count()))?;
         }
         if self.shown {
             field(
@@ -122,7 +123,7 @@ impl Group {
         }
         self.shown = true;
         self.messages = 0;
-        self.prefixes = HashSet::default();
+        self.prefixes = DistinctPrefixes::default();
         self.examples.clear();
         writeln!(out)
     }
@@ -146,15 +147,15 @@ impl Groups {
                 first,
                 shown: false,
                 messages: 0,
-                prefixes: HashSet::default(),
+                prefixes: DistinctPrefixes::default(),
                 examples: Vec::new(),
                 last: finding.time,
             });
             alike.len() - 1
         });
-        let (before, group) = (alike[place].prefixes.len(), &mut alike[place]);
+        let (before, group) = (alike[place].prefixes.kept(), &mut alike[place]);
         group.add(finding);
-        self.prefixes += group.prefixes.len() - before;
+        self.prefixes = self.prefixes + group.prefixes.kept() - before;
         if self.prompt && !group.shown { group.show(out, self.colour) } else { Ok(()) }
     }
 

@@ -1,5 +1,6 @@
 //! Results as text for people, and as JSON lines for programs.
 
+mod distinct;
 mod findings;
 pub mod log;
 pub mod routes;

@@ -59,6 +59,7 @@ pub fn summary(out: &mut impl Write, summary: &Summary) -> io::Result<()> {
         (summary.skipped_bytes, "byte", " outside any whole message"),
         (summary.undecided, "UPDATE", " of unknown AS width"),
         (summary.held, "message", " held"),
+        (summary.unapplied, "late UPDATE", " not applied"),
         (summary.silent_sessions, "session", " no longer seen"),
         (summary.unchecked, "route", " not checked across sessions"),
     ];

@@ -65,7 +65,7 @@ impl Message<'_> {
 /// An UPDATE, read as its session says that it must be.
 #[derive(Clone, Copy)]
 pub struct ReadUpdate<'a> {
-    pub message: Message<'a>,
+    pub message: &'a Message<'a>,
     pub update: &'a Update<'a>,
     pub blocks: &'a Blocks<'a>,
     pub reading: WidthReading,
@@ -120,7 +120,7 @@ pub enum SessionEvent<'a> {
     /// An UPDATE that had to be judged at both AS widths, now that the width is known.
     Reread(&'a ReadUpdate<'a>),
     /// An OPEN, a NOTIFICATION, or any message that is longer than usual.
-    Message(Message<'a>),
+    Message(&'a Message<'a>),
     BadHeader(Side, &'a [u8; HEADER_LEN], Time),
     Refresh(Side, RefreshMarker),
     /// ADD-PATH was turned on or off.

@@ -11,7 +11,7 @@ use crate::limit::{Limit, LimitCounts};
 use crate::message::attribute::AS_PATH;
 use crate::message::capability::Revision;
 use crate::message::header::{self, HEADER_LEN};
-use crate::message::path::WidthReading;
+use crate::message::path::{Width, WidthReading};
 use crate::message::refresh::RefreshMarker;
 use crate::message::update::Update;
 use crate::side::Side;
@@ -32,7 +32,7 @@ struct Held {
 }
 
 impl Held {
-    fn new(Message { side, bytes, time, arrival }: Message<'_>, due: Monotonic) -> Self {
+    fn new(&Message { side, bytes, time, arrival }: &Message<'_>, due: Monotonic) -> Self {
         Self { side, bytes: bytes.into(), time, arrival, due }
     }
 
@@ -94,8 +94,19 @@ pub(super) struct Delivery<'a, O> {
 }
 
 impl Session {
+    /// The AS width, if an UPDATE has nothing to wait for and nothing to teach. Nearly all are like that.
     #[inline]
-    pub(super) fn deliver(&mut self, message: Message<'_>, to: &mut Delivery<'_, impl Observer>) {
+    pub(super) fn plain_width(&self, message: &Message<'_>) -> Option<Width> {
+        let facts = &self.directions[message.side];
+        let plain =
+            facts.kind != Kind::Unknown && self.queue.waiting.is_empty() && message.bytes.len() <= USUAL_MAX_LENGTH;
+        let recorded = message.arrival.encoding().map(|encoding| encoding.width);
+        recorded
+            .or_else(|| facts.stated_width.filter(|_| !self.awaits_open()).map(|(width, _)| width))
+            .filter(|_| plain)
+    }
+
+    pub(super) fn deliver(&mut self, message: &Message<'_>, to: &mut Delivery<'_, impl Observer>) {
         if message.kind() == header::UPDATE {
             let update = Update::parse(&message.bytes[HEADER_LEN..]);
             let counted = self.observe(message, &update, to);
@@ -124,7 +135,7 @@ impl Session {
     #[inline]
     pub(super) fn observe(
         &mut self,
-        message: Message<'_>,
+        message: &Message<'_>,
         update: &Update<'_>,
         to: &mut Delivery<'_, impl Observer>,
     ) -> bool {
@@ -143,7 +154,7 @@ impl Session {
         }
         for held in std::mem::take(&mut self.queue.undecided) {
             self.queue.bytes -= held.bytes.len();
-            let (message, update) = (held.message(), Update::parse(&held.bytes[HEADER_LEN..]));
+            let (message, update) = (&held.message(), Update::parse(&held.bytes[HEADER_LEN..]));
             let direction = &self.directions[held.side];
             let reading = self.inference.read_width(direction, &update, None);
             let mut blocks = update.blocks();
@@ -189,7 +200,7 @@ impl Session {
 
     fn release_one(&mut self, wait: Wait, to: &mut Delivery<'_, impl Observer>) -> bool {
         let Some(held) = self.queue.waiting.pop_front() else { return false };
-        let message = held.message();
+        let message = &held.message();
         let released = if message.kind() == header::UPDATE {
             self.try_update(message, &Update::parse(&held.bytes[HEADER_LEN..]), wait, false, to)
         } else if wait == Wait::ForAnyFact && self.awaits_open() {
@@ -219,7 +230,7 @@ impl Session {
     #[inline]
     fn try_update(
         &mut self,
-        message: Message<'_>,
+        message: &Message<'_>,
         update: &Update<'_>,
         wait: Wait,
         counted: bool,
@@ -256,7 +267,7 @@ impl Session {
     #[inline]
     pub(super) fn hand_on_update(
         &mut self,
-        message: Message<'_>,
+        message: &Message<'_>,
         update: &Update<'_>,
         reading: WidthReading,
         counted: bool,
@@ -273,8 +284,8 @@ impl Session {
         to.observer.handle(self, SessionEvent::Update(&ReadUpdate { message, update, blocks: &blocks, reading }));
     }
 
-    fn hand_on_other(&mut self, message: Message<'_>, to: &mut Delivery<'_, impl Observer>) {
-        let Message { side, bytes, arrival, .. } = message;
+    fn hand_on_other(&mut self, message: &Message<'_>, to: &mut Delivery<'_, impl Observer>) {
+        let Message { side, bytes, arrival, .. } = *message;
         if matches!(message.kind(), header::OPEN | header::NOTIFICATION) || bytes.len() > USUAL_MAX_LENGTH {
             to.observer.handle(self, SessionEvent::Message(message));
         }

@@ -24,6 +24,8 @@ use crate::limit::LimitCounts;
 use crate::message::header;
 use crate::message::notification::Notification;
 use crate::message::open::Open;
+use crate::message::path::WidthReading;
+use crate::message::update::Update;
 use crate::message::{Asn, HEADER_LEN};
 use crate::side::{Side, Sides};
 use crate::tcp::Timeouts;
@@ -131,22 +133,34 @@ impl Peers {
     }
 
     #[inline]
-    pub fn receive(&mut self, id: SessionId, message: Message<'_>, observer: &mut impl Observer) {
-        let (Message { side, time, arrival, .. }, kind) = (message, message.kind());
-        let Some(session) = self.sessions.get(id) else { return };
-        if kind != header::UPDATE || session.state != SessionState::Established || !session.routing {
+    pub fn receive(&mut self, id: SessionId, message: &Message<'_>, observer: &mut impl Observer) {
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        let routine = message.kind() == header::UPDATE && session.state == SessionState::Established && session.routing;
+        let Some(width) = session.plain_width(message).filter(|_| routine) else {
+            return self.receive_with_care(id, message, routine, observer);
+        };
+        self.totals.messages.update += 1;
+        session.note_message(message, self.now, self.serial);
+        let to = &mut Delivery { config: &self.config, limits: &mut self.totals.limits, observer, due: self.now };
+        session.hand_on_update(
+            message,
+            &Update::parse(&message.bytes[HEADER_LEN..]),
+            WidthReading::Stated(width),
+            false,
+            to,
+        );
+    }
+
+    #[inline(never)]
+    fn receive_with_care(&mut self, id: SessionId, message: &Message<'_>, routine: bool, observer: &mut impl Observer) {
+        let (side, kind) = (message.side, message.kind());
+        if !routine {
             self.follow_state(id, message, observer);
         }
         self.totals.messages.count(kind);
         let (now, serial) = (self.now, self.serial);
         self.deliver(id, observer, |session, to| {
-            session.messages[side].count(kind);
-            session.last = time;
-            session.active = now;
-            session.heard = serial;
-            if let Arrival::InOrder(position) = arrival {
-                session.positions[side] = position;
-            }
+            session.note_message(message, now, serial);
             session.deliver(message, to);
         });
         if kind == header::NOTIFICATION {
@@ -155,7 +169,7 @@ impl Peers {
         }
     }
 
-    fn follow_state(&mut self, id: SessionId, message: Message<'_>, observer: &mut impl Observer) {
+    fn follow_state(&mut self, id: SessionId, message: &Message<'_>, observer: &mut impl Observer) {
         let (session, side) = (&mut self.sessions[id], message.side);
         self.totals.sessions += u64::from(session.message_count() == 0 && !session.dumped);
         match message.kind() {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::event::{EndCause, SessionEvent};
+use super::event::{Arrival, EndCause, Message, SessionEvent};
 use super::facts::{Direction, Reported, Source, Speaker, Witness};
 use super::hold::HoldQueue;
 use super::inference::Inference;
@@ -164,6 +164,18 @@ impl Session {
 
     pub fn message_count(&self) -> u64 {
         self.messages.iter().map(MessageCounts::total).sum()
+    }
+
+    /// `newest` is the serial of the newest session.
+    #[inline]
+    pub(super) fn note_message(&mut self, message: &Message<'_>, now: Monotonic, newest: u64) {
+        self.messages[message.side].count(message.kind());
+        self.last = message.time;
+        self.active = now;
+        self.heard = newest;
+        if let Arrival::InOrder(position) = message.arrival {
+            self.positions[message.side] = position;
+        }
     }
 
     /// Whether it has said more than one forged segment would.

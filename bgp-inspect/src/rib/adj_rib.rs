@@ -251,7 +251,7 @@ impl AdjRib {
         let old = match new {
             Some(entry) if status.is_some() => {
                 if self.marked.len() > self.filter.capacity() {
-                    self.filter = Filter::new(2 * self.marked.len(), self.marked.routes().map(|route| route.prefix));
+                    self.filter = Filter::new(self.marked.len(), self.marked.routes().map(|route| route.prefix));
                 }
                 self.filter.add(route.prefix);
                 self.marked.insert(route, entry).or_else(|| self.clean.remove(route).map(unmarked))

@@ -148,7 +148,7 @@ impl Rib {
         id: AdjRibId,
         routes: Vec<(Route, bool)>,
         attributes: Arc<AttributeSet>,
-        message: Message<'_>,
+        message: &Message<'_>,
         policy: &Policy,
     ) {
         let bytes = if policy.config.sensor.evidence.is_some() { message.bytes } else { &[] };
@@ -156,8 +156,15 @@ impl Rib {
         if !self.tables[id].history.is_empty() {
             self.check_changes(&announcement, policy);
         }
-        self.tables[id].waiting += 1;
-        self.checks.push(self.now, Task::Check(announcement));
+        // Records are never out of order, and a collector's peers are seldom seen to receive anything.
+        let (table, input) = (&self.tables[id], &self.tables[id.reversed()]);
+        let lone = || {
+            table.sender.and_then(|seat| self.routers.get(&seat.router)).is_some_and(|router| router.sessions() == 1)
+        };
+        if !(table.direction.is_recorded() && input.size().routes + input.history.len() == 0 && lone()) {
+            self.tables[id].waiting += 1;
+            self.checks.push(self.now, Task::Check(announcement));
+        }
     }
 
     fn check_changes(&mut self, announcement: &Announcement, policy: &Policy) {

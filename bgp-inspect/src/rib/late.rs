@@ -10,7 +10,7 @@ use crate::peers::Arrival;
 use crate::tcp::Position;
 use crate::time::Monotonic;
 
-/// Beyond these bounds a late UPDATE is still judged, and changes no route. Its gap is counted already.
+/// Beyond these bounds a late UPDATE is still judged, and changes no route.
 const MAX_ROUTES: usize = 4096;
 const MAX_TABLES: usize = 256;
 /// Longer than TCP's longest wait between retransmissions.
@@ -50,6 +50,11 @@ impl SinceGap {
 }
 
 impl Rib {
+    /// Late UPDATEs that changed no route, as it was not known which had changed since.
+    pub fn unapplied(&self) -> u64 {
+        self.unapplied
+    }
+
     /// Bytes after this position were missed, and may yet come.
     pub fn follow_gap(&mut self, id: AdjRibId, from: Position) {
         let Some(gap) = self.tables.get_mut(id).map(|table| &mut table.since_gap) else { return };

@@ -129,6 +129,7 @@ pub struct Rib {
     with_stale: BTreeSet<AdjRibId>,
     after_gap: Vec<AdjRibId>,
     to_rejudge: BTreeSet<AdjRibId>,
+    unapplied: u64,
     checks: Checks,
     journal: Option<Journal>,
     storage: u64,
@@ -155,6 +156,7 @@ impl Rib {
             with_stale: BTreeSet::new(),
             after_gap: Vec::new(),
             to_rejudge: BTreeSet::new(),
+            unapplied: 0,
             checks: Checks::new(timeouts.settling()),
             journal: None,
             storage: 0,
@@ -231,7 +233,7 @@ impl Rib {
     /// The entry for a route, or `None` if it need not be kept.
     #[inline]
     fn entry(&mut self, attributes: &Arc<AttributeSet>, status: RouteStatus) -> Option<RouteEntry> {
-        let status = (!status.is_clean()).then(|| self.statuses.share(status));
+        let status = (!status.is_clean()).then(|| self.statuses.share_repeated(status));
         (self.keeps_clean || status.is_some()).then(|| RouteEntry { attributes: Arc::clone(attributes), status })
     }
 

@@ -9,15 +9,24 @@ pub struct Pool<T> {
     shared: HashSet<Arc<T>>,
     /// The size at which unused values are next swept out. Doubling keeps the sweeps linear overall.
     sweep_at: usize,
+    /// The routes of one UPDATE ask for the same value.
+    last: Option<Arc<T>>,
 }
 
 impl<T> Default for Pool<T> {
     fn default() -> Self {
-        Self { shared: HashSet::default(), sweep_at: 0 }
+        Self { shared: HashSet::default(), sweep_at: 0, last: None }
     }
 }
 
 impl<T: Eq + Hash> Pool<T> {
+    /// For values that are mostly the same as the one before.
+    #[inline]
+    pub fn share_repeated(&mut self, value: T) -> Arc<T> {
+        let shared = self.last.take().filter(|last| **last == value).unwrap_or_else(|| self.share(value));
+        Arc::clone(self.last.insert(shared))
+    }
+
     pub fn share(&mut self, value: T) -> Arc<T> {
         if let Some(shared) = self.shared.get(&value) {
             return Arc::clone(shared);

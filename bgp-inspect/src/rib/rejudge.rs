@@ -37,7 +37,9 @@ impl AdjRib {
         };
         attributes.replay(route, |update, blocks| {
             let readable = (update, blocks, self.reading(attributes));
-            judge_update(policy, &self.direction, self.rules & rules, readable, &mut Vec::new()).0
+            let mut verdict = Verdict::default();
+            judge_update(policy, &self.direction, self.rules & rules, readable, &mut Vec::new(), &mut verdict);
+            verdict
         })
     }
 
@@ -101,8 +103,10 @@ impl Rib {
             let template = verdicts.entry((Arc::as_ptr(entry.attributes), route.prefix.family)).or_insert_with(|| {
                 let aggregate =
                     self.keeps_clean && table.is_own_aggregate(|| entry.attributes.decode().aggregator, policy);
-                let status =
-                    RouteStatus { aggregate, ..self.status_from(table.judge(route, entry.attributes, policy), policy) };
+                let status = RouteStatus {
+                    aggregate,
+                    ..self.status_from(&table.judge(route, entry.attributes, policy), policy)
+                };
                 (!status.is_clean()).then(|| Arc::new(status))
             });
             if template.is_some() || !entry.status.is_clean() {

@@ -97,8 +97,10 @@ impl Rib {
         let rules = policy.rules_for(direction);
         let differs = !table.direction.judges_like(direction);
         let widened = self.widening || differs || (rules - table.rules).intersects(policy.announcements);
-        table.completeness.widened |=
-            widened && !self.keeps_clean && (session.messages[id.side].update != 0 || session.restored);
+        if widened && !self.keeps_clean && (session.messages[id.side].update != 0 || session.restored) {
+            table.completeness.widened = true;
+            table.completeness.refreshed.clear();
+        }
         if rules != table.rules || differs {
             self.to_rejudge.extend((table.size().routes + table.untraced.len() != 0).then_some(id));
         }

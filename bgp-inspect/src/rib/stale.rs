@@ -199,7 +199,7 @@ impl Rib {
                 self.tables[id].stale = stale;
                 self.with_stale.insert(id);
             }
-            self.tables[id].path_ids_revised = true;
+            self.tables[id].path_ids_revised |= !seen;
             self.to_rejudge.insert(id);
             self.retire(old, Resolution::SessionEnd, policy);
         }

@@ -22,7 +22,7 @@ const SAMPLES: usize = 64;
 pub struct Judged<'a> {
     pub read: &'a ReadUpdate<'a>,
     pub path: Option<AsPath<'a>>,
-    pub verdict: Verdict,
+    pub verdict: &'a Verdict,
     /// It was applied before at no known AS width, and now replaces only what it left then.
     pub again: bool,
 }
@@ -65,12 +65,14 @@ impl Rib {
         })
     }
 
+    #[inline(never)]
     pub fn apply(&mut self, id: AdjRibId, judged: &Judged<'_>, policy: &Policy) -> Applied {
         let mut applied = Applied::default();
         if !self.tables.get(id).is_some_and(AdjRib::is_current) {
             return applied;
         }
         let (read, arrival) = (judged.read, judged.read.message.arrival);
+        self.unapplied += u64::from(matches!(arrival, Arrival::Late(_)) && !self.tables[id].since_gap.is_following());
         let [withdrawn, unreached, classic, reached] = *read.blocks;
         for block in withdrawn.into_iter().chain(unreached).filter(|_| !judged.again) {
             for route in block.routes() {
@@ -178,7 +180,7 @@ impl Rib {
         }
     }
 
-    pub(super) fn status_from(&self, verdict: Verdict, policy: &Policy) -> RouteStatus {
+    pub(super) fn status_from(&self, verdict: &Verdict, policy: &Policy) -> RouteStatus {
         let faults = verdict.alerting - policy.fleeting;
         let dropping = if self.keeps_clean { verdict.dropping } else { RuleSet::EMPTY };
         RouteStatus { faults, errors: verdict.errors & faults, dropping, ..RouteStatus::default() }

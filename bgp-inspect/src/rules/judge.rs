@@ -24,7 +24,6 @@ pub struct Verdict {
 }
 
 impl Verdict {
-    #[inline]
     fn add(&mut self, rule: RuleIndex, hit: &Hit, policy: &Policy) {
         let (usual, action) = hit.effect_of(rule.rule());
         let only = |holds: bool| if holds { rule.into() } else { RuleSet::EMPTY };
@@ -74,28 +73,36 @@ fn unread<'a>(policy: &'a Policy, direction: &'a Direction, (update, blocks, rea
 /// An UPDATE, with how its prefixes and its path are to be read.
 pub type Readable<'a> = (&'a Update<'a>, &'a Blocks<'a>, WidthReading);
 
-/// Returns the verdict, and the path after merging AS4_PATH, for which `scratch` is the room.
-#[inline]
+#[cold]
+fn broken_at_two_octets(policy: &Policy, direction: &Direction, rules: RuleSet, readable: Readable<'_>) -> RuleSet {
+    let mut scratch = Vec::new();
+    let narrow = unread(policy, direction, readable).read_path(Width::Two, &mut scratch);
+    rules.iter().filter(|rule| run(*rule, &narrow, Detail::Verdict).is_some()).collect()
+}
+
+/// Fills in the verdict, and returns the path after merging AS4_PATH, for which `scratch` is the room.
+#[inline(always)]
+#[expect(clippy::inline_always, reason = "a call would copy the message's view for each UPDATE")]
 pub fn judge_update<'a>(
     policy: &'a Policy,
     direction: &'a Direction,
     mut rules: RuleSet,
     readable: Readable<'a>,
     scratch: &'a mut Vec<u8>,
-) -> (Verdict, Option<AsPath<'a>>) {
-    let (unread, reading) = (unread(policy, direction, readable), readable.2);
+    verdict: &mut Verdict,
+) -> Option<AsPath<'a>> {
+    let reading = readable.2;
     // With nothing to go by, only what holds at both widths is reported.
     if reading == WidthReading::Ambiguous(None) {
-        let narrow = unread.read_path(Width::Two, scratch);
-        rules = rules.iter().filter(|rule| run(*rule, &narrow, Detail::Verdict).is_some()).collect();
+        rules = broken_at_two_octets(policy, direction, rules, readable);
     }
-    let (subject, mut verdict) = (unread.read_path(reading.width(), scratch), Verdict::default());
+    let subject = unread(policy, direction, readable).read_path(reading.width(), scratch);
     for rule in (rules & policy.triggered(subject.traits())).iter() {
         if let Some(hit) = run(rule, &subject, Detail::Verdict) {
             verdict.add(rule, &hit, policy);
         }
     }
-    (verdict, subject.path)
+    subject.path
 }
 
 /// One rule's hit in full, and the path as text.

@@ -62,10 +62,15 @@ impl RuleSet {
     }
 
     #[inline]
-    pub fn iter(mut self) -> impl Iterator<Item = RuleIndex> + Clone {
+    pub fn iter(self) -> impl Iterator<Item = RuleIndex> + Clone {
+        let (mut word, mut next, mut base) = (self.0 as u64, (self.0 >> 64) as u64, 0);
         std::iter::from_fn(move || {
-            let index = (self.0 != 0).then(|| RuleIndex(self.0.trailing_zeros() as u8));
-            self.0 &= self.0.wrapping_sub(1);
+            if word == 0 {
+                word = std::mem::take(&mut next);
+                base = 64;
+            }
+            let index = (word != 0).then(|| RuleIndex(base + word.trailing_zeros() as u8));
+            word &= word.wrapping_sub(1);
             index
         })
     }
@@ -122,5 +127,16 @@ impl SubAssign for RuleSet {
     #[inline]
     fn sub_assign(&mut self, other: Self) {
         *self = *self - other;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_set_has_room_past_64_rules() {
+        let rules = [0, 5, 63, 64, 127].map(RuleIndex);
+        assert!(rules.into_iter().collect::<RuleSet>().iter().eq(rules));
     }
 }

@@ -57,11 +57,12 @@ fn reflector(scale: u32) -> Workload {
 fn sessions_come_up(scale: u32) -> Workload {
     let mut packets = Vec::new();
     for number in 0..1000 * scale {
-        let mut tcp = neighbour(number, 700, &mut packets);
-        packets.push(tcp.send(0, &update("700").raw_nlri(&nlri(number..number + 1)).bytes()));
-        packets.push(tcp.send(1, &update("64500 700").raw_nlri(&nlri(0..1)).bytes()));
+        let mut tcp = neighbour(number, 700 + number, &mut packets);
+        packets.push(tcp.send(0, &update(&(700 + number).to_string()).raw_nlri(&nlri(number..number + 1)).bytes()));
+        let first = update("64500 700").raw_nlri(&nlri(0..1));
+        packets.extend((number != 0).then(|| tcp.send(1, &first.bytes())));
     }
-    Workload { packets, settings: TABLES.to_owned(), expected: json!({"routes": 2000 * scale, "findings": {}}) }
+    Workload { packets, settings: TABLES.to_owned(), expected: json!({"routes": 2000 * scale - 1, "findings": {}}) }
 }
 
 fn sessions_close(scale: u32) -> Workload {

@@ -92,6 +92,11 @@ impl Lan {
         self.start(host, Kind::Bird, &bird_config(host, body), "bird", "-f -c $D/conf -s $D/ctl")
     }
 
+    /// BIRD coming back from a graceful restart, with its forwarding state kept.
+    pub fn recovering_bird(&self, host: u8, body: &str) -> Router {
+        self.start(host, Kind::Bird, &bird_config(host, body), "bird", "-f -R -c $D/conf -s $D/ctl")
+    }
+
     /// `body` follows `router bgp ASN`.
     pub fn frr(&self, host: u8, asn: u32, body: &str) -> Router {
         let config = format!(

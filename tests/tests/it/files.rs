@@ -303,3 +303,12 @@ fn damaged_files_never_panic() {
         let _ = bgp_inspect::internals::scan(file, "routes = true\nmin-severity = 'info'");
     }
 }
+
+#[test]
+fn a_prefix_that_is_sent_again_is_counted_once_in_text() {
+    let (mut tcp, routes) = (Tcp::v4(40000), table(700, 50, 2, |_| Some("700 {1,2}")).concat());
+    let v6 = update("700 {1,2}").prefixes(&["2001:db8::/32"]).bytes();
+    let packets = [tcp.establish([700, 64500]), tcp.stream(0, &[routes, v6].concat().repeat(3), || 1400)].concat();
+    let text = inspect("scan 0 --asn 64500", &[&pcap(&packets)]).out;
+    assert!(text.contains("and 97 more") && text.contains("153 times"), "{text}");
+}

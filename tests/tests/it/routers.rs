@@ -358,3 +358,36 @@ fn routes_picks_what_frr_picks_behind_reflectors() {
     ];
     agrees_with_frr(&sensor, &frr, "cluster-list-length", "Cluster length");
 }
+
+#[test]
+fn a_fault_stands_through_a_graceful_restart_and_a_refresh_and_goes_when_it_is_no_longer_sent() {
+    needs_root!();
+    let lan = Lan::create(2);
+    let sensor = lan.mirror(CONFEDERATION);
+    let faulty = |prefixes: &[&str]| {
+        let export = "ipv4 { import all; export filter { bgp_local_pref = 7; accept; }; };";
+        bird_routes(prefixes)
+            + &bird_session((1, 700), (2, 64500), &format!("graceful restart on; allow bgp_local_pref; {export}"))
+    };
+    let receiver = lan.bird(2, &bird_session((2, 64500), (1, 700), "graceful restart on;"));
+    let sender = lan.bird(1, &faulty(&LEAKED));
+    let prefixes = || sensor.alert("local-pref-external").map(|alert| count(&alert["prefixes"]));
+    wait_until("the alert", || prefixes() == Some(2));
+    receiver.wait_for_route(LEAKED[1]);
+
+    let refreshes = || count(&sensor.stats()["messages"]["route_refresh"]);
+    receiver.ask("reload in peer1");
+    wait_until("the request and both markers", || refreshes() >= 3);
+    assert_eq!(prefixes(), Some(2));
+
+    drop(sender);
+    wait_until("the routes to be stale", || sensor.stats()["stale_routes"] == 2);
+    assert_eq!((prefixes(), receiver.prefixes().len()), (Some(2), 2));
+    let _restarted = lan.recovering_bird(1, &faulty(&LEAKED[..1]));
+    wait_until("both to drop the other route", || prefixes() == Some(1) && receiver.prefixes() == LEAKED[..1]);
+    assert_eq!(
+        (sensor.ask("alerts --all").len(), &sensor.stats()["stale_routes"]),
+        (1, &json!(0)),
+        "it never resolved"
+    );
+}

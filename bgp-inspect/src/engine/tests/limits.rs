@@ -103,3 +103,14 @@ fn a_history_that_has_no_room_pauses_the_cross_session_rules_and_says_so() {
         (0, vec!["history".to_owned()], 1)
     );
 }
+
+#[test]
+fn a_retransmission_that_comes_after_too_many_changes_is_counted_and_not_applied() {
+    let (mut bench, mut tcp) = from_outsider().start();
+    let late = tcp.send(0, &update("64496 {1}").bytes());
+    bench.feed(table(64496, 50, 100, |_| None).iter().map(|message| tcp.send(0, message)));
+    bench.idle(10);
+    bench.feed([late]);
+    assert_eq!(rules(&bench.finish()), ["as-set"]);
+    assert_eq!((bench.engine.summary().unapplied, bench.engine.summary().standing_violations), (1, 0));
+}

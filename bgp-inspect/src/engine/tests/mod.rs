@@ -1,6 +1,7 @@
 //! The engine as a whole, on built streams.
 
 mod alerts;
+mod chaos;
 mod collectors;
 mod joining;
 mod limits;

@@ -256,6 +256,6 @@ fn play(seed: u64) -> usize {
 
 #[test]
 fn the_firing_alerts_are_those_of_a_naive_recomputation() {
-    let seeds = std::env::var("BGP_INSPECT_SEEDS").map_or(40, |count| count.parse().unwrap());
+    let seeds = seeds(40);
     assert!((0..seeds).map(play).sum::<usize>() > 5 * seeds as usize);
 }

@@ -78,7 +78,7 @@ fn a_router_that_goes_on_sending_what_no_longer_comes_in_is_paged_itself() {
     bench.feed([sessions[0].send(0, &update("700").bytes())]);
     bench.idle(60);
     assert_eq!(paged(&bench), []);
-    bench.idle(70);
+    bench.idle(100);
     assert_eq!(paged(&bench), [("192.0.2.2".to_owned(), 0)]);
 }
 

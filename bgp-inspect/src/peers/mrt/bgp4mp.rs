@@ -125,7 +125,7 @@ impl Collectors {
     fn session_for(
         &mut self,
         index: usize,
-        message: Message<'_>,
+        message: &Message<'_>,
         peers: &mut Peers,
         observer: &mut impl Observer,
     ) -> SessionId {
@@ -164,7 +164,7 @@ impl Collectors {
     pub fn message(
         &mut self,
         (file, header): (&mut MrtFile, &Bgp4mpHeader),
-        message: Message<'_>,
+        message: &Message<'_>,
         peers: &mut Peers,
         observer: &mut impl Observer,
     ) -> bool {
@@ -177,7 +177,7 @@ impl Collectors {
             return true;
         };
         let Some(bytes) = message.bytes.get(..length as usize) else { return false };
-        let (message, peer) = (Message { bytes, ..message }, &mut self.peers[index]);
+        let (message, peer) = (&Message { bytes, ..*message }, &mut self.peers[index]);
         if kind == header::UPDATE {
             peer.updated = message.time;
         }

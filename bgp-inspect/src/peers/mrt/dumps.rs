@@ -184,7 +184,7 @@ impl Collectors {
             peers.hear(id, PEER, observer);
             peers.publish(id, observer);
         }
-        let message = Message { side: PEER, bytes: &[], time, arrival: Arrival::Dumped { encoding, outdated } };
+        let message = &Message { side: PEER, bytes: &[], time, arrival: Arrival::Dumped { encoding, outdated } };
         peers.deliver(id, observer, |session, to| {
             session.observe(message, &update, to);
             session.hand_on_update(message, &update, WidthReading::Stated(encoding.width), false, to);

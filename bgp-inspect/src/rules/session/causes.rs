@@ -7,6 +7,8 @@ const HEADER: u8 = 1;
 const OPEN: u8 = 2;
 const UPDATE: u8 = 3;
 const UNSPECIFIC: u8 = 0;
+/// Some speakers stop at any bad attribute, and then complain of what they take for the prefixes.
+const INVALID_NETWORK: u8 = 10;
 const MALFORMED_AS_PATH: u8 = 11;
 
 /// A rule, the error code that answers it, and the subcodes that do.
@@ -16,7 +18,7 @@ const ANSWERS: &[(&str, u8, &[u8])] = &[
     ("open-invalid", OPEN, &[1, 2, 3, 4, 6]),
     ("confed-open-mismatch", OPEN, &[2]),
     ("role-mismatch", OPEN, &[11]),
-    ("update-malformed", UPDATE, &[1, 5, 10]),
+    ("update-malformed", UPDATE, &[1, 5]),
     ("attribute-duplicate", UPDATE, &[1]),
     ("attribute-unknown-well-known", UPDATE, &[2]),
     ("attribute-missing", UPDATE, &[1, 3]),
@@ -24,7 +26,7 @@ const ANSWERS: &[(&str, u8, &[u8])] = &[
     ("attribute-flags-invalid", UPDATE, &[4]),
     ("attribute-malformed", UPDATE, &[1, 5, 6, 8, 9]),
     ("next-hop-invalid", UPDATE, &[1, 5, 8, 9]),
-    ("nlri-malformed", UPDATE, &[1, 9, 10]),
+    ("nlri-malformed", UPDATE, &[1, 9]),
     ("as-path-malformed", UPDATE, &[5, MALFORMED_AS_PATH]),
     ("as-zero", UPDATE, &[9, MALFORMED_AS_PATH]),
     ("as-set", UPDATE, &[MALFORMED_AS_PATH]),
@@ -45,7 +47,10 @@ pub fn of(notification: &Notification<'_>, whole: &Whole<'_>) -> Option<&'static
     let Notification { code, subcode, .. } = *notification;
     let answers = |rule: &&'static str| {
         ANSWERS.iter().any(|answer| {
-            (answer.0, answer.1) == (*rule, code) && (subcode == UNSPECIFIC || answer.2.contains(&subcode))
+            (answer.0, answer.1) == (*rule, code)
+                && (subcode == UNSPECIFIC
+                    || (code, subcode) == (UPDATE, INVALID_NETWORK)
+                    || answer.2.contains(&subcode))
         })
     };
     // A clash of roles or identifiers is reported on the later OPEN, and either end may object to it.

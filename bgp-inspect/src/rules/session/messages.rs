@@ -179,7 +179,7 @@ mod tests {
             bench.feed([tcp.send(side, &message(3, &code))]);
             bench.finish().pop().unwrap().follows.is_some()
         };
-        assert!(follows(1, [3, 11], 100));
+        assert!(follows(1, [3, 11], 100) && follows(1, [3, 10], 100));
         assert!(!follows(0, [3, 11], 100), "the offender's own complaint is about something else");
         assert!(!follows(1, [4, 0], 100), "a hold timer");
         assert!(!follows(1, [3, 8], 100), "a next hop");
