@@ -157,7 +157,7 @@ impl Alert {
         let more = match (self.resolved_by, self.passed_on_to) {
             (Some(cause), _) => format!(" ({})", cause.explain()),
             _ if self.unseen => "; its session can no longer be seen".to_owned(),
-            (_, 0) => String::new(),
+            (_, 0) => self.derived_from.first().map_or(String::new(), |ends| format!("; it came in from {}", ends.src)),
             (_, sessions) => format!("; it came in here, and is passed on in {}", counted(sessions, "session")),
         };
         format!("{} {}{place}: {}{routes}{more}", self.label(), self.rule, self.message)

@@ -27,9 +27,6 @@ const MAX_RESOLVED: usize = 1000;
 /// How long an alert with nothing standing behind it fires after its latest finding.
 /// It outlasts the usual two minutes between connection attempts, so a session that keeps failing is one alert.
 pub const LINGER: Duration = Duration::from_mins(5);
-/// How long a router may go on sending a fault that no longer comes in, before that is its own.
-const PROPAGATION: Duration = Duration::from_mins(2);
-const ROOT_CHECK: Duration = Duration::from_secs(15);
 
 type AlertKey = (PeeringDirection, RuleIndex);
 
@@ -47,12 +44,10 @@ pub type Transition = (Alert, Option<Offence>);
 #[derive(Default)]
 pub struct Alerts {
     tracked: HashMap<AlertKey, Tracked>,
-    /// To be derived again: now, when their incidents end, now and then, and when there is room.
+    /// To be derived again: now, when their incidents end, and when there is room.
     dirty: Vec<AlertKey>,
     lingering: BTreeMap<AlertKey, Monotonic>,
-    passing_on: BTreeSet<AlertKey>,
     deferred: BTreeSet<AlertKey>,
-    next_root_check: Monotonic,
     firing: usize,
     resolved: VecDeque<Alert>,
     transitions: Vec<Transition>,
@@ -113,10 +108,11 @@ impl Alerts {
     /// Judges the incidents again under new settings.
     pub fn reconfigure(&mut self, policy: &Policy) {
         for (key, tracked) in &mut self.tracked {
-            if let Some(Incident { offence, until }) = tracked.incident.take().map(|incident| *incident) {
+            if let Some(Incident { offence, .. }) = tracked.incident.as_deref_mut() {
                 let direction = Arc::new(Direction::clone(&offence.exhibit.direction).resolved(&policy.config));
-                tracked.incident =
-                    offence.rejudged(policy, &direction).map(|offence| Box::new(Incident { offence, until }));
+                if !offence.rejudge(policy, &direction) {
+                    tracked.incident = None;
+                }
                 tracked.cause = Resolution::Configuration;
                 self.dirty.push(key.clone());
             }
@@ -127,10 +123,6 @@ impl Alerts {
     /// Marks the alerts that time alone can change.
     pub fn sweep(&mut self, clocks: Clocks) {
         self.dirty.extend(self.lingering.iter().filter(|(_, until)| **until <= clocks.now).map(|(key, _)| key.clone()));
-        if clocks.now >= self.next_root_check {
-            self.next_root_check = clocks.now + ROOT_CHECK;
-            self.dirty.extend(self.passing_on.iter().cloned());
-        }
     }
 
     /// Derives again the alerts that these changes, and any noted before, bear on.
@@ -158,12 +150,9 @@ impl Alerts {
         let (was_firing, stood) = (tracked.firing_severity().is_some(), tracked.is_standing());
         tracked.prune(key, observed);
         let witness = tracked.witness.take();
-        let derives = tracked.only_passes_on(key, observed);
-        let rooted = derives && tracked.roots(key, observed).any(|root| self.is_paging(&root));
-        tracked.orphaned = (derives && !rooted).then(|| tracked.orphaned.unwrap_or(observed.clocks.now));
 
         let before = self.transitions.len();
-        match tracked.severity(key, observed) {
+        match tracked.severity() {
             Some(_) if !was_firing && self.firing >= MAX_ALERTS => {
                 if self.deferred.insert(key.clone()) {
                     self.limits.reach(Limit::Alerts);
@@ -190,14 +179,9 @@ impl Alerts {
             Some(incident) => self.lingering.insert(key.clone(), incident.until),
             None => self.lingering.remove(key),
         };
-        _ = if derives { self.passing_on.insert(key.clone()) } else { self.passing_on.remove(key) };
         if tracked.is_needed() {
             self.tracked.insert(key.clone(), tracked);
         }
-    }
-
-    fn is_paging(&self, key: &AlertKey) -> bool {
-        self.tracked.get(key).and_then(|tracked| tracked.alert.as_ref()).is_some_and(|alert| !alert.is_derived())
     }
 
     /// The firing alerts, each described by a fault that still stands.

@@ -1,8 +1,8 @@
 //! One rule on one direction of a peering: what holds its alert, and how that reads.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Alert, AlertKey, Observed, PROPAGATION, Place, Transition};
+use super::{Alert, AlertKey, Observed, Place, Transition};
 use crate::config::Severity;
 use crate::message::nlri::Prefix;
 use crate::rib::{AdjRibId, EXAMPLES, Resolution, Standing};
@@ -22,9 +22,14 @@ pub struct Sightings {
     pub count: u64,
 }
 
+/// The severity of a table's worst fault, and whether any of its faults begins there.
+type Weight = (Severity, bool);
+
 pub struct Tracked {
-    /// The tables that have such faults, silenced or not.
-    tables: BTreeSet<AdjRibId>,
+    /// The tables that have such faults, and for those where they are not all silenced, how they count.
+    tables: BTreeMap<AdjRibId, Option<Weight>>,
+    weights: BTreeMap<Weight, usize>,
+    changed: Vec<AdjRibId>,
     pub incident: Option<Box<Incident>>,
     /// The message that is about to make it fire.
     pub witness: Option<Box<Offence>>,
@@ -33,8 +38,6 @@ pub struct Tracked {
     pub alert: Option<Box<Alert>>,
     /// Why the last thing that held it went.
     pub cause: Resolution,
-    /// Since when it has only passed on faults that no longer come in.
-    pub orphaned: Option<Monotonic>,
     /// Whether it is in the stored state, and whether it comes from there and has yet to be derived.
     pub stored: bool,
     pub restored: bool,
@@ -43,13 +46,14 @@ pub struct Tracked {
 impl Default for Tracked {
     fn default() -> Self {
         Self {
-            tables: BTreeSet::new(),
+            tables: BTreeMap::new(),
+            weights: BTreeMap::new(),
+            changed: Vec::new(),
             incident: None,
             witness: None,
             sightings: None,
             alert: None,
             cause: Resolution::Fixed,
-            orphaned: None,
             stored: false,
             restored: false,
         }
@@ -64,7 +68,7 @@ impl Tracked {
     }
 
     pub fn note_change(&mut self, table: AdjRibId, cause: Resolution) {
-        self.tables.insert(table);
+        self.changed.push(table);
         self.cause = cause;
     }
 
@@ -81,14 +85,24 @@ impl Tracked {
     }
 
     fn standings<'a>(&'a self, key: &'a AlertKey, observed: Observed<'a>) -> impl Iterator<Item = Standing<'a>> {
-        self.tables.iter().filter_map(move |table| observed.rib.standing(*table, key.1, observed.policy))
+        self.tables.keys().filter_map(move |table| observed.rib.standing(*table, key.1, observed.policy))
     }
 
     /// Lets go of what no longer holds it.
     pub fn prune(&mut self, (peering, rule): &AlertKey, Observed { rib, policy, clocks }: Observed<'_>) {
-        self.tables.retain(|table| {
-            rib.standing(*table, *rule, policy).is_some_and(|standing| standing.direction().peering() == *peering)
-        });
+        for table in std::mem::take(&mut self.changed) {
+            let standing =
+                rib.standing(table, *rule, policy).filter(|standing| standing.direction().peering() == *peering);
+            let weight = standing.and_then(|standing| Some((standing.severity()?, standing.has_own())));
+            let old = if standing.is_some() { self.tables.insert(table, weight) } else { self.tables.remove(&table) };
+            if let Some(old) = old.flatten() {
+                self.weights.entry(old).and_modify(|count| *count -= 1);
+            }
+            if let Some(weight) = weight {
+                *self.weights.entry(weight).or_default() += 1;
+            }
+        }
+        self.weights.retain(|_, count| *count != 0);
         if self.restored || self.cause == Resolution::Configuration {
             self.cause = if self.tables.is_empty() { Resolution::Configuration } else { Resolution::Silence };
         }
@@ -106,9 +120,9 @@ impl Tracked {
     }
 
     /// `None` if nothing makes it fire.
-    pub fn severity(&self, key: &AlertKey, observed: Observed<'_>) -> Option<Severity> {
+    pub fn severity(&self) -> Option<Severity> {
         let incident = self.incident.as_ref().map(|incident| incident.offence.finding.severity);
-        self.standings(key, observed).filter_map(Standing::severity).chain(incident).max()
+        self.weights.keys().map(|(severity, _)| *severity).chain(incident).max()
     }
 
     /// The alerts of the sessions where the faults that it passes on came in.
@@ -116,15 +130,8 @@ impl Tracked {
         self.standings(key, observed).flat_map(Standing::ingresses).map(|ingress| (ingress.peering(), key.1))
     }
 
-    pub fn only_passes_on(&self, key: &AlertKey, observed: Observed<'_>) -> bool {
-        self.incident.is_none()
-            && !self.standings(key, observed).any(Standing::has_own)
-            && self.roots(key, observed).next().is_some()
-    }
-
-    fn is_derived(&self, key: &AlertKey, observed: Observed<'_>) -> bool {
-        self.only_passes_on(key, observed)
-            && self.orphaned.is_none_or(|since| observed.clocks.now < since + PROPAGATION)
+    fn is_derived(&self) -> bool {
+        self.incident.is_none() && !self.weights.keys().any(|(_, own)| *own)
     }
 
     /// The alert as it is now, and the fault that describes it.
@@ -134,7 +141,7 @@ impl Tracked {
         witness: Option<Offence>,
         observed: Observed<'_>,
     ) -> Option<(Alert, Offence)> {
-        let (severity, time) = (self.severity(key, observed)?, observed.clocks.time);
+        let (severity, time) = (self.severity()?, observed.clocks.time);
         let standings = || self.standings(key, observed).filter(|standing| standing.severity().is_some());
         let incident = self.incident.as_ref().map(|incident| &incident.offence);
         let (offence, in_full) =
@@ -161,7 +168,7 @@ impl Tracked {
             let examples: BTreeSet<_> = standings().flat_map(Standing::examples).map(Prefix::net).collect();
             alert.examples = examples.into_iter().take(EXAMPLES).collect();
         }
-        if self.is_derived(key, observed) {
+        if self.is_derived() {
             let mut ingresses: Vec<_> = standings().flat_map(Standing::ingresses).collect();
             ingresses.sort_by_key(|ingress| (ingress.sender.address, ingress.receiver.address));
             alert.derived_from = ingresses.into_iter().take(EXAMPLES).map(|ingress| Ends::of(ingress)).collect();
@@ -179,7 +186,7 @@ impl Tracked {
     ) -> Option<Transition> {
         let (restored, before) =
             (std::mem::take(&mut self.restored), self.alert.as_ref().map(|alert| (alert.severity, alert.is_derived())));
-        if !restored && before == Some((severity, self.is_derived(key, observed))) {
+        if !restored && before == Some((severity, self.is_derived())) {
             return None;
         }
         let time = observed.clocks.time;

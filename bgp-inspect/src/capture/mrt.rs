@@ -125,14 +125,11 @@ impl Mrt {
         self.nlri.clear();
         self.nlri.push(length);
         self.nlri.extend(prefix.get(..usize::from(length).div_ceil(8))?);
+        // View 0 is the one that the newer format leaves unnamed.
+        let name: &[u8] = if view == 0 { &[] } else { &view.to_be_bytes() };
         let (nlri, attributes, family) = (&self.nlri, body.long_block()?, Family { afi, safi: 1 });
         engine.recorded(time, |collectors, peers, next| {
-            let begin = || {
-                (
-                    collectors.begin_dump(&mut self.file, (None, &view.to_be_bytes()), &[], peers, next),
-                    HashMap::default(),
-                )
-            };
+            let begin = || (collectors.begin_dump(&mut self.file, (None, name), &[], peers, next), HashMap::default());
             let (dump, index) = self.views.entry(view).or_insert_with(begin);
             let peer = *index.entry((peer, peer_as)).or_insert_with(|| {
                 collectors.list_peer(dump, IndexedPeer { address: peer, asn: peer_as, id: None }, peers, next);

@@ -171,6 +171,30 @@ impl Pipeline {
         }
     }
 
+    /// Finds the faults that new settings make of a standing session's OPENs. That makes no findings.
+    pub fn rejudge_opens(&mut self, session: &Session) {
+        for direction in session.directions.iter().filter(|_| session.is_up()) {
+            let (Some(open), Some(notes)) = (&direction.sender.open, self.notes.get(session.id)) else { continue };
+            let whole = Whole { direction, message: &open.bytes, broken_here: &[], broken_there: &[] };
+            let second = session.first_to_open == Some(direction.side.other());
+            for rule in (notes.sides[direction.side].rules & self.policy.enabled)
+                .iter()
+                .filter(|rule| matches!(rule.rule().check, Check::Open(_)))
+            {
+                let Some(hit) = judge_message(&self.policy, rule, &whole, second) else { continue };
+                let finding = Finding::new(&self.policy, direction, rule, hit, self.clocks.time);
+                let exhibit = Exhibit { direction: Arc::clone(direction), message: open.bytes.to_vec() };
+                if finding.severity >= self.policy.alerting {
+                    let offence =
+                        Offence { rule, finding, basis: Basis::Open { second }, exhibit, context: Vec::new() };
+                    self.rib.add_untraced(AdjRibId { session: session.id, side: direction.side }, rule, None, || {
+                        Some(offence)
+                    });
+                }
+            }
+        }
+    }
+
     /// The kernel saw a rule broken in a message that never reached us.
     pub fn record_flag(&mut self, session: &Session, direction: &Arc<Direction>, rule: RuleIndex, time: Time) {
         let table = AdjRibId { session: session.id, side: direction.side };

@@ -147,6 +147,7 @@ impl Engine {
         }
         peers.reconfigure(config, pipeline);
         pipeline.rib.reconfigure(&pipeline.policy, old.judges_like(&pipeline.policy));
+        peers.sessions().for_each(|session| pipeline.rejudge_opens(session));
         pipeline.alerts.reconfigure(&pipeline.policy);
         pipeline.settle();
         pipeline.rib.widened().saturating_sub(widened)

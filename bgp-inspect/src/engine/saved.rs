@@ -90,6 +90,8 @@ impl Engine {
             let id = peers.restore(serial, &session, clocks, pipeline);
             peers.get(id).into_iter().for_each(|session| pipeline.rib.open(session, &pipeline.policy));
             journal.stored.insert(id, (serial, next_seqs));
+            // It is silent from now, however often the sensor starts again.
+            journal.changed.extend(session.silent_since.or(session.ended.map(|_| clocks.time)).is_none().then_some(id));
             self.transport.await_connection(id, next_seqs);
             restored.extend(AdjRibId::both(id).into_iter().zip(tables.0));
         }

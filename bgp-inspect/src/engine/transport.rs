@@ -218,13 +218,14 @@ impl Transport {
     }
 
     pub fn forget_spent(&mut self) {
-        let spent = self
-            .detached
-            .iter()
-            .map(|(_, id)| *id)
-            .filter(|id| self.peers.get(*id).is_some_and(|session| self.is_spent(session)));
-        for id in spent.collect::<Vec<_>>() {
-            self.forget(id);
+        for id in self.pipeline.rib.take_spent() {
+            if self
+                .peers
+                .get(id)
+                .is_some_and(|session| self.is_spent(session) && self.detached.contains(&(session.serial, id)))
+            {
+                self.forget(id);
+            }
         }
     }
 

@@ -293,7 +293,7 @@ impl Sensor {
         };
         if store.is_idle() && (self.engine.has_unsaved() || self.pager.has_unsaved()) {
             let changes = self.engine.take_unsaved(STORED_AT_ONCE);
-            self.backlog = changes.tables.routes.len() == STORED_AT_ONCE;
+            self.backlog = self.engine.has_unsaved();
             store.write(Batch { changes, pages: self.pager.take_unsaved(clocks()) });
         } else if store.is_idle() || store.is_failing() {
             self.backlog = false;

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::nlri::Family;
 use super::{Asn, HEADER_LEN, Reader};
 use crate::words::printable;
@@ -20,7 +22,7 @@ const HOST_NAME: u8 = 73;
 const MAX_FAMILIES: usize = 64;
 
 /// What a speaker is to its neighbour (RFC 9234 §4.1).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Role(pub u8);
 
 impl Role {

@@ -111,10 +111,11 @@ pub fn ranking(out: &mut impl Write, ranking: &Ranking) -> io::Result<()> {
             (_, Some(step)) => format!("loses on {step}"),
             _ => "best".to_owned(),
         };
+        let link = route.interface.as_ref().map_or(String::new(), |interface| format!("%{}", interface.name()));
         let rank = route.rank.map_or("x".to_owned(), |rank| rank.to_string());
         writeln!(
             out,
-            "  {rank:<2} from {}, {}, path \"{}\": {verdict}",
+            "  {rank:<2} from {}{link}, {}, path \"{}\": {verdict}",
             route.from, route.session_kind, route.as_path
         )?;
         let details = [

@@ -45,6 +45,8 @@ impl Source {
 pub struct Reported {
     pub asn: Option<(Asn, Source)>,
     pub id: Option<Ipv4Addr>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub role: Option<Role>,
     /// It is outside our AS, although its number is not known.
     pub outsider: bool,
     /// It wrote the MRT file, and has this number among those that did.
@@ -99,7 +101,7 @@ impl Speaker {
     }
 
     pub fn role(&self) -> Option<Role> {
-        self.capabilities()?.role
+        self.capabilities().map_or(self.reported.role, |offer| offer.role)
     }
 
     /// Its cluster id if it reflects: the configured one, or by default its BGP identifier (RFC 4456 §7).

@@ -8,6 +8,7 @@ use super::facts::{PeeringDirection, Reported, Source};
 use super::session::{Observer, Session, SessionState};
 use super::{Peers, SessionId};
 use crate::side::{Side, Sides};
+use crate::tcp::Position;
 
 /// How long a silent session with no faults is remembered, so that its facts are still known if it shows again.
 const SILENT_MEMORY: Duration = Duration::from_hours(1);
@@ -61,6 +62,11 @@ impl Peers {
             for older in self.older_sessions(id) {
                 if self.sessions[older].state == SessionState::Silent {
                     self.replace_silent(older, id, observer);
+                } else if observer.has_faults(older) && self.sessions[id].first_to_open.is_none() {
+                    // It may yet take the other's routes over, and then must know which it has changed since.
+                    for side in Side::BOTH {
+                        observer.handle(&self.sessions[id], SessionEvent::Missed(side, Position::default()));
+                    }
                 }
             }
         }
@@ -108,7 +114,7 @@ impl Peers {
         self.succeed_restarting(id, observer);
     }
 
-    fn succeed_restarting(&mut self, id: SessionId, observer: &mut impl Observer) {
+    pub(super) fn succeed_restarting(&mut self, id: SessionId, observer: &mut impl Observer) {
         let session = &self.sessions[id];
         let Some(earlier) = self.peerings.get_mut(&peering_of(session)).and_then(|peering| peering.restarting.take())
         else {
@@ -140,6 +146,7 @@ impl Peers {
                 Reported {
                     asn: before.seen_as().map(|(asn, _)| (asn, Source::Inferred)),
                     id: before.id(),
+                    role: before.role(),
                     ..Reported::default()
                 }
             });
@@ -209,9 +216,12 @@ impl Peers {
         }
         if std::mem::replace(&mut session.state, SessionState::Silent) == SessionState::Established {
             observer.handle(session, SessionEvent::Silent);
-            let (heard, peering) =
-                (session.heard, self.peerings.get(&peering_of(session)).filter(|peering| !peering.parallel));
-            let newest = peering.and_then(|peering| peering.up.last()).filter(|(serial, _)| *serial > heard);
+            let session = &self.sessions[id];
+            let outlasts =
+                |other: &Session| other.serial > session.serial && other.routing && other.active > session.active;
+            let peering = self.peerings.get(&peering_of(session)).filter(|peering| !peering.parallel);
+            let newest = peering.and_then(|peering| peering.up.last());
+            let newest = newest.filter(|(serial, other)| *serial > session.heard || outlasts(&self.sessions[*other]));
             if let Some(&(_, newest)) = newest {
                 self.replace_silent(id, newest, observer);
             }

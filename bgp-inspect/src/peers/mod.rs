@@ -164,7 +164,13 @@ impl Peers {
             session.deliver(message, to);
         });
         if kind == header::NOTIFICATION {
-            let hard_reset = Notification::parse(message.bytes).is_some_and(|notification| notification.hard_reset);
+            let notification = Notification::parse(message.bytes);
+            let hard_reset = notification.is_some_and(|notification| notification.hard_reset);
+            // Unless this connection lost a collision, its end is that of the stale routes too.
+            if self.sessions[id].is_up() && notification.is_some_and(|notification| !notification.refuses_connection())
+            {
+                self.succeed_restarting(id, observer);
+            }
             self.end(id, EndCause::Notification { by: side, hard_reset }, observer);
         }
     }

@@ -6,7 +6,7 @@ use super::entry::{CLEAN, RouteEntry, RouteRef};
 use super::filter::Filter;
 use super::history::RouteHistory;
 use super::late::SinceGap;
-use super::route_map::{RouteMap, RouteSet};
+use super::route_map::RouteMap;
 use super::routers::Seat;
 use super::stale::StaleFamily;
 use super::tally::Tallies;
@@ -27,6 +27,11 @@ pub struct AdjRibId {
 impl AdjRibId {
     pub fn both(session: SessionId) -> [Self; 2] {
         Side::BOTH.map(|side| Self { session, side })
+    }
+
+    /// It sorts before every other.
+    pub fn first() -> Self {
+        Self { session: slotmap::KeyData::from_ffi(0).into(), side: Side::First }
     }
 
     pub fn reversed(self) -> Self {
@@ -56,11 +61,13 @@ pub struct Completeness {
 }
 
 /// A fault whose routes cannot be followed one by one. It stands until their family is sent anew.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Untraced {
     /// `None` if that is unknown too, or the fault is in the OPEN.
     pub family: Option<Family>,
     pub offence: Offence,
+    /// It is no fault under today's settings, and is kept in case they change again.
+    pub dormant: bool,
 }
 
 /// The counts that the limits are about.
@@ -111,14 +118,18 @@ pub struct AdjRib {
     pub tallies: Tallies,
     pub untraced: Vec<Untraced>,
     pub stale: Vec<StaleFamily>,
+    pub stale_timer: Option<Monotonic>,
+    /// The faults that went when its session ended while other routes stayed as stale, in case that end was false.
+    pub set_aside: (Vec<(Route, RouteEntry)>, Vec<Untraced>),
     pub history: RouteMap<RouteHistory>,
     pub since_gap: SinceGap,
     /// Announcements that wait for their cross-session check.
     pub waiting: usize,
-    /// Its number in the stored state, whether any route is stored under that, and the routes that have changed.
+    /// Its number in the stored state, whether any route is stored under that, and the routes that have changed,
+    /// each with whether it is stored.
     pub storage: u64,
     pub stored: bool,
-    pub unsaved: RouteSet,
+    pub unsaved: RouteMap<bool>,
 }
 
 impl AdjRib {
@@ -140,12 +151,14 @@ impl AdjRib {
             tallies: Tallies::default(),
             untraced: Vec::new(),
             stale: Vec::new(),
+            stale_timer: None,
+            set_aside: Default::default(),
             history: RouteMap::default(),
             since_gap: SinceGap::default(),
             waiting: 0,
             storage,
             stored: false,
-            unsaved: RouteSet::default(),
+            unsaved: RouteMap::default(),
         }
     }
 
@@ -165,11 +178,15 @@ impl AdjRib {
 
     /// The rules that have faults standing.
     pub fn faults(&self) -> RuleSet {
-        self.tallies.rules() | self.untraced.iter().map(|untraced| untraced.offence.rule).collect()
+        self.tallies.rules() | self.offences().map(|offence| offence.rule).collect()
+    }
+
+    pub fn offences(&self) -> impl Iterator<Item = &Offence> {
+        self.untraced.iter().filter(|untraced| !untraced.dormant).map(|untraced| &untraced.offence)
     }
 
     pub fn untraced(&self, rule: RuleIndex) -> impl Iterator<Item = &Offence> {
-        self.untraced.iter().map(|untraced| &untraced.offence).filter(move |offence| offence.rule == rule)
+        self.offences().filter(move |offence| offence.rule == rule)
     }
 
     /// Whether nothing in a family can have been missed. A family that the session does not carry has nothing to miss.

@@ -1,4 +1,4 @@
-//! When the cross-session rules run: once what a router received has had time to arrive, and again when that changes.
+//! When the cross-session rules run: once what a router received has had time to arrive.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -7,8 +7,10 @@ use std::time::Duration;
 use foldhash::{HashMap, HashSet};
 
 use super::adj_rib::AdjRibId;
-use super::explanation::Moment;
+use super::explanation::{Assessment, Moment};
+use super::recheck::Recheck;
 use super::{Resolution, Rib};
+use crate::limit::Limit;
 use crate::message::attribute_set::AttributeSet;
 use crate::message::nlri::{Prefix, Route};
 use crate::peers::{Direction, Message, RouterId, SessionId};
@@ -46,8 +48,7 @@ struct Announcement {
 
 enum Task {
     Check(Announcement),
-    /// A router's input for a prefix has changed.
-    Recheck(RouterId, Prefix),
+    Recheck((RouterId, Prefix, Recheck)),
 }
 
 impl Task {
@@ -65,9 +66,9 @@ pub struct Checks {
     /// Each with when it began to wait.
     queue: VecDeque<(Monotonic, Task)>,
     weight: usize,
-    rechecks: HashSet<(RouterId, Prefix)>,
-    /// The input that a router last passed a prefix on from. Trying it first saves comparing all with all.
-    pub sources: HashMap<(RouterId, Prefix), AdjRibId>,
+    rechecks: HashSet<(RouterId, Prefix, Recheck)>,
+    /// The input and path id that a router last passed a prefix on from. Trying it first saves comparing all with all.
+    pub sources: HashMap<(RouterId, Prefix), (AdjRibId, u32)>,
     findings: Vec<CrossFinding>,
     /// Routes that could not be checked, as their router's input may have been missed.
     unchecked: u64,
@@ -86,6 +87,13 @@ impl Checks {
     pub fn clear(&mut self) {
         *self =
             Self { unchecked: self.unchecked, findings: std::mem::take(&mut self.findings), ..Self::new(self.delay) };
+    }
+
+    /// Asking again while it waits changes nothing.
+    pub fn recheck(&mut self, now: Monotonic, what: (RouterId, Prefix, Recheck)) {
+        if self.rechecks.insert(what) {
+            self.push(now, Task::Recheck(what));
+        }
     }
 
     fn push(&mut self, now: Monotonic, task: Task) {
@@ -137,7 +145,10 @@ impl Rib {
         self.checks.weight -= task.weight();
         match task {
             Task::Check(announcement) => self.check(&announcement, Moment { sent: Some(since), early }, policy),
-            Task::Recheck(router, prefix) => self.recheck(router, prefix, Moment { sent: None, early }, policy),
+            Task::Recheck(what) => {
+                self.checks.rechecks.remove(&what);
+                self.recheck(what, early, policy);
+            }
         }
         true
     }
@@ -207,89 +218,74 @@ impl Rib {
             let taken_back = || !table.completeness.ended && !stands();
             let assessment = self.assess(id, route.prefix, &|| *decoded, (moment, &taken_back), policy);
             let before = table.get_marked(route).map_or(RuleSet::EMPTY, |entry| entry.status().faults & policy.sent);
+            let room = table.get_marked(route).is_some() || self.size.violations < policy.config.limits.violations;
             let stands = !(before | assessment.broken).is_empty() && stands();
             for rule in assessment.broken.iter() {
-                announcement.add_finding(&mut findings, (&table.direction, rule, route), stands, |context| {
+                announcement.add_finding(&mut findings, (&table.direction, rule, route), stands && room, |context| {
                     let hit = self.explain_at(id, route.prefix, attributes, (rule, moment), context, policy);
                     context.retain(|_| !announcement.message.is_empty());
                     hit
                 });
             }
             self.checks.unchecked += u64::from(assessment.unchecked);
-            self.note_source(router, route.prefix, assessment.source);
+            self.learn_from(id, route.prefix, &assessment);
             if stands {
                 let unknown = if repeat { assessment.unknown } else { assessment.likely };
-                self.set_cross_faults(id, route, assessment.broken | (before & unknown), policy);
+                self.set_cross_faults(id, route, assessment.broken | (before & unknown), Resolution::Fixed, policy);
             }
         }
         self.checks.findings.append(&mut findings);
     }
 
-    fn note_source(&mut self, router: RouterId, prefix: Prefix, source: Option<AdjRibId>) {
-        let Some(source) = source else { return };
+    /// Keeps what would make the next assessment of a prefix quicker.
+    pub(super) fn learn_from(&mut self, output: AdjRibId, prefix: Prefix, assessment: &Assessment) {
+        let Some(router) = self.tables[output].sender.map(|seat| seat.router) else { return };
+        if assessment.crowded {
+            self.index_paths(router, prefix);
+        }
+        let Some(source) = assessment.source else { return };
         if self.checks.sources.len() >= MAX_SOURCES {
             self.checks.sources.clear();
         }
         self.checks.sources.insert((router, prefix), source);
     }
 
-    fn set_cross_faults(&mut self, id: AdjRibId, route: Route, faults: RuleSet, policy: &Policy) {
+    pub(super) fn set_cross_faults(
+        &mut self,
+        id: AdjRibId,
+        route: Route,
+        faults: RuleSet,
+        cause: Resolution,
+        policy: &Policy,
+    ) {
         let table = &self.tables[id];
         let Some(old) = table.get(route) else { return };
         let (attributes, mut status) = (Arc::clone(old.attributes), old.status.clone());
         status.faults -= policy.sent;
         status.errors -= policy.sent;
         table.carry(&mut status, faults, policy);
-        if status.faults != old.status.faults {
+        let full = old.status.faults.is_empty() && self.size.violations >= policy.config.limits.violations;
+        if full && !status.faults.is_empty() {
+            self.limits.reach(Limit::Violations);
+        } else if status.faults != old.status.faults {
             self.complete(id, route, &attributes, &mut status, policy);
             let entry = self.entry(&attributes, status);
-            self.set(id, route, entry, Resolution::Fixed);
+            self.set(id, route, entry, cause);
         }
     }
 
-    /// Has what a table's receiver sends for a prefix looked at again.
-    #[inline]
-    pub(super) fn input_changed(&mut self, input: AdjRibId, prefix: Prefix, policy: &Policy) {
-        let Some(seat) = self.tables[input].receiver.filter(|_| self.remembers(policy)) else { return };
-        let Some(router) = self.routers.get(&seat.router).filter(|router| router.is_watched()) else { return };
-        for watched in router.watched_by(prefix) {
-            if self.checks.rechecks.insert((seat.router, watched)) {
-                self.checks.push(self.now, Task::Recheck(seat.router, watched));
-            }
-        }
-    }
-
-    /// A router has time to act on a changed input, so only an aggregate can become faulty here, after a wait of its own.
-    fn recheck(&mut self, router: RouterId, prefix: Prefix, moment: Moment, policy: &Policy) {
-        self.checks.rechecks.remove(&(router, prefix));
-        self.index_holders(router);
-        let outputs = self.routers.get(&router).into_iter().flat_map(|tables| tables.watchers(prefix));
-        let sent = outputs.filter(|id| self.tables[*id].is_current()).flat_map(|id| {
-            let paths = self.tables[id]
-                .marked_paths(prefix)
-                .filter(|(_, sent)| sent.status.aggregate || sent.status.faults.intersects(policy.sent));
-            paths.map(move |(route, sent)| (id, route, Arc::clone(sent.attributes), sent.status.faults & policy.sent))
-        });
-        for (id, route, attributes, before) in sent.collect::<Vec<_>>() {
-            let assessment = self.assess(id, prefix, &|| attributes.decode(), (moment, &|| false), policy);
-            self.note_source(router, prefix, assessment.source);
-            self.set_cross_faults(id, route, before & (assessment.broken | assessment.unknown), policy);
-            let mut raised = super::RouteStatus::default();
-            self.tables[id].carry(&mut raised, (assessment.broken - before) & policy.aggregates, policy);
-            if !raised.faults.is_empty() && !self.tables[id].completeness.silent {
-                let message =
-                    if policy.config.sensor.evidence.is_some() { attributes.announce(route) } else { Vec::new() };
-                let announcement = Announcement {
-                    table: id,
-                    routes: vec![(route, true)],
-                    attributes,
-                    message: message.into(),
-                    time: self.time,
-                };
-                self.tables[id].waiting += 1;
-                self.checks.push(self.now, Task::Check(announcement));
-            }
-        }
+    /// Has a route that stands checked as if it had just been sent again.
+    pub(super) fn check_again(&mut self, id: AdjRibId, route: Route, attributes: Arc<AttributeSet>, policy: &Policy) {
+        let message = if policy.config.sensor.evidence.is_some() { attributes.announce(route) } else { Vec::new() };
+        let announcement = Announcement {
+            table: id,
+            routes: vec![(route, true)],
+            attributes,
+            message: message.into(),
+            time: self.time,
+        };
+        self.tables[id].waiting += 1;
+        self.checks.push(self.now, Task::Check(announcement));
     }
 }
 

@@ -14,6 +14,7 @@ use crate::message::nlri::Prefix;
 use crate::message::path::{PathSegment, SegmentType};
 use crate::peers::{Direction, Kind, RouterId, Routers};
 use crate::rules::{Policy, RuleIndex};
+use crate::zone::Interface;
 
 /// What routers give a route that has no LOCAL_PREF, unless policy says otherwise.
 const DEFAULT_LOCAL_PREF: u32 = 100;
@@ -40,6 +41,9 @@ pub struct Candidate {
     /// From 1. A route that must be ignored has none.
     pub rank: Option<usize>,
     pub from: IpAddr,
+    /// For a link-local neighbour.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub interface: Option<Interface>,
     pub session_kind: String,
     pub path_id: u32,
     pub as_path: String,
@@ -191,6 +195,7 @@ fn candidate(offer: Offer<'_>) -> Candidate {
     Candidate {
         rank: None,
         from: direction.sender.address,
+        interface: direction.zone.interface.clone(),
         session_kind: direction.kind.name().to_owned(),
         path_id,
         as_path: attributes.path.to_string(),

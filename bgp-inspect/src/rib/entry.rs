@@ -106,6 +106,13 @@ pub struct RouteEntry {
 }
 
 impl RouteEntry {
+    /// As much as the routes that derive from it depend on, if it has any fault.
+    pub fn as_cause(&self) -> Option<impl PartialEq + '_> {
+        let status = self.status();
+        (!status.faults.is_empty())
+            .then(|| (Arc::as_ptr(&self.attributes), status.faults, status.audible(), &status.ingress))
+    }
+
     #[inline]
     pub fn status(&self) -> &RouteStatus {
         self.status.as_deref().unwrap_or(&CLEAN)

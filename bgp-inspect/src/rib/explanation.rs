@@ -5,10 +5,12 @@ use std::sync::Arc;
 
 use super::Rib;
 use super::adj_rib::{AdjRib, AdjRibId, TableState};
+use super::path_index::CROWD;
 use super::routers::{FEW_SESSIONS, RouterTables};
 use crate::message::Asn;
 use crate::message::attribute_set::{AttributeSet, Carrier, PathAttributes};
 use crate::message::nlri::{Prefix, Route};
+use crate::peers::RouterId;
 use crate::rules::{Check, Detail, Exhibit, Hit, PartTest, Policy, Received, RuleIndex, RuleSet, Sent, is_source};
 use crate::time::Monotonic;
 
@@ -31,7 +33,9 @@ pub struct Assessment {
     pub likely: RuleSet,
     pub unchecked: bool,
     /// The input that it was passed on from, if that is worth remembering.
-    pub source: Option<AdjRibId>,
+    pub source: Option<(AdjRibId, u32)>,
+    /// It took long, for want of an index.
+    pub crowded: bool,
 }
 
 /// A route that a router holds or lately held.
@@ -63,6 +67,7 @@ fn broken(rules: RuleSet, sent: &Sent<'_>) -> RuleSet {
 #[derive(Clone, Copy)]
 struct Inputs<'a> {
     rib: &'a Rib,
+    id: RouterId,
     router: &'a RouterTables,
     prefix: Prefix,
     moment: Moment,
@@ -70,42 +75,54 @@ struct Inputs<'a> {
 }
 
 impl<'a> Inputs<'a> {
-    fn current(self, input: AdjRibId) -> impl Iterator<Item = HeldRoute<'a>> {
+    fn current(self, (input, route): (AdjRibId, Route)) -> Option<HeldRoute<'a>> {
         let table = &self.rib.tables[input];
-        let usable = table.paths(self.prefix).filter(move |(_, entry)| entry.status.is_usable(self.policy));
-        let known = usable.filter(|(_, entry)| entry.attributes.encoding.carrier != Carrier::Unknown);
-        known.map(move |(route, entry)| HeldRoute { input, table, route, attributes: entry.attributes })
-    }
-
-    fn past(self, input: AdjRibId) -> impl Iterator<Item = HeldRoute<'a>> {
-        let table = &self.rib.tables[input];
-        table.history.paths(self.prefix).flat_map(move |(route, history)| {
-            history.versions.iter().filter(|past| past.usable).map(move |past| HeldRoute {
-                input,
-                table,
-                route,
-                attributes: &past.attributes,
-            })
+        let entry = table.get(route).filter(|entry| entry.status.is_usable(self.policy))?;
+        (entry.attributes.encoding.carrier != Carrier::Unknown).then_some(HeldRoute {
+            input,
+            table,
+            route,
+            attributes: entry.attributes,
         })
     }
 
-    fn held(self) -> impl Iterator<Item = HeldRoute<'a>> {
-        let holders = move || self.router.holders(self.prefix);
-        holders().flat_map(move |input| self.current(input)).chain(holders().flat_map(move |input| self.past(input)))
+    fn past(self, (input, route): (AdjRibId, Route)) -> impl Iterator<Item = HeldRoute<'a>> {
+        let table = &self.rib.tables[input];
+        let versions = table.history.get(route).into_iter().flat_map(|history| &history.versions);
+        versions.filter(|past| past.usable).map(move |past| HeldRoute {
+            input,
+            table,
+            route,
+            attributes: &past.attributes,
+        })
+    }
+
+    /// The routes that can bear on a sent one, those that stand first, and whether an index has picked them.
+    fn held(self, sent: &PathAttributes<'_>) -> (bool, impl Iterator<Item = HeldRoute<'a>> + use<'a>) {
+        let (Self { rib, prefix, .. }, related) = (self, self.rib.related(self.id, self.prefix, sent));
+        let indexed = related.is_some();
+        let holders = move || (!indexed).then(|| self.router.holders(prefix)).into_iter().flatten();
+        let current =
+            holders().flat_map(move |input| rib.tables[input].paths(prefix).map(move |(route, _)| (input, route)));
+        let past = holders()
+            .flat_map(move |input| rib.tables[input].history.paths(prefix).map(move |(route, _)| (input, route)));
+        let current = related.clone().into_iter().flatten().chain(current).filter_map(move |key| self.current(key));
+        (indexed, current.chain(related.into_iter().flatten().chain(past).flat_map(move |key| self.past(key))))
     }
 
     /// Whether every route to the prefix that the router can have used was seen, and is remembered.
     fn are_known(self) -> bool {
         let Self { rib, router, prefix, moment, .. } = self;
-        let in_doubt = |input: AdjRibId| {
-            let table = &rib.tables[input];
-            (table.completeness.silent && table.paths(prefix).next().is_some())
-                || table.history.paths(prefix).any(|(_, history)| history.incomplete_until > rib.now)
+        let holds = |input: AdjRibId| rib.tables[input].paths(prefix).next().is_some();
+        let silent = match router.silent.len() {
+            ..=FEW_SESSIONS => router.silent.iter().copied().any(holds),
+            _ => router.holders(prefix).any(|input| router.silent.contains(&input) && holds(input)),
         };
         router.forgetful_until <= rib.now
+            && rib.overflowed.get(&(self.id, prefix)).is_none_or(|until| *until <= rib.now)
             && (!moment.early || router.stalled.is_empty())
             && router.doubtful.iter().all(|input| rib.tables[*input].is_whole(prefix.family))
-            && !router.holders(prefix).any(in_doubt)
+            && !silent
     }
 
     /// A more specific route from a neighbour AS that passes a test, and that the router held when it sent this one.
@@ -149,13 +166,8 @@ impl Rib {
         moment: Moment,
         policy: &'a Policy,
     ) -> Option<Inputs<'a>> {
-        Some(Inputs {
-            rib: self,
-            router: self.routers.get(&self.tables[output].sender?.router)?,
-            prefix,
-            moment,
-            policy,
-        })
+        let id = self.tables[output].sender?.router;
+        Some(Inputs { rib: self, id, router: self.routers.get(&id)?, prefix, moment, policy })
     }
 
     /// `taken_back` says whether the router has withdrawn or changed the route itself since.
@@ -190,18 +202,24 @@ impl Rib {
         };
         let large = inputs.router.sessions() > FEW_SESSIONS;
         let last = table.sender.filter(|_| large).and_then(|seat| self.checks.sources.get(&(seat.router, prefix)));
-        let seated = |input: &&AdjRibId| {
-            self.tables.get(**input).and_then(|table| table.receiver).map(|seat| seat.router)
+        let seated = |(input, _): &&(AdjRibId, u32)| {
+            self.tables.get(*input).and_then(|table| table.receiver).map(|seat| seat.router)
                 == table.sender.map(|seat| seat.router)
         };
-        if last.filter(seated).is_some_and(|input| inputs.current(*input).any(|held| settles(&held.received()))) {
+        if last
+            .filter(seated)
+            .and_then(|&(input, path_id)| inputs.current((input, Route { prefix, path_id })))
+            .is_some_and(|held| settles(&held.received()))
+        {
             return assessment;
         }
         let mut received = Vec::new();
-        for held in inputs.held() {
+        let (indexed, held) = inputs.held(&attributes);
+        for held in held {
             let candidate = held.received();
+            assessment.crowded = !indexed && received.len() >= CROWD;
             if settles(&candidate) {
-                assessment.source = large.then_some(held.input);
+                assessment.source = large.then_some((held.input, held.route.path_id));
                 return assessment;
             }
             received.push(candidate);
@@ -243,12 +261,13 @@ impl Rib {
         let (inputs, Check::Sent(check)) = (self.inputs(output, prefix, moment, policy)?, rule.rule().check) else {
             return None;
         };
-        let held: Vec<_> = inputs.held().filter(|_| !policy.aggregates.contains(rule)).collect();
+        let decoded = attributes.decode();
+        let held: Vec<_> = inputs.held(&decoded).1.filter(|_| !policy.aggregates.contains(rule)).collect();
         let (received, parts): (Vec<_>, _) =
             (held.iter().map(|held| held.received()).collect(), RefCell::new(Vec::new()));
         let sent = Sent {
             direction: &self.tables[output].direction,
-            attributes: &attributes.decode(),
+            attributes: &decoded,
             received: &received,
             own_addresses: &|address| inputs.router.has_address(address),
             any_part: &|neighbour, test| {

@@ -31,8 +31,6 @@ pub struct PastRoute {
 pub struct RouteHistory {
     /// Newest first.
     pub versions: VecDeque<PastRoute>,
-    /// Until when a version that found no room might have explained something.
-    pub incomplete_until: Monotonic,
 }
 
 impl Rib {
@@ -55,7 +53,8 @@ impl Rib {
         {
             self.versions -= 1;
             if !history.versions.iter().any(|past| Arc::ptr_eq(&past.attributes, &oldest.attributes)) {
-                history.incomplete_until = oldest.ended + MEMORY;
+                let receiver = self.tables[id].receiver;
+                self.overflowed.extend(receiver.map(|seat| ((seat.router, route.prefix), oldest.ended + MEMORY)));
             }
         }
         self.reindex(id, route.prefix, true);
@@ -84,7 +83,7 @@ impl Rib {
             } else {
                 self.replaced.push_back((now, id, route));
             }
-            self.input_changed(id, route.prefix, policy);
+            self.version_forgotten(id, route, policy);
         }
     }
 

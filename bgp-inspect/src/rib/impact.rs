@@ -14,6 +14,7 @@ use crate::message::aggregate::Aggregation;
 use crate::message::nlri::{Family, Prefix};
 use crate::peers::{Direction, Kind, RouterId, Routers};
 use crate::rules::Policy;
+use crate::zone::Interface;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -45,6 +46,9 @@ pub struct Impact {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SetRoute {
     pub from: IpAddr,
+    /// For a link-local neighbour.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub interface: Option<Interface>,
     pub as_path: String,
     /// None if the path ends in a set (RFC 6811 §2).
     pub origin_as: Option<Asn>,
@@ -63,6 +67,7 @@ impl SetRoute {
             (entry.attributes.decode(), direction.sender.public.filter(|_| direction.kind != Kind::External));
         Self {
             from: direction.sender.address,
+            interface: direction.zone.interface.clone(),
             as_path: attributes.path.to_string(),
             origin_as: attributes.origin_as(local),
             aggregation: Aggregation::diagnose(attributes.path, attributes.aggregator, local),

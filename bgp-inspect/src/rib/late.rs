@@ -31,6 +31,15 @@ impl SinceGap {
         self.changes.is_some()
     }
 
+    pub fn has_changed(&self, route: Route) -> bool {
+        self.changes.as_ref().is_some_and(|(_, changes)| changes.get(route).is_some())
+    }
+
+    /// A whole family is being replaced, so nothing from before can have the last word.
+    pub fn stop(&mut self) {
+        self.changes = None;
+    }
+
     /// Whether a message has the last word on a route so far.
     #[inline]
     pub fn admit(&mut self, route: Route, arrival: Arrival) -> bool {

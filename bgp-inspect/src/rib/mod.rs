@@ -12,7 +12,9 @@ pub mod impact;
 mod ingress;
 mod late;
 mod overview;
+mod path_index;
 mod pool;
+mod recheck;
 mod rejudge;
 mod route_map;
 mod routers;
@@ -34,7 +36,7 @@ use slotmap::SecondaryMap;
 
 use crate::limit::LimitCounts;
 use crate::message::attribute_set::AttributeSet;
-use crate::message::nlri::Route;
+use crate::message::nlri::{Prefix, Route};
 use crate::peers::{Direction, RouterId, SessionId};
 use crate::rules::{Policy, RuleSet};
 use crate::side::Sides;
@@ -46,6 +48,7 @@ use cross::Checks;
 pub use cross::CrossFinding;
 use entry::{RouteEntry, RouteStatus};
 pub use overview::Overview;
+use path_index::PathIndexes;
 use pool::Pool;
 use routers::RouterTables;
 use saved::Journal;
@@ -125,8 +128,17 @@ pub struct Rib {
     /// The retired tables and the routes with a history, each since when.
     retired: VecDeque<(Monotonic, AdjRibId)>,
     replaced: VecDeque<(Monotonic, AdjRibId, Route)>,
-    /// The tables that have stale routes, that note what changes after a gap, and whose facts have changed.
-    with_stale: BTreeSet<AdjRibId>,
+    /// For a prefix that had too many versions, until when one that found no room might have explained something.
+    overflowed: HashMap<(RouterId, Prefix), Monotonic>,
+    path_indexes: PathIndexes,
+    /// The routers that have routes to trace again: now, and when they have had time to stop sending them.
+    to_retrace: BTreeSet<RouterId>,
+    orphan_timers: VecDeque<(Monotonic, RouterId)>,
+    /// The tables that have stale routes, by their next deadline.
+    stale_timers: BTreeSet<(Monotonic, AdjRibId)>,
+    /// The sessions whose tables have been dropped.
+    spent: Vec<SessionId>,
+    /// The tables that note what changes after a gap, and those whose facts have changed.
     after_gap: Vec<AdjRibId>,
     to_rejudge: BTreeSet<AdjRibId>,
     unapplied: u64,
@@ -153,7 +165,12 @@ impl Rib {
             versions: 0,
             retired: VecDeque::new(),
             replaced: VecDeque::new(),
-            with_stale: BTreeSet::new(),
+            overflowed: HashMap::default(),
+            path_indexes: PathIndexes::default(),
+            to_retrace: BTreeSet::new(),
+            orphan_timers: VecDeque::new(),
+            stale_timers: BTreeSet::new(),
+            spent: Vec::new(),
             after_gap: Vec::new(),
             to_rejudge: BTreeSet::new(),
             unapplied: 0,
@@ -212,6 +229,9 @@ impl Rib {
         self.expire_gaps();
         self.expire_history(policy);
         self.expire_retired(policy);
+        self.retrace(policy);
+        self.path_indexes.sweep(self.now);
+        self.overflowed.retain(|_, until| *until > self.now);
         let in_use = self.size.routes + self.retired_routes + self.versions + self.checks.len();
         if self.attributes.len() + self.statuses.len() > 4 * in_use + 4096 {
             self.attributes.sweep();
@@ -248,11 +268,17 @@ impl Rib {
         if present != old.is_some() {
             self.reindex(id, route.prefix, present);
         }
+        if present {
+            self.index_path(id, route);
+        }
         let was_marked = old.as_ref().filter(|entry| entry.status.is_some());
         if marked.is_some() || was_marked.is_some() {
             self.note_change(id, changed, cause);
             self.rewatch(id, route.prefix, [was_marked, marked.as_ref()].map(|entry| entry.map(RouteEntry::status)));
             self.note_unsaved(id, route, [was_marked, marked.as_ref()]);
+            if was_marked.and_then(RouteEntry::as_cause) != marked.as_ref().and_then(RouteEntry::as_cause) {
+                self.note_faulty_input(id, route.prefix);
+            }
         }
         old
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use ipnet::IpNet;
 
-use super::adj_rib::{AdjRib, AdjRibId, Untraced};
+use super::adj_rib::{AdjRib, AdjRibId};
 use super::entry::{RouteEntry, RouteRef, RouteStatus};
 use super::{Resolution, Rib};
 use crate::config::Severity;
@@ -79,7 +79,11 @@ impl Rib {
                 self.rejudge(id, Resolution::Configuration, policy);
             }
         }
+        for id in self.tables.current().map(|(id, _)| id).filter(|_| !judges_alike).collect::<Vec<_>>() {
+            self.reassess_table(id, policy);
+        }
         self.resilence(None, policy);
+        self.retrace(policy);
     }
 
     /// The tables that may have faults under today's settings in routes that were clean, and so were not kept.
@@ -93,6 +97,7 @@ impl Rib {
                 self.rejudge(id, Resolution::Fixed, policy);
             }
         }
+        self.retrace(policy);
     }
 
     fn rejudge(&mut self, id: AdjRibId, cause: Resolution, policy: &Policy) {
@@ -118,11 +123,10 @@ impl Rib {
         }
 
         let table = &mut self.tables[id];
-        let (direction, before) = (Arc::clone(&table.direction), std::mem::take(&mut table.untraced));
-        let rules: RuleSet = before.iter().map(|untraced| untraced.offence.rule).collect();
-        let again =
-            |Untraced { family, offence }| Some(Untraced { family, offence: offence.rejudged(policy, &direction)? });
-        table.untraced = before.into_iter().filter_map(again).collect();
+        let rules: RuleSet = table.untraced.iter().map(|untraced| untraced.offence.rule).collect();
+        for untraced in &mut table.untraced {
+            untraced.dormant = !untraced.offence.rejudge(policy, &table.direction);
+        }
         self.note_change(id, rules | self.tables[id].faults(), cause);
         if !rules.is_empty() {
             self.note_unsaved_table(id);
@@ -150,9 +154,6 @@ impl Rib {
         self.complete(id, route, &judged.attributes, &mut status, policy);
         let entry = self.entry(&judged.attributes, status);
         self.set(id, route, entry, cause);
-        if gained.intersects(policy.inheritable) {
-            self.trace_outputs(id, route.prefix, policy);
-        }
     }
 
     /// Applies the silences as they are now to the routes within a prefix, or to all.
@@ -174,7 +175,7 @@ impl Rib {
                     .filter_map(differing)
                     .collect(),
             };
-            let untraced = table.untraced.iter().map(|untraced| untraced.offence.rule).collect();
+            let untraced = table.offences().map(|offence| offence.rule).collect();
             for (route, attributes, status) in changed {
                 let entry = self.entry(&attributes, status);
                 self.set(id, route, entry, Resolution::Silence);

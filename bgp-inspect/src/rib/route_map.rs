@@ -114,12 +114,18 @@ impl<V> RouteMap<V> {
     }
 }
 
+impl<V> FromIterator<(Route, V)> for RouteMap<V> {
+    fn from_iter<I: IntoIterator<Item = (Route, V)>>(routes: I) -> Self {
+        let mut map = Self::default();
+        for (route, value) in routes {
+            map.insert(route, value);
+        }
+        map
+    }
+}
+
 impl FromIterator<Route> for RouteSet {
     fn from_iter<I: IntoIterator<Item = Route>>(routes: I) -> Self {
-        let mut set = Self::default();
-        for route in routes {
-            set.insert(route, ());
-        }
-        set
+        routes.into_iter().map(|route| (route, ())).collect()
     }
 }

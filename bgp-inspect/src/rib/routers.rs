@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use super::Rib;
 use super::adj_rib::{AdjRib, AdjRibId, TableState};
 use super::entry::RouteStatus;
-use super::route_map::RouteSet;
+use super::route_map::{RouteMap, RouteSet};
 use crate::message::Asn;
 use crate::message::nlri::{Prefix, Route};
 use crate::peers::RouterId;
@@ -38,9 +38,10 @@ pub struct RouterTables {
     next_seat: u32,
     by_neighbour: BTreeSet<(Option<Asn>, u32)>,
     addresses: HashMap<IpAddr, usize>,
-    /// Inputs of which something was missed, and inputs that wait for missing bytes.
+    /// Inputs of which something was missed, that wait for missing bytes, and that can no longer be seen.
     pub doubtful: BTreeSet<AdjRibId>,
     pub stalled: BTreeSet<AdjRibId>,
+    pub silent: BTreeSet<AdjRibId>,
     /// Until when a route that had to be forgotten might have explained something.
     pub forgetful_until: Monotonic,
     /// The inputs that hold or lately held each prefix. It is built when a large router is first seen to send.
@@ -48,6 +49,9 @@ pub struct RouterTables {
     /// The outputs whose route to a prefix depends on the inputs, and a bit for each length that aggregates have had.
     watchers: RouteSet,
     aggregate_lengths: u128,
+    /// The prefixes whose faults are to be traced again, and those whose faults no longer come in, with a deadline.
+    pub to_retrace: RouteSet,
+    pub orphans: RouteMap<Monotonic>,
 }
 
 impl RouterTables {
@@ -83,6 +87,11 @@ impl RouterTables {
         !self.watchers.is_empty()
     }
 
+    #[inline]
+    pub fn watches(&self, prefix: Prefix) -> bool {
+        self.is_watched() && self.watchers.paths(prefix).next().is_some()
+    }
+
     pub fn watchers(&self, prefix: Prefix) -> impl Iterator<Item = AdjRibId> {
         self.seated(&self.watchers, prefix).map(AdjRibId::reversed)
     }
@@ -91,7 +100,7 @@ impl RouterTables {
     pub fn watched_by(&self, prefix: Prefix) -> impl Iterator<Item = Prefix> {
         let lengths = (0..prefix.length).filter(|length| self.aggregate_lengths >> length & 1 != 0);
         let prefixes = lengths.map(move |length| prefix.shortened(length)).chain([prefix]);
-        prefixes.filter(|prefix| self.watchers.paths(*prefix).next().is_some())
+        prefixes.filter(|prefix| self.watches(*prefix))
     }
 
     fn watch(&mut self, key: Route, status: &RouteStatus) {
@@ -127,6 +136,11 @@ impl Rib {
         for (route, entry) in self.tables[input.reversed()].marked().iter().filter(|(_, entry)| entry.status().watched)
         {
             router.watch(seat.key(route.prefix), entry.status());
+            router.to_retrace.insert(Route { path_id: 0, ..route }, ());
+            self.to_retrace.insert(id);
+        }
+        if table.size().routes != 0 {
+            self.path_indexes.clear();
         }
         self.note_completeness(input);
     }
@@ -143,6 +157,7 @@ impl Rib {
         router.by_neighbour.remove(&(table.direction.sender.asn(), seat.number));
         router.doubtful.remove(&input);
         router.stalled.remove(&input);
+        router.silent.remove(&input);
         for address in own_addresses(table) {
             router.addresses.entry(address).and_modify(|count| *count -= 1);
             if router.addresses.get(&address) == Some(&0) {
@@ -182,9 +197,11 @@ impl Rib {
         let table = &self.tables[input];
         // A silent session casts doubt only on the prefixes that it holds.
         let doubtful = !table.completeness.whole && !table.completeness.silent && table.state != TableState::Expired;
-        let stalled = table.completeness.stalled;
+        let (stalled, silent) = (table.completeness.stalled, table.completeness.silent);
         let Some(router) = self.receiver_of(input) else { return };
-        for (set, belongs) in [(&mut router.doubtful, doubtful), (&mut router.stalled, stalled)] {
+        for (set, belongs) in
+            [(&mut router.doubtful, doubtful), (&mut router.stalled, stalled), (&mut router.silent, silent)]
+        {
             _ = if belongs { set.insert(input) } else { set.remove(&input) };
         }
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::adj_rib::{AdjRib, AdjRibId};
 use super::entry::{RouteEntry, RouteStatus};
 use super::rejudge::carried;
-use super::route_map::RouteSet;
+use super::route_map::RouteMap;
 use super::stale::StalePhase;
 use super::{Resolution, Rib};
 use crate::message::attribute_set::AttributeSet;
@@ -16,9 +16,10 @@ use crate::message::nlri::{Family, Route};
 use crate::peers::SessionId;
 use crate::rules::{Basis, Exhibit, Finding, Offence, Policy, RuleIndex, RuleSet};
 use crate::time::{Clocks, Time};
+use crate::words::join;
 
-/// Unsaved changes beyond a table's own size and this many are not listed, and the table is stored anew.
-const MAX_BACKLOG: usize = 65_536;
+/// The routes that each table with changes gets into a batch, however many such tables there are.
+const MIN_SHARE: usize = 16;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SavedUntraced {
@@ -99,10 +100,11 @@ impl Rib {
             journal.tables.insert(id);
             journal.sessions.extend((!table.stored).then_some(id.session));
         }
-        table.unsaved.insert(route, ());
-        if table.unsaved.len() > 2 * table.size().marked + MAX_BACKLOG {
-            self.forget_stored(id);
-            self.store_anew(id);
+        // A route that comes and goes between two batches leaves no note, so a stuck disk cannot make them pile up.
+        match table.unsaved.get(route) {
+            Some(false) if new.is_none() => _ = table.unsaved.remove(route),
+            Some(_) => {}
+            None => _ = table.unsaved.insert(route, old.is_some()),
         }
     }
 
@@ -112,7 +114,7 @@ impl Rib {
 
     pub(super) fn forget_stored(&mut self, id: AdjRibId) {
         let (Some(journal), table) = (&mut self.journal, &mut self.tables[id]) else { return };
-        table.unsaved = RouteSet::default();
+        table.unsaved = RouteMap::default();
         journal.tables.remove(&id);
         journal.emptied.extend(std::mem::take(&mut table.stored).then_some(table.storage));
         journal.sessions.insert(id.session);
@@ -120,8 +122,8 @@ impl Rib {
 
     pub(super) fn store_anew(&mut self, id: AdjRibId) {
         let (Some(journal), table) = (&mut self.journal, &mut self.tables[id]) else { return };
-        table.unsaved =
-            table.marked().iter().filter(|(_, entry)| entry.status().is_stored()).map(|(route, _)| route).collect();
+        let stored = table.marked().iter().filter(|(_, entry)| entry.status().is_stored());
+        table.unsaved = stored.map(|(route, _)| (route, false)).collect();
         journal.tables.insert(id);
         journal.sessions.insert(id.session);
     }
@@ -158,23 +160,24 @@ impl Rib {
         self.journal.iter_mut().for_each(|journal| _ = journal.sessions.remove(&session));
     }
 
-    /// Up to `limit` changed routes.
+    /// About `limit` changed routes. Every table gets its share, so that a flood in one does not hold up another's.
     pub fn take_unsaved(&mut self, limit: usize, policy: &Policy) -> TableChanges {
         let Some(journal) = &mut self.journal else { return TableChanges::default() };
         let mut changes = TableChanges { emptied: std::mem::take(&mut journal.emptied), routes: Vec::new() };
-        while let Some(&id) = journal.tables.first().filter(|_| changes.routes.len() < limit) {
-            let Some((route, table)) = self.tables.get_mut(id).and_then(|table| Some((table.unsaved.pop()?, table)))
-            else {
-                journal.tables.remove(&id);
-                continue;
-            };
-            table.stored = true;
-            let saved = table.get(route).filter(|entry| entry.status.is_stored()).map(|entry| SavedRoute {
-                attributes: Arc::clone(entry.attributes),
-                carried: crate::words::join(carried(entry, policy).iter().map(|rule| rule.rule().id), " "),
-            });
-            changes.routes.push(StoredRoute { table: table.storage, route, saved });
-        }
+        let share = (limit / journal.tables.len().max(1)).max(MIN_SHARE);
+        journal.tables.retain(|id| {
+            let Some(table) = self.tables.get_mut(*id) else { return false };
+            for _ in 0..share {
+                let Some(route) = table.unsaved.pop() else { break };
+                table.stored = true;
+                let saved = table.get(route).filter(|entry| entry.status.is_stored()).map(|entry| SavedRoute {
+                    attributes: Arc::clone(entry.attributes),
+                    carried: join(carried(entry, policy).iter().map(|rule| rule.rule().id), " "),
+                });
+                changes.routes.push(StoredRoute { table: table.storage, route, saved });
+            }
+            !table.unsaved.is_empty()
+        });
         changes
     }
 
@@ -241,6 +244,7 @@ impl Rib {
         }
         for SavedStale { family, phase, until } in saved.stale {
             self.tables[id].completeness.ended = true;
+            self.tables[id].stale.retain(|stale| stale.family != family);
             self.mark_stale(id, family, phase, clocks.to_monotonic(until));
         }
         self.to_rejudge.insert(id);

@@ -20,6 +20,11 @@ impl Rib {
         self.tables.0.contains_key(session)
     }
 
+    /// The sessions whose tables have been dropped since the last call.
+    pub fn take_spent(&mut self) -> Vec<SessionId> {
+        std::mem::take(&mut self.spent)
+    }
+
     /// Whether a session's routes still count, if only as stale ones.
     pub fn is_current(&self, session: SessionId) -> bool {
         self.tables.0.get(session).is_some_and(|pair| pair.iter().any(AdjRib::is_current))
@@ -52,10 +57,10 @@ impl Rib {
             self.tables.0.insert(session.id, Box::new(pair));
         }
         for id in AdjRibId::both(session.id) {
-            self.drop_restart_marks(id);
             if !self.tables[id].is_current() {
                 self.revive(id);
             }
+            self.undo_end(id);
         }
         self.describe(session, policy);
     }
@@ -142,10 +147,12 @@ impl Rib {
         for stale in table.stale.iter_mut().filter(|stale| family.is_none_or(|family| family == stale.family)) {
             stale.untraced -= rule.into();
         }
-        if table.untraced.iter().any(|known| (known.offence.rule, known.family) == (rule, family)) {
+        let same = |known: &Untraced| (known.offence.rule, known.family) == (rule, family);
+        if table.untraced.iter().any(|known| same(known) && !known.dormant) {
             return;
         }
-        table.untraced.extend(offence().map(|offence| Untraced { family, offence }));
+        table.untraced.retain(|known| !same(known));
+        table.untraced.extend(offence().map(|offence| Untraced { family, offence, dormant: false }));
         self.note_change(id, rule.into(), Resolution::Fixed);
         self.note_unsaved_table(id);
     }
@@ -166,23 +173,19 @@ impl Rib {
         }
         self.note_change(id, self.tables[id].faults(), cause);
         self.forget_stored(id);
-        self.with_stale.remove(&id);
+        self.tables[id].stale.clear();
+        self.schedule_stale(id);
         let table = &mut self.tables[id];
-        table.stale.clear();
+        table.set_aside = Default::default();
         table.state = TableState::Retired(self.now);
         let (size, established) = (table.size(), table.sender.is_some());
         self.size.exchange(size, TableSize::default());
         self.retired_routes += size.routes;
-        if self.receiver_of(id).is_some_and(|router| router.is_watched()) {
-            let routes: Vec<_> = self.tables[id].iter().map(|(route, _)| route).collect();
-            for route in routes {
-                self.input_changed(id, route.prefix, policy);
-            }
-        }
+        self.input_gone(id, policy);
         if established && (self.keeps_clean || size.routes + self.tables[id].untraced.len() != 0) {
             self.retired.push_back((self.now, id));
         } else {
-            self.expire(id);
+            self.expire(id, policy);
         }
         self.expire_retired(policy);
     }
@@ -195,6 +198,9 @@ impl Rib {
         self.note_change(id, self.tables[id].faults(), Resolution::Fixed);
         self.to_rejudge.insert(id);
         self.store_anew(id);
+        for route in self.tables[id].marked().routes().collect::<Vec<_>>() {
+            self.note_faulty_input(id, route.prefix);
+        }
     }
 
     /// Forgets the retired tables that are too old to explain anything, or that there is no room for.
@@ -208,13 +214,14 @@ impl Rib {
             self.retired.pop_front();
             if self.tables.get(id).is_some_and(|table| table.state == TableState::Retired(since)) {
                 self.forget_early(id, since, policy);
-                self.expire(id);
+                self.expire(id, policy);
             }
         }
     }
 
     /// Drops what a retired table holds, and both of a session's tables once neither holds anything.
-    fn expire(&mut self, id: AdjRibId) {
+    fn expire(&mut self, id: AdjRibId, policy: &Policy) {
+        self.input_gone(id, policy);
         let empty = |rib: &mut Self| {
             let table = &mut rib.tables[id];
             rib.retired_routes -= table.size().routes;
@@ -229,6 +236,7 @@ impl Rib {
             }
             empty(self);
             self.tables.0.remove(id.session);
+            self.spent.push(id.session);
         } else {
             self.reseat(id, empty);
         }
@@ -243,7 +251,7 @@ impl Rib {
             }
             if let Some(TableState::Retired(since)) = self.tables.get(id).map(|table| table.state) {
                 self.forget_early(id, since, policy);
-                self.expire(id);
+                self.expire(id, policy);
             }
         }
         self.drop_unsaved_session(session);

@@ -6,7 +6,6 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::adj_rib::{AdjRib, AdjRibId, Untraced};
-use super::entry::RouteEntry;
 use super::route_map::RouteSet;
 use super::{Resolution, Rib};
 use crate::message::nlri::{Family, Route};
@@ -17,6 +16,8 @@ use crate::time::Monotonic;
 
 /// How long a new session has to reach End-of-RIB. RFC 4724 §4.2 leaves it open, and this is FRR's default.
 const STALE_PATH_TIME: Duration = Duration::from_mins(6);
+/// Routes that are stale from different restarts keep their own deadlines, up to this many.
+const MAX_DEADLINES: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum StalePhase {
@@ -78,17 +79,29 @@ impl AdjRib {
 
 impl Rib {
     pub fn stale_routes(&self) -> usize {
-        let families = self.with_stale.iter().filter_map(|id| self.tables.get(*id)).flat_map(|table| &table.stale);
+        let families =
+            self.stale_timers.iter().filter_map(|(_, id)| self.tables.get(*id)).flat_map(|table| &table.stale);
         families.filter(|stale| stale.phase != StalePhase::Refresh).map(|stale| stale.routes.len()).sum()
     }
 
+    /// Marks the routes of a family that are not stale already.
     pub(super) fn mark_stale(&mut self, id: AdjRibId, family: Family, phase: StalePhase, until: Monotonic) {
         let table = &mut self.tables[id];
-        table.take_stale(family, |_| true);
         let untraced = table.untraced.iter().filter(|untraced| untraced.family.is_none_or(|own| own == family));
         let untraced = untraced.map(|untraced| untraced.offence.rule).collect();
-        table.stale.push(StaleFamily { family, routes: table.routes_in(family).collect(), untraced, phase, until });
-        self.with_stale.insert(id);
+        let fresh = |route: &Route| table.stale.iter().all(|stale| stale.routes.get(*route).is_none());
+        let routes = table.routes_in(family).filter(fresh).collect();
+        table.stale.push(StaleFamily { family, routes, untraced, phase, until });
+        self.schedule_stale(id);
+    }
+
+    pub(super) fn schedule_stale(&mut self, id: AdjRibId) {
+        let table = &mut self.tables[id];
+        let next = table.stale.iter().map(|stale| stale.until).min();
+        if let Some(old) = std::mem::replace(&mut table.stale_timer, next) {
+            self.stale_timers.remove(&(old, id));
+        }
+        self.stale_timers.extend(next.map(|next| (next, id)));
     }
 
     fn purge(&mut self, id: AdjRibId, mut stale: StaleFamily, cause: Resolution, policy: &Policy) {
@@ -110,6 +123,7 @@ impl Rib {
     /// A direction's routes in a family are gone.
     pub fn clear(&mut self, id: AdjRibId, family: Family, policy: &Policy) {
         if self.tables.get(id).is_some_and(AdjRib::is_current) {
+            self.tables[id].since_gap.stop();
             let routes: Vec<Route> = self.tables[id].routes_in(family).collect();
             for route in routes {
                 self.withdraw(id, route, Resolution::Fixed, policy);
@@ -128,17 +142,29 @@ impl Rib {
         let retained = |family: Family| retention.iter().any(|retention| retention.family == family);
         let dropped: Vec<Route> =
             table.iter().map(|(route, _)| route).filter(|route| !retained(route.prefix.family)).collect();
+        let lost =
+            |untraced: &Untraced| is_in_open(untraced) || untraced.family.is_some_and(|family| !retained(family));
+        let faulty = dropped.iter().filter_map(|route| Some((*route, table.get_marked(*route)?.clone()))).collect();
+        table.set_aside = (faulty, table.untraced.iter().filter(|untraced| lost(untraced)).cloned().collect());
         let outlives_restarts = table.direction.has_graceful_notification();
         for route in dropped {
             self.withdraw(id, route, cause, policy);
         }
-        self.drop_untraced(id, cause, |untraced| {
-            is_in_open(untraced) || untraced.family.is_some_and(|family| !retained(family))
-        });
-        for earlier in std::mem::take(&mut self.tables[id].stale) {
-            // What is still stale from the restart before does not last through another.
-            if earlier.phase == (StalePhase::Reconnected { long_lived: false }) && !outlives_restarts {
-                self.purge(id, earlier, cause, policy);
+        self.drop_untraced(id, cause, lost);
+        for mut earlier in std::mem::take(&mut self.tables[id].stale) {
+            match earlier.phase {
+                // What is still stale from the restart before does not last through another (RFC 4724 §4.2),
+                StalePhase::Reconnected { long_lived: false } if !outlives_restarts => {
+                    self.purge(id, earlier, cause, policy);
+                }
+                // but for long-lived routes, whose time runs on (RFC 9494 §4.2).
+                StalePhase::Reconnected { long_lived: true }
+                    if !earlier.routes.is_empty() && self.tables[id].stale.len() < MAX_DEADLINES =>
+                {
+                    earlier.phase = StalePhase::LongLived;
+                    self.tables[id].stale.push(earlier);
+                }
+                _ => {}
             }
         }
         for &Retention { family, restart_time, long_lived_time } in retention {
@@ -181,23 +207,36 @@ impl Rib {
     pub fn succeed(&mut self, session: &Session, earlier: SessionId, seen: bool, policy: &Policy) {
         for id in AdjRibId::both(session.id) {
             let Some(old) = self.predecessor(id, earlier).filter(|_| self.tables[id].is_current()) else { continue };
+            // It may have been up for a while, and what it has said since is newer.
+            let table = &self.tables[id];
+            let routes = self.tables[old].iter().map(|(route, _)| route);
+            let (outdated, routes): (Vec<_>, Vec<_>) =
+                routes.partition(|route| table.get(*route).is_some() || table.since_gap.has_changed(*route));
+            for route in outdated {
+                self.withdraw(old, route, Resolution::Fixed, policy);
+            }
             let journal = self.hand_over_storage(old, id);
-            let routes: Vec<Route> = self.tables[old].iter().map(|(route, _)| route).collect();
             for route in routes {
-                let entry: Option<RouteEntry> = self.set(old, route, None, Resolution::SessionEnd);
-                if self.tables[id].get(route).is_none() {
-                    self.set(id, route, entry, Resolution::Fixed);
-                }
+                let entry = self.set(old, route, None, Resolution::SessionEnd);
+                self.set(id, route, entry, Resolution::Fixed);
             }
             self.journal = self.journal.take().or(journal);
             self.note_change(old, self.tables[old].faults(), Resolution::SessionEnd);
-            for Untraced { family, offence } in std::mem::take(&mut self.tables[old].untraced) {
+            let mut stale = std::mem::take(&mut self.tables[old].stale);
+            for untraced in &self.tables[id].untraced {
+                for family in &mut stale {
+                    family.untraced -= untraced.offence.rule.into();
+                }
+            }
+            for Untraced { family, offence, .. } in std::mem::take(&mut self.tables[old].untraced) {
                 self.add_untraced(id, offence.rule, family, || Some(offence));
             }
-            let stale = std::mem::take(&mut self.tables[old].stale);
-            if seen && self.tables[id].completeness.whole && !stale.is_empty() {
+            if seen && self.tables[id].completeness.whole {
                 self.tables[id].stale = stale;
-                self.with_stale.insert(id);
+                self.schedule_stale(id);
+                for family in self.tables[id].completeness.finished.clone() {
+                    self.end_of_rib(id, family, policy);
+                }
             }
             self.tables[id].path_ids_revised |= !seen;
             self.to_rejudge.insert(id);
@@ -210,7 +249,10 @@ impl Rib {
         if family.has_prefixes() && !table.completeness.finished.contains(&family) {
             table.completeness.finished.push(family);
         }
-        if let Some(stale) = table.take_stale(family, |phase| matches!(phase, StalePhase::Reconnected { .. })) {
+        while let Some(stale) =
+            self.tables[id].take_stale(family, |phase| matches!(phase, StalePhase::Reconnected { .. }))
+        {
+            self.tables[id].since_gap.stop();
             self.purge(id, stale, Resolution::Fixed, policy);
         }
     }
@@ -225,6 +267,8 @@ impl Rib {
                 let holds =
                     family.has_prefixes() || table.untraced.iter().any(|untraced| untraced.family == Some(family));
                 if holds && !restarting {
+                    table.take_stale(family, |_| true);
+                    table.since_gap.stop();
                     self.mark_stale(id, family, StalePhase::Refresh, Monotonic::NEVER);
                 }
             }
@@ -239,11 +283,21 @@ impl Rib {
         }
     }
 
-    /// The end of the session was false.
-    pub(super) fn drop_restart_marks(&mut self, id: AdjRibId) {
-        if std::mem::take(&mut self.tables[id].completeness.ended) {
-            self.tables[id].stale.clear();
+    /// If its session was taken to have ended, that was false.
+    pub(super) fn undo_end(&mut self, id: AdjRibId) {
+        let table = &mut self.tables[id];
+        if !std::mem::take(&mut table.completeness.ended) {
+            return;
         }
+        table.stale.clear();
+        let (routes, untraced) = std::mem::take(&mut table.set_aside);
+        for (route, entry) in routes {
+            self.set(id, route, Some(entry), Resolution::Fixed);
+        }
+        for Untraced { family, offence, .. } in untraced {
+            self.add_untraced(id, offence.rule, family, || Some(offence));
+        }
+        self.to_rejudge.insert(id);
     }
 
     /// A route may have been sent again without our seeing it.
@@ -254,12 +308,8 @@ impl Rib {
     }
 
     pub(super) fn expire_stale(&mut self, policy: &Policy) {
-        self.with_stale.retain(|id| self.tables.get(*id).is_some_and(|table| !table.stale.is_empty()));
-        let due = |id: &AdjRibId| self.tables[*id].stale.iter().any(|stale| stale.until <= self.now);
-        for id in self.with_stale.iter().copied().filter(due).collect::<Vec<_>>() {
-            if self.has_tables(id.session) {
-                self.expire_stale_of(id, policy);
-            }
+        while let Some(&(_, id)) = self.stale_timers.first().filter(|(due, _)| *due <= self.now) {
+            self.expire_stale_of(id, policy);
         }
     }
 
@@ -290,6 +340,7 @@ impl Rib {
     }
 
     fn retire_if_spent(&mut self, id: AdjRibId, policy: &Policy) {
+        self.schedule_stale(id);
         if self.tables[id].completeness.ended && self.tables[id].stale.is_empty() {
             self.retire(id, Resolution::SessionEnd, policy);
         }

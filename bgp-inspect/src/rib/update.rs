@@ -219,7 +219,6 @@ impl Rib {
             applied.overflowed |= status.audible();
             status = RouteStatus { dropping: status.dropping, silenced: status.silenced, ..RouteStatus::default() };
         }
-        let passed_on = status.faults.intersects(policy.inheritable);
         let entry = self.entry(attributes, status);
         let old = self.set(id, route, entry, Resolution::Fixed);
         self.tables[id].freshen(route);
@@ -228,9 +227,6 @@ impl Rib {
         }
         if let Some(old) = old.filter(|_| self.remembers(policy)) {
             self.remember(id, route, old, true, policy);
-        }
-        if passed_on {
-            self.trace_outputs(id, route.prefix, policy);
         }
         self.input_changed(id, route.prefix, policy);
         false

@@ -41,8 +41,12 @@ pub struct Offence {
 }
 
 impl Offence {
-    /// Judges it again under these settings and facts. `None` if it is no fault now, or too slight for an alert.
-    pub fn rejudged(mut self, policy: &Policy, direction: &Arc<Direction>) -> Option<Self> {
+    /// Judges it again under these settings and facts. Returns whether it is still a fault that raises an alert.
+    pub fn rejudge(&mut self, policy: &Policy, direction: &Arc<Direction>) -> bool {
+        self.new_severity(policy, direction).is_some_and(|severity| severity >= policy.alerting)
+    }
+
+    fn new_severity(&mut self, policy: &Policy, direction: &Arc<Direction>) -> Option<Severity> {
         let (rule, message) = (self.rule, &self.exhibit.message);
         // The kernel may know a session's kind when we do not.
         let same_kind = direction.kind_source.is_none() && self.exhibit.message.is_empty();
@@ -62,7 +66,7 @@ impl Offence {
                 let update = Update::parse(message.get(HEADER_LEN..)?);
                 let mut blocks = update.blocks();
                 for (block, add_path) in blocks.iter_mut().zip(path_ids) {
-                    for block in block.iter_mut() {
+                    if let Some(block) = block {
                         block.add_path = add_path;
                     }
                 }
@@ -77,6 +81,6 @@ impl Offence {
             self.finding.ends = Ends::of(direction);
         }
         self.exhibit.direction = Arc::clone(direction);
-        (self.finding.severity >= policy.alerting).then_some(self)
+        Some(self.finding.severity)
     }
 }

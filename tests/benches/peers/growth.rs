@@ -75,6 +75,17 @@ fn sessions_close(scale: u32) -> Workload {
     Workload { packets, settings: TABLES.to_owned(), expected: json!({"routes": 0, "findings": {}}) }
 }
 
+/// Every neighbour sends the same prefixes with a set of its own, and is sent ours.
+fn same_prefixes(scale: u32) -> Workload {
+    let (mut packets, neighbours) = (Vec::new(), 100 * scale);
+    for number in 0..neighbours {
+        let mut tcp = neighbour(number, 700 + number, &mut packets);
+        packets.push(tcp.send(0, &update(&format!("{} {{1,2}}", 700 + number)).raw_nlri(&nlri(0..100)).bytes()));
+        packets.push(tcp.send(1, &update("64500 {3,4}").raw_nlri(&nlri(0..100)).bytes()));
+    }
+    Workload { packets, settings: TABLES.to_owned(), expected: json!({"standing_violations": 200 * neighbours}) }
+}
+
 fn router_entries(scale: u32) -> Workload {
     let (mut packets, mut settings) = (Vec::new(), "asn = 64500\n".to_owned());
     for number in 0..3000 * scale {
@@ -195,6 +206,7 @@ pub fn run() -> Vec<Score> {
         ("A reflector sends 1,000 prefixes to 100 clients, `--routes`", reflector as fn(u32) -> Workload),
         ("1,000 sessions come up, `--routes`", sessions_come_up),
         ("100 sessions of 5,000 routes close, `--routes`", sessions_close),
+        ("100 neighbours send and get the same 100 prefixes with sets, `--routes`", same_prefixes),
         ("3,000 `[[router]]` entries and sessions", router_entries),
         ("50,000 faulty routes and 100 prefix silences", silenced_routes),
     ] {

@@ -107,7 +107,9 @@ fn a_kill_at_any_moment_loses_nothing_that_was_stored() {
     needs_root!();
     let site = Site::new();
     let (mut sensor, [far, near]) = (site.on_router(""), site.pair.session(OUTWARD));
-    let (bytes, mut known) = (leaked(3000), 0);
+    let (bytes, mut known) = (leaked(3000), 1);
+    transfer(&far, &near, &update("(65002)").prefixes(&["10.0.0.0/8"]).bytes());
+    wait_until("the first route to be stored", || site.stored_prefixes() == known);
     for (round, part) in bytes.chunks(bytes.len() / 6).enumerate() {
         transfer(&far, &near, part);
         // Each kill falls later in the writing of this part, which begins within a second.

@@ -100,7 +100,7 @@ fn correcting_the_members_resolves_and_undoing_that_fires_again() {
         bench.reload(&right);
         assert_eq!((bench.changes(), bench.engine.summary().standing_violations), (vec![Some(Configuration); 2], 0));
         bench.reload(&wrong);
-        assert_eq!(bench.engine.firing()[0].rule, "confed-segment-external");
+        assert_eq!(bench.changes(), [None, None]);
     }
 }
 
@@ -111,6 +111,7 @@ fn a_reload_finds_a_leak_that_was_clean_before_and_says_if_it_cannot_count_it() 
         bench.feed(table(0, 500, 1, |_| Some("(65001) 700")).iter().map(|message| tcp.send(0, message)));
         let widened = bench.engine.reconfigure(settings(&format!("{routes}\nasn = 64500\nmembers = [65001]")));
         let alert = &bench.engine.firing()[0];
+        assert_eq!(bench.engine.firing()[1].rule, "confed-open-mismatch");
         assert_eq!((alert.prefixes, alert.exact, widened), (counted, exact, usize::from(!exact)));
     }
 }
@@ -149,7 +150,9 @@ fn a_fault_in_a_family_without_prefixes_stands_until_the_family_is_sent_without_
     );
     bench.feed([&route.bytes(), &markers[0], &route.bytes(), &markers[1]].map(|message| tcp.send(0, message)));
     bench.restart(CONFEDERATION);
-    assert_eq!(bench.changes(), [None]);
+    bench.reload("[rules]\nas-set = 'off'");
+    bench.reload(CONFEDERATION);
+    assert_eq!(bench.changes(), [None, Some(Configuration), None]);
     bench.feed(markers.map(|marker| tcp.send(0, &marker)));
     bench.idle(1);
     assert_eq!(bench.changes(), [Some(Fixed)]);

@@ -77,3 +77,14 @@ fn a_refused_second_connection_leaves_the_recorded_session_alone() {
     assert_eq!(outcomes(&[session.clone(), greeting.clone(), from_peer(&message(3, &[6, 7]))]), [Outcome::Lost]);
     assert_eq!(outcomes(&[session, greeting, from_peer(&keepalive()), from_peer(&end_of_rib().bytes())]), []);
 }
+
+#[test]
+fn a_later_dump_in_the_old_format_replaces_an_earlier_one() {
+    let entry = |seconds: u32, network: u8| {
+        let attributes = sized(&update("700 {1}").width(2).attribute_bytes());
+        let body = [&[0, 0, 0, 0, network, 0, 0, 0, 8, 1, 0, 0, 0, 0, 192, 0, 2, 1, 2, 188][..], &attributes].concat();
+        [&(START + seconds).to_be_bytes()[..], &mrt(12, 1, &body)[4..]].concat()
+    };
+    assert_eq!(outcomes(&[entry(0, 10), entry(5, 11)]).len(), 2);
+    assert_eq!(outcomes(&[entry(0, 10), entry(7200, 11)]).len(), 1);
+}

@@ -200,3 +200,78 @@ fn an_ambiguous_update_holds_later_ones_only_until_a_deadline_and_is_read_again(
     assert_eq!(rules(&bench.findings()), ["as-set"]);
     assert!(bench.engine.firing().iter().any(|alert| alert.rule == "as-set" && alert.prefixes == 1));
 }
+
+#[test]
+fn a_late_retransmission_does_not_undo_a_refresh() {
+    let (mut bench, mut tcp) = from_outsider().offering(ENHANCED_REFRESH).start();
+    let late = tcp.send(0, &faulty(&TWO));
+    bench.feed([keepalive(), begin_refresh(), end_refresh()].map(|message| tcp.send(0, &message)));
+    bench.idle(10);
+    bench.feed([late]);
+    assert_eq!((bench.finish().len(), bench.engine.summary().standing_violations), (1, 0));
+}
+
+#[test]
+fn reconnecting_without_end_of_rib_does_not_prolong_long_lived_routes() {
+    let wire = from_outsider().offering(GRACEFUL).offering(LONG_LIVED);
+    let mut bench = closed(&wire);
+    for port in 40001..40005 {
+        bench.idle(1000);
+        let mut tcp = wire.connect(&mut bench, port);
+        bench.feed([tcp.send(0, &update("64496").bytes()), tcp.segment(0, FIN | ACK, &[])]);
+    }
+    assert_eq!(bench.changes(), [Some(SessionEnd)]);
+}
+
+#[test]
+fn a_new_session_that_is_shut_down_at_once_takes_the_stale_routes_with_it() {
+    let wire = from_outsider().offering(GRACEFUL);
+    for (subcode, left) in [(2, 0), (7, 2)] {
+        let mut bench = closed(&wire);
+        let mut tcp = wire.connect(&mut bench, 40001);
+        bench.feed([tcp.send(1, &message(3, &[6, subcode]))]);
+        assert_eq!(bench.engine.summary().standing_violations, left);
+    }
+}
+
+#[test]
+fn a_forged_reset_under_graceful_restart_loses_no_family() {
+    let (mut bench, mut tcp) = from_outsider().offering(GRACEFUL).offering(&[1, 4, 0, 2, 0, 1]).start();
+    bench.feed([tcp.send(0, &faulty(&[TWO[0], "2001:db8::/32"])), tcp.segment(0, RST, &[])]);
+    assert_eq!(bench.counts(), [1]);
+    bench.feed([tcp.send(0, &keepalive())]);
+    assert_eq!(bench.counts(), [2]);
+}
+
+/// Keeps one session alive while the other's hold time passes.
+fn outlast(bench: &mut Bench, tcp: &mut Tcp, seconds: u64) {
+    for _ in 0..seconds / 30 {
+        bench.feed([tcp.send(0, &keepalive())]);
+        bench.idle(30);
+    }
+}
+
+#[test]
+fn a_successor_that_takes_over_late_keeps_the_last_word() {
+    let wire = from_outsider().offering(GRACEFUL);
+    let (mut bench, mut old) = leaking(&wire);
+    let mut new = wire.connect(&mut bench, 40001);
+    bench.feed([old.send(0, &keepalive()), new.send(0, &faulty(&TWO[..1])), new.send(0, &end_of_rib().bytes())]);
+    outlast(&mut bench, &mut new, 900);
+    assert_eq!((bench.counts(), bench.changes()), (vec![1], vec![]));
+
+    let (mut bench, _) = leaking(&from_outsider());
+    let mut joined = Tcp::v4(40001);
+    bench.feed([joined.send(0, &keepalive()), joined.send(0, &end_of_rib().withdraw(&TWO[..1]).bytes())]);
+    outlast(&mut bench, &mut joined, 180);
+    assert_eq!(bench.counts(), [1]);
+}
+
+#[test]
+fn a_successor_whose_opens_were_missed_is_taken_to_have_the_same_roles() {
+    let (mut bench, mut tcp) = from_outsider().roles(3, 0).start();
+    bench.feed([tcp.send(0, &update("64496 700").attribute(0xc0, 35, &700_u32.to_be_bytes()).bytes())]);
+    bench.idle(200);
+    outlast(&mut bench, &mut Tcp::v4(40001), 90);
+    assert_eq!(bench.changes(), [None]);
+}

@@ -96,3 +96,25 @@ fn what_is_stored_follows_the_change_and_not_the_state() {
     bench.feed([flapping.segment(0, FIN | ACK, &[])]);
     assert_eq!((bench.save(), bench.stored_routes()), (2, 1200));
 }
+
+#[test]
+fn restarts_do_not_keep_a_dead_session_for_ever() {
+    let settings = format!("{CONFEDERATION}[alerts]\nforget-after = '1h'");
+    let (mut bench, _) = leaked_table(&to_outsider(), 1);
+    for _ in 0..3 {
+        bench.restart(&settings);
+        bench.idle(1500);
+    }
+    assert!(bench.counts().is_empty());
+}
+
+#[test]
+fn a_batch_never_voids_routes_that_stand_nor_leaves_a_table_waiting_for_a_flood() {
+    let (mut bench, mut tcp) = leaked_table(&to_outsider(), 1000);
+    bench.save();
+    bench.feed(table(64500, 950, 100, |_| None).iter().map(|message| tcp.send(0, message)));
+    let mut other = Tcp::v6(40000);
+    bench.feed([other.establish([700, 64500]), vec![other.send(0, &update("700 {1}").bytes())]].concat());
+    let changes = bench.engine.take_unsaved(1000).tables;
+    assert!(changes.emptied.is_empty() && changes.routes.iter().filter(|route| route.saved.is_some()).count() == 1);
+}

@@ -1,7 +1,7 @@
 //! Faults across the sessions of one router: where they came in, and when they are gone.
 
 use crate::engine::testing::*;
-use crate::rib::Resolution::{Fixed, Silence};
+use crate::rib::Resolution::{Configuration, Fixed, Silence};
 
 const NO_EXPORT: u32 = 0xffff_ff01;
 const TABLES: &str = "asn = 64500\nroutes = true\n";
@@ -57,7 +57,11 @@ fn a_fault_is_traced_through_two_routers_whatever_the_order_that_we_see_it_in() 
         sessions[1].send(1, &update("700 {1}").local_pref(1).bytes()),
     ]);
     bench.feed([sessions[0].send(0, &update("700 {1}").bytes())]);
-    assert_eq!(paged(&bench).len(), 1);
+    for _ in 0..2 {
+        bench.idle(200);
+        assert_eq!(paged(&bench), [("10.0.0.1".to_owned(), 2)]);
+        bench.restart("asn = 64500");
+    }
 }
 
 #[test]
@@ -152,4 +156,81 @@ fn trouble_on_other_routers_hides_nothing() {
     // So many wait that most are checked early.
     bench.feed([0; 300].map(|_| sessions[1].send(1, &update("64500 700").raw_nlri(&prefixes).bytes())));
     assert_eq!((bench.finish().len(), bench.engine.summary().unchecked), (300, 0));
+}
+
+#[test]
+fn a_fault_that_comes_in_twice_is_traced_to_the_link_that_still_brings_it() {
+    let (mut bench, mut sessions) = router("asn = 64500", [700, 700, 900]);
+    bench.feed([0, 1].map(|link| sessions[link].send(0, &update("700 {1}").bytes())));
+    send_to_all(&mut bench, &mut sessions[2..], &update("64500 700 {1}"));
+    bench.feed([sessions[0].segment(0, FIN | ACK, &[])]);
+    bench.idle(400);
+    assert_eq!(paged(&bench), [("10.0.0.2".to_owned(), 1)]);
+}
+
+#[test]
+fn a_route_that_no_longer_comes_in_loses_its_cover_although_others_still_do() {
+    for settings in ["asn = 64500", "asn = 64500\n[[silence]]\npeer = '10.0.0.1'"] {
+        let (mut bench, mut sessions) = passed_on(1);
+        bench.reload(settings);
+        bench.feed(
+            [update("700 {1}").prefixes(&["10.0.0.0/8"]), update("700")]
+                .map(|update| sessions[0].send(0, &update.bytes())),
+        );
+        bench.idle(140);
+        assert!(paged(&bench).contains(&("192.0.2.2".to_owned(), 0)));
+    }
+}
+
+#[test]
+fn the_right_source_is_found_among_many_routes_to_one_prefix() {
+    let (mut bench, mut sessions) = router(TABLES, 700..800);
+    let route = |asn: usize| update(&format!("{asn} {{1}}")).community(NO_EXPORT);
+    send_to_all(&mut bench, &mut sessions[..1], &update("64500 790 {1}"));
+    bench.feed(sessions.iter_mut().zip(700..).map(|(tcp, asn)| tcp.send(0, &route(asn).bytes())));
+    send_to_all(&mut bench, &mut sessions[1..50], &update("64500 790 {1}"));
+    bench.idle(5);
+    let firing = bench.engine.firing();
+    assert_eq!(firing.iter().filter(|alert| alert.message.contains("from 10.0.0.91 with NO_EXPORT")).count(), 50);
+    assert!(paged(&bench).contains(&("10.0.0.91".to_owned(), 50)));
+    bench.feed([sessions[99].send(0, &update("790 {1}").bytes())]);
+    bench.idle(5);
+    assert!(bench.engine.firing().iter().all(|alert| alert.rule == "as-set"));
+}
+
+#[test]
+fn no_export_that_is_added_to_a_route_already_sent_fires_once_the_router_has_had_time() {
+    let (mut bench, mut sessions) = exported(1);
+    for (input, expected) in [(update("700"), 0), (update("700").community(NO_EXPORT), 1)] {
+        bench.feed([sessions[0].send(0, &input.bytes())]);
+        for _ in 0..12 {
+            bench.feed(sessions.iter_mut().map(|tcp| tcp.send(0, &keepalive())));
+            bench.idle(30);
+        }
+        assert_eq!(bench.counts().len(), expected);
+    }
+    bench.feed([sessions[0].segment(0, FIN | ACK, &[])]);
+    bench.idle(400);
+    assert!(bench.counts().is_empty());
+}
+
+#[test]
+fn a_reload_judges_the_cross_session_rules_again() {
+    let (mut bench, _) = exported(1);
+    bench.reload(&format!("{TABLES}[rules]\nno-export-propagated = 'off'"));
+    bench.reload(TABLES);
+    assert_eq!(bench.changes(), [None, Some(Configuration), None]);
+
+    let clients = |client: u8| format!("{TABLES}[[router]]\naddresses = '192.0.2.2'\nclients = ['10.0.0.{client}']");
+    let (mut bench, mut sessions) = router(&clients(9), [64500; 2]);
+    let route = update("700").local_pref(100);
+    bench.feed([
+        sessions[0].send(0, &route.bytes()),
+        sessions[1].send(1, &route.originator("10.0.0.1").clusters(&["192.0.2.2"]).bytes()),
+    ]);
+    bench.idle(3);
+    for client in [1, 9, 2] {
+        bench.reload(&clients(client));
+    }
+    assert_eq!(bench.changes(), [None, Some(Configuration)].repeat(2));
 }

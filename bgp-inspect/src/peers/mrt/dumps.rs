@@ -1,6 +1,7 @@
 //! Table dumps: whose they are, from where they look at us, and what they replace.
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use super::{Collectors, IndexedPeer, MrtFile, PEER, RecordedPeer, Viewpoint};
 use crate::config::Config;
@@ -9,6 +10,20 @@ use crate::message::path::{AsPath, SegmentType, WidthReading};
 use crate::message::update::Update;
 use crate::peers::{Arrival, Message, MrtEncoding, Observer, Peers, SessionEvent};
 use crate::time::Time;
+
+/// In the old format, an entry begins a new dump if it is this much later than its peer's last one in another file,
+/// or in the same.
+const NEXT_FILE: Duration = Duration::from_mins(1);
+const NEXT_DUMP: Duration = Duration::from_mins(15);
+
+/// A view and a family that a peer's routes came from, and the dump and time of the latest.
+#[derive(Debug)]
+pub(super) struct DumpedFamily {
+    view: Box<[u8]>,
+    family: Family,
+    serial: u64,
+    time: Time,
+}
 
 /// A table dump that is being read.
 #[derive(Debug)]
@@ -135,13 +150,13 @@ impl Collectors {
     fn replace_family(&mut self, dump: &Dump, family: Family, time: Time, peers: &Peers, observer: &mut impl Observer) {
         for index in &self.all[dump.collector].peers {
             let peer = &mut self.peers[*index];
-            let mut views = peer.dumped.iter().filter(|(_, dumped)| *dumped == family).peekable();
+            let mut views = peer.dumped.iter().filter(|dumped| dumped.family == family).peekable();
             let replaced = match views.peek() {
                 None => peer.listed_in == dump.serial,
-                Some(_) => views.any(|(view, _)| *view == dump.view),
+                Some(_) => views.any(|dumped| dumped.view == dump.view),
             };
             if replaced && peer.updated <= time {
-                peer.dumped.retain(|(_, dumped)| *dumped != family);
+                peer.dumped.retain(|dumped| dumped.family != family);
                 if let Some(session) = peer.session.and_then(|id| peers.get(id)) {
                     observer.handle(session, SessionEvent::Cleared(PEER, family));
                 }
@@ -170,8 +185,16 @@ impl Collectors {
         }
         let peer = &mut self.peers[index];
         let outdated = peer.updated > time;
-        if !peer.dumped.iter().any(|(view, dumped)| *dumped == family && *view == dump.view) {
-            peer.dumped.push((dump.view.clone(), family));
+        if let Some(last) = peer.dumped.iter_mut().find(|dumped| dumped.family == family && dumped.view == dump.view) {
+            let interval = if last.serial == dump.serial { NEXT_DUMP } else { NEXT_FILE };
+            let anew = dump.families.is_none() && !outdated && time > last.time + interval;
+            last.serial = dump.serial;
+            last.time = time;
+            if let Some(session) = peer.session.and_then(|id| peers.get(id)).filter(|_| anew) {
+                observer.handle(session, SessionEvent::Cleared(PEER, family));
+            }
+        } else {
+            peer.dumped.push(DumpedFamily { view: dump.view.clone(), family, serial: dump.serial, time });
         }
         let current = peer.session.and_then(|id| peers.get(id)).filter(|session| outdated || !session.is_ended());
         let current = current.map(|session| session.id);

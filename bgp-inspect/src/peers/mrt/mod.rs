@@ -13,10 +13,10 @@ use super::session::Observer;
 use super::{Peers, SessionId};
 use crate::limit::Limit;
 use crate::message::Asn;
-use crate::message::nlri::Family;
 use crate::side::{Side, Sides};
 use crate::time::Time;
 use crate::zone::{Interface, Zone, is_link_local};
+use dumps::DumpedFamily;
 pub use dumps::{Dump, DumpEntry};
 
 const PEER: Side = Side::First;
@@ -85,7 +85,7 @@ struct RecordedPeer {
     /// Whether its state changes are recorded. They then say which connection won.
     has_states: bool,
     /// The views and families that its routes came from, and the latest dump that listed it.
-    dumped: Vec<(Box<[u8]>, Family)>,
+    dumped: Vec<DumpedFamily>,
     listed_in: u64,
 }
 
@@ -163,6 +163,7 @@ impl Collectors {
                 id: collector.id,
                 outsider,
                 collector: Some(peer.collector),
+                role: None,
             },
         ]);
         let interface = peer.header.map(|header| header.key().1).filter(|index| *index != 0);

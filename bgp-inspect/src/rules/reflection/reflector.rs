@@ -164,15 +164,14 @@ pub static REFLECTION_TO_NONCLIENT: Rule = Rule {
     },
 };
 
-const CLIENTS: Need = |direction, _| {
-    direction.sender.has_client(direction.receiver.address).is_none().then_some("the sender has no `clients` setting")
+const CLIENTS: Need = |direction, _| match direction.sender.has_client(direction.receiver.address) {
+    None => Some("the sender has no `clients` setting"),
+    Some(true) => Some("the receiver is a client"),
+    Some(false) => None,
 };
 
 fn reflection_to_nonclient(sent: &Sent<'_>, detail: Detail) -> Option<Hit> {
     let is_client = |address| sent.direction.sender.has_client(address) != Some(false);
-    if is_client(sent.direction.receiver.address) {
-        return None;
-    }
     let sources = sources(sent);
     let from = sources.first()?.direction.sender.address;
     let unexplained = sources.iter().all(|source| !is_client(source.direction.sender.address));

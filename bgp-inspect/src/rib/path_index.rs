@@ -1,0 +1,136 @@
+//! For a prefix that a router holds many routes to: finds those that a sent route can have come from.
+//! Comparing each route that it sends with each that it holds would be quadratic.
+
+use std::cell::Cell;
+use std::collections::BTreeSet;
+use std::hash::BuildHasher;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use foldhash::fast::RandomState;
+
+use super::Rib;
+use super::adj_rib::{AdjRib, AdjRibId};
+use crate::message::attribute_set::{AttributeSet, PathAttributes};
+use crate::message::nlri::{Prefix, Route};
+use crate::peers::{Kind, RouterId};
+use crate::time::Monotonic;
+
+/// A search that has to look at more routes than this has the prefix indexed.
+pub const CROWD: usize = 32;
+/// The indexes are only a cache. They are dropped when they are too large, or go unused.
+const MAX_ENTRIES: usize = 1 << 20;
+const IDLE_TIME: Duration = Duration::from_mins(1);
+
+struct PathIndex {
+    /// By the hash of a path, or of an originator. Routes that have gone are left in.
+    entries: BTreeSet<(u64, AdjRibId, u32)>,
+    /// The size at which most of them may have.
+    outgrown: usize,
+    used: Cell<bool>,
+}
+
+#[derive(Default)]
+pub struct PathIndexes {
+    by_prefix: HashMap<(RouterId, Prefix), PathIndex>,
+    entries: usize,
+    hasher: RandomState,
+    next_sweep: Monotonic,
+}
+
+impl PathIndexes {
+    /// A hash for each tail of the path outside confederation segments, from the empty one to the whole.
+    fn tails(&self, attributes: &PathAttributes<'_>) -> Vec<u64> {
+        let hops: Vec<_> = attributes.hops().filter(|(kind, _)| !kind.is_confed()).collect();
+        let mut tails = vec![0];
+        for (kind, asn) in hops.into_iter().rev() {
+            tails.push(self.hasher.hash_one((tails.last(), kind as u8, asn)));
+        }
+        tails
+    }
+
+    fn originator(&self, id: Ipv4Addr) -> u64 {
+        self.hasher.hash_one(id)
+    }
+
+    fn keys(&self, table: &AdjRib, attributes: &AttributeSet) -> impl Iterator<Item = u64> + use<> {
+        let (attributes, direction) = (attributes.decode(), &table.direction);
+        let originator = attributes.originator.or(direction.sender.id()).filter(|_| direction.kind == Kind::Internal);
+        self.tails(&attributes).pop().into_iter().chain(originator.map(|id| self.originator(id)))
+    }
+
+    pub fn clear(&mut self) {
+        self.by_prefix.clear();
+        self.entries = 0;
+    }
+
+    pub fn sweep(&mut self, now: Monotonic) {
+        if now >= self.next_sweep {
+            self.next_sweep = now + IDLE_TIME;
+            self.by_prefix.retain(|_, index| index.used.take());
+            self.entries = self.by_prefix.values().map(|index| index.entries.len()).sum();
+        }
+    }
+}
+
+impl Rib {
+    pub(super) fn index_paths(&mut self, router: RouterId, prefix: Prefix) {
+        let (Some(tables), indexes) = (self.routers.get(&router), &mut self.path_indexes) else { return };
+        let mut entries = BTreeSet::new();
+        for (input, table) in tables.holders(prefix).map(|input| (input, &self.tables[input])) {
+            let past = table
+                .history
+                .paths(prefix)
+                .flat_map(|(route, history)| history.versions.iter().map(move |past| (route, &past.attributes)));
+            for (route, attributes) in table.paths(prefix).map(|(route, entry)| (route, entry.attributes)).chain(past) {
+                entries.extend(indexes.keys(table, attributes).map(|key| (key, input, route.path_id)));
+            }
+        }
+        if indexes.entries > MAX_ENTRIES {
+            indexes.clear();
+        }
+        indexes.entries += entries.len();
+        let outgrown = 2 * entries.len() + CROWD;
+        indexes.by_prefix.insert((router, prefix), PathIndex { entries, outgrown, used: Cell::new(true) });
+    }
+
+    /// An input has a new route.
+    #[inline]
+    pub(super) fn index_path(&mut self, input: AdjRibId, route: Route) {
+        let (table, indexes) = (&self.tables[input], &mut self.path_indexes);
+        let Some(seat) = table.receiver.filter(|_| !indexes.by_prefix.is_empty()) else { return };
+        let key = (seat.router, route.prefix);
+        let Some(entry) = indexes.by_prefix.contains_key(&key).then(|| table.get(route)).flatten() else { return };
+        let keys = indexes.keys(table, entry.attributes);
+        let Some(index) = indexes.by_prefix.get_mut(&key) else { return };
+        for hash in keys {
+            indexes.entries += usize::from(index.entries.insert((hash, input, route.path_id)));
+        }
+        if index.entries.len() > index.outgrown {
+            indexes.entries -= index.entries.len();
+            indexes.by_prefix.remove(&key);
+        }
+    }
+
+    /// If the prefix is indexed: the routes whose path the sent one ends with, the longest first, and those with its
+    /// originator. Some others come too, so that there is one if the router holds any.
+    pub(super) fn related(
+        &self,
+        router: RouterId,
+        prefix: Prefix,
+        sent: &PathAttributes<'_>,
+    ) -> Option<impl Iterator<Item = (AdjRibId, Route)> + Clone + use<'_>> {
+        let indexes = &self.path_indexes;
+        let index = indexes.by_prefix.get(&(router, prefix))?;
+        index.used.set(true);
+        let keys = indexes.tails(sent).into_iter().rev().chain(sent.originator.map(|id| indexes.originator(id)));
+        let alike = keys
+            .flat_map(|key| index.entries.range((key, AdjRibId::first(), 0)..).take_while(move |entry| entry.0 == key));
+        let seated = move |(input, _): &(AdjRibId, Route)| {
+            self.tables.get(*input).and_then(|table| table.receiver).is_some_and(|seat| seat.router == router)
+        };
+        let entries = alike.chain(index.entries.iter().take(4));
+        Some(entries.map(move |&(_, input, path_id)| (input, Route { prefix, path_id })).filter(seated))
+    }
+}
