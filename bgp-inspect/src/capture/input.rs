@@ -88,6 +88,8 @@ impl Input {
         Ok(&self.buffer[self.start..self.end])
     }
 
+    #[cold]
+    #[inline(never)]
     fn fill(&mut self, count: usize) -> io::Result<()> {
         if self.start != 0 {
             self.buffer.copy_within(self.start..self.end, 0);

@@ -149,6 +149,10 @@ impl Capabilities {
         }
     }
 
+    pub fn has_add_path(&self) -> bool {
+        !self.add_path.is_empty()
+    }
+
     /// The ADD-PATH offer (RFC 7911 §4).
     pub fn sends_path_ids(&self, family: Family) -> bool {
         self.add_path.iter().any(|&(offered, mode)| offered == family && matches!(mode, 2 | 3))

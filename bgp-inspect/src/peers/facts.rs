@@ -177,6 +177,8 @@ pub struct Direction {
     pub kind_source: Option<Source>,
     /// The AS width that the configuration or the OPENs settle.
     pub stated_width: Option<(Width, Source)>,
+    /// An OPEN offers no ADD-PATH at all, which settles it for every family and both directions.
+    pub lacks_add_path: bool,
 }
 
 impl Direction {
@@ -193,6 +195,7 @@ impl Direction {
             kind: Kind::Unknown,
             kind_source: None,
             stated_width: None,
+            lacks_add_path: false,
         }
     }
 
@@ -218,6 +221,8 @@ impl Direction {
         let [a, b] = offers.map(|offer| offer.map_or(0, |(octets, _)| octets));
         let deciding = offers.into_iter().flatten().filter(|(octets, _)| *octets == negotiate(a, b));
         self.stated_width = Width::from_octets(negotiate(a, b)).zip(deciding.map(|(_, source)| source).max());
+        let mut opens = ends.iter().filter_map(|end| end.open.as_ref());
+        self.lacks_add_path = opens.any(|open| !open.broken && !open.capabilities.has_add_path());
         for end in [&mut self.sender, &mut self.receiver] {
             let expected = if self.kind == Kind::External { end.public } else { end.asn() };
             end.presented = end.seen_as().map(|(asn, _)| asn).or(expected);

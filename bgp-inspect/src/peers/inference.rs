@@ -144,6 +144,15 @@ impl Inference {
         if !block.family.has_prefixes() {
             return false;
         }
+        match recorded {
+            None if direction.lacks_add_path && block.is_well_formed() => false,
+            Some(false) if shown_add_path(*block) == Some(false) => false,
+            _ => self.read_unusual_block(direction, block, recorded),
+        }
+    }
+
+    #[inline(never)]
+    fn read_unusual_block(&mut self, direction: &Direction, block: &mut Block<'_>, recorded: Option<bool>) -> bool {
         let known = recorded.map(|add_path| (add_path, Source::Mrt)).or_else(|| self.add_path(direction, block.family));
         match known {
             None => return self.vote_on_block(direction, block),

@@ -73,13 +73,15 @@ impl Rib {
             .router;
         self.index_holders(router);
         let faulty = |input: AdjRibId| self.tables[input].marked_paths(prefix).map(move |(route, _)| (input, route));
-        let few: Vec<_> = self.routers.get(&router)?.holders(prefix).take(CROWD).flat_map(faulty).take(CROWD).collect();
-        let crowded = few.len() == CROWD || self.routers.get(&router)?.holders(prefix).nth(CROWD).is_some();
+        let (tables, indexed) = (self.routers.get(&router)?, self.is_indexed(router, prefix));
+        let few: Vec<_> =
+            tables.holders(prefix).take(if indexed { 0 } else { CROWD }).flat_map(faulty).take(CROWD).collect();
+        let crowded = indexed || few.len() == CROWD || tables.holders(prefix).nth(CROWD).is_some();
         let sent = (crowded || !few.is_empty()).then(|| attributes.decode())?;
-        if crowded && self.related(router, prefix, &sent).is_none() {
+        if crowded && !indexed {
             self.index_paths(router, prefix);
         }
-        let related = self.related(router, prefix, &sent).filter(|_| crowded).into_iter().flatten();
+        let related = self.related(router, prefix, &sent).into_iter().flatten();
         let own = Ingress(Arc::clone(&self.tables[id].direction));
         let explains = |(input, received): (&AdjRib, RouteRef<'_>)| {
             let shared = received.status.faults & faults;
@@ -151,6 +153,7 @@ impl Rib {
                 self.set(output, route, entry, Resolution::Silence);
             }
         }
+        self.note_all_traced(id, key.prefix);
         let (Some(router), due) = (self.routers.get_mut(&id), self.now + PROPAGATION) else { return };
         if !orphaned {
             router.orphans.remove(key);

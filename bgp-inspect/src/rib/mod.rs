@@ -276,7 +276,10 @@ impl Rib {
             self.note_change(id, changed, cause);
             self.rewatch(id, route.prefix, [was_marked, marked.as_ref()].map(|entry| entry.map(RouteEntry::status)));
             self.note_unsaved(id, route, [was_marked, marked.as_ref()]);
-            if was_marked.and_then(RouteEntry::as_cause) != marked.as_ref().and_then(RouteEntry::as_cause) {
+            let bears = |entry: &RouteEntry| self.may_explain(id, route.prefix, &entry.attributes);
+            if was_marked.and_then(RouteEntry::as_cause) != marked.as_ref().and_then(RouteEntry::as_cause)
+                && was_marked.into_iter().chain(&marked).any(bears)
+            {
                 self.note_faulty_input(id, route.prefix);
             }
         }

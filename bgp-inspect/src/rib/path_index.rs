@@ -1,14 +1,14 @@
 //! For a prefix that a router holds many routes to: finds those that a sent route can have come from.
 //! Comparing each route that it sends with each that it holds would be quadratic.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::hash::BuildHasher;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use foldhash::HashMap;
 use foldhash::fast::RandomState;
+use foldhash::{HashMap, HashSet};
 
 use super::Rib;
 use super::adj_rib::{AdjRib, AdjRibId};
@@ -21,6 +21,7 @@ use crate::time::Monotonic;
 pub const CROWD: usize = 32;
 /// The indexes are only a cache. They are dropped when they are too large, or go unused.
 const MAX_ENTRIES: usize = 1 << 20;
+const MAX_ASKED: usize = 1024;
 const IDLE_TIME: Duration = Duration::from_mins(1);
 
 struct PathIndex {
@@ -29,6 +30,9 @@ struct PathIndex {
     /// The size at which most of them may have.
     outgrown: usize,
     used: Cell<bool>,
+    /// The hashes that sent routes have been looked up by, and whether every faulty one has been.
+    asked: RefCell<HashSet<u64>>,
+    all_asked: bool,
 }
 
 #[derive(Default)]
@@ -92,7 +96,10 @@ impl Rib {
         }
         indexes.entries += entries.len();
         let outgrown = 2 * entries.len() + CROWD;
-        indexes.by_prefix.insert((router, prefix), PathIndex { entries, outgrown, used: Cell::new(true) });
+        indexes.by_prefix.insert(
+            (router, prefix),
+            PathIndex { entries, outgrown, used: Cell::new(true), asked: RefCell::default(), all_asked: false },
+        );
     }
 
     /// An input has a new route.
@@ -113,6 +120,29 @@ impl Rib {
         }
     }
 
+    pub(super) fn is_indexed(&self, router: RouterId, prefix: Prefix) -> bool {
+        self.path_indexes.by_prefix.contains_key(&(router, prefix))
+    }
+
+    /// Every faulty route that a router sends for a prefix has just been traced.
+    pub(super) fn note_all_traced(&mut self, router: RouterId, prefix: Prefix) {
+        if let Some(index) = self.path_indexes.by_prefix.get_mut(&(router, prefix)) {
+            index.all_asked = index.asked.get_mut().len() < MAX_ASKED;
+        }
+    }
+
+    /// Whether the path of any faulty route that an input's receiver sends may end with this one.
+    pub(super) fn may_explain(&self, input: AdjRibId, prefix: Prefix, received: &AttributeSet) -> bool {
+        let (indexes, seat) = (&self.path_indexes, self.tables[input].receiver);
+        let index = seat.and_then(|seat| indexes.by_prefix.get(&(seat.router, prefix))).filter(|index| index.all_asked);
+        index.is_none_or(|index| {
+            index.used.set(true);
+            let asked = index.asked.borrow();
+            asked.len() >= MAX_ASKED
+                || indexes.tails(&received.decode()).last().is_some_and(|path| asked.contains(path))
+        })
+    }
+
     /// If the prefix is indexed: the routes whose path the sent one ends with, the longest first, and those with its
     /// originator. Some others come too, so that there is one if the router holds any.
     pub(super) fn related(
@@ -124,7 +154,11 @@ impl Rib {
         let indexes = &self.path_indexes;
         let index = indexes.by_prefix.get(&(router, prefix))?;
         index.used.set(true);
-        let keys = indexes.tails(sent).into_iter().rev().chain(sent.originator.map(|id| indexes.originator(id)));
+        let tails = indexes.tails(sent);
+        if index.asked.borrow().len() < MAX_ASKED {
+            index.asked.borrow_mut().extend(&tails);
+        }
+        let keys = tails.into_iter().rev().chain(sent.originator.map(|id| indexes.originator(id)));
         let alike = keys
             .flat_map(|key| index.entries.range((key, AdjRibId::first(), 0)..).take_while(move |entry| entry.0 == key));
         let seated = move |(input, _): &(AdjRibId, Route)| {

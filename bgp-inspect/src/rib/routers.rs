@@ -139,7 +139,7 @@ impl Rib {
             router.to_retrace.insert(Route { path_id: 0, ..route }, ());
             self.to_retrace.insert(id);
         }
-        if table.size().routes != 0 {
+        if table.size().routes + self.tables[input.reversed()].size().routes != 0 {
             self.path_indexes.clear();
         }
         self.note_completeness(input);

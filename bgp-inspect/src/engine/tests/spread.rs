@@ -234,3 +234,15 @@ fn a_reload_judges_the_cross_session_rules_again() {
     }
     assert_eq!(bench.changes(), [None, Some(Configuration)].repeat(2));
 }
+
+#[test]
+fn an_input_that_comes_last_is_traced_among_many() {
+    let (mut bench, mut sessions) = router("asn = 64500", 700..800);
+    send_to_all(&mut bench, &mut sessions[..50], &update("64500 799 {1}"));
+    for (tcp, asn) in sessions.iter_mut().zip(700..) {
+        bench.feed([tcp.send(0, &update(&format!("{asn} {{1}}")).bytes())]);
+        bench.wait(500);
+    }
+    bench.idle(2);
+    assert!(paged(&bench).contains(&("10.0.0.100".to_owned(), 50)));
+}

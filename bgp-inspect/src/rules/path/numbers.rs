@@ -29,7 +29,8 @@ fn as_loop(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
     let looped = |segment: PathSegment<'_>| {
         if segment.kind.is_confed() && segment.holds(own) { Some(own) } else { segment.holds(public).then_some(public) }
     };
-    let asn = subject.path?.segments().find_map(looped)?;
+    let path = subject.path?;
+    let asn = if path.has_confed() { path.segments().find_map(looped) } else { path.holds(public).then_some(public) }?;
     Some(hit!(detail, "the path already holds the receiver's {asn}"))
 }
 
@@ -56,6 +57,9 @@ fn as_zero(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
     let update = subject.update;
     if subject.as_path.is_some_and(|path| path.holds(Asn(0))) {
         return Some(hit!(detail, "AS_PATH holds AS 0"));
+    }
+    if !(update.has(AGGREGATOR) || update.has(AS4_PATH) || update.has(AS4_AGGREGATOR)) {
+        return None;
     }
     let holds_zero = |code: &u8| match *code {
         AS4_PATH => update.as4_path().is_some_and(|path| path.is_ok_and(|path| path.holds(Asn(0)))),
