@@ -9,6 +9,7 @@
 
 pub mod header;
 pub mod maps;
+pub mod numbers;
 pub mod scan;
 pub mod session;
 pub mod triage;

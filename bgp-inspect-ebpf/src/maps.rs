@@ -34,6 +34,20 @@ pub struct Key {
     pub vlans: u64,
 }
 
+impl Key {
+    /// The same addresses and ports, whatever the tags. No frame has this key.
+    #[inline(always)]
+    pub fn anywhere(&self) -> Self {
+        Self { vni: u32::MAX, vlans: 0, ..*self }
+    }
+
+    /// The VLANs and the VNI as one number, which is 0 if there are none.
+    #[inline(always)]
+    pub fn tags(&self) -> u64 {
+        self.vlans ^ u64::from(self.vni) << 39
+    }
+}
+
 /// Heads each record on the bytes ring. The payload follows.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]

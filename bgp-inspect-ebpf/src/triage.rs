@@ -2,7 +2,8 @@
 //!
 //! It only ever rules frames out. Whatever it cannot be sure of goes to [`crate::walk`].
 
-use crate::walk::{Options, ether, protocol, tunnel_port};
+use crate::numbers::{ether, port, protocol};
+use crate::walk::Options;
 
 /// Direct access to the start of a frame.
 pub trait Head {
@@ -29,18 +30,38 @@ pub fn irrelevant(frame: &(impl Head + ?Sized), options: Options) -> bool {
 #[inline(always)]
 fn network(frame: &(impl Head + ?Sized), kind: u16, at: usize, options: Options) -> Option<bool> {
     match kind {
-        ether::IPV4 => {
-            let ip = frame.bytes::<24>(at)?;
-            (ip[0] == 0x45).then(|| transport(ip[9], [ip[20], ip[21]], [ip[22], ip[23]], options))
-        }
-        ether::IPV6 => {
-            let ip = frame.bytes::<44>(at)?;
-            (ip[0] >> 4 == 6).then(|| transport(ip[6], [ip[40], ip[41]], [ip[42], ip[43]], options))
-        }
+        ether::IPV4 => ipv4(frame, at, options),
+        ether::IPV6 => ipv6(frame, at, options),
         ether::ARP => Some(true),
-        ether::MPLS => Some(!options.tunnels),
+        // Transit traffic on a provider's edge has one label or two.
+        ether::MPLS => match frame.bytes::<8>(at)? {
+            labels if labels[2] & 1 != 0 => labelled(frame, at + 4, options),
+            labels if labels[6] & 1 != 0 => labelled(frame, at + 8, options),
+            _ => None,
+        },
         _ => None,
     }
+}
+
+#[inline(always)]
+fn labelled(frame: &(impl Head + ?Sized), at: usize, options: Options) -> Option<bool> {
+    match frame.bytes::<1>(at)?[0] >> 4 {
+        4 => ipv4(frame, at, options),
+        6 => ipv6(frame, at, options),
+        _ => Some(!options.tunnels),
+    }
+}
+
+#[inline(always)]
+fn ipv4(frame: &(impl Head + ?Sized), at: usize, options: Options) -> Option<bool> {
+    let ip = frame.bytes::<24>(at)?;
+    (ip[0] == 0x45).then(|| transport(ip[9], [ip[20], ip[21]], [ip[22], ip[23]], options))
+}
+
+#[inline(always)]
+fn ipv6(frame: &(impl Head + ?Sized), at: usize, options: Options) -> Option<bool> {
+    let ip = frame.bytes::<44>(at)?;
+    (ip[0] >> 4 == 6).then(|| transport(ip[6], [ip[40], ip[41]], [ip[42], ip[43]], options))
 }
 
 #[inline(always)]
@@ -48,7 +69,7 @@ fn transport(next: u8, source: [u8; 2], destination: [u8; 2], options: Options) 
     let destination = u16::from_be_bytes(destination);
     match next {
         protocol::TCP => destination != options.port && u16::from_be_bytes(source) != options.port,
-        protocol::UDP => !(options.tunnels && tunnel_port(destination)),
+        protocol::UDP => !(options.tunnels && port::is_tunnel(destination)),
         protocol::GRE => !options.tunnels,
         protocol::ICMP | protocol::ICMPV6 | protocol::ESP => true,
         _ => false,

@@ -1,66 +1,34 @@
 //! Walks a frame's headers to the payload of a BGP segment, one header a step.
 
 use crate::maps::Key;
+use crate::numbers::{ether, port, protocol};
 
 /// The bytes that a step may look at: enough for the longest fixed header, IPv6.
 pub const WINDOW: usize = 40;
 /// The most headers, labels and tags that are followed in one frame.
 pub const MAX_STEPS: u32 = 32;
 
-pub mod ether {
-    pub const IPV4: u16 = 0x0800;
-    pub const ARP: u16 = 0x0806;
-    pub const IPV6: u16 = 0x86dd;
-    pub const VLAN: u16 = 0x8100;
-    pub const QINQ: u16 = 0x88a8;
-    pub const OLD_QINQ: u16 = 0x9100;
-    pub const MPLS: u16 = 0x8847;
-    pub const MPLS_MULTICAST: u16 = 0x8848;
-    pub const PPPOE: u16 = 0x8864;
-    pub const BRIDGED: u16 = 0x6558;
-    pub const ERSPAN_2: u16 = 0x88be;
-    pub const ERSPAN_3: u16 = 0x22eb;
-}
-
-pub mod protocol {
-    pub const HOP_BY_HOP: u8 = 0;
-    pub const ICMP: u8 = 1;
-    pub const IPV4: u8 = 4;
-    pub const TCP: u8 = 6;
-    pub const UDP: u8 = 17;
-    pub const IPV6: u8 = 41;
-    pub const ROUTING: u8 = 43;
-    pub const FRAGMENT: u8 = 44;
-    pub const GRE: u8 = 47;
-    pub const ESP: u8 = 50;
-    pub const AUTHENTICATION: u8 = 51;
-    pub const ICMPV6: u8 = 58;
-    pub const DESTINATION: u8 = 60;
-}
-
-const VXLAN_PORT: u16 = 4789;
-const LINUX_VXLAN_PORT: u16 = 8472;
-const TZSP_PORT: u16 = 37008;
-
-#[inline(always)]
-pub(crate) fn tunnel_port(port: u16) -> bool {
-    matches!(port, VXLAN_PORT | LINUX_VXLAN_PORT | TZSP_PORT)
-}
-
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
     pub port: u16,
-    /// Whether to look inside MPLS, GRE, ERSPAN, VXLAN, TZSP and IP in IP.
+    /// Whether to look inside tunnels, pseudowires and the headers that switches add to a mirror.
     pub tunnels: bool,
 }
 
-/// What lies at the walk's offset. The last three end the walk.
+/// What lies at the walk's offset. From `Payload` on, they end the walk.
 #[repr(u8)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Layer {
     #[default]
     Ethernet,
     Vlan,
+    /// A vendor's tag of this many bytes, with both types.
+    Tag6,
+    Tag8,
+    Timestamp,
+    FabricPath,
+    Backbone,
+    Llc,
     Pppoe,
     Mpls,
     /// IPv4 or IPv6, by the version field.
@@ -75,8 +43,12 @@ pub enum Layer {
     Tcp,
     /// The payload of a segment to or from the BGP port.
     Payload,
-    /// Anything else.
+    /// A protocol that cannot hold BGP, or a tunnel that is not to be opened.
     Other,
+    /// A header that we do not know, so it may hold anything.
+    Unknown,
+    /// IPsec or MACsec.
+    Encrypted,
     /// The frame ends inside a header.
     Cut,
 }
@@ -113,6 +85,8 @@ pub struct Walk {
     pub seq: u32,
     pub ack: u32,
     pub fragment: Fragment,
+    /// The latest EtherType, to name an unknown header by.
+    pub ethertype: u16,
 }
 
 type Window = [u8; WINDOW];
@@ -132,18 +106,27 @@ impl Layer {
     pub fn of_ethertype(kind: u16, options: Options) -> Self {
         match kind {
             ether::IPV4 | ether::IPV6 => Self::Ip,
-            ether::VLAN | ether::QINQ | ether::OLD_QINQ => Self::Vlan,
+            ether::VLAN | ether::QINQ | ether::OLD_QINQ | ether::OLD_QINQ_2 | ether::OLD_QINQ_3 => Self::Vlan,
             ether::PPPOE => Self::Pppoe,
-            ether::MPLS | ether::MPLS_MULTICAST if options.tunnels => Self::Mpls,
-            _ => Self::Other,
+            ether::MPLS | ether::MPLS_MULTICAST => Self::Mpls,
+            ether::MACSEC => Self::Encrypted,
+            _ if !options.tunnels || ether::is_control(kind) => Self::Other,
+            ..=ether::MAX_LENGTH => Self::Llc,
+            ether::VN_TAG => Self::Tag6,
+            ether::NEXUS_TAG | ether::CISCO_METADATA | ether::E_TAG => Self::Tag8,
+            ether::ARISTA => Self::Timestamp,
+            ether::FABRICPATH => Self::FabricPath,
+            ether::BACKBONE => Self::Backbone,
+            ether::BRIDGED => Self::Ethernet,
+            _ => Self::Unknown,
         }
     }
 
     #[inline(always)]
-    pub fn of_ppp(kind: u16, options: Options) -> Self {
+    pub fn of_ppp(kind: u16) -> Self {
         match kind {
             0x21 | 0x57 => Self::Ip,
-            0x281 if options.tunnels => Self::Mpls,
+            0x281 => Self::Mpls,
             _ => Self::Other,
         }
     }
@@ -158,8 +141,16 @@ impl Layer {
             protocol::UDP if options.tunnels => Self::Udp,
             protocol::GRE if options.tunnels => Self::Gre,
             protocol::IPV4 | protocol::IPV6 if options.tunnels => Self::Ip,
+            protocol::MPLS if options.tunnels => Self::Mpls,
+            protocol::ETHERNET if options.tunnels => Self::Ethernet,
+            protocol::ESP => Self::Encrypted,
             _ => Self::Other,
         }
+    }
+
+    #[inline(always)]
+    pub fn is_final(self) -> bool {
+        self as u8 >= Self::Payload as u8
     }
 }
 
@@ -174,6 +165,7 @@ impl Walk {
         self.key.vlans = 0;
         self.key.vni = 0;
         self.fragment.present = false;
+        self.ethertype = 0;
     }
 
     /// Notes a VLAN tag. VLAN 0 only carries a priority.
@@ -185,9 +177,10 @@ impl Walk {
         }
     }
 
-    /// Walks a whole frame on the host.
-    pub fn run(&mut self, frame: &[u8], options: Options) {
+    /// Walks a whole frame on the host. Returns the last header that it read, and where that begins.
+    pub fn run(&mut self, frame: &[u8], options: Options) -> (Layer, u32) {
         for _ in 0..MAX_STEPS {
+            let header = (self.layer, self.offset);
             let rest = frame.get(self.offset as usize..).unwrap_or_default();
             let more = if let Some(window) = rest.first_chunk() {
                 self.step(window, options)
@@ -197,9 +190,11 @@ impl Walk {
                 self.step(&window, options)
             };
             if !more {
-                return;
+                return header;
             }
         }
+        self.layer = Layer::Unknown;
+        (self.layer, self.offset)
     }
 
     /// Reads the header at the offset. Bytes of the window beyond the frame may hold anything.
@@ -207,13 +202,27 @@ impl Walk {
     #[inline(always)]
     pub fn step(&mut self, header: &Window, options: Options) -> bool {
         match self.layer {
-            Layer::Ethernet => self.enter(14, Layer::of_ethertype(be16(header, 12), options)),
+            Layer::Ethernet => self.follow(14, be16(header, 12), options),
             Layer::Vlan => {
                 self.tag(be16(header, 0));
-                self.enter(4, Layer::of_ethertype(be16(header, 2), options));
+                self.follow(4, be16(header, 2), options);
             }
-            Layer::Pppoe => self.enter(8, Layer::of_ppp(be16(header, 6), options)),
-            Layer::Mpls => self.mpls(header),
+            Layer::Tag6 => self.follow(6, be16(header, 4), options),
+            Layer::Tag8 => self.follow(8, be16(header, 6), options),
+            // Subtype 1. The version says whether the time has 64 bits or 48.
+            Layer::Timestamp => match (be16(header, 0), header[3] >> 4) {
+                (1, 1) => self.follow(14, be16(header, 12), options),
+                (1, 2) => self.follow(12, be16(header, 10), options),
+                _ => self.enter(4, Layer::Unknown),
+            },
+            Layer::FabricPath => self.enter_mirror(2, Layer::Ethernet),
+            Layer::Backbone => self.enter_mirror(4, Layer::Ethernet),
+            Layer::Llc if be32(header, 0) == 0xaaaa_0300 && be16(header, 4) == 0 => {
+                self.follow(8, be16(header, 6), options);
+            }
+            Layer::Llc => self.enter(0, Layer::Other),
+            Layer::Pppoe => self.enter(8, Layer::of_ppp(be16(header, 6))),
+            Layer::Mpls => self.mpls(header, options),
             Layer::Ip if header[0] >> 4 == 4 => self.ipv4(header, options),
             Layer::Ip if header[0] >> 4 == 6 => self.ipv6(header, options),
             Layer::Ip => self.enter(1, Layer::Other),
@@ -225,16 +234,23 @@ impl Walk {
             }
             Layer::Gre => self.gre(header, options),
             Layer::Erspan3 => self.erspan3(header),
-            Layer::Udp => self.udp(header),
+            Layer::Udp => self.udp(header, options),
             Layer::TzspTag => match header[0] {
                 0 => self.enter(1, Layer::TzspTag),
                 1 => self.enter(1, Layer::Ethernet),
                 _ => self.enter(2 + u32::from(header[1]), Layer::TzspTag),
             },
             Layer::Tcp => self.tcp(header, options),
-            Layer::Payload | Layer::Other | Layer::Cut => {}
+            Layer::Payload | Layer::Other | Layer::Unknown | Layer::Encrypted | Layer::Cut => {}
         }
-        !matches!(self.layer, Layer::Payload | Layer::Other | Layer::Cut)
+        !self.layer.is_final()
+    }
+
+    /// Steps over a header that names the next by its EtherType.
+    #[inline(always)]
+    fn follow(&mut self, length: u32, kind: u16, options: Options) {
+        self.ethertype = kind;
+        self.enter(length, Layer::of_ethertype(kind, options));
     }
 
     /// Steps over a header, unless the frame ends inside it.
@@ -261,11 +277,12 @@ impl Walk {
     }
 
     #[inline(always)]
-    fn mpls(&mut self, header: &Window) {
+    fn mpls(&mut self, header: &Window, options: Options) {
         // Nothing names what follows the last label; its first nibble is the convention (RFC 4385 §2).
         match (header[2] & 1, header[4] >> 4) {
             (0, _) => self.enter(4, Layer::Mpls),
             (_, 4 | 6) => self.enter(4, Layer::Ip),
+            _ if !options.tunnels => self.enter(4, Layer::Other),
             (_, 0) if be16(header, 4) == 0 => self.enter(8, Layer::Ethernet),
             _ => self.enter(4, Layer::Ethernet),
         }
@@ -295,7 +312,7 @@ impl Walk {
 
     #[inline(always)]
     fn fragment(&mut self, protocol: u8, id: u32, position: u16, more: bool) {
-        if (position == 0 && !more) || matches!(self.layer, Layer::Other | Layer::Cut) {
+        if (position == 0 && !more) || self.layer.is_final() {
             return;
         }
         if !self.fragment.present {
@@ -317,8 +334,12 @@ impl Walk {
             // Type I has no header of its own, and is told from type II by having no sequence number.
             ether::ERSPAN_2 => self.enter_mirror(length + 8 * sequence, Layer::Ethernet),
             ether::ERSPAN_3 => self.enter_mirror(length, Layer::Erspan3),
-            ether::BRIDGED => self.enter_mirror(length, Layer::Ethernet),
-            kind => self.enter_mirror(length, Layer::of_ethertype(kind, options)),
+            // A keepalive has no payload.
+            0 => self.enter(4, Layer::Other),
+            kind => {
+                self.key.vlans = 0;
+                self.follow(length, kind, options);
+            }
         }
     }
 
@@ -328,18 +349,36 @@ impl Walk {
         match header[10] >> 2 & 0x1f {
             0 => self.enter(length, Layer::Ethernet),
             2 => self.enter(length, Layer::Ip),
-            _ => self.enter(length, Layer::Other),
+            _ => self.enter(length, Layer::Unknown),
         }
     }
 
     #[inline(always)]
-    fn udp(&mut self, header: &Window) {
+    fn udp(&mut self, header: &Window, options: Options) {
+        let vni = (be32(header, 12) >> 8) + 1;
         match be16(header, 2) {
-            VXLAN_PORT | LINUX_VXLAN_PORT if header[8] & 0x08 != 0 => {
-                self.key.vni = (be32(header, 12) >> 8) + 1;
+            port::VXLAN | port::LINUX_VXLAN if header[8] & 0x08 != 0 => {
+                self.key.vni = vni;
                 self.enter_mirror(16, Layer::Ethernet);
             }
-            TZSP_PORT if header[8] == 1 && header[9] <= 1 && be16(header, 10) == 1 => {
+            port::VXLAN_GPE => {
+                self.key.vni = vni;
+                let next = match header[11] {
+                    1 | 2 => Layer::Ip,
+                    0 | 3 => Layer::Ethernet,
+                    _ => Layer::Unknown,
+                };
+                self.enter_mirror(16, next);
+            }
+            // RFC 8926 §3.4: version 0, the options' length in words, and an EtherType.
+            port::GENEVE if header[8] >> 6 == 0 => {
+                self.key.vni = vni;
+                self.key.vlans = 0;
+                self.follow(16 + 4 * u32::from(header[8]), be16(header, 10), options);
+            }
+            port::MPLS => self.enter_mirror(8, Layer::Mpls),
+            port::GRE => self.enter_mirror(8, Layer::Gre),
+            port::TZSP if header[8] == 1 && header[9] <= 1 && be16(header, 10) == 1 => {
                 self.enter_mirror(12, Layer::TzspTag);
             }
             _ => self.enter(4, Layer::Other),

@@ -29,7 +29,7 @@ const BIRD: Need = ("bird", "bird2");
 const TSHARK: Need = ("tshark", "tshark");
 const TCPDUMP: Need = ("tcpdump", "tcpdump");
 const TEST_TOOLS: &[Need] =
-    &[IP, TSHARK, ("cpio", "cpio"), ("xz", "xz-utils"), ("tmux", "tmux"), ("openssl", "openssl")];
+    &[IP, TSHARK, ("cpio", "cpio"), ("xz", "xz-utils"), ("zstd", "zstd"), ("tmux", "tmux"), ("openssl", "openssl")];
 const TEST_SERVICES: &[Need] = &[
     BIRD,
     ("bgpd", "frr"),

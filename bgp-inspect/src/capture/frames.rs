@@ -1,6 +1,6 @@
 //! From captured frames to TCP segments, with IP fragments put back together.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use bgp_inspect_ebpf::maps::Key;
@@ -9,6 +9,7 @@ use foldhash::HashMap;
 
 use super::link;
 use super::pcap::Packet;
+use super::unread::Unread;
 use crate::engine::Engine;
 use crate::side::Side;
 use crate::tcp::{Segment, needs_interface};
@@ -53,7 +54,7 @@ pub struct Frames {
     pub cut_bgp: u64,
     pub cut_headers: u64,
     pub snap_length: usize,
-    pub unknown_link_types: BTreeSet<u32>,
+    pub unread: Unread,
 }
 
 impl Frames {
@@ -68,7 +69,7 @@ impl Frames {
             cut_bgp: 0,
             cut_headers: 0,
             snap_length: usize::MAX,
-            unknown_link_types: BTreeSet::new(),
+            unread: Unread::default(),
         }
     }
 
@@ -77,7 +78,7 @@ impl Frames {
         self.packets += 1;
         let (frame, captured) = (packet.bytes, packet.bytes.len() as u32);
         let Some((layer, offset)) = link::start(packet.link_type, frame, self.options) else {
-            self.unknown_link_types.insert(packet.link_type);
+            self.unread.note_link_type(packet.link_type);
             return;
         };
         self.walk.begin(layer, offset as u32, captured, packet.length.clamp(captured, 1 << 30));
@@ -105,9 +106,9 @@ impl Frames {
     #[inline]
     fn deliver(&mut self, frame: &[u8], packet: &Packet<'_>, time: Time, engine: &mut Engine) {
         let walk = &mut self.walk;
-        walk.run(frame, self.options);
+        let last = walk.run(frame, self.options);
         if walk.layer != Layer::Payload {
-            return;
+            return self.unread.note(walk, last, frame, self.bgp_packets == 0);
         }
         self.bgp_packets += 1;
         let (present, missing) = walk.payload();

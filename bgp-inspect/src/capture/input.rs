@@ -9,6 +9,8 @@ use std::rc::Rc;
 
 use nix::poll::{PollFd, PollFlags, poll};
 
+use super::compression::{self, Compression};
+
 const BUFFER: usize = 128 << 10;
 /// How long a pipe is waited on at a time, in milliseconds.
 pub const PIPE_WAIT: u16 = 250;
@@ -60,17 +62,9 @@ impl Input {
 
     /// Puts a decompressor in front, if the content calls for one.
     pub fn decompressed(mut self) -> io::Result<Self> {
-        let head = self.wait_for(4)?;
-        let (gzip, bzip2) = (head.starts_with(&[0x1f, 0x8b, 8]), matches!(head, [b'B', b'Z', b'h', b'1'..=b'9', ..]));
-        if !gzip && !bzip2 {
-            return Ok(self);
-        }
+        let Some(compression) = Compression::recognise(self.wait_for(compression::MAGIC)?) else { return Ok(self) };
         let whole = Cursor::new(self.buffer[self.start..self.end].to_vec()).chain(self.reader);
-        Ok(Self::new(if gzip {
-            Box::new(flate2::read::MultiGzDecoder::new(whole))
-        } else {
-            Box::new(bzip2::read::MultiBzDecoder::new(whole))
-        }))
+        Ok(Self::new(compression.decoder(whole)))
     }
 
     /// Like [`Self::peek`], but waits out a dry pipe.

@@ -3,7 +3,12 @@
 use bgp_inspect_ebpf::walk::{Layer, Options};
 
 pub const SUPPORTED: &str =
-    "Ethernet, Linux cooked, raw IP, loopback, PPP, Cisco HDLC, Frame Relay and Juniper Ethernet";
+    "Ethernet, Linux cooked, NFLOG, raw IP, loopback, PPP, Cisco HDLC, Frame Relay and Juniper Ethernet";
+
+const NFLOG: u32 = 239;
+const NFLOG_IN_INTERFACE: u8 = 4;
+const NFLOG_OUT_INTERFACE: u8 = 5;
+const NFLOG_PAYLOAD: u8 = 9;
 
 /// The first layer that the walk knows, and its offset. `None` if the link type is unknown.
 #[inline]
@@ -25,8 +30,8 @@ pub fn start(link_type: u32, frame: &[u8], options: Options) -> Option<(Layer, u
             let at = if frame.starts_with(&[0xff, 0x03]) { 2 } else { 0 };
             match frame[at..] {
                 // An odd first byte is a protocol number compressed to one byte.
-                [low, ..] if low & 1 != 0 => (Layer::of_ppp(low.into(), options), at + 1),
-                [high, low, ..] => (Layer::of_ppp(u16::from_be_bytes([high, low]), options), at + 2),
+                [low, ..] if low & 1 != 0 => (Layer::of_ppp(low.into()), at + 1),
+                [high, low, ..] => (Layer::of_ppp(u16::from_be_bytes([high, low])), at + 2),
                 _ => (Layer::Cut, 0),
             }
         }
@@ -43,13 +48,35 @@ pub fn start(link_type: u32, frame: &[u8], options: Options) -> Option<(Layer, u
             }
         }
         178 => juniper(frame),
+        NFLOG => nflog(frame, NFLOG_PAYLOAD).map_or((Layer::Other, 0), |at| (Layer::Ip, at)),
         _ => return None,
     })
 }
 
 /// The index of the interface that a frame was seen on, if its header says.
 pub fn interface(link_type: u32, frame: &[u8]) -> Option<u32> {
-    frame.get(4..)?.first_chunk().filter(|_| link_type == 276).map(|index| u32::from_be_bytes(*index))
+    let at = match link_type {
+        276 => 4,
+        NFLOG => nflog(frame, NFLOG_IN_INTERFACE).or_else(|| nflog(frame, NFLOG_OUT_INTERFACE))?,
+        _ => return None,
+    };
+    frame.get(at..)?.first_chunk().map(|index| u32::from_be_bytes(*index))
+}
+
+/// Where an attribute's value begins. Lengths and types are in the byte order of the machine that captured.
+fn nflog(frame: &[u8], wanted: u8) -> Option<usize> {
+    let mut at = 4;
+    loop {
+        let (length, kind) = match *frame.get(at..)?.first_chunk()? {
+            // The top two bits of a type are flags.
+            [high, low, 0 | 0x40 | 0x80, kind @ 1..0x40] => (u16::from_be_bytes([high, low]), kind),
+            [low, high, kind, _] => (u16::from_le_bytes([low, high]), kind),
+        };
+        if kind == wanted {
+            return Some(at + 4);
+        }
+        at += usize::from(length).max(4).next_multiple_of(4);
+    }
 }
 
 fn juniper(frame: &[u8]) -> (Layer, usize) {

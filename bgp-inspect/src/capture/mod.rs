@@ -1,11 +1,15 @@
 //! Files: recognises each from its content and feeds its records to the engine.
 
+mod compression;
 mod frames;
+mod hexdump;
 mod input;
 mod link;
 mod mrt;
 mod pcap;
+mod text;
 mod timeline;
+mod unread;
 
 use std::io::{self, ErrorKind};
 
@@ -17,6 +21,7 @@ use frames::Frames;
 use input::Input;
 use mrt::Mrt;
 use pcap::{Pcap, Pcapng};
+use text::HexText;
 pub use timeline::{Coverage, Progress, Timeline};
 
 /// The largest record that is read. A table dump's record for a prefix with thousands of paths is under 1 MiB.
@@ -37,6 +42,7 @@ enum Container {
     Pcap(Pcap),
     Pcapng(Pcapng),
     Mrt(Mrt),
+    Text(HexText),
 }
 
 /// One open file.
@@ -66,11 +72,8 @@ impl Capture {
         } else {
             match head {
                 [] => bail!("{name} is empty"),
-                [0xfd, b'7', b'z', ..] => bail!("{name} is compressed with xz: use `xzcat FILE | bgp-inspect scan -`"),
-                [0x28, 0xb5, 0x2f, 0xfd, ..] => {
-                    bail!("{name} is compressed with zstd: use `zstdcat FILE | bgp-inspect scan -`")
-                }
                 [b'P', b'K', 3, 4, ..] => bail!("{name} is a zip archive: unpack it first"),
+                _ if HexText::is_text(head) => Container::Text(HexText::read(&name, &mut input)?),
                 _ => bail!("{name} is not a pcap, pcapng or MRT file: make one with `tcpdump -w FILE tcp port 179`"),
             }
         };
@@ -88,6 +91,8 @@ impl Capture {
                 Container::Pcap(pcap) => pcap.head(&mut self.input),
                 Container::Pcapng(pcapng) => pcapng.head(&mut self.input),
                 Container::Mrt(_) => Mrt::head(&mut self.input),
+                // A log's times come in too many forms, and seldom with a year.
+                Container::Text(_) => HexText::size(&mut self.input).map(|size| Head { size, time: Some(Time::now()) }),
             }?;
             if size > MAX_RECORD {
                 return Err(damaged(&format!("a record claims {size} bytes, and the limit is 16 MiB")));
@@ -114,6 +119,7 @@ impl Capture {
                 pcapng.block(record)?.iter().for_each(|packet| frames.feed(packet, self.time, engine));
             }
             Container::Mrt(mrt) => mrt.feed(record, self.time, engine),
+            Container::Text(text) => text.feed(self.time, engine),
         }
         Ok(())
     }

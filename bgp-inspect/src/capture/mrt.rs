@@ -56,6 +56,32 @@ fn asn(body: &mut Reader<'_>, width: Width) -> Option<Asn> {
     body.take(width as usize).map(Asn::from_wire)
 }
 
+/// The one NLRI of a RIB record.
+#[inline]
+fn nlri<'a>(body: &mut Reader<'a>, family: Family) -> Option<&'a [u8]> {
+    let size = match (family.afi, family.safi, body.0) {
+        (_, 5 | 70, [_, length, ..]) => 2 + usize::from(*length),
+        (16388, _, [_, _, high, low, ..]) => 4 + usize::from(u16::from_be_bytes([*high, *low])),
+        (25, 65, [high, low, ..]) | (_, 133 | 134, [high @ 0xf0..=0xff, low, ..]) => {
+            2 + usize::from(u16::from_be_bytes([*high & 0xf, *low]))
+        }
+        (_, 133 | 134, [length, ..]) => 1 + usize::from(*length),
+        (_, _, bytes) => 1 + usize::from(*bytes.first()?).div_ceil(8),
+    };
+    body.take(size)
+}
+
+/// The bytes that a RIB record has to spare, with path ids of these sizes before its NLRI and in each entry.
+fn after_entries(mut body: Reader<'_>, family: Family, (shared, each): (usize, usize)) -> Option<usize> {
+    body.take(shared)?;
+    nlri(&mut body, family)?;
+    for _ in 0..body.u16()? {
+        body.take(6 + each)?;
+        body.long_block()?;
+    }
+    Some(body.0.len())
+}
+
 type PeerPlaces = HashMap<(IpAddr, Asn), usize>;
 
 #[derive(Default)]
@@ -170,23 +196,17 @@ impl Mrt {
         } else {
             Family { afi: 1 + specific / 2, safi: 1 + specific as u8 % 2 }
         };
-        // RFC 8050 §4.2: the generic subtype has its path id in the NLRI, and the others in each entry.
-        let shared_id = if generic && add_path { body.take(4)? } else { &[] };
-        let size = match (family.afi, family.safi, body.0) {
-            (_, 5 | 70, [_, length, ..]) => 2 + usize::from(*length),
-            (16388, _, [_, _, high, low, ..]) => 4 + usize::from(u16::from_be_bytes([*high, *low])),
-            (25, 65, [high, low, ..]) | (_, 133 | 134, [high @ 0xf0..=0xff, low, ..]) => {
-                2 + usize::from(u16::from_be_bytes([*high & 0xf, *low]))
-            }
-            (_, 133 | 134, [length, ..]) => 1 + usize::from(*length),
-            (_, _, bytes) => 1 + usize::from(*bytes.first()?).div_ceil(8),
-        };
-        let prefix = body.take(size)?;
+        // RFC 8050 §4.2 puts the generic subtype's path id in the NLRI. OpenBGPD and GoBGP put it in each entry, as
+        // the other subtypes do, and only the lengths tell which it is.
+        let adds_up = |ids: (usize, usize)| after_entries(Reader(body.0), family, ids) == Some(0);
+        let shared = generic && add_path && (adds_up((4, 0)) || !adds_up((0, 4)));
+        let shared_id = if shared { body.take(4)? } else { &[] };
+        let prefix = nlri(&mut body, family)?;
         let encoding = MrtEncoding { width: Width::Four, add_path };
         for _ in 0..body.u16()? {
             let (dump, peer, _originated) = (self.dump.as_mut()?, usize::from(body.u16()?), body.u32()?);
             self.nlri.clear();
-            self.nlri.extend(if add_path && !generic { body.take(4)? } else { shared_id });
+            self.nlri.extend(if add_path && !shared { body.take(4)? } else { shared_id });
             self.nlri.extend(prefix);
             let attributes = body.long_block().filter(|_| peer < dump.peer_count())?;
             let entry = DumpEntry { peer, encoding, family, nlri: &self.nlri, attributes, time };

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::frames::Frames;
 use super::input::Input;
-use super::{Capture, Container, link};
+use super::{Capture, Container};
 use crate::engine::Engine;
 use crate::engine::report::Summary;
 use crate::time::{Monotonic, Time};
@@ -56,7 +56,20 @@ pub struct Timeline {
     coverage: Coverage,
 }
 
+/// Whether an argument holds a marker, and so is a message rather than the name of a file.
+fn is_hex(argument: &str) -> bool {
+    argument
+        .to_lowercase()
+        .replace("0x", "")
+        .replace("\\x", "")
+        .replace([' ', ':', ',', '-'], "")
+        .contains(&"f".repeat(32))
+}
+
 fn open(path: &Path, read: Rc<Cell<u64>>) -> Result<Capture> {
+    if let Some(hex) = path.to_str().filter(|text| is_hex(text) && !path.exists()) {
+        return Capture::new("the argument".to_owned(), Input::new(Box::new(io::Cursor::new(hex.to_owned()))));
+    }
     let name = if path == Path::new("-") { "standard input".to_owned() } else { path.display().to_string() };
     ensure!(!path.is_dir(), "{name} is a directory: name the files in it, as in {}", path.join("*").display());
     let input = Input::open(path, read).with_context(|| format!("cannot open {name}"))?;
@@ -169,6 +182,12 @@ impl Timeline {
                 format!("{name} is damaged at byte {offset}, and was judged only that far: {error}"),
             ),
         }
+        if let Container::Text(text) = &format
+            && text.cut != 0
+        {
+            let messages = counted(text.cut, "message");
+            self.warn(Coverage::Poor, format!("{name} holds only the start of {messages}, which cannot be judged"));
+        }
         let Container::Mrt(mrt) = format else { return };
         if mrt.broken != 0 {
             lossy = true;
@@ -198,11 +217,17 @@ impl Timeline {
             );
             self.warn(Coverage::Poor, warning);
         }
-        if !self.frames.unknown_link_types.is_empty() {
-            let types = join(&self.frames.unknown_link_types, ", ");
+        let unread = std::mem::take(&mut self.frames.unread);
+        unread.warnings().for_each(|warning| self.warn(Coverage::Adequate, warning));
+        if summary.one_way_sessions != 0 {
+            let sessions = counted(summary.one_way_sessions, "session");
+            let example =
+                engine.one_way_example().map_or(String::new(), |(src, dst)| format!(", such as {src} → {dst}"));
             self.warn(
                 Coverage::Adequate,
-                format!("packets of link type {types} were not read: the known types are {}", link::SUPPORTED),
+                format!(
+                    "only one direction was seen of {sessions}{example}, so the other was not judged: capture both"
+                ),
             );
         }
         if !self.notes.skipped_records.is_empty() {
@@ -221,11 +246,14 @@ impl Timeline {
         }
         if nothing {
             let reason = match (packets, bgp_packets) {
+                (0, _) if self.coverage == Coverage::Poor => "there is no whole message".to_owned(),
                 (0, _) => "the input holds no packets or BGP records".to_owned(),
-                (_, 0) => format!(
-                    "none of {} is TCP port {port}; if BGP runs on another, use --port",
-                    counted(packets, "packet")
-                ),
+                (_, 0) if cut_headers != 0 => "the packets are cut short of their TCP headers".to_owned(),
+                (_, 0) => unread.reason(packets, port),
+                _ if cut_bgp != 0 => "the packets are cut short of any whole message".to_owned(),
+                _ if summary.skipped_bytes == 0 => {
+                    format!("{} on port {port} held no data, so no session came up", counted(bgp_packets, "packet"))
+                }
                 _ => format!(
                     "{} on port {port} held no whole message; if BGP runs on another, use --port",
                     counted(bgp_packets, "packet")
@@ -233,9 +261,7 @@ impl Timeline {
             };
             self.warn(Coverage::Failed, format!("no BGP was found: {reason}"));
         }
-        (
-            Summary { warnings: self.notes.warnings, skipped_records: self.notes.skipped_records, ..summary },
-            self.coverage,
-        )
+        let Summary { warnings, skipped_records, .. } = self.notes;
+        (Summary { warnings, skipped_records, unknown_frames: unread.unknown_frames(), ..summary }, self.coverage)
     }
 }

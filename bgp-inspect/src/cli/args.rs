@@ -86,9 +86,9 @@ pub struct Run {
 pub enum Command {
     /// Watch interfaces
     Run(Run),
-    /// Judge pcap, pcapng or MRT files. Exits 0 if clean, 1 with findings, 2 if it could not do the job
+    /// Judge pcap, pcapng or MRT files, or messages in hex. Exits 0 if clean, 1 with findings, 2 if it could not do the job
     Scan {
-        /// Plain, gzip or bzip2, or `-` for standard input. Several files are one timeline
+        /// Plain or compressed, `-` for standard input, or a message in hex. Several files are one timeline
         #[arg(required = true, value_name = "FILE")]
         files: Vec<PathBuf>,
         /// The least severity that makes the exit code 1

@@ -18,9 +18,7 @@ use serde::{Deserialize, Serialize};
 use crate::message::Asn;
 use crate::time::Time;
 use crate::zone::Interface;
-#[cfg(any(test, feature = "internals"))]
-pub use document::decode;
-pub use document::read_text;
+pub use document::{decode, read_text};
 pub use file::parse;
 pub use routers::{RouterEntries, RouterEntry};
 

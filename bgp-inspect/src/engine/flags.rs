@@ -12,7 +12,7 @@ use crate::message::Asn;
 use crate::peers::{Kind, Session, SessionId, Source};
 use crate::rules::RuleIndex;
 use crate::side::Side;
-use crate::tcp::ConnectionId;
+use crate::tcp::{ConnectionId, Segment};
 use crate::time::{Monotonic, Time};
 use crate::zone::Interface;
 
@@ -30,7 +30,9 @@ impl Engine {
     /// Takes a flag, once the bytes that were copied before it have been fed.
     pub fn flag(&mut self, flag: Flag, interface: Option<&Interface>, time: Time) {
         let (side, transport) = (Side::from_index(flag.side), &mut self.transport);
-        let Some(endpoints) = self.connections.find_or_admit(flag.key, side, interface, transport) else { return };
+        let last_byte =
+            Segment { time, key: flag.key, interface, side, seq: flag.seq, ack: 0, flags: 0, payload: &[], missing: 0 };
+        let Some(endpoints) = self.connections.find_or_admit(&last_byte, transport) else { return };
         let (connection, session) = (endpoints.id, transport.session_for(endpoints, time));
         // The kernel may have seen OPENs that the ring dropped.
         for (side, asn) in [side, side.other()].into_iter().zip(flag.asns) {

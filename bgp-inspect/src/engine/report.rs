@@ -37,6 +37,12 @@ pub struct Summary {
     /// Sessions that were established, and have not been seen for their hold time or since the sensor started.
     #[serde(default)]
     pub silent_sessions: u64,
+    /// Sessions that were seen in one direction only.
+    #[serde(default)]
+    pub one_way_sessions: u64,
+    /// Frames in a file with a link type or a header that is not known.
+    #[serde(default)]
+    pub unknown_frames: u64,
     /// Routes that the cross-session rules could not check, as their router's input may have been missed.
     #[serde(default)]
     pub unchecked: u64,

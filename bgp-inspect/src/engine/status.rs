@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 use super::Engine;
 use super::report::{DirectionReport, FamilyReport, SessionReport, Summary, counts};
@@ -54,12 +55,20 @@ impl Engine {
             routes: pipeline.rib.routes(),
             stale_routes: pipeline.rib.stale_routes() as u64,
             silent_sessions: peers.sessions().filter(|session| session.state == SessionState::Silent).count() as u64,
+            one_way_sessions: self.connections.one_way_total(),
             unchecked: pipeline.rib.unchecked(),
             unapplied: pipeline.rib.unapplied(),
             limits: counts(self.limits().map(|(limit, count)| (limit.name(), count))),
             advice: self.advice(),
             ..Summary::default()
         }
+    }
+
+    /// The direction that was seen of a session whose other direction never was.
+    pub fn one_way_example(&self) -> Option<(IpAddr, IpAddr)> {
+        let (id, one_way) = self.connections.one_way().into_iter().find(|(_, one_way)| one_way.never)?;
+        let seen = &self.transport.session_on(id)?.directions[one_way.unheard.other()];
+        Some((seen.sender.address, seen.receiver.address))
     }
 
     fn advice(&self) -> Vec<String> {

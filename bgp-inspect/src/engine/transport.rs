@@ -83,7 +83,11 @@ impl Transport {
     }
 
     pub fn awaited_seqs(&self, session: &Session) -> Option<NextSeqs> {
-        self.awaited.get(&session.facts().key())?.iter().find(|(id, _)| *id == session.id).map(|(_, next)| *next)
+        self.awaited
+            .get(&session.facts().key().anywhere())?
+            .iter()
+            .find(|(id, _)| *id == session.id)
+            .map(|(_, next)| *next)
     }
 
     /// Keeps a restored session until its connection shows itself.
@@ -91,7 +95,7 @@ impl Transport {
         let Some(session) = self.peers.get(id) else { return };
         self.detached.insert((session.serial, id));
         if session.is_up() {
-            self.awaited.entry(session.facts().key()).or_default().push((id, next));
+            self.awaited.entry(session.facts().key().anywhere()).or_default().push((id, next));
         }
     }
 
@@ -139,7 +143,9 @@ impl Transport {
         let awaited =
             self.awaited.get(&endpoints.key).into_iter().flatten().filter(|(_, next)| continues(*next, segment));
         let sessions = awaited.filter_map(|(id, _)| self.peers.get(*id)).filter(|session| session.is_up());
-        let recalled = sessions.max_by_key(|session| session.facts().zone.interface.as_ref() == segment.interface);
+        let recalled = sessions.max_by_key(|session| {
+            (session.facts().zone.interface.as_ref() == segment.interface, session.facts().key() == segment.key)
+        });
         if let Some((serial, id)) = recalled.map(|session| (session.serial, session.id)) {
             self.stop_awaiting(&endpoints.key, id);
             self.detached.remove(&(serial, id));
@@ -234,7 +240,7 @@ impl Transport {
             return;
         };
         self.detached.remove(&(serial, id));
-        self.stop_awaiting(&key, id);
+        self.stop_awaiting(&key.anywhere(), id);
         self.peers.forget(id, &mut self.pipeline);
         self.pipeline.forget(id);
     }

@@ -251,6 +251,23 @@ impl<'a> Block<'a> {
         at == self.bytes.len()
     }
 
+    /// Whether it begins as routers write it: with no route twice, and no bits beyond a prefix's length.
+    /// Both are legal, but they are what bytes look like when path ids are wrongly assumed or overlooked.
+    pub fn is_tidy(self) -> bool {
+        const SAMPLE: usize = 8;
+        let (mut rest, mut seen) = (Reader(self.bytes), [None; SAMPLE]);
+        for index in 0..SAMPLE {
+            let before = rest.0;
+            let Some(route) = self.read(&mut rest) else { break };
+            let (spare, last) = (route.prefix.length % 8, before[before.len() - rest.0.len() - 1]);
+            if seen.contains(&Some(route)) || (spare != 0 && last << spare != 0) {
+                return false;
+            }
+            seen[index] = Some(route);
+        }
+        true
+    }
+
     #[inline]
     fn read(self, rest: &mut Reader<'_>) -> Option<Route> {
         let path_id = if self.add_path { rest.u32()? } else { 0 };

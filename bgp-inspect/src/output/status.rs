@@ -61,6 +61,8 @@ pub fn summary(out: &mut impl Write, summary: &Summary) -> io::Result<()> {
         (summary.held, "message", " held"),
         (summary.unapplied, "late UPDATE", " not applied"),
         (summary.silent_sessions, "session", " no longer seen"),
+        (summary.one_way_sessions, "session", " seen in one direction only"),
+        (summary.unknown_frames, "frame", " with an unknown header"),
         (summary.unchecked, "route", " not checked across sessions"),
     ];
     field(

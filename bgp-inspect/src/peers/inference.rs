@@ -156,10 +156,14 @@ impl Inference {
         let known = recorded.map(|add_path| (add_path, Source::Mrt)).or_else(|| self.add_path(direction, block.family));
         match known {
             None => return self.vote_on_block(direction, block),
-            // Writers older than RFC 8050 recorded path ids under the plain subtypes.
-            Some((false, Source::Mrt)) => {
-                let shown = shown_add_path(*block);
-                block.add_path = shown == Some(true);
+            // Writers older than RFC 8050 recorded path ids under the plain subtypes, and FRR chooses the subtype by
+            // the family of the connection, so for another family it says nothing.
+            Some((stated, Source::Mrt)) => {
+                let own_family =
+                    (block.family.afi == 1) == direction.sender.address.is_ipv4() && block.family.safi == 1;
+                let believed = stated && own_family && Block { add_path: true, ..*block }.is_well_formed();
+                let shown = if believed { Some(true) } else { recorded_add_path(*block, stated) };
+                block.add_path = shown.unwrap_or(stated);
                 block.malformed = shown.is_none();
             }
             Some((add_path, source)) => {
@@ -195,13 +199,17 @@ impl Inference {
 /// The likelier reading of a block by itself, if either parses.
 #[inline]
 fn shown_add_path(block: Block<'_>) -> Option<bool> {
-    let (plain, with_ids) = (Block { add_path: false, ..block }, Block { add_path: true, ..block });
     // A small path id read as prefixes is the default route twice over, or a prefix shorter than /8.
-    if plain.is_well_formed() && !matches!(block.bytes, [0, 0, ..] | [1..8, ..]) {
-        Some(false)
-    } else if with_ids.is_well_formed() {
-        Some(true)
-    } else {
-        plain.is_well_formed().then_some(false)
+    if !matches!(block.bytes, [0, 0, ..] | [1..8, ..]) && (Block { add_path: false, ..block }).is_well_formed() {
+        return Some(false);
     }
+    recorded_add_path(block, false)
+}
+
+/// The reading that an MRT subtype states, unless only the other one parses, or makes sense.
+fn recorded_add_path(block: Block<'_>, stated: bool) -> Option<bool> {
+    let readings = [stated, !stated].map(|add_path| Block { add_path, ..block });
+    let parsed = readings.into_iter().filter(|reading| reading.is_well_formed());
+    let untidy = || parsed.clone().max_by_key(|reading| reading.add_path);
+    parsed.clone().find(|reading| reading.is_tidy()).or_else(untidy).map(|reading| reading.add_path)
 }

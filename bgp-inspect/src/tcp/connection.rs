@@ -2,33 +2,18 @@
 
 use bgp_inspect_ebpf::maps::{ACK, FIN, RST, SYN};
 
+use super::copies::{Copies, Sighting};
 use super::stream::{Item, Stream, begins_with_open};
-use super::{Endpoints, Listener, Segment, SessionProgress, TcpEvent, Timeouts};
+use super::{Endpoints, Listener, OneWay, Segment, SessionProgress, TcpEvent, Timeouts};
 use crate::message::header::{self, HEADER_LEN};
 use crate::side::{Side, Sides};
 use crate::time::{Monotonic, Time};
-use crate::zone::Interface;
+use crate::zone::Zone;
 
 /// Data this soon after a SYN's sequence number belongs to that SYN.
 const SYN_WINDOW: u32 = 1 << 16;
-/// Both directions, on four interfaces.
-const MAX_GREETINGS: usize = 8;
-
-/// A segment that begins with an OPEN.
-#[derive(Clone, Debug)]
-pub struct Greeting {
-    pub side: Side,
-    pub seq: u32,
-    pub bytes: Box<[u8]>,
-    interface: Option<Interface>,
-}
-
-impl Greeting {
-    fn of(segment: &Segment<'_>) -> Self {
-        let Segment { side, seq, payload, interface, .. } = *segment;
-        Self { side, seq, bytes: payload.into(), interface: interface.cloned() }
-    }
-}
+/// So many segments with messages show that their receiver is there: TCP sends nothing new to one that is not.
+const SIGNS_OF_LIFE: u32 = 3;
 
 /// What a connection has carried, which says how likely it is to be real.
 #[derive(Debug, Default)]
@@ -55,9 +40,13 @@ pub struct Connection {
     /// Where each direction would begin if the latest SYNs are real. Alone, a SYN may be forged.
     restart: Sides<Option<u32>>,
     /// An OPEN that does not fit its stream.
-    aside: Option<Greeting>,
-    /// The OPENs as each interface saw them, to tell a copy of this connection from another link's.
-    greetings: Vec<Greeting>,
+    aside: Option<Sighting>,
+    pub copies: Copies,
+    /// Whether each side has been heard, the latest byte of its that was acknowledged, and since when those
+    /// acknowledgements are all that we know of it.
+    heard: Sides<bool>,
+    acknowledged: Sides<Option<u32>>,
+    unheard_since: Sides<Option<Monotonic>>,
     /// What the listener has been told of each direction.
     closed: Sides<bool>,
     stalled: Sides<bool>,
@@ -93,7 +82,10 @@ impl Connection {
             serial,
             restart: Sides::default(),
             aside: None,
-            greetings: Vec::new(),
+            copies: Copies::default(),
+            heard: Sides::default(),
+            acknowledged: Sides::default(),
+            unheard_since: Sides::default(),
             closed: Sides::default(),
             stalled: Sides::default(),
             traffic: Traffic::default(),
@@ -110,28 +102,55 @@ impl Connection {
         }
     }
 
-    pub fn was_first_seen_on(&self, interface: &Interface) -> bool {
-        self.endpoints.interfaces.iter().flatten().any(|own| own == interface)
-    }
-
-    /// Whether a segment's sequence numbers are this connection's, and any OPEN in it too.
+    /// Whether a segment's sequence numbers are this connection's, and its bytes too, as far as we can tell.
     pub fn fits(&self, segment: &Segment<'_>) -> bool {
-        let acknowledged = self.streams[segment.side.other()].is_near(segment.ack).filter(|_| segment.flags & ACK != 0);
-        let differs = |known: &Greeting| {
-            (known.side, known.seq) == (segment.side, segment.seq)
-                && known.bytes.iter().zip(segment.payload).any(|(old, new)| old != new)
-        };
-        self.streams[segment.side].is_near(segment.seq) != Some(false)
-            && acknowledged != Some(false)
-            && !(begins_with_open(segment.payload) && self.greetings.iter().any(differs))
+        let Segment { side, seq, ack, flags, payload, key, .. } = *segment;
+        let (own, other) = (&self.streams[side], &self.streams[side.other()]);
+        let start = seq.wrapping_add(u32::from(flags & SYN != 0 && payload.is_empty()));
+        let begins = flags & SYN != 0 || begins_with_open(payload);
+        if own.is_near(seq) == Some(false)
+            || (flags & ACK != 0 && other.is_near(ack) == Some(false))
+            || (begins && own.origin.is_some_and(|origin| origin != start))
+            || self.copies.contradict(segment)
+        {
+            return false;
+        }
+        // Mirrors and offloads add and strip tags all the time. They seldom change one, so that needs more proof.
+        let differ = |known: u64, seen: u64| known != 0 && seen != 0 && known & 0xfff != seen & 0xfff;
+        let retagged =
+            |zone: &Zone| differ(zone.vlans, key.vlans) || (zone.vni != 0 && key.vni != 0 && zone.vni != key.vni);
+        if !self.endpoints.zones[side].as_ref().is_some_and(retagged) {
+            return true;
+        }
+        (own.covers(start) || (flags & ACK != 0 && other.covers(ack))) && !(begins && self.traffic.updates)
     }
 
-    /// Gives up what was taken for a copy, now that the interface turns out to have a connection of its own.
-    pub fn disown(&mut self, interface: &Interface) -> Vec<Greeting> {
-        let original = self.greetings.first().and_then(|first| first.interface.clone());
-        let copied =
-            |greeting: &mut Greeting| greeting.interface.as_ref() == Some(interface) && greeting.interface != original;
-        self.greetings.extract_if(.., copied).collect()
+    /// Follows whether each side is heard itself, or only through the other's acknowledgements.
+    #[inline]
+    fn listen(&mut self, &Segment { side, ack, flags, .. }: &Segment<'_>, now: Monotonic) {
+        let other = side.other();
+        self.heard[side] = true;
+        self.unheard_since[side] = None;
+        if flags & (ACK | RST) != ACK {
+            return;
+        }
+        let moved = self.acknowledged[other].replace(ack).is_some_and(|before| before != ack);
+        let alive = if self.heard[other] {
+            moved && !self.streams[other].covers(ack.wrapping_sub(1))
+        } else {
+            moved || self.traffic.productive >= SIGNS_OF_LIFE || self.streams[side].origin.is_some()
+        };
+        if alive {
+            self.unheard_since[other].get_or_insert(now);
+        }
+    }
+
+    pub fn one_way(&self) -> Option<OneWay> {
+        Side::BOTH.into_iter().find_map(|unheard| {
+            let (never, since) = (!self.heard[unheard], self.unheard_since[unheard]);
+            let answered = self.traffic.messages[unheard.other()] != 0 && self.acknowledged[unheard].is_some();
+            (answered && (never || since.is_some())).then_some(OneWay { unheard, never, since })
+        })
     }
 
     #[inline]
@@ -145,12 +164,8 @@ impl Connection {
         } else if !payload.is_empty() && !self.belongs(segment, listener) {
             return;
         }
-        if let Some(interface) = segment.interface {
-            self.endpoints.interfaces[side].get_or_insert_with(|| interface.clone());
-            if begins_with_open(payload) && self.greetings.len() < MAX_GREETINGS {
-                self.greetings.push(Greeting::of(segment));
-            }
-        }
+        let copy = !segment.is_in(self.endpoints.zones[side].get_or_insert_with(|| segment.zone()));
+        self.copies.note(segment, copy, self.traffic.messages[side] == 0 && begins_with_open(payload));
 
         let end = seq.wrapping_add(payload.len() as u32).wrapping_add(segment.missing);
         let stream = &mut self.streams[side];
@@ -174,6 +189,7 @@ impl Connection {
                 self.streams[side.other()].reached(segment.ack, false, now);
             }
         }
+        self.listen(segment, now);
     }
 
     /// Notices a new connection whose handshake was not seen whole. An OPEN that is out of place may be forged,
@@ -182,7 +198,7 @@ impl Connection {
     fn belongs(&mut self, segment: &Segment<'_>, listener: &mut impl Listener) -> bool {
         let Segment { side, seq, payload, time, .. } = *segment;
         let foreign = self.streams[side].is_foreign_open(seq, payload);
-        let borne_out = |aside: &mut Greeting| {
+        let borne_out = |aside: &mut Sighting| {
             if aside.side == side {
                 seq == aside.seq.wrapping_add(aside.bytes.len() as u32) && self.streams[side].next_seq() != Some(seq)
             } else {
@@ -198,7 +214,7 @@ impl Connection {
             self.restart = Sides::default();
             self.begin_again(listener);
         } else if foreign {
-            self.aside = Some(Greeting::of(segment));
+            self.aside = Some(Sighting::of(segment, false));
             return false;
         }
         true
@@ -241,6 +257,7 @@ impl Connection {
         *self = Self { scheduled, counted, ..Self::new(self.endpoints.clone(), self.serial, self.active) };
         for side in Side::BOTH {
             if let Some(start) = restart[side] {
+                self.heard[side] = true;
                 self.streams[side].begin(start, &mut |_, _| {});
             }
         }
@@ -284,8 +301,8 @@ impl Connection {
 
     #[inline]
     pub fn buffered(&self) -> usize {
-        let greetings = self.aside.iter().chain(&self.greetings).map(|greeting| greeting.bytes.len());
-        greetings.chain(self.streams.iter().map(Stream::buffered)).sum()
+        let aside = self.aside.as_ref().map_or(0, |aside| aside.bytes.len());
+        aside + self.copies.bytes() + self.streams.iter().map(Stream::buffered).sum::<usize>()
     }
 
     pub fn serial(&self) -> u64 {

@@ -1,6 +1,7 @@
 //! TCP: from segments in any order to whole messages, and an account of what was missed. It knows no BGP state.
 
 mod connection;
+mod copies;
 mod framer;
 mod stream;
 mod table;
@@ -11,7 +12,7 @@ use std::time::Duration;
 use bgp_inspect_ebpf::maps::Key;
 
 use crate::side::{Side, Sides};
-use crate::time::Time;
+use crate::time::{Monotonic, Time};
 use crate::zone::{Interface, Zone, is_link_local};
 pub use stream::{Item, Position};
 pub use table::Connections;
@@ -33,6 +34,17 @@ pub struct Segment<'a> {
     pub payload: &'a [u8],
     /// Payload after `payload` that was on the wire and not captured.
     pub missing: u32,
+}
+
+impl Segment<'_> {
+    fn zone(&self) -> Zone {
+        Zone { vni: self.key.vni, vlans: self.key.vlans, interface: self.interface.cloned(), link: 0 }
+    }
+
+    #[inline]
+    fn is_in(&self, zone: &Zone) -> bool {
+        (zone.vni, zone.vlans, zone.interface.as_ref()) == (self.key.vni, self.key.vlans, self.interface)
+    }
 }
 
 /// Whether these addresses mean something only on one link.
@@ -69,18 +81,42 @@ impl Timeouts {
 #[derive(Clone, Debug)]
 pub struct Endpoints {
     pub id: ConnectionId,
+    /// Without tags.
     pub key: Key,
     /// Where each direction was first seen.
-    interfaces: Sides<Option<Interface>>,
+    zones: Sides<Option<Zone>>,
 }
 
 impl Endpoints {
-    /// The two directions may come on two interfaces. The lower address decides, whichever end connects.
+    /// The two directions may come with different tags, and on two interfaces. The one with more tags decides, and
+    /// else the lower address, whichever end connects.
     pub fn zone(&self) -> Zone {
         let lower = if self.key.addresses[0] <= self.key.addresses[1] { Side::First } else { Side::Second };
-        let interface = self.interfaces[lower].as_ref().or(self.interfaces[lower.other()].as_ref()).cloned();
-        Zone { vni: self.key.vni, vlans: self.key.vlans, interface, link: 0 }
+        let zones = [lower.other(), lower].into_iter().filter_map(|side| self.zones[side].as_ref());
+        let richness = |zone: &&Zone| (zone.vni != 0, zone.vlans().len(), zone.interface.is_some());
+        zones.max_by_key(richness).cloned().unwrap_or_default()
     }
+
+    /// What the kernel knows the connection by.
+    pub fn tagged_key(&self) -> Key {
+        let Zone { vni, vlans, .. } = self.zone();
+        Key { vni, vlans, ..self.key }
+    }
+
+    #[inline]
+    fn began_where(&self, segment: &Segment<'_>) -> bool {
+        self.zones.iter().flatten().any(|zone| segment.is_in(zone))
+    }
+}
+
+/// One direction of a connection is missing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OneWay {
+    pub unheard: Side,
+    /// Whether no segment at all has come from that side.
+    pub never: bool,
+    /// Since when it is known to be alive, as the other side acknowledges what it sends.
+    pub since: Option<Monotonic>,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -64,6 +64,8 @@ pub struct Stream {
     phase: StreamPhase,
     /// The sequence number of the connection's first byte, if that is known.
     pub origin: Option<u32>,
+    /// Where we came in, and the next byte expected.
+    first: u64,
     next: u64,
     pending: BTreeMap<u64, Piece>,
     pending_bytes: usize,
@@ -152,6 +154,15 @@ impl Stream {
 
     fn place(&mut self, seq: u32) {
         self.next = if self.phase == StreamPhase::Unseen { (1 << 33) + u64::from(seq) } else { self.position(seq) };
+        self.first = self.next;
+    }
+
+    /// Whether a sequence number lies in the part of the stream that we have seen, or just at its end.
+    #[inline]
+    pub fn covers(&self, seq: u32) -> bool {
+        let waiting = || self.pending.last_key_value().map_or(0, |(at, piece)| at + piece.bytes.len() as u64);
+        let position = self.position(seq);
+        self.phase != StreamPhase::Unseen && position >= self.first && (position <= self.next || position <= waiting())
     }
 
     /// Whether a sequence number lies within a window of the next one expected, once there is one.

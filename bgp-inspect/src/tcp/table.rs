@@ -9,11 +9,11 @@ use foldhash::HashMap;
 use slotmap::SlotMap;
 
 use super::connection::{Connection, Worth};
-use super::{ConnectionId, Endpoints, Listener, Segment, SessionProgress, TcpEvent, Timeouts};
+use super::copies::Sighting;
+use super::{ConnectionId, Endpoints, Listener, OneWay, Segment, SessionProgress, TcpEvent, Timeouts};
 use crate::limit::{Limit, LimitCounts};
 use crate::side::{Side, Sides};
 use crate::time::Monotonic;
-use crate::zone::Interface;
 
 /// Bytes buffered for all connections together: out of order, in split messages, and held.
 const MAX_BUFFERED: usize = 128 << 20;
@@ -22,7 +22,7 @@ const IDLE_TIME: Duration = Duration::from_mins(5);
 
 pub struct Connections {
     all: SlotMap<ConnectionId, Box<Connection>>,
-    /// Connections share a key only if their addresses are link-local, and then each has its own interface.
+    /// By addresses and ports. Several share those only in different VLANs or VNIs, or on different links.
     by_key: HashMap<Key, Vec<ConnectionId>>,
     timers: BinaryHeap<Reverse<(Monotonic, ConnectionId)>>,
     timeouts: Timeouts,
@@ -33,6 +33,8 @@ pub struct Connections {
     opened: u64,
     now: Monotonic,
     limits: LimitCounts,
+    /// Connections that are gone, and were seen in one direction only.
+    were_one_way: u64,
 }
 
 impl Connections {
@@ -48,6 +50,7 @@ impl Connections {
             opened: 0,
             now: Monotonic::default(),
             limits: LimitCounts::default(),
+            were_one_way: 0,
         }
     }
 
@@ -74,50 +77,44 @@ impl Connections {
         }
     }
 
-    /// An interface is evidence that two connections differ, and no proof: a bond or a pair of taps shows one
-    /// connection on several. So the sequence numbers decide.
+    /// Tags and interfaces are evidence that two connections differ, and no proof: a bond or a pair of taps shows one
+    /// connection on several interfaces, and mirrors and offloads add and strip tags. So the sequence numbers decide.
     #[inline]
     fn owner(&self, segment: &Segment<'_>) -> Option<ConnectionId> {
-        let candidates = self.by_key.get(&segment.key)?;
-        let Some(interface) = segment.interface else { return candidates.first().copied() };
-        let evidence = |id: &ConnectionId| (self.all[*id].fits(segment), self.all[*id].was_first_seen_on(interface));
-        let (_, best) =
-            candidates.iter().map(|id| (evidence(id), *id)).filter(|((fits, here), _)| *fits || *here).max()?;
-        Some(best)
+        let candidates = self.by_key.get(&segment.key.anywhere())?;
+        if let [only] = candidates[..]
+            && self.all[only].endpoints.began_where(segment)
+        {
+            return Some(only);
+        }
+        let evidence = |id: ConnectionId| {
+            let (fits, here) = (self.all[id].fits(segment), self.all[id].endpoints.began_where(segment));
+            (fits || here).then_some((fits, here, id))
+        };
+        candidates.iter().filter_map(|id| evidence(*id)).max().map(|(.., id)| id)
     }
 
     fn open(&mut self, segment: &Segment<'_>, listener: &mut impl Listener) -> Option<ConnectionId> {
         if segment.flags & RST != 0 || (segment.flags & SYN == 0 && segment.payload.is_empty()) {
             return None;
         }
-        let id = self.admit(segment.key, segment.side, segment.interface, listener)?;
+        let id = self.admit(segment, listener)?;
         listener.handle(&self.all[id].endpoints, TcpEvent::Opened(segment));
-        if let Some(interface) = segment.interface {
-            let others = self.by_key[&segment.key].iter().filter(|other| **other != id);
-            let greetings: Vec<_> = others.flat_map(|other| self.all[*other].disown(interface)).collect();
-            for greeting in greetings {
-                let (side, seq, payload) = (greeting.side, greeting.seq, &*greeting.bytes);
-                self.all[id].push(
-                    &Segment { side, seq, payload, flags: 0, missing: 0, ..*segment },
-                    self.now,
-                    listener,
-                );
-            }
+        let others = self.by_key[&segment.key.anywhere()].iter().filter(|other| **other != id);
+        let earlier: Vec<_> = others.flat_map(|other| self.all[*other].copies.disown(segment)).collect();
+        for Sighting { side, seq, bytes, .. } in earlier {
+            self.all[id].push(
+                &Segment { side, seq, payload: &bytes, flags: 0, missing: 0, ..*segment },
+                self.now,
+                listener,
+            );
         }
         Some(id)
     }
 
     /// The connection that the kernel has something to say about. It is created if all its segments were dropped.
-    pub fn find_or_admit(
-        &mut self,
-        key: Key,
-        side: Side,
-        interface: Option<&Interface>,
-        listener: &mut impl Listener,
-    ) -> Option<&Endpoints> {
-        let here = |id: &ConnectionId| interface.is_some_and(|interface| self.all[*id].was_first_seen_on(interface));
-        let known = self.by_key.get(&key).and_then(|candidates| candidates.iter().copied().max_by_key(here));
-        let id = known.or_else(|| self.admit(key, side, interface, listener))?;
+    pub fn find_or_admit(&mut self, segment: &Segment<'_>, listener: &mut impl Listener) -> Option<&Endpoints> {
+        let id = self.owner(segment).or_else(|| self.admit(segment, listener))?;
         Some(&self.all[id].endpoints)
     }
 
@@ -137,13 +134,7 @@ impl Connections {
     }
 
     /// Makes room for a new connection and creates it, unless all the room is taken by proven ones.
-    fn admit(
-        &mut self,
-        key: Key,
-        side: Side,
-        interface: Option<&Interface>,
-        listener: &mut impl Listener,
-    ) -> Option<ConnectionId> {
+    fn admit(&mut self, segment: &Segment<'_>, listener: &mut impl Listener) -> Option<ConnectionId> {
         if self.all.len() >= self.capacity && self.now >= self.full_until {
             let batch = self.capacity.div_ceil(8);
             let mut victims = self.by_worth(listener);
@@ -165,10 +156,10 @@ impl Connections {
             return None;
         }
         self.opened += 1;
-        let interfaces = Sides::seen_from(side, interface.cloned(), None);
+        let (key, zones) = (segment.key.anywhere(), Sides::seen_from(segment.side, Some(segment.zone()), None));
         let id = self
             .all
-            .insert_with_key(|id| Box::new(Connection::new(Endpoints { id, key, interfaces }, self.opened, self.now)));
+            .insert_with_key(|id| Box::new(Connection::new(Endpoints { id, key, zones }, self.opened, self.now)));
         self.by_key.entry(key).or_insert_with(|| Vec::with_capacity(1)).push(id);
         Some(id)
     }
@@ -206,6 +197,7 @@ impl Connections {
         connection.report(listener);
         listener.handle(&connection.endpoints, TcpEvent::Removed);
         self.buffered -= connection.counted;
+        self.were_one_way += u64::from(connection.one_way().is_some_and(|one_way| one_way.never));
         let key = &connection.endpoints.key;
         let siblings = self.by_key.get_mut(key).map(|ids| {
             ids.retain(|other| *other != id);
@@ -274,8 +266,25 @@ impl Connections {
         Sides::from_fn(|side| self.all.get(id)?.streams[side].next_seq())
     }
 
-    /// The connections that have a key to themselves. The kernel cannot tell the others apart.
+    /// The connections that have their addresses, ports and tags to themselves. The kernel cannot tell the others apart.
     pub fn unshared(&self) -> impl Iterator<Item = (ConnectionId, Key)> {
-        self.by_key.iter().filter_map(|(key, ids)| if let [id] = ids[..] { Some((id, *key)) } else { None })
+        self.by_key.values().flat_map(|ids| {
+            let key = |id: &ConnectionId| self.all[*id].endpoints.tagged_key();
+            let alone = move |id: &&ConnectionId| ids.iter().filter(|other| key(other) == key(id)).count() == 1;
+            ids.iter().filter(alone).map(move |id| (*id, key(id)))
+        })
+    }
+
+    /// The connections that lack a direction now, oldest first.
+    pub fn one_way(&self) -> Vec<(ConnectionId, OneWay)> {
+        let mut found: Vec<_> =
+            self.all.iter().filter_map(|(id, connection)| Some((id, connection.one_way()?))).collect();
+        found.sort_unstable_by_key(|(id, _)| self.all[*id].serial());
+        found
+    }
+
+    /// How many connections, past and present, have shown only one direction.
+    pub fn one_way_total(&self) -> u64 {
+        self.were_one_way + self.one_way().iter().filter(|(_, one_way)| one_way.never).count() as u64
     }
 }

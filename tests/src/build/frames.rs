@@ -156,13 +156,23 @@ pub enum Wrapping {
     Erspan3,
     Vxlan(u32),
     Tzsp,
+    Geneve(u32),
+    VxlanGpe,
+    MplsInUdp,
+    NexusTag,
+    CiscoMetadata,
+    VnTag,
+    FabricPath,
+    /// With this many bytes of time.
+    Arista(usize),
+    Backbone,
+    Snap,
 }
 
 impl Wrapping {
-    pub const DIRECT: [Self; 6] =
-        [Self::Plain, Self::Vlan(10), Self::QinQ, Self::Options, Self::ZeroLength, Self::Pppoe];
-    pub const TUNNELS: [Self; 9] = [
-        Self::Mpls,
+    pub const DIRECT: [Self; 7] =
+        [Self::Plain, Self::Vlan(10), Self::QinQ, Self::Options, Self::ZeroLength, Self::Pppoe, Self::Mpls];
+    pub const TUNNELS: [Self; 19] = [
         Self::Pseudowire,
         Self::Gre,
         Self::GreBridged,
@@ -171,6 +181,17 @@ impl Wrapping {
         Self::Erspan3,
         Self::Vxlan(7),
         Self::Tzsp,
+        Self::Geneve(7),
+        Self::VxlanGpe,
+        Self::MplsInUdp,
+        Self::NexusTag,
+        Self::CiscoMetadata,
+        Self::VnTag,
+        Self::FabricPath,
+        Self::Arista(8),
+        Self::Arista(6),
+        Self::Backbone,
+        Self::Snap,
     ];
 
     pub fn wrap(self, packet: &Packet) -> Vec<u8> {
@@ -181,9 +202,11 @@ impl Wrapping {
             ethernet(0x0800, &ip_packet(ends[0], ends[1], protocol, &[header, inner].concat()))
         };
         let udp = |port: u16, header: &[u8]| {
-            carried(17, &[&[0xc0, 0][..], &port.to_be_bytes(), &[0; 4], header].concat(), &packet.frame())
+            let length = ((8 + header.len() + packet.frame().len()) as u16).to_be_bytes();
+            carried(17, &[&[0xc0, 0][..], &port.to_be_bytes(), &length, &[0; 2], header].concat(), &packet.frame())
         };
         let gre = |header: &[u8]| carried(47, header, &packet.frame());
+        let tagged = |tag: u16, header: &[u8]| ethernet(tag, &[header, &kind_bytes, &packet.ip()].concat());
         match self {
             Self::Plain => ethernet(kind, &ip),
             Self::Vlan(id) => ethernet(0x8100, &[&id.to_be_bytes()[..], &kind_bytes, &ip].concat()),
@@ -215,6 +238,42 @@ impl Wrapping {
             }
             Self::Vxlan(vni) => udp(4789, &[[8, 0, 0, 0], (vni << 8).to_be_bytes()].concat()),
             Self::Tzsp => udp(37008, &[1, 0, 0, 1, 0, 10, 1, 0x55, 1]),
+            Self::Geneve(vni) => {
+                udp(6081, &[[2, 0, 0x65, 0x58], (vni << 8).to_be_bytes(), [1, 2, 3, 1], [9; 4]].concat())
+            }
+            Self::VxlanGpe => udp(4790, &[0x0c, 0, 0, 3, 0, 0, 7, 0]),
+            Self::MplsInUdp => udp(6635, &[0, 2, 1, 64, 0, 0, 0, 0]),
+            Self::NexusTag => tagged(0x8988, &[0, 1, 2, 3, 4, 5]),
+            Self::CiscoMetadata => tagged(0x8909, &[1, 1, 0, 1, 0, 9]),
+            Self::VnTag => tagged(0x8926, &[0x80, 1, 0, 2]),
+            Self::FabricPath => ethernet(0x8903, &[&[0, 0x60][..], &packet.frame()].concat()),
+            Self::Arista(size) => {
+                tagged(0xd28b, &[&[0, 1, 0, if size == 8 { 0x10 } else { 0x20 }][..], &vec![1; size]].concat())
+            }
+            Self::Backbone => ethernet(0x88e7, &[&[0, 0, 0, 9][..], &packet.frame()].concat()),
+            Self::Snap => tagged((ip.len() as u16 + 8).min(1500), &[0xaa, 0xaa, 3, 0, 0, 0]),
         }
     }
+}
+
+/// One session, as mirrors and offloads that add, strip and change tags would show it.
+pub fn retagged(packets: &[Packet]) -> Vec<(&'static str, Vec<Vec<u8>>)> {
+    use Wrapping::{Plain, QinQ, Vlan, Vxlan};
+    let show = |wrappings: &dyn Fn(usize, bool) -> Vec<Wrapping>| {
+        let copies = |(index, packet): (usize, &Packet)| {
+            wrappings(index, packet.dst.port() == 179).iter().map(|wrapping| wrapping.wrap(packet)).collect::<Vec<_>>()
+        };
+        packets.iter().enumerate().flat_map(copies).collect()
+    };
+    vec![
+        ("a tag on the way in", show(&|_, inward| vec![if inward { Vlan(10) } else { Plain }])),
+        ("a tag on the way out", show(&|_, inward| vec![if inward { Plain } else { Vlan(10) }])),
+        ("a tag for each direction", show(&|_, inward| vec![Vlan(if inward { 10 } else { 20 })])),
+        ("a VNI for each direction", show(&|_, inward| vec![Vxlan(if inward { 10 } else { 20 })])),
+        ("a tag on one copy", show(&|_, _| vec![Vlan(10), Plain])),
+        ("an outer tag on one copy", show(&|_, _| vec![Vlan(200), QinQ])),
+        ("a tag for each copy", show(&|_, _| vec![Vlan(10), Vlan(20)])),
+        ("a tag that changes", show(&|index, _| vec![Vlan(if index < 7 { 10 } else { 20 })])),
+        ("a tag that appears", show(&|index, _| vec![if index < 7 { Plain } else { Vlan(20) }])),
+    ]
 }

@@ -82,6 +82,17 @@ fn every_container_and_compression() {
     let mut encoder = bzip2::write::BzEncoder::new(Vec::new(), bzip2::Compression::fast());
     encoder.write_all(&file).unwrap();
     finds_the_leak(&encoder.finish().unwrap(), "bzip2");
+    for name in ["xz", "zstd"] {
+        let pack = |bytes: &[u8]| {
+            let folder = folder();
+            fs::write(folder.path().join("file"), bytes).unwrap();
+            tool(name).arg("--stdout").arg(folder.path().join("file")).output().unwrap().stdout
+        };
+        finds_the_leak(&[pack(&file[..1000]), pack(&file[1000..])].concat(), name);
+        let packed = pack(&file);
+        let outcome = inspect(&format!("{SCAN} 0"), &[&packed[..packed.len() / 2]]);
+        assert!(outcome.log.contains("truncated"), "{name}: {}", outcome.log);
+    }
 }
 
 #[test]
@@ -105,6 +116,11 @@ fn every_link_type() {
         let frames = session(Tcp::v4(40000)).into_iter().map(|packet| [header, &packet.ip()].concat());
         finds_the_leak(&Pcap { link_type, ..Pcap::default() }.write(frames), &format!("link type {link_type}"));
     }
+    let logged = session(Tcp::v4(40000)).into_iter().map(|packet| {
+        let length = (packet.ip().len() as u16 + 4).to_le_bytes();
+        [&[2, 0, 0, 1, 5, 0, 10, 0, 0, 0, 0, 0][..], &length, &[9, 0], &packet.ip()].concat()
+    });
+    finds_the_leak(&Pcap { link_type: 239, ..Pcap::default() }.write(logged), "NFLOG");
 }
 
 #[test]
@@ -124,15 +140,90 @@ fn every_encapsulation_and_fragments() {
 }
 
 #[test]
+fn tshark_reads_each_encapsulation_as_we_build_it() {
+    let (folder, mut tcp) = (folder(), Tcp::v4(40000));
+    // It has no decoder for the Nexus tag.
+    let wrappings = [
+        Wrapping::CiscoMetadata,
+        Wrapping::VnTag,
+        Wrapping::FabricPath,
+        Wrapping::Arista(8),
+        Wrapping::Arista(6),
+        Wrapping::Backbone,
+        Wrapping::Snap,
+        Wrapping::Geneve(7),
+        Wrapping::VxlanGpe,
+    ];
+    let frames = wrappings.map(|wrapping| wrapping.wrap(&tcp.send(0, &update("700").bytes())));
+    fs::write(folder.path().join("file"), Pcap::default().write(frames)).unwrap();
+    let types = run(tool("tshark").args(["-T", "fields", "-e", "bgp.type", "-r"]).arg(folder.path().join("file")));
+    assert_eq!(types, "2\n".repeat(wrappings.len()));
+}
+
+#[test]
 fn the_same_addresses_in_other_vlans_and_vnis_are_other_sessions() {
-    for wrappings in [[Wrapping::Vlan(10), Wrapping::Vlan(20)], [Wrapping::Vxlan(0), Wrapping::Vxlan(1)]] {
-        let frames =
-            session(Tcp::v4(40000)).into_iter().flat_map(|packet| wrappings.map(|wrapping| wrapping.wrap(&packet)));
+    for wrappings in [[Wrapping::Vlan(10), Wrapping::Vlan(20)], [Wrapping::Vxlan(0), Wrapping::Geneve(1)]] {
+        let other = session(Tcp { next: [7, 900_000_000], ..Tcp::v4(40000) });
+        let frames = session(Tcp::v4(40000)).into_iter().zip(other);
+        let frames = frames.flat_map(|(first, second)| [wrappings[0].wrap(&first), wrappings[1].wrap(&second)]);
         assert_eq!(
             inspect(&format!("{SCAN} 0"), &[&Pcap::default().write(frames)]).summary()["findings"],
             json!({LEAK: 2})
         );
     }
+}
+
+#[test]
+fn a_session_stays_one_whatever_becomes_of_its_tags() {
+    for (what, frames) in retagged(&session(Tcp::v4(40000))) {
+        finds_the_leak(&Pcap::default().write(frames), what);
+    }
+}
+
+#[test]
+fn a_capture_of_one_direction_says_so() {
+    let mut packets = session(Tcp::v4(40000));
+    assert_eq!(inspect(&format!("{SCAN} 0"), &[&pcap(&packets)]).summary()["one_way_sessions"], 0);
+    packets.retain(|packet| packet.dst.port() == 179);
+    let outcome = inspect(&format!("{SCAN} 0"), &[&pcap(&packets)]);
+    assert_eq!(outcome.summary()["one_way_sessions"], 1);
+    assert!(outcome.log.contains("one direction") && outcome.log.contains("192.0.2.1"), "{}", outcome.log);
+}
+
+#[test]
+fn frames_that_hide_bgp_are_counted_and_named() {
+    let packets = session(Tcp::v4(40000));
+    let hidden = || packets.iter().map(|packet| ethernet(0x9999, &[&[0; 6][..], &packet.ip()].concat()));
+    inspect("scan 0", &[&Pcap::default().write(hidden())]).fails_with("EtherType 0x9999");
+    let mixed = Pcap::default().write(hidden().chain(session(Tcp::v6(40000)).iter().map(Packet::frame)));
+    let outcome = inspect(&format!("{SCAN} 0"), &[&mixed]);
+    assert!(
+        outcome.summary()["unknown_frames"] == packets.len() && outcome.log.contains("not judged"),
+        "{}",
+        outcome.log
+    );
+
+    let ends = ["192.0.2.1", "192.0.2.2"].map(|address| address.parse().unwrap());
+    let encrypted = ethernet(0x0800, &ip_packet(ends[0], ends[1], 50, &[7; 80]));
+    inspect("scan 0", &[&Pcap::default().write([encrypted])]).fails_with("IPsec");
+}
+
+#[test]
+fn a_message_in_hex_is_judged_bare_or_in_a_log() {
+    let digits: Vec<String> = update("700 {200000,2}").bytes().iter().map(|byte| format!("{byte:02X}")).collect();
+    let rows = |prefix: &str, group: usize| {
+        let row = |row: &[String]| row.chunks(group).map(<[String]>::concat).collect::<Vec<_>>().join(" ");
+        digits.chunks(16).map(|bytes| format!("{prefix}{}\r\n", row(bytes))).collect::<Vec<_>>().concat()
+    };
+    let logged =
+        format!("%BGP-4-MSGDUMP: unsupported or mal-formatted message received from 192.0.2.9:\n{}", rows("", 2));
+    for text in [digits.concat(), rows("", 1), rows("", 4), logged] {
+        let findings = inspect("scan 0 --format json", &[text.as_bytes()]).records("finding");
+        assert!(findings.len() == 1 && findings[0]["as_path"] == "700 {200000,2}", "{text}");
+        assert_eq!(findings[0]["src"] == "192.0.2.9", text.contains("192.0.2.9"));
+    }
+    assert_eq!(inspect(&format!("scan {}", digits.concat()), &[]).code, 1);
+    assert_eq!(inspect(&format!("scan {}", digits[..30].concat()), &[]).code, 2);
 }
 
 #[test]
@@ -293,7 +384,12 @@ fn damaged_files_never_panic() {
         let packets = [tcp.establish(OUTWARD), tcp.stream(0, &messages.concat(), || 300)].concat();
         let mut file = match seed % 4 {
             0 => pcap(&packets),
-            1 => pcapng(&[1], packets.iter().map(|packet| (0, Wrapping::TUNNELS[seed as usize % 9].wrap(packet)))),
+            1 => pcapng(
+                &[1],
+                packets
+                    .iter()
+                    .map(|packet| (0, Wrapping::TUNNELS[seed as usize / 4 % Wrapping::TUNNELS.len()].wrap(packet))),
+            ),
             2 => messages.iter().flat_map(|message| bgp4mp(1, 700, message)).collect(),
             _ => table_dump(&[700], &[("10.0.0.0/8", vec![(0, random_update(rng, 4))])]),
         };
