@@ -87,6 +87,8 @@ pub struct Flag {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Settings {
     pub asn: u32,
+    /// The same if it is a confederation's identifier and no member's number, and else 0.
+    pub identifier: u32,
     /// Changes whenever the configuration does, which makes each flow decide again.
     pub generation: u32,
 }

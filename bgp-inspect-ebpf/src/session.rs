@@ -49,6 +49,22 @@ impl Kind {
     }
 }
 
+/// The AS that the configuration gives for one end and the one in its OPEN, or 0.
+#[derive(Clone, Copy, Debug)]
+pub struct Numbers {
+    pub configured: u32,
+    pub opened: u32,
+}
+
+/// Whether an end shows the confederation's identifier, which a member does to outsiders alone (RFC 5065 §4).
+/// Two that both show it may be outside the confederation, and in one AS.
+#[inline(always)]
+pub fn opens_outward(identifier: u32, own: Numbers, other: Numbers) -> bool {
+    identifier != 0
+        && own.opened == identifier
+        && (other.opened != identifier || (own.configured != 0 && own.configured != identifier))
+}
+
 /// What one end of a session is known to be. Zero stands for unknown in both fields.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

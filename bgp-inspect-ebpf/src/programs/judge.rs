@@ -2,8 +2,8 @@
 
 use aya_ebpf::bindings::BPF_RB_AVAIL_DATA;
 use aya_ebpf::maps::lpm_trie;
-use bgp_inspect_ebpf::maps::{Counters, Facts, Flow, Key};
-use bgp_inspect_ebpf::session::{Kind, Offer, negotiate, rules_for};
+use bgp_inspect_ebpf::maps::{Counters, Facts, Flow, Key, Settings};
+use bgp_inspect_ebpf::session::{Kind, Numbers, Offer, negotiate, opens_outward, rules_for};
 use bgp_inspect_ebpf::walk::Walk;
 
 use crate::state::{FLAGS, FLAGS_SIZE, HINTS, MEMBERS, ROUTERS, SETTINGS, Scratch};
@@ -26,7 +26,7 @@ fn facts(flow: &mut Flow, peer: Offer, walk: &Walk) -> Facts {
     {
         flow.generation = settings.generation;
         flow.basis = [flow.offer, peer];
-        decide(flow, walk, settings.asn);
+        decide(flow, walk, settings);
     }
     let mut facts = flow.facts;
     if (facts.kind == 0 || facts.width == 0)
@@ -45,14 +45,20 @@ fn hint(key: &Key) -> Option<Facts> {
 }
 
 #[inline(never)]
-fn decide(flow: &mut Flow, walk: &Walk, asn: u32) {
+fn decide(flow: &mut Flow, walk: &Walk, settings: &Settings) {
     let configured = |side: u8| {
         let address = walk.key.addresses[usize::from(side & 1)];
         ROUTERS.get(lpm_trie::Key::new(128, address)).copied().unwrap_or_default()
     };
-    let own = configured(walk.side).or(flow.basis[0]);
-    let peer = configured(walk.side ^ 1).or(flow.basis[1]);
-    let kind = Kind::between(own.asn, peer.asn, asn != 0, |asn| MEMBERS.get_ptr(asn).is_some());
+    let (own, peer) = (configured(walk.side), configured(walk.side ^ 1));
+    let a = Numbers { configured: own.asn, opened: flow.basis[0].asn };
+    let b = Numbers { configured: peer.asn, opened: flow.basis[1].asn };
+    let (own, peer) = (own.or(flow.basis[0]), peer.or(flow.basis[1]));
+    let kind = if opens_outward(settings.identifier, a, b) || opens_outward(settings.identifier, b, a) {
+        Kind::External
+    } else {
+        Kind::between(own.asn, peer.asn, settings.asn != 0, |asn| MEMBERS.get_ptr(asn).is_some())
+    };
     flow.facts = Facts { kind: kind as u32, width: negotiate(own.width, peer.width) };
 }
 

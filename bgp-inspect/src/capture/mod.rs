@@ -116,6 +116,9 @@ impl Capture {
         match &mut self.format {
             Container::Pcap(pcap) => frames.feed(&pcap.packet(record), self.time, engine),
             Container::Pcapng(pcapng) => {
+                if let Some(router) = pcapng.local.take() {
+                    engine.set_local(router);
+                }
                 pcapng.block(record)?.iter().for_each(|packet| frames.feed(packet, self.time, engine));
             }
             Container::Mrt(mrt) => mrt.feed(record, self.time, engine),

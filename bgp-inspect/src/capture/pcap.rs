@@ -4,6 +4,7 @@ use std::io;
 
 use super::input::Input;
 use super::{Head, damaged};
+use crate::peers::LocalRouter;
 use crate::time::Time;
 use crate::zone::Interface;
 
@@ -100,11 +101,13 @@ struct InterfaceBlock {
 pub struct Pcapng {
     order: Order,
     interfaces: Vec<InterfaceBlock>,
+    /// The router that evidence was saved on, until the engine has been told.
+    pub local: Option<LocalRouter>,
 }
 
 impl Pcapng {
     pub fn recognise(head: &[u8]) -> Option<Self> {
-        Some(Self { order: Self::section_order(head)?, interfaces: Vec::new() })
+        Some(Self { order: Self::section_order(head)?, interfaces: Vec::new(), local: None })
     }
 
     fn section_order(head: &[u8]) -> Option<Order> {
@@ -147,7 +150,9 @@ impl Pcapng {
     /// Takes a block, and returns its packet if it has one.
     pub fn block<'a>(&'a mut self, block: &'a [u8]) -> io::Result<Option<Packet<'a>>> {
         if let Some(order) = Self::section_order(block) {
-            *self = Self { order, interfaces: Vec::new() };
+            let mut comments = options(order, block, 24).filter(|(code, _)| *code == 1);
+            let local = comments.find_map(|(_, comment)| LocalRouter::from_comment(comment));
+            *self = Self { order, interfaces: Vec::new(), local };
         }
         let (order, body) = (self.order, &block[..block.len() - 4]);
         if order.u32(block, body.len()) as usize != block.len() {
@@ -172,6 +177,15 @@ impl Pcapng {
     }
 }
 
+/// The codes and values of a block's options.
+fn options(order: Order, block: &[u8], mut at: usize) -> impl Iterator<Item = (u16, &[u8])> {
+    std::iter::from_fn(move || {
+        let (code, value) = (order.u16(block, at), block.get(at + 4..at + 4 + usize::from(order.u16(block, at + 2)))?);
+        at += 4 + value.len().next_multiple_of(4);
+        (code != 0).then_some((code, value))
+    })
+}
+
 fn describe(order: Order, block: &[u8], number: usize) -> InterfaceBlock {
     let (link_type, snap_length) = (order.u16(block, 8).into(), order.u32(block, 12));
     let mut interface = InterfaceBlock {
@@ -182,10 +196,8 @@ fn describe(order: Order, block: &[u8], number: usize) -> InterfaceBlock {
         ticks_per_second: 1_000_000,
         offset_seconds: 0,
     };
-    let mut at = 16;
-    while let Some(value) = block.get(at + 4..at + 4 + usize::from(order.u16(block, at + 2))) {
-        match (order.u16(block, at), value, value.first_chunk::<8>()) {
-            (0, ..) => break,
+    for (code, value) in options(order, block, 16) {
+        match (code, value, value.first_chunk::<8>()) {
             // The pseudo-interface `any` is all of them.
             (2, [1..=0xff, ..], _) if !matches!(value, b"any" | b"any\0") => {
                 interface.interface = Interface::new(value.strip_suffix(b"\0").unwrap_or(value));
@@ -199,7 +211,6 @@ fn describe(order: Order, block: &[u8], number: usize) -> InterfaceBlock {
             }
             _ => {}
         }
-        at += 4 + value.len().next_multiple_of(4);
     }
     interface
 }

@@ -1,7 +1,7 @@
 //! Feeds the engine with messages that were written as hex.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::{Result, bail, ensure};
 use bgp_inspect_ebpf::maps::{Key, SYN};
@@ -12,6 +12,7 @@ use super::hexdump::{self, Logged};
 use super::input::Input;
 use crate::config;
 use crate::engine::Engine;
+use crate::peers::LocalRouter;
 use crate::side::Side;
 use crate::tcp::Segment;
 use crate::time::Time;
@@ -57,6 +58,9 @@ impl HexText {
 
     /// Each neighbour gets a connection, on which every message is known to begin where the last one ended.
     pub fn feed(&mut self, time: Time, engine: &mut Engine) {
+        // The router that wrote the log goes by no address.
+        let own: [IpAddr; 2] = [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
+        engine.set_local(LocalRouter { addresses: own.map(|own| (own, Vec::new())).into_iter().collect(), asn: None });
         let mut next: HashMap<(IpAddr, IpAddr), u32> = HashMap::default();
         for Logged { src, dst, bytes, .. } in self.messages.drain(..).filter(|found| found.bytes.len() == found.length)
         {

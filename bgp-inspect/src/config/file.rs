@@ -15,8 +15,8 @@ use crate::zone::{Interface, is_link_local};
 
 #[rustfmt::skip]
 const TOP_LEVEL: &[&str] = &[
-    "asn", "members", "router", "rules", "silence", "sink", "alerts", "limits", "min-severity", "routes", "port",
-    "interfaces", "span", "hook", "ring-size", "metrics", "socket", "evidence", "state-dir",
+    "asn", "members", "member-as", "router", "rules", "silence", "sink", "alerts", "limits", "min-severity", "routes",
+    "port", "interfaces", "span", "hook", "ring-size", "metrics", "socket", "evidence", "state-dir",
 ];
 
 /// Parses a file's text. `rules` are the ids that it may name.
@@ -26,6 +26,7 @@ pub fn parse(text: &str, rules: &[&'static str]) -> Result<Config> {
     let mut config = Config {
         asn: top.get("asn", str::parse)?,
         members: top.list("members", str::parse)?.unwrap_or_default(),
+        member_as: top.get("member-as", str::parse)?,
         ..Config::default()
     };
     top.set("min-severity", &mut config.min_severity, choice)?;

@@ -80,7 +80,7 @@ fn frr(text: &str) -> Found {
         }
     }
     found.addresses.extend(router_id);
-    found.notes.push("Check that this router's entry lists every address that its sessions use.".to_owned());
+    found.notes.push("To judge a mirror or a file, list every address that this router's sessions use.".to_owned());
     found
 }
 
@@ -164,6 +164,9 @@ pub fn import(text: &str, asn: Option<Asn>, members: &[Asn]) -> Result<String> {
     if !found.members.is_empty() {
         writeln!(out, "members = [{}]", join(found.members.iter().map(|asn| asn.0), ", "))?;
     }
+    if found.members.contains(&own_as) && (found.identifier.is_some() || identifier != Some(own_as)) {
+        writeln!(out, "member-as = {}", own_as.0)?;
+    }
     let mut names = BTreeSet::new();
     let mut entry = |out: &mut String, name: Option<&str>, addresses: String, asn: Option<Asn>| {
         out.push_str("\n[[router]]\n");
@@ -214,6 +217,7 @@ mod tests {
         assert!(imported.contains("swp1") && imported.contains("vrf red"), "{imported}");
         let config = crate::config::parse(&imported, &[]).unwrap();
         assert_eq!((config.asn, &config.members[..]), (Some(Asn(64500)), &[Asn(65001), Asn(65002), Asn(65546)][..]));
+        assert_eq!(config.member_as, Some(Asn(65001)));
         let router = |address: &str| config.routers.find(address.parse().unwrap());
         let own = router("192.0.2.1").unwrap();
         assert_eq!((own.name.as_deref(), own.cluster_id), (Some("edge1"), Some(Ipv4Addr::new(0, 0, 0, 7))));

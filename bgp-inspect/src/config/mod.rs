@@ -126,6 +126,8 @@ pub struct Config {
     /// Our AS as outsiders see it: the confederation identifier, if we are one.
     pub asn: Option<Asn>,
     pub members: Vec<Asn>,
+    /// The member AS of the router that the sensor runs on.
+    pub member_as: Option<Asn>,
     pub routers: RouterEntries,
     /// A rule's severity, or `None` for off.
     pub rules: Vec<(&'static str, Option<Severity>)>,
@@ -144,6 +146,7 @@ impl Default for Config {
         Self {
             asn: None,
             members: Vec::new(),
+            member_as: None,
             routers: RouterEntries::default(),
             rules: Vec::new(),
             silences: Vec::new(),
@@ -183,6 +186,20 @@ impl Config {
         self.members.contains(&asn)
     }
 
+    /// Our confederation's identifier, unless a member has the same number. Only outsiders are shown it.
+    pub fn identifier(&self) -> Option<Asn> {
+        self.asn.filter(|asn| !self.members.is_empty() && !self.is_member(*asn))
+    }
+
+    pub fn is_outsider(&self, asn: Asn) -> bool {
+        self.asn.is_some_and(|ours| ours != asn) && !self.is_member(asn)
+    }
+
+    /// Whether one of our routers can be in this AS.
+    pub fn is_own(&self, asn: Asn) -> bool {
+        if self.members.is_empty() { self.asn == Some(asn) } else { self.is_member(asn) }
+    }
+
     /// Checks what can only be checked once the flags have been applied to the file.
     pub fn validate(&self) -> anyhow::Result<()> {
         use bgp_inspect_ebpf::maps::{MAX_MEMBERS, MAX_ROUTERS};
@@ -190,6 +207,9 @@ impl Config {
             self.members.is_empty() || self.asn.is_some(),
             "`members` is set without `asn`: add the confederation identifier, with --asn or `asn` in the file"
         );
+        if let Some(own) = self.member_as.filter(|own| !self.is_member(*own)) {
+            anyhow::bail!("`member-as` is {own}, which is not in `members`: add it there");
+        }
         anyhow::ensure!(self.members.len() <= MAX_MEMBERS as usize, "`members` can list {MAX_MEMBERS} numbers at most");
         anyhow::ensure!(
             self.routers.entries().iter().map(|router| router.addresses.len()).sum::<usize>() <= MAX_ROUTERS as usize,

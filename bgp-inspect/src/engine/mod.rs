@@ -27,7 +27,7 @@ use ipnet::IpNet;
 use crate::alerts::Alert;
 use crate::config::Config;
 use crate::limit::Limit;
-use crate::peers::{Collectors, Peers};
+use crate::peers::{Collectors, LocalRouter, Peers};
 use crate::rib::decision::Ranking;
 use crate::rib::impact::Impact;
 use crate::rib::{Overview, Rib};
@@ -151,6 +151,11 @@ impl Engine {
         pipeline.alerts.reconfigure(&pipeline.policy);
         pipeline.settle();
         pipeline.rib.widened().saturating_sub(widened)
+    }
+
+    /// Says which router the input comes from.
+    pub fn set_local(&mut self, router: LocalRouter) {
+        self.transport.peers.set_local(router, &mut self.transport.pipeline);
     }
 
     #[inline]

@@ -119,6 +119,12 @@ impl Bench {
         self.engine.restore(snapshot, Clocks { time: self.now, now: Monotonic::from_recorded(self.now) });
     }
 
+    /// The sensor is on the router with these addresses, written as in `fe80::1%swp1`.
+    pub fn run_on(&mut self, addresses: &str) {
+        let comment = format!("bgp-inspect ran on {addresses}");
+        self.engine.set_local(crate::peers::LocalRouter::from_comment(comment.as_bytes()).unwrap());
+    }
+
     pub fn reload(&mut self, text: &str) {
         self.engine.reconfigure(settings(text));
     }

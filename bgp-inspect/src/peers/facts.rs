@@ -4,9 +4,10 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use bgp_inspect_ebpf::maps::Key;
-use bgp_inspect_ebpf::session::{Kind, negotiate};
+use bgp_inspect_ebpf::session::{Kind, Numbers, negotiate, opens_outward};
 use serde::{Deserialize, Serialize};
 
+use super::boundary::BoundarySigns;
 use crate::config::{Config, RouterEntry};
 use crate::message::Asn;
 use crate::message::capability::{Capabilities, Role};
@@ -23,6 +24,8 @@ pub enum Source {
     Config,
     Open,
     Mrt,
+    /// The sensor runs on that router.
+    Local,
     Inferred,
     /// The kernel's decision, when the agent saw too little to make its own.
     Kernel,
@@ -34,10 +37,18 @@ impl Source {
             Self::Config => "from the configuration",
             Self::Open => "from the OPENs",
             Self::Mrt => "from the MRT header",
+            Self::Local => "as the sensor runs on that router",
             Self::Inferred => "inferred",
             Self::Kernel => "as the kernel saw it",
         }
     }
+}
+
+/// An end on the router that the sensor runs on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LocalEnd {
+    /// That router's AS, if it is known. In a confederation it is the member AS.
+    pub asn: Option<Asn>,
 }
 
 /// What something other than an OPEN says of a speaker: an MRT file, the kernel, or the session before this one.
@@ -51,6 +62,8 @@ pub struct Reported {
     pub outsider: bool,
     /// It wrote the MRT file, and has this number among those that did.
     pub collector: Option<usize>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub local: Option<LocalEnd>,
 }
 
 /// One end of a session.
@@ -121,6 +134,24 @@ impl Speaker {
         opened.filter(usable).or(self.reported.asn.filter(usable))
     }
 
+    /// Whether it is in our AS or confederation.
+    pub fn is_ours(&self, config: &Config) -> bool {
+        self.public.is_some() && self.public == config.asn
+    }
+
+    /// Whether all that is known of its AS is that the sensor runs on it. A session may use another, by `local-as`.
+    pub fn is_presumed(&self) -> bool {
+        self.reported.local.is_some() && self.asn.is_none_or(|(_, source)| source == Source::Local)
+    }
+
+    fn numbers(&self) -> Numbers {
+        let configured =
+            self.entry.as_ref().and_then(|entry| entry.asn).or(self.reported.local.and_then(|end| end.asn));
+        let [configured, opened] =
+            [configured, self.seen_as().map(|(asn, _)| asn)].map(|asn| asn.map_or(0, |asn| asn.0));
+        Numbers { configured, opened }
+    }
+
     fn width(&self) -> Option<(u32, Source)> {
         let configured = self.entry.as_ref().and_then(|entry| entry.four_octet_as).map(|four| (four, Source::Config));
         let opened = self.open.as_ref().map(|open| (open.capabilities.four_octet_as.is_some(), open.broken));
@@ -132,8 +163,14 @@ impl Speaker {
     fn configure(&mut self, config: &Config) {
         self.entry = config.routers.find(self.address).cloned();
         let configured = self.entry.as_ref().and_then(|entry| entry.asn);
-        self.asn = configured.map(|asn| (asn, Source::Config)).or(self.seen_as());
-        self.public = self.asn().and_then(|asn| if config.is_member(asn) { config.asn } else { Some(asn) });
+        let local = self.reported.local.and_then(|end| end.asn).filter(|asn| config.is_own(*asn));
+        self.asn =
+            configured.map(|asn| (asn, Source::Config)).or(self.seen_as()).or(local.map(|asn| (asn, Source::Local)));
+        self.public = match self.asn() {
+            Some(asn) if !config.is_member(asn) => Some(asn),
+            None if self.reported.local.is_none() => None,
+            _ => config.asn,
+        };
     }
 }
 
@@ -173,6 +210,7 @@ pub struct Direction {
     pub inferred_width: Option<Width>,
     pub witnesses: Arc<[Witness]>,
     /// The rest follows from the above and the configuration.
+    pub signs: BoundarySigns,
     pub kind: Kind,
     pub kind_source: Option<Source>,
     /// The AS width that the configuration or the OPENs settle.
@@ -192,6 +230,7 @@ impl Direction {
             inferred_external: false,
             inferred_width: None,
             witnesses: Arc::default(),
+            signs: BoundarySigns::default(),
             kind: Kind::Unknown,
             kind_source: None,
             stated_width: None,
@@ -208,26 +247,67 @@ impl Direction {
         self.sender.configure(config);
         self.receiver.configure(config);
         let ends = [&self.sender, &self.receiver];
-        let [a, b] = ends.map(|end| end.asn().map_or(0, |asn| asn.0));
-        let outside = ends.iter().any(|end| end.reported.outsider);
-        (self.kind, self.kind_source) =
-            match Kind::between(a, b, config.asn.is_some(), |asn| config.is_member(Asn(asn))) {
-                Kind::Unknown if outside => (Kind::External, Some(Source::Mrt)),
-                Kind::Unknown if self.inferred_external => (Kind::External, Some(Source::Inferred)),
-                Kind::Unknown => (Kind::Unknown, None),
-                kind => (kind, ends.iter().filter_map(|end| end.asn).map(|(_, source)| source).max()),
-            };
         let offers = ends.map(Speaker::width);
         let [a, b] = offers.map(|offer| offer.map_or(0, |(octets, _)| octets));
         let deciding = offers.into_iter().flatten().filter(|(octets, _)| *octets == negotiate(a, b));
         self.stated_width = Width::from_octets(negotiate(a, b)).zip(deciding.map(|(_, source)| source).max());
         let mut opens = ends.iter().filter_map(|end| end.open.as_ref());
         self.lacks_add_path = opens.any(|open| !open.broken && !open.capabilities.has_add_path());
+        self.signs = BoundarySigns::of_witnesses(&self, config);
+        (self.kind, self.kind_source) = self.classify(config);
+        for side in Side::BOTH.into_iter().filter(|side| self.is_namesake(*side, config)).collect::<Vec<_>>() {
+            self.speaker_mut(side).public = self.speaker(side).asn();
+        }
         for end in [&mut self.sender, &mut self.receiver] {
             let expected = if self.kind == Kind::External { end.public } else { end.asn() };
             end.presented = end.seen_as().map(|(asn, _)| asn).or(expected);
         }
         self
+    }
+
+    fn opens_outward(&self, side: Side, config: &Config) -> bool {
+        let identifier = config.identifier().filter(|_| !self.is_recorded()).map_or(0, |asn| asn.0);
+        opens_outward(identifier, self.speaker(side).numbers(), self.speaker(side.other()).numbers())
+    }
+
+    /// Whether an end is an outsider that has the very number of the member that it talks to.
+    pub fn is_namesake(&self, side: Side, config: &Config) -> bool {
+        let (own, other) = (self.speaker(side).numbers(), self.speaker(side.other()).numbers());
+        self.opens_outward(side.other(), config) && own.opened != 0 && own.opened == other.configured
+    }
+
+    fn classify(&self, config: &Config) -> (Kind, Option<Source>) {
+        let ends = [&self.sender, &self.receiver];
+        let [a, b] = ends.map(|end| end.asn().map_or(0, |asn| asn.0));
+        let source = ends.iter().filter_map(|end| end.asn).map(|(_, source)| source).max();
+        let outward = Side::BOTH.into_iter().find(|side| self.opens_outward(*side, config));
+        let outside = |end: &&Speaker| end.asn().is_some_and(|asn| config.is_outsider(asn));
+        match (Kind::between(a, b, config.asn.is_some(), |asn| config.is_member(Asn(asn))), outward) {
+            (Kind::External, _) => (Kind::External, source),
+            (_, Some(side)) => (Kind::External, self.speaker(side).seen_as().map(|(_, source)| source)),
+            (Kind::Unknown, _) if ends.iter().any(|end| end.reported.outsider) => (Kind::External, Some(Source::Mrt)),
+            (Kind::Unknown, _) if ends.iter().any(outside) && ends.iter().any(|end| end.is_ours(config)) => {
+                (Kind::External, Some(Source::Local))
+            }
+            (Kind::Unknown, _) if self.inferred_external || self.signs.crossed => {
+                (Kind::External, Some(Source::Inferred))
+            }
+            (Kind::Unknown, _) => (Kind::Unknown, None),
+            (kind, _) => (kind, source),
+        }
+    }
+
+    /// Whether it carries confederation segments that may be a leak for all we know.
+    pub fn hides_boundary(&self, config: &Config) -> bool {
+        self.kind == Kind::Unknown
+            && self.signs.confed.iter().any(|sent| *sent)
+            && !(self.sender.is_ours(config) && self.receiver.is_ours(config))
+    }
+
+    pub fn set_local(&mut self, ends: Sides<Option<LocalEnd>>) {
+        for side in Side::BOTH {
+            self.speaker_mut(side).reported.local = ends[side];
+        }
     }
 
     pub fn speaker(&self, side: Side) -> &Speaker {
@@ -282,8 +362,8 @@ impl Direction {
     /// Whether the rules would judge a route alike in both, under one configuration.
     pub fn judges_like(&self, other: &Self) -> bool {
         let facts = |direction: &Self| {
-            let ends =
-                [&direction.sender, &direction.receiver].map(|end| (end.asn(), end.presented, end.id(), end.role()));
+            let ends = [&direction.sender, &direction.receiver]
+                .map(|end| (end.asn(), end.presented, end.public, end.id(), end.role()));
             (direction.kind, direction.width(), ends)
         };
         facts(self) == facts(other)

@@ -139,8 +139,12 @@ impl Session {
         update: &Update<'_>,
         to: &mut Delivery<'_, impl Observer>,
     ) -> bool {
-        let counted = self.inference.observe(&self.directions[message.side], update);
-        if counted && self.learn_from(message.side, message.bytes, to.config) {
+        let direction = &self.directions[message.side];
+        let telling = direction.kind == Kind::Unknown
+            && !direction.is_recorded()
+            && direction.signs.with(direction, message.side, update, to.config) != direction.signs;
+        let counted = self.inference.observe(direction, update) || telling;
+        if counted && self.learn_from(message.side, message.bytes, telling, to.config) {
             to.observer.handle(self, SessionEvent::Facts);
             self.reread(to);
         }
@@ -278,7 +282,7 @@ impl Session {
         for block in blocks.iter_mut().flatten() {
             voted |= self.inference.read_block(&self.directions[message.side], block, recorded);
         }
-        if voted && !counted && self.learn_from(message.side, message.bytes, to.config) {
+        if voted && !counted && self.learn_from(message.side, message.bytes, false, to.config) {
             to.observer.handle(self, SessionEvent::Facts);
         }
         to.observer.handle(self, SessionEvent::Update(&ReadUpdate { message, update, blocks: &blocks, reading }));

@@ -147,10 +147,11 @@ impl Peers {
                     asn: before.seen_as().map(|(asn, _)| (asn, Source::Inferred)),
                     id: before.id(),
                     role: before.role(),
+                    local: new.speaker(side).reported.local,
                     ..Reported::default()
                 }
             });
-            let was_external = old.facts().inferred_external;
+            let was_external = old.facts().inferred_external || old.facts().signs.crossed;
             let session = &mut self.sessions[id];
             if was_external {
                 session.inference.assume_external();

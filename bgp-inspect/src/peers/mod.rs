@@ -1,10 +1,12 @@
 //! Who is talking: sessions, the peerings that they belong to, and routers. It knows nothing of rules or alerts.
 
+mod boundary;
 mod event;
 mod facts;
 mod hold;
 mod inference;
 mod lifecycle;
+mod local;
 mod mrt;
 mod restart;
 mod routers;
@@ -35,6 +37,8 @@ pub use event::{Arrival, EndCause, Message, MrtEncoding, ReadUpdate, Retention, 
 pub use facts::{Direction, PeeringDirection, Reported, Source, Speaker};
 use hold::Delivery;
 use lifecycle::Peering;
+pub use local::LocalRouter;
+use local::Locality;
 pub use mrt::{Bgp4mpHeader, Collectors, Dump, DumpEntry, IndexedPeer, MrtFile};
 pub use routers::{Router, Routers};
 pub use saved::{SavedFacts, SavedSession, SavedSpeaker};
@@ -62,6 +66,7 @@ pub struct Peers {
     /// By [`PeeringDirection::undirected`].
     peerings: HashMap<PeeringDirection, Peering>,
     routers: Routers,
+    local: Locality,
     /// The deadlines of held messages.
     timers: BTreeSet<(Monotonic, SessionId)>,
     serial: u64,
@@ -77,6 +82,7 @@ impl Peers {
             sessions: SlotMap::default(),
             peerings: HashMap::default(),
             routers: Routers::default(),
+            local: Locality::default(),
             timers: BTreeSet::new(),
             serial: 0,
             totals: PeerTotals::default(),
@@ -107,7 +113,8 @@ impl Peers {
         id
     }
 
-    fn insert(&mut self, serial: u64, facts: Direction, time: Time) -> SessionId {
+    fn insert(&mut self, serial: u64, mut facts: Direction, time: Time) -> SessionId {
+        facts.set_local(self.local.ends(&facts, &self.config));
         let (facts, clocks) = (facts.resolved(&self.config), Clocks { time, now: self.now });
         self.sessions.insert_with_key(|id| Box::new(Session::new(id, serial, facts, clocks)))
     }
@@ -197,6 +204,7 @@ impl Peers {
         session.first_to_open.get_or_insert(side);
         session.whole[side] = session.messages[side].update == 0 && !session.is_ended();
         let opening = session.routers.is_none();
+        let local_as = session.speaker(side).reported.local.map(|_| open.asn);
         session.learn(&self.config, |facts| {
             // With no interface to go by, neighbours that share a link-local address differ in who they say they are.
             if opening
@@ -210,6 +218,9 @@ impl Peers {
             facts.speaker_mut(side).open = Some(Arc::new(open));
         });
         self.publish(id, observer);
+        if let Some(asn) = local_as {
+            self.note_local_open(asn, observer);
+        }
     }
 
     /// The AS number that the kernel saw in an OPEN that the ring dropped.
@@ -301,10 +312,11 @@ impl Peers {
     pub fn reconfigure(&mut self, config: Arc<Config>, observer: &mut impl Observer) {
         self.config = config;
         self.routers.clear();
+        self.derive_local();
         let mut ids: Vec<_> = self.sessions().map(|session| (session.serial, session.id)).collect();
         ids.sort_unstable();
         for &(_, id) in &ids {
-            self.sessions[id].learn(&self.config, |_| {});
+            self.sessions[id].learn(&self.config, |facts| facts.set_local(self.local.ends(facts, &self.config)));
             self.publish(id, observer);
         }
         for (_, id) in ids {

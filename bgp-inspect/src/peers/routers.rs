@@ -26,6 +26,8 @@ enum Alias {
     /// A BGP identifier is unique within an AS, or within a confederation (RFC 6286 §2.1).
     Identifier(Ipv4Addr, Option<Asn>),
     Address(IpAddr, Zone),
+    /// The router that the sensor runs on.
+    Local,
 }
 
 fn aliases(direction: &Direction) -> Vec<Alias> {
@@ -39,7 +41,8 @@ fn aliases(direction: &Direction) -> Vec<Alias> {
     }
     let entry = speaker.entry.as_ref().and_then(|entry| entry.addresses.first().copied()).map(Alias::Entry);
     let identifier = speaker.id().map(|id| Alias::Identifier(id, speaker.public));
-    entry.into_iter().chain(identifier).chain([Alias::Address(speaker.address, zone)]).collect()
+    let local = speaker.reported.local.map(|_| Alias::Local);
+    entry.into_iter().chain(identifier).chain([Alias::Address(speaker.address, zone)]).chain(local).collect()
 }
 
 pub type SessionEnd = (SessionId, Side);
@@ -78,7 +81,7 @@ impl Router {
         match alias {
             Alias::Collector(_) | Alias::Entry(_) => true,
             Alias::Identifier(..) => !entries_differ,
-            Alias::Address(..) => !entries_differ && !ids_differ,
+            Alias::Address(..) | Alias::Local => !entries_differ && !ids_differ,
         }
     }
 }

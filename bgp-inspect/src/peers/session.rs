@@ -235,11 +235,12 @@ impl Session {
     }
 
     /// Takes in what an UPDATE has just been counted for, and returns whether the facts have changed.
-    pub(super) fn learn_from(&mut self, side: Side, message: &[u8], config: &Config) -> bool {
+    /// One that is `telling` of the boundary is always kept, as there are three of those at most.
+    pub(super) fn learn_from(&mut self, side: Side, message: &[u8], telling: bool, config: &Config) -> bool {
         let facts = self.facts();
         let settled =
             (self.inference.is_external(), self.inference.width()) != (facts.inferred_external, facts.inferred_width);
-        let kept = !facts.is_recorded() && facts.witnesses.len() < MAX_WITNESSES;
+        let kept = telling || (!facts.is_recorded() && facts.witnesses.len() < MAX_WITNESSES);
         if settled || kept {
             let witness = kept.then(|| Witness { side, message: message.to_vec() });
             self.learn(config, |facts| facts.witnesses = facts.witnesses.iter().cloned().chain(witness).collect());

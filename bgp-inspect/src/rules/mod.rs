@@ -129,10 +129,16 @@ impl Rule {
 
 /// The setting that would decide the kind of a session.
 pub fn how_to_decide(direction: &Direction, config: &Config) -> &'static str {
-    match (config.asn, direction.sender.asn.and(direction.receiver.asn)) {
-        (None, Some(_)) => "set --asn, and --members for a confederation",
-        (None, None) => "set --asn and --members, and give each end's `asn` in a [[router]] entry",
-        (Some(_), _) => "give each end's `asn` in a [[router]] entry, as the OPENs were not both seen",
+    let ends = [&direction.sender, &direction.receiver];
+    let local = ends.iter().any(|end| end.reported.local.is_some());
+    let unknown = ends.iter().filter(|end| end.asn.is_none() && end.reported.local.is_none()).count();
+    match (config.asn, unknown) {
+        (None, 0) => "set --asn, and --members for a confederation",
+        (None, _) if local => "set --asn and --members, and give the neighbour's `asn` in a [[router]] entry",
+        (None, _) => "set --asn and --members, and give each end's `asn` in a [[router]] entry",
+        (Some(_), 0) => "set `member-as` to this router's member AS, as its OPEN was not seen",
+        _ if local => "give the neighbour's `asn` in a [[router]] entry, as its OPEN was not seen",
+        _ => "give each end's `asn` in a [[router]] entry, as the OPENs were not both seen",
     }
 }
 

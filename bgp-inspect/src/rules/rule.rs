@@ -221,7 +221,9 @@ pub mod need {
     pub const MEMBERS: Need = |_, config| config.members.is_empty().then_some("`members` is not set");
     pub const ROUTES: Need = |_, config| (!config.routes).then_some("it needs --routes");
     pub const SENDER_AS: Need = |direction, _| {
-        direction.sender.presented.is_none().then_some("the sender's AS is unknown: add a [[router]] entry")
+        let presumed = direction.kind == super::Kind::External && direction.sender.is_presumed();
+        (presumed || direction.sender.presented.is_none())
+            .then_some("the sender's AS is unknown: add a [[router]] entry")
     };
     pub const RECEIVER_AS: Need = |direction, _| {
         direction.receiver.asn.is_none().then_some("the receiver's AS is unknown: add a [[router]] entry")

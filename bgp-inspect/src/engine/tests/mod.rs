@@ -5,6 +5,7 @@ mod chaos;
 mod collectors;
 mod joining;
 mod limits;
+mod local;
 mod model;
 mod peers;
 mod restarts;

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use bytes::BufMut;
 
 use crate::alerts::Alert;
-use crate::peers::{Direction, Speaker};
+use crate::peers::{Direction, LocalRouter, Speaker};
 use crate::rules::{Basis, Offence};
 use crate::side::{Side, Sides};
 use crate::time::Time;
@@ -60,13 +60,16 @@ fn packet(from: &Speaker, to: &Speaker, [seq, ack]: [u32; 2], payload: &[u8]) ->
     [ip, addresses, tcp].concat()
 }
 
-/// One option, and the end of the list.
-fn only_option(body: &mut Vec<u8>, code: u16, value: &str) {
-    let value = &value.as_bytes()[..value.floor_char_boundary(u16::MAX.into())];
-    body.put_u16(code);
-    body.put_u16(value.len() as u16);
-    body.put_slice(value);
-    body.resize(body.len().next_multiple_of(4) + 4, 0);
+/// Options of one kind, and the end of the list.
+fn options<'a>(body: &mut Vec<u8>, code: u16, values: impl IntoIterator<Item = &'a str>) {
+    for value in values {
+        let value = &value.as_bytes()[..value.floor_char_boundary(u16::MAX.into())];
+        body.put_u16(code);
+        body.put_u16(value.len() as u16);
+        body.put_slice(value);
+        body.resize(body.len().next_multiple_of(4), 0);
+    }
+    body.put_u32(0);
 }
 
 /// A session in the file. Each has an interface of its own, with its number.
@@ -85,7 +88,7 @@ impl<'a> Replay<'a> {
     fn begin(facts: &'a Direction, number: u32, opens_first: Side, time: Time, file: &mut Vec<u8>) -> Self {
         let mut description = [&RAW_IP.to_be_bytes()[..], &[0; 6]].concat();
         if let Some(interface) = &facts.zone.interface {
-            only_option(&mut description, 2, interface.name());
+            options(&mut description, 2, [interface.name()]);
         }
         block(file, 1, description);
         let mut replay = Self { facts, number, next: Sides([1; 2]) };
@@ -123,11 +126,13 @@ pub fn capture(alert: &Alert, offence: &Offence) -> Vec<u8> {
     let mut section = [&0x1a2b_3c4d_u32.to_be_bytes()[..], &[0, 1, 0, 0], &[0xff; 8]].concat();
     let comment =
         "Rebuilt by bgp-inspect: the TCP framing is not as seen, and an UPDATE may hold only one of its prefixes.";
-    only_option(&mut section, 1, &format!("{comment} {}", alert.headline()));
+    let exhibits = || [&offence.exhibit].into_iter().chain(&offence.context);
+    let local = LocalRouter::comment(exhibits().map(|exhibit| &*exhibit.direction));
+    options(&mut section, 1, [&*format!("{comment} {}", alert.headline())].into_iter().chain(local.as_deref()));
     block(&mut file, 0x0a0d_0d0a, section);
 
     let mut replays: Vec<Replay<'_>> = Vec::new();
-    for exhibit in [&offence.exhibit].into_iter().chain(&offence.context) {
+    for exhibit in exhibits() {
         let direction = &exhibit.direction;
         if !replays.iter().any(|replay| replay.is_of(direction)) {
             let opens_first =

@@ -134,7 +134,8 @@ impl Kernel {
             self.routers.keys().flatten().filter(|key| !wanted.contains(&(key.prefix_len(), key.data()))).collect();
         routers.iter().try_for_each(|key| self.routers.remove(key))?;
         self.generation += 1;
-        Ok(self.settings.set(0, Settings { asn: config.asn.map_or(0, |asn| asn.0), generation: self.generation }, 0)?)
+        let [asn, identifier] = [config.asn, config.identifier()].map(|asn| asn.map_or(0, |asn| asn.0));
+        Ok(self.settings.set(0, Settings { asn, identifier, generation: self.generation }, 0)?)
     }
 
     /// Passes on what the agent knows of a connection. Without room for it, the agent alone judges that one.

@@ -159,6 +159,7 @@ impl Collectors {
         let reported = Sides([
             Reported { asn: Some(from_mrt(peer.listed.asn)), id: peer.listed.id, ..Reported::default() },
             Reported {
+                local: None,
                 asn: recorded.or(presumed).map(from_mrt),
                 id: collector.id,
                 outsider,

@@ -28,6 +28,7 @@ fn confed_open_mismatch(opening: &Opening<'_>, detail: Detail) -> Option<Hit> {
     if open.asn == identifier {
         let own = direction.sender.asn().unwrap_or(identifier);
         let wrong = config.is_member(peer) && peer != identifier && (own != identifier || !config.is_member(own));
+        let wrong = wrong && !direction.is_namesake(direction.side.other(), config);
         wrong.then(|| hit!(detail, "it opened with the confederation identifier {identifier} to the member {peer}"))
     } else {
         // A neighbour that shows the identifier is one of ours, and its own OPEN is the wrong one.

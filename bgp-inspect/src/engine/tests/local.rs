@@ -1,0 +1,113 @@
+//! Sessions of which one end is known: the router that the sensor runs on, or a configured one.
+
+use crate::engine::testing::*;
+
+const LEAK: &str = "confed-segment-external";
+
+fn entry(address: &str, asn: u32) -> String {
+    format!("[[router]]\naddresses = '{address}'\nasn = {asn}\n")
+}
+
+/// A session that was up before the sensor, which runs on its sender.
+fn on_the_sender(settings: &str) -> (Bench, Tcp) {
+    let (mut bench, tcp) = Wire::new(settings, 0, 0).joined_late().start();
+    bench.run_on("192.0.2.1 192.0.2.201");
+    (bench, tcp)
+}
+
+fn kind(bench: &Bench) -> String {
+    bench.engine.sessions(1, false)[0].ends.session_kind.to_string()
+}
+
+#[test]
+fn a_local_end_and_a_configured_neighbour_decide_the_kind() {
+    let own = entry("192.0.2.201", 65001);
+    for (settings, neighbour, expected) in [
+        (CONFEDERATION.to_owned(), 64496, "external"),
+        (CONFEDERATION.to_owned(), 65002, "unknown"),
+        (format!("{CONFEDERATION}{own}"), 65002, "confed-external"),
+        (format!("{CONFEDERATION}{own}"), 65001, "internal"),
+        (format!("{CONFEDERATION}member-as = 65001\n"), 65002, "confed-external"),
+        ("asn = 64500\n".to_owned(), 64500, "internal"),
+        ("asn = 64500\n".to_owned(), 700, "external"),
+    ] {
+        let (mut bench, mut tcp) = on_the_sender(&(settings.clone() + &entry("192.0.2.2", neighbour)));
+        bench.feed([tcp.send(0, &keepalive()), tcp.send(1, &keepalive())]);
+        bench.finish();
+        assert_eq!(kind(&bench), expected, "{settings}");
+    }
+}
+
+#[test]
+fn an_open_on_one_session_gives_the_member_as_for_the_others() {
+    let (mut bench, mut tcp) = on_the_sender(&format!("{CONFEDERATION}{}", entry("192.0.2.2", 65002)));
+    bench.feed([tcp.send(0, &keepalive()), tcp.send(1, &keepalive())]);
+    bench.feed(Tcp::new("192.0.2.201:40000", "192.0.2.202:179").establish([65001, 65001]));
+    bench.finish();
+    assert_eq!(kind(&bench), "confed-external");
+}
+
+#[test]
+fn an_open_outweighs_the_local_address() {
+    let mut bench = Bench::new("asn = 64500");
+    bench.run_on("192.0.2.1");
+    bench.feed(Tcp::v4(40000).establish([700, 700]));
+    assert_eq!(kind(&bench), "internal");
+}
+
+#[test]
+fn one_update_shows_the_boundary_when_one_end_is_ours() {
+    for (side, path) in [(1, "64496 700"), (0, "64500 700")] {
+        let (mut bench, mut tcp) = on_the_sender(CONFEDERATION);
+        bench.feed([tcp.send(side, &update(path).bytes()), tcp.send(0, &update("(65002)").bytes())]);
+        assert_eq!(rules(&bench.finish()), [LEAK]);
+    }
+    let (mut bench, mut tcp) = on_the_sender(CONFEDERATION);
+    bench.feed([tcp.send(1, &update("64496").local_pref(100).bytes()), tcp.send(0, &update("(65002)").bytes())]);
+    assert_eq!(rules(&bench.finish()), ["confed-boundary-unknown"]);
+}
+
+#[test]
+fn a_local_as_that_was_never_seen_raises_nothing() {
+    let (mut bench, mut tcp) = on_the_sender(&format!("{CONFEDERATION}{}", entry("192.0.2.2", 64496)));
+    bench.feed([tcp.send(0, &update("64999 64500").bytes())]);
+    assert_eq!(rules(&bench.finish()), [""; 0]);
+}
+
+#[test]
+fn our_segments_that_reach_a_configured_outsider_are_a_leak_until_it_is_called_a_member() {
+    let outsider = entry("192.0.2.2", 65009);
+    let wire = to_outsider().with(&outsider).joined_late();
+    assert_eq!(wire.finding(update("(64777)")).rule, "confed-boundary-unknown");
+    let (mut bench, mut tcp) = wire.start();
+    bench.feed([tcp.send(0, &update("(65001)").bytes())]);
+    bench.idle(1);
+    assert_eq!(rules(&bench.findings()), [LEAK]);
+    bench.restart(&format!("{CONFEDERATION}{outsider}"));
+    assert_eq!(bench.counts(), [1]);
+    bench.reload(&format!("asn = 64500\nmembers = [65001, 65009]\n{outsider}"));
+    assert!(bench.counts().is_empty());
+}
+
+#[test]
+fn an_open_with_our_identifier_makes_the_session_external() {
+    let namesake = confederation(64500, 65001).with(&entry("192.0.2.1", 65001));
+    let found = namesake.answered(&[update("(65002)").bytes()], &[update("65001 7").bytes()]);
+    assert_eq!(rules(&found), [LEAK]);
+    let member = confederation(64500, 65002).with(&entry("192.0.2.1", 65001));
+    assert_eq!(rules(&member.findings(&[update("(65001)").bytes()])), ["confed-open-mismatch", LEAK]);
+    confederation(64500, 64500).raises(update("").local_pref(100), &[]);
+}
+
+#[test]
+fn a_link_local_address_is_ours_only_on_its_own_link() {
+    let mut bench = Bench::new(CONFEDERATION);
+    bench.run_on("fe80::1%swp1 fe80::2%swp2");
+    for (interface, port) in [("swp1", 1025), ("swp2", 1026)] {
+        let mut tcp = Tcp::new(&format!("[fe80::1]:{port}"), "[fe80::2]:179");
+        bench.feed_on(Some(interface), [tcp.send(1, &update("700").bytes())]);
+    }
+    bench.finish();
+    let kinds: Vec<_> = bench.engine.sessions(2, false).into_iter().map(|session| session.ends.session_kind).collect();
+    assert_eq!(kinds, ["external", "unknown"]);
+}
