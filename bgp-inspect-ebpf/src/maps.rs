@@ -1,13 +1,20 @@
 //! The keys, values and ring records that cross between the kernel and the agent.
 //!
-//! Each is `repr(C)`, holds only integers and has no padding. They are never stored, so they carry no version.
+//! Each is `repr(C)`, holds only integers and has no padding. Pinned maps outlive the agent, so a change to any
+//! of them, to the scanner's state, or to what a field means, needs a new [`LAYOUT`].
 
 use crate::scan::Scanner;
 use crate::session::Offer;
 
+/// The version of everything that is pinned.
+pub const LAYOUT: u32 = 1;
+
 /// The most payload in one ring record. A per-CPU value is limited to 32 KiB, so larger segments are split.
 pub const CHUNK: usize = 16384;
-pub const MAX_CONNECTIONS: u32 = 16384;
+/// Connections are kept in buckets of this many, each under one lock.
+pub const WAYS: usize = 32;
+pub const MAX_BUCKETS: u32 = 512;
+pub const MAX_CONNECTIONS: u32 = MAX_BUCKETS * WAYS as u32;
 pub const MAX_HINTS: u32 = 65536;
 pub const MAX_MEMBERS: u32 = 4096;
 pub const MAX_ROUTERS: u32 = 65536;
@@ -45,6 +52,36 @@ impl Key {
     #[inline(always)]
     pub fn tags(&self) -> u64 {
         self.vlans ^ u64::from(self.vni) << 39
+    }
+
+    /// The addresses and ports.
+    #[inline(always)]
+    pub fn words(&self) -> [u64; 5] {
+        let [first, second] = [u128::from_ne_bytes(self.addresses[0]), u128::from_ne_bytes(self.addresses[1])];
+        let ports = u64::from(self.ports[0]) | u64::from(self.ports[1]) << 16;
+        [first as u64, (first >> 64) as u64, second as u64, (second >> 64) as u64, ports]
+    }
+
+    /// The bucket for these addresses and ports, and their mark in it. A secret seed keeps a sender from aiming at one.
+    #[inline(always)]
+    pub fn hash(&self, seed: u64) -> (u32, u32) {
+        let mut hash = seed;
+        for word in self.words() {
+            hash = (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+            hash = (hash ^ hash >> 32).wrapping_mul(seed | 1);
+        }
+        ((hash >> 32) as u32 % MAX_BUCKETS, (hash >> 41) as u32 | 1 << 31)
+    }
+
+    /// Whether an address means something only on one link.
+    #[inline(always)]
+    pub fn is_link_local(&self) -> bool {
+        let local = |address: &[u8; 16]| match address {
+            [0xfe, second, ..] => second & 0xc0 == 0x80,
+            [0, .., 0xff, 169, 254, _, _] => true,
+            _ => false,
+        };
+        local(&self.addresses[0]) || local(&self.addresses[1])
     }
 }
 
@@ -91,6 +128,11 @@ pub struct Settings {
     pub identifier: u32,
     /// Changes whenever the configuration does, which makes each flow decide again.
     pub generation: u32,
+    pub unused: u32,
+    /// For [`Key::hash`]. It stays the same for as long as the maps live.
+    pub seed: u64,
+    /// The ring drops that an agent has raised an alert for, so that the next one does not again.
+    pub reported_drops: u64,
 }
 
 /// A session's kind and AS width, with 0 for unknown.
@@ -120,6 +162,10 @@ pub struct Counters {
     pub undecided: u64,
     /// Segments that were copied but not scanned, for want of flow state.
     pub untracked: u64,
+    /// Live connections whose state had to make room for another's.
+    pub evicted: u64,
+    /// Frames with a header that the walk does not know.
+    pub unknown: u64,
     pub findings: [u64; 4],
 }
 
@@ -127,7 +173,14 @@ pub struct Counters {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Flow {
-    pub lock: u64,
+    /// When it last carried data.
+    pub seen_at: u64,
+    /// The tags that its first data came with, and eight bytes of that data.
+    pub tags: u64,
+    pub opening: u64,
+    /// Where that was seen, if the addresses are link-local.
+    pub interface: u32,
+    pub segments: u32,
     pub updates: u64,
     pub findings: [u64; 4],
     /// When the current window for flags began, and the flags raised in it.
@@ -160,12 +213,33 @@ pub mod flow {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct FlowPair {
+    /// As it was first seen.
+    pub key: Key,
+    /// Non-zero if another connection has had the same addresses and ports.
+    pub shared: u64,
     pub flows: [Flow; 2],
+}
+
+/// Which connections a bucket holds. Bucket `b` keeps its way `w` in slot `b * WAYS + w` of the connections.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct BucketIndex {
+    /// From [`Key::hash`], or 0 for a way that was never used. Ways are taken in order.
+    pub marks: [u32; WAYS],
+    /// The time until which each is worth keeping.
+    pub worth: [u64; WAYS],
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Bucket {
+    pub lock: u64,
+    pub index: BucketIndex,
 }
 
 const _: () = {
     assert!(size_of::<Key>() == 48 && size_of::<SegmentHeader>() == 72 && size_of::<Flag>() == 80);
-    assert!(size_of::<Flow>() == 116 + size_of::<Scanner>(), "Flow must have no padding");
+    assert!(size_of::<Flow>() == 140 + size_of::<Scanner>(), "Flow must have no padding");
 };
 
 #[cfg(feature = "loader")]
@@ -177,6 +251,6 @@ mod plain_data {
             $(unsafe impl aya::Pod for $name {})*
         };
     }
-    use super::{Counters, Facts, Flag, FlowPair, Key, Offer, SegmentHeader, Settings};
-    plain!(Counters, Facts, Flag, FlowPair, Key, Offer, SegmentHeader, Settings);
+    use super::{Bucket, Counters, Facts, Flag, FlowPair, Key, Offer, SegmentHeader, Settings};
+    plain!(Bucket, Counters, Facts, Flag, FlowPair, Key, Offer, SegmentHeader, Settings);
 }

@@ -20,7 +20,7 @@ fn parse(settings: &str) -> anyhow::Result<config::Config> {
 /// Loads the kernel programs with these settings, attached to nothing.
 #[cfg(feature = "live")]
 pub fn kernel(settings: &str) -> anyhow::Result<Kernel> {
-    Kernel::load(&parse(settings)?)
+    Kernel::load(&parse(settings)?, None)
 }
 
 /// Scans a file in memory and returns the summary. Every result is formatted on the way, and dropped.

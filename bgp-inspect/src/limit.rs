@@ -19,7 +19,21 @@ impl Limit {
     };
 
     pub fn name(self) -> &'static str {
-        ["connections", "out-of-order", "buffers", "held", "alerts", "violations", "routes", "history"][self as usize]
+        self.alert().trim_start_matches("blind-")
+    }
+
+    /// The alert that says that it was reached.
+    pub fn alert(self) -> &'static str {
+        match self {
+            Self::Connections => "blind-connections",
+            Self::OutOfOrder => "blind-out-of-order",
+            Self::Buffers => "blind-buffers",
+            Self::Held => "blind-held",
+            Self::Alerts => "blind-alerts",
+            Self::Violations => "blind-violations",
+            Self::Routes => "blind-routes",
+            Self::History => "blind-history",
+        }
     }
 
     pub fn advice(self) -> &'static str {

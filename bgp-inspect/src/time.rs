@@ -5,6 +5,7 @@ use std::ops::{Add, Sub};
 use std::time::Duration;
 
 use jiff::Timestamp;
+use nix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// The time of day, in microseconds since the Unix epoch. It may step either way.
@@ -32,6 +33,10 @@ impl Monotonic {
 
     pub fn from_nanos(nanos: u64) -> Self {
         Self((nanos / 1000) as i64)
+    }
+
+    pub fn earlier_by(self, span: Duration) -> Self {
+        Self(self.0.saturating_sub(span.as_micros() as i64))
     }
 
     /// A file has no clock but the times of its records.
@@ -65,6 +70,12 @@ pub struct Clocks {
 }
 
 impl Clocks {
+    /// Timers run on the kernel's monotonic clock, so a step of the time of day only changes what is shown.
+    pub fn read() -> Self {
+        let nanos = clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(0, |time| Duration::from(time).as_nanos() as u64);
+        Self { time: Time::now(), now: Monotonic::from_nanos(nanos) }
+    }
+
     pub fn to_time(self, moment: Monotonic) -> Time {
         Time(self.time.0.saturating_add(moment.0.saturating_sub(self.now.0)))
     }

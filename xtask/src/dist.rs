@@ -16,6 +16,7 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// Files of the repository, and where they go.
 const FILES: &[(&str, &str)] = &[
     ("packaging/bgp-inspect.service", "lib/systemd/system/bgp-inspect.service"),
+    ("packaging/bgp-inspect-pin.service", "lib/systemd/system/bgp-inspect-pin.service"),
     ("packaging/config.toml", "etc/bgp-inspect/config.toml"),
     ("packaging/sysusers.conf", "usr/lib/sysusers.d/bgp-inspect.conf"),
     ("packaging/prometheus/rules.yml", "usr/share/bgp-inspect/prometheus-rules.yml"),

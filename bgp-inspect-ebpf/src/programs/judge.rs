@@ -2,35 +2,35 @@
 
 use aya_ebpf::bindings::BPF_RB_AVAIL_DATA;
 use aya_ebpf::maps::lpm_trie;
-use bgp_inspect_ebpf::maps::{Counters, Facts, Flow, Key, Settings};
+use bgp_inspect_ebpf::maps::{Counters, Facts, Flow};
 use bgp_inspect_ebpf::session::{Kind, Numbers, Offer, negotiate, opens_outward, rules_for};
 use bgp_inspect_ebpf::walk::Walk;
 
-use crate::state::{FLAGS, FLAGS_SIZE, HINTS, MEMBERS, ROUTERS, SETTINGS, Scratch};
+use crate::state::{FLAGS, FLAGS_SIZE, HINTS, MEMBERS, ROUTERS, SETTINGS, Scratch, snapshot};
 
 /// A flow raises each flag once in this many nanoseconds.
 const FLAG_WINDOW: u64 = 1_000_000_000;
 
 /// Tells the flow's scanner the AS width.
 #[inline(always)]
-pub fn prepare(flow: &mut Flow, peer: Offer, walk: &Walk) {
-    flow.scanner.width = facts(flow, peer, walk).width;
+pub fn prepare(flow: &mut Flow, peer: Offer, scratch: &mut Scratch) {
+    flow.scanner.width = facts(flow, peer, scratch).width;
     flow.scanner.peer_width = peer.width;
 }
 
 /// What the kernel can tell by itself, completed by what the agent knows.
 #[inline(always)]
-fn facts(flow: &mut Flow, peer: Offer, walk: &Walk) -> Facts {
-    if let Some(settings) = SETTINGS.get(0)
+fn facts(flow: &mut Flow, peer: Offer, scratch: &mut Scratch) -> Facts {
+    if let Some(settings) = snapshot(SETTINGS.get_ptr(0))
         && (flow.generation != settings.generation || flow.basis[0] != flow.offer || flow.basis[1] != peer)
     {
         flow.generation = settings.generation;
         flow.basis = [flow.offer, peer];
-        decide(flow, walk, settings);
+        decide(flow, &scratch.walk, settings.asn, settings.identifier);
     }
     let mut facts = flow.facts;
     if (facts.kind == 0 || facts.width == 0)
-        && let Some(hint) = hint(&walk.key)
+        && let Some(hint) = hint(scratch)
     {
         facts.kind = if facts.kind == 0 { hint.kind } else { facts.kind };
         facts.width = if facts.width == 0 { hint.width } else { facts.width };
@@ -38,14 +38,15 @@ fn facts(flow: &mut Flow, peer: Offer, walk: &Walk) -> Facts {
     facts
 }
 
+/// The tags count only where connections share their addresses and ports.
 #[inline(always)]
-fn hint(key: &Key) -> Option<Facts> {
-    // SAFETY: the value outlives the program run and is copied at once.
-    unsafe { HINTS.get(key) }.copied()
+fn hint(scratch: &mut Scratch) -> Option<Facts> {
+    scratch.flag.key = if scratch.shared == 0 { scratch.walk.key.anywhere() } else { scratch.walk.key };
+    snapshot(HINTS.get_ptr(&scratch.flag.key))
 }
 
 #[inline(never)]
-fn decide(flow: &mut Flow, walk: &Walk, settings: &Settings) {
+fn decide(flow: &mut Flow, walk: &Walk, asn: u32, identifier: u32) {
     let configured = |side: u8| {
         let address = walk.key.addresses[usize::from(side & 1)];
         ROUTERS.get(lpm_trie::Key::new(128, address)).copied().unwrap_or_default()
@@ -54,10 +55,10 @@ fn decide(flow: &mut Flow, walk: &Walk, settings: &Settings) {
     let a = Numbers { configured: own.asn, opened: flow.basis[0].asn };
     let b = Numbers { configured: peer.asn, opened: flow.basis[1].asn };
     let (own, peer) = (own.or(flow.basis[0]), peer.or(flow.basis[1]));
-    let kind = if opens_outward(settings.identifier, a, b) || opens_outward(settings.identifier, b, a) {
+    let kind = if opens_outward(identifier, a, b) || opens_outward(identifier, b, a) {
         Kind::External
     } else {
-        Kind::between(own.asn, peer.asn, settings.asn != 0, |asn| MEMBERS.get_ptr(asn).is_some())
+        Kind::between(own.asn, peer.asn, asn != 0, |asn| MEMBERS.get_ptr(asn).is_some())
     };
     flow.facts = Facts { kind: kind as u32, width: negotiate(own.width, peer.width) };
 }
@@ -72,7 +73,7 @@ pub fn account(scratch: &mut Scratch, flow: &mut Flow, peer: Offer, counters: &m
     counters.updates += u64::from(tally.updates);
     counters.undecided += u64::from(tally.undecided);
     counters.skipped_bytes += u64::from(tally.skipped);
-    scratch.flag.kind = facts(flow, peer, &scratch.walk).kind;
+    scratch.flag.kind = facts(flow, peer, scratch).kind;
     scratch.flag.asns = [flow.offer.asn, peer.asn];
     let rules = rules_for(Kind::from_raw(scratch.flag.kind));
     for rule in 0..4 {

@@ -12,6 +12,7 @@
 mod frame;
 mod judge;
 mod state;
+mod table;
 mod track;
 mod verifier;
 
@@ -28,22 +29,36 @@ use verifier::repeat;
 /// `TC_ACT_UNSPEC` and `TCX_NEXT`: let the next program or filter decide.
 const NEXT: i32 = -1;
 
+/// XDP cannot read from an offset beyond 65,535. With the shortest headers, this is the longest frame whose chunks
+/// all begin before that. Only BIG TCP makes longer ones, and only generic XDP meets them.
+const XDP_READABLE: u32 = 65_536 + 54;
+
 #[xdp(frags)]
 pub fn bgp_inspect_xdp(context: XdpContext) -> u32 {
-    observe(&context, Layer::Ethernet);
+    observe(&context, Layer::Ethernet, XDP_READABLE);
     XDP_PASS
 }
 
 #[classifier]
 pub fn bgp_inspect_tc(context: TcContext) -> i32 {
-    observe(&context, Layer::Ethernet);
+    observe(&context, Layer::Ethernet, u32::MAX);
     NEXT
 }
 
 /// For links with no Ethernet header, such as WireGuard and tun.
 #[classifier]
 pub fn bgp_inspect_ip(context: TcContext) -> i32 {
-    observe(&context, Layer::Ip);
+    observe(&context, Layer::Ip, u32::MAX);
+    NEXT
+}
+
+/// Goes with generic XDP, and reads the frames that are too long for it.
+#[classifier]
+pub fn bgp_inspect_big(context: TcContext) -> i32 {
+    // A tag that was in the frame for XDP may have been taken out since. A second look at a segment does no harm.
+    if context.len() + 4 > XDP_READABLE {
+        observe(&context, Layer::Ethernet, u32::MAX);
+    }
     NEXT
 }
 
@@ -59,7 +74,7 @@ pub fn empty_tc(_context: TcContext) -> i32 {
 }
 
 #[inline(always)]
-fn observe(frame: &impl Frame, first: Layer) {
+fn observe(frame: &impl Frame, first: Layer, longest: u32) {
     let Some(counters) = per_cpu(&COUNTERS) else { return };
     counters.packets += 1;
     if first == Layer::Ethernet && triage::irrelevant(&frame.head(), options()) {
@@ -67,6 +82,9 @@ fn observe(frame: &impl Frame, first: Layer) {
     }
     let Some(scratch) = per_cpu(&SCRATCH) else { return };
     let length = frame.length();
+    if length > longest {
+        return;
+    }
     scratch.walk.begin(first, 0, length, length);
     scratch.walk.tag(frame.stripped_vlan());
     repeat(MAX_STEPS, || {
@@ -79,6 +97,8 @@ fn observe(frame: &impl Frame, first: Layer) {
         counters.bgp_packets += 1;
         counters.fragments += u64::from(scratch.walk.fragment.present);
         track::segment(frame, scratch, counters);
+    } else if scratch.walk.layer == Layer::Unknown {
+        counters.unknown += 1;
     }
 }
 

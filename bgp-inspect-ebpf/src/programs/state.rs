@@ -5,8 +5,8 @@ use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEU
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf};
 use bgp_inspect_ebpf::maps::{
-    CHUNK, Counters, Facts, Flag, FlowPair, Key, MAX_CONNECTIONS, MAX_HINTS, MAX_MEMBERS, MAX_ROUTERS, NAP_NANOS,
-    SegmentHeader, Settings,
+    Bucket, CHUNK, Counters, Facts, Flag, FlowPair, Key, MAX_BUCKETS, MAX_CONNECTIONS, MAX_HINTS, MAX_MEMBERS,
+    MAX_ROUTERS, NAP_NANOS, SegmentHeader, Settings,
 };
 use bgp_inspect_ebpf::scan::{Cursor, SLACK, Scanner, Tally};
 use bgp_inspect_ebpf::session::Offer;
@@ -28,8 +28,12 @@ pub static ROUTERS: LpmTrie<[u8; 16], Offer> = LpmTrie::with_max_entries(MAX_ROU
 #[map]
 pub static HINTS: HashMap<Key, Facts> = HashMap::with_max_entries(MAX_HINTS, BPF_F_NO_PREALLOC);
 
+/// Arrays, as the kernel may give a hash map's entry to another key while a program still points at it.
 #[map]
-pub static CONNECTIONS: LruHashMap<Key, FlowPair> = LruHashMap::with_max_entries(MAX_CONNECTIONS, 0);
+pub static BUCKETS: Array<Bucket> = Array::with_max_entries(MAX_BUCKETS, 0);
+#[map]
+pub static CONNECTIONS: Array<FlowPair> = Array::with_max_entries(MAX_CONNECTIONS, 0);
+/// Values are only ever copied in and out.
 #[map]
 pub static HOLES: LruHashMap<HoleKey, Hole> = LruHashMap::with_max_entries(1024, 0);
 #[map]
@@ -50,13 +54,15 @@ pub const TAIL: usize = 4096;
 /// Names a hole by the first byte that it lacks.
 #[repr(C)]
 pub struct HoleKey {
-    pub key: Key,
+    pub slot: u32,
     pub side: u32,
+    /// The flow's first byte, which tells it from earlier ones in the slot.
+    pub first: u32,
     pub seq: u32,
 }
 
 /// Bytes that were overtaken. The flow moves on, and this scanner waits in case they come.
-#[repr(C)]
+#[repr(C, align(8))]
 pub struct Hole {
     pub scanner: Scanner,
     pub end: u32,
@@ -78,6 +84,17 @@ pub struct Pass {
     pub end: u32,
     /// Non-zero if the ring had no room for some of this segment.
     pub dropped: u32,
+}
+
+/// A look through a bucket.
+pub struct Search {
+    pub first_slot: u32,
+    pub mark: u32,
+    pub way: u32,
+    /// The best way so far and how well it fits, and the last one with the same addresses and ports.
+    pub best: u32,
+    pub rank: u32,
+    pub sibling: u32,
 }
 
 /// Decides which records wake the agent, as waking costs far more than reading.
@@ -112,7 +129,11 @@ pub struct Scratch {
     pub tally: Tally,
     pub hole_key: HoleKey,
     pub flag: Flag,
+    pub search: Search,
     pub locked: u64,
+    pub copied: u64,
+    /// The connection's own note, for the hints.
+    pub shared: u64,
     pub waker: Waker,
     pub chunk: Chunk,
     pub hole: Hole,
@@ -124,6 +145,13 @@ pub struct Scratch {
 #[inline(always)]
 pub fn options() -> Options {
     Options { port: PORT.load(), tunnels: TUNNELS.load() != 0 }
+}
+
+/// Copies a value that the agent may be writing. A mix of old and new is put right by the next generation.
+#[inline(always)]
+pub fn snapshot<T: Copy>(value: Option<*const T>) -> Option<T> {
+    // SAFETY: a map's memory stays mapped for the program's run, and these types are valid for any bit pattern.
+    value.map(|value| unsafe { value.read_volatile() })
 }
 
 #[inline(always)]

@@ -1,23 +1,20 @@
 //! Follows TCP: copies each segment to the ring, and gives each byte to a scanner once.
 
-use aya_ebpf::bindings::BPF_NOEXIST;
 use aya_ebpf::helpers::generated::bpf_ktime_get_ns;
 use aya_log_ebpf::warn;
 use bgp_inspect_ebpf::header::HEADER_LEN;
 use bgp_inspect_ebpf::maps::flow::{CLOSED, RESTARTING, STARTED};
 use bgp_inspect_ebpf::maps::{CHUNK, Counters, FAR, FIN, Flow, RST, SYN, SegmentHeader};
-use bgp_inspect_ebpf::scan::{Cursor, Scanner};
+use bgp_inspect_ebpf::scan::Cursor;
 use bgp_inspect_ebpf::session::Offer;
 
 use crate::frame::Frame;
-use crate::judge;
-use crate::state::{BYTES, CONNECTIONS, HOLES, Pass, Scratch, TAIL};
-use crate::verifier::{bounded, exchange, repeat};
+use crate::state::{BYTES, HOLES, Hole, Pass, Scratch, TAIL};
+use crate::verifier::{bounded, hide, repeat};
+use crate::{judge, table};
 
 /// Enough for the largest BIG TCP packet, 512 KiB.
 const MAX_CHUNKS: u32 = 33;
-/// How long to wait for another CPU that is scanning the same flow: well beyond one 64 KiB segment.
-const MAX_SPINS: u32 = 1 << 16;
 
 #[inline(always)]
 pub fn segment(frame: &impl Frame, scratch: &mut Scratch, counters: &mut Counters) {
@@ -41,48 +38,21 @@ pub fn segment(frame: &impl Frame, scratch: &mut Scratch, counters: &mut Counter
             return;
         }
     }
-    let Some((flow, peer)) = lock(scratch, length != 0) else {
+    let tracked = table::with_connection(frame, scratch, counters, |scratch, connection, counters| {
+        let [first, second] = &mut connection.flows;
+        let (flow, peer) = if scratch.walk.side == 0 { (first, &second.offer) } else { (second, &first.offer) };
         if length != 0 {
-            if counters.untracked == 0 {
-                warn!(frame, "a flow's state was out of reach, so the kernel left a segment to the agent");
-            }
-            counters.untracked += 1;
-            repeat(MAX_CHUNKS, || read_chunk(frame, scratch).is_some_and(|size| publish(scratch, size, counters)));
+            data(frame, scratch, flow, peer, counters);
         }
-        return;
-    };
-    if length != 0 {
-        data(frame, scratch, flow, peer, counters);
-    }
-    control(flow, scratch.walk.flags & if length == 0 { !0 } else { !SYN }, scratch.walk.seq);
-    exchange(&raw mut flow.lock, 0);
-}
-
-/// Finds and locks the sender's flow. Only data creates one, so a flood of SYNs evicts nothing.
-#[inline(always)]
-fn lock(scratch: &mut Scratch, create: bool) -> Option<(&'static mut Flow, &'static Offer)> {
-    let (key, blank) = (&scratch.walk.key, &scratch.blank);
-    let mut connection = CONNECTIONS.get_ptr_mut(key);
-    if connection.is_none() && create {
-        // Losing the race to another CPU is as good as winning it.
-        let _ = CONNECTIONS.insert(key, blank, BPF_NOEXIST.into());
-        connection = CONNECTIONS.get_ptr_mut(key);
-    }
-    // SAFETY: map values outlive the program run. The flow is only used under its lock, and of the other
-    // direction only the offer is read, where a stale value is put right by the next segment.
-    let [first, second] = unsafe { &mut (*connection?).flows };
-    let (flow, peer) = if scratch.walk.side == 0 { (first, &second.offer) } else { (second, &first.offer) };
-    let word = &raw mut flow.lock;
-    if exchange(word, 1) != 0 {
-        repeat(MAX_SPINS, || {
-            scratch.locked = exchange(word, 1);
-            scratch.locked != 0
-        });
-        if scratch.locked != 0 {
-            return None;
+        control(flow, scratch.walk.flags & if length == 0 { !0 } else { !SYN }, scratch.walk.seq);
+    });
+    if !tracked && length != 0 {
+        if counters.untracked == 0 {
+            warn!(frame, "a flow's state was out of reach, so the kernel left a segment to the agent");
         }
+        counters.untracked += 1;
+        repeat(MAX_CHUNKS, || read_chunk(frame, scratch).is_some_and(|size| publish(scratch, size, counters)));
     }
-    Some((flow, peer))
 }
 
 /// SYN, FIN and RST may be forged, so they change nothing until data agrees with them.
@@ -97,7 +67,11 @@ fn control(flow: &mut Flow, flags: u8, seq: u32) {
 }
 
 #[inline(always)]
-fn restart(flow: &mut Flow, seq: u32) {
+fn restart(frame: &impl Frame, scratch: &mut Scratch, flow: &mut Flow, seq: u32) {
+    flow.tags = scratch.walk.key.tags();
+    flow.interface = table::link(&scratch.walk, frame);
+    flow.opening = table::opening(frame, scratch);
+    flow.segments = 0;
     flow.state = STARTED;
     flow.first = seq;
     flow.next = seq;
@@ -115,10 +89,11 @@ fn data(frame: &impl Frame, scratch: &mut Scratch, flow: &mut Flow, peer: &Offer
     let far = |flow: &Flow| (seq.wrapping_sub(flow.next) as i32).unsigned_abs() > FAR;
     let announced = flow.state & RESTARTING != 0 && seq == flow.restart && seq != flow.next;
     if announced || flow.state & STARTED == 0 || (far(flow) && seq == flow.far) {
-        restart(flow, seq);
+        restart(frame, scratch, flow, seq);
     }
+    flow.seen_at = scratch.chunk.record.time;
     scratch.tally = scratch.blank_tally;
-    judge::prepare(flow, *peer, &scratch.walk);
+    judge::prepare(flow, *peer, scratch);
 
     let ahead = seq.wrapping_sub(flow.next) as i32;
     if far(flow) {
@@ -136,13 +111,15 @@ fn data(frame: &impl Frame, scratch: &mut Scratch, flow: &mut Flow, peer: &Offer
         }
         if scratch.pass.scan < length {
             flow.next = seq.wrapping_add(length);
+            flow.segments = flow.segments.saturating_add(1);
         }
     }
     scratch.hole_key.seq = seq;
     repeat(MAX_CHUNKS, || {
         let Some(size) = read_chunk(frame, scratch) else { return false };
         publish(scratch, size, counters);
-        scan_chunk(scratch, size, &mut flow.scanner);
+        aim_at_chunk(scratch, size);
+        repeat(CHUNK as u32, || flow.scanner.step(&scratch.chunk.bytes, &mut scratch.cursor, &mut scratch.tally));
         scratch.pass.read < scratch.pass.end
     });
     judge::account(scratch, flow, *peer, counters);
@@ -156,7 +133,7 @@ fn open_hole(frame: &impl Frame, scratch: &mut Scratch, flow: &mut Flow, seq: u3
     hole.end = seq;
     hole.tail_length = scratch.pass.end.min(TAIL as u32);
     if frame.load::<TAIL, _>(scratch.walk.offset, hole.tail_length, &mut hole.tail) {
-        name_hole(scratch, flow.next);
+        name_hole(scratch, flow, flow.next);
         // The gap is already counted as skipped, which stays true if there is no room for the hole.
         let _ = HOLES.insert(&scratch.hole_key, &scratch.hole, 0);
     }
@@ -164,37 +141,69 @@ fn open_hole(frame: &impl Frame, scratch: &mut Scratch, flow: &mut Flow, seq: u3
 }
 
 #[inline(always)]
-fn name_hole(scratch: &mut Scratch, seq: u32) {
-    scratch.hole_key.key = scratch.walk.key;
+fn name_hole(scratch: &mut Scratch, flow: &Flow, seq: u32) {
+    scratch.hole_key.first = flow.first;
     scratch.hole_key.side = scratch.walk.side.into();
     scratch.hole_key.seq = seq;
+}
+
+/// Copies the hole that `scratch` names into it, and returns whether there is one.
+///
+/// The map may evict it meanwhile and give its memory to another. Only the holder of the bucket's lock adds this key,
+/// so if it is still there afterwards, the copy is whole.
+#[inline(always)]
+fn fetch_hole(scratch: &mut Scratch) -> bool {
+    type Block = [u64; 8];
+    const LAST: u64 = (size_of::<Hole>() - size_of::<Block>()) as u64;
+    let Some(stored) = HOLES.get_ptr(&scratch.hole_key) else { return false };
+    scratch.copied = 0;
+    repeat(size_of::<Hole>().div_ceil(size_of::<Block>()) as u32, || {
+        let at = hide(scratch.copied.min(LAST)) as usize;
+        if at > LAST as usize {
+            return false;
+        }
+        let (from, to) = (stored.cast::<u64>(), (&raw mut scratch.hole).cast::<u64>());
+        for word in 0..8 {
+            // SAFETY: the block lies in both holes, at a multiple of eight. The map's memory stays mapped for the
+            // program's run, no reference to it is made, and a hole is valid for any bit pattern.
+            unsafe { to.byte_add(at).add(word).write(from.byte_add(at).add(word).read_volatile()) };
+        }
+        scratch.copied += size_of::<Block>() as u64;
+        true
+    });
+    HOLES.get_ptr(&scratch.hole_key).is_some()
 }
 
 /// Scans a late segment, if it begins where a hole does.
 #[inline(always)]
 fn fill_hole(frame: &impl Frame, scratch: &mut Scratch, flow: &Flow, seq: u32, counters: &mut Counters) {
-    name_hole(scratch, seq);
-    let Some(hole) = HOLES.get_ptr_mut(&scratch.hole_key) else { return };
-    // SAFETY: the value outlives the program run, and the flow's lock covers its holes.
-    let hole = unsafe { &mut *hole };
-    (hole.scanner.width, hole.scanner.peer_width) = (flow.scanner.width, flow.scanner.peer_width);
-    scratch.pass.end = scratch.pass.end.min(hole.end.wrapping_sub(seq));
+    name_hole(scratch, flow, seq);
+    if !fetch_hole(scratch) {
+        return;
+    }
+    scratch.hole.scanner.width = flow.scanner.width;
+    scratch.hole.scanner.peer_width = flow.scanner.peer_width;
+    scratch.pass.end = scratch.pass.end.min(scratch.hole.end.wrapping_sub(seq));
     repeat(MAX_CHUNKS, || {
         let Some(size) = read_chunk(frame, scratch) else { return false };
-        scan_chunk(scratch, size, &mut hole.scanner);
+        aim_at_chunk(scratch, size);
+        repeat(CHUNK as u32, || {
+            scratch.hole.scanner.step(&scratch.chunk.bytes, &mut scratch.cursor, &mut scratch.tally)
+        });
         true
     });
     counters.recovered_bytes += u64::from(scratch.pass.end);
     scratch.hole_key.seq = seq.wrapping_add(scratch.pass.end);
-    if scratch.hole_key.seq == hole.end {
+    if scratch.hole_key.seq == scratch.hole.end {
         // Finish the message that straddles the hole's end. The flow's own scanner took the ones after it.
-        scratch.cursor = Cursor { position: 0, end: hole.tail_length, seq: hole.end, last: 1 };
+        scratch.cursor = Cursor { position: 0, end: scratch.hole.tail_length, seq: scratch.hole.end, last: 1 };
         repeat(TAIL as u32, || {
-            hole.scanner.in_message() && hole.scanner.step(&hole.tail, &mut scratch.cursor, &mut scratch.tally)
+            let Scratch { hole, cursor, tally, .. } = scratch;
+            hole.scanner.in_message() && hole.scanner.step(&hole.tail, cursor, tally)
         });
         counters.recovered_bytes += u64::from(scratch.cursor.position);
     } else {
-        let _ = HOLES.insert(&scratch.hole_key, &*hole, 0);
+        let _ = HOLES.insert(&scratch.hole_key, &scratch.hole, 0);
     }
     scratch.hole_key.seq = seq;
     let _ = HOLES.remove(&scratch.hole_key);
@@ -210,9 +219,9 @@ fn read_chunk(frame: &impl Frame, scratch: &mut Scratch) -> Option<u32> {
     loaded.then_some(size)
 }
 
-/// Scans what is new in the chunk just read. The hole key holds the segment's sequence number.
+/// Sets the cursor to what is new in the chunk just read. The hole key holds the segment's sequence number.
 #[inline(always)]
-fn scan_chunk(scratch: &mut Scratch, size: u32, scanner: &mut Scanner) {
+fn aim_at_chunk(scratch: &mut Scratch, size: u32) {
     let start = scratch.pass.read - size;
     scratch.cursor = Cursor {
         position: scratch.pass.scan.saturating_sub(start),
@@ -220,7 +229,6 @@ fn scan_chunk(scratch: &mut Scratch, size: u32, scanner: &mut Scanner) {
         seq: scratch.hole_key.seq.wrapping_add(start),
         last: u32::from(scratch.pass.read == scratch.pass.end),
     };
-    repeat(CHUNK as u32, || scanner.step(&scratch.chunk.bytes, &mut scratch.cursor, &mut scratch.tally));
 }
 
 /// Sends the chunk just read to the agent, as a segment of its own. Always returns true.

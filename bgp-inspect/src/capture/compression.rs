@@ -2,6 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read};
 
+use lzma_rust2::XzReader;
 use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
@@ -35,7 +36,7 @@ impl Compression {
         match self {
             Self::Gzip => Box::new(flate2::read::MultiGzDecoder::new(source)),
             Self::Bzip2 => Box::new(bzip2::read::MultiBzDecoder::new(source)),
-            Self::Xz => Box::new(lzma_rust2::XzReader::new_mem_limit(patient(source), true, MAX_WINDOW >> 10)),
+            Self::Xz => Box::new(Xz(XzReader::new_mem_limit(patient(source), true, MAX_WINDOW >> 10))),
             Self::Zstd => {
                 let mut frame = FrameDecoder::new();
                 frame.set_max_window_size(MAX_WINDOW.into());
@@ -59,6 +60,16 @@ impl<R: Read> Read for Patient<R> {
                 result => return result.inspect(|count| self.ended = *count == 0),
             }
         }
+    }
+}
+
+/// Its decoder reads on past the end of a file that is cut short, and takes what it gets for damage.
+struct Xz<R: Read>(XzReader<BufReader<Patient<R>>>);
+
+impl<R: Read> Read for Xz<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let result = self.0.read(buffer);
+        result.map_err(|error| if self.0.inner().get_ref().ended { ErrorKind::UnexpectedEof.into() } else { error })
     }
 }
 

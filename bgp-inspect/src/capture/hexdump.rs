@@ -78,7 +78,9 @@ fn without_text_column(line: &str) -> &str {
         let (before, text) = (runs(&words(&line[..at])), line[at..].trim().trim_matches('|'));
         let shown = |byte: &u8| if byte.is_ascii_graphic() || *byte == b' ' { char::from(*byte) } else { '.' };
         let rendered: String = before.iter().flat_map(|run| &run.bytes).map(shown).collect();
-        text.len() > 2 && bytes_of(text).is_none() && rendered.trim_end().ends_with(text.trim_end())
+        // The text of a short last line stands far off, and may be short or all hex.
+        let apart = line[at..].starts_with("    ") || (text.len() > 2 && bytes_of(text).is_none());
+        apart && rendered.trim_end().ends_with(text.trim_end())
     };
     let mut gaps = line.match_indices("  ").map(|(at, _)| at).filter(|at| line.len() < 200 && line.len() - at < 100);
     gaps.find(|at| is_text_of(*at)).map_or(line, |at| &line[..at])

@@ -56,7 +56,12 @@ struct Capture {
 
 impl Capture {
     fn new(name: String, input: Input) -> Result<Self> {
-        let context = |error: io::Error| anyhow::anyhow!("cannot read {name}: {error}");
+        let context = |error: io::Error| match error.kind() {
+            io::ErrorKind::UnexpectedEof => {
+                anyhow::anyhow!("{name} is truncated before its first record: fetch it again")
+            }
+            _ => anyhow::anyhow!("cannot read {name}: {error}"),
+        };
         let mut input = input.decompressed().map_err(context)?;
         let head = input.wait_for(Pcap::FILE_HEADER).map_err(context)?;
         let format = if let Some(pcap) = Pcap::recognise(head) {

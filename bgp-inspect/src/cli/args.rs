@@ -53,7 +53,7 @@ pub struct Common {
 
 #[derive(Args, Clone, Default)]
 pub struct Attach {
-    /// The interfaces to watch
+    /// The interfaces to watch: names, patterns such as 'swp*', or `any`
     #[arg(short, long = "interface", value_name = "IFACE", num_args = 1.., value_delimiter = ',')]
     interfaces: Vec<String>,
     /// They are mirror ports: be promiscuous, open tunnels, and skip egress
@@ -80,12 +80,21 @@ pub struct Run {
     /// Keep what was learned, and which alerts were sent, here across restarts
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
+    /// Keep the programs attached between runs, so that a restart misses nothing. It must be on a BPF file system
+    #[arg(long, value_name = "DIR")]
+    pin: Option<PathBuf>,
 }
 
 #[derive(Subcommand)]
 pub enum Command {
     /// Watch interfaces
     Run(Run),
+    /// Remove the programs that `run --pin` left attached
+    Detach {
+        /// The directory that `run` was given [default: `pin` in the configuration file]
+        #[arg(long, value_name = "DIR")]
+        pin: Option<PathBuf>,
+    },
     /// Judge pcap, pcapng or MRT files, or messages in hex. Exits 0 if clean, 1 with findings, 2 if it could not do the job
     Scan {
         /// Plain or compressed, `-` for standard input, or a message in hex. Several files are one timeline
@@ -199,6 +208,7 @@ impl Common {
         sensor.metrics = run.metrics.or(sensor.metrics);
         sensor.evidence = run.evidence.clone().or(sensor.evidence.take());
         sensor.state_dir = run.state_dir.clone().or(sensor.state_dir.take());
+        sensor.pin = run.pin.clone().or(sensor.pin.take());
         sensor.interfaces.sort();
         sensor.interfaces.dedup();
         config.validate()?;

@@ -16,7 +16,7 @@ use clap_complete::Shell;
 use crate::config::{self, Config};
 use crate::control::Request;
 use crate::output::{self, Format};
-use crate::rules::{self, RuleIndex};
+use crate::rules::{self, BlindSpot, RuleIndex};
 use crate::words::{counted, nearest};
 use args::{Cli, Command, Common, ConfigCommand, Run};
 
@@ -62,11 +62,21 @@ fn dispatch(Cli { command, common }: Cli, out: &mut impl Write) -> Result<u8> {
         }
         Command::Manuals { directory } => manuals(&directory)?,
         #[cfg(feature = "live")]
-        Command::Run(run) => return crate::live::run(&|| common.load(&run), format),
+        Command::Run(run) => return crate::live::run(move || common.load(&run), format),
+        #[cfg(feature = "live")]
+        Command::Detach { pin } => {
+            let pin = if pin.is_some() { pin } else { config()?.sensor.pin };
+            let directory = pin.context("no directory was given: name the one that `run` used, with --pin DIR")?;
+            let programs = crate::live::detach(&directory)?;
+            match format {
+                Format::Json => output::json_line(out, &serde_json::json!({"type": "detached", "programs": programs}))?,
+                Format::Text => writeln!(out, "detached {}", counted(programs as u64, "program"))?,
+            }
+        }
         #[cfg(feature = "live")]
         Command::Doctor(attach) => return crate::live::doctor::run(out, &common.load(&attach.into())?, format),
         #[cfg(not(feature = "live"))]
-        Command::Run(_) | Command::Doctor(_) => {
+        Command::Run(_) | Command::Detach { .. } | Command::Doctor(_) => {
             bail!(
                 "this build has no live capture: build it without --no-default-features, or use `tcpdump -U -w - | bgp-inspect scan -`"
             )
@@ -76,11 +86,11 @@ fn dispatch(Cli { command, common }: Cli, out: &mut impl Write) -> Result<u8> {
 }
 
 fn explain(out: &mut impl Write, id: &str, config: &Config, format: Format) -> Result<()> {
+    if let Some(spot) = BlindSpot::all().find(|spot| spot.id.eq_ignore_ascii_case(id)) {
+        return Ok(output::rules::explain_blindness(out, spot, config, format)?);
+    }
     match (RuleIndex::named(&id.to_lowercase()), nearest(id, rules::ids())) {
         (Some(index), _) => Ok(output::rules::explain(out, index.rule(), config, format)?),
-        _ if id.starts_with("blind-") => {
-            bail!("`{id}` is about the sensor, not a rule: `bgp-inspect alerts` gives its cause and remedy")
-        }
         (_, Some(meant)) => bail!("there is no rule `{id}`: did you mean `{meant}`?"),
         _ => bail!("there is no rule `{id}`: `bgp-inspect rules` lists them"),
     }

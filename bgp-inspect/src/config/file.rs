@@ -16,7 +16,7 @@ use crate::zone::{Interface, is_link_local};
 #[rustfmt::skip]
 const TOP_LEVEL: &[&str] = &[
     "asn", "members", "member-as", "router", "rules", "silence", "sink", "alerts", "limits", "min-severity", "routes",
-    "port", "interfaces", "span", "hook", "ring-size", "metrics", "socket", "evidence", "state-dir",
+    "port", "interfaces", "span", "hook", "ring-size", "metrics", "socket", "evidence", "state-dir", "pin",
 ];
 
 /// Parses a file's text. `rules` are the ids that it may name.
@@ -42,6 +42,7 @@ pub fn parse(text: &str, rules: &[&'static str]) -> Result<Config> {
     sensor.metrics = top.get("metrics", units::listen_address)?;
     sensor.evidence = top.get("evidence", path)?;
     sensor.state_dir = top.get("state-dir", path)?;
+    sensor.pin = top.get("pin", path)?;
 
     let (routers, names) = routers(top)?;
     config.routers = routers;

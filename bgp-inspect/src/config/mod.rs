@@ -38,7 +38,7 @@ impl fmt::Display for Severity {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Hook {
-    /// Native XDP where attaching cannot disturb the link, otherwise TC
+    /// Native XDP on a link that is only a span port, otherwise TC
     Auto,
     /// Native XDP. Many drivers reset the link to attach it
     Xdp,
@@ -108,7 +108,7 @@ pub struct Limits {
     pub evidence: u64,
 }
 
-/// Settings of `run` that take effect only at a start.
+/// Settings of `run`. All but the interfaces take effect only at a start.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SensorSettings {
     pub interfaces: Vec<String>,
@@ -119,6 +119,7 @@ pub struct SensorSettings {
     pub socket: PathBuf,
     pub evidence: Option<PathBuf>,
     pub state_dir: Option<PathBuf>,
+    pub pin: Option<PathBuf>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -162,6 +163,7 @@ impl Default for Config {
                 socket: "/run/bgp-inspect/control.sock".into(),
                 evidence: None,
                 state_dir: None,
+                pin: None,
             },
             sinks: Vec::new(),
             paging: Paging {

@@ -3,15 +3,14 @@
 use std::sync::Arc;
 
 use bgp_inspect_ebpf::maps::{Flag, Key};
-use bgp_inspect_ebpf::session::RULES;
+use bgp_inspect_ebpf::session::{Offer, RULES};
 
 use super::Engine;
 use super::transport::Transport;
 use crate::limit::Limit;
-use crate::message::Asn;
 use crate::peers::{Kind, Session, SessionId, Source};
 use crate::rules::RuleIndex;
-use crate::side::Side;
+use crate::side::{Side, Sides};
 use crate::tcp::{ConnectionId, Segment};
 use crate::time::{Monotonic, Time};
 use crate::zone::Interface;
@@ -36,7 +35,7 @@ impl Engine {
         let (connection, session) = (endpoints.id, transport.session_for(endpoints, time));
         // The kernel may have seen OPENs that the ring dropped.
         for (side, asn) in [side, side.other()].into_iter().zip(flag.asns) {
-            transport.peers.learn_from_kernel(session, side, Asn(asn), &mut transport.pipeline);
+            transport.peers.learn_from_kernel(session, side, Offer { asn, width: 0 }, &mut transport.pipeline);
         }
         let delivered = self.connections.was_delivered(connection, side, flag.seq);
         self.connections.reached(connection, side, flag.seq.wrapping_add(1), transport);
@@ -51,6 +50,12 @@ impl Engine {
                 flag,
             });
         }
+    }
+
+    /// The input comes from programs that ran before this engine did. They saw these OPENs, and may give segments again.
+    pub fn adopt(&mut self, offers: impl IntoIterator<Item = (Key, [Offer; 2])>) {
+        self.transport.replayed = true;
+        self.transport.offers = offers.into_iter().map(|(key, offers)| (key.anywhere(), Sides(offers))).collect();
     }
 
     /// After the ring has dropped records: takes how far the kernel has seen each direction of each session get.

@@ -4,6 +4,7 @@
 //! records go through [`Collectors`] to the same place. [`Pipeline`] takes the sessions' events through the rules, the
 //! tables and the alerts.
 
+pub mod coverage;
 mod findings;
 mod flags;
 mod pipeline;
@@ -223,7 +224,21 @@ impl Engine {
 
     /// The input is over: judges everything that was waiting. Sessions stay as they are.
     pub fn finish(&mut self) {
-        self.connections.flush(&mut self.transport);
+        self.flush(false);
+    }
+
+    /// The same, for a sensor that will start again: a message that has half come is left for that.
+    pub fn suspend(&mut self) {
+        self.flush(true);
+    }
+
+    /// Whether nothing that was fed waits for more to come.
+    pub fn is_settled(&self) -> bool {
+        self.connections.deadline().is_none() && self.transport.peers.deadline().is_none()
+    }
+
+    fn flush(&mut self, for_now: bool) {
+        self.connections.flush(for_now, &mut self.transport);
         self.transport.peers.flush_all(&mut self.transport.pipeline);
         self.settle_flags(Monotonic::NEVER);
         let pipeline = &mut self.transport.pipeline;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
+use std::path::PathBuf;
 
 use bgp_inspect_ebpf::maps::Key;
 use serde::{Deserialize, Serialize};
@@ -76,6 +77,10 @@ pub struct KernelSummary {
     pub fragments: u64,
     pub undecided: u64,
     pub untracked: u64,
+    #[serde(default)]
+    pub evicted: u64,
+    #[serde(default)]
+    pub unknown_frames: u64,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -86,9 +91,17 @@ pub struct SensorSummary {
     pub sinks: Vec<SinkSummary>,
     /// Lines that standard output had no room for.
     pub output_drops: u64,
+    #[serde(default)]
+    pub pin: Option<PathBuf>,
+    /// This machine's BGP connections that are not seen.
+    #[serde(default)]
+    pub unwatched: u64,
+    /// The alerts about the sensor that are firing.
+    #[serde(default)]
+    pub blind: Counts,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct InterfaceSummary {
     pub name: String,
     /// The ingress hook, or `None` while it is detached.

@@ -7,18 +7,36 @@ use serde::{Deserialize, Serialize};
 use slotmap::SecondaryMap;
 
 use super::Engine;
-use super::transport::{MAX_ADVANCE, NextSeqs, Transport};
+use super::transport::Transport;
 use crate::alerts::SavedAlert;
+use crate::message::HEADER_LEN;
 use crate::message::nlri::Route;
 use crate::peers::{SavedSession, Session, SessionId};
 use crate::rib::{AdjRibId, SavedRoute, SavedTable, StoredRoute, TableChanges};
 use crate::side::{Side, Sides};
+use crate::tcp::{Checkpoint, Checkpoints, Framing, MAX_ADVANCE};
 use crate::time::Clocks;
+
+/// The most sessions that [`Drift::Some`] marks.
+const FEW: usize = 32;
+
+/// Which of the sessions whose connections have moved on are to be stored again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Drift {
+    /// Those that have gone too far to be known again, or have only now proved to be real.
+    Far,
+    /// A few that have carried more than KEEPALIVEs, so that a crash is seldom taken for a gap.
+    Some,
+    All,
+}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SessionRecord {
     pub session: SavedSession,
-    pub next_seqs: NextSeqs,
+    /// The sequence number that each direction has got to.
+    pub next_seqs: Sides<Option<u32>>,
+    #[serde(default)]
+    pub framing: Sides<Framing>,
     pub tables: Sides<Option<SavedTable>>,
 }
 
@@ -56,8 +74,8 @@ impl Snapshot {
 
 #[derive(Default)]
 pub struct SessionJournal {
-    /// The serial and the sequence numbers of each session that is stored.
-    stored: SecondaryMap<SessionId, (u64, NextSeqs)>,
+    /// The serial and the checkpoints of each session that is stored.
+    stored: SecondaryMap<SessionId, (u64, Checkpoints)>,
     changed: BTreeSet<SessionId>,
     forgotten: Vec<u64>,
 }
@@ -85,14 +103,16 @@ impl Engine {
         self.transport.pipeline.rib.reserve_storage(numbers.max().unwrap_or(0));
         snapshot.sessions.sort_by_key(|(serial, _)| *serial);
         let (mut journal, mut restored) = (SessionJournal::default(), Vec::new());
-        for (serial, SessionRecord { session, next_seqs, tables }) in snapshot.sessions {
+        for (serial, SessionRecord { session, next_seqs, framing, tables }) in snapshot.sessions {
+            let checkpoints =
+                Sides::from_fn(|side| Some(Checkpoint { next: next_seqs[side]?, framing: framing[side].clone() }));
             let Transport { peers, pipeline, .. } = &mut self.transport;
             let id = peers.restore(serial, &session, clocks, pipeline);
             peers.get(id).into_iter().for_each(|session| pipeline.rib.open(session, &pipeline.policy));
-            journal.stored.insert(id, (serial, next_seqs));
+            journal.stored.insert(id, (serial, checkpoints.clone()));
             // It is silent from now, however often the sensor starts again.
             journal.changed.extend(session.silent_since.or(session.ended.map(|_| clocks.time)).is_none().then_some(id));
-            self.transport.await_connection(id, next_seqs);
+            self.transport.await_connection(id, checkpoints);
             restored.extend(AdjRibId::both(id).into_iter().zip(tables.0));
         }
         // No alert is derived until every table is back.
@@ -108,12 +128,27 @@ impl Engine {
         pipeline.settle();
     }
 
-    fn next_seqs(&self, session: &Session) -> NextSeqs {
-        let stored = || Some(self.pipeline().journal.as_ref()?.stored.get(session.id)?.1);
-        let known = self.transport.awaited_seqs(session).or_else(stored).unwrap_or_default();
+    /// A checkpoint is never ahead of the routes that are stored, or a crash would lose them without a gap.
+    fn checkpoints(&self, session: &Session) -> Checkpoints {
+        let pipeline = self.pipeline();
+        let stored = pipeline.journal.as_ref().and_then(|journal| journal.stored.get(session.id));
         let seen =
-            self.transport.connection_of(session.id).map(|id| self.connections.next_seqs(id)).unwrap_or_default();
-        Sides::from_fn(|side| seen[side].or(known[side]))
+            self.transport.connection_of(session.id).map(|id| self.connections.checkpoints(id)).unwrap_or_default();
+        Sides::from_fn(|side| {
+            let stored = stored.and_then(|(_, checkpoints)| checkpoints[side].clone());
+            let behind = session.held() != 0 || pipeline.rib.has_unsaved_routes(AdjRibId { session: session.id, side });
+            match seen[side].clone() {
+                Some(seen) if !behind => Some(seen),
+                Some(Checkpoint { next, framing: Framing { origin, .. } }) if stored.is_none() => {
+                    let next = origin.unwrap_or(next.wrapping_sub(MAX_ADVANCE / 16));
+                    Some(Checkpoint {
+                        next,
+                        framing: Framing { origin, aligned: origin.is_some(), partial: Vec::new() },
+                    })
+                }
+                _ => stored,
+            }
+        })
     }
 
     fn is_worth_storing(&self, session: &Session) -> bool {
@@ -121,23 +156,33 @@ impl Engine {
         session.routers.is_some() && rib.is_current(session.id) && (session.is_proven() || rib.has_marked(session.id))
     }
 
-    /// Marks the sessions that have changed with no event: they have proved to be real, or their connections have
-    /// gone too far to be known again. `exactly` marks any movement, and the alerts' counts too.
-    pub fn note_drift(&mut self, exactly: bool) {
+    /// Marks sessions that have changed with no event.
+    pub fn note_drift(&mut self, drift: Drift) {
         let Some(journal) = &self.pipeline().journal else { return };
+        let matters = |moved: u32| match drift {
+            Drift::Far => moved > MAX_ADVANCE / 16,
+            Drift::Some => !moved.is_multiple_of(HEADER_LEN as u32),
+            Drift::All => moved != 0,
+        };
         let drifted = |session: &&Session| {
-            let Some((_, stored)) = journal.stored.get(session.id) else { return self.is_worth_storing(session) };
-            let (next, allowed) = (self.next_seqs(session), if exactly { 0 } else { MAX_ADVANCE / 16 });
+            let Some((_, stored)) = journal.stored.get(session.id) else {
+                return drift != Drift::Some && self.is_worth_storing(session);
+            };
+            let next = self.transport.connection_of(session.id).map(|id| self.connections.next_seqs(id));
             Side::BOTH.into_iter().any(|side| {
-                next[side].is_some_and(|next| stored[side].is_none_or(|stored| next.wrapping_sub(stored) > allowed))
+                let differs = |next: u32| stored[side].as_ref().is_none_or(|old| matters(next.wrapping_sub(old.next)));
+                next.and_then(|next| next[side]).is_some_and(differs)
             })
         };
-        let ids: Vec<SessionId> = self.transport.peers.sessions().filter(drifted).map(|session| session.id).collect();
-        let pipeline = &mut self.transport.pipeline;
-        pipeline.journal.iter_mut().for_each(|journal| journal.changed.extend(&ids));
-        if exactly {
-            pipeline.alerts.note_all_unsaved();
-        }
+        let sessions = self.transport.peers.sessions().filter(drifted).map(|session| session.id);
+        let ids: Vec<SessionId> = sessions.take(if drift == Drift::Some { FEW } else { usize::MAX }).collect();
+        self.transport.pipeline.journal.iter_mut().for_each(|journal| journal.changed.extend(&ids));
+    }
+
+    /// Marks all that has changed in any way, down to the alerts' counts.
+    pub fn note_all_unsaved(&mut self) {
+        self.note_drift(Drift::All);
+        self.transport.pipeline.alerts.note_all_unsaved();
     }
 
     pub fn has_unsaved(&self) -> bool {
@@ -163,14 +208,18 @@ impl Engine {
         for id in changed {
             let Some(session) = self.transport.peers.get(id) else { continue };
             let (serial, pipeline) = (session.serial, self.pipeline());
+            let checkpoints = self.checkpoints(session);
             let record = self.is_worth_storing(session).then(|| SessionRecord {
                 session: session.save(pipeline.clocks),
-                next_seqs: self.next_seqs(session),
-                tables: Sides(AdjRibId::both(id).map(|table| pipeline.rib.save_table(table, pipeline.clocks))),
+                next_seqs: Sides::from_fn(|side| Some(checkpoints[side].as_ref()?.next)),
+                framing: Sides::from_fn(|side| checkpoints[side].clone().map(|at| at.framing).unwrap_or_default()),
+                tables: Sides(
+                    AdjRibId::both(id).map(|table| pipeline.rib.save_table(table, pipeline.clocks, &pipeline.policy)),
+                ),
             });
             let Some(journal) = &mut self.transport.pipeline.journal else { break };
             let was_stored = match &record {
-                Some(record) => journal.stored.insert(id, (serial, record.next_seqs)),
+                Some(_) => journal.stored.insert(id, (serial, checkpoints)),
                 None => journal.stored.remove(id),
             };
             if record.is_some() || was_stored.is_some() {

@@ -30,7 +30,7 @@ impl Engine {
     }
 
     pub fn gaps(&self) -> u64 {
-        self.transport.totals.gaps
+        self.transport.totals.gaps + self.transport.peers.totals().missed_starts
     }
 
     pub fn summary(&self) -> Summary {
@@ -39,7 +39,7 @@ impl Engine {
         Summary {
             messages: peers.totals().messages,
             rib_entries: peers.totals().rib_entries,
-            gaps: streams.gaps,
+            gaps: self.gaps(),
             findings: by_rule(&pipeline.totals.findings),
             severities: [Severity::Info, Severity::Warning, Severity::Error]
                 .into_iter()

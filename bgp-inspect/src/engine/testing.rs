@@ -76,8 +76,13 @@ impl Bench {
 
     /// Stores what has changed, and returns how many records that took.
     pub fn save(&mut self) -> usize {
+        self.save_batches(usize::MAX)
+    }
+
+    fn save_batches(&mut self, mut batches: usize) -> usize {
         let (stored, mut records) = (&mut self.stored, 0);
-        while self.engine.has_unsaved() {
+        while self.engine.has_unsaved() && batches != 0 {
+            batches -= 1;
             let changes = self.engine.take_unsaved(1000);
             records += changes.sessions.len() + changes.alerts.len() + changes.tables.routes.len();
             changes
@@ -102,6 +107,15 @@ impl Bench {
     /// The sensor is killed just after storing its changes, and starts again.
     pub fn restart(&mut self, text: &str) {
         self.save();
+        self.start_again(text);
+    }
+
+    pub fn crash_after_one_batch(&mut self, text: &str) {
+        self.save_batches(1);
+        self.start_again(text);
+    }
+
+    fn start_again(&mut self, text: &str) {
         let mut snapshot = Snapshot {
             sessions: self
                 .stored
@@ -117,6 +131,13 @@ impl Bench {
         }
         self.engine = Engine::new(settings(text), Timeouts::LIVE);
         self.engine.restore(snapshot, Clocks { time: self.now, now: Monotonic::from_recorded(self.now) });
+    }
+
+    /// The sensor is stopped in good order, and starts again.
+    pub fn stop_and_start(&mut self, text: &str) {
+        self.engine.suspend();
+        self.engine.note_all_unsaved();
+        self.restart(text);
     }
 
     /// The sensor is on the router with these addresses, written as in `fe80::1%swp1`.

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use bgp_inspect_ebpf::maps::{ACK, Key, SYN};
+use bgp_inspect_ebpf::maps::{Key, SYN};
+use bgp_inspect_ebpf::session::Offer;
 use foldhash::HashMap;
 use slotmap::SecondaryMap;
 
@@ -12,26 +13,8 @@ use crate::message::header::{self, HEADER_LEN};
 use crate::peers::{Arrival, EndCause, Message, Observer, PeeringDirection, Peers, Session, SessionId, SessionState};
 use crate::rib::AdjRibId;
 use crate::side::{Side, Sides};
-use crate::tcp::{self, ConnectionId, Endpoints, Item, Listener, Segment, SessionProgress, TcpEvent};
+use crate::tcp::{self, Checkpoints, ConnectionId, Endpoints, Item, Listener, Segment, SessionProgress, TcpEvent};
 use crate::time::{Monotonic, Time};
-
-/// How far a connection may have got since it was stored: several full tables.
-/// A new connection on the same ports lands in this range in both directions one time in 256.
-pub const MAX_ADVANCE: u32 = 1 << 28;
-/// A retransmission may come from before where we stopped.
-const MAX_RETREAT: u32 = 1 << 16;
-
-/// The sequence number that each direction has got to.
-pub type NextSeqs = Sides<Option<u32>>;
-
-fn continues(next: NextSeqs, segment: &Segment<'_>) -> bool {
-    let follows = |next: u32, seq: u32| seq.wrapping_sub(next).wrapping_add(MAX_RETREAT) < MAX_ADVANCE;
-    let (sent, acknowledged) = (next[segment.side], next[segment.side.other()].filter(|_| segment.flags & ACK != 0));
-    segment.flags & SYN == 0
-        && sent.or(acknowledged).is_some()
-        && sent.is_none_or(|next| follows(next, segment.seq))
-        && acknowledged.is_none_or(|next| follows(next, segment.ack))
-}
 
 #[derive(Clone, Copy, Default)]
 pub struct StreamTotals {
@@ -57,13 +40,17 @@ pub struct Transport {
     /// Sessions with no connection, by serial: they are silent, or their routes are stale or lately gone.
     detached: BTreeSet<(u64, SessionId)>,
     /// Those of them that come from the stored state, until their connections show themselves.
-    awaited: HashMap<Key, Vec<(SessionId, NextSeqs)>>,
+    awaited: HashMap<Key, Vec<(SessionId, Checkpoints)>>,
+    /// What pinned programs saw in the OPENs of connections that began before this run, without their tags.
+    pub offers: HashMap<Key, Sides<Offer>>,
+    /// Whether the input may begin with segments that an earlier run has read.
+    pub replayed: bool,
 }
 
 impl Transport {
     pub fn new(peers: Peers, pipeline: Pipeline) -> Self {
-        let (totals, bindings, connections, detached, awaited) = Default::default();
-        Self { peers, pipeline, totals, bindings, connections, detached, awaited }
+        let (totals, bindings, connections, detached, awaited, offers) = Default::default();
+        Self { peers, pipeline, totals, bindings, connections, detached, awaited, offers, replayed: false }
     }
 
     #[inline]
@@ -82,16 +69,8 @@ impl Transport {
         self.connections.get(id).copied()
     }
 
-    pub fn awaited_seqs(&self, session: &Session) -> Option<NextSeqs> {
-        self.awaited
-            .get(&session.facts().key().anywhere())?
-            .iter()
-            .find(|(id, _)| *id == session.id)
-            .map(|(_, next)| *next)
-    }
-
     /// Keeps a restored session until its connection shows itself.
-    pub fn await_connection(&mut self, id: SessionId, next: NextSeqs) {
+    pub fn await_connection(&mut self, id: SessionId, next: Checkpoints) {
         let Some(session) = self.peers.get(id) else { return };
         self.detached.insert((session.serial, id));
         if session.is_up() {
@@ -126,31 +105,20 @@ impl Transport {
     fn begin(&mut self, endpoints: &Endpoints, time: Time) -> SessionId {
         let session = self.peers.open(tcp::addresses(&endpoints.key), endpoints.zone(), time, &mut self.pipeline);
         self.bind(endpoints.id, session);
+        for (side, offer) in Side::BOTH.into_iter().zip(self.offers.remove(&endpoints.key).unwrap_or_default().0) {
+            self.peers.learn_from_kernel(session, side, offer, &mut self.pipeline);
+        }
         session
     }
 
-    #[inline(never)]
-    fn opened(&mut self, endpoints: &Endpoints, segment: &Segment<'_>) {
-        self.bindings.insert(endpoints.id, Binding::Unused(segment.time));
-        if segment.flags & SYN != 0 {
-            let ends = tcp::addresses(&endpoints.key);
-            self.peers.note_attempt(PeeringDirection {
-                src: ends[Side::First].ip(),
-                dst: ends[Side::Second].ip(),
-                zone: endpoints.zone(),
-            });
-        }
-        let awaited =
-            self.awaited.get(&endpoints.key).into_iter().flatten().filter(|(_, next)| continues(*next, segment));
-        let sessions = awaited.filter_map(|(id, _)| self.peers.get(*id)).filter(|session| session.is_up());
-        let recalled = sessions.max_by_key(|session| {
+    /// The restored session that a segment continues.
+    fn awaiting(&self, segment: &Segment<'_>) -> Option<(&Session, &Checkpoints)> {
+        let awaited = self.awaited.get(&segment.key.anywhere())?.iter();
+        let continued = awaited.filter(|(_, stored)| tcp::continues(stored, segment, self.replayed));
+        let sessions = continued.filter_map(|(id, stored)| Some((self.peers.get(*id)?, stored)));
+        sessions.filter(|(session, _)| session.is_up()).max_by_key(|(session, _)| {
             (session.facts().zone.interface.as_ref() == segment.interface, session.facts().key() == segment.key)
-        });
-        if let Some((serial, id)) = recalled.map(|session| (session.serial, session.id)) {
-            self.stop_awaiting(&endpoints.key, id);
-            self.detached.remove(&(serial, id));
-            self.bind(endpoints.id, id);
-        }
+        })
     }
 
     #[inline]
@@ -247,11 +215,36 @@ impl Transport {
 }
 
 impl Listener for Transport {
+    #[inline(never)]
+    fn opened(&mut self, endpoints: &Endpoints, segment: &Segment<'_>) -> Checkpoints {
+        if let Some((session, stored)) = self.awaiting(segment) {
+            let (serial, id, stored) = (session.serial, session.id, stored.clone());
+            self.stop_awaiting(&endpoints.key, id);
+            self.detached.remove(&(serial, id));
+            self.bind(endpoints.id, id);
+            return stored;
+        }
+        self.bindings.insert(endpoints.id, Binding::Unused(segment.time));
+        if segment.flags & SYN != 0 {
+            let ends = tcp::addresses(&endpoints.key);
+            self.offers.remove(&endpoints.key);
+            self.peers.note_attempt(PeeringDirection {
+                src: ends[Side::First].ip(),
+                dst: ends[Side::Second].ip(),
+                zone: endpoints.zone(),
+            });
+        }
+        Checkpoints::default()
+    }
+
+    fn awaits(&self, segment: &Segment<'_>) -> bool {
+        self.awaiting(segment).is_some()
+    }
+
     #[inline]
     fn handle(&mut self, endpoints: &Endpoints, event: TcpEvent<'_>) {
         match event {
             TcpEvent::Stream(side, item, time) => self.item(endpoints, side, item, time),
-            TcpEvent::Opened(segment) => self.opened(endpoints, segment),
             TcpEvent::Reused => self.unbind(endpoints.id, Some(EndCause::Replaced)),
             TcpEvent::Removed => self.unbind(endpoints.id, None),
             TcpEvent::Stalled(..) | TcpEvent::Closed(_) | TcpEvent::Flush => {

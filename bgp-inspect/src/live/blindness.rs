@@ -1,76 +1,138 @@
 //! Alerts about the sensor itself: the ways in which it may be missing something.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::alerts::{Alert, Place};
-use crate::config::Severity;
+use crate::config::{Config, Silence};
 use crate::rib::Resolution;
+use crate::rules::BlindSpot;
 use crate::time::{Clocks, Monotonic};
 
 /// How long a counter must stand still before its alert resolves.
 const QUIET: Duration = Duration::from_mins(1);
 const MAX_RESOLVED: usize = 100;
+/// The alerts of one kind that fire at once, and the new ones that are logged at once.
+const MAX_FIRING: usize = 1000;
+const MAX_LOGGED: usize = 10;
+
+/// One place where the sensor is blind.
+pub struct Problem {
+    pub place: Place,
+    pub message: String,
+    /// The sessions that it is about. A silence for a peer must cover them all.
+    pub sessions: Vec<[IpAddr; 2]>,
+}
+
+impl Problem {
+    pub fn of_sensor(interface: Option<&str>, message: &str) -> Self {
+        let place = Place::Sensor { interface: interface.map(str::to_owned) };
+        Self { place, message: message.to_owned(), sessions: Vec::new() }
+    }
+}
 
 #[derive(Default)]
 pub struct Blindness {
     /// Each counter's latest value, and the clock when it last rose.
-    counters: BTreeMap<&'static str, (u64, Option<Monotonic>)>,
-    firing: BTreeMap<(&'static str, Option<String>), Alert>,
+    counters: BTreeMap<BlindSpot, (u64, Option<Monotonic>)>,
+    /// By identity.
+    firing: BTreeMap<BlindSpot, BTreeMap<String, Alert>>,
     resolved: VecDeque<Alert>,
     pub changes: Vec<Alert>,
     pub clocks: Clocks,
+    /// How often an alert found no room.
+    pub crowded_out: u64,
 }
 
 impl Blindness {
-    /// Fires `blind-NAME` while a counter keeps rising. Returns whether it has just risen.
-    pub fn counter(&mut self, name: &'static str, value: u64, message: &str) -> bool {
-        let (known, rose) = self.counters.entry(name).or_default();
+    /// A counter does not begin at zero.
+    pub fn start_from(&mut self, spot: BlindSpot, value: u64) {
+        self.counters.insert(spot, (value, None));
+    }
+
+    /// Fires while a counter keeps rising. Returns whether it has just risen.
+    pub fn counter(&mut self, spot: BlindSpot, value: u64, config: &Config) -> bool {
+        let (known, rose) = self.counters.entry(spot).or_default();
         let rising = std::mem::replace(known, value) < value;
         if rising {
             *rose = Some(self.clocks.now);
         }
-        let recent = rose.is_some_and(|rose| self.clocks.now - rose < QUIET);
-        if rising {
-            self.condition(name, None, Severity::Warning, Some(message));
-        } else if !recent {
-            self.resolve(&(name, None), Resolution::Timeout);
+        let ago = rose.map(|rose| self.clocks.now - rose).filter(|ago| *ago < QUIET);
+        let last = rose.map(|rose| self.clocks.to_time(rose));
+        self.update(spot, ago.map(|_| Problem::of_sensor(None, spot.meaning)), Resolution::Timeout, config);
+        for (alert, last) in self.firing.entry(spot).or_default().values_mut().zip(last) {
+            alert.last = last.max(alert.first);
         }
         rising
     }
 
-    /// Fires `blind-NAME` for as long as there is a problem.
-    pub fn condition(
-        &mut self,
-        name: &'static str,
-        interface: Option<&str>,
-        severity: Severity,
-        problem: Option<&str>,
-    ) {
-        let (key, time) = ((name, interface.map(str::to_owned)), self.clocks.time);
-        match (problem, self.firing.get_mut(&key)) {
-            (Some(_), Some(alert)) => alert.last = time,
-            (Some(problem), None) => {
-                log::warn!("{problem}");
-                let alert = Alert::new(format!("blind-{name}").into(), severity, problem.to_owned(), time);
-                let alert = Alert { place: Place::Sensor { interface: key.1.clone() }, ..alert };
-                self.changes.push(alert.clone());
-                self.firing.insert(key, alert);
-            }
-            (None, _) => self.resolve(&key, Resolution::Fixed),
-        }
+    /// Fires for as long as each problem is reported.
+    pub fn conditions(&mut self, spot: BlindSpot, problems: impl IntoIterator<Item = Problem>, config: &Config) {
+        self.update(spot, problems, Resolution::Fixed, config);
     }
 
-    fn resolve(&mut self, key: &(&'static str, Option<String>), cause: Resolution) {
-        let Some(alert) = self.firing.remove(key).map(|alert| alert.into_resolved(self.clocks.time, cause)) else {
-            return;
+    fn update(
+        &mut self,
+        spot: BlindSpot,
+        problems: impl IntoIterator<Item = Problem>,
+        otherwise: Resolution,
+        config: &Config,
+    ) {
+        let (time, level) = (self.clocks.time, spot.level(config));
+        let (mut before, mut now) = (self.firing.remove(&spot).unwrap_or_default(), BTreeMap::new());
+        let applies = |silence: &&Silence| {
+            silence.until > time && silence.prefix.is_none() && silence.rule.is_none_or(|id| id == spot.id)
         };
+        let mut logged = 0;
+        for Problem { place, message, sessions } in problems {
+            let Some(severity) = level else { break };
+            let alert = Alert { place, ..Alert::new(spot.id.into(), severity, message, time) };
+            let identity = alert.identity();
+            if now.contains_key(&identity) {
+                continue;
+            }
+            let covered = |ends: Option<&[IpAddr; 2]>| {
+                config.silences.iter().filter(applies).any(|silence| covers(silence, ends, alert.interface()))
+            };
+            let silenced = covered(None) || (!sessions.is_empty() && sessions.iter().map(Some).all(covered));
+            match before.remove(&identity) {
+                Some(old) if silenced => self.resolve(old, Resolution::Silence),
+                Some(old) => _ = now.insert(identity, Alert { first: old.first, ..alert }),
+                None if silenced => {}
+                None if now.len() + before.len() >= MAX_FIRING => self.crowded_out += 1,
+                None => {
+                    if logged < MAX_LOGGED {
+                        log::warn!("{}", alert.message);
+                    }
+                    logged += 1;
+                    self.changes.push(alert.clone());
+                    now.insert(identity, alert);
+                }
+            }
+        }
+        let cause = if level.is_some() { otherwise } else { Resolution::Configuration };
+        before.into_values().for_each(|alert| self.resolve(alert, cause));
+        self.firing.insert(spot, now);
+    }
+
+    fn resolve(&mut self, alert: Alert, cause: Resolution) {
+        let alert = alert.into_resolved(self.clocks.time, cause);
         self.changes.push(alert.clone());
         self.resolved.truncate(MAX_RESOLVED - 1);
         self.resolved.push_front(alert);
     }
 
     pub fn alerts(&self, with_resolved: bool) -> impl Iterator<Item = Alert> {
-        self.firing.values().chain(self.resolved.iter().filter(move |_| with_resolved)).cloned()
+        let firing = self.firing.values().flat_map(BTreeMap::values);
+        firing.chain(self.resolved.iter().filter(move |_| with_resolved)).cloned()
     }
+}
+
+fn covers(silence: &Silence, ends: Option<&[IpAddr; 2]>, interface: Option<&str>) -> bool {
+    let here = silence.interface.as_ref().is_none_or(|named| Some(named.name()) == interface);
+    silence
+        .peer
+        .as_ref()
+        .is_none_or(|nets| here && ends.into_iter().flatten().any(|end| nets.iter().any(|net| net.contains(end))))
 }

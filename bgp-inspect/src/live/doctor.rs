@@ -2,13 +2,16 @@
 
 use std::io::Write;
 
-use anyhow::Result;
-use aya::programs::{SchedClassifier, TcAttachType};
+use anyhow::{Context, Result};
 use serde::Serialize;
 
-use super::kernel::hooks::{self, hook_name};
-use super::kernel::{self, Kernel, netlink};
-use super::privileges;
+use super::attach::plan::{self, hook_name};
+use super::attach::selection::{Selected, Selection};
+use super::kernel::link::{self, LinkTarget};
+use super::kernel::{self, Kernel};
+use super::netlink::host::{Host, Link};
+use super::netlink::{device, sockets};
+use super::{attach, privileges, unwatched};
 use crate::config::{Config, Hook};
 use crate::output::{Format, json_line};
 use crate::words::join;
@@ -35,13 +38,15 @@ fn judged(result: Result<String>) -> (Status, String) {
 }
 
 fn verify(config: &Config) -> Result<String> {
-    let mut kernel = Kernel::load(config)?;
-    [kernel::XDP, kernel::TC].into_iter().try_for_each(|name| kernel.program(name).map(drop))?;
+    let mut kernel = Kernel::load(config, None)?;
+    [kernel::XDP, kernel::TC].into_iter().try_for_each(|name| kernel.programs.get(name).map(drop))?;
     Ok("the verifier accepts the XDP and TC programs".to_owned())
 }
 
-fn machine(config: &Config) -> Vec<(&'static str, (Status, String))> {
-    let tc = if hooks::has_tcx() {
+type Outcomes = Vec<(&'static str, (Status, String))>;
+
+fn machine(config: &Config) -> Outcomes {
+    let tc = if kernel::has_tcx() {
         "TC programs leave with the process"
     } else {
         "a killed sensor leaves its TC filters until the next start"
@@ -61,13 +66,9 @@ fn machine(config: &Config) -> Vec<(&'static str, (Status, String))> {
     checks
 }
 
-fn other_programs(name: &str, link: &netlink::Link) -> (Status, String) {
-    let tcx =
-        [TcAttachType::Ingress, TcAttachType::Egress].map(|direction| SchedClassifier::query_tcx(name, direction));
-    let tcx = join(
-        tcx.iter().flatten().flat_map(|(_, programs)| programs).map(|program| format!("id {}", program.id())),
-        ", ",
-    );
+fn other_programs(link: &Link) -> (Status, String) {
+    let tcx = [LinkTarget::INGRESS, LinkTarget::EGRESS].map(|target| link::programs_on(link.index, target));
+    let tcx = join(tcx.iter().flatten().flatten().map(|id| format!("id {id}")), ", ");
     match link.xdp_program {
         Some(id) => {
             (Status::Warn, format!("XDP program {id} stays in place, and what it drops or redirects is not seen"))
@@ -79,14 +80,15 @@ fn other_programs(name: &str, link: &netlink::Link) -> (Status, String) {
     }
 }
 
-fn interface(name: &str, config: &Config) -> Vec<(&'static str, (Status, String))> {
-    let link = match hooks::find(name) {
-        Ok(link) => link,
-        Err(error) => return vec![("link", judged(Err(error)))],
-    };
-    let (plan, driver) = (hooks::choose(name, &link, &config.sensor), netlink::driver(name));
+fn interface(link: &Link, config: &Config) -> Outcomes {
+    let name = &link.name;
+    let (plan, driver) = (plan::choose(link, &config.sensor, false), device::driver(name));
     let (hook, virtual_link) = (plan.as_ref().map_or(Hook::Tc, |(hook, _)| *hook), driver.as_deref() == Some("veth"));
-    let state = if link.carrier { (Status::Ok, "up") } else { (Status::Warn, "down") };
+    let state = match link.carrier {
+        _ if link.is_vrf() => (Status::Warn, "a VRF device, which shows no packets"),
+        true => (Status::Ok, "up"),
+        false => (Status::Warn, "down"),
+    };
     let mtu = match link.mtu {
         mtu @ 3500.. if hook == Hook::Xdp && !virtual_link => {
             (Status::Warn, format!("{mtu}: native XDP needs a driver with multi-buffer support"))
@@ -96,12 +98,14 @@ fn interface(name: &str, config: &Config) -> Vec<(&'static str, (Status, String)
         }
         mtu => (Status::Ok, mtu.to_string()),
     };
-    let vlans = match (netlink::strips_vlans(name), hook) {
+    let vlans = match (device::strips_vlans(name), hook) {
         (false, _) => (Status::Ok, "off".to_owned()),
         (true, Hook::Tc) => (Status::Ok, "on; TC is told the tag".to_owned()),
         (true, _) => (
             Status::Warn,
-            format!("on, which hides tags from XDP: if sessions are tagged, run `ethtool -K {name} rxvlan off`"),
+            format!(
+                "on, which hides tags from XDP: if sessions in different VLANs share addresses, run `ethtool -K {name} rxvlan off`"
+            ),
         ),
     };
     let egress = if config.sensor.span { "turn promiscuous mode on" } else { "attach to tc for egress" };
@@ -112,29 +116,85 @@ fn interface(name: &str, config: &Config) -> Vec<(&'static str, (Status, String)
         ("link", (state.0, format!("{}, driver {}", state.1, driver.as_deref().unwrap_or("unknown")))),
         ("MTU", mtu),
         ("VLAN offload", vlans),
-        ("others", other_programs(name, &link)),
+        ("others", other_programs(link)),
         ("plan", judged(plan)),
     ]
 }
 
-/// Exits with 2 if `run` would fail.
-pub fn run(out: &mut impl Write, config: &Config, format: Format) -> Result<u8> {
-    let mut names = config.sensor.interfaces.clone();
-    if names.is_empty() {
-        names = netlink::names().into_iter().filter(|name| name != "lo").collect();
-    }
-    let sections = names.into_iter().map(|name| (interface(&name, config), Some(name)));
-    let mut failed = false;
-    for (checks, name) in [(machine(config), None)].into_iter().chain(sections) {
-        if format == Format::Text {
-            writeln!(out, "{}", name.as_deref().unwrap_or("this machine"))?;
+/// This machine's own BGP connections, and whether each would be watched.
+fn connections(host: &Host, selected: &Selected, port: u16) -> Vec<(Option<String>, (Status, String))> {
+    let sockets = match sockets::established(port) {
+        Ok(sockets) if sockets.is_empty() => return vec![(None, (Status::Ok, "none is established".to_owned()))],
+        Ok(sockets) => sockets,
+        Err(error) => {
+            return vec![(None, (Status::Warn, format!("cannot be listed ({error}): load the tcp_diag module")))];
         }
-        for (check, (status, message)) in checks {
-            failed |= status == Status::Fail;
+    };
+    let examine = |socket: &sockets::LocalSocket| {
+        let ends = format!("{} to {}", socket.local.ip(), socket.peer.ip());
+        let Some(link) = unwatched::link_of(socket, host) else {
+            return (None, (Status::Warn, format!("{ends} has no route")));
+        };
+        let (name, is_selected) = (&link.name, |link: &&Link| selected.links.contains(&link.index));
+        let verdict = match host.beneath(link).into_iter().find(is_selected) {
+            Some(watched) if watched.index == link.index => (Status::Ok, format!("{ends} would be watched on {name}")),
+            Some(watched) => (Status::Ok, format!("{ends} on {name} would be watched on {}", watched.name)),
+            None => {
+                (Status::Warn, format!("{ends} would not be watched: add {name} to the interfaces, or use `-i any`"))
+            }
+        };
+        (Some(name.clone()), verdict)
+    };
+    sockets.iter().map(examine).collect()
+}
+
+/// Exits with 2 if `run` would fail, or lack an interface.
+pub fn run(out: &mut impl Write, config: &Config, format: Format) -> Result<u8> {
+    let (any, sensor) = (["any".to_owned()], &config.sensor);
+    let host = Host::read().context("cannot list the interfaces")?;
+    let selected =
+        Selection::new(if sensor.interfaces.is_empty() { &any } else { &sensor.interfaces }, sensor.span)?.apply(&host);
+    let section = |name: Option<&str>, checks: Outcomes| {
+        let examined = checks.into_iter().map(|(check, (status, message))| Examination {
+            check,
+            interface: name.map(str::to_owned),
+            status,
+            message,
+        });
+        (name.unwrap_or("this machine").to_owned(), examined.collect::<Vec<_>>())
+    };
+    let mut sections = vec![section(None, machine(config))];
+    let links = selected.links.iter().filter_map(|index| host.links.get(index));
+    let links = links.filter(|link| !link.is_loopback() || selected.named.contains(&link.index));
+    sections.extend(links.map(|link| section(Some(&link.name), interface(link, config))));
+    for name in &selected.missing {
+        sections.push(section(Some(name), vec![("link", (Status::Fail, attach::no_such_interface(name, &host)))]));
+    }
+    for pattern in &selected.unmatched {
+        sections.push(section(Some(pattern), vec![("link", (Status::Warn, "no interface matches yet".to_owned()))]));
+    }
+    if !sensor.span {
+        let examined = connections(&host, &selected, config.port).into_iter();
+        let examined = examined.map(|(interface, (status, message))| Examination {
+            check: "connection",
+            interface,
+            status,
+            message,
+        });
+        sections.push(("BGP connections".to_owned(), examined.collect()));
+    }
+    let mut failed = false;
+    for (title, examinations) in sections {
+        if format == Format::Text {
+            writeln!(out, "{title}")?;
+        }
+        for examination in examinations {
+            let Examination { check, status, message, .. } = &examination;
+            failed |= *status == Status::Fail;
             match format {
-                Format::Json => json_line(out, &Examination { check, interface: name.clone(), status, message })?,
+                Format::Json => json_line(out, &examination)?,
                 Format::Text => {
-                    writeln!(out, "  {:<5} {check:<13} {message}", ["ok", "warn", "FAIL"][status as usize])?;
+                    writeln!(out, "  {:<5} {check:<13} {message}", ["ok", "warn", "FAIL"][*status as usize])?
                 }
             }
         }

@@ -1,27 +1,48 @@
-//! The names of the interfaces that link-local sessions are seen on.
+//! What the machine's links mean for a session: the name of its zone, and which of its ends is ours.
 
 use bgp_inspect_ebpf::maps::Key;
 use foldhash::HashMap;
 
+use super::netlink::host::{Host, Link};
+use crate::peers::LocalRouter;
 use crate::tcp::needs_interface;
-use crate::zone::Interface;
+use crate::zone::{Interface, is_link_local};
 
-#[derive(Default)]
-pub struct InterfaceNames(HashMap<u32, Interface>);
+/// Each link's own name, and its VRF's.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct InterfaceNames(HashMap<u32, (Interface, Option<Interface>)>);
 
 impl InterfaceNames {
-    /// `None` if a connection's addresses mean the same on every interface.
-    #[inline]
-    pub fn of(&mut self, key: &Key, index: u32) -> Option<&Interface> {
-        let look_up = || {
-            nix::net::if_::if_indextoname(index)
-                .map_or(Interface::numbered(index), |name| Interface::new(name.as_bytes()))
+    pub fn of_host(host: &Host) -> Self {
+        let names = |link: &Link| {
+            let mut masters = std::iter::successors(host.master(link), |master| host.master(master));
+            (Interface::new(&link.name), masters.find(|master| master.is_vrf()).map(|vrf| Interface::new(&vrf.name)))
         };
-        needs_interface(key).then(|| &*self.0.entry(index).or_insert_with(look_up))
+        Self(host.links.values().map(|link| (link.index, names(link))).collect())
     }
 
-    /// An interface may have been renamed, or its index given to another.
-    pub fn forget(&mut self) {
-        self.0.clear();
+    pub fn knows(&self, index: u32) -> bool {
+        self.0.contains_key(&index)
     }
+
+    /// The link for link-local addresses, and the VRF for others. `None` if they mean the same everywhere.
+    #[inline]
+    pub fn of(&mut self, key: &Key, index: u32) -> Option<&Interface> {
+        let (own, vrf) = self.0.entry(index).or_insert_with(|| (Interface::numbered(index), None));
+        if needs_interface(key) { Some(own) } else { vrf.as_ref() }
+    }
+}
+
+/// The machine's addresses. A link-local one counts on every link where its frames can be seen.
+pub fn local_router(host: &Host) -> LocalRouter {
+    let mut router = LocalRouter::default();
+    for link in host.links.values() {
+        for address in &link.addresses {
+            let links = router.addresses.entry(*address).or_default();
+            if is_link_local(*address) {
+                links.extend(host.beneath(link).iter().map(|link| Interface::new(&link.name)));
+            }
+        }
+    }
+    router
 }

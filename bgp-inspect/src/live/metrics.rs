@@ -106,6 +106,7 @@ fn agent(page: &mut Exposition, summary: &Summary) {
         "Sessions that were established and can no longer be seen.",
         summary.silent_sessions,
     );
+    page.single("one_way_sessions", "Sessions that were seen in one direction only.", summary.one_way_sessions);
     page.single("unapplied_total", "Late UPDATEs that were judged and changed no route.", summary.unapplied);
     page.single("unchecked_total", "Routes that the cross-session rules could not check.", summary.unchecked);
     page.family("routes", "Routes in the tables, with --routes.", summary.routes.map(|routes| (Labels::new(), routes)));
@@ -127,6 +128,8 @@ fn kernel(page: &mut Exposition, summary: &Summary) {
     page.single("kernel_fragments_total", "BGP packets of which only a first IP fragment was read.", kernel.fragments);
     page.single("kernel_undecided_total", "UPDATEs whose verdict needed an unknown AS width.", kernel.undecided);
     page.single("kernel_untracked_total", "Segments copied but not scanned, for want of flow state.", kernel.untracked);
+    page.single("kernel_evicted_total", "Live connections whose kernel state made room for another.", kernel.evicted);
+    page.single("kernel_unknown_frames_total", "Frames with a header that is not known.", kernel.unknown_frames);
 }
 
 fn sensor(page: &mut Exposition, summary: &Summary) {
@@ -134,6 +137,7 @@ fn sensor(page: &mut Exposition, summary: &Summary) {
     page.family("build_info", "The running version.", [(vec![("version", sensor.version.clone())], 1)]);
     page.single("start_time_seconds", "When the sensor started.", sensor.started.0 as u64 / 1_000_000);
     page.single("output_drops_total", "Lines that standard output had no room for.", sensor.output_drops);
+    page.single("unwatched_connections", "BGP connections of this machine that are not seen.", sensor.unwatched);
     let attached =
         sensor.interfaces.iter().map(|link| (vec![("interface", link.name.clone())], link.hook.is_some().into()));
     page.family("interface_attached", "Whether the programs are attached.", attached);

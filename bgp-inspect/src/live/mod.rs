@@ -1,54 +1,112 @@
 //! The live sensor: starting, the event loop, and stopping.
 
+mod attach;
 mod blindness;
 pub mod doctor;
 mod evidence;
 mod interfaces;
 pub mod kernel;
 mod metrics;
+mod netlink;
 mod privileges;
+mod problems;
+mod saver;
 mod sensor;
 mod servers;
 mod sinks;
 mod spool;
 mod store;
+mod unwatched;
+mod watcher;
 
 use std::os::fd::{AsFd, OwnedFd};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use sd_notify::NotifyState;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, UnixListener};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
 use crate::config::Config;
 use crate::output::{self, Format};
-use kernel::hooks::{self, Hooks};
-use kernel::{Kernel, netlink};
+use attach::Attachments;
+use attach::selection::Selection;
+use kernel::Kernel;
+use kernel::pins::Pins;
 use sensor::{BATCH, Sensor};
 use servers::{Claim, Question};
+use sinks::Sinks;
 use spool::Spool;
+use watcher::Surveyor;
 
 const NAP: Duration = Duration::from_nanos(bgp_inspect_ebpf::maps::NAP_NANOS);
 
+type ProgramLog = aya_log::EbpfLogger<&'static dyn log::Log>;
+
 /// `load` reads the settings, at the start and on each SIGHUP.
-pub fn run(load: &dyn Fn() -> Result<Config>, format: Format) -> Result<u8> {
+pub fn run(load: impl Fn() -> Result<Config> + Send + 'static, format: Format) -> Result<u8> {
     let config = load()?;
-    ensure!(
-        !config.sensor.interfaces.is_empty(),
-        "no interface was given: name one with -i IFACE, or set `interfaces` in the file"
-    );
-    config.sensor.interfaces.iter().try_for_each(|name| hooks::find(name).map(drop))?;
+    Selection::new(&config.sensor.interfaces, config.sensor.span)?;
     kernel::require_version()?;
     privileges::require()?;
+    privileges::raise_file_limit();
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(start(config, load, format))?;
     Ok(0)
 }
 
-async fn start(config: Config, load: &dyn Fn() -> Result<Config>, format: Format) -> Result<()> {
+/// Removes what `--pin` left in a directory, and returns the number of programs that were attached.
+pub fn detach(directory: &Path) -> Result<usize> {
+    let context =
+        || format!("cannot read {}: run it as the user that the sensor ran as, or as root", directory.display());
+    if directory.try_exists().with_context(context)? { attach::detach(directory) } else { Ok(0) }
+}
+
+/// Attaches, gives up privileges, and only then starts threads.
+fn assemble(
+    config: Config,
+    pins: Option<Pins>,
+    claim: &Claim,
+    format: Format,
+) -> Result<(Sensor, ProgramLog, UnixListener)> {
+    let inherited = pins.as_ref().is_some_and(|pins| pins.inherited);
+    let Kernel { mut programs, maps } = Kernel::load(&config, pins.as_ref())?;
+    let logger = programs.logger()?;
+    let attachments = Attachments::new(programs, pins, &config.sensor)?;
+    let surveyor = Surveyor::attach(attachments, maps.flows.clone(), &config)?;
+    // Scripts take the socket as the sign that the programs are attached.
+    let control = claim.listen()?;
+    privileges::raise_priority();
+    privileges::shed().context("cannot give up privileges")?;
+    if config.asn.is_none() {
+        log::info!("no --asn is set, so a session between two ASes counts as external only once that can be inferred");
+    }
+    if config.sensor.pin.is_some() && config.sensor.state_dir.is_none() {
+        log::info!("with no --state-dir, a restart misses no message but forgets the faults that stand");
+    }
+    Ok((Sensor::start(maps, inherited, surveyor.start()?, config, format)?, logger, control))
+}
+
+/// Reads the settings on a thread of its own, as a file can keep its reader waiting.
+struct Reloader {
+    requests: std::sync::mpsc::SyncSender<()>,
+    results: mpsc::Receiver<Result<Config>>,
+}
+
+impl Reloader {
+    fn start(load: impl Fn() -> Result<Config> + Send + 'static) -> Result<Self> {
+        let ((requests, queue), (done, results)) = (std::sync::mpsc::sync_channel(1), mpsc::channel(1));
+        let checked = move || load().and_then(|config| Sinks::check(&config.sinks).map(|()| config));
+        let serve = move || queue.iter().try_for_each(|()| done.blocking_send(checked()).ok());
+        std::thread::Builder::new().name("reload".to_owned()).spawn(serve)?;
+        Ok(Self { requests, results })
+    }
+}
+
+async fn start(config: Config, load: impl Fn() -> Result<Config> + Send + 'static, format: Format) -> Result<()> {
     let signals = Signals::new()?;
     let claim = Claim::take(&config.sensor.socket)?;
     let web = match config.sensor.metrics {
@@ -59,16 +117,12 @@ async fn start(config: Config, load: &dyn Fn() -> Result<Config>, format: Format
         ),
         None => None,
     };
-    let links = readiness(netlink::watch()?)?;
-    let mut kernel = Kernel::load(&config)?;
-    let hooks = Hooks::attach(&mut kernel, &config.sensor)?;
-    let control = claim.listen()?;
-    privileges::raise_priority();
-    privileges::shed().context("cannot give up privileges")?;
-    if config.asn.is_none() {
-        log::info!("no --asn is set, so a session between two ASes counts as external only once that can be inferred");
-    }
-    let mut sensor = Sensor::start(kernel, hooks, config, format)?;
+    let pins = config.sensor.pin.as_deref().map(Pins::open).transpose()?;
+    let fresh = pins.as_ref().filter(|pins| !pins.inherited).map(|pins| pins.directory().to_owned());
+    // A first start that fails leaves nothing attached. After a later one, the programs go on filling the ring.
+    let (mut sensor, logger, control) =
+        assemble(config, pins, &claim, format).inspect_err(|_| drop(fresh.as_deref().map(detach)))?;
+    let reloader = Reloader::start(load)?;
 
     // From here on a blocked standard error must not stop inspection either.
     let logs = Spool::start("logs", 1 << 20, std::io::stderr())?;
@@ -76,7 +130,7 @@ async fn start(config: Config, load: &dyn Fn() -> Result<Config>, format: Format
     output::log::redirect(Some(Box::new(move |line| writer.push(line))));
     let (questions, queue) = mpsc::channel(1);
     let result = tokio::select! {
-        result = watch(&mut sensor, signals, links, queue, load) => result,
+        result = watch(&mut sensor, signals, logger, queue, reloader) => result,
         () = servers::control(control, questions.clone()) => Ok(()),
         () = servers::metrics(web, questions) => Ok(()),
     };
@@ -116,13 +170,12 @@ fn notify(states: &[NotifyState<'_>]) {
 async fn watch(
     sensor: &mut Sensor,
     mut signals: Signals,
-    links: AsyncFd<OwnedFd>,
+    mut logger: ProgramLog,
     mut questions: mpsc::Receiver<Question>,
-    load: &dyn Fn() -> Result<Config>,
+    mut reloader: Reloader,
 ) -> Result<()> {
-    let bytes = readiness(sensor.kernel.rings.bytes.as_fd().try_clone_to_owned()?)?;
-    let flags = readiness(sensor.kernel.rings.flags.as_fd().try_clone_to_owned()?)?;
-    let mut logger = sensor.kernel.logger()?;
+    let bytes = readiness(sensor.maps.rings.bytes.as_fd().try_clone_to_owned()?)?;
+    let flags = readiness(sensor.maps.rings.flags.as_fd().try_clone_to_owned()?)?;
     let diagnostics = readiness(logger.as_fd().try_clone_to_owned()?)?;
     let mut watchdog_micros = 0;
     let watchdog =
@@ -143,19 +196,18 @@ async fn watch(
         tokio::select! {
             _ = signals.interrupt.recv() => break,
             _ = signals.terminate.recv() => break,
-            _ = signals.hang_up.recv() => match load().and_then(|config| sensor.reload(config)) {
-                Ok(()) => log::info!("reloaded the configuration"),
-                Err(error) => log::error!("the reload failed, and the old settings stay: {error:#}"),
-            },
+            // A request that is waiting already will read the file as it is by then.
+            _ = signals.hang_up.recv() => reloader.requests.try_send(()).unwrap_or(()),
+            Some(config) = reloader.results.recv() => {
+                if let Err(error) = config.and_then(|config| sensor.reload(config)) {
+                    log::error!("the reload failed, and the old settings stay: {error:#}");
+                }
+            }
             Some(question) = questions.recv() => {
                 // An answer covers what was on the wire before the question, unless the backlog is long.
-                let _ = (0..64).all(|_| sensor.work() == BATCH);
+                sensor.catch_up();
                 sensor.answer(question);
                 std::thread::sleep(NAP);
-            }
-            ready = links.readable() => {
-                ready?.clear_ready();
-                sensor.check_links(&netlink::deleted(links.get_ref()));
             }
             ready = diagnostics.readable() => {
                 ready?.clear_ready();

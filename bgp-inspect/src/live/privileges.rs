@@ -43,3 +43,9 @@ pub fn raise_priority() {
         }
     }
 }
+
+/// Each interface takes a descriptor or two, and a router can have thousands.
+pub fn raise_file_limit() {
+    use nix::sys::resource::{Resource, getrlimit, setrlimit};
+    let _ = getrlimit(Resource::RLIMIT_NOFILE).and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+}

@@ -2,32 +2,35 @@
 
 use std::collections::VecDeque;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use bgp_inspect_ebpf::maps::Flag;
-use nix::time::{ClockId, clock_gettime};
+use bgp_inspect_ebpf::session::RULES;
 use nix::unistd::{AccessFlags, eaccess};
 
-use super::blindness::Blindness;
+use super::attach::selection::Selection;
+use super::blindness::{Blindness, Problem};
 use super::evidence::EvidenceWriter;
 use super::interfaces::InterfaceNames;
-use super::kernel::Kernel;
-use super::kernel::hooks::Hooks;
-use super::metrics;
+use super::kernel::Maps;
+use super::saver::{DISK_WAIT, STORE_POLL, Saver};
 use super::servers::Question;
 use super::sinks::Sinks;
 use super::spool::Spool;
-use super::store::{Batch, Store};
+use super::store::Store;
+use super::watcher::{Survey, Watcher};
+use super::{metrics, problems};
 use crate::alerts::paging::Pager;
 use crate::alerts::{Alert, AlertState};
-use crate::config::{Config, Severity};
+use crate::config::{Config, SensorSettings};
 use crate::control::{self, Request};
-use crate::engine::report::{SensorSummary, SessionReport, Summary};
+use crate::engine::report::{Counts, KernelFlow, SensorSummary, SessionReport, Summary, counts};
+use crate::engine::saved::Drift;
 use crate::engine::{Engine, Event};
 use crate::limit::Limit;
 use crate::output::{Format, Printer, Record, wants_colour};
-use crate::rules::Offence;
+use crate::rules::{BlindSpot, Offence};
 use crate::side::Side;
 use crate::tcp::{Segment, Timeouts};
 use crate::time::{Clocks, Monotonic, Time};
@@ -36,21 +39,14 @@ use crate::words::counted;
 /// Records read before anything else gets a turn.
 pub const BATCH: usize = 256;
 const OUTPUT_BUFFER: usize = 16 << 20;
-/// Every so many ticks of a second: show repeats, look at the links and for silent sessions, and see what has drifted.
+/// Every so many ticks of a second: show repeats, look for silent sessions, and see what has drifted.
 const GROUP_TICKS: u64 = 5;
 const CHECK_TICKS: u64 = 10;
 const DRIFT_TICKS: u64 = 60;
-/// The routes that are stored in one step, and how often to look whether the next step can begin.
-const STORED_AT_ONCE: usize = 20_000;
-const STORE_POLL: Duration = Duration::from_millis(10);
-/// How long a stop waits for a disk that takes nothing.
-const DISK_WAIT: Duration = Duration::from_secs(5);
-
-/// Timers run on the kernel's monotonic clock, so a step of the time of day only changes what is shown.
-fn clocks() -> Clocks {
-    let nanos = clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(0, |time| Duration::from(time).as_nanos() as u64);
-    Clocks { time: Time::now(), now: Monotonic::from_nanos(nanos) }
-}
+/// By this tick every live session has been heard.
+const HEARD_TICKS: u64 = 15 * 60;
+/// The batches that are read before an answer or a stop, if so many wait.
+const CATCH_UP: usize = 64;
 
 /// Creates a directory, and checks that it can be written with the capabilities that we have kept.
 fn prepare(directory: &Path) -> Result<()> {
@@ -61,16 +57,23 @@ fn prepare(directory: &Path) -> Result<()> {
     })
 }
 
+fn counts_of(alerts: impl Iterator<Item = Alert>) -> Counts {
+    let mut counts = Counts::new();
+    alerts.for_each(|alert| *counts.entry(alert.rule.into_owned()).or_default() += 1);
+    counts
+}
+
 pub struct Sensor {
-    pub kernel: Kernel,
-    hooks: Hooks,
+    pub maps: Maps,
+    watcher: Watcher,
+    survey: Survey,
     engine: Engine,
     printer: Printer,
     text: Vec<u8>,
     output: Spool,
     pager: Pager,
     sinks: Sinks,
-    store: Option<Store>,
+    saver: Option<Saver>,
     evidence: Option<EvidenceWriter>,
     interfaces: InterfaceNames,
     blindness: Blindness,
@@ -80,15 +83,13 @@ pub struct Sensor {
     now: Monotonic,
     ticks: u64,
     next_tick: Monotonic,
-    /// Whether more has changed than the last batch could hold.
-    backlog: bool,
     /// Whether the ring has dropped records since we last asked the kernel how far each flow has got.
     behind: bool,
 }
 
 impl Sensor {
-    /// This starts threads, so privileges must have been shed.
-    pub fn start(kernel: Kernel, hooks: Hooks, config: Config, format: Format) -> Result<Self> {
+    /// This starts threads, so privileges must have been shed. `inherited` says that the maps are an earlier agent's.
+    pub fn start(mut maps: Maps, inherited: bool, watcher: Watcher, config: Config, format: Format) -> Result<Self> {
         [&config.sensor.state_dir, &config.sensor.evidence]
             .into_iter()
             .flatten()
@@ -96,17 +97,19 @@ impl Sensor {
         Sinks::check(&config.sinks)?;
         let (store, stored) = config.sensor.state_dir.as_deref().map(Store::open).transpose()?.unzip();
         let evidence = config.sensor.evidence.clone().map(EvidenceWriter::start).transpose()?;
-        let started = clocks();
+        let saver = store.map(|store| Saver::new(store, config.sensor.pin.is_some(), &mut maps.rings.bytes));
+        let started = Clocks::read();
         let mut sensor = Self {
-            kernel,
-            hooks,
+            maps,
+            watcher,
+            survey: Survey::default(),
             engine: Engine::new(config, Timeouts::LIVE),
             printer: Printer::new(format, true, wants_colour()),
             text: Vec::new(),
             output: Spool::start("output", OUTPUT_BUFFER, std::io::stdout())?,
             pager: Pager::default(),
             sinks: Sinks::default(),
-            store,
+            saver,
             evidence,
             interfaces: InterfaceNames::default(),
             blindness: Blindness::default(),
@@ -115,9 +118,13 @@ impl Sensor {
             now: started.now,
             ticks: 0,
             next_tick: started.now,
-            backlog: false,
             behind: false,
         };
+        sensor.take_survey();
+        sensor.blindness.start_from(BlindSpot::RING_DROPS, sensor.maps.reported_drops());
+        if inherited {
+            sensor.engine.adopt(sensor.maps.flows.offers());
+        }
         if let Some(stored) = stored {
             stored.pages.into_iter().for_each(|paged| sensor.pager.restore(paged, started));
             sensor.engine.restore(stored.snapshot, started);
@@ -126,16 +133,29 @@ impl Sensor {
         Ok(sensor)
     }
 
+    /// Takes in what the watcher has found.
+    fn take_survey(&mut self) {
+        self.survey = self.watcher.survey.borrow_and_update().clone();
+        self.interfaces = self.survey.names.clone();
+        self.engine.set_local(self.survey.local.clone());
+    }
+
     fn configure_sinks(&mut self) -> Result<()> {
         self.sinks.configure(&self.engine.config().sinks, &self.pager.paged())
     }
 
     /// Reads a batch from the rings and does what is due. Returns the number of records.
     pub fn work(&mut self) -> usize {
-        self.flags.extend(std::iter::from_fn(|| self.kernel.rings.next_flag()).take(BATCH * 64 - self.flags.len()));
-        let (start, engine, interfaces) = (clocks(), &mut self.engine, &mut self.interfaces);
+        if self.watcher.survey.has_changed().unwrap_or(false) {
+            self.take_survey();
+        }
+        self.maps.rings.read_flags(BATCH * 64 - self.flags.len(), |flag| self.flags.push_back(flag));
+        let (start, engine, interfaces) = (Clocks::read(), &mut self.engine, &mut self.interfaces);
         let mut latest = Monotonic::default();
-        let count = self.kernel.rings.read_bytes(BATCH, |header, payload| {
+        let count = self.maps.rings.read_bytes(BATCH, |header, payload| {
+            if !interfaces.knows(header.interface) {
+                *interfaces = self.watcher.survey.borrow().names.clone();
+            }
             latest = Monotonic::from_nanos(header.time);
             engine.advance(latest);
             engine.segment(&Segment {
@@ -164,39 +184,52 @@ impl Sensor {
         self.engine.advance(self.now);
         if start.now >= self.next_tick {
             self.tick();
-        } else if self.backlog {
+        } else if self.has_backlog() {
             self.save();
         }
         // What the ring dropped at the end of a stream leaves no later segment to show it.
         if caught_up && std::mem::take(&mut self.behind) {
-            self.engine.catch_up(|key| self.kernel.flows(key).map(|flow| flow.map(|(_, next)| next)));
+            self.engine.catch_up(|key| self.maps.flows.get(key).map(|flow| flow.map(|flow| flow.next)));
         }
         self.dispatch();
         count
     }
 
+    /// Reads what is in the rings now, unless that is very much.
+    pub fn catch_up(&mut self) {
+        let _ = (0..CATCH_UP).all(|_| self.work() == BATCH);
+    }
+
+    fn has_backlog(&self) -> bool {
+        self.saver.as_ref().is_some_and(|saver| saver.backlog)
+    }
+
     /// How long nothing needs doing, unless a ring wakes us.
     pub fn idle_time(&self) -> Duration {
         let idle =
-            self.engine.deadline().map_or(self.next_tick, |deadline| deadline.min(self.next_tick)) - clocks().now;
-        if self.backlog { idle.min(STORE_POLL) } else { idle }
+            self.engine.deadline().map_or(self.next_tick, |deadline| deadline.min(self.next_tick)) - Clocks::read().now;
+        if self.has_backlog() { idle.min(STORE_POLL) } else { idle }
     }
 
     fn tick(&mut self) {
-        let now = clocks().now;
+        let now = Clocks::read().now;
         self.ticks += 1;
         self.next_tick = now + Duration::from_secs(1);
         if self.ticks.is_multiple_of(GROUP_TICKS) {
             let _ = self.printer.flush_groups(&mut self.text);
+            self.engine.note_drift(Drift::Some);
         }
         if self.ticks % CHECK_TICKS == 1 {
             self.engine.reap();
-            self.check_links(&[]);
         }
         if self.ticks.is_multiple_of(DRIFT_TICKS) {
-            self.engine.note_drift(false);
+            self.engine.note_drift(Drift::Far);
+        }
+        if self.ticks == HEARD_TICKS {
+            self.maps.forget_inherited_hints();
         }
         self.check_coverage();
+        self.check_sessions();
         self.dispatch();
         if self.pager.deadline().is_some_and(|deadline| deadline <= now) {
             self.page(now);
@@ -210,37 +243,38 @@ impl Sensor {
     }
 
     fn check_coverage(&mut self) {
-        let blindness = &mut self.blindness;
-        blindness.clocks = clocks();
-        if let Ok(kernel) = self.kernel.summary() {
-            let message = "the ring overflowed and dropped BGP data, so only the kernel's four rules saw it all: raise --ring-size";
-            self.behind |= blindness.counter("ring-drops", kernel.ring_drops + kernel.flag_drops, message);
+        let (blindness, config) = (&mut self.blindness, self.engine.config());
+        blindness.clocks = Clocks::read();
+        blindness.conditions(BlindSpot::INTERFACE, problems::interfaces(&self.survey), config);
+        blindness.conditions(BlindSpot::UNWATCHED, problems::unwatched(&self.survey), config);
+        if let Ok(drops) = self.maps.summary().map(|kernel| kernel.ring_drops + kernel.flag_drops)
+            && blindness.counter(BlindSpot::RING_DROPS, drops, config)
+        {
+            self.behind = true;
+            self.maps.note_reported_drops(drops);
         }
-        let message = "BGP data was missed, leaving gaps that were not judged: `bgp-inspect sessions` shows where";
-        blindness.counter("gaps", self.engine.gaps(), message);
-        let message = "standard output is blocked or full, so findings were dropped from it; they are still counted";
-        blindness.counter("output", self.output.dropped_lines(), message);
+        blindness.counter(BlindSpot::GAPS, self.engine.gaps(), config);
+        blindness.counter(BlindSpot::OUTPUT, self.output.dropped_lines(), config);
         let failures =
-            self.store.as_ref().map_or(0, Store::failures) + self.evidence.as_ref().map_or(0, EvidenceWriter::failures);
-        blindness.counter("disk", failures, "the state file or evidence could not be written: check the disk");
+            self.saver.as_ref().map_or(0, Saver::failures) + self.evidence.as_ref().map_or(0, EvidenceWriter::failures);
+        blindness.counter(BlindSpot::DISK, failures, config);
         for (limit, count) in self.engine.limits() {
+            let spot = BlindSpot::of_limit(limit);
             match limit {
                 Limit::Routes => {
-                    blindness.condition(limit.name(), None, Severity::Warning, (count != 0).then(|| limit.advice()));
+                    blindness.conditions(spot, (count != 0).then(|| Problem::of_sensor(None, spot.meaning)), config)
                 }
-                Limit::Alerts => _ = blindness.counter(limit.name(), count + self.pager.lost, limit.advice()),
-                _ => _ = blindness.counter(limit.name(), count, limit.advice()),
+                Limit::Alerts => _ = blindness.counter(spot, count + self.pager.lost + blindness.crowded_out, config),
+                _ => _ = blindness.counter(spot, count, config),
             }
         }
     }
 
-    pub fn check_links(&mut self, deleted: &[u32]) {
-        self.hooks.check(&mut self.kernel, deleted);
-        self.interfaces.forget();
-        self.blindness.clocks = clocks();
-        for (name, problem) in self.hooks.problems() {
-            self.blindness.condition("interface", Some(name), Severity::Error, problem);
-        }
+    /// This looks at every session, so it is done only once a tick.
+    fn check_sessions(&mut self) {
+        let config = self.engine.config();
+        self.blindness.conditions(BlindSpot::ONE_WAY, problems::one_way(&self.engine), config);
+        self.blindness.conditions(BlindSpot::BOUNDARY, problems::boundaries(&self.engine), config);
     }
 
     fn dispatch(&mut self) {
@@ -250,7 +284,7 @@ impl Sensor {
             match event {
                 Event::Finding(finding) => self.print(&Record::Finding(finding)),
                 Event::Alert(alert, evidence) => self.alert(alert, evidence),
-                Event::Hint(key, facts) => self.kernel.hint(&key, facts),
+                Event::Hint(key, facts) => self.maps.hint(&key, facts),
             }
         }
         self.flush_text();
@@ -276,7 +310,7 @@ impl Sensor {
         if let Some((evidence, offence)) = self.evidence.as_ref().zip(offence) {
             evidence.queue(&alert, &offence, config.limits.evidence);
         }
-        self.pager.note((*alert).clone(), clocks().now, config.paging);
+        self.pager.note((*alert).clone(), Clocks::read().now, config.paging);
         // In text, a finding that has just been shown says all that its firing alert would.
         let fresh = alert.findings != 0 && alert.ends().is_some() && !alert.unseen;
         let said = self.printer.format() == Format::Text && alert.state == AlertState::Firing && fresh;
@@ -285,34 +319,10 @@ impl Sensor {
         }
     }
 
-    /// Hands the store what has changed, unless it is still busy with the last batch.
     fn save(&mut self) {
-        let Some(store) = &self.store else {
-            self.pager.take_unsaved(Clocks::default());
-            return;
-        };
-        if store.is_idle() && (self.engine.has_unsaved() || self.pager.has_unsaved()) {
-            let changes = self.engine.take_unsaved(STORED_AT_ONCE);
-            self.backlog = self.engine.has_unsaved();
-            store.write(Batch { changes, pages: self.pager.take_unsaved(clocks()) });
-        } else if store.is_idle() || store.is_failing() {
-            self.backlog = false;
-        }
-    }
-
-    fn save_all(&mut self) {
-        self.engine.note_drift(true);
-        let mut progress = Instant::now();
-        while let Some(store) = &self.store {
-            if store.is_idle() && !self.engine.has_unsaved() && !self.pager.has_unsaved() {
-                return;
-            } else if store.is_idle() {
-                self.save();
-                progress = Instant::now();
-            } else if progress.elapsed() > DISK_WAIT || (store.is_failing() && progress.elapsed() > DISK_WAIT / 4) {
-                return log::warn!("the latest changes to the state could not be stored");
-            }
-            std::thread::sleep(STORE_POLL);
+        match &mut self.saver {
+            Some(saver) => saver.save(&mut self.engine, &mut self.pager, &mut self.maps.rings.bytes),
+            None => _ = self.pager.take_unsaved(Clocks::default()),
         }
     }
 
@@ -321,19 +331,25 @@ impl Sensor {
     }
 
     fn complete_summary(&self, summary: &mut Summary) {
-        summary.kernel = self.kernel.summary().ok();
+        summary.kernel = self.maps.summary().ok();
         summary.sensor = Some(SensorSummary {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             started: self.started,
-            interfaces: self.hooks.summary(),
+            interfaces: self.survey.interfaces.clone(),
+            pin: self.engine.config().sensor.pin.clone(),
+            unwatched: self.survey.unwatched.len() as u64,
+            blind: counts_of(self.blindness.alerts(false)),
             sinks: self.sinks.summary(),
             output_drops: self.output.dropped_lines(),
         });
     }
 
     fn complete_session(&self, session: &mut SessionReport) {
-        for (half, flow) in session.directions.iter_mut().zip(self.kernel.flows(&session.key)) {
-            half.kernel = flow.map(|(counts, _)| counts);
+        for (half, flow) in session.directions.iter_mut().zip(self.maps.flows.get(&session.key)) {
+            half.kernel = flow.map(|flow| KernelFlow {
+                updates: flow.updates,
+                findings: counts(RULES.into_iter().zip(flow.findings)),
+            });
         }
     }
 
@@ -373,13 +389,14 @@ impl Sensor {
     /// Applies new settings. On an error the old ones stay.
     pub fn reload(&mut self, mut config: Config) -> Result<()> {
         let old = self.engine.config();
-        Sinks::check(&config.sinks)?;
-        if (&config.sensor, config.port, config.routes) != (&old.sensor, old.port, old.routes) {
-            log::warn!("changes to the interfaces, hooks, ports, paths or `routes` take effect at the next start");
-            (config.sensor, config.port, config.routes) = (old.sensor.clone(), old.port, old.routes);
+        let selection = Selection::new(&config.sensor.interfaces, old.sensor.span)?;
+        let sensor = SensorSettings { interfaces: config.sensor.interfaces.clone(), ..old.sensor.clone() };
+        if (&config.sensor, config.port, config.routes) != (&sensor, old.port, old.routes) {
+            log::warn!("changes to `span`, the hook, the ring, ports, paths or `routes` take effect at the next start");
+            config = Config { sensor, port: old.port, routes: old.routes, ..config };
         }
-        if let Err(error) = self.kernel.configure(&config) {
-            self.kernel.configure(old)?;
+        if let Err(error) = self.maps.configure(&config) {
+            self.maps.configure(old)?;
             return Err(error);
         }
         let widened = self.engine.reconfigure(config) as u64;
@@ -389,7 +406,10 @@ impl Sensor {
                 counted(widened, "table")
             );
         }
-        self.configure_sinks()
+        self.configure_sinks()?;
+        self.check_sessions();
+        self.watcher.select(selection);
+        Ok(())
     }
 
     /// Whether there is nobody left to tell: the reader of standard output has gone, and nothing else listens.
@@ -397,18 +417,26 @@ impl Sensor {
         self.output.is_closed() && self.sinks.is_empty() && self.engine.config().sensor.metrics.is_none()
     }
 
-    /// Detaches, judges what is left, and gives the output, the sinks and the disk a moment to finish.
+    /// Detaches unless pinned, judges what is left, and gives the output, the sinks and the disk a moment to finish.
     pub fn stop(mut self) {
-        self.hooks.detach();
-        while self.work() == BATCH {}
-        self.engine.finish();
+        self.watcher.stop();
+        if self.engine.config().sensor.pin.is_some() {
+            self.catch_up();
+        } else {
+            while self.work() == BATCH {}
+        }
+        if self.saver.is_some() {
+            self.engine.suspend();
+        } else {
+            self.engine.finish();
+        }
+        self.check_coverage();
         self.dispatch();
         let _ = self.printer.flush_groups(&mut self.text);
         self.flush_text();
-        self.page(clocks().now + self.engine.config().paging.group_wait);
-        self.save_all();
-        if let Some(store) = self.store.take() {
-            store.close(DISK_WAIT);
+        self.page(Clocks::read().now + self.engine.config().paging.group_wait);
+        if let Some(saver) = self.saver.take() {
+            saver.finish(&mut self.engine, &mut self.pager, &mut self.maps.rings.bytes);
         }
         self.evidence.iter().for_each(|evidence| evidence.drain(DISK_WAIT));
         self.sinks.drain();

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::{Format, json_line};
 use crate::config::Config;
-use crate::rules::{ALL, Check, Rule};
+use crate::rules::{ALL, BlindSpot, Check, Rule};
 use crate::words::join;
 
 fn level(rule: &Rule, config: &Config) -> String {
@@ -60,6 +60,18 @@ pub fn explain(out: &mut impl Write, rule: &Rule, config: &Config, format: Forma
     let options = textwrap::Options::new(80).initial_indent("  ").subsequent_indent("  ");
     let options = options.word_splitter(textwrap::WordSplitter::NoHyphenation);
     sections(rule).iter().try_for_each(|(title, text)| writeln!(out, "\n{title}\n{}", textwrap::fill(text, &options)))
+}
+
+pub fn explain_blindness(out: &mut impl Write, spot: BlindSpot, config: &Config, format: Format) -> io::Result<()> {
+    let level = spot.level(config).map_or("off".to_owned(), |severity| severity.to_string());
+    if format == Format::Json {
+        return json_line(
+            out,
+            &json!({"type": "rule", "rule": spot.id, "id": spot.id, "severity": level, "what": spot.meaning}),
+        );
+    }
+    let text = format!("The sensor may be missing something: {}.", spot.meaning);
+    writeln!(out, "{}  {level}\n{}", spot.id, textwrap::fill(&text, 80))
 }
 
 pub fn markdown(out: &mut impl Write) -> io::Result<()> {

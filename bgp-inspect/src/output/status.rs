@@ -62,6 +62,7 @@ pub fn summary(out: &mut impl Write, summary: &Summary) -> io::Result<()> {
         (summary.unapplied, "late UPDATE", " not applied"),
         (summary.silent_sessions, "session", " no longer seen"),
         (summary.one_way_sessions, "session", " seen in one direction only"),
+        (summary.sensor.as_ref().map_or(0, |sensor| sensor.unwatched), "local connection", " not watched"),
         (summary.unknown_frames, "frame", " with an unknown header"),
         (summary.unchecked, "route", " not checked across sessions"),
     ];
@@ -98,6 +99,8 @@ fn kernel(out: &mut impl Write, kernel: &KernelSummary) -> io::Result<()> {
         (kernel.fragments, "fragmented packet", ""),
         (kernel.undecided, "UPDATE", " of unknown AS width"),
         (kernel.untracked, "segment", " with no flow state"),
+        (kernel.evicted, "connection", " forgotten for lack of room"),
+        (kernel.unknown_frames, "frame", " with an unknown header"),
     ];
     field(out, "coverage", notable(&missed, "no drops, every byte scanned"))
 }
@@ -105,6 +108,10 @@ fn kernel(out: &mut impl Write, kernel: &KernelSummary) -> io::Result<()> {
 fn sensor(out: &mut impl Write, sensor: &SensorSummary) -> io::Result<()> {
     writeln!(out, "sensor")?;
     field(out, "running", format_args!("version {}, since {:.0}", sensor.version, sensor.started))?;
+    if !sensor.blind.is_empty() {
+        field(out, "blind", format_args!("{}: see `bgp-inspect alerts`", tally(&sensor.blind)))?;
+    }
+    sensor.pin.iter().try_for_each(|directory| field(out, "pinned", directory.display()))?;
     for interface in &sensor.interfaces {
         field(
             out,

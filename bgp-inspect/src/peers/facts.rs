@@ -64,6 +64,8 @@ pub struct Reported {
     pub collector: Option<usize>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub local: Option<LocalEnd>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub four_octet_as: Option<bool>,
 }
 
 /// One end of a session.
@@ -156,7 +158,8 @@ impl Speaker {
         let configured = self.entry.as_ref().and_then(|entry| entry.four_octet_as).map(|four| (four, Source::Config));
         let opened = self.open.as_ref().map(|open| (open.capabilities.four_octet_as.is_some(), open.broken));
         let opened = opened.filter(|(four, broken)| *four || !broken).map(|(four, _)| (four, Source::Open));
-        let (four, source) = configured.or(opened)?;
+        let (four, source) =
+            configured.or(opened).or(self.reported.four_octet_as.map(|four| (four, Source::Kernel)))?;
         Some((if four { 4 } else { 2 }, source))
     }
 

@@ -139,6 +139,7 @@ impl Peers {
             }
             return;
         }
+        let began_unseen = old.heard < new.serial;
         if observer.has_faults(older) {
             // Without these, the same fault sent again would pass for a clean route.
             let inherited = Sides::from_fn(|side| {
@@ -163,6 +164,10 @@ impl Peers {
             });
             self.publish(id, observer);
             observer.handle(&self.sessions[id], SessionEvent::Succeeds { earlier: older, seen: false });
+        }
+        if began_unseen {
+            self.totals.missed_starts += 2;
+            self.sessions[id].gaps.0.iter_mut().for_each(|gaps| *gaps += 1);
         }
         self.end(older, EndCause::Forgotten, observer);
     }

@@ -18,6 +18,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 pub use bgp_inspect_ebpf::session::Kind;
+use bgp_inspect_ebpf::session::Offer;
 use foldhash::HashMap;
 use slotmap::SlotMap;
 
@@ -55,6 +56,8 @@ pub struct PeerTotals {
     pub messages: MessageCounts,
     pub rib_entries: u64,
     pub sessions: u64,
+    /// Directions of sessions that took a known one's place, and whose beginning we missed.
+    pub missed_starts: u64,
     pub limits: LimitCounts,
 }
 
@@ -223,14 +226,17 @@ impl Peers {
         }
     }
 
-    /// The AS number that the kernel saw in an OPEN that the ring dropped.
-    pub fn learn_from_kernel(&mut self, id: SessionId, side: Side, asn: Asn, observer: &mut impl Observer) {
+    /// What the kernel saw in an OPEN that we did not.
+    pub fn learn_from_kernel(&mut self, id: SessionId, side: Side, offer: Offer, observer: &mut impl Observer) {
+        let asn = Asn(offer.asn);
         let Some(session) =
             self.sessions.get_mut(id).filter(|session| asn.is_usable() && session.speaker(side).open.is_none())
         else {
             return;
         };
-        let reported = Reported { asn: Some((asn, Source::Kernel)), ..session.speaker(side).reported };
+        let known = session.speaker(side).reported;
+        let four_octet_as = (offer.width != 0).then_some(offer.width == 4).or(known.four_octet_as);
+        let reported = Reported { asn: Some((asn, Source::Kernel)), four_octet_as, ..known };
         if session.learn_reported(side, reported, &self.config) {
             self.publish(id, observer);
         }

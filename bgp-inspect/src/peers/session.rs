@@ -102,6 +102,8 @@ pub struct Session {
     pub first: Time,
     pub last: Time,
     pub first_to_open: Option<Side>,
+    /// The clock when we first knew of it.
+    pub began: Monotonic,
     /// The clock when it was last seen, and the serial of the newest session at that time.
     pub active: Monotonic,
     pub(super) heard: u64,
@@ -132,6 +134,7 @@ impl Session {
             first: clocks.time,
             last: clocks.time,
             first_to_open: None,
+            began: clocks.now,
             active: clocks.now,
             heard: serial,
             restored: false,

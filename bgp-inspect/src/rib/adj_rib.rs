@@ -45,6 +45,8 @@ impl AdjRibId {
 pub struct Completeness {
     /// Every message since the OPEN.
     pub whole: bool,
+    /// The same, but partly by an earlier run, which kept only the faulty routes.
+    pub carried: bool,
     /// Table dumps give its routes.
     pub dumped: bool,
     /// Nothing has been seen for its hold time, or since the sensor started.
@@ -58,6 +60,13 @@ pub struct Completeness {
     /// The families that have reached End-of-RIB, and those that were sent again whole since the last gap.
     pub finished: Vec<Family>,
     pub refreshed: Vec<Family>,
+}
+
+impl Completeness {
+    /// Whether every route that it was sent has been judged under today's settings.
+    pub fn has_all_faults(&self) -> bool {
+        (self.whole || self.carried) && !self.widened
+    }
 }
 
 /// A fault whose routes cannot be followed one by one. It stands until their family is sent anew.

@@ -43,6 +43,9 @@ pub struct SavedTable {
     pub number: u64,
     pub untraced: Vec<SavedUntraced>,
     pub stale: Vec<SavedStale>,
+    /// If it has all its faults, the [`Policy::digest`] that they were found under.
+    #[serde(default)]
+    pub judged_under: Option<u32>,
 }
 
 /// Other faults are found again from the attributes, under the settings of the day.
@@ -151,6 +154,10 @@ impl Rib {
         })
     }
 
+    pub fn has_unsaved_routes(&self, id: AdjRibId) -> bool {
+        self.tables.get(id).is_some_and(|table| !table.unsaved.is_empty())
+    }
+
     pub fn take_unsaved_sessions(&mut self) -> BTreeSet<SessionId> {
         self.journal.as_mut().map(|journal| std::mem::take(&mut journal.sessions)).unwrap_or_default()
     }
@@ -182,7 +189,7 @@ impl Rib {
     }
 
     /// `None` if the table holds nothing and never will.
-    pub fn save_table(&self, id: AdjRibId, clocks: Clocks) -> Option<SavedTable> {
+    pub fn save_table(&self, id: AdjRibId, clocks: Clocks, policy: &Policy) -> Option<SavedTable> {
         let table: &AdjRib = self.tables.get(id).filter(|table| table.is_current())?;
         let untraced = table.untraced.iter().map(|untraced| {
             let Offence { finding, basis, exhibit, .. } = &untraced.offence;
@@ -200,7 +207,8 @@ impl Rib {
             phase: stale.phase,
             until: clocks.to_time(stale.until),
         });
-        Some(SavedTable { number: table.storage, untraced: untraced.collect(), stale: stale.collect() })
+        let judged_under = table.completeness.has_all_faults().then_some(policy.digest);
+        Some(SavedTable { number: table.storage, untraced: untraced.collect(), stale: stale.collect(), judged_under })
     }
 
     /// Stored tables have numbers up to this one.
@@ -224,6 +232,7 @@ impl Rib {
         let direction = Arc::clone(&self.tables[id].direction);
         self.tables[id].storage = saved.number;
         self.tables[id].stored = true;
+        self.tables[id].completeness.carried = saved.judged_under == Some(policy.digest);
         let mut last: Option<(Arc<AttributeSet>, Arc<AttributeSet>)> = None;
         for (route, SavedRoute { attributes, carried }) in routes {
             let known = last.take().filter(|(stored, _)| Arc::ptr_eq(stored, &attributes));

@@ -106,6 +106,7 @@ impl Rib {
             table.completeness.widened = true;
             table.completeness.refreshed.clear();
         }
+        table.completeness.carried &= !widened;
         if rules != table.rules || differs {
             self.to_rejudge.extend((table.size().routes + table.untraced.len() != 0).then_some(id));
         }
@@ -122,8 +123,13 @@ impl Rib {
     /// Something that a direction carried was not seen, so no route is known to be gone for not being sent again.
     pub fn doubt(&mut self, id: AdjRibId, whole: bool) {
         let Some(table) = self.tables.get_mut(id) else { return };
+        let had_all = table.completeness.has_all_faults();
         table.completeness.whole &= whole;
+        table.completeness.carried &= whole;
         table.completeness.refreshed.clear();
+        if had_all && !whole {
+            self.note_unsaved_table(id);
+        }
         self.drop_resend_marks(id);
         self.note_completeness(id);
     }

@@ -75,8 +75,7 @@ impl<'a> Standing<'a> {
         let completeness = &self.table.completeness;
         let sent_anew = |route: &Route| completeness.refreshed.contains(&route.prefix.family);
         let examples = self.table.tallies.get(self.rule).map_or(&[][..], |tally| &tally.examples);
-        let seen =
-            (completeness.whole && !completeness.widened) || (!examples.is_empty() && examples.iter().all(sent_anew));
+        let seen = completeness.has_all_faults() || (!examples.is_empty() && examples.iter().all(sent_anew));
         seen && !completeness.silent && self.untraced().all(|offence| matches!(offence.basis, Basis::Open { .. }))
     }
 

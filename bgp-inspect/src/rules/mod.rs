@@ -1,5 +1,6 @@
 //! The rules. Each has its check, its explanation and its tests in one place, and one line in [`ALL`].
 
+mod blind;
 mod confederation;
 mod errors;
 mod finding;
@@ -19,6 +20,7 @@ mod silences;
 use crate::config::{Config, Severity};
 use crate::peers::{Direction, Kind};
 use crate::words::join;
+pub use blind::BlindSpot;
 pub use finding::{Ends, Finding, Tier};
 pub use judge::{Verdict, explain_update, judge_message, judge_update};
 pub use offence::{Basis, Exhibit, Offence};
@@ -98,8 +100,9 @@ pub static ALL: &[&Rule] = &[
     &propagation::oscillation::MED_OSCILLATION,
 ];
 
+/// All that a configuration can silence or turn off.
 pub fn ids() -> Vec<&'static str> {
-    ALL.iter().map(|rule| rule.id).collect()
+    ALL.iter().map(|rule| rule.id).chain(BlindSpot::all().map(|spot| spot.id)).collect()
 }
 
 impl Rule {

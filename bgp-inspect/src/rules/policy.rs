@@ -10,6 +10,8 @@ use crate::time::Time;
 
 pub struct Policy {
     pub config: Arc<Config>,
+    /// Of the settings that decide what is a fault.
+    pub digest: u32,
     pub silences: Silences,
     pub enabled: RuleSet,
     /// The least severity that raises an alert.
@@ -57,7 +59,11 @@ impl Policy {
             &path::numbers::AS_ZERO,
             &path::numbers::RESERVED_AS_EXTERNAL,
         ]);
+        let mut digest = flate2::Crc::new();
+        let Config { asn, members, member_as, routers, rules, routes, .. } = &*config;
+        digest.update(format!("{:?}", (asn, members, member_as, routers.entries(), rules, routes)).as_bytes());
         Self {
+            digest: digest.sum(),
             silences: Silences::new(&config.silences, time),
             enabled: RuleSet::matching(|rule| rule.level(&config).is_some()),
             alerting: config.sinks.iter().map(|sink| sink.min_severity).fold(Severity::Warning, Severity::min),

@@ -138,7 +138,9 @@ impl Connection {
         let alive = if self.heard[other] {
             moved && !self.streams[other].covers(ack.wrapping_sub(1))
         } else {
-            moved || self.traffic.productive >= SIGNS_OF_LIFE || self.streams[side].origin.is_some()
+            moved
+                || self.traffic.productive >= SIGNS_OF_LIFE
+                || (self.streams[side].origin.is_some() && self.traffic.productive > 1)
         };
         if alive {
             self.unheard_since[other].get_or_insert(now);
@@ -159,6 +161,11 @@ impl Connection {
         // Routers put no data on a SYN. Tools that write captures do, and then give the SYN no number of its own.
         let seq = segment.seq.wrapping_add(u32::from(flags & SYN != 0 && payload.is_empty()));
         self.active = now;
+        let length = if flags & RST == 0 { payload.len() } else { 0 };
+        let emit = relay(&self.endpoints, &mut self.traffic, side, listener);
+        if !self.streams[side].catch_up(seq, length, time, &mut { emit }) {
+            return;
+        }
         if flags & SYN != 0 {
             self.syn(segment, seq, listener);
         } else if !payload.is_empty() && !self.belongs(segment, listener) {
@@ -288,6 +295,12 @@ impl Connection {
     pub fn expire(&mut self, now: Monotonic, timeouts: Timeouts, listener: &mut impl Listener) {
         for side in Side::BOTH {
             self.streams[side].expire(now, timeouts, &mut relay(&self.endpoints, &mut self.traffic, side, listener));
+        }
+    }
+
+    pub fn suspend(&mut self, listener: &mut impl Listener) {
+        for side in Side::BOTH {
+            self.streams[side].suspend(&mut relay(&self.endpoints, &mut self.traffic, side, listener));
         }
     }
 

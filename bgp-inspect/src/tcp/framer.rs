@@ -51,6 +51,17 @@ impl Framer {
         Self { state: Alignment::Synced { probation: 0 }, ..Self::default() }
     }
 
+    /// A framer that has been fed up to `position`, and holds the start of a message.
+    pub fn resumed(position: u64, partial: Vec<u8>) -> Self {
+        let whole = partial.first_chunk().and_then(header::parse).map_or(HEADER_LEN, |(length, _)| length as usize);
+        if partial.len() < whole { Self { buffer: partial, position, ..Self::synced() } } else { Self::default() }
+    }
+
+    /// The start of a message that it holds, if it knows where messages begin.
+    pub fn partial(&self) -> Option<&[u8]> {
+        matches!(self.state, Alignment::Synced { .. }).then_some(&self.buffer)
+    }
+
     pub fn buffered(&self) -> usize {
         self.buffer.capacity()
     }

@@ -1,5 +1,6 @@
 //! TCP: from segments in any order to whole messages, and an account of what was missed. It knows no BGP state.
 
+mod checkpoint;
 mod connection;
 mod copies;
 mod framer;
@@ -14,6 +15,7 @@ use bgp_inspect_ebpf::maps::Key;
 use crate::side::{Side, Sides};
 use crate::time::{Monotonic, Time};
 use crate::zone::{Interface, Zone, is_link_local};
+pub use checkpoint::{Checkpoint, Checkpoints, Framing, MAX_ADVANCE, MAX_REPLAY, continues};
 pub use stream::{Item, Position};
 pub use table::Connections;
 
@@ -121,8 +123,6 @@ pub struct OneWay {
 
 #[derive(Clone, Copy, Debug)]
 pub enum TcpEvent<'a> {
-    /// The first segment that we see of a connection, before it is read.
-    Opened(&'a Segment<'a>),
     Stream(Side, Item<'a>, Time),
     /// A direction began, or ceased, to wait for missing bytes.
     Stalled(Side, bool),
@@ -149,6 +149,10 @@ pub enum SessionProgress {
 
 /// The stage after this one.
 pub trait Listener {
+    /// The first segment that we see of a connection, before it is read. Returns how far an earlier run had read it.
+    fn opened(&mut self, endpoints: &Endpoints, segment: &Segment<'_>) -> Checkpoints;
+    /// Whether an earlier run had read a part of this segment's connection.
+    fn awaits(&self, segment: &Segment<'_>) -> bool;
     fn handle(&mut self, endpoints: &Endpoints, event: TcpEvent<'_>);
     fn progress(&self, id: ConnectionId) -> SessionProgress;
     /// The bytes that it buffers for a connection, which count towards the same limit.

@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use bgp_inspect_ebpf::maps;
 
-use super::Timeouts;
 use super::framer::{Frame, Framer};
+use super::{Checkpoint, Framing, Timeouts};
 use crate::message::header::{self, HEADER_LEN};
 use crate::time::{Monotonic, Time};
 
@@ -84,6 +84,8 @@ pub struct Stream {
     /// The time of the latest bytes framed, and when on the clock a lone message began to wait.
     time: Time,
     lone_since: Option<Monotonic>,
+    /// It was taken up from a checkpoint, and no new data has come since.
+    resuming: bool,
 }
 
 /// The length and version must be right too, as a run of ones in an attribute can look like a header.
@@ -181,6 +183,43 @@ impl Stream {
         }
     }
 
+    pub fn checkpoint(&self) -> Option<Checkpoint> {
+        let partial = self.framer.partial();
+        let framing =
+            Framing { origin: self.origin, aligned: partial.is_some(), partial: partial.unwrap_or_default().to_vec() };
+        Some(Checkpoint { next: self.next_seq()?, framing })
+    }
+
+    /// Takes a stream up where an earlier run left it.
+    pub fn resume(&mut self, Checkpoint { next, framing }: Checkpoint) {
+        self.place(next);
+        self.first -= FAR;
+        self.phase = StreamPhase::Running;
+        self.origin = framing.origin;
+        self.resuming = true;
+        self.delivered.add(self.first..self.next);
+        if framing.aligned {
+            self.framer = Framer::resumed(self.next, framing.partial);
+        }
+    }
+
+    /// Moves a resumed stream on to a segment, as what came before that will not come again.
+    /// Returns false if the earlier run has read the segment.
+    #[inline]
+    pub fn catch_up(&mut self, seq: u32, length: usize, time: Time, emit: &mut impl FnMut(Item<'_>, Time)) -> bool {
+        if !self.resuming {
+            return true;
+        }
+        let ahead = i64::from(seq.wrapping_sub(self.next as u32) as i32);
+        let new = ahead + length as i64;
+        self.time = time;
+        if new > 0 && length != 0 {
+            self.skip_to(self.next.saturating_add_signed(ahead), emit);
+            self.resuming = false;
+        }
+        new >= 0
+    }
+
     /// Whether this is an OPEN that cannot belong to the stream as we know it.
     pub fn is_foreign_open(&self, seq: u32, bytes: &[u8]) -> bool {
         self.phase == StreamPhase::Running
@@ -217,9 +256,9 @@ impl Stream {
     }
 
     /// The sender is known to have sent everything before `seq`: its own header says so, or an ACK does.
-    /// Only the kernel, which saw every segment on the way, is believed about a `far` jump.
+    /// A far jump is believed after a restart, and from the kernel, which saw every segment on the way.
     pub fn reached(&mut self, seq: u32, far: bool, now: Monotonic) {
-        let (position, limit) = (self.position(seq), if far { 1 << 31 } else { FAR });
+        let (position, limit) = (self.position(seq), if far || self.resuming { 1 << 31 } else { FAR });
         // One byte more than we have is what a FIN or a window probe looks like.
         if self.phase != StreamPhase::Unseen && position > self.known.max(self.next + 1) && position - self.next < limit
         {
@@ -299,9 +338,14 @@ impl Stream {
         }
     }
 
+    /// Judges what can be judged, and keeps the start of a message for a checkpoint.
+    pub fn suspend(&mut self, emit: &mut impl FnMut(Item<'_>, Time)) {
+        self.expire(Monotonic::NEVER, Timeouts::LIVE, emit);
+    }
+
     /// Lets go of every buffer, judging what can be judged.
     pub fn flush(&mut self, emit: &mut impl FnMut(Item<'_>, Time)) {
-        self.expire(Monotonic::NEVER, Timeouts::LIVE, emit);
+        self.suspend(emit);
         let mut relay = relay(&mut self.delivered, self.time, emit);
         for framer in [&mut self.late, &mut self.framer] {
             if framer.buffered() != 0 {
@@ -335,6 +379,11 @@ impl Stream {
 
     fn skip_to(&mut self, resume: u64, emit: &mut impl FnMut(Item<'_>, Time)) {
         let Some(bytes) = resume.checked_sub(self.next).filter(|bytes| *bytes != 0) else { return };
+        // Nothing but a KEEPALIVE has this length.
+        if self.resuming && bytes == HEADER_LEN as u64 && self.framer.partial() == Some(&[]) {
+            self.next = resume;
+            return;
+        }
         self.framer.lose(bytes, &mut relay(&mut self.delivered, self.time, emit));
         let last = self.unseen.back_mut().filter(|range| range.end == self.next);
         emit(Item::Gap { bytes, new: last.is_none() }, self.time);

@@ -10,7 +10,7 @@ use slotmap::SlotMap;
 
 use super::connection::{Connection, Worth};
 use super::copies::Sighting;
-use super::{ConnectionId, Endpoints, Listener, OneWay, Segment, SessionProgress, TcpEvent, Timeouts};
+use super::{Checkpoints, ConnectionId, Endpoints, Listener, OneWay, Segment, SessionProgress, TcpEvent, Timeouts};
 use crate::limit::{Limit, LimitCounts};
 use crate::side::{Side, Sides};
 use crate::time::Monotonic;
@@ -95,11 +95,11 @@ impl Connections {
     }
 
     fn open(&mut self, segment: &Segment<'_>, listener: &mut impl Listener) -> Option<ConnectionId> {
-        if segment.flags & RST != 0 || (segment.flags & SYN == 0 && segment.payload.is_empty()) {
+        let idle = segment.flags & RST != 0 || (segment.flags & SYN == 0 && segment.payload.is_empty());
+        if idle && !listener.awaits(segment) {
             return None;
         }
         let id = self.admit(segment, listener)?;
-        listener.handle(&self.all[id].endpoints, TcpEvent::Opened(segment));
         let others = self.by_key[&segment.key.anywhere()].iter().filter(|other| **other != id);
         let earlier: Vec<_> = others.flat_map(|other| self.all[*other].copies.disown(segment)).collect();
         for Sighting { side, seq, bytes, .. } in earlier {
@@ -161,6 +161,11 @@ impl Connections {
             .all
             .insert_with_key(|id| Box::new(Connection::new(Endpoints { id, key, zones }, self.opened, self.now)));
         self.by_key.entry(key).or_insert_with(|| Vec::with_capacity(1)).push(id);
+        let connection = &mut self.all[id];
+        let checkpoints = listener.opened(&connection.endpoints, segment);
+        for (stream, checkpoint) in connection.streams.0.iter_mut().zip(checkpoints.0) {
+            checkpoint.into_iter().for_each(|checkpoint| stream.resume(checkpoint));
+        }
         Some(id)
     }
 
@@ -242,12 +247,12 @@ impl Connections {
         }
     }
 
-    /// The input is over: hands on everything that was waiting.
-    pub fn flush<L: Listener>(&mut self, listener: &mut L) {
+    /// The input is over: hands on everything that was waiting. `for_now` keeps what a later run can complete.
+    pub fn flush<L: Listener>(&mut self, for_now: bool, listener: &mut L) {
         let mut ids: Vec<_> = self.all.iter().map(|(id, connection)| (connection.serial(), id)).collect();
         ids.sort_unstable();
         for (_, id) in ids {
-            self.work_on(id, listener, Connection::flush);
+            self.work_on(id, listener, if for_now { Connection::suspend } else { Connection::flush });
         }
     }
 
@@ -264,6 +269,10 @@ impl Connections {
 
     pub fn next_seqs(&self, id: ConnectionId) -> Sides<Option<u32>> {
         Sides::from_fn(|side| self.all.get(id)?.streams[side].next_seq())
+    }
+
+    pub fn checkpoints(&self, id: ConnectionId) -> Checkpoints {
+        Sides::from_fn(|side| self.all.get(id)?.streams[side].checkpoint())
     }
 
     /// The connections that have their addresses, ports and tags to themselves. The kernel cannot tell the others apart.

@@ -32,8 +32,8 @@ fn segments(kernel: &mut Kernel, name: &str, port: u16, bytes: &[u8]) -> f64 {
     let frames: Vec<Vec<u8>> = greeting.iter().chain(&data).map(Packet::frame).collect();
     let mut times = Vec::new();
     for batch in frames.chunks(500) {
-        times.extend(batch.iter().map(|frame| time(kernel.program(name).expect("a program"), frame, 1)));
-        kernel.rings.read_bytes(usize::MAX, |_, _| {});
+        times.extend(batch.iter().map(|frame| time(kernel.programs.get(name).expect("a program"), frame, 1)));
+        kernel.maps.rings.read_bytes(usize::MAX, |_, _| {});
     }
     // A run that an interrupt landed in says nothing about the program.
     let usual = median(times.clone());
@@ -44,8 +44,9 @@ fn segments(kernel: &mut Kernel, name: &str, port: u16, bytes: &[u8]) -> f64 {
 pub fn run() -> Vec<Score> {
     let mut kernel = internals::kernel(CONFEDERATION).expect("to load");
     let other = Tcp::new("192.0.2.1:40000", "192.0.2.2:443").send(0, &[0; 64]).frame();
-    let mut per_frame =
-        |name: &str| median((0..21).map(|_| time(kernel.program(name).expect("a program"), &other, 500_000)).collect());
+    let mut per_frame = |name: &str| {
+        median((0..21).map(|_| time(kernel.programs.get(name).expect("a program"), &other, 500_000)).collect())
+    };
     let [empty, xdp, empty_tc, tc] = ["empty_xdp", XDP, "empty_tc", TC].map(&mut per_frame);
     row("A non-BGP frame in XDP", &format!("{xdp} ns, {:.2}×", xdp / empty), &format!("an empty program: {empty} ns"));
     row("The same in TC", &format!("{tc} ns, {:.2}×", tc / empty_tc), &format!("an empty program: {empty_tc} ns"));
@@ -55,7 +56,7 @@ pub fn run() -> Vec<Score> {
         median(ports.by_ref().take(7).map(|port| segments(kernel, name, port, bytes)).collect())
     };
     let [full, full_tc] = [XDP, TC].map(|name| rounds(&mut kernel, name, &table));
-    let counts = kernel.summary().expect("the counters");
+    let counts = kernel.maps.summary().expect("the counters");
     assert_eq!(
         [counts.updates, counts.findings["confed-segment-external"], counts.ring_drops, counts.unscanned_bytes],
         [700_000, 700, 0, 0]
@@ -81,7 +82,14 @@ pub fn run() -> Vec<Score> {
         row(&format!("A full segment of {what}"), &format!("{time:.0} ns, {:.1}×", time / FRAME_TIME), &frame_time);
     }
     let verified = [XDP, TC].map(|name| {
-        kernel.program(name).expect("a program").info().expect("its details").verified_instruction_count().unwrap_or(0)
+        kernel
+            .programs
+            .get(name)
+            .expect("a program")
+            .info()
+            .expect("its details")
+            .verified_instruction_count()
+            .unwrap_or(0)
     });
     row(
         "Instructions that the verifier checks",

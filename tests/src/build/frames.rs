@@ -246,7 +246,8 @@ impl Wrapping {
             Self::NexusTag => tagged(0x8988, &[0, 1, 2, 3, 4, 5]),
             Self::CiscoMetadata => tagged(0x8909, &[1, 1, 0, 1, 0, 9]),
             Self::VnTag => tagged(0x8926, &[0x80, 1, 0, 2]),
-            Self::FabricPath => ethernet(0x8903, &[&[0, 0x60][..], &packet.frame()].concat()),
+            // Captures of it keep the frame check sequence.
+            Self::FabricPath => ethernet(0x8903, &[&[0, 0x60][..], &packet.frame(), &[0; 4]].concat()),
             Self::Arista(size) => {
                 tagged(0xd28b, &[&[0, 1, 0, if size == 8 { 0x10 } else { 0x20 }][..], &vec![1; size]].concat())
             }

@@ -54,6 +54,15 @@ pub fn bird_routes(prefixes: &[&str]) -> String {
     text + " }\n"
 }
 
+/// `$D` in the arguments stands for its folder, which holds the configuration as `conf`.
+pub fn daemon(namespace: &Namespace, config: &str, name: &str, arguments: &str) -> Process {
+    let folder = folder();
+    fs::write(folder.path().join("conf"), config).expect("a configuration file");
+    let mut command = namespace.command(tool(name));
+    command.args(arguments.replace("$D", &folder.path().to_string_lossy()).split_whitespace());
+    Process::start(&mut command, folder, None)
+}
+
 impl Lan {
     pub fn create(hosts: u8) -> Self {
         let hub = Namespace::create();
@@ -81,15 +90,11 @@ impl Lan {
     }
 
     fn start(&self, host: u8, kind: Kind, config: &str, name: &str, arguments: &str) -> Router {
-        let folder = folder();
-        fs::write(folder.path().join("conf"), config).expect("a configuration file");
-        let mut command = self.host(host).command(tool(name));
-        command.args(arguments.replace("$D", &folder.path().to_string_lossy()).split_whitespace());
-        Router { process: Process::start(&mut command, folder, None), kind, host }
+        Router { process: daemon(self.host(host), config, name, arguments), kind, host }
     }
 
     pub fn bird(&self, host: u8, body: &str) -> Router {
-        self.start(host, Kind::Bird, &bird_config(host, body), "bird", "-f -c $D/conf -s $D/ctl")
+        Router::bird(self.host(host), host, body)
     }
 
     /// BIRD coming back from a graceful restart, with its forwarding state kept.
@@ -152,6 +157,20 @@ pub fn edge(options: &str) -> String {
 }
 
 impl Router {
+    pub fn bird(namespace: &Namespace, host: u8, body: &str) -> Self {
+        let process = daemon(namespace, &bird_config(host, body), "bird", "-f -c $D/conf -s $D/ctl");
+        Self { process, kind: Kind::Bird, host }
+    }
+
+    /// FRR with a whole configuration, and the zebra that unnumbered neighbours need. Root must be in `frrvty`.
+    pub fn frr_with_zebra(namespace: &Namespace, host: u8, config: &str) -> (Self, Process) {
+        let common = "-P 0 -f $D/conf -i $D/pid --vty_socket $D --log stdout";
+        let zebra = daemon(namespace, "", "zebra", &format!("{common} -u root -g root -z $D/api"));
+        wait_until("zebra to start", || zebra.path("api").exists());
+        let process = daemon(namespace, config, "bgpd", &format!("{common} -S -z {}", zebra.path("api").display()));
+        (Self { process, kind: Kind::Frr, host }, zebra)
+    }
+
     /// Runs commands on the daemon. FRR's are separated by `;`.
     pub fn try_ask(&self, request: &str) -> Option<String> {
         let control = self.process.path("ctl");

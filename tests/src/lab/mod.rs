@@ -1,11 +1,13 @@
 //! Network namespaces, real routing daemons and the real sensor. Nothing here touches the host's own network.
 
 mod daemons;
+mod guest;
 mod net;
 mod process;
 mod sensor;
 
 pub use daemons::*;
+pub use guest::*;
 pub use net::*;
 pub use process::*;
 pub use sensor::*;

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::thread;
@@ -30,6 +30,12 @@ impl Namespace {
         let namespace = Self::try_new().expect("a network namespace");
         namespace.ip("link set lo up");
         namespace
+    }
+
+    /// The virtual machine's own, where its service manager starts things.
+    pub fn of_guest() -> Self {
+        super::assert_in_guest();
+        Self(File::open("/proc/1/ns/net").expect("the first process"))
     }
 
     /// Runs code inside. A socket that it opens stays there.
@@ -97,6 +103,27 @@ impl Namespace {
         })
     }
 
+    /// Puts a TC program first on an interface's ingress that lets no later one run, until the result is dropped.
+    /// `None` if the kernel has no TCX.
+    #[expect(unsafe_code, reason = "a program of two instructions is not worth an object file")]
+    pub fn overtake(&self, name: &str) -> Option<OwnedFd> {
+        const RETURN_ZERO: [u64; 2] = [0xb7, 0x95];
+        let bpf = |command: u32, attribute: [u64; 3]| {
+            // SAFETY: the attribute's pointers are to constants, and both commands return a new descriptor.
+            unsafe {
+                let result =
+                    nix::libc::syscall(nix::libc::SYS_bpf, command, attribute.as_ptr(), size_of_val(&attribute));
+                (result >= 0).then(|| OwnedFd::from_raw_fd(result as i32))
+            }
+        };
+        let code: &'static [u64; 2] = &RETURN_ZERO;
+        let program = bpf(5, [3 | 2 << 32, code.as_ptr() as u64, c"MIT".as_ptr() as u64]).expect("a classifier");
+        self.enter(|| {
+            let index = u64::from(nix::net::if_::if_nametoindex(name).expect("the interface"));
+            bpf(28, [program.as_raw_fd() as u64 | index << 32, 46 | 8 << 32, 0])
+        })
+    }
+
     /// The body of a page served inside, and its status.
     pub fn get(&self, port: u16, path: &str) -> Option<(u16, String)> {
         let mut stream = self.enter(|| TcpStream::connect(("127.0.0.1", port))).ok()?;
@@ -147,6 +174,22 @@ impl Pair {
             end.set_nodelay(true).expect("a socket");
         }
         ends
+    }
+
+    /// Another veth pair of this name, with 10.0.`number`.1 at the far end and 10.0.`number`.2 at the near one.
+    pub fn add_link(&self, name: &str, number: u8) {
+        self.far.connect(name, &self.near, name);
+        self.number_link(name, number);
+    }
+
+    pub fn number_link(&self, name: &str, number: u8) {
+        self.far.ip(&format!("address add 10.0.{number}.1/24 dev {name}"));
+        self.near.ip(&format!("address add 10.0.{number}.2/24 dev {name}"));
+    }
+
+    /// A session on the link with this number.
+    pub fn session_on(&self, number: u8, asns: [u32; 2]) -> [TcpStream; 2] {
+        greet(self.tcp(&format!("10.0.{number}.2")), asns)
     }
 
     /// The same over IPv4, with OPENs for these AS numbers and KEEPALIVEs already exchanged.

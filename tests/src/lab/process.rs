@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
@@ -41,7 +42,7 @@ pub fn binary() -> &'static Path {
 
 /// A program among the unpacked ones, or else on the system.
 pub fn find_tool(name: &str) -> Option<PathBuf> {
-    let usual = ["usr/sbin", "usr/bin", "sbin", "bin", "usr/lib/frr"];
+    let usual = ["usr/sbin", "usr/bin", "sbin", "bin", "usr/lib/frr", "lib/systemd"];
     let under = |root: PathBuf| usual.map(|folder| root.join(folder));
     let path = env::var_os("PATH").unwrap_or_default();
     let folders = under(unpacked()).into_iter().chain(env::split_paths(&path)).chain(under("/".into()));
@@ -173,4 +174,27 @@ impl Drop for Process {
 
 pub fn folder() -> tempfile::TempDir {
     tempfile::Builder::new().prefix("bgpi").tempdir().expect("a temporary folder")
+}
+
+/// A BPF file system that only this thread, and the processes that it starts, can see.
+pub struct PinFolder(tempfile::TempDir);
+
+impl PinFolder {
+    pub fn mount() -> Self {
+        let (folder, none) = (folder(), None::<&str>);
+        nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNS).expect("a mount namespace");
+        mount(none, "/", none, MsFlags::MS_REC | MsFlags::MS_PRIVATE, none).expect("private mounts");
+        mount(Some("bpf"), folder.path(), Some("bpf"), MsFlags::empty(), none).expect("a BPF file system");
+        Self(folder)
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.0.path().join("sensor")
+    }
+}
+
+impl Drop for PinFolder {
+    fn drop(&mut self) {
+        let _ = umount2(self.0.path(), MntFlags::MNT_DETACH);
+    }
 }

@@ -109,13 +109,38 @@ impl Sensor {
         self.ask("alerts").into_iter().find(|alert| alert["rule"] == rule)
     }
 
+    /// Waits for it.
+    #[track_caller]
+    pub fn firing(&self, rule: &str) -> Value {
+        wait_for(rule, || self.alert(rule))
+    }
+
+    #[track_caller]
+    pub fn wait_resolved(&self, rule: &str) {
+        wait_until(&format!("{rule} to resolve"), || self.alert(rule).is_none());
+    }
+
+    /// The alerts about the sensor itself that have fired so far.
+    pub fn blind_spots(&self) -> Vec<Value> {
+        let is_blind = |alert: &Value| alert["rule"].as_str().is_some_and(|rule| rule.starts_with("blind-"));
+        self.ask("alerts --all").into_iter().filter(is_blind).collect()
+    }
+
+    /// The interfaces that it is attached to.
+    pub fn watched(&self) -> Vec<String> {
+        let stats = self.stats();
+        let attached =
+            stats["sensor"]["interfaces"].as_array().into_iter().flatten().filter(|link| link["hook"].is_string());
+        attached.filter_map(|link| link["name"].as_str()).map(str::to_owned).collect()
+    }
+
     /// Replaces the configuration file, and waits until the sensor has taken or refused it.
     pub fn reload(&self, settings: &str) {
-        let reloads = || self.process.log().matches("reload").count();
+        let reloads = || ["reloaded", "reload failed"].map(|words| self.process.log().matches(words).count());
         let before = reloads();
         fs::write(self.process.path("config.toml"), settings).expect("a configuration file");
         self.process.signal(Signal::SIGHUP);
-        wait_until("the reload", || reloads() > before);
+        wait_until("the reload", || reloads() != before);
     }
 
     pub fn stop(&mut self) {

@@ -5,7 +5,9 @@ use crate::prelude::*;
 #[test]
 fn mistakes_name_their_remedy() {
     inspect("stats --socket nowhere", &[]).fails_with("bgp-inspect run -i IFACE");
-    inspect("run -i no-such-nic", &[]).fails_with("there is no interface `no-such-nic`: choose from");
+    inspect("run -i swp[", &[]).fails_with("is not a pattern");
+    inspect("detach", &[]).fails_with("--pin DIR");
+    inspect("detach --pin .", &[]).fails_with("mount -t bpf");
     inspect("run", &[]).fails_with("-i IFACE");
     inspect("run -i x --ring-size 3MiB", &[]).fails_with("power of two");
     inspect("config check 0", &[b"asn = 64500\n\nmember = [1]"])

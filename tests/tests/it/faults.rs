@@ -6,7 +6,7 @@ use aya::programs::{SchedClassifier, TcAttachType};
 
 use crate::prelude::*;
 
-fn attached(namespace: &Namespace) -> usize {
+pub fn attached(namespace: &Namespace) -> usize {
     let tcx = |direction| SchedClassifier::query_tcx("eth0", direction).map_or(0, |(_, programs)| programs.len());
     let filters = ["ingress", "egress"].map(|direction| {
         namespace.run("tc", &format!("filter show dev eth0 {direction}")).matches("direct-action").count()
@@ -17,14 +17,14 @@ fn attached(namespace: &Namespace) -> usize {
 
 /// With TCX nothing outlives a kill. Without it the filters do, and the next start replaces them.
 pub fn killed_and_restarted(hook: &str, left_behind: usize) {
-    let pair = Pair::create();
+    let (pair, programs) = (Pair::create(), if hook == "xdp-generic" { 3 } else { 2 });
     let mut sensor = Sensor::start(&pair.near, &format!("-i eth0 --hook {hook}"), CONFEDERATION);
-    assert_eq!(attached(&pair.near), 2);
+    assert_eq!(attached(&pair.near), programs);
     sensor.process.signal(Signal::SIGKILL);
     sensor.process.wait();
     wait_until("the kernel to let go", || attached(&pair.near) == left_behind);
     let mut sensor = Sensor::start(&pair.near, &format!("-i eth0 --hook {hook}"), CONFEDERATION);
-    assert_eq!(attached(&pair.near), 2);
+    assert_eq!(attached(&pair.near), programs);
     leak(&pair.session(OUTWARD));
     sensor.finding(LEAK);
     sensor.stop();
@@ -35,7 +35,7 @@ pub fn killed_and_restarted(hook: &str, left_behind: usize) {
 fn nothing_stays_attached_after_an_exit_or_a_kill() {
     needs_root!();
     let has_tcx = Namespace::create().enter(|| SchedClassifier::query_tcx("lo", TcAttachType::Egress).is_ok());
-    for (hook, filters) in [("xdp", 1), ("xdp-generic", 1), ("tc", 2)] {
+    for (hook, filters) in [("xdp", 1), ("xdp-generic", 2), ("tc", 2)] {
         killed_and_restarted(hook, if has_tcx { 0 } else { filters });
     }
 }

@@ -10,6 +10,7 @@ macro_rules! needs_root {
 }
 
 mod commands;
+mod coverage;
 mod evidence;
 mod faults;
 mod files;
@@ -17,12 +18,15 @@ mod layout;
 mod old_kernel;
 mod packages;
 mod receivers;
+mod restarts;
 mod routers;
 mod scanner;
 mod service;
 mod sinks;
 mod snapshots;
+mod stacks;
 mod state;
+mod systemd;
 mod wire;
 
 /// What every file of tests uses.

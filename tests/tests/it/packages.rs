@@ -32,11 +32,13 @@ fn the_deb_holds_a_sound_unit_and_catches_a_leak() {
     ] {
         assert!(root.path().join(file).exists(), "{file}");
     }
-    let (program, unit) =
-        (root.path().join("usr/bin/bgp-inspect"), root.path().join("lib/systemd/system/bgp-inspect.service"));
-    fs::write(&unit, fs::read_to_string(&unit).unwrap().replace("/usr/bin/bgp-inspect", &program.to_string_lossy()))
-        .unwrap();
-    let verdict = Outcome::of(tool("systemd-analyze").args(["verify", "--man=no"]).arg(&unit));
+    let program = root.path().join("usr/bin/bgp-inspect");
+    let units = ["", "-pin"].map(|name| root.path().join(format!("lib/systemd/system/bgp-inspect{name}.service")));
+    for unit in &units {
+        fs::write(unit, fs::read_to_string(unit).unwrap().replace("/usr/bin/bgp-inspect", &program.to_string_lossy()))
+            .unwrap();
+    }
+    let verdict = Outcome::of(tool("systemd-analyze").args(["verify", "--man=no"]).args(units));
     assert!(verdict.code == 0 && !verdict.log.contains("bgp-inspect"), "{}", verdict.log);
     catches_a_leak(&program);
 }

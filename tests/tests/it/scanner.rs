@@ -60,7 +60,7 @@ fn the_scanner_agrees_with_the_decoder_on_the_host() {
 fn run_frame(kernel: &mut Kernel, name: &str, frame: &[u8]) {
     let mut after = vec![0; frame.len() + 64];
     let options = TestRunOptions { data_in: Some(frame), data_out: Some(&mut after), ..TestRunOptions::new() };
-    let (result, pass) = match kernel.program(name).unwrap() {
+    let (result, pass) = match kernel.programs.get(name).unwrap() {
         Program::Xdp(program) => (program.test_run(options), 2),
         Program::SchedClassifier(program) => (program.test_run(options), u32::MAX),
         _ => unreachable!(),
@@ -71,7 +71,7 @@ fn run_frame(kernel: &mut Kernel, name: &str, frame: &[u8]) {
 }
 
 fn totals(kernel: &Kernel) -> Value {
-    serde_json::to_value(kernel.summary().unwrap()).unwrap()
+    serde_json::to_value(kernel.maps.summary().unwrap()).unwrap()
 }
 
 fn counted(kernel: &mut Kernel, name: &str, frames: impl IntoIterator<Item = Vec<u8>>) -> Counts {
@@ -98,6 +98,26 @@ pub fn agreement_in_the_kernel(seeds: u64) {
 fn the_scanner_agrees_with_the_decoder_in_the_kernel() {
     needs_root!();
     agreement_in_the_kernel(300);
+}
+
+#[test]
+fn the_kernel_keeps_a_session_one_whatever_becomes_of_its_tags_and_twins_apart() {
+    needs_root!();
+    let mut kernel = internals::kernel(&format!("span = true\n{CONFEDERATION}")).unwrap();
+    for index in 0..retagged(&[]).len() {
+        let (greeting, data) = leaky(3000 + index as u16);
+        let (what, frames) = retagged(&[greeting, data].concat()).remove(index);
+        assert_eq!(counted(&mut kernel, XDP, frames), [600, 200, 0, 0, 0], "{what}");
+    }
+    // The same addresses and ports, with other sequence numbers or even the same ones. Only the first is external.
+    for (port, next) in [(4000, [7, 900_000_000]), (4001, Tcp::v4(4001).next)] {
+        let session = |mut tcp: Tcp, asns: [u32; 2], vlan: u16| {
+            let packets = [tcp.establish(asns), vec![tcp.send(0, &update("(65002)").bytes())]].concat();
+            packets.into_iter().map(move |packet| Wrapping::Vlan(vlan).wrap(&packet))
+        };
+        let twins = session(Tcp::v4(port), OUTWARD, 10).zip(session(Tcp { next, ..Tcp::v4(port) }, [65002, 65001], 20));
+        assert_eq!(counted(&mut kernel, XDP, twins.flat_map(<[_; 2]>::from)), [2, 1, 0, 0, 0]);
+    }
 }
 
 /// A session that has 600 UPDATEs with a leak in every third, in full-size segments.

@@ -104,13 +104,19 @@ fn doctor_says_what_run_would_do_and_attaches_nothing() {
     let doctor = |arguments: &str| {
         Outcome::of(pair.near.command(Command::new(binary())).arg("doctor").args(arguments.split(' ')))
     };
-    let report = doctor("-i eth0");
-    for words in
-        ["the verifier accepts", "driver veth", "9000", "rxvlan off", "would attach to xdp for ingress because veth"]
-    {
+    let report = doctor("-i eth0 --span");
+    for words in [
+        "the verifier accepts",
+        "driver veth",
+        "9000",
+        "rxvlan off",
+        "would attach to xdp for ingress because a span port",
+    ] {
         assert!(report.code == 0 && report.out.contains(words), "{words}: {}", report.out);
     }
-    let _other = Sensor::start(&pair.near, "-i eth0", "");
+    assert!(doctor("-i eth0").out.contains("would attach to tc for ingress"));
+    assert_eq!(crate::faults::attached(&pair.near), 0);
+    let _other = Sensor::start(&pair.near, "-i eth0 --hook xdp", "");
     assert!(doctor("-i eth0").out.contains("would attach to tc for ingress because another XDP program"));
     assert_eq!((doctor("-i eth0 --hook xdp").code, doctor("-i absent").code), (2, 2));
 }
@@ -155,7 +161,7 @@ fn top_fits_a_real_terminal_of_80_by_24() {
     let shows = |words: &[&str]| {
         wait_until(words[0], || words.iter().all(|word| tmux(&["capture-pane", "-p"]).out.contains(word)));
     };
-    shows(&["UPDATEs/s", "eth0 (xdp)", "external", "error  confed-segment-external  1 prefix", "q quit"]);
+    shows(&["UPDATEs/s", "eth0 (tc)", "external", "error  confed-segment-external  1 prefix", "q quit"]);
     tmux(&["send-keys", "Enter"]);
     shows(&["4 octets, from the OPENs", "Enter back"]);
     tmux(&["send-keys", "q"]);

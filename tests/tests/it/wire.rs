@@ -152,13 +152,14 @@ fn a_link_with_no_ethernet_header_is_watched_through_tc() {
     let mut kernel = bgp_inspect::internals::kernel("").unwrap();
     let mut tcp = Tcp::v4(2000);
     let packet = tcp.send(0, &update("7 {200000}").bytes()).ip();
-    let program: &mut aya::programs::SchedClassifier = kernel.program("bgp_inspect_ip").unwrap().try_into().unwrap();
+    let program: &mut aya::programs::SchedClassifier =
+        kernel.programs.get("bgp_inspect_ip").unwrap().try_into().unwrap();
     aya::programs::TestRun::test_run(
         program,
         aya::programs::TestRunOptions { data_in: Some(&packet), ..Default::default() },
     )
     .unwrap();
-    assert_eq!(kernel.summary().unwrap().findings["as-set"], 1);
+    assert_eq!(kernel.maps.summary().unwrap().findings["as-set"], 1);
 }
 
 #[test]

@@ -108,6 +108,8 @@ fn a_link_local_address_is_ours_only_on_its_own_link() {
         bench.feed_on(Some(interface), [tcp.send(1, &update("700").bytes())]);
     }
     bench.finish();
-    let kinds: Vec<_> = bench.engine.sessions(2, false).into_iter().map(|session| session.ends.session_kind).collect();
-    assert_eq!(kinds, ["external", "unknown"]);
+    let sessions = bench.engine.sessions(2, false).into_iter();
+    let kinds: Vec<_> =
+        sessions.map(|session| format!("{} {}", session.ends.scope(), session.ends.session_kind)).collect();
+    assert_eq!(kinds, ["interface swp2 unknown", "interface swp1 external"]);
 }

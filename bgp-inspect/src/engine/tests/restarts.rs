@@ -118,3 +118,97 @@ fn a_batch_never_voids_routes_that_stand_nor_leaves_a_table_waiting_for_a_flood(
     let changes = bench.engine.take_unsaved(1000).tables;
     assert!(changes.emptied.is_empty() && changes.routes.iter().filter(|route| route.saved.is_some()).count() == 1);
 }
+
+fn exact(bench: &Bench) -> Vec<bool> {
+    bench.engine.firing().iter().map(|alert| alert.exact).collect()
+}
+
+#[test]
+fn what_was_sent_while_we_were_away_is_a_gap_whatever_comes_next() {
+    let next: [fn(&mut Tcp) -> Packet; 4] = [
+        |tcp| tcp.send(0, &keepalive()),
+        |tcp| tcp.send(1, &keepalive()),
+        |tcp| tcp.segment(0, ACK, &[]),
+        |tcp| tcp.segment(1, ACK, &[]),
+    ];
+    for (index, next) in next.into_iter().enumerate() {
+        for missed in [60, 100 << 20] {
+            let (mut bench, mut tcp) = leaked_table(&to_outsider(), 1);
+            bench.stop_and_start(CONFEDERATION);
+            tcp.next[0] += missed;
+            bench.feed([next(&mut tcp)]);
+            bench.idle(5);
+            let summary = bench.engine.summary();
+            assert_eq!((summary.gaps, summary.lost_bytes, exact(&bench)), (1, missed.into(), vec![false]), "{index}");
+            bench.stop_and_start(CONFEDERATION);
+            bench.feed([tcp.send(0, &keepalive())]);
+            assert_eq!((bench.engine.gaps(), exact(&bench)), (0, vec![false]), "{index}");
+        }
+    }
+}
+
+#[test]
+fn a_restart_that_misses_nothing_or_one_keepalive_has_no_gap_and_stays_exact() {
+    for missed in [0, 1] {
+        let (mut bench, mut tcp) = leaked_table(&to_outsider(), 1);
+        for _ in 0..2 {
+            bench.stop_and_start(CONFEDERATION);
+            (0..missed).for_each(|_| drop([tcp.send(0, &keepalive()), tcp.send(1, &keepalive())]));
+            bench.feed([tcp.send(0, &keepalive())]);
+            bench.idle(5);
+            assert_eq!((bench.engine.gaps(), exact(&bench)), (0, vec![true]));
+        }
+        bench.stop_and_start("asn = 64500\nmembers = [65001, 65002]");
+        bench.feed([tcp.send(0, &keepalive())]);
+        assert_eq!(exact(&bench), [false], "the clean routes passed under other settings");
+    }
+}
+
+#[test]
+fn a_message_that_a_restart_cuts_in_two_is_judged() {
+    let leak = update("(65002)").bytes();
+    for cut in 1..leak.len() {
+        let (mut bench, mut tcp) = to_outsider().start();
+        bench.feed([tcp.send(0, &leak[..cut])]);
+        bench.stop_and_start(CONFEDERATION);
+        bench.feed([tcp.send(0, &leak[cut..])]);
+        assert_eq!((bench.counts(), bench.engine.summary().skipped_bytes), (vec![1], 0));
+    }
+}
+
+#[test]
+fn segments_that_a_pinned_ring_gives_again_are_not_judged_again() {
+    let (mut bench, mut tcp) = (Bench::new(CONFEDERATION), Tcp::v4(40000));
+    let mut packets = tcp.establish([64500, 64496]);
+    packets.extend(table(0, 300, 100, |_| Some("(65002)")).iter().map(|message| tcp.send(0, message)));
+    packets.extend(table(64500, 299, 100, |_| None).iter().map(|message| tcp.send(0, message)));
+    bench.feed(packets.clone());
+    for from in [0, 3, 10, packets.len() - 1] {
+        bench.stop_and_start(CONFEDERATION);
+        bench.engine.adopt([]);
+        bench.feed(packets[from..].iter().cloned().chain([tcp.send(0, &keepalive())]));
+        bench.idle(5);
+        assert_eq!(
+            (bench.finish().len(), bench.engine.gaps(), bench.counts(), exact(&bench)),
+            (0, 0, vec![100], vec![true])
+        );
+    }
+}
+
+#[test]
+fn a_crash_before_all_routes_are_stored_shows_as_a_gap() {
+    let (mut bench, mut tcp) = leaked_table(&to_outsider(), 300);
+    bench.crash_after_one_batch(CONFEDERATION);
+    bench.feed([tcp.send(0, &keepalive())]);
+    assert_eq!((bench.engine.gaps(), exact(&bench)), (1, vec![false]));
+}
+
+#[test]
+fn a_session_that_began_again_while_we_were_away_is_a_gap() {
+    let (mut bench, _) = to_outsider().start();
+    bench.stop_and_start(CONFEDERATION);
+    let mut tcp = to_outsider().joined_late().connect(&mut bench, 40001);
+    bench.feed([tcp.send(0, &keepalive()), tcp.send(1, &keepalive())]);
+    bench.idle(5);
+    assert_eq!(bench.engine.gaps(), 2);
+}

@@ -122,9 +122,15 @@ fn migrate(state: OldState) -> Stored {
         });
         let facts = SavedFacts { speakers, zone, inferred_external, witnesses: Vec::new() };
         let session = SavedSession { facts, first, silent_since: None, ended: None };
-        snapshot
-            .sessions
-            .push((serial, SessionRecord { session, next_seqs: Sides::from_fn(|side| ends[side].next_seq), tables }));
+        snapshot.sessions.push((
+            serial,
+            SessionRecord {
+                session,
+                next_seqs: Sides::from_fn(|side| ends[side].next_seq),
+                framing: Sides::default(),
+                tables,
+            },
+        ));
     }
     Stored { snapshot, pages: state.paged }
 }

@@ -160,6 +160,7 @@ impl Collectors {
             Reported { asn: Some(from_mrt(peer.listed.asn)), id: peer.listed.id, ..Reported::default() },
             Reported {
                 local: None,
+                four_octet_as: None,
                 asn: recorded.or(presumed).map(from_mrt),
                 id: collector.id,
                 outsider,

@@ -1,0 +1,55 @@
+//! Chooses the hook for a link. Left to choose, it changes nothing that a router depends on, now or later.
+
+use anyhow::{Result, bail};
+
+use crate::config::{Hook, SensorSettings};
+use crate::live::kernel::has_tcx;
+use crate::live::netlink::filters;
+use crate::live::netlink::host::Link;
+
+pub fn hook_name(hook: Hook) -> &'static str {
+    match hook {
+        Hook::Xdp => "xdp",
+        Hook::XdpGeneric => "xdp-generic",
+        Hook::Auto | Hook::Tc => "tc",
+    }
+}
+
+/// What a link does besides taking a mirror's frames.
+fn other_duty(link: &Link) -> Option<&'static str> {
+    if link.master.is_some() {
+        Some("it belongs to a bond, bridge or VRF")
+    } else if link.is_bond() || !link.members.is_empty() || link.kind == "bridge" {
+        Some("XDP would limit which members it can have")
+    } else if !link.children.is_empty() {
+        Some("it carries this machine's own VLANs too")
+    } else {
+        None
+    }
+}
+
+/// The ingress hook for a link, and why. `ours` says that any XDP program on it is one that we pinned.
+pub fn choose(link: &Link, sensor: &SensorSettings, ours: bool) -> Result<(Hook, String)> {
+    let name = &link.name;
+    if !has_tcx() && !sensor.span && filters::has_ingress_qdisc(link.index) {
+        bail!("{name} has an `ingress` qdisc, which keeps this kernel from showing egress: replace it with `clsact`");
+    }
+    let obstacle = match link.xdp_program.filter(|_| !ours) {
+        Some(id) => Some(format!("another XDP program (id {id}) is attached")),
+        None => (!link.is_ethernet()).then(|| "the link has no Ethernet header".to_owned()),
+    };
+    Ok(match (sensor.hook, obstacle) {
+        (Hook::Xdp | Hook::XdpGeneric, Some(obstacle)) => {
+            bail!("cannot use XDP on {name}, as {obstacle}: use --hook tc")
+        }
+        (Hook::Auto, Some(obstacle)) => (Hook::Tc, obstacle),
+        (Hook::Auto, None) if !sensor.span => {
+            (Hook::Tc, "XDP can reset a router's link, turn its offloads off and limit its MTU".to_owned())
+        }
+        (Hook::Auto, None) => match other_duty(link) {
+            Some(duty) => (Hook::Tc, duty.to_owned()),
+            None => (Hook::Xdp, "a span port carries no traffic that a reset could harm".to_owned()),
+        },
+        (asked, _) => (asked, "it was asked for".to_owned()),
+    })
+}

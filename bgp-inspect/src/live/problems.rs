@@ -1,0 +1,67 @@
+//! Puts into words what the sensor cannot see.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::blindness::Problem;
+use super::unwatched::Unwatched;
+use super::watcher::Survey;
+use crate::alerts::Place;
+use crate::engine::Engine;
+use crate::peers::Direction;
+use crate::rules::Ends;
+use crate::words::counted;
+
+/// How long a direction may be missing, and a session's kind unknown, before that is an alert.
+const ONE_WAY_PATIENCE: Duration = Duration::from_secs(8);
+const BOUNDARY_PATIENCE: Duration = Duration::from_secs(5);
+
+pub fn interfaces(survey: &Survey) -> impl Iterator<Item = Problem> {
+    let each = survey.problems.iter().map(|(name, problem)| Problem::of_sensor(Some(name), problem));
+    each.chain(survey.link_failure.iter().map(|failure| Problem::of_sensor(None, failure)))
+}
+
+/// One for each interface.
+pub fn unwatched(survey: &Survey) -> impl Iterator<Item = Problem> {
+    let mut by_interface: BTreeMap<&str, Vec<&Unwatched>> = BTreeMap::new();
+    survey.unwatched.iter().for_each(|found| by_interface.entry(&found.interface).or_default().push(found));
+    let each = by_interface.into_iter().map(|(interface, all)| {
+        let others =
+            if all.len() > 1 { format!(" and {}", counted(all.len() as u64 - 1, "other")) } else { String::new() };
+        let Unwatched { peer, remedy, .. } = all[0];
+        let message = format!("cannot see the BGP connection with {}{others} on {interface}: {remedy}", peer.ip());
+        let sessions = all.iter().map(|found| [found.local.ip(), found.peer.ip()]).collect();
+        Problem { sessions, ..Problem::of_sensor(Some(interface), &message) }
+    });
+    each.chain(survey.socket_failure.iter().map(|failure| Problem::of_sensor(None, failure)))
+}
+
+fn of_session(direction: &Direction, message: String) -> Problem {
+    let sessions = vec![[direction.sender.address, direction.receiver.address]];
+    Problem { place: Place::Peering(Ends::of(direction)), message, sessions }
+}
+
+pub fn one_way(engine: &Engine) -> impl Iterator<Item = Problem> {
+    let remedy = if engine.config().sensor.span {
+        "mirror both directions of the port"
+    } else {
+        "watch the interface that it takes, or use `-i any`"
+    };
+    engine.unseen_directions(ONE_WAY_PATIENCE).into_iter().map(move |direction| {
+        let (src, dst) = (direction.sender.address, direction.receiver.address);
+        of_session(
+            &direction,
+            format!("what {src} sends to {dst} is acknowledged but not seen, so it is not judged: {remedy}"),
+        )
+    })
+}
+
+pub fn boundaries(engine: &Engine) -> impl Iterator<Item = Problem> {
+    engine.hidden_boundaries(BOUNDARY_PATIENCE).into_iter().map(|hidden| {
+        let (src, dst, remedy) = (hidden.direction.sender.address, hidden.direction.receiver.address, hidden.remedy);
+        let message = format!(
+            "{src} sends confederation segments to {dst}, and it is not known whether that is a leak: {remedy}"
+        );
+        of_session(&hidden.direction, message)
+    })
+}

@@ -1,0 +1,77 @@
+//! Decides when the state is stored. A pinned ring keeps what was read until its effects are on the disk.
+
+use std::time::{Duration, Instant};
+
+use super::kernel::ring::{Ring, RingPosition};
+use super::store::{Batch, Store};
+use crate::alerts::paging::Pager;
+use crate::engine::Engine;
+use crate::engine::saved::Drift;
+use crate::time::Clocks;
+
+/// The routes that are stored in one step, and how often to look whether the next step can begin.
+const STORED_AT_ONCE: usize = 20_000;
+pub const STORE_POLL: Duration = Duration::from_millis(10);
+/// How long a stop waits for a disk that takes nothing.
+pub const DISK_WAIT: Duration = Duration::from_secs(5);
+
+pub struct Saver {
+    store: Store,
+    pinned: bool,
+    /// Whether more has changed than the last batch could hold.
+    pub backlog: bool,
+    /// How much of the ring the batch that is being written accounts for.
+    covered: Option<RingPosition>,
+}
+
+impl Saver {
+    pub fn new(store: Store, pinned: bool, ring: &mut Ring) -> Self {
+        if pinned {
+            ring.keep_until_released();
+        }
+        Self { store, pinned, backlog: false, covered: None }
+    }
+
+    pub fn failures(&self) -> u64 {
+        self.store.failures()
+    }
+
+    /// Hands the store what has changed, unless it is still busy with the last batch.
+    pub fn save(&mut self, engine: &mut Engine, pager: &mut Pager, ring: &mut Ring) {
+        if !self.store.is_idle() {
+            self.backlog &= !self.store.is_failing();
+            return;
+        }
+        self.covered.take().into_iter().for_each(|position| ring.release(position));
+        self.backlog = false;
+        if engine.has_unsaved() || pager.has_unsaved() {
+            if self.pinned {
+                engine.note_drift(Drift::All);
+            }
+            let changes = engine.take_unsaved(STORED_AT_ONCE);
+            self.backlog = engine.has_unsaved();
+            self.covered = (self.pinned && !self.backlog && engine.is_settled()).then(|| ring.position());
+            self.store.write(Batch { changes, pages: pager.take_unsaved(Clocks::read()) });
+        }
+    }
+
+    /// Stores everything, and closes the store.
+    pub fn finish(mut self, engine: &mut Engine, pager: &mut Pager, ring: &mut Ring) {
+        engine.note_all_unsaved();
+        let mut progress = Instant::now();
+        loop {
+            if self.store.is_idle() && !engine.has_unsaved() && !pager.has_unsaved() {
+                ring.release(ring.position());
+                break;
+            } else if self.store.is_idle() {
+                self.save(engine, pager, ring);
+                progress = Instant::now();
+            } else if progress.elapsed() > if self.store.is_failing() { DISK_WAIT / 4 } else { DISK_WAIT } {
+                log::warn!("the latest changes to the state could not be stored");
+                break;
+            }
+            std::thread::sleep(STORE_POLL);
+        }
+        self.store.close(DISK_WAIT);
+    }
+}
