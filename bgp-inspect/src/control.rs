@@ -58,7 +58,7 @@ pub fn ask(socket: &Path, request: &Request) -> Result<Vec<Record>> {
     let name = socket.display();
     let mut stream = UnixStream::connect(socket).map_err(|error| match error.kind() {
         ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
-            anyhow!("no sensor is running at {name}: start one with `bgp-inspect run -i IFACE`, or name its socket with --socket")
+            anyhow!("no sensor is running at {name}: start one with `bgp-inspect run -i any`, or name its socket with --socket")
         }
         ErrorKind::PermissionDenied => anyhow!("permission denied on {name}: use sudo, or be the user that runs the sensor"),
         _ => anyhow!("cannot connect to {name}: {error}"),

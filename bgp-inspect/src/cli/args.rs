@@ -31,6 +31,9 @@ pub struct Common {
     /// The member AS numbers of our confederation
     #[arg(long, global = true, value_name = "A,B", value_delimiter = ',')]
     pub members: Vec<Asn>,
+    /// The member AS of the router that the sensor runs on [default: from its OPENs]
+    #[arg(long, global = true, value_name = "N")]
+    pub member_as: Option<Asn>,
     /// The configuration file. Flags override it
     #[arg(long, global = true, value_name = "FILE")]
     pub config: Option<PathBuf>,
@@ -194,6 +197,7 @@ impl Common {
             None => Config::default(),
         };
         config.asn = self.asn.or(config.asn);
+        config.member_as = self.member_as.or(config.member_as);
         overlay(&mut config.members, Some(&self.members).filter(|members| !members.is_empty()));
         overlay(&mut config.min_severity, self.min_severity.as_ref());
         overlay(&mut config.port, self.port.as_ref());

@@ -102,7 +102,10 @@ impl Guest {
         let service = "[Service]\nExecStart=/test\nStandardOutput=tty\nStandardError=tty\n";
         let mut guest = self
             .with_tools(&["systemd", "systemctl", "mount", "umount", "chown", "kill"])
-            .with_file("first", "#!/bin/busybox sh\nexec /bin/systemd --unit=test.service --show-status=no\n")
+            .with_file(
+                "first",
+                "#!/bin/busybox sh\nexec /bin/systemd --unit=test.service --show-status=no --log-target=console\n",
+            )
             .with_file("etc/os-release", "ID=test\n")
             .with_file("lib/systemd/system/test.service", service)
             .with_file("test", &Self::script(test));
@@ -141,7 +144,8 @@ impl Guest {
         while machine.child.try_wait().expect("a child").is_none() && began.elapsed().as_secs() < 1000 {
             std::thread::sleep(std::time::Duration::from_millis(200));
         }
-        let console = machine.read("out");
+        let console = machine.read("out") + &machine.log();
+        drop(machine);
         assert!(
             console.contains(&guest.release) && console.contains(" 1 passed; 0 failed"),
             "{}",

@@ -4,7 +4,7 @@ use crate::prelude::*;
 
 #[test]
 fn mistakes_name_their_remedy() {
-    inspect("stats --socket nowhere", &[]).fails_with("bgp-inspect run -i IFACE");
+    inspect("stats --socket nowhere", &[]).fails_with("bgp-inspect run -i any");
     inspect("run -i swp[", &[]).fails_with("is not a pattern");
     inspect("detach", &[]).fails_with("--pin DIR");
     inspect("detach --pin .", &[]).fails_with("mount -t bpf");

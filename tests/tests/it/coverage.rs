@@ -132,7 +132,9 @@ fn a_direction_that_arrives_elsewhere_is_noticed_on_a_router() {
     pair.add_link("swp1", 1);
     pair.far.ip("route add 192.0.2.2 via 10.0.1.2 src 192.0.2.1");
     let (sensor, session) = (Sensor::start(&pair.near, "-i eth0", CONFEDERATION), pair.session(OUTWARD));
-    let [unwatched, one_way] = ["blind-unwatched", "blind-one-way"].map(|rule| sensor.firing(rule));
+    let one_way = sensor.firing("blind-one-way");
+    chat(&session);
+    let unwatched = sensor.firing("blind-unwatched");
     assert!(says(&unwatched, "swp1") && one_way["src"] == "192.0.2.1", "{unwatched} {one_way}");
     pair.far.ip("route delete 192.0.2.2");
     chat(&session);

@@ -138,5 +138,9 @@ fn a_change_to_what_is_pinned_needs_a_new_layout() {
         let shared = types.filter(|text| !text.contains("struct Scratch")).flat_map(str::lines);
         shared.filter(|line| !line.trim().starts_with("//")).for_each(|line| digest.update(line.as_bytes()));
     }
-    assert_eq!((bgp_inspect_ebpf::maps::LAYOUT, digest.sum()), (1, 0), "raise LAYOUT, and note the new digest here");
+    assert_eq!(
+        (bgp_inspect_ebpf::maps::LAYOUT, digest.sum()),
+        (1, 1_776_831_762),
+        "raise LAYOUT, and note the new digest here"
+    );
 }

@@ -52,7 +52,8 @@ fn a_trunk_on_each_hook() {
         let pair = Pair::create();
         add_vlan(&pair, "eth0", 10);
         let sensor = Sensor::start(&pair.near, arguments, CONFEDERATION);
-        sees_a_leak(&sensor, &pair.session_on(10, INWARD), 1);
+        let session = pair.session_on(10, INWARD);
+        sees_a_leak(&sensor, &session, 1);
         assert_eq!((&sensor.firing(LEAK)["vlans"], sensor.blind_spots()), (&json!([10]), vec![]), "{arguments}");
     }
 }

@@ -9,7 +9,7 @@ fn a_restart_is_gapless_and_a_stop_leaves_nothing() {
     for unit in ["bgp-inspect.service", "bgp-inspect-pin.service"] {
         let text = fs::read_to_string(workspace().join("packaging").join(unit)).unwrap();
         // There is no journal, and an emulated machine is slow.
-        let more = "[Service]\nStandardOutput=file:/dev/console\nTimeoutStartSec=90\n";
+        let more = "[Service]\nStandardOutput=append:/run/sensor.log\nTimeoutStartSec=90\n";
         guest = guest
             .with_file(&format!("lib/systemd/system/{unit}"), &text)
             .with_file(&format!("lib/systemd/system/{unit}.d/test.conf"), more);
@@ -25,7 +25,9 @@ fn inside() {
     pair.plug();
     let systemctl = |arguments: &str| run(tool("systemctl").args(arguments.split(' ')));
     let ask = |command: &str| json_lines(&inspect(&format!("{command} --format json"), &[]).out);
-    systemctl("start bgp-inspect");
+    let started = Outcome::of(tool("systemctl").args(["start", "bgp-inspect"]));
+    let status = Outcome::of(tool("systemctl").args(["status", "--no-pager", "bgp-inspect*"])).out;
+    assert_eq!(started.code, 0, "{status}{}", fs::read_to_string("/run/sensor.log").unwrap_or_default());
     let [far, near] = pair.session(OUTWARD);
     let mut leaks = table(64500, 100_000, 1, |_| Some("(65002)")).into_iter().zip(1..);
     let mut sent = 0;
