@@ -144,7 +144,7 @@ fn an_frr_edge() {
     let neighbours = [
         bird_routes(&LEAKED),
         "protocol radv { interface \"swp1\" { max ra interval 4; }; }\n".to_owned(),
-        session("member", &format!("{MEMBER} local 10.0.20.1 as 65002; neighbor 10.0.20.2 as 65001"), "all"),
+        session("origin65002", &format!("{MEMBER} local 10.0.20.1 as 65002; neighbor 10.0.20.2 as 65001"), "all"),
         session("unnumbered", "local fe80::1 as 64497; neighbor fe80::2 external; interface \"swp1\"", "none"),
         session("trunked", "local 10.0.10.1 as 64496; neighbor 10.0.10.2 as 64500", "none"),
         session("dual4", "local 192.0.2.1 as 64498; neighbor 192.0.2.2 as 64500", "none"),
