@@ -32,6 +32,7 @@ pub const ACK: u8 = 0x10;
 /// Names a TCP connection, in the same way for both directions. IPv4 addresses are IPv4-mapped.
 #[repr(C, align(8))]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[cfg_attr(feature = "loader", derive(zerocopy::FromBytes))]
 pub struct Key {
     pub addresses: [[u8; 16]; 2],
     pub ports: [u16; 2],
@@ -88,6 +89,7 @@ impl Key {
 /// Heads each record on the bytes ring. The payload follows.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
+#[cfg_attr(feature = "loader", derive(zerocopy::FromBytes))]
 pub struct SegmentHeader {
     /// Nanoseconds on the monotonic clock.
     pub time: u64,
@@ -106,6 +108,7 @@ pub struct SegmentHeader {
 /// A record on the flags ring: the kernel saw a rule broken.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
+#[cfg_attr(feature = "loader", derive(zerocopy::FromBytes))]
 pub struct Flag {
     pub time: u64,
     pub key: Key,

@@ -20,10 +20,18 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 #[serde(tag = "command", rename_all = "lowercase")]
 pub enum Request {
     Stats,
-    Sessions { explain: bool },
-    Alerts { all: bool },
+    Sessions {
+        explain: bool,
+    },
+    Alerts {
+        all: bool,
+    },
     Impact,
-    Routes { prefix: IpNet },
+    Routes {
+        prefix: IpNet,
+    },
+    #[serde(rename = "test-alert")]
+    TestAlert,
 }
 
 impl Request {
@@ -44,6 +52,7 @@ pub fn answer(engine: &Engine, request: &Request) -> Result<Vec<Record>, NoTable
             let resolved = engine.recently_resolved().filter(|_| all).cloned();
             engine.firing().into_iter().chain(resolved).map(Box::new).map(Record::Alert).collect()
         }
+        Request::TestAlert => Vec::new(),
         Request::Impact => {
             engine.impact()?.into_iter().map(Record::Impact).chain([Record::Tables(engine.overview()?)]).collect()
         }

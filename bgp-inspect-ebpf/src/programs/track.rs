@@ -111,6 +111,7 @@ fn data(frame: &impl Frame, scratch: &mut Scratch, flow: &mut Flow, peer: &Offer
         }
         if scratch.pass.scan < length {
             flow.next = seq.wrapping_add(length);
+            flow.state &= !CLOSED;
             flow.segments = flow.segments.saturating_add(1);
         }
     }

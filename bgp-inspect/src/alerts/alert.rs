@@ -25,6 +25,8 @@ pub enum Place {
     Sensor {
         #[serde(default, skip_serializing_if = "Option::is_none")]
         interface: Option<String>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        sink: Option<String>,
     },
 }
 
@@ -96,7 +98,7 @@ impl Alert {
             state: AlertState::Firing,
             rule,
             severity,
-            place: Place::Sensor { interface: None },
+            place: Place::Sensor { interface: None, sink: None },
             first: time,
             last: time,
             resolved: None,
@@ -124,8 +126,13 @@ impl Alert {
     }
 
     pub fn interface(&self) -> Option<&str> {
-        let (Place::Peering(Ends { interface, .. }) | Place::Sensor { interface }) = &self.place;
+        let (Place::Peering(Ends { interface, .. }) | Place::Sensor { interface, .. }) = &self.place;
         interface.as_deref()
+    }
+
+    /// The sink that it is about.
+    pub fn sink(&self) -> Option<&str> {
+        if let Place::Sensor { sink, .. } = &self.place { sink.as_deref() } else { None }
     }
 
     pub fn is_derived(&self) -> bool {
@@ -135,7 +142,7 @@ impl Alert {
     /// The same for as long as it is the same fault in the same place.
     pub fn identity(&self) -> String {
         let place = self.ends().map(|ends| format!("{} {} {}", ends.src, ends.dst, ends.scope()));
-        format!("{} {}", self.rule, place.as_deref().or(self.interface()).unwrap_or_default())
+        format!("{} {}", self.rule, place.as_deref().or(self.interface()).or(self.sink()).unwrap_or_default())
     }
 
     /// Its severity while it fires. A silenced fault is not called resolved where people read it.

@@ -40,6 +40,8 @@ pub struct Pager {
     pages: BTreeMap<String, Page>,
     /// The pages whose stored form has changed.
     unsaved: BTreeSet<String>,
+    /// Those that some sink lacks. They are stored as sent long ago, so that the next start sends them again.
+    undelivered: BTreeSet<String>,
     /// Alerts that found no room.
     pub lost: u64,
 }
@@ -121,6 +123,11 @@ impl Pager {
         self.pages.values().filter(|page| page.sent.is_some()).map(Page::as_firing).collect()
     }
 
+    pub fn set_undelivered(&mut self, identities: BTreeSet<String>) {
+        self.unsaved.extend(self.undelivered.symmetric_difference(&identities).cloned());
+        self.undelivered = identities;
+    }
+
     pub fn has_unsaved(&self) -> bool {
         !self.unsaved.is_empty()
     }
@@ -129,7 +136,9 @@ impl Pager {
     pub fn take_unsaved(&mut self, clocks: Clocks) -> Vec<(String, Option<Paged>)> {
         let save = |identity: String| {
             let page = self.pages.get(&identity);
-            (identity, page.and_then(|page| Some(Paged { alert: page.as_firing(), sent: clocks.to_time(page.sent?) })))
+            let sent = page.and_then(|page| page.sent).map(|sent| clocks.to_time(sent));
+            let sent = sent.map(|sent| if self.undelivered.contains(&identity) { Time::default() } else { sent });
+            (identity, page.zip(sent).map(|(page, sent)| Paged { alert: page.as_firing(), sent }))
         };
         std::mem::take(&mut self.unsaved).into_iter().map(save).collect()
     }

@@ -65,10 +65,12 @@ fn offset(words: &[&str]) -> Option<usize> {
     words.first().filter(|word| (4..=8).contains(&word.len())).and_then(|word| usize::from_str_radix(word, 16).ok())
 }
 
-/// Whether lines begin with offsets that look like data: numbers that start at 0 and rise by a line's length.
+/// Whether lines begin with offsets that look like data: numbers that rise by a line's length.
 fn has_offsets(lines: &[Vec<&str>]) -> bool {
     let offsets: Vec<usize> = lines.iter().filter_map(|words| offset(words)).collect();
-    offsets.windows(2).any(|pair| matches!(pair, [0, 8 | 16 | 32])) || (offsets == [0] && lines.len() == 1)
+    let is_step = |pair: &[usize]| matches!(pair[1].wrapping_sub(pair[0]), 8 | 16 | 32) && pair[0].is_multiple_of(8);
+    let regular = offsets.len() > 1 && offsets.windows(2).all(is_step);
+    regular || offsets.windows(2).any(|pair| matches!(pair, [0, 8 | 16 | 32])) || (offsets == [0] && lines.len() == 1)
 }
 
 /// Drops the column of text that dumps put after the hex, as parts of it can look like hex too.
@@ -96,6 +98,13 @@ fn neighbour(words: &[&str]) -> Option<(IpAddr, bool)> {
     let is = |word: &str, names: &[&str]| names.iter().any(|name| word.eq_ignore_ascii_case(name));
     let found: Vec<(usize, IpAddr)> =
         words.iter().enumerate().filter_map(|(index, word)| Some((index, address(word)?))).collect();
+    // Junos writes `RECV a -> b` and `SEND a -> b`, whose arrow has lost its head to `words`.
+    if let [(first, src), (second, dst)] = found[..]
+        && second == first + 2
+        && words[first + 1] == "-"
+    {
+        return Some(if words.contains(&"SEND") { (dst, true) } else { (src, false) });
+    }
     let introduced = |(index, _): &&(usize, IpAddr)| {
         index.checked_sub(1).is_some_and(|before| is(words[before], &["from", "to", "neighbor", "neighbour", "peer"]))
     };
@@ -110,6 +119,49 @@ fn neighbour(words: &[&str]) -> Option<(IpAddr, bool)> {
 struct Passage {
     neighbour: Option<(IpAddr, bool)>,
     bytes: Vec<u8>,
+}
+
+/// Joins lines that a terminal has broken in the middle of a byte.
+fn unwrapped(text: &str) -> String {
+    let mut whole = String::new();
+    for line in text.lines() {
+        let last = line.split_whitespace().last().unwrap_or_default();
+        let broken =
+            last.len() > 2 * MARKER_LEN && last.len() % 2 == 1 && last.bytes().all(|byte| byte.is_ascii_hexdigit());
+        whole.extend([line.trim_end(), if broken { "" } else { "\n" }]);
+    }
+    whole
+}
+
+/// A NOTIFICATION that a log gives in words: `3/11 (…) 4 bytes 40 02 …`, or `code 3 (…) subcode 11 (…), Data: 40 02 …`.
+fn notification(line: &str) -> Option<Logged> {
+    let words = words(&line[line.find("NOTIFICATION")?..]);
+    let after = |name: &str| words.iter().position(|word| *word == name).map(|index| &words[index + 1..]);
+    let codes = |word: &&str| {
+        word.split_once('/').and_then(|(code, subcode)| code.parse::<u8>().ok().zip(subcode.parse().ok()))
+    };
+    let named = || {
+        Some((
+            after("code")?.first()?.parse().ok()?,
+            after("subcode").map_or(Some(0), |rest| rest.first()?.parse().ok())?,
+        ))
+    };
+    let (code, subcode) = words.iter().find_map(codes).or_else(named)?;
+    let data = after("bytes").or_else(|| after("Data:")).unwrap_or_default();
+    let data: Vec<u8> = data.iter().map_while(|word| bytes_of(word)).flat_map(|(bytes, _)| bytes).take(4000).collect();
+    let length = HEADER_LEN + 2 + data.len();
+    let bytes =
+        [&[0xff; MARKER_LEN][..], &(length as u16).to_be_bytes(), &[header::NOTIFICATION, code, subcode], &data]
+            .concat();
+    let (src, dst) = ends(Some((neighbour(&words)?.0, words.contains(&"sent"))));
+    Some(Logged { src, dst, bytes, length })
+}
+
+/// The end that wrote the log has the unspecified address. So has the other, if the log does not name it.
+fn ends(neighbour: Option<(IpAddr, bool)>) -> (IpAddr, IpAddr) {
+    let (other, sent) = neighbour.unwrap_or((Ipv4Addr::UNSPECIFIED.into(), false));
+    let own: IpAddr = if other.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    if sent { (own, other) } else { (other, own) }
 }
 
 fn passages(text: &str) -> Vec<Passage> {
@@ -150,13 +202,11 @@ fn next_marker(bytes: &[u8]) -> Option<usize> {
     Some((last.saturating_sub(2).max(start)..=last).rev().find(is_header).unwrap_or(last))
 }
 
-/// The end that wrote the log has the unspecified address. So has the other, if the log does not name it.
+/// The whole messages in a text. If it has none, the NOTIFICATIONs that it describes.
 pub fn messages(text: &str) -> Vec<Logged> {
     let mut found = Vec::new();
-    for Passage { neighbour, bytes } in passages(text) {
-        let (other, sent) = neighbour.unwrap_or((Ipv4Addr::UNSPECIFIED.into(), false));
-        let own: IpAddr = if other.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-        let (src, dst) = if sent { (own, other) } else { (other, own) };
+    for Passage { neighbour, bytes } in passages(&unwrapped(text)) {
+        let (src, dst) = ends(neighbour);
         let mut rest = &bytes[..];
         while let Some(start) = next_marker(rest) {
             rest = &rest[start..];
@@ -170,7 +220,7 @@ pub fn messages(text: &str) -> Vec<Logged> {
             rest = after;
         }
     }
-    found
+    if found.is_empty() { text.lines().filter_map(notification).collect() } else { found }
 }
 
 #[cfg(test)]
@@ -211,11 +261,24 @@ mod tests {
                 lines(&bytes, 16, 1, |at, hex, raw| format!("{at:04x}   {hex:<47}   {}", shown(raw))),
                 lines(&bytes, 16, 2, |at, hex, _| format!("\t0x{at:04x}:  {hex}")),
                 lines(&bytes, 16, 2, |at, hex, _| format!("{at:04x} {hex}")),
+                lines(&bytes, 16, 1, |at, hex, _| format!("{:04x}   {hex}", at + 0x30)),
+                format!("{}\n{}", &pairs.concat()[..75], &pairs.concat()[75..]),
                 lines(&bytes, 16, 4, |_, hex, _| format!("Dec 21 10:00:00.123 r1 rpd[1234]: BGP RECV {hex}")),
                 lines(&bytes, 16, 1, |_, hex, _| format!("2026-12-21 10:00:00 Data: {hex}\nDec 21 10:00:01 took 20")),
             ] {
                 assert_eq!(messages(&text).iter().map(|found| &found.bytes).collect::<Vec<_>>(), [&bytes], "{text}");
             }
+        }
+    }
+
+    #[test]
+    fn a_notification_in_words_is_a_message() {
+        for line in [
+            "%NOTIFICATION: sent to neighbor 192.0.2.1 3/11 (UPDATE Message Error/Malformed AS_PATH) 3 bytes 40 02 10",
+            "NOTIFICATION sent to 192.0.2.1 (External AS 64496): code 3 (Update Message Error) subcode 11 (AS path), Data:  40 02 10",
+        ] {
+            let [found] = messages(line).try_into().unwrap();
+            assert_eq!((found.dst, &found.bytes[18..]), (address("192.0.2.1"), &[3, 3, 11, 0x40, 2, 0x10][..]));
         }
     }
 

@@ -44,8 +44,8 @@ impl HexText {
         let messages = hexdump::messages(&text);
         if messages.is_empty() {
             bail!(
-                "{name} is not a pcap, pcapng or MRT file, and has no BGP message in hex, which begins with sixteen \
-                 bytes of ff: make a capture with `tcpdump -w FILE tcp port 179`"
+                "{name} is not a pcap, pcapng or MRT file, and has no BGP message in hex, which is sixteen bytes of ff \
+                 and the rest, with two digits to each byte: copy all of it, or make a capture with `tcpdump -w FILE tcp port 179`"
             );
         }
         let cut = messages.iter().filter(|message| message.bytes.len() < message.length).count() as u64;

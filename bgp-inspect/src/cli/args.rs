@@ -158,6 +158,8 @@ pub enum Command {
     },
     /// Check this machine, and say what `run` would do and why
     Doctor(Attach),
+    /// Send a test alert through each sink of the running sensor, or of --config, and show its answer
+    TestAlert,
     /// Check or write a configuration file
     #[command(subcommand)]
     Config(ConfigCommand),

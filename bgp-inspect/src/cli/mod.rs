@@ -2,6 +2,7 @@
 
 mod args;
 mod files;
+mod names;
 mod query;
 mod top;
 
@@ -25,6 +26,7 @@ const PACKAGED_CONFIG: &str = "/etc/bgp-inspect/config.toml";
 
 /// Runs the `bgp-inspect` command with this process's arguments.
 pub fn main() -> ExitCode {
+    names::keep_to_built_in_sources();
     output::log::start();
     let cli = Cli::parse();
     // A scan that was cut short has not shown its input to be clean.
@@ -49,6 +51,7 @@ fn dispatch(Cli { command, common }: Cli, out: &mut impl Write) -> Result<u8> {
         Command::Stats { watch } => query::stats(out, &config()?, watch, format)?,
         Command::Sessions { peer } => query::sessions(out, &config()?, peer, format)?,
         Command::Alerts { all } => query::alerts(out, &config()?, &Request::Alerts { all }, format)?,
+        Command::TestAlert => return query::test_alert(out, &config()?, common.config.is_some(), format),
         Command::Top => top::run(&config()?.sensor.socket)?,
         Command::Rules { markdown: true } => output::rules::markdown(out)?,
         Command::Rules { markdown: false } => output::rules::list(out, &config()?, format)?,

@@ -54,6 +54,20 @@ pub fn stats(out: &mut impl Write, config: &Config, watch: Option<Duration>, for
     }
 }
 
+/// The running sensor sends it, with its own user and environment, unless a file is to be tried.
+pub fn test_alert(out: &mut impl Write, config: &Config, from_file: bool, format: Format) -> Result<u8> {
+    let records = match from_file {
+        #[cfg(feature = "live")]
+        true => crate::live::sinks::test(config.sinks.iter()).into_iter().map(Record::SinkTest).collect(),
+        _ => control::ask(&config.sensor.socket, &Request::TestAlert)
+            .context("a running sensor sends the test, unless --config names a file to try")?,
+    };
+    anyhow::ensure!(!records.is_empty(), "there is no sink to test: add a [[sink]] to the configuration file");
+    print(out, &records, format, "")?;
+    let delivered = |record: &Record| matches!(record, Record::SinkTest(answer) if answer.delivered);
+    Ok(if records.iter().all(delivered) { 0 } else { CANNOT })
+}
+
 pub fn sessions(out: &mut impl Write, config: &Config, peer: Option<IpNet>, format: Format) -> Result<()> {
     let mut records = control::ask(&config.sensor.socket, &Request::Sessions { explain: true })?;
     if records.len() >= MAX_SESSIONS {

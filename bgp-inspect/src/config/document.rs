@@ -52,7 +52,8 @@ pub fn parse(text: &str) -> Result<Spanned<DeTable<'_>>> {
         let line = line_of(text, error.span().map_or(0, |span| span.start));
         let source = text.lines().nth(line - 1).unwrap_or_default();
         // Only the key is repeated, since the value may be a secret.
-        let key = source.split_once('=').map_or(String::new(), |(key, _)| format!("{}: ", key.trim().escape_debug()));
+        let key = source.split_once('=').map(|(key, _)| key.trim()).filter(|key| !key.contains(['/', ':', '"', '\'']));
+        let key = key.map_or(String::new(), |key| format!("{}: ", key.escape_debug()));
         let hint = if source.contains(['“', '”', '‘', '’']) {
             ". Replace the curly quotes with straight ones"
         } else if source.contains('\u{a0}') {
@@ -107,6 +108,17 @@ impl<'a> Section<'a> {
 
     pub fn get<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<T>> {
         self.table.get(key).map(|value| self.scalar(key, value, parse)).transpose()
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.table.contains_key(key)
+    }
+
+    /// A table whose keys are the user's own.
+    pub fn entries<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Vec<(String, T)>> {
+        let Some(value) = self.table.get(key) else { return Ok(Vec::new()) };
+        let table = value.get_ref().as_table().ok_or_else(|| self.error(key, "write a table: { NAME = \"value\" }"))?;
+        table.iter().map(|(name, value)| Ok((name.get_ref().to_string(), self.scalar(key, value, &parse)?))).collect()
     }
 
     /// Overwrites a default, if the key is there.

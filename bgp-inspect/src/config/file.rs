@@ -8,7 +8,7 @@ use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 
 use super::document::{self, Section};
-use super::{Config, Destination, RouterEntries, RouterEntry, Severity, Silence, Sink, Url, units};
+use super::{Config, RouterEntries, RouterEntry, Severity, Silence, sinks, units};
 use crate::time::Time;
 use crate::words::{join, nearest};
 use crate::zone::{Interface, is_link_local};
@@ -54,10 +54,7 @@ pub fn parse(text: &str, rules: &[&'static str]) -> Result<Config> {
     for section in top.sections("silence", &["rule", "peer", "prefix", "until", "reason"])? {
         config.silences.push(silence(section, &names, rules)?);
     }
-    for section in top.sections("sink", &["type", "path", "address", "url", "min-severity"])? {
-        let min_severity = section.get("min-severity", choice)?.unwrap_or(Severity::Warning);
-        config.sinks.push(Sink { destination: destination(section)?, min_severity });
-    }
+    config.sinks = sinks::parse(top)?;
     for section in top.sections("alerts", &["group-wait", "repeat-interval", "resolve-wait", "forget-after"])? {
         section.set("group-wait", &mut config.paging.group_wait, units::duration)?;
         section.set("repeat-interval", &mut config.paging.repeat_interval, units::duration)?;
@@ -152,61 +149,12 @@ fn silence(section: Section<'_>, names: &Names, rules: &[&'static str]) -> Resul
     Ok(silence)
 }
 
-fn destination(section: Section<'_>) -> Result<Destination> {
-    const TYPES: &str = "file, syslog, journald, webhook, slack or alertmanager";
-    let kind =
-        section.get("type", string)?.ok_or_else(|| section.error("type", format!("a sink needs one: {TYPES}")))?;
-    let key = match kind.as_str() {
-        "file" | "journald" => "path",
-        "syslog" => "address",
-        "webhook" | "slack" | "alertmanager" => "url",
-        _ => return Err(section.error("type", format!("`{kind}` is not one of {TYPES}"))),
-    };
-    for other in ["path", "address", "url"] {
-        if other != key && section.get(other, string)?.is_some() {
-            return Err(section.error(other, format!("a {kind} sink takes `{key}` instead")));
-        }
-    }
-    let given = section.get(key, string)?;
-    let needed = || given.clone().ok_or_else(|| section.error(key, format!("a {kind} sink needs this key")));
-    let url = || {
-        let url = Url(needed()?);
-        let usable = (url.0.starts_with("http://") || url.0.starts_with("https://"))
-            && url.0.bytes().all(|byte| byte.is_ascii_graphic())
-            && !format!("{url:?}").is_empty();
-        usable.then_some(url).ok_or_else(|| section.error(key, "write an http:// or https:// URL with no spaces"))
-    };
-    Ok(match kind.as_str() {
-        "file" => Destination::File(needed()?.into()),
-        "journald" => Destination::Journald(given.as_deref().unwrap_or("/run/systemd/journal/socket").into()),
-        "syslog" => syslog(given.as_deref().unwrap_or("/dev/log")).ok_or_else(|| {
-            section.error(key, "write udp://HOST[:PORT], tcp://HOST[:PORT], or the path of a local socket")
-        })?,
-        "webhook" => Destination::Webhook(url()?),
-        "slack" => Destination::Slack(url()?),
-        _ => Destination::Alertmanager(url()?),
-    })
-}
-
-fn syslog(address: &str) -> Option<Destination> {
-    let with_port = |host: &str| match host.rsplit_once(':').filter(|_| !host.ends_with(']')) {
-        Some((_, port)) => units::port(port).ok().map(|_| host.to_owned()),
-        None => (!host.is_empty()).then(|| format!("{host}:514")),
-    };
-    match address.split_once("://") {
-        Some(("udp", host)) => with_port(host).map(Destination::SyslogUdp),
-        Some(("tcp", host)) => with_port(host).map(Destination::SyslogTcp),
-        None if address.starts_with('/') => Some(Destination::SyslogLocal(address.into())),
-        _ => None,
-    }
-}
-
-fn string(text: &str) -> Result<String, String> {
+pub(super) fn string(text: &str) -> Result<String, String> {
     let usable = !text.is_empty() && !text.contains(char::is_control);
     usable.then(|| text.to_owned()).ok_or_else(|| "write some text, on one line".to_owned())
 }
 
-fn path(text: &str) -> Result<PathBuf, String> {
+pub(super) fn path(text: &str) -> Result<PathBuf, String> {
     string(text).map(PathBuf::from)
 }
 
@@ -218,7 +166,7 @@ fn count(text: &str) -> Result<usize, String> {
     text.parse().ok().filter(|count| *count > 0).ok_or_else(|| format!("`{text}` is not a whole number above 0"))
 }
 
-fn choice<T: ValueEnum>(text: &str) -> Result<T, String> {
+pub(super) fn choice<T: ValueEnum>(text: &str) -> Result<T, String> {
     T::from_str(text, true).map_err(|_| {
         let values = T::value_variants().iter().filter_map(T::to_possible_value);
         format!("`{text}` is not one of {}", join(values.map(|value| value.get_name().to_owned()), ", "))
@@ -280,10 +228,5 @@ mod tests {
             let error = parsed(text.as_bytes()).unwrap_err().to_string();
             assert!(error.contains(expected) && !error.contains("SECRET"), "{error}");
         }
-    }
-
-    #[test]
-    fn a_url_shows_only_its_host() {
-        assert_eq!(format!("{:?}", Url("https://user:pw@hooks.example:8443/T0?key=1".into())), "hooks.example:8443");
     }
 }

@@ -4,6 +4,7 @@ mod document;
 mod file;
 pub mod import;
 mod routers;
+mod sinks;
 pub mod units;
 
 use std::fmt;
@@ -21,6 +22,7 @@ use crate::zone::Interface;
 pub use document::{decode, read_text};
 pub use file::parse;
 pub use routers::{RouterEntries, RouterEntry};
+pub use sinks::{Destination, HttpTarget, Sink};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -57,36 +59,6 @@ pub struct Silence {
     /// Matches itself and anything more specific.
     pub prefix: Option<IpNet>,
     pub until: Time,
-}
-
-/// A URL, which may hold a secret. It shows only its host.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Url(pub String);
-
-impl fmt::Debug for Url {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let rest = self.0.split_once("://").map_or("", |(_, rest)| rest);
-        let authority = rest.split(['/', '?', '#']).next().unwrap_or_default();
-        f.write_str(authority.rsplit('@').next().unwrap_or_default())
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Destination {
-    File(PathBuf),
-    SyslogLocal(PathBuf),
-    SyslogUdp(String),
-    SyslogTcp(String),
-    Journald(PathBuf),
-    Webhook(Url),
-    Slack(Url),
-    Alertmanager(Url),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Sink {
-    pub destination: Destination,
-    pub min_severity: Severity,
 }
 
 /// When alerts are sent to sinks.

@@ -58,6 +58,16 @@ impl Engine {
         self.transport.offers = offers.into_iter().map(|(key, offers)| (key.anywhere(), Sides(offers))).collect();
     }
 
+    /// Connections of this machine have carried data before we could see them. Returns those that count as a gap:
+    /// a restored session's own numbers show what it missed.
+    pub fn note_missed(&mut self, mut keys: Vec<Key>) -> Vec<Key> {
+        let restored = self.transport.peers.sessions().filter(|session| session.restored);
+        let restored: foldhash::HashSet<Key> = restored.map(|session| session.facts().key().anywhere()).collect();
+        keys.retain(|key| !restored.contains(&key.anywhere()));
+        self.transport.totals.gaps += keys.len() as u64;
+        keys
+    }
+
     /// After the ring has dropped records: takes how far the kernel has seen each direction of each session get.
     pub fn catch_up(&mut self, mut reached: impl FnMut(&Key) -> [Option<u32>; 2]) {
         let carries =

@@ -99,6 +99,11 @@ pub struct SensorSummary {
     /// The alerts about the sensor that are firing.
     #[serde(default)]
     pub blind: Counts,
+    /// Reloads that were refused, and why the latest was if none has worked since.
+    #[serde(default)]
+    pub reload_failures: u64,
+    #[serde(default)]
+    pub reload_error: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -114,6 +119,14 @@ pub struct SinkSummary {
     pub sent: u64,
     pub failures: u64,
     pub dropped: u64,
+}
+
+/// What became of a test alert.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SinkAnswer {
+    pub sink: String,
+    pub delivered: bool,
+    pub answer: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

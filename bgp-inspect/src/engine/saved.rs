@@ -15,7 +15,7 @@ use crate::peers::{SavedSession, Session, SessionId};
 use crate::rib::{AdjRibId, SavedRoute, SavedTable, StoredRoute, TableChanges};
 use crate::side::{Side, Sides};
 use crate::tcp::{Checkpoint, Checkpoints, Framing, MAX_ADVANCE};
-use crate::time::Clocks;
+use crate::time::{Clocks, Time};
 
 /// The most sessions that [`Drift::Some`] marks.
 const FEW: usize = 32;
@@ -37,6 +37,9 @@ pub struct SessionRecord {
     pub next_seqs: Sides<Option<u32>>,
     #[serde(default)]
     pub framing: Sides<Framing>,
+    /// How far the input had been read.
+    #[serde(default)]
+    pub stored_at: Time,
     pub tables: Sides<Option<SavedTable>>,
 }
 
@@ -103,11 +106,14 @@ impl Engine {
         self.transport.pipeline.rib.reserve_storage(numbers.max().unwrap_or(0));
         snapshot.sessions.sort_by_key(|(serial, _)| *serial);
         let (mut journal, mut restored) = (SessionJournal::default(), Vec::new());
-        for (serial, SessionRecord { session, next_seqs, framing, tables }) in snapshot.sessions {
+        for (serial, SessionRecord { session, next_seqs, framing, stored_at, tables }) in snapshot.sessions {
             let checkpoints =
                 Sides::from_fn(|side| Some(Checkpoint { next: next_seqs[side]?, framing: framing[side].clone() }));
-            let Transport { peers, pipeline, .. } = &mut self.transport;
-            let id = peers.restore(serial, &session, clocks, pipeline);
+            let Transport { peers, pipeline, replayed, horizon, .. } = &mut self.transport;
+            if *replayed {
+                *horizon = stored_at.min(clocks.time).max(*horizon);
+            }
+            let id = peers.restore(serial, &session, *replayed, clocks, pipeline);
             peers.get(id).into_iter().for_each(|session| pipeline.rib.open(session, &pipeline.policy));
             journal.stored.insert(id, (serial, checkpoints.clone()));
             // It is silent from now, however often the sensor starts again.
@@ -211,6 +217,7 @@ impl Engine {
             let checkpoints = self.checkpoints(session);
             let record = self.is_worth_storing(session).then(|| SessionRecord {
                 session: session.save(pipeline.clocks),
+                stored_at: pipeline.clocks.time,
                 next_seqs: Sides::from_fn(|side| Some(checkpoints[side].as_ref()?.next)),
                 framing: Sides::from_fn(|side| checkpoints[side].clone().map(|at| at.framing).unwrap_or_default()),
                 tables: Sides(

@@ -37,6 +37,8 @@ pub fn end_refresh() -> Vec<u8> {
 pub struct Bench {
     pub engine: Engine,
     pub now: Time,
+    /// Whether the programs outlive a restart.
+    pub pinned: bool,
     stored: Memory,
 }
 
@@ -68,6 +70,7 @@ impl Bench {
         let mut bench = Self {
             engine: Engine::new(settings(text), Timeouts::LIVE),
             now: Time::new(START, 0),
+            pinned: false,
             stored: Memory::default(),
         };
         bench.restart(text);
@@ -130,6 +133,9 @@ impl Bench {
             snapshot.routes.entry(*table).or_default().push((*route, saved.clone()));
         }
         self.engine = Engine::new(settings(text), Timeouts::LIVE);
+        if self.pinned {
+            self.engine.adopt([]);
+        }
         self.engine.restore(snapshot, Clocks { time: self.now, now: Monotonic::from_recorded(self.now) });
     }
 

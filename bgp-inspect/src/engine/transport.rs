@@ -45,12 +45,25 @@ pub struct Transport {
     pub offers: HashMap<Key, Sides<Offer>>,
     /// Whether the input may begin with segments that an earlier run has read.
     pub replayed: bool,
+    /// If so, how far it had read when it last stored its state.
+    pub horizon: Time,
 }
 
 impl Transport {
     pub fn new(peers: Peers, pipeline: Pipeline) -> Self {
         let (totals, bindings, connections, detached, awaited, offers) = Default::default();
-        Self { peers, pipeline, totals, bindings, connections, detached, awaited, offers, replayed: false }
+        Self {
+            peers,
+            pipeline,
+            totals,
+            bindings,
+            connections,
+            detached,
+            awaited,
+            offers,
+            replayed: false,
+            horizon: Time(i64::MIN),
+        }
     }
 
     #[inline]
@@ -235,6 +248,10 @@ impl Listener for Transport {
             });
         }
         Checkpoints::default()
+    }
+
+    fn has_handled(&self, segment: &Segment<'_>) -> bool {
+        segment.time < self.horizon
     }
 
     fn awaits(&self, segment: &Segment<'_>) -> bool {

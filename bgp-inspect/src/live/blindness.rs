@@ -27,7 +27,7 @@ pub struct Problem {
 
 impl Problem {
     pub fn of_sensor(interface: Option<&str>, message: &str) -> Self {
-        let place = Place::Sensor { interface: interface.map(str::to_owned) };
+        let place = Place::Sensor { interface: interface.map(str::to_owned), sink: None };
         Self { place, message: message.to_owned(), sessions: Vec::new() }
     }
 }
@@ -49,6 +49,13 @@ impl Blindness {
     /// A counter does not begin at zero.
     pub fn start_from(&mut self, spot: BlindSpot, value: u64) {
         self.counters.insert(spot, (value, None));
+    }
+
+    /// An alert from before a restart lasts out its minute.
+    pub fn carry_over(&mut self, alert: &Alert, clocks: Clocks) {
+        if let Some(spot) = BlindSpot::all().find(|spot| spot.id == alert.rule && alert.last <= clocks.time) {
+            self.counters.entry(spot).or_default().1 = Some(clocks.to_monotonic(alert.last));
+        }
     }
 
     /// Fires while a counter keeps rising. Returns whether it has just risen.

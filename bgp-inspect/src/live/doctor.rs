@@ -14,7 +14,7 @@ use super::netlink::{device, sockets};
 use super::{attach, privileges, unwatched};
 use crate::config::{Config, Hook};
 use crate::output::{Format, json_line};
-use crate::words::join;
+use crate::words::{counted, join};
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -63,6 +63,11 @@ fn machine(config: &Config) -> Outcomes {
     }
     let unset = (Status::Warn, "`asn` is not set, so external sessions can only be inferred".to_owned());
     checks.push(("settings", config.asn.map_or(unset, |asn| (Status::Ok, format!("we are {asn}")))));
+    let sinks = match config.sinks.len() as u64 {
+        0 => "no sink is set here; `bgp-inspect test-alert` tries those of a running sensor".to_owned(),
+        count => format!("{}; `bgp-inspect test-alert` sends a test through each", counted(count, "sink")),
+    };
+    checks.push(("alerts", (Status::Ok, sinks)));
     checks
 }
 
@@ -80,9 +85,9 @@ fn other_programs(link: &Link) -> (Status, String) {
     }
 }
 
-fn interface(link: &Link, config: &Config) -> Outcomes {
+fn interface(link: &Link, incidental: bool, config: &Config) -> Outcomes {
     let name = &link.name;
-    let (plan, driver) = (plan::choose(link, &config.sensor, false), device::driver(name));
+    let (plan, driver) = (plan::choose(link, &config.sensor, incidental, false), device::driver(name));
     let (hook, virtual_link) = (plan.as_ref().map_or(Hook::Tc, |(hook, _)| *hook), driver.as_deref() == Some("veth"));
     let state = match link.carrier {
         _ if link.is_vrf() => (Status::Warn, "a VRF device, which shows no packets"),
@@ -166,7 +171,9 @@ pub fn run(out: &mut impl Write, config: &Config, format: Format) -> Result<u8> 
     let mut sections = vec![section(None, machine(config))];
     let links = selected.links.iter().filter_map(|index| host.links.get(index));
     let links = links.filter(|link| !link.is_loopback() || selected.named.contains(&link.index));
-    sections.extend(links.map(|link| section(Some(&link.name), interface(link, config))));
+    sections.extend(
+        links.map(|link| section(Some(&link.name), interface(link, selected.incidental.contains(&link.index), config))),
+    );
     for name in &selected.missing {
         sections.push(section(Some(name), vec![("link", (Status::Fail, attach::no_such_interface(name, &host)))]));
     }

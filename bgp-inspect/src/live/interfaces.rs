@@ -21,6 +21,10 @@ impl InterfaceNames {
         Self(host.links.values().map(|link| (link.index, names(link))).collect())
     }
 
+    pub fn learn(&mut self, newer: &Self) {
+        self.0.extend(newer.0.iter().map(|(index, names)| (*index, names.clone())));
+    }
+
     pub fn knows(&self, index: u32) -> bool {
         self.0.contains_key(&index)
     }

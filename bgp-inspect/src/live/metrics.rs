@@ -1,51 +1,72 @@
 //! Prometheus metrics. No label holds a prefix or text from the wire, and the number of series is bounded.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt::Write;
+use std::fmt;
 
 use bgp_inspect_ebpf::session::RULES;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
 
 use crate::alerts::Alert;
 use crate::engine::report::{Counts, SessionReport, Summary};
 use crate::limit::Limit;
 use crate::rules::ALL;
-use crate::words::join;
 
 /// Sessions that get series of their own. The totals cover all of them.
 pub const MAX_SESSIONS: usize = 1000;
 
 type Labels = Vec<(&'static str, String)>;
 
-#[derive(Default)]
-struct Exposition(String);
+#[derive(Debug)]
+struct MetricFamily {
+    name: &'static str,
+    help: &'static str,
+    samples: BTreeMap<Labels, u64>,
+}
+
+#[derive(Debug, Default)]
+struct Exposition(Vec<MetricFamily>);
+
+impl Collector for Exposition {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        for MetricFamily { name, help, samples } in &self.0 {
+            let counter = name.strip_suffix("_total");
+            let kind = if counter.is_some() { MetricType::Counter } else { MetricType::Gauge };
+            let mut family = encoder.encode_descriptor(counter.unwrap_or(name), help, None, kind)?;
+            for (labels, value) in samples {
+                let mut series = family.encode_family(labels)?;
+                match counter {
+                    Some(_) => series.encode_counter::<NoLabelSet, _, u64>(value, None)?,
+                    None => series.encode_gauge(value)?,
+                }
+            }
+        }
+        Ok(())
+    }
+}
 
 impl Exposition {
     /// A name that ends in `_total` is a counter. Samples with the same labels are added up.
-    fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, u64)>) {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let _ = writeln!(self.0, "# HELP bgp_inspect_{name} {help}\n# TYPE bgp_inspect_{name} {kind}");
+    fn family(&mut self, name: &'static str, help: &'static str, samples: impl IntoIterator<Item = (Labels, u64)>) {
         let mut merged: BTreeMap<Labels, u64> = BTreeMap::new();
-        samples.into_iter().for_each(|(labels, value)| *merged.entry(labels).or_default() += value);
-        for (labels, value) in merged {
-            let escape = |value: &str| value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
-            let labels = join(
-                labels.iter().filter(|(_, v)| !v.is_empty()).map(|(name, v)| format!("{name}=\"{}\"", escape(v))),
-                ",",
-            );
-            let labels = if labels.is_empty() { labels } else { format!("{{{labels}}}") };
-            let _ = writeln!(self.0, "bgp_inspect_{name}{labels} {value}");
+        for (mut labels, value) in samples {
+            labels.retain(|(_, value)| !value.is_empty());
+            *merged.entry(labels).or_default() += value;
         }
+        self.0.push(MetricFamily { name, help, samples: merged });
     }
 
-    fn single(&mut self, name: &str, help: &str, value: u64) {
+    fn single(&mut self, name: &'static str, help: &'static str, value: u64) {
         self.family(name, help, [(Labels::new(), value)]);
     }
 
     /// One series for each name, from zero, so that `increase()` sees the first count.
     fn by<'a>(
         &mut self,
-        name: &str,
-        help: &str,
+        name: &'static str,
+        help: &'static str,
         label: &'static str,
         names: impl IntoIterator<Item = &'a str>,
         counts: &Counts,
@@ -77,7 +98,11 @@ pub fn render(summary: &Summary, sessions: &[SessionReport], alerts: &[Alert]) -
     page.family("alerts_firing", "Alerts that are firing.", alerts.iter().enumerate().map(|alert| (labels(alert), 1)));
     let prefixes = alerts.iter().enumerate().map(|alert| (labels(alert), alert.1.prefixes));
     page.family("alert_prefixes", "Prefixes that are announced with the fault now.", prefixes);
-    page.0
+    let (mut registry, mut text) = (Registry::with_prefix("bgp_inspect"), String::new());
+    registry.register_collector(Box::new(page));
+    // Writing to memory cannot fail.
+    let _ = prometheus_text::encode(&mut text, &registry);
+    text
 }
 
 fn agent(page: &mut Exposition, summary: &Summary) {
@@ -138,6 +163,12 @@ fn sensor(page: &mut Exposition, summary: &Summary) {
     page.single("start_time_seconds", "When the sensor started.", sensor.started.0 as u64 / 1_000_000);
     page.single("output_drops_total", "Lines that standard output had no room for.", sensor.output_drops);
     page.single("unwatched_connections", "BGP connections of this machine that are not seen.", sensor.unwatched);
+    page.single("reload_failures_total", "Reloads that were refused.", sensor.reload_failures);
+    page.single(
+        "last_reload_successful",
+        "Whether the latest reload was applied.",
+        sensor.reload_error.is_none().into(),
+    );
     let attached =
         sensor.interfaces.iter().map(|link| (vec![("interface", link.name.clone())], link.hook.is_some().into()));
     page.family("interface_attached", "Whether the programs are attached.", attached);

@@ -13,7 +13,7 @@ mod problems;
 mod saver;
 mod sensor;
 mod servers;
-mod sinks;
+pub mod sinks;
 mod spool;
 mod store;
 mod unwatched;
@@ -33,6 +33,7 @@ use tokio::sync::mpsc;
 
 use crate::config::Config;
 use crate::output::{self, Format};
+use crate::time::Clocks;
 use attach::Attachments;
 use attach::selection::Selection;
 use kernel::Kernel;
@@ -41,6 +42,7 @@ use sensor::{BATCH, Sensor};
 use servers::{Claim, Question};
 use sinks::Sinks;
 use spool::Spool;
+use store::Store;
 use watcher::Surveyor;
 
 const NAP: Duration = Duration::from_nanos(bgp_inspect_ebpf::maps::NAP_NANOS);
@@ -72,11 +74,14 @@ fn assemble(
     claim: &Claim,
     format: Format,
 ) -> Result<(Sensor, ProgramLog, UnixListener)> {
-    let inherited = pins.as_ref().is_some_and(|pins| pins.inherited);
+    let pinned_at =
+        pins.as_ref().filter(|pins| pins.inherited).and_then(|pins| pins.maps().metadata().ok()?.modified().ok());
+    let earlier = config.sensor.state_dir.as_deref().and_then(Store::last_written).max(pinned_at);
+    let absent_since = earlier.map(|time| Clocks::read().now.earlier_by(time.elapsed().unwrap_or_default()));
     let Kernel { mut programs, maps } = Kernel::load(&config, pins.as_ref())?;
     let logger = programs.logger()?;
     let attachments = Attachments::new(programs, pins, &config.sensor)?;
-    let surveyor = Surveyor::attach(attachments, maps.flows.clone(), &config)?;
+    let surveyor = Surveyor::attach(attachments, maps.flows.clone(), &config, absent_since)?;
     // Scripts take the socket as the sign that the programs are attached.
     let control = claim.listen()?;
     privileges::raise_priority();
@@ -87,7 +92,9 @@ fn assemble(
     if config.sensor.pin.is_some() && config.sensor.state_dir.is_none() {
         log::info!("with no --state-dir, a restart misses no message but forgets the faults that stand");
     }
-    Ok((Sensor::start(maps, inherited, surveyor.start()?, config, format)?, logger, control))
+    // Millions of stored routes take longer to read than a start is given.
+    notify(&[NotifyState::ExtendTimeoutUsec(120_000_000)]);
+    Ok((Sensor::start(maps, surveyor.start()?, config, format)?, logger, control))
 }
 
 /// Reads the settings on a thread of its own, as a file can keep its reader waiting.
@@ -198,11 +205,7 @@ async fn watch(
             _ = signals.terminate.recv() => break,
             // A request that is waiting already will read the file as it is by then.
             _ = signals.hang_up.recv() => reloader.requests.try_send(()).unwrap_or(()),
-            Some(config) = reloader.results.recv() => {
-                if let Err(error) = config.and_then(|config| sensor.reload(config)) {
-                    log::error!("the reload failed, and the old settings stay: {error:#}");
-                }
-            }
+            Some(config) = reloader.results.recv() => sensor.reload(config),
             Some(question) = questions.recv() => {
                 // An answer covers what was on the wire before the question, unless the backlog is long.
                 sensor.catch_up();

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::blindness::Problem;
+use super::sinks::Sinks;
 use super::unwatched::Unwatched;
 use super::watcher::Survey;
 use crate::alerts::Place;
@@ -34,6 +35,14 @@ pub fn unwatched(survey: &Survey) -> impl Iterator<Item = Problem> {
         Problem { sessions, ..Problem::of_sensor(Some(interface), &message) }
     });
     each.chain(survey.socket_failure.iter().map(|failure| Problem::of_sensor(None, failure)))
+}
+
+pub fn sinks(sinks: &Sinks) -> impl Iterator<Item = Problem> {
+    sinks.problems().map(|(name, message)| Problem {
+        place: Place::Sensor { interface: None, sink: Some(name.to_owned()) },
+        message,
+        sessions: Vec::new(),
+    })
 }
 
 fn of_session(direction: &Direction, message: String) -> Problem {

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use bgp_inspect_ebpf::maps::Flag;
@@ -32,7 +32,7 @@ use crate::limit::Limit;
 use crate::output::{Format, Printer, Record, wants_colour};
 use crate::rules::{BlindSpot, Offence};
 use crate::side::Side;
-use crate::tcp::{Segment, Timeouts};
+use crate::tcp::{self, Segment, Timeouts};
 use crate::time::{Clocks, Monotonic, Time};
 use crate::words::counted;
 
@@ -79,6 +79,8 @@ pub struct Sensor {
     blindness: Blindness,
     flags: VecDeque<Flag>,
     started: Time,
+    reload_failures: u64,
+    reload_error: Option<String>,
     /// How far the ring has been read.
     now: Monotonic,
     ticks: u64,
@@ -88,8 +90,8 @@ pub struct Sensor {
 }
 
 impl Sensor {
-    /// This starts threads, so privileges must have been shed. `inherited` says that the maps are an earlier agent's.
-    pub fn start(mut maps: Maps, inherited: bool, watcher: Watcher, config: Config, format: Format) -> Result<Self> {
+    /// This starts threads, so privileges must have been shed.
+    pub fn start(mut maps: Maps, watcher: Watcher, config: Config, format: Format) -> Result<Self> {
         [&config.sensor.state_dir, &config.sensor.evidence]
             .into_iter()
             .flatten()
@@ -115,6 +117,8 @@ impl Sensor {
             blindness: Blindness::default(),
             flags: VecDeque::new(),
             started: started.time,
+            reload_failures: 0,
+            reload_error: None,
             now: started.now,
             ticks: 0,
             next_tick: started.now,
@@ -122,11 +126,14 @@ impl Sensor {
         };
         sensor.take_survey();
         sensor.blindness.start_from(BlindSpot::RING_DROPS, sensor.maps.reported_drops());
-        if inherited {
+        if sensor.maps.adopted {
             sensor.engine.adopt(sensor.maps.flows.offers());
         }
         if let Some(stored) = stored {
-            stored.pages.into_iter().for_each(|paged| sensor.pager.restore(paged, started));
+            for paged in stored.pages {
+                sensor.blindness.carry_over(&paged.alert, started);
+                sensor.pager.restore(paged, started);
+            }
             sensor.engine.restore(stored.snapshot, started);
         }
         sensor.configure_sinks()?;
@@ -154,7 +161,7 @@ impl Sensor {
         let mut latest = Monotonic::default();
         let count = self.maps.rings.read_bytes(BATCH, |header, payload| {
             if !interfaces.knows(header.interface) {
-                *interfaces = self.watcher.survey.borrow().names.clone();
+                interfaces.learn(&self.watcher.survey.borrow().names);
             }
             latest = Monotonic::from_nanos(header.time);
             engine.advance(latest);
@@ -218,6 +225,7 @@ impl Sensor {
         if self.ticks.is_multiple_of(GROUP_TICKS) {
             let _ = self.printer.flush_groups(&mut self.text);
             self.engine.note_drift(Drift::Some);
+            self.sinks.refresh(|| self.firing());
         }
         if self.ticks % CHECK_TICKS == 1 {
             self.engine.reap();
@@ -234,6 +242,7 @@ impl Sensor {
         if self.pager.deadline().is_some_and(|deadline| deadline <= now) {
             self.page(now);
         }
+        self.pager.set_undelivered(self.sinks.undelivered(false));
         self.save();
     }
 
@@ -243,9 +252,18 @@ impl Sensor {
     }
 
     fn check_coverage(&mut self) {
+        for keys in self.watcher.missed.try_iter() {
+            for ends in self.engine.note_missed(keys).iter().map(tcp::addresses).take(10) {
+                let [first, second] = ends.0.map(|end| end.ip());
+                log::warn!(
+                    "{first} and {second} exchanged messages before they were watched: ask for their routes again"
+                );
+            }
+        }
         let (blindness, config) = (&mut self.blindness, self.engine.config());
         blindness.clocks = Clocks::read();
         blindness.conditions(BlindSpot::INTERFACE, problems::interfaces(&self.survey), config);
+        blindness.conditions(BlindSpot::SINK, problems::sinks(&self.sinks), config);
         blindness.conditions(BlindSpot::UNWATCHED, problems::unwatched(&self.survey), config);
         if let Ok(drops) = self.maps.summary().map(|kernel| kernel.ring_drops + kernel.flag_drops)
             && blindness.counter(BlindSpot::RING_DROPS, drops, config)
@@ -336,6 +354,8 @@ impl Sensor {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             started: self.started,
             interfaces: self.survey.interfaces.clone(),
+            reload_failures: self.reload_failures,
+            reload_error: self.reload_error.clone(),
             pin: self.engine.config().sensor.pin.clone(),
             unwatched: self.survey.unwatched.len() as u64,
             blind: counts_of(self.blindness.alerts(false)),
@@ -357,6 +377,11 @@ impl Sensor {
     pub fn answer(&mut self, question: Question) {
         self.check_coverage();
         match question {
+            Question::Control(Request::TestAlert, reply) => {
+                let sinks = self.sinks.clone();
+                let test = move || reply.send(Ok(sinks.test().into_iter().map(Record::SinkTest).collect())).is_ok();
+                let _ = std::thread::Builder::new().name("test".to_owned()).spawn(test);
+            }
             Question::Control(request, reply) => {
                 let mut answer = control::answer(&self.engine, &request).map_err(|reason| reason.to_string());
                 for record in answer.iter_mut().flatten() {
@@ -387,7 +412,15 @@ impl Sensor {
     }
 
     /// Applies new settings. On an error the old ones stay.
-    pub fn reload(&mut self, mut config: Config) -> Result<()> {
+    pub fn reload(&mut self, config: Result<Config>) {
+        self.reload_error = config.and_then(|config| self.apply(config)).err().map(|error| format!("{error:#}"));
+        if let Some(error) = &self.reload_error {
+            self.reload_failures += 1;
+            log::error!("the reload failed, and the old settings stay: {error}");
+        }
+    }
+
+    fn apply(&mut self, mut config: Config) -> Result<()> {
         let old = self.engine.config();
         let selection = Selection::new(&config.sensor.interfaces, old.sensor.span)?;
         let sensor = SensorSettings { interfaces: config.sensor.interfaces.clone(), ..old.sensor.clone() };
@@ -422,6 +455,12 @@ impl Sensor {
         self.watcher.stop();
         if self.engine.config().sensor.pin.is_some() {
             self.catch_up();
+            // A retransmission that came after the stop would be taken for one that had been read.
+            let patience = Instant::now() + Timeouts::LIVE.settling();
+            while !self.engine.is_settled() && Instant::now() < patience {
+                std::thread::sleep(STORE_POLL);
+                self.catch_up();
+            }
         } else {
             while self.work() == BATCH {}
         }
@@ -435,11 +474,12 @@ impl Sensor {
         let _ = self.printer.flush_groups(&mut self.text);
         self.flush_text();
         self.page(Clocks::read().now + self.engine.config().paging.group_wait);
+        self.sinks.drain();
+        self.pager.set_undelivered(self.sinks.undelivered(true));
         if let Some(saver) = self.saver.take() {
             saver.finish(&mut self.engine, &mut self.pager, &mut self.maps.rings.bytes);
         }
         self.evidence.iter().for_each(|evidence| evidence.drain(DISK_WAIT));
-        self.sinks.drain();
         self.output.drain();
     }
 }

@@ -3,6 +3,7 @@
 //! A socket knows when it last sent and received data, and the kernel's table when it last saw any. Until a quiet
 //! connection has carried some, its route is all there is to go by.
 
+use std::cell::OnceCell;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -36,24 +37,41 @@ pub struct Unwatched {
 /// The link that a connection's packets leave by.
 pub fn link_of<'a>(socket: &LocalSocket, host: &'a Host) -> Option<&'a Link> {
     let bound = host.links.get(&socket.bound).filter(|link| !link.is_vrf());
-    let routed = || host.links.get(&host::route(socket.local.ip(), socket.peer.ip(), socket.bound)?);
-    // Only a connection to this machine itself is routed to a VRF device, and no hook sees that.
+    let routed = || host.links.get(&host::route(socket.local, socket.peer, socket.bound)?);
     bound.or_else(routed).filter(|link| !link.is_vrf())
 }
 
 /// When the programs last saw the local end send, and the peer.
 fn last_seen(socket: &LocalSocket, flows: &FlowTable) -> [Option<Monotonic>; 2] {
-    let octets = |end: SocketAddr| match end.ip() {
-        std::net::IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-        std::net::IpAddr::V6(address) => address.octets(),
-    };
-    let order = |end: SocketAddr| (end.port(), u128::from_ne_bytes(octets(end)));
-    let reversed = order(socket.local) > order(socket.peer);
-    let ends = if reversed { [socket.peer, socket.local] } else { [socket.local, socket.peer] };
-    let key = Key { addresses: ends.map(octets), ports: ends.map(|end| end.port()), ..Key::default() };
+    let (key, reversed) = socket.key();
     let [first, second] = flows.last_seen(&key);
     if reversed { [second, first] } else { [first, second] }
 }
+
+/// Whether a connection has carried data from before the first that the programs saw.
+fn began_unseen(socket: &LocalSocket, flows: &FlowTable) -> bool {
+    let (key, reversed) = socket.key();
+    let [first, second] = flows.extent(&key);
+    let seen = if reversed { [second, first] } else { [first, second] };
+    socket.bytes.into_iter().zip(seen).any(|(carried, seen)| carried.wrapping_sub(seen).cast_signed() > 1)
+}
+
+/// What is known of how a connection began.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Beginning {
+    /// It carried data while no agent ran.
+    Missed,
+    Settled,
+}
+
+#[derive(Default)]
+pub struct Review {
+    pub unwatched: Vec<Unwatched>,
+    /// Connections that are watched now, and carried data before that while we were meant to be watching.
+    pub missed: Vec<Key>,
+}
+
+type SocketName = (SocketAddr, SocketAddr, u32);
 
 #[derive(Clone, Copy, Default)]
 struct Suspicion {
@@ -68,23 +86,53 @@ pub struct Lookout<'a> {
     pub flows: &'a FlowTable,
     /// The clock before the sockets were listed.
     pub now: Monotonic,
+    /// The names of some links that are not watched, once they are needed.
+    pub others: OnceCell<String>,
 }
 
 #[derive(Default)]
-pub struct Suspects(HashMap<(SocketAddr, SocketAddr, u32), Suspicion>);
+pub struct Suspects {
+    suspicions: HashMap<SocketName, Suspicion>,
+    beginnings: HashMap<SocketName, Beginning>,
+}
 
 impl Suspects {
-    pub fn review(&mut self, sockets: &[LocalSocket], lookout: &Lookout<'_>) -> Vec<Unwatched> {
-        let (before, mut found) = (std::mem::take(&mut self.0), Vec::new());
+    /// Takes the connections that are there at the start. An earlier agent watched until `absent_since`, if one did.
+    pub fn new(sockets: &[LocalSocket], flows: &FlowTable, now: Monotonic, absent_since: Option<Monotonic>) -> Self {
+        let beginning = |socket: &LocalSocket| {
+            let mut directions = [socket.sent, socket.received].into_iter().zip(last_seen(socket, flows));
+            let missed = directions.any(|(ago, seen)| {
+                let carried = ago.map(|ago| now.earlier_by(ago));
+                carried
+                    .zip(absent_since)
+                    .is_some_and(|(carried, since)| carried > since && seen.is_none_or(|seen| carried - seen > DELAY))
+            });
+            (socket.name(), if missed { Beginning::Missed } else { Beginning::Settled })
+        };
+        Self { suspicions: HashMap::default(), beginnings: sockets.iter().map(beginning).collect() }
+    }
+
+    pub fn review(&mut self, sockets: &[LocalSocket], lookout: &Lookout<'_>) -> Review {
+        let (before, mut review) = (std::mem::take(self), Review::default());
         for socket in sockets {
-            let name = (socket.local, socket.peer, socket.bound);
-            let mut suspicion = before.get(&name).copied().unwrap_or_default();
-            let Some(unwatched) = lookout.examine(socket, &mut suspicion) else { continue };
-            let since = *suspicion.since.get_or_insert(lookout.now);
-            self.0.insert(name, suspicion);
-            found.extend((lookout.now - since >= CONFIRMATION).then_some(unwatched));
+            let name = socket.name();
+            let (mut suspicion, mut beginning) =
+                (before.suspicions.get(&name).copied().unwrap_or_default(), before.beginnings.get(&name).copied());
+            if let Some(unwatched) = lookout.examine(socket, &mut suspicion) {
+                if lookout.now - *suspicion.since.get_or_insert(lookout.now) >= CONFIRMATION {
+                    review.unwatched.push(unwatched);
+                    beginning = Some(Beginning::Settled);
+                }
+                self.suspicions.insert(name, suspicion);
+            } else if beginning
+                .replace(Beginning::Settled)
+                .map_or_else(|| began_unseen(socket, lookout.flows), |known| known == Beginning::Missed)
+            {
+                review.missed.push(socket.key().0);
+            }
+            self.beginnings.extend(beginning.map(|beginning| (name, beginning)));
         }
-        found
+        review
     }
 }
 
@@ -99,7 +147,14 @@ impl Lookout<'_> {
         if in_view && suspicion.missed == [None; 2] {
             return None;
         }
-        let link = link_of(socket, self.host)?;
+        let Some(link) = link_of(socket, self.host) else {
+            // Rules that go by a mark or a user hide the route from us. No hook sees a connection within one VRF device.
+            let missed = suspicion.missed.iter().flatten().any(|missed| *missed > self.attachments.narrowed);
+            let link =
+                self.host.owner(socket.local.ip()).filter(|_| missed && self.host.owner(socket.peer.ip()).is_none())?;
+            let (interface, remedy) = (link.name.clone(), self.explain(&[]).0);
+            return Some(Unwatched { local: socket.local, peer: socket.peer, interface, remedy, overtaken: None });
+        };
         let path = self.host.beneath(link);
         let since = path.iter().filter_map(|link| self.attachments.watched_since(link)).max();
         let (remedy, overtaken) = match since {
@@ -136,7 +191,7 @@ impl Lookout<'_> {
                 || self.host.master(link).is_some_and(|master| self.attachments.watched_since(master).is_some())
         };
         let others = self.host.links.values().filter(may_carry).filter(|link| !is_covered(link));
-        let others = join(others.map(|link| &link.name).take(8), ", ");
+        let others = self.others.get_or_init(|| join(others.map(|link| &link.name).take(8), ", "));
         let remedy = if others.is_empty() {
             "its packets are encrypted, translated or offloaded before a hook sees them: watch a tunnel's inner interface".to_owned()
         } else {

@@ -1,5 +1,6 @@
 //! The thread that talks to netlink. It follows the links, and publishes what it finds for the engine's thread.
 
+use std::cell::OnceCell;
 use std::io::{Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
@@ -8,6 +9,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use bgp_inspect_ebpf::maps::Key;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use tokio::sync::watch;
 
@@ -17,11 +19,11 @@ use super::interfaces::{self, InterfaceNames};
 use super::kernel::flows::FlowTable;
 use super::netlink::host::{self, Host};
 use super::netlink::sockets;
-use super::unwatched::{Lookout, Suspects, Unwatched};
+use super::unwatched::{Lookout, Review, Suspects, Unwatched};
 use crate::config::Config;
 use crate::engine::report::InterfaceSummary;
 use crate::peers::LocalRouter;
-use crate::time::Clocks;
+use crate::time::{Clocks, Monotonic};
 
 /// How often the sockets are looked at, and the links even with no news.
 const SOCKET_INTERVAL: Duration = Duration::from_secs(2);
@@ -52,6 +54,7 @@ pub struct Surveyor {
     news: OwnedFd,
     host: Host,
     suspects: Suspects,
+    missed: Vec<Key>,
     survey: watch::Sender<Survey>,
     /// The BGP port, unless this machine's own sessions are not what we are here for.
     port: Option<u16>,
@@ -61,14 +64,23 @@ pub struct Surveyor {
 }
 
 impl Surveyor {
-    /// Attaches to the links that are there.
-    pub fn attach(attachments: Attachments, flows: Arc<FlowTable>, config: &Config) -> Result<Self> {
+    /// Attaches to the links that are there. An earlier agent watched until `absent_since`, if one did.
+    pub fn attach(
+        mut attachments: Attachments,
+        flows: Arc<FlowTable>,
+        config: &Config,
+        absent_since: Option<Monotonic>,
+    ) -> Result<Self> {
+        attachments.load_programs()?;
+        let (now, present) = (Clocks::read().now, sockets::established(config.port).unwrap_or_default());
+        let suspects = Suspects::new(&present, &flows, now, absent_since);
         let mut surveyor = Self {
             attachments,
             flows,
             news: host::subscribe().context("cannot listen for changes to the interfaces")?,
             host: Host::default(),
-            suspects: Suspects::default(),
+            suspects,
+            missed: Vec::new(),
             survey: watch::Sender::default(),
             port: (!config.sensor.span).then_some(config.port),
             unfinished: false,
@@ -96,6 +108,7 @@ impl Surveyor {
             Ok(host) => host,
             Err(error) if error.kind() == std::io::ErrorKind::Interrupted => return self.unfinished = true,
             Err(error) => {
+                self.unfinished = false;
                 let failure = format!("cannot list the interfaces, so changes to them are not followed: {error}");
                 return self.publish(|survey| survey.link_failure = Some(failure));
             }
@@ -114,18 +127,25 @@ impl Surveyor {
     }
 
     fn review_sockets(&mut self) {
-        let Some(port) = self.port else { return };
-        let lookout =
-            Lookout { host: &self.host, attachments: &self.attachments, flows: &self.flows, now: Clocks::read().now };
-        let (unwatched, failure) = match sockets::established(port) {
+        // A link that waits its turn is no news to the operator. What it misses meanwhile is counted afterwards.
+        let Some(port) = self.port.filter(|_| !self.unfinished) else { return };
+        let lookout = Lookout {
+            host: &self.host,
+            attachments: &self.attachments,
+            flows: &self.flows,
+            now: Clocks::read().now,
+            others: OnceCell::new(),
+        };
+        let (Review { unwatched, missed }, failure) = match sockets::established(port) {
             Ok(sockets) => (self.suspects.review(&sockets, &lookout), None),
             Err(error) => (
-                Vec::new(),
+                Review::default(),
                 Some(format!(
                     "cannot list this machine's BGP connections, so one that is not watched would go unnoticed ({error}): load the tcp_diag module"
                 )),
             ),
         };
+        self.missed.extend(missed);
         self.publish(|survey| {
             survey.unwatched = unwatched;
             survey.socket_failure = failure;
@@ -141,7 +161,7 @@ impl Surveyor {
         log::info!("reloaded the configuration");
     }
 
-    fn run(mut self, mut bell: &UnixStream, selections: &mpsc::Receiver<Selection>) {
+    fn run(mut self, mut bell: &UnixStream, selections: &mpsc::Receiver<Selection>, missed: &mpsc::Sender<Vec<Key>>) {
         let (mut sockets_due, mut links_due) = (Instant::now(), Instant::now() + LINK_INTERVAL);
         loop {
             let wait = if self.unfinished { Duration::ZERO } else { sockets_due - Instant::now() };
@@ -165,6 +185,9 @@ impl Surveyor {
                 self.review_sockets();
                 sockets_due = Instant::now() + SOCKET_INTERVAL;
             }
+            if !self.missed.is_empty() {
+                let _ = missed.send(std::mem::take(&mut self.missed));
+            }
         }
     }
 
@@ -173,15 +196,19 @@ impl Surveyor {
         let ((bell, other_end), (selections, queue), survey) =
             (UnixStream::pair()?, mpsc::channel(), self.survey.subscribe());
         bell.set_nonblocking(true)?;
-        let thread =
-            std::thread::Builder::new().name("links".to_owned()).spawn(move || self.run(&other_end, &queue))?;
-        Ok(Watcher { survey, selections, bell, thread: Some(thread) })
+        let (report, missed) = mpsc::channel();
+        let thread = std::thread::Builder::new()
+            .name("links".to_owned())
+            .spawn(move || self.run(&other_end, &queue, &report))?;
+        Ok(Watcher { survey, missed, selections, bell, thread: Some(thread) })
     }
 }
 
 /// Dropping it detaches, unless the programs are pinned.
 pub struct Watcher {
     pub survey: watch::Receiver<Survey>,
+    /// Connections that carried data before they were watched.
+    pub missed: mpsc::Receiver<Vec<Key>>,
     selections: mpsc::Sender<Selection>,
     bell: UnixStream,
     thread: Option<JoinHandle<()>>,

@@ -61,6 +61,9 @@ fn path(out: &mut impl Write, path: Option<&str>) -> io::Result<()> {
 }
 
 fn effect(out: &mut impl Write, (rule, ends): (&str, &Ends), action: Action, reference: &str) -> io::Result<()> {
+    if reference.is_empty() {
+        return Ok(());
+    }
     let effect =
         if rule == "notification" { format!("{} closes the session", ends.src) } else { action.effect(ends.dst) };
     field(out, "effect", format_args!("{effect} ({reference})"))

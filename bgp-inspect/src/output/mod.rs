@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::alerts::Alert;
 use crate::engine::Event;
-use crate::engine::report::{SessionReport, Summary};
+use crate::engine::report::{SessionReport, SinkAnswer, Summary};
 use crate::rib::Overview;
 use crate::rib::decision::Ranking;
 use crate::rib::impact::Impact;
@@ -38,7 +38,11 @@ pub enum Record {
     Impact(Impact),
     Route(Ranking),
     Tables(Overview),
-    Error { message: String },
+    #[serde(rename = "sink-test")]
+    SinkTest(SinkAnswer),
+    Error {
+        message: String,
+    },
     End,
 }
 
@@ -78,6 +82,9 @@ impl Printer {
             _ if self.format == Format::Json => json_line(out, record),
             Record::Finding(finding) => self.groups.add(out, finding),
             Record::Alert(alert) => findings::alert(out, alert, self.colour),
+            Record::SinkTest(SinkAnswer { sink, delivered, answer }) => {
+                writeln!(out, "{:<5} {sink}: {answer}", if *delivered { "ok" } else { "FAIL" })
+            }
             Record::Summary(summary) => status::summary(out, summary),
             Record::Session(session) => status::session(out, session),
             Record::Route(ranking) => routes::ranking(out, ranking),

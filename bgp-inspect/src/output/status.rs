@@ -111,6 +111,9 @@ fn sensor(out: &mut impl Write, sensor: &SensorSummary) -> io::Result<()> {
     if !sensor.blind.is_empty() {
         field(out, "blind", format_args!("{}: see `bgp-inspect alerts`", tally(&sensor.blind)))?;
     }
+    if let Some(error) = &sensor.reload_error {
+        field(out, "reload", format_args!("FAILED, so the old settings stay: {error}"))?;
+    }
     sensor.pin.iter().try_for_each(|directory| field(out, "pinned", directory.display()))?;
     for interface in &sensor.interfaces {
         field(

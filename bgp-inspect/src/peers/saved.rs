@@ -111,11 +111,13 @@ impl Session {
 }
 
 impl Peers {
-    /// Takes up a session from before a restart. It is silent until its connection shows itself.
+    /// Takes up a session from before a restart. It is silent until its connection shows itself,
+    /// unless programs have `watched` it all along.
     pub fn restore(
         &mut self,
         serial: u64,
         saved: &SavedSession,
+        watched: bool,
         clocks: Clocks,
         observer: &mut impl Observer,
     ) -> SessionId {
@@ -129,7 +131,8 @@ impl Peers {
         session.restored = true;
         session.routing = true;
         session.queue.gave_up_on_open = true;
-        session.state = SessionState::Silent;
+        session.state =
+            if watched && saved.silent_since.is_none() { SessionState::Established } else { SessionState::Silent };
         session.last = saved.silent_since.unwrap_or(clocks.time).min(clocks.time);
         session.active = clocks.to_monotonic(session.last);
         self.enter_peering(id, observer);

@@ -26,6 +26,11 @@ impl BlindSpot {
         severity: Severity::Error,
         meaning: "one direction of a session is acknowledged but not seen: mirror both directions, or watch the interface that it takes",
     };
+    pub const SINK: Self = Self {
+        id: "blind-sink",
+        severity: Severity::Error,
+        meaning: "alerts are not reaching a sink: `bgp-inspect test-alert` shows its answer",
+    };
     pub const BOUNDARY: Self = Self {
         id: "blind-boundary",
         severity: Severity::Warning,
@@ -56,7 +61,7 @@ impl BlindSpot {
 
     pub fn all() -> impl Iterator<Item = Self> {
         let own = [Self::INTERFACE, Self::UNWATCHED, Self::ONE_WAY, Self::BOUNDARY, Self::RING_DROPS, Self::GAPS];
-        own.into_iter().chain([Self::OUTPUT, Self::DISK]).chain(Limit::ALL.map(Self::of_limit))
+        own.into_iter().chain([Self::SINK, Self::OUTPUT, Self::DISK]).chain(Limit::ALL.map(Self::of_limit))
     }
 
     /// Its severity under a configuration, or `None` if it is off.

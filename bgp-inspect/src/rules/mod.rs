@@ -140,7 +140,9 @@ pub fn how_to_decide(direction: &Direction, config: &Config) -> &'static str {
         (None, _) if local => "set --asn and --members, and give the neighbour's `asn` in a [[router]] entry",
         (None, _) => "set --asn and --members, and give each end's `asn` in a [[router]] entry",
         (Some(_), 0) => "set `member-as` to this router's member AS, as its OPEN was not seen",
-        _ if local => "give the neighbour's `asn` in a [[router]] entry, as its OPEN was not seen",
+        _ if local => {
+            "give the neighbour's `asn` in a [[router]] entry, as its OPEN was not seen; `bgp-inspect config import` writes those"
+        }
         _ => "give each end's `asn` in a [[router]] entry, as the OPENs were not both seen",
     }
 }

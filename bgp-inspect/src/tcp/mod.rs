@@ -153,6 +153,8 @@ pub trait Listener {
     fn opened(&mut self, endpoints: &Endpoints, segment: &Segment<'_>) -> Checkpoints;
     /// Whether an earlier run had read a part of this segment's connection.
     fn awaits(&self, segment: &Segment<'_>) -> bool;
+    /// Whether an earlier run had read this segment, and is done with its connection.
+    fn has_handled(&self, segment: &Segment<'_>) -> bool;
     fn handle(&mut self, endpoints: &Endpoints, event: TcpEvent<'_>);
     fn progress(&self, id: ConnectionId) -> SessionProgress;
     /// The bytes that it buffers for a connection, which count towards the same limit.

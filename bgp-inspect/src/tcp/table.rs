@@ -96,7 +96,7 @@ impl Connections {
 
     fn open(&mut self, segment: &Segment<'_>, listener: &mut impl Listener) -> Option<ConnectionId> {
         let idle = segment.flags & RST != 0 || (segment.flags & SYN == 0 && segment.payload.is_empty());
-        if idle && !listener.awaits(segment) {
+        if (idle || listener.has_handled(segment)) && !listener.awaits(segment) {
             return None;
         }
         let id = self.admit(segment, listener)?;

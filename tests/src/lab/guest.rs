@@ -113,9 +113,9 @@ impl Guest {
             guest = guest.with_file(&format!("lib/systemd/system/{target}.target"), "[Unit]\nDefaultDependencies=no\n");
         }
         // Later versions start services through this.
-        find_tool("systemd-executor")
-            .into_iter()
-            .for_each(|path| guest.install(&path, "usr/lib/systemd/systemd-executor"));
+        if let Some(executor) = find_tool("systemd-executor") {
+            guest.install(&executor, "usr/lib/systemd/systemd-executor");
+        }
         guest.boot();
     }
 

@@ -108,6 +108,8 @@ impl Namespace {
     #[expect(unsafe_code, reason = "a program of two instructions is not worth an object file")]
     pub fn overtake(&self, name: &str) -> Option<OwnedFd> {
         const RETURN_ZERO: [u64; 2] = [0xb7, 0x95];
+        const TCX_INGRESS: u64 = 46;
+        const BEFORE: u64 = 8;
         let bpf = |command: u32, attribute: [u64; 3]| {
             // SAFETY: the attribute's pointers are to constants, and both commands return a new descriptor.
             unsafe {
@@ -120,7 +122,7 @@ impl Namespace {
         let program = bpf(5, [3 | 2 << 32, code.as_ptr() as u64, c"MIT".as_ptr() as u64]).expect("a classifier");
         self.enter(|| {
             let index = u64::from(nix::net::if_::if_nametoindex(name).expect("the interface"));
-            bpf(28, [program.as_raw_fd() as u64 | index << 32, 46 | 8 << 32, 0])
+            bpf(28, [program.as_raw_fd() as u64 | index << 32, TCX_INGRESS | BEFORE << 32, 0])
         })
     }
 

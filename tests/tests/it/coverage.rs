@@ -142,6 +142,18 @@ fn a_direction_that_arrives_elsewhere_is_noticed_on_a_router() {
 }
 
 #[test]
+fn a_connection_that_only_a_rule_routes_is_named_too() {
+    needs_root!();
+    let pair = Pair::create();
+    pair.add_link("swp1", 1);
+    pair.near.ip("route delete 10.0.1.0/24");
+    pair.near.ip("route add 10.0.1.0/24 dev swp1 table 7");
+    pair.near.ip("rule add ipproto tcp sport 179 table 7");
+    let (_session, sensor) = (pair.session_on(1, OUTWARD), Sensor::start(&pair.near, "-i eth0", CONFEDERATION));
+    assert_eq!(sensor.firing("blind-unwatched")["interface"], "swp1");
+}
+
+#[test]
 fn healthy_quiet_and_dead_sessions_raise_nothing() {
     needs_root!();
     let pair = Pair::create();

@@ -35,6 +35,29 @@ fn a_leak_that_starts_during_a_restart_is_a_gap_and_makes_alerts_inexact() {
     assert_eq!((&sensor.firing(LEAK)["exact"], &sensor.stats()["gaps"]), (&json!(false), &json!(1)));
 }
 
+#[test]
+fn a_session_that_begins_unseen_is_a_gap_which_a_further_restart_does_not_hide() {
+    needs_root!();
+    let (pair, state) = (Pair::create(), folder());
+    let start = || Sensor::start(&pair.near, &format!("-i any --state-dir {}", state.path().display()), CONFEDERATION);
+    let (mut sensor, _known) = (start(), pair.session(OUTWARD));
+    sensor.stop();
+    let _new = greet(pair.tcp("2001:db8::2"), OUTWARD);
+    let mut sensor = start();
+    sensor.firing("blind-gaps");
+    assert!(sensor.stats()["gaps"] == 1 && sensor.process.log().contains("2001:db8::1"));
+    sensor.stop();
+    assert!(start().alert("blind-gaps").is_some());
+
+    let sensor = Sensor::start(&pair.near, "-i any", CONFEDERATION);
+    sensor.process.signal(Signal::SIGSTOP);
+    pair.add_link("swp1", 1);
+    let _early = pair.session_on(1, OUTWARD);
+    sensor.process.signal(Signal::SIGCONT);
+    sensor.firing("blind-gaps");
+    assert_eq!(sensor.stats()["gaps"], 1);
+}
+
 pub fn pinned_through(signal: Signal, hook: &str) {
     let (pair, state, pin) = (Pair::create(), folder(), PinFolder::mount());
     let arguments =
@@ -102,11 +125,11 @@ fn a_start_with_other_settings_or_another_layout_takes_the_pins_over() {
         |more: &str| Sensor::start(&pair.near, &format!("{more} --pin {}", pin.path().display()), CONFEDERATION);
     let is_promiscuous = || pair.near.run("ip", "link show eth0").contains("PROMISC");
     for (more, programs) in
-        [("--span", 1), ("--hook xdp-generic", 3), ("--hook xdp", 2), ("--hook tc", 2), ("--span", 1)]
+        [("--span --hook xdp", 1), ("--hook xdp-generic", 3), ("--hook xdp", 2), ("--hook tc", 2), ("--span", 1)]
     {
         let mut sensor = start(&format!("-i eth0 {more}"));
         sensor.stop();
-        assert_eq!((attached(&pair.near), is_promiscuous()), (programs, more == "--span"), "{more}");
+        assert_eq!((attached(&pair.near), is_promiscuous()), (programs, more.contains("--span")), "{more}");
     }
     fs::rename(pin.path().join("layout-1"), pin.path().join("layout-999")).unwrap();
     let mut sensor = start("-i eth0");

@@ -104,6 +104,9 @@ fn doctor_says_what_run_would_do_and_attaches_nothing() {
     let doctor = |arguments: &str| {
         Outcome::of(pair.near.command(Command::new(binary())).arg("doctor").args(arguments.split(' ')))
     };
+    assert!(doctor("-i eth0 --span").out.contains("tc for ingress because it carries this machine"));
+    pair.near.ip("address flush dev eth0");
+    assert!(!doctor("-i any --span").out.contains("attach to xdp"));
     let report = doctor("-i eth0 --span");
     for words in [
         "the verifier accepts",
@@ -139,7 +142,7 @@ fn systemd_hears_that_it_is_ready_and_alive() {
     command.args(["-c", "WATCHDOG_PID=$$ exec \"$0\" run -i eth0 --socket control"]).arg(binary()).current_dir(&folder);
     command.env("NOTIFY_SOCKET", folder.path().join("notify")).env("WATCHDOG_USEC", "400000");
     let _sensor = Process::start(&mut command, folder, None);
-    for expected in ["READY=1\n", "WATCHDOG=1\n", "WATCHDOG=1\n"] {
+    for expected in ["EXTEND_TIMEOUT_USEC=120000000\n", "READY=1\n", "WATCHDOG=1\n", "WATCHDOG=1\n"] {
         let mut message = [0; 64];
         let length = wait_for(expected, || manager.recv(&mut message).ok());
         assert_eq!(&message[..length], expected.as_bytes());

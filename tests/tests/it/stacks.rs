@@ -163,6 +163,13 @@ fn an_frr_edge() {
     edge.ask(&format!("configure; router bgp 65001; {fault}; end; clear bgp * soft out"));
     let leaks = || sensor.ask("alerts").iter().filter(|alert| alert["rule"] == LEAK && alert["prefixes"] == 2).count();
     wait_until("a leak to each outsider", || leaks() == 4);
+    // A session between members looks just like a leak, until its OPENs are seen.
+    let doubt = sensor.firing("blind-boundary");
+    assert!([&doubt["src"], &doubt["dst"]].contains(&&json!("10.0.20.1")), "{doubt}");
+    edge.ask("clear bgp 10.0.20.1");
+    wait_until("the member", || {
+        sensor.ask("sessions").iter().any(|session| session["session_kind"] == "confed-external")
+    });
     std::thread::sleep(crate::coverage::PATIENCE);
-    assert_eq!(sensor.blind_spots(), [] as [Value; 0]);
+    assert_eq!(sensor.blind_spots().iter().map(|alert| &alert["state"]).collect::<Vec<_>>(), ["resolved"]);
 }

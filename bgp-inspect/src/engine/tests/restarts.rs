@@ -184,8 +184,9 @@ fn segments_that_a_pinned_ring_gives_again_are_not_judged_again() {
     packets.extend(table(64500, 299, 100, |_| None).iter().map(|message| tcp.send(0, message)));
     bench.feed(packets.clone());
     for from in [0, 3, 10, packets.len() - 1] {
+        bench.pinned = true;
         bench.stop_and_start(CONFEDERATION);
-        bench.engine.adopt([]);
+        assert_eq!(exact(&bench), [true]);
         bench.feed(packets[from..].iter().cloned().chain([tcp.send(0, &keepalive())]));
         bench.idle(5);
         assert_eq!(
@@ -211,4 +212,20 @@ fn a_session_that_began_again_while_we_were_away_is_a_gap() {
     bench.feed([tcp.send(0, &keepalive()), tcp.send(1, &keepalive())]);
     bench.idle(5);
     assert_eq!(bench.engine.gaps(), 2);
+}
+
+#[test]
+fn an_earlier_session_that_a_pinned_ring_gives_again_does_not_take_its_successors_place() {
+    let (mut bench, mut old) = to_outsider().start();
+    let (began, tail) =
+        (bench.now, [old.send(0, &keepalive()), old.send(1, &keepalive()), old.segment(0, FIN | ACK, &[])]);
+    bench.feed(tail.clone());
+    let mut new = to_outsider().connect(&mut bench, 40001);
+    bench.feed([new.send(0, &update("(65002)").bytes())]);
+    bench.pinned = true;
+    bench.stop_and_start(CONFEDERATION);
+    bench.now = began;
+    bench.feed(tail);
+    bench.idle(5);
+    assert_eq!((bench.counts(), bench.engine.gaps()), (vec![1], 0));
 }

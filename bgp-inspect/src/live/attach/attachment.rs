@@ -21,28 +21,35 @@ pub struct Attachment {
     pub since: Monotonic,
     /// The newest first, which is the order to let go in.
     pub holds: Vec<Hold>,
-    _claim: Option<UnixDatagram>,
+    /// With whether there were stale filters.
+    claim: Option<(UnixDatagram, bool)>,
 }
 
 /// Before TCX, a filter outlives a sensor that is killed. Each sensor holds an abstract socket named after
 /// the interface, so whoever gets that name knows that filters with a sensor's name are left over.
-fn remove_stale_filters(link: &Link) -> Option<UnixDatagram> {
+fn remove_stale_filters(link: &Link) -> Option<(UnixDatagram, bool)> {
     let name = SocketAddr::from_abstract_name(format!("bgp-inspect/{}", link.index)).ok()?;
     let claim = UnixDatagram::bind_addr(&name).ok()?;
-    for side in TcSide::BOTH {
-        if filters::remove(link.index, side, |name| name.starts_with(FLEETING)).is_ok_and(|count| count != 0) {
-            log::info!("{}: removed a filter that an earlier sensor left behind", link.name);
-        }
+    let removed =
+        TcSide::BOTH.map(|side| filters::remove(link.index, side, |name| name.starts_with(FLEETING)).unwrap_or(0));
+    if removed != [0; 2] {
+        log::info!("{}: removed the filters that an earlier sensor left behind", link.name);
     }
-    Some(claim)
+    Some((claim, removed != [0; 2]))
 }
 
 impl Attachment {
-    pub fn new(link: &Link, sensor: &SensorSettings, holder: &Holder, programs: &mut Programs) -> Result<Self> {
+    pub fn new(
+        link: &Link,
+        sensor: &SensorSettings,
+        incidental: bool,
+        holder: &Holder,
+        programs: &mut Programs,
+    ) -> Result<Self> {
         let xdp = [LinkTarget::XDP, LinkTarget::XDP_GENERIC];
         let pinned =
             xdp.into_iter().find_map(|target| Some((target, holder.inherited(link.index, Point::Link(target))?)));
-        let (hook, reason) = plan::choose(link, sensor, pinned.is_some())?;
+        let (hook, reason) = plan::choose(link, sensor, incidental, pinned.is_some())?;
         // A link has one XDP program, in one mode.
         if let Some((_, hold)) =
             pinned.filter(|(target, _)| hook != Hook::Tc && *target != xdp[usize::from(hook != Hook::Xdp)])
@@ -50,8 +57,10 @@ impl Attachment {
             hold.release()?;
         }
         let claim = (!has_tcx()).then(|| remove_stale_filters(link)).flatten();
-        let mut attachment = Self { hook, reason, since: Monotonic::NEVER, holds: Vec::new(), _claim: claim };
+        let mut attachment = Self { hook, reason, since: Monotonic::NEVER, holds: Vec::new(), claim };
         if let Err(error) = attachment.attach(link, sensor, holder, programs) {
+            // What an earlier agent pinned goes on working.
+            attachment.holds.retain(|hold| !hold.inherited);
             attachment.remove();
             return Err(error);
         }
@@ -84,7 +93,12 @@ impl Attachment {
         let mut sides = ingress.into_iter().chain((!sensor.span).then_some((TcSide::Egress, classifier))).peekable();
         let context = || format!("cannot attach to TC on {name}");
         if !has_tcx() && sides.peek().is_some() {
-            self.holds.splice(..0, holder.clsact(link.index).with_context(context)?);
+            self.holds.splice(
+                ..0,
+                holder
+                    .clsact(link.index, self.claim.as_ref().is_some_and(|(_, stale)| *stale))
+                    .with_context(context)?,
+            );
         }
         for (side, program) in sides {
             let program = programs.get(program)?.fd()?.as_fd();

@@ -54,6 +54,8 @@ pub struct Hold {
     filter_name: Arc<str>,
     /// A pinned link, or an empty directory that stands for anything else.
     pub pin: Option<PathBuf>,
+    /// Whether an earlier agent took it.
+    pub inherited: bool,
 }
 
 /// Takes holds, and takes over those that an earlier agent pinned.
@@ -86,7 +88,7 @@ impl Holder {
 
     fn hold(&self, index: u32, point: Point) -> Hold {
         let (filter_name, pin) = (Arc::clone(&self.filter_name), self.path(index, point));
-        Hold { index, point, link: None, socket: None, filter_name, pin }
+        Hold { index, point, link: None, socket: None, filter_name, pin, inherited: false }
     }
 
     /// What an earlier agent pinned here, if it is still in place.
@@ -94,6 +96,7 @@ impl Holder {
         let path = self.path(index, point).filter(|path| path.exists())?;
         let mut hold = self.hold(index, point);
         hold.link = BpfLink::open(&path).ok();
+        hold.inherited = true;
         if hold.is_in_place() {
             return Some(hold);
         }
@@ -104,12 +107,17 @@ impl Holder {
     /// The note comes first, so that nothing is ever in place without one.
     fn noted(&self, index: u32, point: Point, take: impl FnOnce() -> io::Result<bool>) -> io::Result<Option<Hold>> {
         let path = self.path(index, point);
+        let inherited = path.as_ref().is_some_and(|path| path.exists());
         path.iter().try_for_each(fs::create_dir_all)?;
         let taken = take();
-        if !matches!(taken, Ok(true)) {
+        if !matches!(taken, Ok(true)) && !inherited {
             path.iter().try_for_each(fs::remove_dir)?;
         }
-        Ok(taken?.then(|| self.hold(index, point)))
+        Ok(taken?.then(|| {
+            let mut hold = self.hold(index, point);
+            hold.inherited = inherited;
+            hold
+        }))
     }
 
     pub fn link(&self, index: u32, target: LinkTarget, program: BorrowedFd<'_>) -> io::Result<Hold> {
@@ -123,11 +131,11 @@ impl Holder {
         Ok(hold)
     }
 
-    /// `None` if the qdisc is somebody else's.
-    pub fn clsact(&self, index: u32) -> io::Result<Option<Hold>> {
+    /// `None` if the qdisc is somebody else's. One that had a killed sensor's filters is taken for ours.
+    pub fn clsact(&self, index: u32, abandoned: bool) -> io::Result<Option<Hold>> {
         match self.inherited(index, Point::Clsact) {
             Some(hold) => filters::ensure_clsact(index).map(|_| Some(hold)),
-            None => self.noted(index, Point::Clsact, || filters::ensure_clsact(index)),
+            None => self.noted(index, Point::Clsact, || filters::ensure_clsact(index).map(|made| made || abandoned)),
         }
     }
 
@@ -159,14 +167,17 @@ impl Holder {
     }
 
     /// Lets go of all that is pinned and not to be kept. Returns the number of programs that were detached.
-    pub fn sweep(&self, keep: impl Fn(&PathBuf) -> bool) -> Result<usize> {
+    pub fn sweep(&self, keep: impl Fn(&PathBuf, u32) -> bool) -> Result<usize> {
         let Some(pins) = &self.pins else { return Ok(0) };
         let mut holds = Vec::new();
-        for entry in fs::read_dir(pins.links())?.flatten().filter(|entry| !keep(&entry.path())) {
+        for entry in fs::read_dir(pins.links())?.flatten() {
             let name = entry.file_name().to_string_lossy().into_owned();
             let [namespace, index, what] = name.splitn(3, '-').collect::<Vec<_>>()[..] else { continue };
             let known = Point::NAMES.into_iter().find(|(_, name)| *name == what).map(|(point, _)| point);
             let Some((point, index)) = known.zip(index.parse().ok()) else { continue };
+            if keep(&entry.path(), index) {
+                continue;
+            }
             let mut hold = self.hold(index, point);
             hold.link = BpfLink::open(&entry.path()).ok();
             hold.pin = Some(entry.path());

@@ -11,10 +11,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 
-use super::kernel::Programs;
 use super::kernel::pins::Pins;
+use super::kernel::{Programs, TC, XDP};
 use super::netlink::host::{Host, Link};
-use crate::config::SensorSettings;
+use crate::config::{Hook, SensorSettings};
 use crate::engine::report::InterfaceSummary;
 use crate::time::{Clocks, Monotonic};
 use crate::words::join;
@@ -31,7 +31,7 @@ const EXAMPLES: usize = 12;
 /// Removes all that is pinned in a directory, and returns the number of programs that were attached.
 pub fn detach(directory: &Path) -> Result<usize> {
     let holder = Holder::new(Some(Pins::open(directory)?), false);
-    let count = holder.sweep(|_| false)?;
+    let count = holder.sweep(|_, _| false)?;
     holder.pins.iter().try_for_each(Pins::remove)?;
     Ok(count)
 }
@@ -72,6 +72,11 @@ impl Attachments {
         })
     }
 
+    /// Loads the program that most links will need, so that the verifier's time is not taken from theirs.
+    pub fn load_programs(&mut self) -> Result<()> {
+        self.programs.get(if self.sensor.span && self.sensor.hook != Hook::Tc { XDP } else { TC }).map(drop)
+    }
+
     pub fn select(&mut self, selection: Selection) {
         self.selection = selection;
         self.failed.clear();
@@ -91,7 +96,8 @@ impl Attachments {
         let is_due = |index: &&u32| self.failed.get(index).is_none_or(|(when, _)| when.elapsed() >= RETRY);
         let absent = wanted.iter().filter(|index| !self.attached.contains_key(index)).filter(is_due);
         let mut absent: Vec<&Link> = absent.filter_map(|index| host.links.get(index)).collect();
-        absent.sort_by_key(|link| (!self.selected.named.contains(&link.index), !link.carrier));
+        absent
+            .sort_by_key(|link| (!self.selected.named.contains(&link.index), link.addresses.is_empty(), !link.carrier));
         for link in absent {
             if began.elapsed() > time {
                 return false;
@@ -110,7 +116,13 @@ impl Attachments {
     }
 
     fn attach(&mut self, link: &Link) {
-        match Attachment::new(link, &self.sensor, &self.holder, &mut self.programs) {
+        match Attachment::new(
+            link,
+            &self.sensor,
+            self.selected.incidental.contains(&link.index),
+            &self.holder,
+            &mut self.programs,
+        ) {
             Ok(attachment) => {
                 let egress = if self.sensor.span { "promiscuous, with no egress" } else { "egress on tc" };
                 let (name, hook, reason) = (&link.name, hook_name(attachment.hook), &attachment.reason);
@@ -140,7 +152,7 @@ impl Attachments {
     fn sweep(&self) -> Result<()> {
         let held: BTreeSet<_> =
             self.attached.values().flat_map(|found| &found.holds).flat_map(|hold| &hold.pin).collect();
-        self.holder.sweep(|path| held.contains(path))?;
+        self.holder.sweep(|path, index| held.contains(path) || self.failed.contains_key(&index))?;
         self.holder.pins.iter().try_for_each(Pins::remove_other_layouts)
     }
 

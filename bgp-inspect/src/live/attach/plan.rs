@@ -6,6 +6,7 @@ use crate::config::{Hook, SensorSettings};
 use crate::live::kernel::has_tcx;
 use crate::live::netlink::filters;
 use crate::live::netlink::host::Link;
+use crate::zone::is_link_local;
 
 pub fn hook_name(hook: Hook) -> &'static str {
     match hook {
@@ -21,15 +22,16 @@ fn other_duty(link: &Link) -> Option<&'static str> {
         Some("it belongs to a bond, bridge or VRF")
     } else if link.is_bond() || !link.members.is_empty() || link.kind == "bridge" {
         Some("XDP would limit which members it can have")
-    } else if !link.children.is_empty() {
-        Some("it carries this machine's own VLANs too")
+    } else if !link.children.is_empty() || link.addresses.iter().any(|address| !is_link_local(*address)) {
+        Some("it carries this machine's own traffic too")
     } else {
         None
     }
 }
 
 /// The ingress hook for a link, and why. `ours` says that any XDP program on it is one that we pinned.
-pub fn choose(link: &Link, sensor: &SensorSettings, ours: bool) -> Result<(Hook, String)> {
+/// `incidental` says that only `any` has brought the link in.
+pub fn choose(link: &Link, sensor: &SensorSettings, incidental: bool, ours: bool) -> Result<(Hook, String)> {
     let name = &link.name;
     if !has_tcx() && !sensor.span && filters::has_ingress_qdisc(link.index) {
         bail!("{name} has an `ingress` qdisc, which keeps this kernel from showing egress: replace it with `clsact`");
@@ -39,6 +41,9 @@ pub fn choose(link: &Link, sensor: &SensorSettings, ours: bool) -> Result<(Hook,
         None => (!link.is_ethernet()).then(|| "the link has no Ethernet header".to_owned()),
     };
     Ok(match (sensor.hook, obstacle) {
+        _ if incidental && (link.is_loopback() || !link.is_ethernet()) => {
+            (Hook::Tc, "XDP is for Ethernet ports".to_owned())
+        }
         (Hook::Xdp | Hook::XdpGeneric, Some(obstacle)) => {
             bail!("cannot use XDP on {name}, as {obstacle}: use --hook tc")
         }
@@ -46,10 +51,12 @@ pub fn choose(link: &Link, sensor: &SensorSettings, ours: bool) -> Result<(Hook,
         (Hook::Auto, None) if !sensor.span => {
             (Hook::Tc, "XDP can reset a router's link, turn its offloads off and limit its MTU".to_owned())
         }
-        (Hook::Auto, None) => match other_duty(link) {
-            Some(duty) => (Hook::Tc, duty.to_owned()),
-            None => (Hook::Xdp, "a span port carries no traffic that a reset could harm".to_owned()),
-        },
+        (Hook::Auto, None) => {
+            match other_duty(link).or(incidental.then_some("`any` may include links that are no span ports")) {
+                Some(duty) => (Hook::Tc, duty.to_owned()),
+                None => (Hook::Xdp, "a span port carries no traffic that a reset could harm".to_owned()),
+            }
+        }
         (asked, _) => (asked, "it was asked for".to_owned()),
     })
 }

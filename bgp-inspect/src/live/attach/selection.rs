@@ -24,6 +24,8 @@ pub struct Selected {
     pub links: BTreeSet<u32>,
     /// Those of them that were asked for by name.
     pub named: BTreeSet<u32>,
+    /// Those that only `any` has brought in.
+    pub incidental: BTreeSet<u32>,
     /// The names that no link has, and the patterns that match none.
     pub missing: Vec<String>,
     pub unmatched: Vec<String>,
@@ -80,9 +82,11 @@ impl Selection {
                 }
             };
             selected.unmatched.extend(found.is_empty().then(|| text.to_owned()));
-            selected.links.extend(found.iter().map(|link| link.index));
+            let links = if matches!(selector, Selector::Any) { &mut selected.incidental } else { &mut selected.links };
+            links.extend(found.iter().map(|link| link.index));
         }
         selected.links.extend(&selected.named);
+        selected.incidental.retain(|index| selected.links.insert(*index));
         selected
     }
 }

@@ -110,7 +110,11 @@ impl EvidenceWriter {
     }
 
     pub fn queue(&self, alert: &Alert, offence: &Offence, cap: u64) {
-        let (bytes, ends) = (pcapng::capture(alert, offence), &offence.finding.ends);
+        let Ok(bytes) = pcapng::capture(alert, offence) else {
+            self.counts.failures.fetch_add(1, Ordering::Relaxed);
+            return;
+        };
+        let ends = &offence.finding.ends;
         let (size, about) = (bytes.len(), format!("{}-{}-{}", alert.rule, ends.src, ends.dst).replace(':', "_"));
         let room = self.counts.queued.fetch_add(size, Ordering::Relaxed) < MAX_QUEUED;
         if !room || self.files.send(EvidenceFile { about, bytes, cap }).is_err() {

@@ -49,6 +49,14 @@ impl FlowTable {
         [0, 1].map(|side| latest(side).map(Monotonic::from_nanos))
     }
 
+    /// How many bytes of each direction lie between the first that was seen and the last, modulo 2^32.
+    pub fn extent(&self, key: &Key) -> [u32; 2] {
+        let found: Vec<FlowPair> = self.matching(key).collect();
+        [0, 1].map(|side| {
+            found.iter().map(|found| found.flows[side].next.wrapping_sub(found.flows[side].first)).max().unwrap_or(0)
+        })
+    }
+
     /// What the OPENs said on each open connection that has its addresses and ports to itself.
     pub fn offers(&self) -> impl Iterator<Item = (Key, [Offer; 2])> {
         let all = (0..MAX_BUCKETS).flat_map(|number| self.in_bucket(number, |mark| mark != 0));

@@ -22,6 +22,8 @@ pub const PINNED: [&str; 10] =
     ["SETTINGS", "MEMBERS", "ROUTERS", "HINTS", "BUCKETS", "CONNECTIONS", "HOLES", "COUNTERS", "FLAGS", "BYTES"];
 
 pub struct Maps {
+    /// Whether they are an earlier agent's.
+    pub adopted: bool,
     pub rings: Rings,
     pub flows: Arc<FlowTable>,
     settings: Array<MapData, Settings>,
@@ -48,11 +50,13 @@ impl Maps {
         let (settings, hints): (Array<_, Settings>, HashMap<_, Key, Facts>) =
             (take(ebpf, "SETTINGS")?, take(ebpf, "HINTS")?);
         let mut current = settings.get(&0, 0)?;
-        if current.seed == 0 {
+        let adopted = current.seed != 0;
+        if !adopted {
             current.seed = RandomState::new().hash_one(()) | 1 << 63;
         }
         let (buckets, connections) = (take(ebpf, "BUCKETS")?, take(ebpf, "CONNECTIONS")?);
         Ok(Self {
+            adopted,
             rings: Rings { bytes: ring(ebpf, "BYTES")?, flags: ring(ebpf, "FLAGS")? },
             flows: Arc::new(FlowTable { buckets, connections, seed: current.seed }),
             settings,

@@ -5,15 +5,19 @@
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 
+use netlink_packet_route::link::{LinkFlags, LinkMessage};
 use nix::libc;
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType};
 
-use super::{Body, text, word};
+use super::ask;
 
 /// Sets or clears the promiscuous flag, as `ip link` does.
 pub fn set_promiscuous(index: u32, on: bool) -> io::Result<()> {
-    let flag = libc::IFF_PROMISC as u32;
-    Body::of(&[0, index, if on { flag } else { 0 }, flag]).ask(libc::RTM_SETLINK, 0).map(drop)
+    let mut request = LinkMessage::default();
+    request.header.index = index;
+    request.header.flags.set(LinkFlags::Promisc, on);
+    request.header.change_mask = LinkFlags::Promisc;
+    ask(libc::RTM_SETLINK, 0, &request).map(drop)
 }
 
 /// A packet socket that receives nothing. Promiscuous mode held through it ends with the process, however that ends.
@@ -56,12 +60,15 @@ fn ethtool(name: &str, command: u32) -> Option<Vec<u8>> {
 
 pub fn driver(name: &str) -> Option<String> {
     const GET_DRIVER_INFO: u32 = 0x03;
-    ethtool(name, GET_DRIVER_INFO).map(|info| text(&info[..32]))
+    let info = ethtool(name, GET_DRIVER_INFO)?;
+    Some(String::from_utf8_lossy(info[..32].split(|&byte| byte == 0).next()?).into_owned())
 }
 
 /// Whether the NIC takes VLAN tags out of frames before XDP can see them.
 pub fn strips_vlans(name: &str) -> bool {
     const GET_FLAGS: u32 = 0x25;
     const RX_VLAN: u32 = 1 << 8;
-    ethtool(name, GET_FLAGS).is_some_and(|flags| word(&flags, 0) & RX_VLAN != 0)
+    ethtool(name, GET_FLAGS)
+        .and_then(|reply| reply.first_chunk().copied())
+        .is_some_and(|flags| u32::from_ne_bytes(flags) & RX_VLAN != 0)
 }

@@ -3,32 +3,34 @@
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
+use netlink_packet_core::{Emitable, NLM_F_CREATE, NLM_F_ECHO, NLM_F_EXCL, NLM_F_REPLACE, ParseableParametrized};
+use netlink_packet_route::tc::{TcAttribute, TcBpfFlags, TcFilterBpfOption, TcHandle, TcHeader, TcMessage, TcOption};
 use nix::libc;
-use nix::sys::socket::SockProtocol;
 
-use super::{Body, attribute, text, word};
+use super::{ask, attributes};
 
-const TC_HEADER: usize = 20;
-const CLSACT_PARENT: u32 = 0xffff_fff1;
-const CLSACT_HANDLE: u32 = 0xffff_0000;
-const TCA_CHAIN: u16 = 11;
-const TCA_BPF_FD: u16 = 6;
-const TCA_BPF_NAME: u16 = 7;
-const TCA_BPF_FLAGS: u16 = 8;
-const DIRECT_ACTION: u32 = 1;
+const BPF: &str = "bpf";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TcSide {
-    Ingress = 0xfff2,
-    Egress = 0xfff3,
+    Ingress,
+    Egress,
 }
 
 impl TcSide {
     pub const BOTH: [Self; 2] = [Self::Ingress, Self::Egress];
 
-    fn header(self, index: u32, priority: u16, handle: u32) -> Body {
-        let protocol = if priority == 0 { 0 } else { (libc::ETH_P_ALL as u16).to_be() };
-        Body::of(&[0, index, handle, 0xffff_0000 | self as u32, u32::from(priority) << 16 | u32::from(protocol)])
+    /// Names a BPF filter, or with priority 0 all filters.
+    fn request(self, index: u32, priority: u16, handle: u32) -> TcMessage {
+        let minor = if self == Self::Ingress { TcHandle::MIN_INGRESS } else { TcHandle::MIN_EGRESS };
+        let mut request = TcMessage::with_index(index as i32);
+        request.header.parent = TcHandle { major: TcHandle::CLSACT.major, minor };
+        request.header.handle = handle.into();
+        if priority != 0 {
+            request.header.info = u32::from(priority) << 16 | u32::from((libc::ETH_P_ALL as u16).to_be());
+            request.attributes.push(TcAttribute::Kind(BPF.to_owned()));
+        }
+        request
     }
 }
 
@@ -42,21 +44,33 @@ pub struct TcFilter {
     first_chain: bool,
 }
 
-fn list_all(index: u32, side: TcSide) -> io::Result<Vec<TcFilter>> {
-    let parse = |reply: &Vec<u8>| {
-        let get = |kind: u16| attribute(reply, TC_HEADER, kind);
-        let kind = get(libc::TCA_KIND).map(text).unwrap_or_default();
-        let options = get(libc::TCA_OPTIONS).filter(|_| kind == "bpf");
-        TcFilter {
-            priority: (word(reply, 16) >> 16) as u16,
-            handle: word(reply, 8),
-            name: options.and_then(|options| attribute(options, 0, TCA_BPF_NAME)).map(text).unwrap_or_default(),
-            kind,
-            first_chain: get(TCA_CHAIN).is_none_or(|chain| word(chain, 0) == 0),
+/// Reads a filter, or a qdisc as far as it has the same fields.
+fn parse(reply: &[u8]) -> Option<TcFilter> {
+    let header = TcHeader::parse(reply).ok()?;
+    let (priority, handle) = ((header.info >> 16) as u16, header.handle.into());
+    let mut filter = TcFilter { priority, handle, kind: String::new(), name: String::new(), first_chain: true };
+    for raw in attributes(reply, header.buffer_len()).filter(|raw| raw.kind() != libc::TCA_XSTATS) {
+        if raw.kind() == libc::TCA_OPTIONS && filter.kind != BPF {
+            continue;
         }
-    };
-    let replies = side.header(index, 0, 0).dump(SockProtocol::NetlinkRoute, libc::RTM_GETTFILTER)?;
-    Ok(replies.iter().map(parse).collect())
+        match TcAttribute::parse_with_param(&raw, filter.kind.as_str()) {
+            Ok(TcAttribute::Kind(kind)) => filter.kind = kind,
+            Ok(TcAttribute::Chain(chain)) => filter.first_chain = chain == 0,
+            Ok(TcAttribute::Options(options)) => {
+                let name = |option: TcOption| match option {
+                    TcOption::Bpf(TcFilterBpfOption::ProgName(name)) => Some(name),
+                    _ => None,
+                };
+                filter.name = options.into_iter().find_map(name).unwrap_or_default();
+            }
+            _ => {}
+        }
+    }
+    Some(filter)
+}
+
+fn list_all(index: u32, side: TcSide) -> io::Result<Vec<TcFilter>> {
+    Ok(super::list(libc::RTM_GETTFILTER, &side.request(index, 0, 0))?.iter().filter_map(|reply| parse(reply)).collect())
 }
 
 /// The filters that a packet meets, in that order.
@@ -73,34 +87,42 @@ pub fn put(
     name: &str,
     program: BorrowedFd<'_>,
 ) -> io::Result<()> {
-    let options = Body::default()
-        .with(TCA_BPF_FD, &program.as_raw_fd().to_ne_bytes())
-        .with(TCA_BPF_NAME, format!("{name}\0").as_bytes())
-        .with(TCA_BPF_FLAGS, &DIRECT_ACTION.to_ne_bytes());
-    let request =
-        side.header(index, priority, handle).with(libc::TCA_KIND, b"bpf\0").with(libc::TCA_OPTIONS, &options.0);
-    let flags = if handle == 0 { libc::NLM_F_CREATE | libc::NLM_F_EXCL } else { libc::NLM_F_REPLACE };
-    request.ask(libc::RTM_NEWTFILTER, flags).map(drop)
+    let options = [
+        TcFilterBpfOption::ProgFd(program.as_raw_fd() as u32),
+        TcFilterBpfOption::ProgName(name.to_owned()),
+        TcFilterBpfOption::Flags(TcBpfFlags::DirectAction),
+    ];
+    let mut request = side.request(index, priority, handle);
+    request.attributes.push(TcAttribute::Options(options.map(TcOption::Bpf).into()));
+    ask(libc::RTM_NEWTFILTER, if handle == 0 { NLM_F_CREATE | NLM_F_EXCL } else { NLM_F_REPLACE }, &request).map(drop)
 }
 
 /// Removes the BPF filters whose names pass a test, and returns how many there were.
 pub fn remove(index: u32, side: TcSide, is_ours: impl Fn(&str) -> bool) -> io::Result<usize> {
     let ours: Vec<TcFilter> = list(index, side)?.into_iter().filter(|filter| is_ours(&filter.name)).collect();
     for filter in &ours {
-        side.header(index, filter.priority, filter.handle)
-            .with(libc::TCA_KIND, b"bpf\0")
-            .ask(libc::RTM_DELTFILTER, 0)?;
+        ask(libc::RTM_DELTFILTER, 0, &side.request(index, filter.priority, filter.handle))?;
     }
     Ok(ours.len())
 }
 
-fn clsact(index: u32) -> Body {
-    Body::of(&[0, index, CLSACT_HANDLE, CLSACT_PARENT, 0]).with(libc::TCA_KIND, b"clsact\0")
+/// Names whichever qdisc is where clsact would be.
+fn ingress_qdisc(index: u32) -> TcMessage {
+    let mut request = TcMessage::with_index(index as i32);
+    request.header.parent = TcHandle::CLSACT;
+    request
+}
+
+fn clsact(index: u32) -> TcMessage {
+    let mut request = ingress_qdisc(index);
+    request.header.handle = TcHandle { major: TcHandle::CLSACT.major, minor: 0 };
+    request.attributes.push(TcAttribute::Kind("clsact".to_owned()));
+    request
 }
 
 /// Returns whether it had to be made.
 pub fn ensure_clsact(index: u32) -> io::Result<bool> {
-    match clsact(index).ask(libc::RTM_NEWQDISC, libc::NLM_F_CREATE | libc::NLM_F_EXCL) {
+    match ask(libc::RTM_NEWQDISC, NLM_F_CREATE | NLM_F_EXCL, &clsact(index)) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
         result => result.map(|_| true),
     }
@@ -108,13 +130,13 @@ pub fn ensure_clsact(index: u32) -> io::Result<bool> {
 
 pub fn remove_clsact_if_unused(index: u32) -> io::Result<()> {
     if list_all(index, TcSide::Ingress)?.is_empty() && list_all(index, TcSide::Egress)?.is_empty() {
-        clsact(index).ask(libc::RTM_DELQDISC, 0)?;
+        ask(libc::RTM_DELQDISC, 0, &clsact(index))?;
     }
     Ok(())
 }
 
 /// Whether a plain `ingress` qdisc is where clsact would be. It takes egress filters too, and runs them on ingress.
 pub fn has_ingress_qdisc(index: u32) -> bool {
-    let replies = Body::of(&[0, index, 0, CLSACT_PARENT, 0]).ask(libc::RTM_GETQDISC, libc::NLM_F_ECHO);
-    replies.iter().flatten().any(|reply| attribute(reply, TC_HEADER, libc::TCA_KIND) == Some(b"ingress\0"))
+    let replies = ask(libc::RTM_GETQDISC, NLM_F_ECHO, &ingress_qdisc(index));
+    replies.iter().flatten().filter_map(|reply| parse(reply)).any(|qdisc| qdisc.kind == "ingress")
 }

@@ -2,21 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsRawFd, OwnedFd};
 
+use netlink_packet_core::{Emitable, NetlinkBuffer, NlasIterator, Parseable, ParseableParametrized};
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::address::{AddressAttribute, AddressHeader, AddressMessage};
+use netlink_packet_route::link::{
+    LinkAttribute, LinkExtentMask, LinkFlags, LinkHeader, LinkLayerType, LinkMessage, LinkXdp, Prop,
+};
+use netlink_packet_route::route::{RouteAttribute, RouteMessage};
 use nix::libc;
 use nix::sys::socket::{self, MsgFlags, NetlinkAddr, SockFlag, SockProtocol};
 
-use super::{Body, HEADER, attribute, attributes, half, open, text, word};
-
-const LINK_HEADER: usize = 16;
-const ADDRESS_HEADER: usize = 8;
-const ROUTE_HEADER: usize = 12;
-const IFLA_XDP_PROG_ID: u16 = 4;
-const RTEXT_FILTER_SKIP_STATS: u32 = 8;
-const ARPHRD_RAWIP: u16 = 519;
-const ARPHRD_IP6GRE: u16 = 823;
+use super::{ask, attributes, list, open};
 
 #[derive(Clone, Debug, Default)]
 pub struct Link {
@@ -25,7 +24,7 @@ pub struct Link {
     pub other_names: Vec<String>,
     /// Such as `bond` or `vlan`. A physical port has none.
     pub kind: String,
-    hardware: u16,
+    hardware: LinkLayerType,
     pub up: bool,
     pub carrier: bool,
     pub promiscuous: bool,
@@ -43,42 +42,67 @@ pub struct Link {
 }
 
 impl Link {
-    fn parse(reply: &[u8]) -> Self {
-        let (flags, get) = (word(reply, 8) as i32, |kind: u16| attribute(reply, LINK_HEADER, kind));
-        let number = |kind: u16| get(kind).map(|value| word(value, 0));
-        let kind = get(libc::IFLA_LINKINFO).and_then(|info| attribute(info, 0, libc::IFLA_INFO_KIND));
-        let kind = kind.map(text).unwrap_or_default();
-        let stacked = matches!(&*kind, "vlan" | "macvlan" | "macvtap" | "ipvlan" | "ipvtap");
-        let other_names = attributes(get(libc::IFLA_PROP_LIST).unwrap_or_default(), 0);
-        Self {
-            index: word(reply, 4),
-            name: get(libc::IFLA_IFNAME).map(text).unwrap_or_default(),
-            other_names: other_names.map(|(_, name)| text(name)).collect(),
-            kind,
-            hardware: half(reply, 2),
-            up: flags & libc::IFF_UP != 0,
-            carrier: flags & libc::IFF_LOWER_UP != 0,
-            promiscuous: flags & libc::IFF_PROMISC != 0,
-            mtu: number(libc::IFLA_MTU).unwrap_or(0),
-            xdp_program: get(libc::IFLA_XDP).and_then(|xdp| attribute(xdp, 0, IFLA_XDP_PROG_ID)).map(|id| word(id, 0)),
-            master: number(libc::IFLA_MASTER),
-            parent: number(libc::IFLA_LINK).filter(|_| stacked && get(libc::IFLA_LINK_NETNSID).is_none()),
+    fn parse(reply: &[u8]) -> Option<Self> {
+        let header = LinkHeader::parse(reply).ok()?;
+        let mut link = Self {
+            index: header.index,
+            hardware: header.link_layer_type,
+            up: header.flags.contains(LinkFlags::Up),
+            carrier: header.flags.contains(LinkFlags::LowerUp),
+            promiscuous: header.flags.contains(LinkFlags::Promisc),
             ..Self::default()
+        };
+        // A name need not be UTF-8.
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim_end_matches('\0').to_owned();
+        let mut lower_is_here = true;
+        for raw in attributes(reply, header.buffer_len()) {
+            match raw.kind() {
+                libc::IFLA_IFNAME => link.name = text(raw.value()),
+                libc::IFLA_LINKINFO => {
+                    let mut parts = NlasIterator::new(raw.value()).map_while(Result::ok);
+                    let kind = parts.find(|part| part.kind() == libc::IFLA_INFO_KIND);
+                    link.kind = kind.map(|kind| text(kind.value())).unwrap_or_default();
+                }
+                libc::IFLA_AF_SPEC => {}
+                _ => match LinkAttribute::parse_with_param(&raw, header.interface_family) {
+                    Ok(LinkAttribute::Mtu(mtu)) => link.mtu = mtu,
+                    Ok(LinkAttribute::Controller(index)) => link.master = Some(index),
+                    Ok(LinkAttribute::Link(index)) => link.parent = Some(index),
+                    Ok(LinkAttribute::LinkNetNsId(_)) => lower_is_here = false,
+                    Ok(LinkAttribute::Xdp(parts)) => {
+                        link.xdp_program = parts.iter().find_map(|part| {
+                            if let LinkXdp::ProgId(id) | LinkXdp::DrvProgId(id) | LinkXdp::SkbProgId(id) = part {
+                                Some(*id)
+                            } else {
+                                None
+                            }
+                        });
+                    }
+                    Ok(LinkAttribute::PropList(parts)) => {
+                        let name = |part: Prop| if let Prop::AltIfName(name) = part { Some(name) } else { None };
+                        link.other_names = parts.into_iter().filter_map(name).collect();
+                    }
+                    _ => {}
+                },
+            }
         }
+        let stacked = matches!(&*link.kind, "vlan" | "macvlan" | "macvtap" | "ipvlan" | "ipvtap");
+        link.parent.take_if(|_| !(stacked && lower_is_here));
+        Some(link)
     }
 
     pub fn is_ethernet(&self) -> bool {
-        matches!(self.hardware, libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK)
+        matches!(self.hardware, LinkLayerType::Ether | LinkLayerType::Loopback)
     }
 
     pub fn is_loopback(&self) -> bool {
-        self.hardware == libc::ARPHRD_LOOPBACK
+        self.hardware == LinkLayerType::Loopback
     }
 
     pub fn carries_ip(&self) -> bool {
-        use libc::{ARPHRD_IPGRE, ARPHRD_NONE, ARPHRD_PPP, ARPHRD_SIT, ARPHRD_TUNNEL, ARPHRD_TUNNEL6};
-        let bare = [ARPHRD_NONE, ARPHRD_PPP, ARPHRD_RAWIP, ARPHRD_SIT, ARPHRD_TUNNEL, ARPHRD_TUNNEL6];
-        self.is_ethernet() || bare.contains(&self.hardware) || matches!(self.hardware, ARPHRD_IPGRE | ARPHRD_IP6GRE)
+        use LinkLayerType::{Ip6gre, Ipgre, Ppp, Rawip, Sit, Tunnel, Tunnel6};
+        self.is_ethernet()
+            || [LinkLayerType::None, Ppp, Rawip, Sit, Tunnel, Tunnel6, Ipgre, Ip6gre].contains(&self.hardware)
     }
 
     /// Packets pass a VRF device without meeting its hooks.
@@ -102,15 +126,13 @@ pub struct Host {
 
 impl Host {
     pub fn read() -> io::Result<Self> {
-        let request = Body::of(&[0; 4]).with(libc::IFLA_EXT_MASK, &RTEXT_FILTER_SKIP_STATS.to_ne_bytes());
-        let replies = request.dump(SockProtocol::NetlinkRoute, libc::RTM_GETLINK)?;
-        let mut host = Self::of(replies.iter().map(|reply| Link::parse(reply)));
-        for reply in Body::of(&[0; 2]).dump(SockProtocol::NetlinkRoute, libc::RTM_GETADDR)? {
-            // On a point-to-point link the second of these is the other end's.
-            let own = [libc::IFA_LOCAL, libc::IFA_ADDRESS].map(|kind| attribute(&reply, ADDRESS_HEADER, kind));
-            if let Some(link) = host.links.get_mut(&word(&reply, 4)) {
-                link.addresses.extend(own[0].or(own[1]).and_then(address));
-            }
+        let mut request = LinkMessage::default();
+        request.attributes.push(LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]));
+        let mut host = Self::of(list(libc::RTM_GETLINK, &request)?.iter().filter_map(|reply| Link::parse(reply)));
+        for (index, address) in
+            list(libc::RTM_GETADDR, &AddressMessage::default())?.iter().filter_map(|reply| address(reply))
+        {
+            host.links.entry(index).and_modify(|link| link.addresses.push(address));
         }
         Ok(host)
     }
@@ -129,6 +151,10 @@ impl Host {
         self.links.values().find(|link| link.is_named(name))
     }
 
+    pub fn owner(&self, address: IpAddr) -> Option<&Link> {
+        self.links.values().find(|link| link.addresses.contains(&address))
+    }
+
     pub fn master(&self, link: &Link) -> Option<&Link> {
         self.links.get(&link.master?)
     }
@@ -145,21 +171,37 @@ impl Host {
     }
 }
 
-fn address(bytes: &[u8]) -> Option<IpAddr> {
-    <[u8; 4]>::try_from(bytes).map(IpAddr::from).or(<[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
+fn address(reply: &[u8]) -> Option<(u32, IpAddr)> {
+    let (header, mut own) = (AddressHeader::parse(reply).ok()?, None);
+    for raw in attributes(reply, header.buffer_len()) {
+        // On a point-to-point link the second of these is the other end's.
+        match AddressAttribute::parse(&raw) {
+            Ok(AddressAttribute::Local(address)) => own = Some(address),
+            Ok(AddressAttribute::Address(address)) => own = own.or(Some(address)),
+            _ => {}
+        }
+    }
+    Some((header.index, own?))
 }
 
 /// The link that a packet would leave by, from a socket that is bound to this link or VRF, or to 0.
-pub fn route(from: IpAddr, to: IpAddr, bound: u32) -> Option<u32> {
-    let octets = |address: IpAddr| match address {
-        IpAddr::V4(address) => address.octets().to_vec(),
-        IpAddr::V6(address) => address.octets().to_vec(),
-    };
-    let (family, bits) = if to.is_ipv4() { (libc::AF_INET, 32) } else { (libc::AF_INET6, 128) };
-    let request = Body::of(&[u32::from_ne_bytes([family as u8, bits, bits, 0]), 0, 0]);
-    let request = request.with(libc::RTA_DST, &octets(to)).with(libc::RTA_SRC, &octets(from));
-    let replies = request.with(libc::RTA_OIF, &bound.to_ne_bytes()).ask(libc::RTM_GETROUTE, 0).ok()?;
-    attribute(replies.first()?, ROUTE_HEADER, libc::RTA_OIF).map(|index| word(index, 0))
+pub fn route(from: SocketAddr, to: SocketAddr, bound: u32) -> Option<u32> {
+    let (family, bits) = if to.is_ipv4() { (AddressFamily::Inet, 32) } else { (AddressFamily::Inet6, 128) };
+    let mut request = RouteMessage::default();
+    request.header.address_family = family;
+    request.header.destination_prefix_length = bits;
+    request.header.source_prefix_length = bits;
+    request.attributes = vec![
+        RouteAttribute::Destination(to.ip().into()),
+        RouteAttribute::Source(from.ip().into()),
+        RouteAttribute::Oif(bound),
+        RouteAttribute::IpProto(libc::IPPROTO_TCP as u8),
+        RouteAttribute::Sport(from.port()),
+        RouteAttribute::Dport(to.port()),
+    ];
+    let replies = ask(libc::RTM_GETROUTE, 0, &request).ok()?;
+    let link = attributes(replies.first()?, request.header.buffer_len()).find(|raw| raw.kind() == libc::RTA_OIF)?;
+    netlink_packet_core::parse_u32(link.value()).ok()
 }
 
 /// A socket that becomes readable when any link or address changes.
@@ -172,11 +214,14 @@ pub fn subscribe() -> io::Result<OwnedFd> {
 
 /// Empties that socket, and returns whether a link may have been deleted. It may be back already, under the same index.
 pub fn take_news(socket: &OwnedFd) -> bool {
+    const FAMILY: usize = size_of::<libc::nlmsghdr>();
     let (mut message, mut deleted) = ([0; 64], false);
     loop {
         match socket::recv(socket.as_raw_fd(), &mut message, MsgFlags::empty()) {
             // A bridge sends the same type, in its own family, when a port leaves it.
-            Ok(_) => deleted |= half(&message, 4) == libc::RTM_DELLINK && message[HEADER] == 0,
+            Ok(_) => {
+                deleted |= NetlinkBuffer::new(&message).message_type() == libc::RTM_DELLINK && message[FAMILY] == 0
+            }
             Err(nix::errno::Errno::ENOBUFS) => deleted = true,
             Err(_) => return deleted,
         }

@@ -1,4 +1,6 @@
 //! Asks the kernel about the network. It is asked directly, as /sys may belong to another namespace.
+//!
+//! Replies are decoded one attribute at a time, so that one which a newer kernel has changed hides no other.
 
 pub mod device;
 pub mod filters;
@@ -8,11 +10,13 @@ pub mod sockets;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 
+use netlink_packet_core::{
+    Emitable, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
+    NetlinkHeader, NlaBuffer, NlasIterator,
+};
 use nix::errno::Errno;
-use nix::libc;
-use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType};
+use nix::sys::socket::{self, AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType};
 
-const HEADER: usize = 16;
 /// The kernel fills a dump's datagrams up to 32 KiB.
 const DATAGRAM: usize = 64 << 10;
 /// A dump that something changed under is begun again so many times.
@@ -22,85 +26,57 @@ fn open(protocol: SockProtocol, flags: SockFlag) -> nix::Result<OwnedFd> {
     socket::socket(AddressFamily::Netlink, SockType::Raw, flags | SockFlag::SOCK_CLOEXEC, protocol)
 }
 
-/// A field that a reply is too short for reads as zero.
-fn word(bytes: &[u8], at: usize) -> u32 {
-    bytes.get(at..).and_then(<[u8]>::first_chunk).map_or(0, |word| u32::from_ne_bytes(*word))
-}
-
-fn half(bytes: &[u8], at: usize) -> u16 {
-    bytes.get(at..).and_then(<[u8]>::first_chunk).map_or(0, |half| u16::from_ne_bytes(*half))
-}
-
-fn text(bytes: &[u8]) -> String {
-    String::from_utf8_lossy(bytes.split(|byte| *byte == 0).next().unwrap_or_default()).into_owned()
-}
-
 /// The attributes that follow a fixed header of this length.
-fn attributes(message: &[u8], header: usize) -> impl Iterator<Item = (u16, &[u8])> {
-    let mut list = message.get(header..).unwrap_or_default();
-    std::iter::from_fn(move || {
-        let length = usize::from(half(list, 0));
-        let (kind, value) = (half(list, 2) & 0x3fff, list.get(4..length)?);
-        list = list.get(length.next_multiple_of(4)..).unwrap_or_default();
-        Some((kind, value))
-    })
+fn attributes(message: &[u8], header: usize) -> impl Iterator<Item = NlaBuffer<&[u8]>> {
+    NlasIterator::new(message.get(header..).unwrap_or_default()).map_while(Result::ok)
 }
 
-fn attribute(message: &[u8], header: usize, wanted: u16) -> Option<&[u8]> {
-    attributes(message, header).find(|(kind, _)| *kind == wanted).map(|(_, value)| value)
+fn encode(message: &impl Emitable) -> Vec<u8> {
+    let mut bytes = vec![0; message.buffer_len()];
+    message.emit(&mut bytes);
+    bytes
 }
 
-/// A request after its netlink header.
-#[derive(Default)]
-struct Body(Vec<u8>);
-
-impl Body {
-    fn of(words: &[u32]) -> Self {
-        Self(words.iter().flat_map(|word| word.to_ne_bytes()).collect())
-    }
-
-    fn with(mut self, kind: u16, value: &[u8]) -> Self {
-        self.0.extend([4 + value.len() as u16, kind].into_iter().flat_map(u16::to_ne_bytes));
-        self.0.extend(value);
-        self.0.resize(self.0.len().next_multiple_of(4), 0);
-        self
-    }
-
-    /// Returns each reply after its netlink header.
-    fn send(&self, protocol: SockProtocol, kind: u16, flags: i32) -> io::Result<Vec<Vec<u8>>> {
-        let mut message = ((HEADER + self.0.len()) as u32).to_ne_bytes().to_vec();
-        message.extend([kind, (libc::NLM_F_REQUEST | flags) as u16, 0, 0, 0, 0].into_iter().flat_map(u16::to_ne_bytes));
-        message.extend(&self.0);
-        let socket = open(protocol, SockFlag::empty())?;
-        socket::send(socket.as_raw_fd(), &message, MsgFlags::empty())?;
-        let (mut buffer, mut replies, mut consistent) = (vec![0; DATAGRAM], Vec::new(), true);
-        loop {
-            let mut rest = match socket::recv(socket.as_raw_fd(), &mut buffer, MsgFlags::empty()) {
-                Err(Errno::EINTR) => continue,
-                length => &buffer[..length?],
-            };
-            while let Some(reply) = rest.get(HEADER..word(rest, 0) as usize) {
-                consistent &= i32::from(half(rest, 6)) & libc::NLM_F_DUMP_INTR == 0;
-                match (i32::from(half(rest, 4)), word(reply, 0) as i32) {
-                    (libc::NLMSG_ERROR | libc::NLMSG_DONE, error @ ..0) => {
-                        return Err(io::Error::from_raw_os_error(-error));
-                    }
-                    (libc::NLMSG_ERROR | libc::NLMSG_DONE, _) if consistent => return Ok(replies),
-                    (libc::NLMSG_DONE, _) => return Err(io::ErrorKind::Interrupted.into()),
-                    _ => replies.push(reply.to_vec()),
-                }
-                rest = rest.get((HEADER + reply.len()).next_multiple_of(4)..).unwrap_or_default();
+/// Returns each reply after its netlink header.
+fn exchange(protocol: SockProtocol, kind: u16, flags: u16, body: &[u8]) -> io::Result<Vec<Vec<u8>>> {
+    let mut header = NetlinkHeader::default();
+    header.length = (header.buffer_len() + body.len()) as u32;
+    header.message_type = kind;
+    header.flags = NLM_F_REQUEST | flags;
+    let socket = open(protocol, SockFlag::empty())?;
+    socket::send(socket.as_raw_fd(), &[&encode(&header), body].concat(), MsgFlags::empty())?;
+    let (mut buffer, mut replies, mut consistent) = (vec![0; DATAGRAM], Vec::new(), true);
+    loop {
+        // Only the kernel is believed, as any process can send to a netlink socket that it has guessed.
+        let mut rest = match socket::recvfrom::<NetlinkAddr>(socket.as_raw_fd(), &mut buffer) {
+            Ok((length, Some(sender))) if sender.pid() == 0 => &buffer[..length],
+            Ok(_) | Err(Errno::EINTR) => continue,
+            Err(error) => return Err(error.into()),
+        };
+        while !rest.is_empty() {
+            let reply = NetlinkBuffer::new_checked(rest).map_err(io::Error::other)?;
+            consistent &= reply.flags() & NLM_F_DUMP_INTR == 0;
+            match (reply.message_type(), reply.payload().first_chunk().map_or(0, |code| i32::from_ne_bytes(*code))) {
+                (NLMSG_ERROR | NLMSG_DONE, code @ ..0) => return Err(io::Error::from_raw_os_error(-code)),
+                (NLMSG_ERROR | NLMSG_DONE, _) if consistent => return Ok(replies),
+                (NLMSG_ERROR | NLMSG_DONE, _) => return Err(io::ErrorKind::Interrupted.into()),
+                _ => replies.push(reply.payload().to_vec()),
             }
+            rest = rest.get((reply.length() as usize).next_multiple_of(4)..).unwrap_or_default();
         }
     }
+}
 
-    fn ask(&self, kind: u16, flags: i32) -> io::Result<Vec<Vec<u8>>> {
-        self.send(SockProtocol::NetlinkRoute, kind, flags | libc::NLM_F_ACK)
-    }
+fn ask(kind: u16, flags: u16, request: &impl Emitable) -> io::Result<Vec<Vec<u8>>> {
+    exchange(SockProtocol::NetlinkRoute, kind, flags | NLM_F_ACK, &encode(request))
+}
 
-    fn dump(&self, protocol: SockProtocol, kind: u16) -> io::Result<Vec<Vec<u8>>> {
-        let mut tries = (0..DUMP_TRIES).map(|_| self.send(protocol, kind, libc::NLM_F_DUMP));
-        let interrupted = |error: &io::Error| error.kind() == io::ErrorKind::Interrupted;
-        tries.find(|result| !result.as_ref().is_err_and(interrupted)).unwrap_or(Err(io::ErrorKind::Interrupted.into()))
-    }
+fn dump(protocol: SockProtocol, kind: u16, body: &[u8]) -> io::Result<Vec<Vec<u8>>> {
+    let mut tries = (0..DUMP_TRIES).map(|_| exchange(protocol, kind, NLM_F_DUMP, body));
+    let interrupted = |error: &io::Error| error.kind() == io::ErrorKind::Interrupted;
+    tries.find(|result| !result.as_ref().is_err_and(interrupted)).unwrap_or(Err(io::ErrorKind::Interrupted.into()))
+}
+
+fn list(kind: u16, request: &impl Emitable) -> io::Result<Vec<Vec<u8>>> {
+    dump(SockProtocol::NetlinkRoute, kind, &encode(request))
 }

@@ -1,12 +1,12 @@
 //! Sinks that take one line or datagram for each alert: a file, syslog and journald.
 
-use std::collections::VecDeque;
 use std::fs::File;
-use std::io::{self, Write};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream, ToSocketAddrs, UdpSocket};
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr, TcpStream, ToSocketAddrs, UdpSocket};
 use std::os::unix::fs::OpenOptionsExt;
-use std::os::unix::net::UnixDatagram;
+use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::path::Path;
+use std::time::Duration;
 
 use super::{TIMEOUT, host_name};
 use crate::alerts::{Alert, AlertState};
@@ -18,6 +18,8 @@ use crate::words::join;
 /// The size that every syslog receiver should take (RFC 5424 §6.1).
 const MAX_SYSLOG: usize = 2047;
 const DAEMON: u8 = 3;
+/// Syslog has no acknowledgement. This is how long a refusal is waited for.
+const REFUSAL_WAIT: Duration = Duration::from_millis(200);
 
 /// The file is opened for each write, so a rotated one is let go of even without SIGHUP.
 pub fn append(path: &Path, alerts: &[Alert]) -> io::Result<()> {
@@ -43,10 +45,20 @@ fn state(alert: &Alert) -> &'static str {
     if alert.state == AlertState::Firing { "firing" } else { "resolved" }
 }
 
-/// RFC 5424. The text is kept to ASCII, which needs no byte-order mark and survives every relay.
-pub fn syslog(alert: &Alert) -> String {
+/// RFC 5424.
+fn syslog(alert: &Alert) -> String {
     let (priority, process) = (DAEMON * 8 + priority(alert), std::process::id());
-    let mut line = format!("<{priority}>1 {} {} bgp-inspect {process} {} - ", Time::now(), host_name(), state(alert));
+    with_text(format!("<{priority}>1 {} {} bgp-inspect {process} {} - ", Time::now(), host_name(), state(alert)), alert)
+}
+
+/// What syslog(3) writes, which is all that rsyslog and journald understand on a local socket.
+pub fn local_syslog(alert: &Alert) -> String {
+    let (priority, time) = (DAEMON * 8 + priority(alert), jiff::Zoned::now().strftime("%b %e %H:%M:%S"));
+    with_text(format!("<{priority}>{time} bgp-inspect[{}]: ", std::process::id()), alert)
+}
+
+/// The text is kept to ASCII, which needs no byte-order mark and survives every relay.
+fn with_text(mut line: String, alert: &Alert) -> String {
     for character in alert.headline().replace('→', "->").chars() {
         match character {
             ' '..='~' => line.push(character),
@@ -73,22 +85,29 @@ pub fn journal(alert: &Alert) -> String {
     join(fields.into_iter().chain(ends).map(|(name, value)| format!("{name}={}\n", value.replace('\n', " "))), "")
 }
 
-fn each(batch: &mut VecDeque<Alert>, mut send: impl FnMut(&Alert) -> io::Result<()>) -> io::Result<()> {
-    while let Some(alert) = batch.front() {
-        send(alert)?;
-        batch.pop_front();
-    }
-    Ok(())
+/// Returns how many were sent, and why no more were.
+pub fn local(path: &Path, alerts: &[Alert], format: fn(&Alert) -> String) -> (usize, io::Result<()>) {
+    let mut sent = 0;
+    let result = alerts.iter().try_for_each(|alert| send_local(path, &format(alert)).map(|()| sent += 1));
+    (sent, result)
 }
 
-pub fn local(path: &Path, batch: &mut VecDeque<Alert>, format: fn(&Alert) -> String) -> io::Result<()> {
+fn send_local(path: &Path, line: &str) -> io::Result<()> {
     let socket = UnixDatagram::unbound()?;
     socket.set_write_timeout(Some(TIMEOUT))?;
-    each(batch, |alert| socket.send_to(format(alert).as_bytes(), path).map(drop))
+    match socket.send_to(line.as_bytes(), path) {
+        // syslog-ng can listen on a stream, where a zero ends each message.
+        Err(error) if error.raw_os_error() == Some(nix::libc::EPROTOTYPE) => {
+            let mut stream = UnixStream::connect(path)?;
+            stream.set_write_timeout(Some(TIMEOUT))?;
+            stream.write_all(format!("{line}\0").as_bytes())
+        }
+        result => result.map(drop),
+    }
 }
 
 /// The first of a name's addresses that works.
-fn connect<T>(address: &str, attempt: impl Fn(SocketAddr) -> io::Result<T>) -> io::Result<T> {
+fn with_any<T>(address: &str, attempt: impl Fn(SocketAddr) -> io::Result<T>) -> io::Result<T> {
     let mut result = Err(io::Error::other("the name has no address"));
     for next in address.to_socket_addrs()? {
         result = result.or_else(|_| attempt(next));
@@ -96,24 +115,46 @@ fn connect<T>(address: &str, attempt: impl Fn(SocketAddr) -> io::Result<T>) -> i
     result
 }
 
-pub fn udp(address: &str, batch: &mut VecDeque<Alert>) -> io::Result<()> {
-    let socket = connect(address, |to| {
+pub fn dial(address: &str) -> io::Result<TcpStream> {
+    let stream = with_any(address, |to| TcpStream::connect_timeout(&to, TIMEOUT))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
+    Ok(stream)
+}
+
+fn unless_refused(answer: io::Result<usize>) -> io::Result<()> {
+    match answer {
+        Err(error) if !matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => Err(error),
+        _ => Ok(()),
+    }
+}
+
+/// One datagram for each (RFC 5426 §3.1).
+pub fn udp(address: &str, alerts: &[Alert]) -> io::Result<()> {
+    with_any(address, |to| {
         let socket = if to.is_ipv4() {
             UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))
         } else {
             UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0))
         }?;
-        socket.connect(to).map(|()| socket)
-    })?;
-    each(batch, |alert| socket.send(syslog(alert).as_bytes()).map(drop))
+        socket.connect(to)?;
+        for alert in alerts {
+            socket.send(syslog(alert).as_bytes())?;
+            // UDP has no flow control, and a receiver's buffer holds only a hundred or so.
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        socket.set_read_timeout(Some(REFUSAL_WAIT))?;
+        unless_refused(socket.recv(&mut [0]))
+    })
 }
 
 /// Octet counting (RFC 6587 §3.4.1). A new connection each time, as the first write to a dead one seems to succeed.
-pub fn tcp(address: &str, batch: &mut VecDeque<Alert>) -> io::Result<()> {
-    let mut stream = connect(address, |to| TcpStream::connect_timeout(&to, TIMEOUT))?;
-    stream.set_write_timeout(Some(TIMEOUT))?;
-    each(batch, |alert| {
-        let line = syslog(alert);
-        stream.write_all(format!("{} {line}\n", line.len() + 1).as_bytes())
-    })
+pub fn tcp(address: &str, alerts: &[Alert]) -> io::Result<()> {
+    let mut stream = dial(address)?;
+    let frames = alerts.iter().map(syslog).map(|line| format!("{} {line}\n", line.len() + 1));
+    stream.write_all(join(frames, "").as_bytes())?;
+    // A receiver that closes without having read it all sends a reset.
+    stream.shutdown(Shutdown::Write)?;
+    stream.set_read_timeout(Some(REFUSAL_WAIT * 5))?;
+    unless_refused(stream.read(&mut [0]))
 }

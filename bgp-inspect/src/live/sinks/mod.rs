@@ -1,68 +1,38 @@
 //! Sends alerts to people. Each sink has its own thread and a bounded queue, so none can slow inspection.
 
+mod channel;
 mod http;
 mod lines;
+mod payloads;
+mod proxy;
 
-use std::collections::{BTreeMap, VecDeque};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
 use crate::alerts::{Alert, AlertState};
-use crate::config::{Destination, Sink};
-use crate::engine::report::SinkSummary;
+use crate::config::{Destination, HttpTarget, Sink};
+use crate::engine::report::{SinkAnswer, SinkSummary};
 use crate::time::Time;
+use channel::Channel;
+use http::Post;
 
-/// Alerts that wait for one sink. Beyond this the oldest are dropped.
-const QUEUE: usize = 10_000;
-const BATCH: usize = 500;
-const FIRST_RETRY: Duration = Duration::from_secs(1);
-const LAST_RETRY: Duration = Duration::from_mins(1);
 const TIMEOUT: Duration = Duration::from_secs(10);
-/// Alertmanager resolves an alert that is not sent again.
+/// How often Alertmanager hears of each firing alert.
 const RESEND: Duration = Duration::from_secs(30);
 
 /// Why a delivery failed.
 struct Failure {
     reason: String,
-    /// `None` if trying again cannot help, else the least time to wait.
+    /// `None` if it was refused, else the least time to wait.
     retry: Option<Duration>,
 }
 
-impl From<std::io::Error> for Failure {
-    fn from(error: std::io::Error) -> Self {
-        Self { reason: error.to_string(), retry: Some(Duration::ZERO) }
-    }
-}
-
-#[derive(Default)]
-struct Outbox {
-    queue: VecDeque<Alert>,
-    busy: bool,
-    stopped: bool,
-    sent: u64,
-    failures: u64,
-    dropped: u64,
-}
-
-struct Channel {
-    sink: Sink,
-    outbox: Mutex<Outbox>,
-    signal: Condvar,
-}
-
-/// A name for logs and metrics. It never holds the secret part of a URL.
-fn describe(destination: &Destination) -> String {
-    match destination {
-        Destination::File(path) => format!("file {}", path.display()),
-        Destination::SyslogLocal(path) => format!("syslog {}", path.display()),
-        Destination::SyslogUdp(address) => format!("syslog udp://{address}"),
-        Destination::SyslogTcp(address) => format!("syslog tcp://{address}"),
-        Destination::Journald(_) => "journald".to_owned(),
-        Destination::Webhook(url) => format!("webhook {url:?}"),
-        Destination::Slack(url) => format!("slack {url:?}"),
-        Destination::Alertmanager(url) => format!("alertmanager {url:?}"),
+impl Failure {
+    fn passing(reason: String) -> Self {
+        Self { reason, retry: Some(Duration::ZERO) }
     }
 }
 
@@ -72,102 +42,52 @@ fn host_name() -> String {
     Some(name.replace(|c: char| !c.is_ascii_graphic(), "")).filter(|name| !name.is_empty()).unwrap_or("-".to_owned())
 }
 
-/// Takes from the front of the batch what it has delivered.
-fn deliver(destination: &Destination, batch: &mut VecDeque<Alert>) -> Result<(), Failure> {
-    let alerts = batch.make_contiguous();
-    match destination {
-        Destination::File(path) => lines::append(path, alerts)?,
-        Destination::Webhook(url) => http::webhook(url, alerts)?,
-        Destination::Slack(url) => http::slack(url, alerts)?,
-        Destination::Alertmanager(url) => http::alertmanager(url, alerts)?,
-        Destination::SyslogLocal(path) => lines::local(path, batch, lines::syslog)?,
-        Destination::Journald(path) => lines::local(path, batch, lines::journal)?,
-        Destination::SyslogUdp(address) => lines::udp(address, batch)?,
-        Destination::SyslogTcp(address) => lines::tcp(address, batch)?,
-    }
-    batch.clear();
-    Ok(())
+/// Returns how many arrived, and the sink's answer or why the rest did not.
+fn deliver(destination: &Destination, alerts: &[Alert]) -> (usize, Result<String, Failure>) {
+    let post = |target: &HttpTarget, path: &str, body: serde_json::Value| {
+        Post::prepare(target, path).map_err(|error| Failure::passing(format!("{error:#}")))?.send(&body)
+    };
+    let written = |result: std::io::Result<()>, words: &str| {
+        result.map(|()| words.to_owned()).map_err(|error| Failure::passing(error.to_string()))
+    };
+    let local = |(sent, result): (usize, std::io::Result<()>)| (sent, written(result, "the socket took it"));
+    let unconfirmed = "sent and not refused; syslog gives no answer";
+    let result = match destination {
+        Destination::SyslogLocal(path) => return local(lines::local(path, alerts, lines::local_syslog)),
+        Destination::Journald(path) => return local(lines::local(path, alerts, lines::journal)),
+        Destination::File(path) => written(lines::append(path, alerts), "written"),
+        Destination::SyslogUdp(address) => written(lines::udp(address, alerts), unconfirmed),
+        Destination::SyslogTcp(address) => written(lines::tcp(address, alerts), unconfirmed),
+        Destination::Webhook(target) => post(target, "", payloads::webhook(alerts)),
+        Destination::Slack(target) => post(target, "", payloads::slack(alerts)),
+        Destination::Alertmanager(target) => post(target, payloads::ALERTMANAGER_PATH, payloads::alertmanager(alerts)),
+    };
+    (if result.is_ok() { alerts.len() } else { 0 }, result)
 }
 
-impl Channel {
-    fn outbox(&self) -> MutexGuard<'_, Outbox> {
-        self.outbox.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn wait(&self, limit: Duration, idle: impl Fn(&Outbox) -> bool) -> MutexGuard<'_, Outbox> {
-        self.signal
-            .wait_timeout_while(self.outbox(), limit, |outbox| idle(outbox))
-            .unwrap_or_else(PoisonError::into_inner)
-            .0
-    }
-
-    fn push(&self, alerts: &[Alert]) {
-        let mut outbox = self.outbox();
-        outbox.queue.extend(alerts.iter().filter(|alert| alert.severity >= self.sink.min_severity).cloned());
-        let excess = outbox.queue.len().saturating_sub(QUEUE);
-        outbox.queue.drain(..excess);
-        outbox.dropped += excess as u64;
-        self.signal.notify_all();
-    }
-
-    fn work(&self) {
-        let destination = &self.sink.destination;
-        let keeps_state = matches!(destination, Destination::Alertmanager(_));
-        let (mut batch, mut active) = (VecDeque::new(), BTreeMap::new());
-        let (mut delay, mut failing) = (FIRST_RETRY, false);
-        loop {
-            let mut outbox = self.wait(if failing { Duration::ZERO } else { RESEND }, |outbox| {
-                outbox.queue.is_empty() && !outbox.stopped
-            });
-            if outbox.stopped {
-                return;
-            }
-            if keeps_state {
-                active.extend(outbox.queue.drain(..).map(|alert| (alert.identity(), alert)));
-                while active.len() > QUEUE && active.pop_first().is_some() {
-                    outbox.dropped += 1;
-                }
-                batch = active.values().cloned().collect();
-            } else if batch.is_empty() {
-                let count = outbox.queue.len().min(BATCH);
-                batch.extend(outbox.queue.drain(..count));
-            }
-            let before = batch.len();
-            outbox.busy = before != 0;
-            drop(outbox);
-            let result = if before == 0 { Ok(()) } else { deliver(destination, &mut batch) };
-
-            let mut outbox = self.outbox();
-            outbox.busy = false;
-            outbox.sent += (before - batch.len()) as u64;
-            outbox.failures += u64::from(result.is_err());
-            let retry = result.as_ref().err().and_then(|failure| failure.retry);
-            match &result {
-                Ok(()) if failing => log::info!("the sink {} works again", describe(destination)),
-                Err(Failure { reason, retry: None }) => {
-                    log::warn!("the sink {} refused alerts, which are dropped: {reason}", describe(destination));
-                }
-                Err(Failure { reason, .. }) if !failing => {
-                    log::warn!("the sink {} failed, and will be tried again: {reason}", describe(destination));
-                }
-                _ => {}
-            }
-            if retry.is_none() {
-                outbox.dropped += batch.drain(..).count() as u64;
-                active.retain(|_, alert: &mut Alert| alert.state == AlertState::Firing);
-            }
-            drop(outbox);
-            self.signal.notify_all();
-            failing = retry.is_some();
-            if let Some(asked) = retry {
-                drop(self.wait(delay.max(asked), |outbox| !outbox.stopped));
-            }
-            delay = if failing { (delay * 2).min(LAST_RETRY) } else { FIRST_RETRY };
+/// Sends a test alert through each sink at once, and waits for their answers.
+pub fn test<'a>(sinks: impl Iterator<Item = &'a Sink>) -> Vec<SinkAnswer> {
+    let test = |sink: &Sink| {
+        let message = "this is a test from `bgp-inspect test-alert`, and nothing is wrong".to_owned();
+        let alert = Alert::new("test-alert".into(), sink.min_severity, message, Time::now());
+        let (_, result) = deliver(&sink.destination, &[alert]);
+        SinkAnswer {
+            sink: sink.name.clone(),
+            delivered: result.is_ok(),
+            answer: result.unwrap_or_else(|failure| failure.reason),
         }
-    }
+    };
+    std::thread::scope(|scope| {
+        let threads: Vec<_> =
+            sinks.map(|sink| (sink, std::thread::Builder::new().spawn_scoped(scope, move || test(sink)))).collect();
+        threads
+            .into_iter()
+            .map(|(sink, thread)| thread.ok().and_then(|thread| thread.join().ok()).unwrap_or_else(|| test(sink)))
+            .collect()
+    })
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Sinks {
     channels: Vec<Arc<Channel>>,
 }
@@ -179,27 +99,31 @@ impl Sinks {
             Destination::File(path) => {
                 lines::append(path, &[]).with_context(|| format!("cannot write the sink {}", path.display()))
             }
+            Destination::Webhook(target) | Destination::Slack(target) | Destination::Alertmanager(target) => {
+                target.check_files().with_context(|| format!("the sink {}", sink.name))
+            }
             _ => Ok(()),
         })
     }
 
     /// Starts new sinks and stops old ones. `firing` is what has been sent before, which Alertmanager must keep hearing.
+    /// What an old sink had not delivered goes to the new ones, as one of them is likely to be its correction.
     pub fn configure(&mut self, sinks: &[Sink], firing: &[Alert]) -> Result<()> {
+        let mut owed = Vec::new();
         for old in self.channels.extract_if(.., |channel| !sinks.contains(&channel.sink)) {
-            old.outbox().stopped = true;
-            old.signal.notify_all();
+            old.stop();
+            owed.extend(old.undelivered(true));
         }
+        self.channels.iter().for_each(|channel| channel.prompt());
         for sink in sinks {
             if self.channels.iter().all(|channel| channel.sink != *sink) {
-                let channel =
-                    Arc::new(Channel { sink: sink.clone(), outbox: Mutex::default(), signal: Condvar::new() });
-                if matches!(sink.destination, Destination::Alertmanager(_)) {
-                    channel.push(firing);
-                }
+                let channel = Arc::new(Channel::new(sink.clone()));
+                channel.push(if channel.keeps_state() { firing } else { &owed });
                 self.channels.push(Arc::clone(&channel));
                 std::thread::Builder::new().name("sink".to_owned()).spawn(move || channel.work())?;
             }
         }
+        self.channels.sort_by_key(|channel| sinks.iter().position(|sink| *sink == channel.sink));
         Ok(())
     }
 
@@ -214,21 +138,44 @@ impl Sinks {
         self.channels.iter().for_each(|channel| channel.push(&alerts));
     }
 
+    /// `firing` is called only if a sink shows counts that can go stale.
+    pub fn refresh(&self, firing: impl FnOnce() -> Vec<Alert>) {
+        let stateful: Vec<_> = self.channels.iter().filter(|channel| channel.has_active()).collect();
+        let firing = if stateful.is_empty() { Vec::new() } else { firing() };
+        for channel in stateful {
+            channel.refresh(&firing);
+        }
+    }
+
+    /// Blocks until each has answered. One that takes the test is then offered what it has missed.
+    pub fn test(&self) -> Vec<SinkAnswer> {
+        let answers = test(self.channels.iter().map(|channel| &channel.sink));
+        self.channels
+            .iter()
+            .zip(&answers)
+            .filter(|(_, answer)| answer.delivered)
+            .for_each(|(channel, _)| channel.prompt());
+        answers
+    }
+
+    /// Each sink that alerts are not reaching, and why.
+    pub fn problems(&self) -> impl Iterator<Item = (&str, String)> {
+        self.channels.iter().filter_map(|channel| Some((&*channel.sink.name, channel.problem()?)))
+    }
+
+    /// The identities of the alerts that some sink lacks. An Alertmanager is told everything again at a start.
+    pub fn undelivered(&self, waiting: bool) -> BTreeSet<String> {
+        let forgetful = self.channels.iter().filter(|channel| !channel.keeps_state());
+        forgetful.flat_map(|channel| channel.undelivered(waiting)).map(|alert| alert.identity()).collect()
+    }
+
     pub fn summary(&self) -> Vec<SinkSummary> {
-        let summary = |channel: &Arc<Channel>| {
-            let Outbox { sent, failures, dropped, .. } = *channel.outbox();
-            SinkSummary { name: describe(&channel.sink.destination), sent, failures, dropped }
-        };
-        self.channels.iter().map(summary).collect()
+        self.channels.iter().map(|channel| channel.summary()).collect()
     }
 
     /// Gives what is queued a little time to be sent.
     pub fn drain(&self) {
         let deadline = Instant::now() + Duration::from_secs(2);
-        for channel in &self.channels {
-            drop(channel.wait(deadline.saturating_duration_since(Instant::now()), |outbox| {
-                outbox.busy || !outbox.queue.is_empty()
-            }));
-        }
+        self.channels.iter().for_each(|channel| channel.drain(deadline - Instant::now()));
     }
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::mpsc::{self, Sender};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result};
 
@@ -79,6 +79,14 @@ pub struct Store {
 }
 
 impl Store {
+    /// When an earlier run last wrote here, if one did.
+    pub fn last_written(directory: &Path) -> Option<SystemTime> {
+        ["state.db", "state.db-wal"]
+            .iter()
+            .filter_map(|name| fs::metadata(directory.join(name)).ok()?.modified().ok())
+            .max()
+    }
+
     /// A version 1 file is left as it is until all that it held is in the database.
     pub fn open(directory: &Path) -> Result<(Self, Stored)> {
         let (mut database, current) = Database::open(directory)?;

@@ -128,6 +128,7 @@ fn migrate(state: OldState) -> Stored {
                 session,
                 next_seqs: Sides::from_fn(|side| ends[side].next_seq),
                 framing: Sides::default(),
+                stored_at: Time::default(),
                 tables,
             },
         ));

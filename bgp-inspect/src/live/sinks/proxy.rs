@@ -1,0 +1,75 @@
+//! Chooses a proxy from the environment, as curl does.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use ureq::Proxy;
+use ureq::http::Uri;
+
+/// `HTTP_PROXY` in capitals is left out, since a web server sets it from a request's header.
+fn variables(secure: bool) -> &'static [&'static str] {
+    if secure {
+        &["https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY"]
+    } else {
+        &["http_proxy", "all_proxy", "ALL_PROXY"]
+    }
+}
+
+fn is_exempt(host: &str, list: &str) -> bool {
+    let host = host.trim_matches(['[', ']']).trim_end_matches('.').to_lowercase();
+    let covers = |entry: &str| match host.parse::<IpAddr>() {
+        Ok(address) => entry.parse() == Ok(address) || entry.parse::<IpNet>().is_ok_and(|net| net.contains(&address)),
+        Err(_) => host
+            .strip_suffix(&entry.trim_matches('.').to_lowercase())
+            .is_some_and(|rest| rest.is_empty() || rest.ends_with('.')),
+    };
+    list.trim() == "*" || list.split([',', ' ', '\t']).filter(|entry| !entry.is_empty()).any(covers)
+}
+
+/// The error never holds the variable's value, which may have a password in it.
+pub fn choose(target: &Uri, read: impl Fn(&str) -> Option<String>) -> Result<Option<Proxy>, String> {
+    let first = |names: &[&'static str]| {
+        names.iter().find_map(|name| Some((*name, read(name).filter(|value| !value.is_empty())?)))
+    };
+    let exempt =
+        first(&["no_proxy", "NO_PROXY"]).is_some_and(|(_, list)| is_exempt(target.host().unwrap_or_default(), &list));
+    let Some((name, value)) = first(variables(target.scheme_str() == Some("https"))).filter(|_| !exempt) else {
+        return Ok(None);
+    };
+    let (scheme, rest) = value.split_once("://").unwrap_or(("http", &value));
+    let authority = rest.split('/').next().unwrap_or_default();
+    let has_port = authority.rsplit(['@', ']']).next().is_some_and(|host| host.contains(':'));
+    let port = if has_port || scheme.eq_ignore_ascii_case("https") { "" } else { ":1080" };
+    let proxy = Proxy::new(&format!("{}://{authority}{port}", scheme.to_lowercase()));
+    proxy.map(Some).map_err(|_| format!("{name} is not a proxy's URL: write http://HOST:PORT"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_scheme_has_its_own_variables_and_no_proxy_exempts_from_all() {
+        for (url, environment, expected) in [
+            ("http://a.test/", "HTTPS_PROXY=p:1 HTTP_PROXY=p:2", None),
+            ("https://a.test/", "http_proxy=p:1", None),
+            ("https://a.test/", "HTTPS_PROXY=p:1 https_proxy=http://u:x@p:2/", Some(2)),
+            ("https://a.test/", "https_proxy= HTTPS_PROXY=p:1", Some(1)),
+            ("http://a.test/", "ALL_PROXY=u:x@p", Some(1080)),
+            ("http://localhost/", "http_proxy=[::1]", Some(1080)),
+            ("http://a.test/", "http_proxy=p:1 NO_PROXY=*", None),
+            ("http://b.A.test./", "http_proxy=p:1 no_proxy=x,.a.test", None),
+            ("http://a.test:81/", "http_proxy=p:1 no_proxy=.a.test", None),
+            ("http://ba.test/", "http_proxy=p:1 no_proxy=a.test NO_PROXY=*", Some(1)),
+            ("http://10.1.2.3/", "http_proxy=p:1 no_proxy=10.0.0.0/8", None),
+            ("http://10.1.2.3/", "http_proxy=p:1 no_proxy=2.3", Some(1)),
+            ("http://[2001:db8::1]/", "http_proxy=p:1 no_proxy=2001:db8::1", None),
+        ] {
+            let read = |name: &str| {
+                environment.split(' ').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('=')).map(str::to_owned)
+            };
+            let proxy = choose(&url.parse().unwrap(), read).unwrap();
+            assert_eq!(proxy.map(|proxy| proxy.port()), expected, "{url} {environment}");
+        }
+    }
+}
