@@ -50,3 +50,29 @@ tests:
         exp_alerts:
           - exp_labels: {instance: a, sink: journald, severity: warning}
             exp_annotations: {summary: a cannot deliver to journald}
+
+  - name: one refused page and a failed reload, beside a sensor whose reload was mended
+    interval: 1m
+    input_series:
+      - {series: 'bgp_inspect_sink_dropped_total{instance="a",sink="slack"}', values: 0 0 1+0x30}
+      - {series: 'bgp_inspect_sink_dropped_total{instance="b",sink="slack"}', values: 0+0x32}
+      - {series: 'bgp_inspect_alerts_firing{instance="a",rule="blind-sink",severity="error"}', values: _ _ 1+0x30}
+      - {series: 'bgp_inspect_last_reload_successful{instance="a"}', values: 1 0+0x30}
+      - {series: 'bgp_inspect_last_reload_successful{instance="b"}', values: 1 0 0 1+0x30}
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: BgpSensorDroppedAlerts
+        exp_alerts:
+          - exp_labels: {instance: a, sink: slack, severity: error}
+            exp_annotations: {summary: a had alerts refused or dropped by slack}
+      - {eval_time: 25m, alertname: BgpSensorDroppedAlerts, exp_alerts: []}
+      - eval_time: 25m
+        alertname: BgpSensorBlind
+        exp_alerts:
+          - exp_labels: {instance: a, rule: blind-sink, severity: error}
+            exp_annotations: {summary: "a may be missing faults: blind-sink"}
+      - eval_time: 10m
+        alertname: BgpSensorReloadFailed
+        exp_alerts:
+          - exp_labels: {instance: a, severity: warning}
+            exp_annotations: {summary: "a refused its configuration, and runs on the old one"}

@@ -39,3 +39,19 @@ groups:
           severity: warning
         annotations:
           summary: "{{ $labels.instance }} cannot deliver to {{ $labels.sink }}"
+
+      # One refusal is enough: the failures above need not go on, and the page is lost all the same.
+      - alert: BgpSensorDroppedAlerts
+        expr: increase(bgp_inspect_sink_dropped_total[15m]) > 0
+        labels:
+          severity: error
+        annotations:
+          summary: "{{ $labels.instance }} had alerts refused or dropped by {{ $labels.sink }}"
+
+      - alert: BgpSensorReloadFailed
+        expr: bgp_inspect_last_reload_successful == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} refused its configuration, and runs on the old one"

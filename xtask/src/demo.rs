@@ -4,9 +4,7 @@ use std::process::Command;
 use std::sync::atomic::Ordering;
 
 use anyhow::{Result, ensure};
-use bgp_inspect_tests::lab::{
-    INTERRUPTED, Lan, Namespace, Sensor, binary, edge, is_root, target_dir, wait_until, workspace,
-};
+use bgp_inspect_tests::lab::{INTERRUPTED, Lan, Namespace, Sensor, edge, is_root, target_dir, wait_until, workspace};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 
 use crate::setup::{self, Level};
@@ -20,7 +18,8 @@ pub fn run() -> Result<()> {
         return recorded();
     }
     setup::run(Level::Demo)?;
-    execute(&mut cargo("build --release"))?;
+    // An optimised build takes twice as long, and two routes do not need one.
+    execute(&mut cargo("build"))?;
     catch_interrupts()?;
     let finished = std::panic::catch_unwind(live).is_ok();
     println!("The routers, the sensor and the namespaces are gone.");
@@ -52,7 +51,8 @@ fn live() {
     println!("  192.0.2.1 (member 65002) → 192.0.2.2 (member 65001) → 192.0.2.3 (outsider 64496)\n");
     println!("The middle one has `rs client` towards the outsider, and the sensor on its interface.\n");
     let lan = Lan::create(3);
-    let sensor = Sensor::launch(lan.host(2), binary(), &format!("-i eth0 {SETTINGS}"), "", None);
+    let sensor =
+        Sensor::launch(lan.host(2), &target_dir().join("debug/bgp-inspect"), &format!("-i eth0 {SETTINGS}"), "", None);
     let [_origin, leaker, victim] = lan.leak();
     wait_until("the alert", || sensor.process.read("out").contains("confed-segment-external"));
     println!("$ bgp-inspect run -i eth0 {SETTINGS}\n{}{}", sensor.process.log(), sensor.process.read("out"));

@@ -2,14 +2,14 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use bgp_inspect_tests::lab::{target_dir, workspace};
 
 use crate::toolchain::output;
-use crate::{cargo, host, run as execute};
+use crate::{cargo, run as execute};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -63,10 +63,32 @@ fn deb(root: &Path, dist: &Path) -> Result<()> {
     execute(Command::new("dpkg-deb").args(["--root-owner-group", "--build"]).arg(root).arg(dist))
 }
 
+/// Only the last step differs from `cargo build --release`, so the two share all else.
+pub fn build() -> Result<PathBuf> {
+    // Before 2.34, even `files` and `dns` are modules that would be loaded from the host.
+    let glibc = output(Command::new("getconf").arg("GNU_LIBC_VERSION")).unwrap_or_default();
+    let minor: Option<u32> = glibc.split('.').nth(1).and_then(|minor| minor.parse().ok());
+    ensure!(minor.is_none_or(|minor| minor >= 34), "a static binary needs glibc 2.34 or later, and this is {glibc}");
+    execute(&mut cargo("rustc --release --package bgp-inspect --bin bgp-inspect -- -Ctarget-feature=+crt-static"))?;
+    Ok(target_dir().join("release/bgp-inspect"))
+}
+
+/// Builds the .deb of an earlier commit, by that commit's own means.
+pub fn released(commit: &str) -> Result<PathBuf> {
+    let source = target_dir().join(format!("released-{commit}"));
+    fs::create_dir_all(&source)?;
+    let unpack = "git archive \"$0\" | tar --extract --directory \"$1\"";
+    execute(Command::new("sh").current_dir(workspace()).args(["-c", unpack, commit]).arg(&source))?;
+    execute(cargo("xtask dist").current_dir(&source).env_remove("CARGO_TARGET_DIR"))?;
+    let built = fs::read_dir(source.join("target/dist"))?.flatten().map(|file| file.path());
+    built
+        .into_iter()
+        .find(|path| path.extension().is_some_and(|kind| kind == "deb"))
+        .context("that commit builds no .deb")
+}
+
 pub fn run() -> Result<()> {
-    let (host, dist) = (host()?, target_dir().join("dist"));
-    execute(cargo(&format!("build --release --target {host}")).env("RUSTFLAGS", "-Ctarget-feature=+crt-static"))?;
-    let binary = target_dir().join(&host).join("release/bgp-inspect");
+    let (binary, dist) = (build()?, target_dir().join("dist"));
     if dist.exists() {
         fs::remove_dir_all(&dist)?;
     }

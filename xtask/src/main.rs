@@ -28,7 +28,7 @@ enum Task {
     Demo,
     /// Run lint and every test
     Test {
-        /// Only the tests whose names contain this, with no lint or packaging
+        /// Only the tests whose names contain this, with no lint
         filter: Option<String>,
     },
     /// Check formatting and run clippy on all code
@@ -50,6 +50,11 @@ enum Task {
     },
     /// Build the .deb and the static tarball
     Dist,
+    /// Install a release's .deb under systemd, and upgrade it to this one
+    Upgrade {
+        /// The release's commit
+        commit: String,
+    },
     /// Write docs/rules.md from the rules' source
     Docs,
 }
@@ -65,6 +70,7 @@ fn main() -> ExitCode {
             .and_then(|()| run(driver("test")?.args(["--test", "it", "--", "--ignored", "--nocapture", "soak"]))),
         Task::Fuzz { seconds, targets } => fuzz(seconds, targets),
         Task::Dist => setup::run(Level::Build).and_then(|()| dist::run()),
+        Task::Upgrade { commit } => upgrade(&commit),
         Task::Docs => docs(),
     };
     result.map_or_else(
@@ -104,12 +110,12 @@ fn has_sudo() -> bool {
     toolchain::output(Command::new("sudo").args(["-n", "true"])).is_some()
 }
 
-/// Builds the release binary, and returns `cargo test` or `cargo bench` for the crate that drives it.
+/// Builds the binary that is shipped, and returns `cargo test` or `cargo bench` for the crate that drives it.
 /// What that runs needs root, so it goes through sudo where sudo asks for no password.
 fn driver(verb: &str) -> Result<Command> {
-    run(&mut cargo("build --release"))?;
-    let mut command = cargo(&format!("{verb} --package bgp-inspect-tests"));
-    command.env("BGP_INSPECT", target_dir().join("release/bgp-inspect"));
+    // With the whole workspace named, each crate is built with one set of features, and so once.
+    let mut command = cargo(&format!("{verb} --workspace"));
+    command.env("BGP_INSPECT", dist::build()?);
     if !is_root() && has_sudo() {
         command.env(format!("CARGO_TARGET_{}_RUNNER", host()?.to_uppercase().replace('-', "_")), "sudo -E");
     }
@@ -135,17 +141,33 @@ fn test(filter: Option<&str>) -> Result<()> {
     if filter.is_none() {
         lint()?;
     }
-    run(cargo("test --package bgp-inspect --lib").args(filter))?;
-    // Most of these tests wait on daemons, so more of them can run at once than there are cores.
-    run(driver("test")?.args(["--test", "it", "--", "--test-threads", "4"]).args(filter))?;
+    run(cargo("test --workspace --lib").args(filter))?;
+    dist::run()?;
+    let mut skipped = vec!["::inside", "::soak"];
     if filter.is_none() {
-        dist::run()?;
         let url = format!("file://{}", workspace().display());
         let mut install = cargo("install --debug --locked --force bgp-inspect --git");
         run(install.arg(url).arg("--root").arg(target_dir().join("installed")).arg("--target-dir").arg(target_dir()))?;
-        run(driver("test")?.args(["--test", "it", "--", "--ignored", "packages::"]))?;
+    } else {
+        skipped.push("an_install_from_git");
     }
-    Ok(())
+    // Most of these tests wait on daemons, so more of them can run at once than there are cores.
+    let mut tests = driver("test")?;
+    tests.args(["--test", "it", "--", "--test-threads", "4", "--include-ignored"]).args(filter);
+    run(tests.args(skipped.into_iter().flat_map(|name| ["--skip", name])))
+}
+
+fn upgrade(commit: &str) -> Result<()> {
+    setup::run(Level::Test)?;
+    let released = dist::released(commit)?;
+    dist::run()?;
+    run(driver("test")?.env("BGP_INSPECT_RELEASED", released).args([
+        "--test",
+        "it",
+        "--",
+        "--ignored",
+        "systemd::the_deb",
+    ]))
 }
 
 fn bench(parts: &[String]) -> Result<()> {

@@ -37,6 +37,7 @@ const TEST_SERVICES: &[Need] = &[
     ("prometheus", "prometheus"),
     ("prometheus-alertmanager", "prometheus-alertmanager"),
     ("rsyslogd", "rsyslog"),
+    ("squid", "squid"),
     ("systemd-analyze", "systemd"),
     ("busybox", "busybox"),
     // Installing it would remove a qemu-utils from backports.

@@ -54,7 +54,12 @@ fn decide(flow: &mut Flow, walk: &Walk, asn: u32, identifier: u32) {
     let (own, peer) = (configured(walk.side), configured(walk.side ^ 1));
     let a = Numbers { configured: own.asn, opened: flow.basis[0].asn };
     let b = Numbers { configured: peer.asn, opened: flow.basis[1].asn };
-    let (own, peer) = (own.or(flow.basis[0]), peer.or(flow.basis[1]));
+    // An entry with the identifier says only that the router is ours. Its OPEN says in which member.
+    let merge = |entry: Offer, open: Offer| {
+        let vague = entry.asn == identifier && MEMBERS.get_ptr(open.asn).is_some();
+        Offer { asn: if vague { 0 } else { entry.asn }, ..entry }.or(open)
+    };
+    let (own, peer) = (merge(own, flow.basis[0]), merge(peer, flow.basis[1]));
     let kind = if opens_outward(identifier, a, b) || opens_outward(identifier, b, a) {
         Kind::External
     } else {

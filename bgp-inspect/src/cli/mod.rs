@@ -61,7 +61,9 @@ fn dispatch(Cli { command, common }: Cli, out: &mut impl Write) -> Result<u8> {
             check(out, &path, &Common { config: Some(path.clone()), ..common }.load(&Run::default())?, format)?;
         }
         Command::Config(ConfigCommand::Import { file }) => {
-            out.write_all(config::import::import(&config::read_text(&file)?, common.asn, &common.members)?.as_bytes())?;
+            out.write_all(
+                config::import::import(&config::read_router_text(&file)?, common.asn, &common.members)?.as_bytes(),
+            )?;
         }
         Command::Manuals { directory } => manuals(&directory)?,
         #[cfg(feature = "live")]

@@ -14,6 +14,22 @@ const MAX_SIZE: u64 = 16 << 20;
 
 /// Reads a text file, or standard input for `-`.
 pub fn read_text(path: &Path) -> Result<String> {
+    decode(&read_bytes(path)?).with_context(|| path.display().to_string())
+}
+
+/// The same for what a router prints. A line that is not UTF-8 is in some legacy code page, and is read as Latin-1.
+pub fn read_router_text(path: &Path) -> Result<String> {
+    let bytes = read_bytes(path)?;
+    let line = |line: &[u8]| {
+        str::from_utf8(line).map_or_else(|_| line.iter().copied().map(char::from).collect(), str::to_owned)
+    };
+    let converted = || decode(bytes.split_inclusive(|byte| *byte == b'\n').map(line).collect::<String>().as_bytes());
+    decode(&bytes)
+        .or_else(|error| if bytes.contains(&0) { Err(error) } else { converted() })
+        .with_context(|| path.display().to_string())
+}
+
+fn read_bytes(path: &Path) -> Result<Vec<u8>> {
     let source: Box<dyn Read> = if path == Path::new("-") {
         Box::new(std::io::stdin())
     } else {
@@ -22,7 +38,7 @@ pub fn read_text(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
     source.take(MAX_SIZE + 1).read_to_end(&mut bytes).with_context(|| format!("cannot read {}", path.display()))?;
     ensure!(bytes.len() as u64 <= MAX_SIZE, "{} is over 16 MiB, so it is no configuration", path.display());
-    decode(&bytes).with_context(|| path.display().to_string())
+    Ok(bytes)
 }
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and any kind of line ending.

@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use crate::message::Asn;
 use crate::time::Time;
 use crate::zone::Interface;
-pub use document::{decode, read_text};
+pub use document::{decode, read_router_text, read_text};
 pub use file::parse;
 pub use routers::{RouterEntries, RouterEntry};
 pub use sinks::{Destination, HttpTarget, Sink};

@@ -87,7 +87,7 @@ impl Engine {
             let updates = counted(undecided, "UPDATE");
             format!("{updates} could be read with 2- or 4-octet AS numbers: set `four-octet-as` in [[router]] entries")
         });
-        kinds.chain(width).collect()
+        self.contradictions().into_iter().chain(kinds).chain(width).collect()
     }
 
     /// The sessions that have carried BGP over TCP, established ones first, up to a limit.

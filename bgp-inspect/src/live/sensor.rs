@@ -1,6 +1,6 @@
 //! The running sensor: rings into the engine, and its events out to people.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -47,6 +47,8 @@ const DRIFT_TICKS: u64 = 60;
 const HEARD_TICKS: u64 = 15 * 60;
 /// The batches that are read before an answer or a stop, if so many wait.
 const CATCH_UP: usize = 64;
+/// Further contradictions are only shown in `stats`.
+const MAX_LOGGED: usize = 1000;
 
 /// Creates a directory, and checks that it can be written with the capabilities that we have kept.
 fn prepare(directory: &Path) -> Result<()> {
@@ -79,6 +81,8 @@ pub struct Sensor {
     blindness: Blindness,
     flags: VecDeque<Flag>,
     started: Time,
+    /// The OPENs that contradict the configuration, and have been logged.
+    contradictions: BTreeSet<String>,
     reload_failures: u64,
     reload_error: Option<String>,
     /// How far the ring has been read.
@@ -117,6 +121,7 @@ impl Sensor {
             blindness: Blindness::default(),
             flags: VecDeque::new(),
             started: started.time,
+            contradictions: BTreeSet::new(),
             reload_failures: 0,
             reload_error: None,
             now: started.now,
@@ -290,6 +295,11 @@ impl Sensor {
 
     /// This looks at every session, so it is done only once a tick.
     fn check_sessions(&mut self) {
+        for sentence in self.engine.contradictions() {
+            if self.contradictions.len() < MAX_LOGGED && self.contradictions.insert(sentence.clone()) {
+                log::warn!("{sentence}");
+            }
+        }
         let config = self.engine.config();
         self.blindness.conditions(BlindSpot::ONE_WAY, problems::one_way(&self.engine), config);
         self.blindness.conditions(BlindSpot::BOUNDARY, problems::boundaries(&self.engine), config);

@@ -29,6 +29,11 @@ impl Asn {
         self.0 != 0 && self != Self::TRANS
     }
 
+    /// RFC 6996 §5.
+    pub fn is_private(self) -> bool {
+        matches!(self.0, 64512..=65534 | 4_200_000_000..=4_294_967_294)
+    }
+
     /// Why this number does not belong on the Internet, if it does not.
     pub fn reserved(self) -> Option<&'static str> {
         match self.0 {

@@ -146,6 +146,13 @@ impl Speaker {
         self.reported.local.is_some() && self.asn.is_none_or(|(_, source)| source == Source::Local)
     }
 
+    /// The AS in its entry and the one in its OPEN, if both cannot be right. A member shows outsiders the identifier.
+    pub fn contradiction(&self, config: &Config) -> Option<[Asn; 2]> {
+        let (configured, opened) = (self.entry.as_ref()?.asn?, self.open.as_ref()?.asn);
+        let outward = config.is_member(configured) && Some(opened) == config.asn;
+        (opened.is_usable() && opened != configured && !outward).then_some([configured, opened])
+    }
+
     fn numbers(&self) -> Numbers {
         let configured =
             self.entry.as_ref().and_then(|entry| entry.asn).or(self.reported.local.and_then(|end| end.asn));
@@ -165,7 +172,10 @@ impl Speaker {
 
     fn configure(&mut self, config: &Config) {
         self.entry = config.routers.find(self.address).cloned();
+        // An entry with the identifier says only that the router is ours. Its OPEN says in which member.
+        let is_member = self.seen_as().is_some_and(|(asn, _)| config.is_member(asn));
         let configured = self.entry.as_ref().and_then(|entry| entry.asn);
+        let configured = configured.filter(|asn| !(is_member && Some(*asn) == config.identifier()));
         let local = self.reported.local.and_then(|end| end.asn).filter(|asn| config.is_own(*asn));
         self.asn =
             configured.map(|asn| (asn, Source::Config)).or(self.seen_as()).or(local.map(|asn| (asn, Source::Local)));

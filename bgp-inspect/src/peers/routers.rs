@@ -74,13 +74,24 @@ impl Router {
         })
     }
 
+    fn is_other_family(&self, other: &Self) -> bool {
+        let family = |router: &Self| match router.entry.as_deref().map(|entry| &entry.addresses[..]) {
+            Some([only]) => Some(only.addr().is_ipv4()),
+            _ => None,
+        };
+        let has_both =
+            |router: &Self| [true, false].iter().all(|v4| router.addresses.keys().any(|end| end.is_ipv4() == *v4));
+        family(self).zip(family(other)).is_some_and(|(own, others)| own != others || has_both(self))
+    }
+
     /// Whether sharing this alias makes two routers one.
     fn is_same(&self, other: &Self, alias: &Alias) -> bool {
         let entries_differ = self.entry.as_ref().zip(other.entry.as_ref()).is_some_and(|(a, b)| !Arc::ptr_eq(a, b));
         let ids_differ = self.id.zip(other.id).is_some_and(|(a, b)| a != b);
         match alias {
             Alias::Collector(_) | Alias::Entry(_) => true,
-            Alias::Identifier(..) => !entries_differ,
+            // Entries for single addresses may be one router's two families, which an import cannot always tell.
+            Alias::Identifier(_, asn) => !entries_differ || (asn.is_some() && self.is_other_family(other)),
             Alias::Address(..) | Alias::Local => !entries_differ && !ids_differ,
         }
     }

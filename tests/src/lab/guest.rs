@@ -34,10 +34,10 @@ impl Guest {
             return None;
         };
         let guest = Self { work: folder(), release, modules: 0 }.with_tools(&["busybox", "ip", "tc"]);
-        guest.install(binary(), "usr/bin/bgp-inspect");
+        guest.install(binary(), "opt/bgp-inspect");
         guest.install(&env::current_exe().expect("this binary"), "bin/tests");
-        let guest = guest.with_file("etc/passwd", "root:x:0:0::/:/bin/sh\nbgp-inspect:x:179:179::/:/bin/false\n");
-        Some(guest.with_file("etc/group", "root:x:0:\nbgp-inspect:x:179:\nfrrvty:x:100:root\n").with_modules(&MODULES))
+        let guest = guest.with_file("etc/passwd", "root:x:0:0::/:/bin/sh\n");
+        Some(guest.with_file("etc/group", "root:x:0:\nfrrvty:x:100:root\n").with_modules(&MODULES))
     }
 
     /// A place in its file system, whose folder exists.
@@ -82,9 +82,14 @@ impl Guest {
         self
     }
 
+    pub fn with_copy(self, name: &str, file: &Path) -> Self {
+        fs::copy(file, self.path(name)).expect("room for it");
+        self
+    }
+
     fn script(test: &str) -> String {
         format!(
-            "#!/bin/busybox sh\nbusybox uname -r\nexport PATH=/bin CI=1 {GUEST}=1 BGP_INSPECT=/usr/bin/bgp-inspect\n\
+            "#!/bin/busybox sh\nbusybox uname -r\nexport PATH=/bin CI=1 {GUEST}=1 BGP_INSPECT=/opt/bgp-inspect\n\
              busybox timeout 900 tests --ignored --nocapture --exact {test}\nbusybox poweroff -f\n"
         )
     }
@@ -104,7 +109,7 @@ impl Guest {
             .with_tools(&["systemd", "systemctl", "mount", "umount", "chown", "kill"])
             .with_file(
                 "first",
-                "#!/bin/busybox sh\nexec /bin/systemd --unit=test.service --show-status=no --log-target=console\n",
+                "#!/bin/busybox sh\nbusybox --install -s /bin\nexec /bin/systemd --unit=test.service --show-status=no --log-target=console\n",
             )
             .with_file("etc/os-release", "ID=test\n")
             .with_file("lib/systemd/system/test.service", service)

@@ -4,10 +4,12 @@ mod daemons;
 mod guest;
 mod net;
 mod process;
+mod receiver;
 mod sensor;
 
 pub use daemons::*;
 pub use guest::*;
 pub use net::*;
 pub use process::*;
+pub use receiver::*;
 pub use sensor::*;

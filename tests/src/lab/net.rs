@@ -47,6 +47,10 @@ impl Namespace {
     /// Makes a command run inside, and die with the thread that starts it.
     #[expect(unsafe_code, reason = "entering a namespace between fork and exec has no safe form")]
     pub fn command(&self, mut command: Command) -> Command {
+        // No proxy of the host's can be reached from inside.
+        for name in ["http_proxy", "https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY"] {
+            command.env_remove(name);
+        }
         let namespace = self.0.try_clone().expect("a descriptor");
         let enter = move || {
             Ok(setns(&namespace, CloneFlags::CLONE_NEWNET).and(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL))?)

@@ -83,3 +83,9 @@ fn a_closed_pipe_is_quiet_and_a_full_disk_is_an_error() {
     let full = fs::File::create("/dev/full").unwrap();
     Outcome::of(Command::new(binary()).arg("scan").arg(&capture).stdout(full)).fails_with("No space left");
 }
+
+#[test]
+fn a_description_in_a_legacy_code_page_does_not_stop_an_import() {
+    let text = b"router bgp 700\n neighbor 192.0.2.2 remote-as 8\n neighbor 192.0.2.2 description Z\xfcrich\n";
+    assert!(inspect("config import 0", &[text]).out.contains("name = \"Z\u{fc}rich\""));
+}

@@ -9,6 +9,7 @@ macro_rules! needs_root {
     };
 }
 
+mod advice;
 mod commands;
 mod coverage;
 mod evidence;

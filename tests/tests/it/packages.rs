@@ -1,10 +1,10 @@
-//! What `cargo xtask dist` and `cargo install` produce. `cargo xtask test` builds them and then runs these.
+//! What `cargo xtask dist` and `cargo install` produce. `cargo xtask test` builds them first.
 
 use std::path::{Path, PathBuf};
 
 use crate::prelude::*;
 
-fn built(suffix: &str) -> PathBuf {
+pub fn built(suffix: &str) -> PathBuf {
     let files = fs::read_dir(target_dir().join("dist")).expect("run `cargo xtask dist` first");
     files.map(|file| file.unwrap().path()).find(|path| path.to_string_lossy().ends_with(suffix)).unwrap()
 }

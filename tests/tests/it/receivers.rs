@@ -26,8 +26,8 @@ fn alertmanager(namespace: &Namespace) -> Process {
 fn rsyslog(namespace: &Namespace) -> Process {
     let config = r#"module(load="imudp") module(load="imtcp") module(load="imuxsock" SysSock.Use="off")
         input(type="imudp" address="127.0.0.1" port="514") input(type="imtcp" address="127.0.0.1" port="514")
-        input(type="imuxsock" Socket="$D/dev-log" UseSpecialParser="off")
-        template(name="fields" type="string" string="%inputname% %app-name% %msgid% %syslogseverity-text% %msg%\n")
+        input(type="imuxsock" Socket="$D/dev-log")
+        template(name="fields" type="string" string="%inputname% %programname% %syslogseverity-text% %msg:::drop-last-lf%\n")
         *.* action(type="omfile" file="$D/messages" template="fields")"#;
     let modules = [unpacked(), "/".into()]
         .iter()
@@ -57,11 +57,14 @@ fn a_real_leak_fires_and_resolves_in_alertmanager_and_rsyslog() {
         "-i eth0",
         &format!("{CONFEDERATION}[alerts]\nresolve-wait = '1s'\n{}{manager}", sinks.concat()),
     );
-    let logged = |what: &str| {
-        let line =
-            |input: &str| format!("{input} bgp-inspect {what} {LEAK} 192.0.2.2 (AS64500) -> 192.0.2.3 (AS64496)");
-        wait_until(what, || {
-            ["imudp", "imtcp", "imuxsock"].iter().all(|input| syslog.read("messages").contains(&line(input)))
+    let logged = |priority: &str, label: &str| {
+        let line = |input: &str| {
+            format!("{input} bgp-inspect {priority} {label} {LEAK} 192.0.2.2 (AS64500) -> 192.0.2.3 (AS64496)")
+        };
+        wait_until(label, || {
+            ["imudp", "imtcp", "imuxsock"]
+                .iter()
+                .all(|input| syslog.read("messages").replace("  ", " ").contains(&line(input)))
         });
     };
 
@@ -71,10 +74,92 @@ fn a_real_leak_fires_and_resolves_in_alertmanager_and_rsyslog() {
         [&alert["labels"]["alertname"], &alert["labels"]["src"], &alert["annotations"]["prefixes"]],
         [LEAK, "192.0.2.2", "2"]
     );
-    logged("firing err error");
+    logged("err", "error");
     leaker.reconfigure(&edge(""));
-    logged("resolved notice resolved");
+    logged("notice", "resolved");
     wait_until("Alertmanager to resolve it", || fetch(host, 9093, "/api/v2/alerts") == Some(json!([])));
+}
+
+#[test]
+fn alertmanager_follows_the_count_of_prefixes_and_a_change_of_severity() {
+    needs_root!();
+    let pair = Pair::create();
+    let _manager = alertmanager(&pair.near);
+    let settings = format!("{CONFEDERATION}[[sink]]\ntype = 'alertmanager'\nurl = 'http://127.0.0.1:9093'\n");
+    let sensor = Sensor::start(&pair.near, "-i eth0", &format!("{settings}[rules]\n{LEAK} = 'warning'"));
+    let ([far, near], leaks) = (pair.session(OUTWARD), table(64500, 500, 1, |_| Some("(65002)")));
+    let shows = |severity: &str, prefixes: &str| {
+        wait_until(prefixes, || {
+            let alerts = fetch(&pair.near, 9093, "/api/v2/alerts").unwrap_or_default();
+            alerts[1].is_null()
+                && alerts[0]["labels"]["severity"] == severity
+                && alerts[0]["annotations"]["prefixes"] == prefixes
+        });
+    };
+    transfer(&far, &near, &leaks[0]);
+    shows("warning", "1");
+    transfer(&far, &near, &leaks.concat());
+    shows("warning", "500");
+    sensor.reload(&settings);
+    shows("error", "500");
+}
+
+/// Debian's rules for who may ask for what, as they are. Only the places of its files are changed.
+fn squid(namespace: &Namespace) -> Process {
+    let root = if find_tool("squid").unwrap().starts_with(unpacked()) { unpacked() } else { "/".into() };
+    let stock = fs::read_to_string(root.join("etc/squid/squid.conf")).unwrap();
+    let rules =
+        stock.lines().filter(|line| ["acl ", "http_access ", "http_port "].iter().any(|start| line.starts_with(start)));
+    let share = root.join("usr/share/squid").display().to_string();
+    let places = format!(
+        "pid_filename none\naccess_log none\ncache_log /dev/null\nnetdb_filename none\npinger_enable off\n\
+         mime_table /dev/null\nicon_directory /\nerror_directory {}\nunlinkd_program /bin/true\nlogfile_daemon /bin/true\n",
+        if root == unpacked() { share + "-langpack/templates" } else { share + "/errors/templates" }
+    );
+    let name = format!("test{}", std::process::id());
+    let process = start(
+        namespace,
+        "squid",
+        &format!("{}\n{places}", rules.collect::<Vec<_>>().join("\n")),
+        &format!("-N -d 1 -n {name} -f $D/conf"),
+    );
+    fs::set_permissions(&process.folder, std::os::unix::fs::PermissionsExt::from_mode(0o755)).unwrap();
+    wait_until("Squid", || namespace.enter(|| std::net::TcpStream::connect("127.0.0.1:3128").is_ok()));
+    process
+}
+
+#[test]
+fn stock_squid_carries_a_page_when_curl_would_use_it_and_only_then() {
+    needs_root!();
+    let pair = Pair::create();
+    let (_squid, listener) =
+        (squid(&pair.near), pair.far.enter(|| std::net::TcpListener::bind("192.0.2.1:8080")).unwrap());
+    for (environment, proxied) in [
+        ("http_proxy=http://127.0.0.1:3128", true),
+        ("ALL_PROXY=127.0.0.1:3128 NO_PROXY=example.net", true),
+        ("HTTPS_PROXY=http://127.0.0.1:3128 HTTP_PROXY=http://127.0.0.1:3128", false),
+        ("http_proxy=http://127.0.0.1:3128 NO_PROXY=example.net,192.0.2.0/24", false),
+    ] {
+        let (folder, mut command) = (folder(), pair.near.command(Command::new(binary())));
+        fs::write(
+            folder.path().join("config"),
+            "[[sink]]\ntype = 'webhook'\nurl = 'http://user:pw@192.0.2.1:8080/a?b'",
+        )
+        .unwrap();
+        command.env_clear().envs(environment.split(' ').filter_map(|pair| pair.split_once('=')));
+        let mut test =
+            Process::start(command.current_dir(&folder).args(["test-alert", "--config", "config"]), folder, None);
+        let (head, _) = take_post(&listener, "200 OK");
+        assert!(
+            head[0] == "POST /a?b HTTP/1.1" && head.contains(&"authorization: Basic dXNlcjpwdw==".to_owned()),
+            "{head:?}"
+        );
+        assert_eq!(
+            (head.iter().any(|line| line.starts_with("via: ")), test.wait().code()),
+            (proxied, Some(0)),
+            "{environment}"
+        );
+    }
 }
 
 #[test]

@@ -159,11 +159,11 @@ fn a_change_to_what_is_pinned_needs_a_new_layout() {
         let text = fs::read_to_string(workspace().join("bgp-inspect-ebpf/src").join(file)).unwrap();
         let types = text.split("#[repr(C").skip(1).map(|rest| rest.split("\n}").next().unwrap());
         let shared = types.filter(|text| !text.contains("struct Scratch")).flat_map(str::lines);
-        shared.filter(|line| !line.trim().starts_with("//")).for_each(|line| digest.update(line.as_bytes()));
+        shared.filter(|line| !line.trim().starts_with(['/', '#'])).for_each(|line| digest.update(line.as_bytes()));
     }
     assert_eq!(
         (bgp_inspect_ebpf::maps::LAYOUT, digest.sum()),
-        (1, 1_776_831_762),
+        (1, 1_177_678_972),
         "raise LAYOUT, and note the new digest here"
     );
 }

@@ -92,6 +92,7 @@ fn a_reload_keeps_the_sessions_and_a_bad_file_keeps_the_settings() {
     send();
     sensor.reload("asn = 64500\nmembrs = [65001, 65002]");
     assert!(sensor.process.log().contains("the old settings stay: config.toml: line 2"));
+    assert!(sensor.text("stats").contains("FAILED, so the old settings stay: config.toml: line 2"));
     send();
     let stats = sensor.stats_after(3);
     assert_eq!((&stats["findings"][LEAK], &stats["kernel"]["findings"][LEAK]), (&json!(2), &json!(2)));

@@ -1,6 +1,5 @@
 //! Sinks, against small receivers of our own.
 
-use std::io::{BufRead, BufReader};
 use std::net::{TcpListener, UdpSocket};
 use std::os::unix::net::UnixDatagram;
 
@@ -10,19 +9,6 @@ const PROMPT: &str = "[alerts]\ngroup-wait = 0\nresolve-wait = 0\n";
 
 fn sensor_with(pair: &Pair, sinks: &str) -> Sensor {
     Sensor::start(&pair.near, "-i eth0", &format!("{CONFEDERATION}{PROMPT}{sinks}"))
-}
-
-/// Takes one POST, answers with this status line and headers, and returns its body.
-fn serve(listener: &TcpListener, answer: &str) -> Value {
-    listener.set_nonblocking(true).unwrap();
-    let mut reader = BufReader::new(wait_for("a POST", || listener.accept().ok()).0);
-    let head: Vec<String> = reader.by_ref().lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
-    let length =
-        head.iter().find_map(|line| line.to_lowercase().strip_prefix("content-length: ")?.parse().ok()).unwrap();
-    let mut body = vec![0; length];
-    reader.read_exact(&mut body).unwrap();
-    write!(reader.get_mut(), "HTTP/1.1 {answer}\r\nContent-Length: 0\r\n\r\n").unwrap();
-    serde_json::from_slice(&body).unwrap()
 }
 
 #[test]
@@ -160,4 +146,83 @@ fn tls_delivers_only_to_a_certificate_that_the_system_trusts() {
     wait_until("the socket", || believer.path("control").exists());
     leak(&pair.session(OUTWARD));
     wait_until("the POST", || server.read("out").contains(LEAK));
+}
+
+#[test]
+fn a_refused_page_is_told_through_the_other_sinks_and_arrives_once_the_sink_is_mended() {
+    needs_root!();
+    let pair = Pair::create();
+    let listener = pair.near.enter(|| TcpListener::bind("127.0.0.1:8080")).unwrap();
+    let settings = |path: &str| {
+        let sinks = format!(
+            "[[sink]]\ntype = 'webhook'\nurl = 'http://127.0.0.1:8080/{path}'\n[[sink]]\ntype = 'file'\npath = 'alerts'"
+        );
+        format!("{CONFEDERATION}{PROMPT}{sinks}")
+    };
+    let (sensor, session) =
+        (Sensor::start(&pair.near, "-i eth0 --metrics 127.0.0.1:9179", &settings("old")), pair.session(OUTWARD));
+    leak(&session);
+    serve(&listener, "404 Not Found");
+    assert_eq!(sensor.firing("blind-sink")["sink"], "webhook 127.0.0.1:8080");
+    wait_until("the other sink", || sensor.process.read("alerts").contains("refuses alerts (HTTP 404 Not Found)"));
+    assert_eq!(pair.near.get(9179, "/healthz").unwrap().0, 503);
+
+    let mut test = Process::start(&mut sensor.command("test-alert"), folder(), None);
+    assert_eq!(serve(&listener, "403 Forbidden")["alerts"][0]["rule"], "test-alert");
+    assert_eq!(test.wait().code(), Some(2));
+    assert_eq!(test.read("out"), "FAIL  webhook 127.0.0.1:8080: HTTP 403 Forbidden\nok    file alerts: written\n");
+
+    sensor.reload(&settings("new"));
+    let (head, body) = take_post(&listener, "200 OK");
+    assert!(head[0].contains("/new") && body["alerts"][0]["rule"] == LEAK, "{body}");
+    sensor.wait_resolved("blind-sink");
+}
+
+#[test]
+fn a_page_that_could_not_be_delivered_is_sent_after_a_restart() {
+    needs_root!();
+    let (pair, state) = (Pair::create(), folder());
+    let sinks = "[[sink]]\ntype = 'webhook'\nurl = 'http://127.0.0.1:8080/'\n[[sink]]\ntype = 'syslog'\naddress = 'udp://127.0.0.1'";
+    let start = || {
+        Sensor::start(
+            &pair.near,
+            &format!("-i eth0 --state-dir {}", state.path().display()),
+            &format!("{CONFEDERATION}{PROMPT}{sinks}"),
+        )
+    };
+    let (sensor, session) = (start(), pair.session(OUTWARD));
+    leak(&session);
+    wait_until("both sinks to be called dead", || sensor.blind_spots().len() == 2);
+    drop(sensor);
+    let (listener, _sensor) = (pair.near.enter(|| TcpListener::bind("127.0.0.1:8080")).unwrap(), start());
+    assert_eq!(serve(&listener, "200 OK")["alerts"][0]["rule"], LEAK);
+}
+
+#[test]
+fn passwords_tokens_and_headers_arrive_and_reach_no_log() {
+    needs_root!();
+    let host = Namespace::create();
+    let listener = host.enter(|| TcpListener::bind("127.0.0.1:8080")).unwrap();
+    for (keys, expected) in [
+        ("url = 'http://us%40er:SECRET%2F%3A%25@127.0.0.1:8080/'", "authorization: Basic dXNAZXI6U0VDUkVULzol"),
+        ("url-file = 'url'\nbearer-token = 'SECRET'", "authorization: Bearer SECRET"),
+        ("url-file = 'url'\nbearer-token-file = 'token'", "authorization: Bearer SECRET"),
+        ("url-file = 'url'\nheaders = { X-Key = 'a SECRET' }", "x-key: a SECRET"),
+        ("url-file = 'url'\n[sink.header-files]\nX-Key = 'token'", "x-key: SECRET"),
+        ("url = 'http://127.0.0.1:8080/am/?key=SECRET'", "POST /am/api/v2/alerts?key=SECRET HTTP/1.1"),
+    ] {
+        let (folder, mut command) = (folder(), host.command(Command::new(binary())));
+        let config = format!("[[sink]]\ntype = 'alertmanager'\n{keys}");
+        for (name, text) in
+            [("config", &*config), ("url", "http://127.0.0.1:8080/SECRET\n"), ("token", "\u{feff}SECRET\r\n")]
+        {
+            fs::write(folder.path().join(name), text).unwrap();
+        }
+        let mut test =
+            Process::start(command.current_dir(&folder).args(["test-alert", "--config", "config"]), folder, None);
+        let (head, _) = take_post(&listener, "401 Unauthorized");
+        assert!(head.iter().any(|line| line == expected), "{head:?}");
+        test.wait();
+        assert!(test.read("out").contains("HTTP 401") && !(test.read("out") + &test.log()).contains("SECRET"));
+    }
 }

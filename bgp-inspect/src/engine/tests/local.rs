@@ -113,3 +113,30 @@ fn a_link_local_address_is_ours_only_on_its_own_link() {
         sessions.map(|session| format!("{} {}", session.ends.scope(), session.ends.session_kind)).collect();
     assert_eq!(kinds, ["interface swp2 unknown", "interface swp1 external"]);
 }
+
+#[test]
+fn an_open_that_contradicts_an_entry_is_said_once_and_the_identifier_in_an_entry_cries_no_wolf() {
+    let entry = |asn: u32| format!("[[router]]\naddresses = ['192.0.2.1']\nasn = {asn}");
+    for (wire, said) in [
+        (between_members().with(&entry(64500)), 1),
+        (from_outsider().with(&entry(7)), 1),
+        (to_outsider().with(&entry(65001)), 0),
+    ] {
+        let (mut bench, _) = wire.start();
+        wire.connect(&mut bench, 40001);
+        assert_eq!(bench.engine.summary().advice.iter().filter(|note| note.contains("contradicts")).count(), said);
+    }
+    between_members().with(&entry(64500)).raises(update("(65001)").local_pref(100), &[]);
+}
+
+#[test]
+fn entries_for_the_two_families_of_one_speaker_are_one_router() {
+    let entries =
+        ["192.0.2.2", "2001:db8::2"].map(|address| format!("[[router]]\naddresses = ['{address}']\nasn = 800\n"));
+    let mut bench = Bench::new(&format!("routes = true\n{}", entries.concat()));
+    for mut tcp in [Tcp::v4(40000), Tcp::v6(40001)] {
+        bench.feed(tcp.greet([open(700, "10.0.0.1").bytes(), open(800, "10.0.0.2").bytes()]));
+        bench.feed([tcp.send(0, &update("700").bytes())]);
+    }
+    assert_eq!(bench.engine.rank("198.51.100.0/24".parse().unwrap()).unwrap().len(), 1);
+}

@@ -15,8 +15,8 @@ pub static CONFED_OPEN_MISMATCH: Rule = Rule {
             a member.",
         why: "Usually the neighbour answers Bad Peer AS and the session never comes up, so this OPEN is the only \
             evidence. If the neighbour accepts it, every route after it is malformed.",
-        cause: "The router's list of members includes an outsider, or lacks a member.",
-        frr: "Correct `bgp confederation peers` so that it lists the other member AS numbers and no others.",
+        cause: "The router's list of members includes an outsider, or lacks a member. FRR 8.4 also opens with its member AS to an outsider that is unnumbered or has its AS from a peer group.",
+        frr: "Correct `bgp confederation peers` so that it lists the other member AS numbers and no others. If it does, give each outsider a `neighbor X remote-as N` of its own, and take `remote-as` off its peer group.",
         bird: "Set `confederation member yes` on sessions to other members, and on no others.",
         false_alarm: "If `members` is wrong, or an outsider happens to use the same private AS as a member.",
     },

@@ -38,8 +38,8 @@ pub static LOCAL_PREF_MISSING: Rule = Rule {
         what: "A route was sent inside an AS without LOCAL_PREF.",
         why: "Some receivers fall back on a default and others, FRR among them, refuse the route, so routers in one \
             AS may choose differently and loop traffic.",
-        cause: "A route injector or a script leaves the attribute out.",
-        frr: "FRR always sends it. Set a local preference in the injector.",
+        cause: "FRR 8.4 leaves it out in a confederation, for a neighbour that has `remote-as internal`. So do some route injectors.",
+        frr: "Replace `remote-as internal` with the member AS number. For an injector, set a local preference there.",
         bird: "BIRD always sends it. Set a local preference in the injector.",
         false_alarm: "If `[[router]]` entries give both ends the same AS by mistake. It is optional between member \
             ASes.",
