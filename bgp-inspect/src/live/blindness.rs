@@ -119,7 +119,9 @@ impl Blindness {
             }
         }
         let cause = if level.is_some() { otherwise } else { Resolution::Configuration };
-        before.into_values().for_each(|alert| self.resolve(alert, cause));
+        for alert in before.into_values() {
+            self.resolve(alert, cause);
+        }
         self.firing.insert(spot, now);
     }
 

@@ -201,7 +201,7 @@ pub fn run(out: &mut impl Write, config: &Config, format: Format) -> Result<u8> 
             match format {
                 Format::Json => json_line(out, &examination)?,
                 Format::Text => {
-                    writeln!(out, "  {:<5} {check:<13} {message}", ["ok", "warn", "FAIL"][*status as usize])?
+                    writeln!(out, "  {:<5} {check:<13} {message}", ["ok", "warn", "FAIL"][*status as usize])?;
                 }
             }
         }

@@ -285,7 +285,7 @@ impl Sensor {
             let spot = BlindSpot::of_limit(limit);
             match limit {
                 Limit::Routes => {
-                    blindness.conditions(spot, (count != 0).then(|| Problem::of_sensor(None, spot.meaning)), config)
+                    blindness.conditions(spot, (count != 0).then(|| Problem::of_sensor(None, spot.meaning)), config);
                 }
                 Limit::Alerts => _ = blindness.counter(spot, count + self.pager.lost + blindness.crowded_out, config),
                 _ => _ = blindness.counter(spot, count, config),

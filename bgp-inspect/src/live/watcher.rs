@@ -154,7 +154,9 @@ impl Surveyor {
 
     fn reload(&mut self, selection: Selection) {
         let overtaken: Vec<u32> = self.survey.borrow().unwatched.iter().filter_map(|found| found.overtaken).collect();
-        overtaken.into_iter().for_each(|index| self.attachments.remove(index));
+        for index in overtaken {
+            self.attachments.remove(index);
+        }
         self.attachments.select(selection);
         self.follow_links(true, FIRST_ROUND);
         self.review_sockets();
@@ -171,7 +173,9 @@ impl Surveyor {
             if rung && bell.read(&mut [0; 64]).is_ok_and(|count| count == 0) {
                 return;
             }
-            selections.try_iter().for_each(|selection| self.reload(selection));
+            for selection in selections.try_iter() {
+                self.reload(selection);
+            }
             let is_due = Instant::now() >= links_due;
             if news || is_due || self.unfinished {
                 std::thread::sleep(self.pause_until - Instant::now());

@@ -164,7 +164,9 @@ impl Connections {
         let connection = &mut self.all[id];
         let checkpoints = listener.opened(&connection.endpoints, segment);
         for (stream, checkpoint) in connection.streams.0.iter_mut().zip(checkpoints.0) {
-            checkpoint.into_iter().for_each(|checkpoint| stream.resume(checkpoint));
+            if let Some(checkpoint) = checkpoint {
+                stream.resume(checkpoint);
+            }
         }
         Some(id)
     }

@@ -109,7 +109,7 @@ impl Guest {
             .with_tools(&["systemd", "systemctl", "mount", "umount", "chown", "kill"])
             .with_file(
                 "first",
-                "#!/bin/busybox sh\nbusybox --install -s /bin\nexec /bin/systemd --unit=test.service --show-status=no --log-target=console\n",
+                "#!/bin/busybox sh\n/bin/busybox --install -s /bin\nexec /bin/systemd --unit=test.service --show-status=no --log-target=console\n",
             )
             .with_file("etc/os-release", "ID=test\n")
             .with_file("lib/systemd/system/test.service", service)

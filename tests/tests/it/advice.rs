@@ -125,7 +125,7 @@ impl Case {
                 edge.ask(&format!("configure; router bgp {own_as}; {mend}{finish}"));
             }
             Edge::Bird(options, [from, to]) => {
-                edge.reconfigure(&sessions(&options.clone().map(|text| text.replace(from, to))))
+                edge.reconfigure(&sessions(&options.clone().map(|text| text.replace(from, to))));
             }
         }
         // A session that is reset resolves its alerts whatever it is about to send. So it must be up and quiet again.

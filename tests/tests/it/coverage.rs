@@ -138,7 +138,9 @@ fn a_direction_that_arrives_elsewhere_is_noticed_on_a_router() {
     assert!(says(&unwatched, "swp1") && one_way["src"] == "192.0.2.1", "{unwatched} {one_way}");
     pair.far.ip("route delete 192.0.2.2");
     chat(&session);
-    ["blind-unwatched", "blind-one-way"].into_iter().for_each(|rule| sensor.wait_resolved(rule));
+    for rule in ["blind-unwatched", "blind-one-way"] {
+        sensor.wait_resolved(rule);
+    }
 }
 
 #[test]
@@ -168,7 +170,9 @@ fn healthy_quiet_and_dead_sessions_raise_nothing() {
     pair.far.ip("address flush dev swp2");
     for _ in 0..PATIENCE.as_secs() {
         [&earlier, &inner].into_iter().for_each(chat);
-        [&mut unplugged, &mut unanswered].into_iter().for_each(|end| end.write_all(&keepalive()).unwrap());
+        for end in [&mut unplugged, &mut unanswered] {
+            end.write_all(&keepalive()).unwrap();
+        }
         std::thread::sleep(Duration::from_secs(1));
     }
     assert_eq!(sensor.blind_spots(), [] as [Value; 0]);

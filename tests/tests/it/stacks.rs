@@ -60,7 +60,9 @@ fn a_trunk_on_each_hook() {
 
 fn a_bond_that_is_down_at_the_start() {
     let pair = Pair::create();
-    [&pair.far, &pair.near].into_iter().for_each(|end| end.ip("link add bond0 type bond mode balance-rr"));
+    for end in [&pair.far, &pair.near] {
+        end.ip("link add bond0 type bond mode balance-rr");
+    }
     let sensors = ["-i any", "-i bond0"].map(|arguments| Sensor::start(&pair.near, arguments, CONFEDERATION));
     let _mirror = Sensor::start(&pair.near, "-i bond0 --span", "");
     // A member with no XDP support would be refused if the bond had an XDP program.
@@ -69,7 +71,9 @@ fn a_bond_that_is_down_at_the_start() {
     for name in ["swp1", "swp2"] {
         pair.far.connect(name, &pair.near, name);
         for end in [&pair.far, &pair.near] {
-            ["down", "master bond0"].into_iter().for_each(|change| end.ip(&format!("link set {name} {change}")));
+            for change in ["down", "master bond0"] {
+                end.ip(&format!("link set {name} {change}"));
+            }
             end.ip("link set bond0 up");
         }
     }
@@ -77,9 +81,9 @@ fn a_bond_that_is_down_at_the_start() {
     wait_until("the members to be let go", || sensors[0].watched() == ["bond0", "eth0", "lo"]);
     let [far, near] = pair.session_on(7, INWARD);
     transfer(&near, &far, &update("(65002)").bytes());
-    sensors.iter().for_each(|sensor| {
+    for sensor in &sensors {
         assert_eq!((&sensor.finding(LEAK)["kind_source"], sensor.blind_spots()), (&json!("open"), vec![]))
-    });
+    }
 }
 
 fn a_vrf() {
@@ -120,8 +124,12 @@ fn a_labelled_loopback_session() {
 /// A member on a trunk feeds the edge, which has an unnumbered, a trunked and a dual-stack outsider.
 fn an_frr_edge() {
     let pair = Pair::create();
-    ["swp1", "swp2"].into_iter().for_each(|name| pair.far.connect(name, &pair.near, name));
-    [10, 20].into_iter().for_each(|id| add_vlan(&pair, "swp2", id));
+    for name in ["swp1", "swp2"] {
+        pair.far.connect(name, &pair.near, name);
+    }
+    for id in [10, 20] {
+        add_vlan(&pair, "swp2", id);
+    }
     for (end, host) in [(&pair.far, 1), (&pair.near, 2)] {
         end.ip("-6 address flush dev swp1");
         end.ip(&format!("address add fe80::{host}/64 dev swp1 nodad"));

@@ -93,7 +93,7 @@ pub fn read(text: &str) -> Found {
         match (&words[..], &stanza) {
             (["hostname", name], _) => found.name = Some((*name).to_owned()),
             (["interface", name, "vrf", vrf], _) => {
-                stanza = Stanza::Interface(name, Some(*vrf).filter(|vrf| *vrf != "default"))
+                stanza = Stanza::Interface(name, Some(*vrf).filter(|vrf| *vrf != "default"));
             }
             (["interface", name], _) => stanza = Stanza::Interface(name, None),
             (["router", "bgp", asn, kind @ ("vrf" | "view"), name, ..], _) if *name != "default" => {

@@ -131,7 +131,9 @@ impl Found {
             let is_pair = matches!(sharing[..], [a, b] if is_v4(a) && !is_v4(b) && router[b] == b && hosts[a].id.and(hosts[b].id).is_none());
             if kind == 0 || is_pair {
                 let first = router[sharing[0]];
-                sharing.into_iter().for_each(|index| router[index] = first);
+                for index in sharing {
+                    router[index] = first;
+                }
             }
         }
         let mut routers: BTreeMap<usize, Vec<&Neighbour>> = BTreeMap::new();

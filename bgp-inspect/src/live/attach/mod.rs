@@ -91,7 +91,9 @@ impl Attachments {
         self.failed.retain(|index, _| wanted.contains(index));
         let lost = |attachment: &Attachment| thorough && !attachment.holds.iter().all(Hold::is_in_place);
         let lost: Vec<u32> = self.attached.iter().filter(|(_, found)| lost(found)).map(|(index, _)| *index).collect();
-        lost.into_iter().for_each(|index| self.remove(index));
+        for index in lost {
+            self.remove(index);
+        }
 
         let is_due = |index: &&u32| self.failed.get(index).is_none_or(|(when, _)| when.elapsed() >= RETRY);
         let absent = wanted.iter().filter(|index| !self.attached.contains_key(index)).filter(is_due);

@@ -73,8 +73,9 @@ impl Selection {
                 Selector::Any => ("any", host.links.values().filter(|link| self.is_of_any(link, host)).collect()),
                 Selector::Pattern(pattern) => {
                     let matches = |link: &&Link| pattern.matches(&link.name);
-                    let is_seen_below =
-                        |link: &Link| link.parent.and_then(|parent| host.links.get(&parent)).filter(matches).is_some();
+                    let is_seen_below = |link: &Link| {
+                        link.parent.and_then(|parent| host.links.get(&parent)).is_some_and(|parent| matches(&parent))
+                    };
                     (
                         pattern.as_str(),
                         host.links.values().filter(matches).filter(|link| !is_seen_below(link)).collect(),

@@ -220,7 +220,7 @@ pub fn take_news(socket: &OwnedFd) -> bool {
         match socket::recv(socket.as_raw_fd(), &mut message, MsgFlags::empty()) {
             // A bridge sends the same type, in its own family, when a port leaves it.
             Ok(_) => {
-                deleted |= NetlinkBuffer::new(&message).message_type() == libc::RTM_DELLINK && message[FAMILY] == 0
+                deleted |= NetlinkBuffer::new(&message).message_type() == libc::RTM_DELLINK && message[FAMILY] == 0;
             }
             Err(nix::errno::Errno::ENOBUFS) => deleted = true,
             Err(_) => return deleted,

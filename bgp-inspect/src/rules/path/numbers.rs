@@ -17,8 +17,8 @@ pub static AS_LOOP: Rule = Rule {
             route to be used.",
         cause: "FRR sends routes back towards where they came from by default. Two sites that share an AS number \
             also see it.",
-        frr: "`neighbor X sender-as-path-loop-detection` stops the echo, once the session is reset. `neighbor X allowas-in` accepts such \
-            routes.",
+        frr: "`neighbor X solo` with `neighbor X sender-as-path-loop-detection` stops the echo, once the session is \
+            reset. `neighbor X allowas-in` accepts such routes.",
         bird: "`allow local as` accepts such routes.",
         false_alarm: "It is normal, and the receiver may be set to accept its own AS.",
     },
