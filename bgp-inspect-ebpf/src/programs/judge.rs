@@ -40,6 +40,7 @@ fn facts(flow: &mut Flow, peer: Offer, scratch: &mut Scratch) -> Facts {
 
 /// The tags count only where connections share their addresses and ports.
 #[inline(always)]
+#[expect(clippy::needless_borrows_for_generic_args, reason = "a copy of the key would take room on the stack")]
 fn hint(scratch: &mut Scratch) -> Option<Facts> {
     scratch.flag.key = if scratch.shared == 0 { scratch.walk.key.anywhere() } else { scratch.walk.key };
     snapshot(HINTS.get_ptr(&scratch.flag.key))

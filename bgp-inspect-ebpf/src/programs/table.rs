@@ -87,8 +87,9 @@ fn consider_next(frame: &impl Frame, scratch: &mut Scratch, index: &BucketIndex)
     scratch.search.way += 1;
     if mark == scratch.search.mark {
         with_way(scratch, number, |scratch, connection| {
-            let ([a, b, c, d, e], [f, g, h, i, j]) = (connection.key.words(), scratch.walk.key.words());
-            if hide((a ^ f) | (b ^ g) | (c ^ h) | (d ^ i) | (e ^ j)) == 0 {
+            let (known, seen) = (connection.key.words(), scratch.walk.key.words());
+            let differs = |word: usize| known[word] ^ seen[word];
+            if hide(differs(0) | differs(1) | differs(2) | differs(3) | differs(4)) == 0 {
                 scratch.search.sibling = number;
                 let rank = rank(frame, scratch, connection);
                 if rank > scratch.search.rank {

@@ -137,7 +137,7 @@ impl Pager {
         let save = |identity: String| {
             let page = self.pages.get(&identity);
             let sent = page.and_then(|page| page.sent).map(|sent| clocks.to_time(sent));
-            let sent = sent.map(|sent| if self.undelivered.contains(&identity) { Time::default() } else { sent });
+            let sent = if self.undelivered.contains(&identity) { Some(Time::default()) } else { sent };
             (identity, page.zip(sent).map(|(page, sent)| Paged { alert: page.as_firing(), sent }))
         };
         std::mem::take(&mut self.unsaved).into_iter().map(save).collect()

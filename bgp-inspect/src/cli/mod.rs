@@ -109,6 +109,13 @@ fn check(out: &mut impl Write, path: &Path, config: &Config, format: Format) -> 
     if expired != 0 {
         log::warn!("{} ended already and can be removed", counted(expired as u64, "silence"));
     }
+    for (name, target) in config.sinks.iter().filter_map(|sink| Some((&sink.name, sink.destination.http()?))) {
+        if let Err(error) = target.check_files() {
+            log::warn!("the sink {name}: {error:#}");
+        } else if target.is_unclear() {
+            log::warn!("the sink {name}: check its port, and percent-encode any / ? # or @ in its password");
+        }
+    }
     let sizes = [
         ("member", config.members.len()),
         ("router", config.routers.entries().len()),

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use super::document::Section;
 use super::file::{choice, path, string};
@@ -27,9 +27,14 @@ impl Secret {
             Self::Text(text) => return Ok(text.clone()),
             Self::File(path) => path,
         };
-        let text = super::read_text(path).context("a secret's file must be readable by the sensor's user")?;
+        // What is no absolute path may be the secret itself, under the wrong key.
+        let name = if path.is_absolute() { path.display().to_string() } else { "a file that it names".to_owned() };
+        let text = super::read_text(path).map_err(|error| {
+            let cause = error.downcast_ref::<std::io::Error>().map_or("it is not text".to_owned(), ToString::to_string);
+            anyhow::anyhow!("cannot read {name} ({cause}): a secret's file must be readable by the sensor's user")
+        })?;
         let text = text.trim();
-        ensure!(!text.is_empty() && !text.contains(char::is_control), "{} must hold one line of text", path.display());
+        ensure!(!text.is_empty() && !text.contains(char::is_control), "{name} must hold one line of text");
         Ok(text.to_owned())
     }
 }
@@ -48,6 +53,11 @@ pub struct HttpTarget {
 }
 
 impl HttpTarget {
+    /// Whether its URL has a bad port, or a password that is not percent-encoded.
+    pub fn is_unclear(&self) -> bool {
+        matches!(&self.url, Secret::Text(url) if host_of(url).is_none())
+    }
+
     /// Fails if a secret's file cannot be used.
     pub fn check_files(&self) -> Result<()> {
         url(&self.url.reveal()?).map_err(|problem| anyhow::anyhow!("in its `url-file`, {problem}"))?;
@@ -64,11 +74,8 @@ fn host_of(url: &str) -> Option<&str> {
     let (authority, rest) = all.split_once(['/', '?', '#']).unwrap_or((all, ""));
     let host = authority.rsplit('@').next().filter(|host| !host.is_empty())?;
     let port = host.rsplit_once(':').filter(|_| !host.ends_with(']')).map(|(_, port)| port);
-    let doubtful = |port: &str| {
-        port.parse::<u16>().is_err()
-            || rest.split('/').next().is_some_and(|next| next.contains('@') && !next.contains('='))
-    };
-    (!port.is_some_and(doubtful)).then_some(host)
+    let split = rest.split('/').next().is_some_and(|next| next.contains('@') && !next.contains('='));
+    (!split && port.is_none_or(|port| port.parse::<u16>().is_ok())).then_some(host)
 }
 
 /// Shows only the host.
@@ -108,12 +115,29 @@ impl fmt::Display for Destination {
     }
 }
 
+impl Destination {
+    pub fn http(&self) -> Option<&HttpTarget> {
+        if let Self::Webhook(target) | Self::Slack(target) | Self::Alertmanager(target) = self {
+            Some(target)
+        } else {
+            None
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Sink {
     /// For logs and metrics. No two are alike.
     pub name: String,
     pub destination: Destination,
     pub min_severity: Severity,
+}
+
+impl Sink {
+    /// Its name can change with the other sinks.
+    pub fn is_same(&self, other: &Self) -> bool {
+        (&self.destination, self.min_severity) == (&other.destination, other.min_severity)
+    }
 }
 
 pub(super) fn parse(top: Section<'_>) -> Result<Vec<Sink>> {
@@ -165,6 +189,9 @@ fn secret(section: Section<'_>, key: &str, parse: fn(&str) -> Result<String, Str
     let file_key = format!("{key}-file");
     match (section.get(key, parse)?, section.get(&file_key, path)?) {
         (Some(_), Some(_)) => Err(section.error(&file_key, format!("keep either this or `{key}`"))),
+        (_, Some(file)) if file.to_string_lossy().contains("://") => {
+            Err(section.error(&file_key, format!("this names a file: write the value itself under `{key}`")))
+        }
         (text, file) => Ok(text.map(Secret::Text).or(file.map(Secret::File))),
     }
 }
@@ -221,6 +248,8 @@ mod tests {
             "url = 'https://SECRET:123/more@host/'",
             "url = 'https://user:SECRET#more@host/'",
             "url = 'ftp://SECRET'",
+            "url = 'http://SECRET/more@host/'",
+            "url-file = 'https://host/SECRET'",
             "url = 'http://host/'\nbearer-token = \"SECRET\\n\\u0001\"",
             "url = 'http://host/'\nbearer-token = SECRET",
             "url = 'http://host/'\nheaders = 'Authorization: SECRET'",

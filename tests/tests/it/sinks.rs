@@ -172,6 +172,7 @@ fn a_refused_page_is_told_through_the_other_sinks_and_arrives_once_the_sink_is_m
     assert_eq!(test.wait().code(), Some(2));
     assert_eq!(test.read("out"), "FAIL  webhook 127.0.0.1:8080: HTTP 403 Forbidden\nok    file alerts: written\n");
 
+    sensor.reload(&format!("{CONFEDERATION}{PROMPT}"));
     sensor.reload(&settings("new"));
     let (head, body) = take_post(&listener, "200 OK");
     assert!(head[0].contains("/new") && body["alerts"][0]["rule"] == LEAK, "{body}");

@@ -82,7 +82,7 @@ fn a_bond_that_is_down_at_the_start() {
     let [far, near] = pair.session_on(7, INWARD);
     transfer(&near, &far, &update("(65002)").bytes());
     for sensor in &sensors {
-        assert_eq!((&sensor.finding(LEAK)["kind_source"], sensor.blind_spots()), (&json!("open"), vec![]))
+        assert_eq!((&sensor.finding(LEAK)["kind_source"], sensor.blind_spots()), (&json!("open"), vec![]));
     }
 }
 

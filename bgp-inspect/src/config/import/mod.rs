@@ -37,6 +37,8 @@ struct Found {
     /// Whether its own AS may be a member of a confederation that the input does not show.
     public_as_unknown: bool,
     members: BTreeSet<Asn>,
+    /// A router need list only the members that it peers with.
+    members_are_partial: bool,
     addresses: BTreeSet<IpAddr>,
     cluster_id: Option<Ipv4Addr>,
     route_server: bool,
@@ -97,7 +99,7 @@ impl Found {
             self.notes.push("Some sessions use another local AS, so this router's entry has no `asn`.".to_owned());
         }
         self.addresses.retain(|address| !is_link_local(*address) && !numbers.contains_key(&IpNet::from(*address)));
-        own_as.filter(|_| uniform)
+        own_as.filter(|_| uniform && !self.public_as_unknown)
     }
 
     /// An address that is not listed counts as no client's, so the list is whole or absent.
@@ -152,7 +154,7 @@ impl Found {
         match asn {
             Some(asn) => writeln!(out, "asn = {}", asn.0)?,
             None => log::warn!(
-                "the input does not settle which AS outsiders know, so `asn` was left out: import again with --asn"
+                "the input does not settle which AS outsiders know, so `asn` was left out: import again with --asn, and in a confederation with --members too"
             ),
         }
         if !self.members.is_empty() && asn.is_some() {
@@ -181,10 +183,14 @@ impl Found {
             }
             clients.into_iter().try_for_each(|clients| writeln!(out, "clients = {}", list(clients)))?;
         }
-        self.routers().iter().try_for_each(|router| {
+        for router in self.routers() {
             let name = router.iter().find_map(|neighbour| neighbour.name.as_deref());
-            entry(out, name, list(router.iter().filter_map(|neighbour| neighbour.net)), router[0].asn)
-        })
+            entry(out, name, list(router.iter().filter_map(|neighbour| neighbour.net)), router[0].asn)?;
+        }
+        if self.members_are_partial && !self.members.is_empty() && asn.is_some() {
+            out.push_str("\n[rules]\n# Remove this once `members` is complete.\nconfed-unknown-member = \"info\"\n");
+        }
+        Ok(())
     }
 }
 
@@ -194,7 +200,7 @@ pub fn import(text: &str, asn: Option<Asn>, members: &[Asn]) -> Result<String> {
     let (source, mut found) = if is_bird { ("BIRD", bird::read(text, asn, members)) } else { ("FRR", frr::read(text)) };
     ensure!(
         found.own_as.is_some() || (is_bird && !found.neighbours.is_empty()),
-        "no BGP settings were found: give it the output of `vtysh -c 'show running-config'` or `birdc show protocols all`"
+        "no BGP settings were found outside a VRF: give it the output of `vtysh -c 'show running-config'` or `birdc show protocols all`"
     );
     ensure!(
         members.is_empty() || asn.or(found.identifier).is_some(),
@@ -203,12 +209,16 @@ pub fn import(text: &str, asn: Option<Asn>, members: &[Asn]) -> Result<String> {
     if !members.is_empty() {
         found.members = members.iter().copied().collect();
     }
+    // An identifier alone does not say which neighbours are members.
+    found.public_as_unknown |=
+        found.members.is_empty() && found.identifier.is_none() && asn.is_some_and(|asn| Some(asn) != found.own_as);
+    found.members_are_partial = members.is_empty();
     let in_confederation = found.identifier.is_some() || asn.is_some_and(|asn| Some(asn) != found.own_as);
     found.identifier = asn.or(found.identifier);
     if in_confederation {
         found.members.extend(found.own_as);
     }
-    if !found.members.is_empty() {
+    if !found.members.is_empty() && !found.public_as_unknown {
         found.notes.push("Add any member ASes that this router does not know of to `members`.".to_owned());
     }
     let mut out = String::new();
@@ -224,7 +234,10 @@ mod tests {
     #[test]
     fn an_empty_description_is_no_name() {
         let imported = import("router bgp 1\n neighbor 192.0.2.2 description\n", None, &[]).unwrap();
-        assert_eq!(crate::config::parse(&imported, &[]).unwrap().routers.entries()[0].name, None);
+        assert_eq!(
+            crate::config::parse(&imported, &["confed-unknown-member"]).unwrap().routers.entries()[0].name,
+            None
+        );
     }
 
     #[test]
@@ -237,7 +250,7 @@ mod tests {
             router bgp 9 vrf red\n neighbor 10.0.0.1 remote-as 8\n";
         let imported = import(text, None, &[]).unwrap();
         assert!(imported.contains("swp1") && imported.contains("vrf red"), "{imported}");
-        let config = crate::config::parse(&imported, &[]).unwrap();
+        let config = crate::config::parse(&imported, &["confed-unknown-member"]).unwrap();
         assert_eq!((config.asn, &config.members[..]), (Some(Asn(64500)), &[Asn(65001), Asn(65002), Asn(65546)][..]));
         assert_eq!(config.member_as, Some(Asn(65001)));
         let router = |address: &str| config.routers.find(address.parse().unwrap());
@@ -281,6 +294,16 @@ mod tests {
         }
         assert_eq!(asn_of(&imported(&protocols[0], true), "192.0.2.1"), None);
         assert_eq!([0, 1].map(|index| imported(&protocols[index], false).asn), [Some(Asn(64500)), None]);
+    }
+
+    #[test]
+    fn a_list_of_members_is_not_guessed_or_taken_for_complete() {
+        let parsed = |text: &str| {
+            crate::config::parse(&import(text, Some(Asn(64500)), &[]).unwrap(), &["confed-unknown-member"]).unwrap()
+        };
+        assert_eq!(parsed(&protocol("192.0.2.3", [65001, 65002], "external", 3)).asn, None);
+        let chain = parsed("router bgp 65001\nbgp confederation identifier 64500\nbgp confederation peers 65002");
+        assert_eq!((chain.members.len(), chain.rules.len()), (2, 1));
     }
 
     #[test]

@@ -16,6 +16,7 @@ use crate::alerts::{Alert, AlertState};
 use crate::config::{Destination, HttpTarget, Sink};
 use crate::engine::report::{SinkAnswer, SinkSummary};
 use crate::time::Time;
+use crate::words::counted;
 use channel::Channel;
 use http::Post;
 
@@ -90,6 +91,8 @@ pub fn test<'a>(sinks: impl Iterator<Item = &'a Sink>) -> Vec<SinkAnswer> {
 #[derive(Clone, Default)]
 pub struct Sinks {
     channels: Vec<Arc<Channel>>,
+    /// What sinks that were removed had not delivered.
+    owed: Vec<Alert>,
 }
 
 impl Sinks {
@@ -109,21 +112,35 @@ impl Sinks {
     /// Starts new sinks and stops old ones. `firing` is what has been sent before, which Alertmanager must keep hearing.
     /// What an old sink had not delivered goes to the new ones, as one of them is likely to be its correction.
     pub fn configure(&mut self, sinks: &[Sink], firing: &[Alert]) -> Result<()> {
-        let mut owed = Vec::new();
-        for old in self.channels.extract_if(.., |channel| !sinks.contains(&channel.sink)) {
+        for old in self.channels.extract_if(.., |channel| !sinks.iter().any(|sink| sink.is_same(&channel.sink))) {
             old.stop();
-            owed.extend(old.undelivered(true));
+            self.owed.extend(old.undelivered(true));
         }
+        let standing: BTreeSet<String> = firing.iter().map(Alert::identity).collect();
+        self.owed.retain(|alert| (alert.state == AlertState::Firing) == standing.contains(&alert.identity()));
+        let kept = self.channels.len();
         self.channels.iter().for_each(|channel| channel.prompt());
         for sink in sinks {
-            if self.channels.iter().all(|channel| channel.sink != *sink) {
-                let channel = Arc::new(Channel::new(sink.clone()));
-                channel.push(if channel.keeps_state() { firing } else { &owed });
+            if self.channels.iter().all(|channel| !channel.sink.is_same(sink)) {
+                let mut names = [sink.name.clone()]
+                    .into_iter()
+                    .chain((2..).map(|number| format!("{} #{number}", sink.destination)));
+                let name = names.find(|name| self.channels.iter().all(|channel| channel.sink.name != *name));
+                let channel = Arc::new(Channel::new(Sink { name: name.unwrap_or_default(), ..sink.clone() }));
+                channel.push(if channel.keeps_state() { firing } else { &self.owed });
                 self.channels.push(Arc::clone(&channel));
                 std::thread::Builder::new().name("sink".to_owned()).spawn(move || channel.work())?;
             }
         }
-        self.channels.sort_by_key(|channel| sinks.iter().position(|sink| *sink == channel.sink));
+        if self.channels.len() > kept {
+            self.owed.clear();
+        } else if !self.owed.is_empty() {
+            log::warn!(
+                "a sink that was removed had not delivered {}; the next that is added will",
+                counted(self.owed.len() as u64, "alert")
+            );
+        }
+        self.channels.sort_by_key(|channel| sinks.iter().position(|sink| sink.is_same(&channel.sink)));
         Ok(())
     }
 

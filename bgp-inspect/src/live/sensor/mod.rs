@@ -1,38 +1,35 @@
 //! The running sensor: rings into the engine, and its events out to people.
 
+mod answers;
+mod checks;
+
 use std::collections::{BTreeSet, VecDeque};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use bgp_inspect_ebpf::maps::Flag;
-use bgp_inspect_ebpf::session::RULES;
 use nix::unistd::{AccessFlags, eaccess};
 
 use super::attach::selection::Selection;
-use super::blindness::{Blindness, Problem};
+use super::blindness::Blindness;
 use super::evidence::EvidenceWriter;
 use super::interfaces::InterfaceNames;
 use super::kernel::Maps;
 use super::saver::{DISK_WAIT, STORE_POLL, Saver};
-use super::servers::Question;
 use super::sinks::Sinks;
 use super::spool::Spool;
 use super::store::Store;
 use super::watcher::{Survey, Watcher};
-use super::{metrics, problems};
 use crate::alerts::paging::Pager;
 use crate::alerts::{Alert, AlertState};
 use crate::config::{Config, SensorSettings};
-use crate::control::{self, Request};
-use crate::engine::report::{Counts, KernelFlow, SensorSummary, SessionReport, Summary, counts};
 use crate::engine::saved::Drift;
 use crate::engine::{Engine, Event};
-use crate::limit::Limit;
 use crate::output::{Format, Printer, Record, wants_colour};
 use crate::rules::{BlindSpot, Offence};
 use crate::side::Side;
-use crate::tcp::{self, Segment, Timeouts};
+use crate::tcp::{Segment, Timeouts};
 use crate::time::{Clocks, Monotonic, Time};
 use crate::words::counted;
 
@@ -47,8 +44,6 @@ const DRIFT_TICKS: u64 = 60;
 const HEARD_TICKS: u64 = 15 * 60;
 /// The batches that are read before an answer or a stop, if so many wait.
 const CATCH_UP: usize = 64;
-/// Further contradictions are only shown in `stats`.
-const MAX_LOGGED: usize = 1000;
 
 /// Creates a directory, and checks that it can be written with the capabilities that we have kept.
 fn prepare(directory: &Path) -> Result<()> {
@@ -57,12 +52,6 @@ fn prepare(directory: &Path) -> Result<()> {
     result.with_context(|| {
         format!("cannot write in {}: it must belong to the user that runs the sensor", directory.display())
     })
-}
-
-fn counts_of(alerts: impl Iterator<Item = Alert>) -> Counts {
-    let mut counts = Counts::new();
-    alerts.for_each(|alert| *counts.entry(alert.rule.into_owned()).or_default() += 1);
-    counts
 }
 
 pub struct Sensor {
@@ -256,55 +245,6 @@ impl Sensor {
         self.sinks.send(self.pager.take_due(now, self.engine.config().paging));
     }
 
-    fn check_coverage(&mut self) {
-        for keys in self.watcher.missed.try_iter() {
-            for ends in self.engine.note_missed(keys).iter().map(tcp::addresses).take(10) {
-                let [first, second] = ends.0.map(|end| end.ip());
-                log::warn!(
-                    "{first} and {second} exchanged messages before they were watched: ask for their routes again"
-                );
-            }
-        }
-        let (blindness, config) = (&mut self.blindness, self.engine.config());
-        blindness.clocks = Clocks::read();
-        blindness.conditions(BlindSpot::INTERFACE, problems::interfaces(&self.survey), config);
-        blindness.conditions(BlindSpot::SINK, problems::sinks(&self.sinks), config);
-        blindness.conditions(BlindSpot::UNWATCHED, problems::unwatched(&self.survey), config);
-        if let Ok(drops) = self.maps.summary().map(|kernel| kernel.ring_drops + kernel.flag_drops)
-            && blindness.counter(BlindSpot::RING_DROPS, drops, config)
-        {
-            self.behind = true;
-            self.maps.note_reported_drops(drops);
-        }
-        blindness.counter(BlindSpot::GAPS, self.engine.gaps(), config);
-        blindness.counter(BlindSpot::OUTPUT, self.output.dropped_lines(), config);
-        let failures =
-            self.saver.as_ref().map_or(0, Saver::failures) + self.evidence.as_ref().map_or(0, EvidenceWriter::failures);
-        blindness.counter(BlindSpot::DISK, failures, config);
-        for (limit, count) in self.engine.limits() {
-            let spot = BlindSpot::of_limit(limit);
-            match limit {
-                Limit::Routes => {
-                    blindness.conditions(spot, (count != 0).then(|| Problem::of_sensor(None, spot.meaning)), config);
-                }
-                Limit::Alerts => _ = blindness.counter(spot, count + self.pager.lost + blindness.crowded_out, config),
-                _ => _ = blindness.counter(spot, count, config),
-            }
-        }
-    }
-
-    /// This looks at every session, so it is done only once a tick.
-    fn check_sessions(&mut self) {
-        for sentence in self.engine.contradictions() {
-            if self.contradictions.len() < MAX_LOGGED && self.contradictions.insert(sentence.clone()) {
-                log::warn!("{sentence}");
-            }
-        }
-        let config = self.engine.config();
-        self.blindness.conditions(BlindSpot::ONE_WAY, problems::one_way(&self.engine), config);
-        self.blindness.conditions(BlindSpot::BOUNDARY, problems::boundaries(&self.engine), config);
-    }
-
     fn dispatch(&mut self) {
         let blind = self.blindness.changes.drain(..).map(|alert| Event::Alert(Box::new(alert), None));
         let events: Vec<Event> = self.engine.events().chain(blind).collect();
@@ -356,69 +296,6 @@ impl Sensor {
 
     fn firing(&self) -> Vec<Alert> {
         self.blindness.alerts(false).chain(self.engine.firing()).collect()
-    }
-
-    fn complete_summary(&self, summary: &mut Summary) {
-        summary.kernel = self.maps.summary().ok();
-        summary.sensor = Some(SensorSummary {
-            version: env!("CARGO_PKG_VERSION").to_owned(),
-            started: self.started,
-            interfaces: self.survey.interfaces.clone(),
-            reload_failures: self.reload_failures,
-            reload_error: self.reload_error.clone(),
-            pin: self.engine.config().sensor.pin.clone(),
-            unwatched: self.survey.unwatched.len() as u64,
-            blind: counts_of(self.blindness.alerts(false)),
-            sinks: self.sinks.summary(),
-            output_drops: self.output.dropped_lines(),
-        });
-    }
-
-    fn complete_session(&self, session: &mut SessionReport) {
-        for (half, flow) in session.directions.iter_mut().zip(self.maps.flows.get(&session.key)) {
-            half.kernel = flow.map(|flow| KernelFlow {
-                updates: flow.updates,
-                findings: counts(RULES.into_iter().zip(flow.findings)),
-            });
-        }
-    }
-
-    /// A client that has left needs no answer, so failures to reply are ignored.
-    pub fn answer(&mut self, question: Question) {
-        self.check_coverage();
-        match question {
-            Question::Control(Request::TestAlert, reply) => {
-                let sinks = self.sinks.clone();
-                let test = move || reply.send(Ok(sinks.test().into_iter().map(Record::SinkTest).collect())).is_ok();
-                let _ = std::thread::Builder::new().name("test".to_owned()).spawn(test);
-            }
-            Question::Control(request, reply) => {
-                let mut answer = control::answer(&self.engine, &request).map_err(|reason| reason.to_string());
-                for record in answer.iter_mut().flatten() {
-                    match record {
-                        Record::Summary(summary) => self.complete_summary(summary),
-                        Record::Session(session) => self.complete_session(session),
-                        _ => {}
-                    }
-                }
-                if let (Request::Alerts { all }, Ok(records)) = (request, &mut answer) {
-                    records.splice(..0, self.blindness.alerts(all).map(Box::new).map(Record::Alert));
-                }
-                let _ = reply.send(answer);
-            }
-            Question::Metrics(reply) => {
-                let (mut summary, mut sessions) =
-                    (self.engine.summary(), self.engine.sessions(metrics::MAX_SESSIONS, false));
-                self.complete_summary(&mut summary);
-                for session in &mut sessions {
-                    self.complete_session(session);
-                }
-                let _ = reply.send(metrics::render(&summary, &sessions, &self.firing()));
-            }
-            Question::Health(reply) => {
-                _ = reply.send(self.blindness.alerts(false).map(|alert| alert.headline()).collect());
-            }
-        }
     }
 
     /// Applies new settings. On an error the old ones stay.

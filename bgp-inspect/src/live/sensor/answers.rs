@@ -1,0 +1,82 @@
+//! Answers the control socket, the metrics page and the health check.
+
+use bgp_inspect_ebpf::session::RULES;
+
+use super::Sensor;
+use crate::alerts::Alert;
+use crate::control::{self, Request};
+use crate::engine::report::{Counts, KernelFlow, SensorSummary, SessionReport, Summary, counts};
+use crate::live::metrics;
+use crate::live::servers::Question;
+use crate::output::Record;
+
+fn counts_of(alerts: impl Iterator<Item = Alert>) -> Counts {
+    let mut counts = Counts::new();
+    alerts.for_each(|alert| *counts.entry(alert.rule.into_owned()).or_default() += 1);
+    counts
+}
+
+impl Sensor {
+    fn complete_summary(&self, summary: &mut Summary) {
+        summary.kernel = self.maps.summary().ok();
+        summary.sensor = Some(SensorSummary {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            started: self.started,
+            interfaces: self.survey.interfaces.clone(),
+            reload_failures: self.reload_failures,
+            reload_error: self.reload_error.clone(),
+            pin: self.engine.config().sensor.pin.clone(),
+            unwatched: self.survey.unwatched.len() as u64,
+            blind: counts_of(self.blindness.alerts(false)),
+            sinks: self.sinks.summary(),
+            output_drops: self.output.dropped_lines(),
+        });
+    }
+
+    fn complete_session(&self, session: &mut SessionReport) {
+        for (half, flow) in session.directions.iter_mut().zip(self.maps.flows.get(&session.key)) {
+            half.kernel = flow.map(|flow| KernelFlow {
+                updates: flow.updates,
+                findings: counts(RULES.into_iter().zip(flow.findings)),
+            });
+        }
+    }
+
+    /// A client that has left needs no answer, so failures to reply are ignored.
+    pub fn answer(&mut self, question: Question) {
+        self.check_coverage();
+        match question {
+            Question::Control(Request::TestAlert, reply) => {
+                let sinks = self.sinks.clone();
+                let test = move || reply.send(Ok(sinks.test().into_iter().map(Record::SinkTest).collect())).is_ok();
+                let _ = std::thread::Builder::new().name("test".to_owned()).spawn(test);
+            }
+            Question::Control(request, reply) => {
+                let mut answer = control::answer(&self.engine, &request).map_err(|reason| reason.to_string());
+                for record in answer.iter_mut().flatten() {
+                    match record {
+                        Record::Summary(summary) => self.complete_summary(summary),
+                        Record::Session(session) => self.complete_session(session),
+                        _ => {}
+                    }
+                }
+                if let (Request::Alerts { all }, Ok(records)) = (request, &mut answer) {
+                    records.splice(..0, self.blindness.alerts(all).map(Box::new).map(Record::Alert));
+                }
+                let _ = reply.send(answer);
+            }
+            Question::Metrics(reply) => {
+                let (mut summary, mut sessions) =
+                    (self.engine.summary(), self.engine.sessions(metrics::MAX_SESSIONS, false));
+                self.complete_summary(&mut summary);
+                for session in &mut sessions {
+                    self.complete_session(session);
+                }
+                let _ = reply.send(metrics::render(&summary, &sessions, &self.firing()));
+            }
+            Question::Health(reply) => {
+                _ = reply.send(self.blindness.alerts(false).map(|alert| alert.headline()).collect());
+            }
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! Gathers, from every part of the sensor, the ways in which it is blind.
+
+use super::Sensor;
+use crate::limit::Limit;
+use crate::live::blindness::Problem;
+use crate::live::evidence::EvidenceWriter;
+use crate::live::problems;
+use crate::live::saver::Saver;
+use crate::rules::BlindSpot;
+use crate::tcp;
+use crate::time::Clocks;
+
+/// Further contradictions are only shown in `stats`.
+const MAX_LOGGED: usize = 1000;
+
+impl Sensor {
+    pub(super) fn check_coverage(&mut self) {
+        for keys in self.watcher.missed.try_iter() {
+            for ends in self.engine.note_missed(keys).iter().map(tcp::addresses).take(10) {
+                let [first, second] = ends.0.map(|end| end.ip());
+                log::warn!(
+                    "{first} and {second} exchanged messages before they were watched: ask for their routes again"
+                );
+            }
+        }
+        let (blindness, config) = (&mut self.blindness, self.engine.config());
+        blindness.clocks = Clocks::read();
+        blindness.conditions(BlindSpot::INTERFACE, problems::interfaces(&self.survey), config);
+        blindness.conditions(BlindSpot::SINK, problems::sinks(&self.sinks), config);
+        blindness.conditions(BlindSpot::UNWATCHED, problems::unwatched(&self.survey), config);
+        if let Ok(drops) = self.maps.summary().map(|kernel| kernel.ring_drops + kernel.flag_drops)
+            && blindness.counter(BlindSpot::RING_DROPS, drops, config)
+        {
+            self.behind = true;
+            self.maps.note_reported_drops(drops);
+        }
+        blindness.counter(BlindSpot::GAPS, self.engine.gaps(), config);
+        blindness.counter(BlindSpot::OUTPUT, self.output.dropped_lines(), config);
+        let failures =
+            self.saver.as_ref().map_or(0, Saver::failures) + self.evidence.as_ref().map_or(0, EvidenceWriter::failures);
+        blindness.counter(BlindSpot::DISK, failures, config);
+        for (limit, count) in self.engine.limits() {
+            let spot = BlindSpot::of_limit(limit);
+            match limit {
+                Limit::Routes => {
+                    blindness.conditions(spot, (count != 0).then(|| Problem::of_sensor(None, spot.meaning)), config);
+                }
+                Limit::Alerts => _ = blindness.counter(spot, count + self.pager.lost + blindness.crowded_out, config),
+                _ => _ = blindness.counter(spot, count, config),
+            }
+        }
+    }
+
+    /// This looks at every session, so it is done only once a tick.
+    pub(super) fn check_sessions(&mut self) {
+        for sentence in self.engine.contradictions() {
+            if self.contradictions.len() < MAX_LOGGED && self.contradictions.insert(sentence.clone()) {
+                log::warn!("{sentence}");
+            }
+        }
+        let config = self.engine.config();
+        self.blindness.conditions(BlindSpot::ONE_WAY, problems::one_way(&self.engine), config);
+        self.blindness.conditions(BlindSpot::BOUNDARY, problems::boundaries(&self.engine), config);
+    }
+}
