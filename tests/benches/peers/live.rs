@@ -101,7 +101,7 @@ fn bulk(bytes: &[u8]) {
         };
         let tcpdump = median((0..ROUNDS).map(with_tcpdump).collect());
         let beside = format!("no sensor: {bare:.2} s; tcpdump: {tcpdump:.2} s, {} packets dropped", median(dropped));
-        for hook in ["auto", "tc"] {
+        for hook in ["xdp", "tc"] {
             let mut lost = Vec::new();
             let with_sensor = |_| {
                 let pair = Pair::create();

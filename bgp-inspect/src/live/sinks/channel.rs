@@ -221,7 +221,7 @@ impl Outbox {
         }
         let Some(Failure { reason, retry }) = failure else {
             self.failing_since = None;
-            self.prompted |= !self.refused.is_empty() && self.queue.is_empty();
+            self.prompted |= !self.refused.is_empty() && self.queue.is_empty() && self.active.is_empty();
             if was_bad && self.refused.is_empty() {
                 log::info!("the sink {name} works again");
             }
