@@ -25,6 +25,14 @@ impl Interface {
     }
 }
 
+/// An address in 16 bytes, as a connection's key holds it: IPv4 is mapped into IPv6.
+pub fn octets(address: IpAddr) -> [u8; 16] {
+    match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+        IpAddr::V6(address) => address.octets(),
+    }
+}
+
 pub fn is_link_local(address: IpAddr) -> bool {
     match address.to_canonical() {
         IpAddr::V4(address) => address.is_link_local(),

@@ -16,6 +16,7 @@ use crate::peers::LocalRouter;
 use crate::side::Side;
 use crate::tcp::Segment;
 use crate::time::Time;
+use crate::zone::octets;
 
 /// The bytes that must look like text.
 const SAMPLE: usize = 24;
@@ -64,10 +65,6 @@ impl HexText {
         let mut next: HashMap<(IpAddr, IpAddr), u32> = HashMap::default();
         for Logged { src, dst, bytes, .. } in self.messages.drain(..).filter(|found| found.bytes.len() == found.length)
         {
-            let octets = |address: IpAddr| match address {
-                IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-                IpAddr::V6(address) => address.octets(),
-            };
             let side = if src >= dst { Side::First } else { Side::Second };
             let key = Key { addresses: [src.max(dst), src.min(dst)].map(octets), ports: [0, 1], ..Key::default() };
             let flags = if next.contains_key(&(src, dst)) { 0 } else { SYN };

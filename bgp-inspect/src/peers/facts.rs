@@ -15,7 +15,7 @@ use crate::message::nlri::Family;
 use crate::message::open::Open;
 use crate::message::path::Width;
 use crate::side::{Side, Sides};
-use crate::zone::Zone;
+use crate::zone::{Zone, octets};
 
 /// Where a fact came from, strongest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -334,11 +334,12 @@ impl Direction {
     /// What the kernel knows its connection by.
     pub fn key(&self) -> Key {
         let ends = Side::BOTH.map(|side| self.speaker(side));
-        let octets = |end: &Speaker| match end.address {
-            IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-            IpAddr::V6(address) => address.octets(),
-        };
-        Key { addresses: ends.map(octets), ports: ends.map(|end| end.port), vni: self.zone.vni, vlans: self.zone.vlans }
+        Key {
+            addresses: ends.map(|end| octets(end.address)),
+            ports: ends.map(|end| end.port),
+            vni: self.zone.vni,
+            vlans: self.zone.vlans,
+        }
     }
 
     pub fn peering(&self) -> PeeringDirection {

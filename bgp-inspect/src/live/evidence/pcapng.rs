@@ -16,19 +16,16 @@ use crate::peers::{Direction, LocalRouter, Speaker};
 use crate::rules::{Basis, Offence};
 use crate::side::{Side, Sides};
 use crate::time::Time;
+use crate::zone::octets;
 
 const TTL: u8 = 255;
 
 type CaptureFile = PcapNgWriter<Vec<u8>>;
 
 fn packet(from: &Speaker, to: &Speaker, [seq, ack]: [u32; 2], payload: &[u8]) -> Result<Vec<u8>> {
-    let wide = |address: IpAddr| match address {
-        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-        IpAddr::V6(address) => address.octets(),
-    };
     let ip = match (from.address, to.address) {
         (IpAddr::V4(src), IpAddr::V4(dst)) => PacketBuilder::ipv4(src.octets(), dst.octets(), TTL),
-        (src, dst) => PacketBuilder::ipv6(wide(src), wide(dst), TTL),
+        (src, dst) => PacketBuilder::ipv6(octets(src), octets(dst), TTL),
     };
     let mut packet = Vec::new();
     ip.tcp(from.port, to.port, seq, u16::MAX).ack(ack).psh().write(&mut packet, payload)?;

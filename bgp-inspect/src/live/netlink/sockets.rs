@@ -11,6 +11,7 @@ use zerocopy::network_endian::U16;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::{attributes, dump};
+use crate::zone::octets;
 
 const SOCK_DIAG_BY_FAMILY: u16 = 20;
 const INET_DIAG_INFO: u16 = 2;
@@ -74,14 +75,11 @@ pub struct LocalSocket {
 impl LocalSocket {
     /// What the kernel's table knows it by, and whether the peer's end comes first in that.
     pub fn key(&self) -> (Key, bool) {
-        let octets = |end: SocketAddr| match end.ip() {
-            IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-            IpAddr::V6(address) => address.octets(),
-        };
-        let order = |end: SocketAddr| (end.port(), u128::from_ne_bytes(octets(end)));
+        let order = |end: SocketAddr| (end.port(), u128::from_ne_bytes(octets(end.ip())));
         let reversed = order(self.local) > order(self.peer);
         let ends = if reversed { [self.peer, self.local] } else { [self.local, self.peer] };
-        (Key { addresses: ends.map(octets), ports: ends.map(|end| end.port()), ..Key::default() }, reversed)
+        let addresses = ends.map(|end| octets(end.ip()));
+        (Key { addresses, ports: ends.map(|end| end.port()), ..Key::default() }, reversed)
     }
 
     pub fn name(&self) -> (SocketAddr, SocketAddr, u32) {
