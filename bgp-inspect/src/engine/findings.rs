@@ -220,7 +220,7 @@ impl Pipeline {
     }
 
     pub fn record_cross(&mut self, found: CrossFinding) {
-        let CrossFinding { table, direction, rule, hit, time, routes, attributes, stands, message, context } = found;
+        let CrossFinding { table, direction, rule, hit, time, routes, attributes, followed, message, context } = found;
         let basis = Basis::Settled(hit.effect_of(rule.rule()).0);
         let finding = Finding::new(&self.policy, &direction, rule, hit, time);
         let breach = Breach {
@@ -230,7 +230,7 @@ impl Pipeline {
             severity: finding.severity,
             time,
             routes: &routes,
-            incident: !stands,
+            incident: !followed,
         };
         let describe = |_: &Policy, routes: &[Route]| {
             let families: Vec<Family> = routes.iter().take(1).map(|route| route.prefix.family).collect();

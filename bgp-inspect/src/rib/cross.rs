@@ -30,8 +30,8 @@ pub struct CrossFinding {
     pub time: Time,
     pub routes: Vec<Route>,
     pub attributes: Arc<AttributeSet>,
-    /// Whether the fault stands in the table.
-    pub stands: bool,
+    /// Whether the table tells what became of the fault: it stands there, or its sender has taken it back.
+    pub followed: bool,
     /// If evidence is kept, the UPDATE and the messages that the verdict rests on.
     pub message: Vec<u8>,
     pub context: Vec<Exhibit>,
@@ -221,7 +221,8 @@ impl Rib {
             let room = table.get_marked(route).is_some() || self.size.violations < policy.config.limits.violations;
             let stands = !(before | assessment.broken).is_empty() && stands();
             for rule in assessment.broken.iter() {
-                announcement.add_finding(&mut findings, (&table.direction, rule, route), stands && room, |context| {
+                let followed = (stands && room) || taken_back();
+                announcement.add_finding(&mut findings, (&table.direction, rule, route), followed, |context| {
                     let hit = self.explain_at(id, route.prefix, attributes, (rule, moment), context, policy);
                     context.retain(|_| !announcement.message.is_empty());
                     hit
@@ -295,12 +296,12 @@ impl Announcement {
         &self,
         findings: &mut Vec<CrossFinding>,
         (direction, rule, route): (&Arc<Direction>, RuleIndex, Route),
-        stands: bool,
+        followed: bool,
         explain: impl FnOnce(&mut Vec<Exhibit>) -> Option<Hit>,
     ) {
         if let Some(finding) = findings.iter_mut().find(|finding| finding.rule == rule) {
             finding.routes.push(route);
-            finding.stands |= stands;
+            finding.followed |= followed;
             return;
         }
         let mut context = Vec::new();
@@ -312,7 +313,7 @@ impl Announcement {
             time: self.time,
             routes: vec![route],
             attributes: Arc::clone(&self.attributes),
-            stands,
+            followed,
             message: self.message.to_vec(),
             context,
         });

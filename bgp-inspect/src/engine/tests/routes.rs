@@ -100,3 +100,30 @@ fn a_gap_found_after_its_session_ended_still_keeps_the_rules_quiet() {
     bench.feed([inbound.segment(1, FIN | ACK, &[])]);
     assert_eq!((rules(&bench.finish()), bench.engine.gaps()), (vec![], 1));
 }
+
+#[test]
+fn a_route_that_is_mended_before_its_check_does_not_hold_the_alert() {
+    let prefixes = ["198.51.100.0/24", "203.0.113.0/24"];
+    let announce = |path: &str, which: usize| update(path).prefixes(&[prefixes[which]]).bytes();
+    for withdrawn in [false, true] {
+        let (mut bench, mut inbound) =
+            Wire::new("routes = true\nasn = 64500\nrules.path-transform = 'error'", 700, 64500).start();
+        let mut outbound = Tcp::new("192.0.2.2:40001", "192.0.2.3:179");
+        bench.feed(outbound.establish([64500, 900]));
+        for which in [0, 1] {
+            bench.feed([inbound.send(0, &announce("700 7", which)), outbound.send(0, &announce("64500 7", which))]);
+            bench.wait(500);
+        }
+        while bench.counts().is_empty() {
+            bench.wait(100);
+        }
+        assert_eq!(bench.counts(), [1]);
+        let mend = |which| {
+            if withdrawn { end_of_rib().withdraw(&[prefixes[which]]).bytes() } else { announce("64500 700 7", which) }
+        };
+        bench.feed([0, 1].map(|which| outbound.send(0, &mend(which))));
+        bench.idle(60);
+        assert_eq!(rules(&bench.findings()), ["path-transform"; 2]);
+        assert_eq!(bench.counts(), [0; 0]);
+    }
+}
