@@ -6,6 +6,8 @@ use lzma_rust2::XzReader;
 use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
+use super::bz2::Bzip2Reader;
+
 /// Enough bytes to tell them all.
 pub const MAGIC: usize = 6;
 /// The most history that a stream may ask for. `xz -9` needs 64 MiB, and `zstd --long` 128.
@@ -31,11 +33,11 @@ impl Compression {
         })
     }
 
-    pub fn decoder(self, source: impl Read + 'static) -> Box<dyn Read> {
+    pub fn decoder(self, source: impl Read + Send + 'static) -> Box<dyn Read + Send> {
         let patient = |source| BufReader::with_capacity(64 << 10, Patient { source, ended: false });
         match self {
             Self::Gzip => Box::new(flate2::read::MultiGzDecoder::new(source)),
-            Self::Bzip2 => Box::new(bzip2::read::MultiBzDecoder::new(source)),
+            Self::Bzip2 => Box::new(Bzip2Reader::new(source)),
             Self::Xz => Box::new(Xz(XzReader::new_mem_limit(patient(source), true, MAX_WINDOW >> 10))),
             Self::Zstd => {
                 let mut frame = FrameDecoder::new();

@@ -1,5 +1,7 @@
 //! Files: recognises each from its content and feeds its records to the engine.
 
+mod ahead;
+mod bz2;
 mod compression;
 mod frames;
 mod hexdump;
@@ -7,6 +9,7 @@ mod input;
 mod link;
 mod mrt;
 mod pcap;
+mod pool;
 mod text;
 mod timeline;
 mod unread;

@@ -1,15 +1,16 @@
 //! Several files as one timeline, and an account of what could not be read.
 
-use std::cell::Cell;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
 use super::frames::Frames;
-use super::input::Input;
+use super::input::{Input, Pace};
+use super::pool::{Deferred, THREADS};
 use super::{Capture, Container};
 use crate::engine::Engine;
 use crate::engine::report::Summary;
@@ -18,6 +19,8 @@ use crate::words::{counted, join};
 
 /// Records fed in one step, unless the engine has something to say sooner.
 const BATCH: usize = 4096;
+/// The most files that are read before their turn. Each has a decoder, whose window the budget does not cover.
+const FILES_AHEAD: usize = 4;
 /// How far the clock moves for each wait on a dry pipe, while the engine is waiting for something too.
 /// A file's patience then runs out after about two seconds of silence.
 const IDLE_STEP: Duration = Duration::from_secs(4);
@@ -41,12 +44,20 @@ pub enum Coverage {
     Failed,
 }
 
+struct UpcomingFile {
+    /// The time of its first record.
+    first: Time,
+    path: PathBuf,
+    /// Present once it is being read ahead.
+    input: Option<Input>,
+}
+
 pub struct Timeline {
-    /// Files that are not open yet, the latest first, with the times of their first records.
-    unopened: Vec<(Time, PathBuf)>,
+    /// Files whose turn has not come, the latest first.
+    upcoming: Vec<UpcomingFile>,
     open: Vec<Capture>,
     frames: Frames,
-    read: Rc<Cell<u64>>,
+    read: Arc<AtomicU64>,
     /// The size of all the files, if none is a pipe.
     pub size: Option<u64>,
     /// How far dry pipes have moved the clock beyond the records' own times.
@@ -66,23 +77,30 @@ fn is_hex(argument: &str) -> bool {
         .contains(&"f".repeat(32))
 }
 
-fn open(path: &Path, read: Rc<Cell<u64>>) -> Result<Capture> {
+fn open(path: &Path, pace: Pace, read: Arc<AtomicU64>) -> Result<Capture> {
     if let Some(hex) = path.to_str().filter(|text| is_hex(text) && !path.exists()) {
         return Capture::new("the argument".to_owned(), Input::new(Box::new(io::Cursor::new(hex.to_owned()))));
     }
     let name = if path == Path::new("-") { "standard input".to_owned() } else { path.display().to_string() };
     ensure!(!path.is_dir(), "{name} is a directory: name the files in it, as in {}", path.join("*").display());
-    let input = Input::open(path, read).with_context(|| format!("cannot open {name}"))?;
+    let input = Input::open(path, pace, read).with_context(|| format!("cannot open {name}"))?;
     Capture::new(name, input)
+}
+
+fn first_time(path: &Path) -> Result<Time> {
+    let mut capture = open(path, Pace::OnDemand, Arc::default())?;
+    // Whatever is wrong with the first record is met again, and reported, in its turn.
+    let _ = capture.next();
+    Ok(capture.time)
 }
 
 impl Timeline {
     fn empty(port: u16) -> Self {
         Self {
-            unopened: Vec::new(),
+            upcoming: Vec::new(),
             open: Vec::new(),
             frames: Frames::new(port),
-            read: Rc::default(),
+            read: Arc::default(),
             size: Some(0),
             lead: Duration::ZERO,
             dry: false,
@@ -94,21 +112,31 @@ impl Timeline {
     /// Checks every file, and orders them by time, since neither a shell's order nor a ring of files is that.
     pub fn new(paths: &[PathBuf], port: u16) -> Result<Self> {
         let mut timeline = Self::empty(port);
-        for path in paths {
-            if let Some(metadata) = path.metadata().ok().filter(|metadata| metadata.is_file() && path != Path::new("-"))
-            {
-                let mut capture = open(path, Rc::default())?;
-                // Whatever is wrong with the first record is met again, and reported, in its turn.
-                let _ = capture.next();
-                timeline.unopened.push((capture.time, path.clone()));
-                timeline.size = timeline.size.map(|size| size + metadata.len());
-            } else {
-                timeline.open.push(open(path, Rc::clone(&timeline.read))?);
-                timeline.size = None;
+        let check = |path: &PathBuf| {
+            let metadata = path.metadata().ok().filter(|metadata| metadata.is_file() && path != Path::new("-"))?;
+            let path = path.clone();
+            Some((metadata.len(), (paths.len() > 1).then(|| Deferred::start(move || first_time(&path)))))
+        };
+        for (path, file) in paths.iter().zip(paths.iter().map(check).collect::<Vec<_>>()) {
+            match file {
+                Some((length, first)) => {
+                    timeline.size = timeline.size.map(|size| size + length);
+                    // A file on its own needs no place in an order, so its start need not be decoded twice.
+                    if let Some(first) = first {
+                        timeline.upcoming.push(UpcomingFile {
+                            first: first.finish()?,
+                            path: path.clone(),
+                            input: None,
+                        });
+                        continue;
+                    }
+                }
+                None => timeline.size = None,
             }
+            timeline.open.push(open(path, Pace::Ahead, Arc::clone(&timeline.read))?);
         }
-        timeline.unopened.sort_by_key(|(time, _)| *time);
-        timeline.unopened.reverse();
+        timeline.upcoming.sort_by_key(|file| file.first);
+        timeline.upcoming.reverse();
         Ok(timeline)
     }
 
@@ -119,7 +147,7 @@ impl Timeline {
     }
 
     pub fn bytes_read(&self) -> u64 {
-        self.read.get()
+        self.read.load(Relaxed)
     }
 
     /// Feeds some records, the earliest first.
@@ -139,9 +167,8 @@ impl Timeline {
                     ending => self.close(index, ending.err(), engine),
                 }
             }
-            if let Some((_, path)) = self.unopened.pop_if(|(first, _)| earliest.is_none_or(|(time, ..)| *first < time))
-            {
-                self.open.push(open(&path, Rc::clone(&self.read))?);
+            if let Some(file) = self.upcoming.pop_if(|file| earliest.is_none_or(|(time, ..)| file.first < time)) {
+                self.begin(file)?;
                 continue;
             }
             let Some((time, index, size)) = earliest else { return Ok(Progress::Done) };
@@ -155,6 +182,22 @@ impl Timeline {
             }
         }
         Ok(Progress::More)
+    }
+
+    /// Opens a file whose turn has come, and sets the other threads to work on those that follow it.
+    #[cold]
+    fn begin(&mut self, UpcomingFile { path, input, .. }: UpcomingFile) -> Result<()> {
+        self.open.push(match input {
+            Some(input) => Capture::new(path.display().to_string(), input)?,
+            None => open(&path, Pace::Ahead, Arc::clone(&self.read))?,
+        });
+        let next = self.upcoming.iter_mut().rev().take((*THREADS - 1).min(FILES_AHEAD));
+        for file in next.filter(|file| file.input.is_none()) {
+            // A failure is met again in the file's turn.
+            file.input =
+                Input::open(&file.path, Pace::Ahead, Arc::clone(&self.read)).and_then(Input::decompressed).ok();
+        }
+        Ok(())
     }
 
     fn idle(&mut self, index: usize, engine: &mut Engine) -> Progress {
