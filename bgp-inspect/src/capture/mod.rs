@@ -55,6 +55,8 @@ struct Capture {
     format: Container,
     /// The time of the next record, or of the last one that had a time.
     time: Time,
+    /// The size of the next record, once it has been found.
+    found: Option<usize>,
 }
 
 impl Capture {
@@ -85,13 +87,14 @@ impl Capture {
                 _ => bail!("{name} is not a pcap, pcapng or MRT file: make one with `tcpdump -w FILE tcp port 179`"),
             }
         };
-        Ok(Self { name, input, format, time: Time::default() })
+        Ok(Self { name, input, format, time: Time::default(), found: None })
     }
 
     /// Reads up to the next record that the engine needs, and returns its size. `None` is the end of the file.
-    #[inline]
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "it is asked of every open file for each record")]
     fn next(&mut self) -> io::Result<Option<usize>> {
-        loop {
+        while self.found.is_none() {
             if self.input.peek(1)?.is_empty() {
                 return Ok(None);
             }
@@ -113,13 +116,15 @@ impl Capture {
                 continue;
             }
             self.time = time.unwrap_or(self.time);
-            return Ok(Some(size));
+            self.found = Some(size);
         }
+        Ok(self.found)
     }
 
     /// Consumes the record that [`Self::next`] found.
     #[inline]
     fn feed(&mut self, size: usize, frames: &mut Frames, engine: &mut Engine) -> io::Result<()> {
+        self.found = None;
         let record = self.input.take(size);
         match &mut self.format {
             Container::Pcap(pcap) => frames.feed(&pcap.packet(record), self.time, engine),

@@ -103,7 +103,8 @@ impl Mrt {
         (type_name(kind).is_some() && subtype < 32 && (length <= MAX_RECORD || kind >= TABLE_DUMP)).then(Self::default)
     }
 
-    #[inline]
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "a call would return the head through memory for each record")]
     pub fn head(input: &mut Input) -> io::Result<Head> {
         let (seconds, kind, _, length) = fields(input.record(HEADER)?).unwrap_or_default();
         if seconds == 0 && kind == 0 {

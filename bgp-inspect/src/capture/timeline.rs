@@ -209,7 +209,7 @@ impl Timeline {
     }
 
     fn close(&mut self, index: usize, error: Option<io::Error>, engine: &mut Engine) {
-        let Capture { name, input, format, time } = self.open.remove(index);
+        let Capture { name, input, format, time, .. } = self.open.remove(index);
         let offset = input.offset;
         let mut lossy = error.is_some();
         match error {

@@ -229,16 +229,21 @@ impl<'a> Block<'a> {
         false
     }
 
+    #[inline(never)]
+    fn labelled_routes_parse(self) -> bool {
+        let mut rest = Reader(self.bytes);
+        while !rest.is_empty() {
+            if self.read(&mut rest).is_none() {
+                return false;
+            }
+        }
+        true
+    }
+
     #[inline]
     pub fn is_well_formed(self) -> bool {
         if self.family.safi > 2 {
-            let mut rest = Reader(self.bytes);
-            while !rest.is_empty() {
-                if self.read(&mut rest).is_none() {
-                    return false;
-                }
-            }
-            return true;
+            return self.labelled_routes_parse();
         }
         let (id, limit) = (if self.add_path { 4 } else { 0 }, self.family.address_bits());
         let mut at = 0;

@@ -46,35 +46,44 @@ pub struct Update<'a> {
 }
 
 impl<'a> Update<'a> {
-    const EMPTY: Self = Self {
-        withdrawn: &[],
-        nlri: &[],
-        reach: None,
-        list: &[],
-        present: 0,
-        index: [[0; 2]; INDEXED as usize],
-        overrun: None,
-        irregular: false,
-    };
+    #[inline]
+    pub fn empty() -> Self {
+        Self {
+            withdrawn: &[],
+            nlri: &[],
+            reach: None,
+            list: &[],
+            present: 0,
+            index: [[0; 2]; INDEXED as usize],
+            overrun: None,
+            irregular: false,
+        }
+    }
 
     /// Decodes what follows the message header.
-    #[inline]
     pub fn parse(body: &'a [u8]) -> Self {
-        let (mut update, mut body) = (Self::EMPTY, Reader(body));
+        let mut update = Self::empty();
+        update.fill(body);
+        update
+    }
+
+    /// Like [`Self::parse`], into one that is [`Self::empty`]. This spares a copy of the index.
+    #[inline]
+    pub fn fill(&mut self, body: &'a [u8]) {
+        let mut body = Reader(body);
         match body.long_block().map(|withdrawn| (withdrawn, body.long_block())) {
-            None => update.overrun = Some(Overrun::WithdrawnRoutes),
-            Some((_, None)) => update.overrun = Some(Overrun::AttributeList),
+            None => self.overrun = Some(Overrun::WithdrawnRoutes),
+            Some((_, None)) => self.overrun = Some(Overrun::AttributeList),
             Some((withdrawn, Some(list))) => {
-                (update.withdrawn, update.nlri) = (withdrawn, body.0);
-                update.walk(list);
+                (self.withdrawn, self.nlri) = (withdrawn, body.0);
+                self.walk(list);
             }
         }
-        update
     }
 
     /// The attributes of a table dump entry, with its prefix in wire form.
     pub fn stored(list: &'a [u8], family: Family, nlri: &'a [u8]) -> Self {
-        let mut update = Self::EMPTY;
+        let mut update = Self::empty();
         update.walk(list);
         // RFC 6396 §4.3.4 keeps only the next hop of MP_REACH_NLRI, but some writers keep it all.
         let short = update.get(attribute::MP_REACH).and_then(|value| value.split_first());
@@ -90,27 +99,27 @@ impl<'a> Update<'a> {
     #[inline]
     fn walk(&mut self, list: &'a [u8]) {
         self.list = list;
-        let (mut rest, mut unindexed) = (Reader(list), 0_u64);
+        let (mut rest, mut present, mut irregular) = (Reader(list), 0_u64, false);
         while !rest.is_empty() {
             let Some(found) = Attribute::read(&mut rest) else {
                 self.overrun = Some(Overrun::Attribute);
                 break;
             };
-            let seen = if found.code < INDEXED { &mut self.present } else { &mut unindexed };
-            let bit = 1 << (found.code & 63);
-            let repeated = *seen & bit != 0;
-            *seen |= bit;
-            self.irregular |= repeated || !found.is_regular();
-            if !repeated && let Some(slot) = self.index.get_mut(usize::from(found.code)) {
+            if found.code < INDEXED && present >> found.code & 1 == 0 {
+                present |= 1 << found.code;
+                irregular |= !found.is_regular();
                 let end = list.len() - rest.0.len();
-                *slot = [(end - found.value.len()) as u16, end as u16];
+                self.index[usize::from(found.code)] = [(end - found.value.len()) as u16, end as u16];
+            } else {
+                irregular = true;
             }
         }
+        (self.present, self.irregular) = (present, irregular);
         if let Some(value) = self.get(attribute::MP_REACH) {
             self.reach = Reach::parse(value);
             self.irregular |= self.reach.is_none();
         }
-        self.irregular |= unindexed != 0 || matches!(self.get(attribute::ORIGIN), Some([3..=0xff]));
+        self.irregular |= matches!(self.get(attribute::ORIGIN), Some([3..=0xff]));
     }
 
     #[inline]
@@ -166,17 +175,28 @@ impl<'a> Update<'a> {
     }
 
     /// The runs of NLRI that are not empty, withdrawals first.
-    #[inline(always)]
-    #[expect(clippy::inline_always, reason = "built in place, the blocks are not copied for each UPDATE")]
     pub fn blocks(&self) -> Blocks<'a> {
-        let block =
-            |family, bytes: &'a [u8], withdrawn| (!bytes.is_empty()).then(|| Block::new(family, bytes, withdrawn));
-        [
-            block(Family::IPV4, self.withdrawn, true),
-            self.unreach().and_then(|(family, bytes)| block(family, bytes, true)),
-            block(Family::IPV4, self.nlri, false),
-            self.reach.and_then(|reach| block(reach.family, reach.nlri, false)),
-        ]
+        self.blocks_with(|block| block)
+    }
+
+    /// Like [`Self::blocks`], with each passed through `read`.
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "built in place, the blocks are not copied, and IPv4's code is its own")]
+    pub fn blocks_with(&self, mut read: impl FnMut(Block<'a>) -> Block<'a>) -> Blocks<'a> {
+        let mut blocks = [None; 4];
+        if !self.withdrawn.is_empty() {
+            blocks[0] = Some(read(Block::new(Family::IPV4, self.withdrawn, true)));
+        }
+        if let Some((family, bytes @ [_, ..])) = self.unreach() {
+            blocks[1] = Some(read(Block::new(family, bytes, true)));
+        }
+        if !self.nlri.is_empty() {
+            blocks[2] = Some(read(Block::new(Family::IPV4, self.nlri, false)));
+        }
+        if let Some(Reach { family, nlri: bytes @ [_, ..], .. }) = self.reach {
+            blocks[3] = Some(read(Block::new(family, bytes, false)));
+        }
+        blocks
     }
 
     #[inline]

@@ -278,10 +278,14 @@ impl Session {
         to: &mut Delivery<'_, impl Observer>,
     ) {
         let recorded = message.arrival.encoding().map(|encoding| encoding.add_path);
-        let (mut blocks, mut voted) = (update.blocks(), false);
-        for block in blocks.iter_mut().flatten() {
-            voted |= self.inference.read_block(&self.directions[message.side], block, recorded);
-        }
+        let (direction, mut voted) = (&*self.directions[message.side], false);
+        let blocks = update.blocks_with(
+            #[inline(always)]
+            |mut block| {
+                voted |= self.inference.read_block(direction, &mut block, recorded);
+                block
+            },
+        );
         if voted && !counted && self.learn_from(message.side, message.bytes, false, to.config) {
             to.observer.handle(self, SessionEvent::Facts);
         }

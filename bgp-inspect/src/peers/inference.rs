@@ -139,15 +139,22 @@ impl Inference {
 
     /// Decides whether a block has path ids, and returns whether it was evidence for that.
     /// `recorded` is what an MRT subtype says.
-    #[inline]
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "the family is often a constant, and the block stays in registers")]
     pub fn read_block(&mut self, direction: &Direction, block: &mut Block<'_>, recorded: Option<bool>) -> bool {
         if !block.family.has_prefixes() {
             return false;
         }
         match recorded {
             None if direction.lacks_add_path && block.is_well_formed() => false,
-            Some(false) if shown_add_path(*block) == Some(false) => false,
-            _ => self.read_unusual_block(direction, block, recorded),
+            Some(false) if plainly_lacks_path_ids(*block) => false,
+            _ => {
+                // Only a copy is lent, so that the usual case need not keep the block in memory.
+                let mut copy = *block;
+                let voted = self.read_unusual_block(direction, &mut copy, recorded);
+                (block.add_path, block.malformed) = (copy.add_path, copy.malformed);
+                voted
+            }
         }
     }
 
@@ -196,14 +203,15 @@ impl Inference {
     }
 }
 
-/// The likelier reading of a block by itself, if either parses.
 #[inline]
-fn shown_add_path(block: Block<'_>) -> Option<bool> {
+fn plainly_lacks_path_ids(block: Block<'_>) -> bool {
     // A small path id read as prefixes is the default route twice over, or a prefix shorter than /8.
-    if !matches!(block.bytes, [0, 0, ..] | [1..8, ..]) && (Block { add_path: false, ..block }).is_well_formed() {
-        return Some(false);
-    }
-    recorded_add_path(block, false)
+    !matches!(block.bytes, [0, 0, ..] | [1..8, ..]) && (Block { add_path: false, ..block }).is_well_formed()
+}
+
+/// The likelier reading of a block by itself, if either parses.
+fn shown_add_path(block: Block<'_>) -> Option<bool> {
+    if plainly_lacks_path_ids(block) { Some(false) } else { recorded_add_path(block, false) }
 }
 
 /// The reading that an MRT subtype states, unless only the other one parses, or makes sense.

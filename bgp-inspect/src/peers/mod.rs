@@ -152,13 +152,9 @@ impl Peers {
         self.totals.messages.update += 1;
         session.note_message(message, self.now, self.serial);
         let to = &mut Delivery { config: &self.config, limits: &mut self.totals.limits, observer, due: self.now };
-        session.hand_on_update(
-            message,
-            &Update::parse(&message.bytes[HEADER_LEN..]),
-            WidthReading::Stated(width),
-            false,
-            to,
-        );
+        let mut update = Update::empty();
+        update.fill(&message.bytes[HEADER_LEN..]);
+        session.hand_on_update(message, &update, WidthReading::Stated(width), false, to);
     }
 
     #[inline(never)]

@@ -49,6 +49,7 @@ impl Collectors {
         }
     }
 
+    #[inline(never)]
     fn look_up(
         &mut self,
         file: &mut MrtFile,
@@ -122,6 +123,7 @@ impl Collectors {
     }
 
     /// The session that a message belongs to. The records of a peer's two connections look alike.
+    #[inline(never)]
     fn session_for(
         &mut self,
         index: usize,
