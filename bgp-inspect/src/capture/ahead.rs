@@ -11,6 +11,9 @@ use super::pool::{self, Allowance, lock};
 pub const HEADROOM: usize = 8 << 10;
 const CHUNK: usize = HEADROOM + (128 << 10);
 
+/// Buffers pass between files, as fresh pages are dear. One is made only if none is here, which bounds their number.
+static SPARE: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
+
 /// Its bytes are `buffer[HEADROOM..end]`.
 pub struct Chunk {
     pub buffer: Vec<u8>,
@@ -23,7 +26,6 @@ struct ChunkQueue {
     chunks: VecDeque<Chunk>,
     /// What follows the last chunk.
     ending: Option<io::Result<()>>,
-    spare: Vec<Vec<u8>>,
     /// The most chunks to hold.
     depth: usize,
     allowance: Allowance,
@@ -44,8 +46,8 @@ impl Handover {
     /// Reads one chunk with the lock released. Nothing is done if the reader is not free.
     fn read<'a>(&'a self, mut queue: MutexGuard<'a, ChunkQueue>) -> (MutexGuard<'a, ChunkQueue>, Option<Chunk>) {
         let Some(mut reader) = queue.reader.take() else { return (queue, None) };
-        let mut chunk = Chunk { buffer: queue.spare.pop().unwrap_or_default(), end: HEADROOM };
         drop(queue);
+        let mut chunk = Chunk { buffer: lock(&SPARE).pop().unwrap_or_default(), end: HEADROOM };
         chunk.buffer.resize(CHUNK, 0);
         // Were a decoder to take its thread down, the engine would wait for this chunk for ever.
         let ending = catch_unwind(AssertUnwindSafe(|| chunk.fill(&mut reader)))
@@ -92,7 +94,6 @@ impl ReadAhead {
             reader: Some(reader),
             chunks: VecDeque::new(),
             ending: None,
-            spare: Vec::new(),
             depth: bytes / CHUNK,
             allowance: Allowance::new(),
             scheduled: false,
@@ -131,14 +132,12 @@ impl ReadAhead {
             queue = self.0.arrival.wait(queue).unwrap_or_else(PoisonError::into_inner);
         }
     }
+}
 
-    /// Takes a buffer back, to save clearing a new one.
-    pub fn recycle(&mut self, buffer: Vec<u8>) {
-        let mut queue = lock(&self.0.queue);
-        // A spare is outside the budget, so only a file that is read nearly alone keeps several.
-        if buffer.len() == CHUNK && queue.spare.len() < queue.depth.min(Allowance::share() / CHUNK) {
-            queue.spare.push(buffer);
-        }
+/// Takes a chunk's buffer back.
+pub fn recycle(buffer: Vec<u8>) {
+    if buffer.len() == CHUNK {
+        lock(&SPARE).push(buffer);
     }
 }
 

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use nix::poll::{PollFd, PollFlags, poll};
 
-use super::ahead::{Chunk, HEADROOM, ReadAhead};
+use super::ahead::{Chunk, HEADROOM, ReadAhead, recycle};
 use super::bz2::Bzip2Reader;
 use super::compression::{self, Compression};
 use super::pool::THREADS;
@@ -141,7 +141,7 @@ impl Input {
                         self.buffer.extend(&buffer[HEADROOM..end]);
                         (self.start, self.end) = (0, self.buffer.len());
                     }
-                    ahead.recycle(buffer);
+                    recycle(buffer);
                     continue;
                 }
             };

@@ -13,13 +13,13 @@ const MAX_THREADS: usize = 16;
 /// The memory for working ahead, for each thread.
 const BUDGET: usize = 8 << 20;
 
-type Job = Box<dyn FnOnce() + Send>;
+type PoolJob = Box<dyn FnOnce() + Send>;
 
 pub static THREADS: LazyLock<usize> =
     LazyLock::new(|| thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS));
 
-static JOBS: LazyLock<Sender<Job>> = LazyLock::new(|| {
-    let (sender, receiver) = mpsc::channel::<Job>();
+static JOBS: LazyLock<Sender<PoolJob>> = LazyLock::new(|| {
+    let (sender, receiver) = mpsc::channel::<PoolJob>();
     let receiver = Arc::new(Mutex::new(receiver));
     for _ in 0..*THREADS {
         let receiver = Arc::clone(&receiver);
@@ -79,15 +79,10 @@ impl Allowance {
         Self { held: 0 }
     }
 
-    /// The budget, divided among the open files.
-    pub fn share() -> usize {
-        BUDGET * *THREADS / ALLOWANCES.load(Relaxed).max(1)
-    }
-
     /// A file may go beyond an even share only with its first claim, or many files would each get too little to use.
     pub fn claim(&mut self, bytes: usize) -> bool {
         let budget = BUDGET * *THREADS;
-        let granted = (self.held == 0 || self.held + bytes <= Self::share())
+        let granted = (self.held == 0 || self.held + bytes <= budget / ALLOWANCES.load(Relaxed))
             && SPENT.fetch_update(Relaxed, Relaxed, |spent| Some(spent + bytes).filter(|sum| *sum <= budget)).is_ok();
         self.held += if granted { bytes } else { 0 };
         granted
