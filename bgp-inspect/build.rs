@@ -36,7 +36,11 @@ fn build() -> Result<(), String> {
     if !result.status.success() {
         return Err(format!("The kernel programs did not compile:\n{}", String::from_utf8_lossy(&result.stderr)));
     }
-    std::fs::copy(&object, out.join("programs.o")).map_err(|error| format!("{}: {error}", object.display()))?;
+    for name in ["programs", "baseline"] {
+        let object = object.with_file_name(name);
+        std::fs::copy(&object, out.join(name).with_extension("o"))
+            .map_err(|error| format!("{}: {error}", object.display()))?;
+    }
     Ok(())
 }
 

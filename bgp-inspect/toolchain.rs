@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 const TARGET: &str = "bpfel-unknown-none";
+const UNALIGNED: &str = "allows-misaligned-mem-access";
 
 pub enum Toolchain {
     /// The distribution's compiler, with a prebuilt `core` for BPF.
@@ -63,16 +64,23 @@ impl Toolchain {
 
     /// `cargo build` or `cargo clippy` for the kernel programs, and where the object will be.
     pub fn cargo(&self, verb: &str, workspace: &Path, target_dir: &Path, arch: &str) -> (Command, PathBuf) {
+        let mut flags = format!("--cfg=bpf_target_arch=\"{arch}\" -Ctarget-cpu=v3 -Clink-arg=--btf");
+        // Without this, which LLVM has from version 22, each field of a packet is read a byte at a time.
+        // The verifier allows it on these processors.
+        let features = output(self.tool("rustc").args(["--print", "target-features", "--target", TARGET]));
+        if matches!(arch, "x86_64" | "aarch64") && features.is_some_and(|features| features.contains(UNALIGNED)) {
+            flags = format!("{flags} -Ctarget-feature=+{UNALIGNED}");
+        }
         let mut command = self.tool("cargo");
         command
             .current_dir(workspace)
             .args([verb, "--package", "bgp-inspect-ebpf", "--features", "programs", "--profile", "ebpf"])
             .args(["--target", TARGET, "--target-dir"])
             .arg(target_dir)
-            .env("RUSTFLAGS", format!("--cfg=bpf_target_arch=\"{arch}\" -Ctarget-cpu=v3 -Clink-arg=--btf"));
+            .env("RUSTFLAGS", flags);
         match self {
-            // Inline assembly for BPF is unstable, and only these two crates use it.
-            Self::System => command.env("RUSTC_BOOTSTRAP", "aya_ebpf,programs"),
+            // Inline assembly for BPF is unstable, and only these crates use it.
+            Self::System => command.env("RUSTC_BOOTSTRAP", "aya_ebpf,programs,baseline"),
             Self::Nightly => command.arg("-Zbuild-std=core"),
         };
         (command, target_dir.join(TARGET).join("ebpf/programs"))

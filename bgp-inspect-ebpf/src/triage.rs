@@ -19,6 +19,12 @@ impl Head for [u8] {
 /// Whether an Ethernet frame certainly holds no BGP.
 #[inline(always)]
 pub fn irrelevant(frame: &(impl Head + ?Sized), options: Options) -> bool {
+    // Nearly every frame is of this kind, so it comes first and in a straight line.
+    if let Some(&[0x08, 0x00, 0x45, .., protocol::TCP, _, _, _, _, _, _, _, _, _, _, a, b, c, d]) =
+        frame.bytes::<26>(12)
+    {
+        return transport(protocol::TCP, [a, b], [c, d], options);
+    }
     let verdict = match frame.bytes(12).map(|kind| u16::from_be_bytes(*kind)) {
         Some(ether::VLAN) => frame.bytes(16).and_then(|kind| network(frame, u16::from_be_bytes(*kind), 18, options)),
         Some(kind) => network(frame, kind, 14, options),

@@ -2,6 +2,7 @@
 
 use crate::maps::Key;
 use crate::numbers::{ether, port, protocol};
+use crate::triage::Head;
 
 /// The bytes that a step may look at: enough for the longest fixed header, IPv6.
 pub const WINDOW: usize = 40;
@@ -92,12 +93,12 @@ pub struct Walk {
 type Window = [u8; WINDOW];
 
 #[inline(always)]
-fn be16(header: &Window, at: usize) -> u16 {
+fn be16<const N: usize>(header: &[u8; N], at: usize) -> u16 {
     u16::from_be_bytes([header[at], header[at + 1]])
 }
 
 #[inline(always)]
-fn be32(header: &Window, at: usize) -> u32 {
+fn be32<const N: usize>(header: &[u8; N], at: usize) -> u32 {
     u32::from_be_bytes([header[at], header[at + 1], header[at + 2], header[at + 3]])
 }
 
@@ -174,6 +175,29 @@ impl Walk {
         let id = u64::from(control & 0xfff);
         if id != 0 {
             self.key.vlans = self.key.vlans << 12 | id;
+        }
+    }
+
+    /// Takes the steps of the usual frame, which is untagged Ethernet, IP and TCP, straight from its head.
+    /// With any other it stops early, and [`Self::step`] goes on from there.
+    #[inline(always)]
+    pub fn hurry(&mut self, frame: &(impl Head + ?Sized), options: Options) {
+        let (Some(kind), Some(ip)) = (frame.bytes(12), frame.bytes::<WINDOW>(14)) else { return };
+        let tcp = match (u16::from_be_bytes(*kind), ip[0]) {
+            (ether::IPV4, 0x45) => {
+                self.follow(14, ether::IPV4, options);
+                self.ipv4(ip, options);
+                frame.bytes::<20>(34)
+            }
+            (ether::IPV6, 0x60..=0x6f) => {
+                self.follow(14, ether::IPV6, options);
+                self.ipv6(ip, options);
+                frame.bytes::<20>(54)
+            }
+            _ => None,
+        };
+        if let Some(header) = tcp.filter(|_| self.layer == Layer::Tcp) {
+            self.tcp(header, options);
         }
     }
 
@@ -386,7 +410,7 @@ impl Walk {
     }
 
     #[inline(always)]
-    fn tcp(&mut self, header: &Window, options: Options) {
+    fn tcp<const N: usize>(&mut self, header: &[u8; N], options: Options) {
         let (source, destination) = (be16(header, 0), be16(header, 2));
         let length = u32::from(header[12] >> 4) * 4;
         if source != options.port && destination != options.port {

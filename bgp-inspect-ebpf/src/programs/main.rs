@@ -9,6 +9,7 @@
 #![expect(clippy::inline_always, reason = "a BPF call costs a stack frame and takes five arguments at most")]
 #![expect(clippy::needless_pass_by_value, reason = "aya gives the entry points their signature")]
 
+mod acks;
 mod frame;
 mod judge;
 mod state;
@@ -23,7 +24,7 @@ use bgp_inspect_ebpf::triage;
 use bgp_inspect_ebpf::walk::{Layer, MAX_STEPS, WINDOW};
 
 use frame::Frame;
-use state::{COUNTERS, SCRATCH, options, per_cpu};
+use state::{COUNTERS, SCRATCH, options, per_cpu, snapshot};
 use verifier::repeat;
 
 /// `TC_ACT_UNSPEC` and `TCX_NEXT`: let the next program or filter decide.
@@ -62,17 +63,6 @@ pub fn bgp_inspect_big(context: TcContext) -> i32 {
     NEXT
 }
 
-/// What the benchmark compares with. The sensor never loads these two.
-#[xdp(frags)]
-pub fn empty_xdp(_context: XdpContext) -> u32 {
-    XDP_PASS
-}
-
-#[classifier]
-pub fn empty_tc(_context: TcContext) -> i32 {
-    NEXT
-}
-
 #[inline(always)]
 fn observe(frame: &impl Frame, first: Layer, longest: u32) {
     let Some(counters) = per_cpu(&COUNTERS) else { return };
@@ -87,12 +77,17 @@ fn observe(frame: &impl Frame, first: Layer, longest: u32) {
     }
     scratch.walk.begin(first, 0, length, length);
     scratch.walk.tag(frame.stripped_vlan());
-    repeat(MAX_STEPS, || {
-        let walk = &mut scratch.walk;
-        let available = walk.captured.saturating_sub(walk.offset);
-        frame.load::<64, _>(walk.offset, available.min(WINDOW as u32), &mut scratch.window)
-            && scratch.window.first_chunk().is_some_and(|window| walk.step(window, options()))
-    });
+    if first == Layer::Ethernet {
+        scratch.walk.hurry(&frame.head(), options());
+    }
+    if snapshot(Some(&raw const scratch.walk.layer)).is_some_and(|layer| !layer.is_final()) {
+        repeat(MAX_STEPS, || {
+            let walk = &mut scratch.walk;
+            let available = walk.captured.saturating_sub(walk.offset);
+            frame.load::<64, _>(walk.offset, available.min(WINDOW as u32), &mut scratch.window)
+                && scratch.window.first_chunk().is_some_and(|window| walk.step(window, options()))
+        });
+    }
     if scratch.walk.layer == Layer::Payload {
         counters.bgp_packets += 1;
         counters.fragments += u64::from(scratch.walk.fragment.present);

@@ -12,6 +12,8 @@ use bgp_inspect_ebpf::scan::{Cursor, SLACK, Scanner, Tally};
 use bgp_inspect_ebpf::session::Offer;
 use bgp_inspect_ebpf::walk::{Options, Walk};
 
+use crate::acks::RecentAcks;
+
 /// Set at load time, so that the verifier removes the code for tunnels when they are off.
 #[unsafe(no_mangle)]
 static PORT: Global<u16> = Global::new(179);
@@ -100,21 +102,31 @@ pub struct Search {
 /// Decides which records wake the agent, as waking costs far more than reading.
 pub struct Waker {
     woken_at: u64,
+    /// The latest record that the agent is sure to come back after.
+    announced_at: u64,
     unannounced: u64,
 }
 
 impl Waker {
     /// ACKs and keepalives wait for the agent's look each second, unless this many have gathered.
     const MAX_UNANNOUNCED: u64 = 256;
+    /// In case a stalled CPU has broken the chain of naps.
+    const MAX_UNWOKEN_NANOS: u64 = 100 * NAP_NANOS;
 
-    /// An agent that has just been woken will look again after its nap, so it need not be woken twice.
+    /// The agent looks again after each nap for as long as it finds records, so a stream of them wakes it once.
     #[inline(always)]
     pub fn flags(&mut self, routine: bool, now: u64) -> u64 {
-        self.unannounced += 1;
-        if now.wrapping_sub(self.woken_at) < NAP_NANOS / 2 || (routine && self.unannounced < Self::MAX_UNANNOUNCED) {
+        if now.wrapping_sub(self.announced_at) < NAP_NANOS / 2
+            && now.wrapping_sub(self.woken_at) < Self::MAX_UNWOKEN_NANOS
+        {
+            self.announced_at = now;
             return BPF_RB_NO_WAKEUP.into();
         }
-        (self.woken_at, self.unannounced) = (now, 0);
+        self.unannounced += 1;
+        if routine && self.unannounced < Self::MAX_UNANNOUNCED {
+            return BPF_RB_NO_WAKEUP.into();
+        }
+        *self = Self { woken_at: now, announced_at: now, unannounced: 0 };
         BPF_RB_FORCE_WAKEUP.into()
     }
 }
@@ -134,7 +146,10 @@ pub struct Scratch {
     pub copied: u64,
     /// The connection's own note, for the hints.
     pub shared: u64,
+    /// What is left of the scanner's allowance for this packet.
+    pub steps: u64,
     pub waker: Waker,
+    pub acks: RecentAcks,
     pub chunk: Chunk,
     pub hole: Hole,
     /// Never written: initial values. A copy is a few moves, where clearing would be a loop over bytes.

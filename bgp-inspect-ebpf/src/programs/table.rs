@@ -4,7 +4,7 @@
 //! those, the sequence numbers decide first and the tags second.
 
 use bgp_inspect_ebpf::maps::flow::{CLOSED, STARTED};
-use bgp_inspect_ebpf::maps::{ACK, BucketIndex, Counters, FAR, Flow, FlowPair, WAYS};
+use bgp_inspect_ebpf::maps::{ACK, BucketIndex, Counters, FAR, Flow, FlowPair, Key, WAYS};
 use bgp_inspect_ebpf::walk::Walk;
 
 use crate::frame::Frame;
@@ -30,8 +30,7 @@ pub fn with_connection(
     counters: &mut Counters,
     work: impl FnOnce(&mut Scratch, &mut FlowPair, &mut Counters),
 ) -> bool {
-    let seed = snapshot(SETTINGS.get_ptr(0)).map_or(0, |settings| settings.seed);
-    let (number, mark) = scratch.walk.key.hash(seed);
+    let (number, mark) = place(&scratch.walk.key);
     let Some(bucket) = BUCKETS.get_ptr_mut(number) else { return false };
     // SAFETY: the pointer is to a whole bucket, and no reference is made.
     let lock = unsafe { &raw mut (*bucket).lock };
@@ -63,8 +62,14 @@ pub fn with_connection(
     found
 }
 
+/// A connection's bucket, and its mark there.
 #[inline(always)]
-fn way(number: u32) -> usize {
+pub fn place(key: &Key) -> (u32, u32) {
+    key.hash(snapshot(SETTINGS.get_ptr(0)).map_or(0, |settings| settings.seed))
+}
+
+#[inline(always)]
+pub fn way(number: u32) -> usize {
     hide(number.into()) as usize % WAYS
 }
 

@@ -5,16 +5,18 @@ use aya_log_ebpf::warn;
 use bgp_inspect_ebpf::header::HEADER_LEN;
 use bgp_inspect_ebpf::maps::flow::{CLOSED, RESTARTING, STARTED};
 use bgp_inspect_ebpf::maps::{CHUNK, Counters, FAR, FIN, Flow, RST, SYN, SegmentHeader};
-use bgp_inspect_ebpf::scan::Cursor;
+use bgp_inspect_ebpf::scan::{self, Cursor};
 use bgp_inspect_ebpf::session::Offer;
 
 use crate::frame::Frame;
 use crate::state::{BYTES, HOLES, Hole, Pass, Scratch, TAIL};
 use crate::verifier::{bounded, hide, repeat};
-use crate::{judge, table};
+use crate::{acks, judge, table};
 
 /// Enough for the largest BIG TCP packet, 512 KiB.
 const MAX_CHUNKS: u32 = 33;
+/// What it costs to keep or fetch a hole, in the scanner's steps.
+const HOLE_STEPS: u64 = 32;
 
 #[inline(always)]
 pub fn segment(frame: &impl Frame, scratch: &mut Scratch, counters: &mut Counters) {
@@ -33,6 +35,9 @@ pub fn segment(frame: &impl Frame, scratch: &mut Scratch, counters: &mut Counter
     };
     scratch.pass = Pass { read: 0, scan: 0, end: length, dropped: 0 };
     if length == 0 {
+        if acks::is_redundant(scratch) {
+            return;
+        }
         publish(scratch, 0, counters);
         if scratch.walk.flags & (SYN | FIN | RST) == 0 {
             return;
@@ -93,6 +98,7 @@ fn data(frame: &impl Frame, scratch: &mut Scratch, flow: &mut Flow, peer: &Offer
     }
     flow.seen_at = scratch.chunk.record.time;
     scratch.tally = scratch.blank_tally;
+    scratch.steps = scan::allowance(length).into();
     judge::prepare(flow, *peer, scratch);
 
     let ahead = seq.wrapping_sub(flow.next) as i32;
@@ -102,6 +108,7 @@ fn data(frame: &impl Frame, scratch: &mut Scratch, flow: &mut Flow, peer: &Offer
         counters.skipped_bytes += u64::from(length);
         scratch.pass.scan = length;
     } else {
+        scratch.steps -= if ahead == 0 { 0 } else { HOLE_STEPS };
         if ahead > 0 {
             counters.skipped_bytes += u64::from(ahead as u32);
             open_hole(frame, scratch, flow, seq);
@@ -120,10 +127,20 @@ fn data(frame: &impl Frame, scratch: &mut Scratch, flow: &mut Flow, peer: &Offer
         let Some(size) = read_chunk(frame, scratch) else { return false };
         publish(scratch, size, counters);
         aim_at_chunk(scratch, size);
-        repeat(CHUNK as u32, || flow.scanner.step(&scratch.chunk.bytes, &mut scratch.cursor, &mut scratch.tally));
+        spend(scratch, |scratch| flow.scanner.step(&scratch.chunk.bytes, &mut scratch.cursor, &mut scratch.tally));
+        flow.scanner.leave_rest(&scratch.cursor, &mut scratch.tally);
         scratch.pass.read < scratch.pass.end
     });
     judge::account(scratch, flow, *peer, counters);
+}
+
+/// Takes steps until they are done, or the packet's allowance is.
+#[inline(always)]
+fn spend(scratch: &mut Scratch, mut step: impl FnMut(&mut Scratch) -> bool) {
+    repeat(scratch.steps as u32, || {
+        scratch.steps -= 1;
+        step(scratch)
+    });
 }
 
 /// Parks the scanner at a gap, with the start of the segment that overtook it.
@@ -188,9 +205,10 @@ fn fill_hole(frame: &impl Frame, scratch: &mut Scratch, flow: &Flow, seq: u32, c
     repeat(MAX_CHUNKS, || {
         let Some(size) = read_chunk(frame, scratch) else { return false };
         aim_at_chunk(scratch, size);
-        repeat(CHUNK as u32, || {
-            scratch.hole.scanner.step(&scratch.chunk.bytes, &mut scratch.cursor, &mut scratch.tally)
+        spend(scratch, |Scratch { hole, chunk, cursor, tally, .. }| {
+            hole.scanner.plain_step(&chunk.bytes, cursor, tally)
         });
+        scratch.hole.scanner.leave_rest(&scratch.cursor, &mut scratch.tally);
         true
     });
     counters.recovered_bytes += u64::from(scratch.pass.end);
@@ -198,10 +216,7 @@ fn fill_hole(frame: &impl Frame, scratch: &mut Scratch, flow: &Flow, seq: u32, c
     if scratch.hole_key.seq == scratch.hole.end {
         // Finish the message that straddles the hole's end. The flow's own scanner took the ones after it.
         scratch.cursor = Cursor { position: 0, end: scratch.hole.tail_length, seq: scratch.hole.end, last: 1 };
-        repeat(TAIL as u32, || {
-            let Scratch { hole, cursor, tally, .. } = scratch;
-            hole.scanner.in_message() && hole.scanner.step(&hole.tail, cursor, tally)
-        });
+        spend(scratch, |Scratch { hole, cursor, tally, .. }| hole.scanner.finish_message(&hole.tail, cursor, tally));
         counters.recovered_bytes += u64::from(scratch.cursor.position);
     } else {
         let _ = HOLES.insert(&scratch.hole_key, &scratch.hole, 0);

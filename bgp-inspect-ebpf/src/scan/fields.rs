@@ -84,7 +84,7 @@ impl Scanner {
 
     /// What looked like the start of a message is none, and a message that waited for it is void.
     #[inline(always)]
-    fn abandon(&mut self, tally: &mut Tally) {
+    pub(super) fn abandon(&mut self, tally: &mut Tally) {
         tally.skipped += self.at + if self.outcome == 0 { 0 } else { self.item_end };
         self.lose();
     }

@@ -1,10 +1,11 @@
 //! Follows one direction of a BGP stream and reports the shape of each announced AS_PATH.
 //!
-//! A message that lies whole in the buffer takes one step ([`whole`]). Any other is read a field a step
-//! ([`fields`]), which can stop and resume at any byte.
+//! A run of ordinary UPDATEs takes one step ([`usual`]), and so does another message that lies whole in the buffer
+//! ([`whole`]). Any other is read a field a step ([`fields`]), which can stop and resume at any byte.
 
 mod fields;
 mod path;
+mod usual;
 mod whole;
 
 use crate::header::{self, HEADER_LEN};
@@ -13,6 +14,12 @@ use path::PathWalk;
 
 /// A buffer is a power of two plus this slack, so that a masked index and a short read stay inside it.
 pub const SLACK: usize = 32;
+
+/// The steps that a segment of this length may take. A real table needs only a few.
+#[inline(always)]
+pub fn allowance(length: u32) -> u32 {
+    length.max(1448) / 10
+}
 
 const AS_PATH: u32 = 2;
 const MP_REACH_NLRI: u32 = 14;
@@ -105,22 +112,44 @@ impl Scanner {
         self.at = 0;
     }
 
-    /// Whether the scanner is part of the way through a message.
+    /// Like [`Self::step`], but only to the end of a message that has begun.
     #[inline(always)]
-    pub fn in_message(&self) -> bool {
-        self.at != 0
+    pub fn finish_message<const N: usize>(&mut self, bytes: &[u8; N], cursor: &mut Cursor, tally: &mut Tally) -> bool {
+        let unfinished = self.at != 0 && cursor.position < cursor.end;
+        if unfinished {
+            self.next_field(bytes, cursor, tally);
+        }
+        unfinished
     }
 
     /// Scans on from the cursor, and returns whether bytes remain. Every step consumes at least one.
     #[inline(always)]
     pub fn step<const N: usize>(&mut self, bytes: &[u8; N], cursor: &mut Cursor, tally: &mut Tally) -> bool {
-        if cursor.position >= cursor.end {
+        if self.at == 0 && self.usual_updates(bytes, cursor, tally) {
+            return cursor.position < cursor.end;
+        }
+        self.plain_step(bytes, cursor, tally)
+    }
+
+    /// The same without [`usual`], which is much to verify for a caller that is seldom used.
+    #[inline(always)]
+    pub fn plain_step<const N: usize>(&mut self, bytes: &[u8; N], cursor: &mut Cursor, tally: &mut Tally) -> bool {
+        if whole::reread(&cursor.position) >= cursor.end {
             return false;
         }
         if self.at != 0 || !self.whole_message(bytes, cursor, tally) {
             self.next_field(bytes, cursor, tally);
         }
         cursor.position < cursor.end
+    }
+
+    /// The [`allowance`] is spent: counts what is left as skipped, with the message that it is part of.
+    #[inline(always)]
+    pub fn leave_rest(&mut self, cursor: &Cursor, tally: &mut Tally) {
+        if cursor.position < cursor.end {
+            tally.skipped += cursor.end - cursor.position;
+            self.abandon(tally);
+        }
     }
 
     /// Whether the header at `at` is plausible, or not all there to be judged.

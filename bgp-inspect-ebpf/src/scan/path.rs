@@ -1,6 +1,7 @@
 //! Reads the segment headers of an AS_PATH at one AS width.
 
 use super::outcome::UNDECIDED;
+use super::whole::reread;
 
 /// Bits of [`PathWalk::shape`]. Bits 1 to 4 stand for the segment types seen.
 const LEADS_WITH_CONFED_SEQUENCE: u32 = 1;
@@ -22,6 +23,13 @@ impl PathWalk {
     #[inline(always)]
     pub fn at(start: u32) -> Self {
         Self { next: start, shape: 0 }
+    }
+
+    /// A copy of which the verifier knows nothing.
+    #[inline(always)]
+    #[expect(clippy::trivially_copy_pass_by_ref, reason = "the place is what matters")]
+    pub fn reread(&self) -> Self {
+        Self { next: reread(&self.next), shape: reread(&self.shape) }
     }
 
     /// Whether another segment header fits before `end`.

@@ -14,12 +14,20 @@ const MAX_SEGMENTS: u32 = 4;
 #[derive(Clone, Copy, Debug, Default)]
 struct Opaque(u32);
 
+/// Reads any word in that way.
+#[inline(always)]
+#[expect(unsafe_code, reason = "only volatile access keeps the optimiser from using a register")]
+#[expect(clippy::trivially_copy_pass_by_ref, reason = "the place is what matters")]
+pub(super) fn reread(word: &u32) -> u32 {
+    // SAFETY: the pointer comes from a reference.
+    unsafe { core::ptr::from_ref(word).read_volatile() }
+}
+
 #[expect(unsafe_code, reason = "only volatile access keeps the optimiser from using a register")]
 impl Opaque {
     #[inline(always)]
     fn get(&self) -> u32 {
-        // SAFETY: the pointer comes from a reference.
-        unsafe { (&raw const self.0).read_volatile() }
+        reread(&self.0)
     }
 
     #[inline(always)]
@@ -63,17 +71,26 @@ impl Scanner {
         let whole = end <= cursor.end;
         if kind == header::UPDATE {
             let Some(rules) = self.update(bytes, start, end, cursor.end) else { return false };
-            if whole {
-                tally.record(outcome::UPDATE | rules, cursor.seq.wrapping_add(end - 1));
-            } else {
-                (self.length, self.at, self.seen) = (length, cursor.end - start, outcome::UPDATE | ANNOUNCES | rules);
-                self.skip_rest();
+            if !whole {
+                self.await_rest(length, cursor, rules);
+                return true;
             }
+            tally.record(outcome::UPDATE | rules, cursor.seq.wrapping_add(end - 1));
         } else if !whole || kind == header::OPEN {
             return false;
         }
-        cursor.position = end.min(cursor.end);
+        cursor.position = end;
         true
+    }
+
+    /// The UPDATE at the cursor has its verdict, and counts when its last byte comes.
+    #[inline(always)]
+    pub(super) fn await_rest(&mut self, length: u32, cursor: &mut Cursor, rules: u32) {
+        self.length = length;
+        self.at = cursor.end - cursor.position;
+        self.seen = outcome::UPDATE | ANNOUNCES | rules;
+        self.skip_rest();
+        cursor.position = cursor.end;
     }
 
     /// The rule bits of the UPDATE in `start..end`, or `None` if it needs the field reader.
@@ -119,17 +136,27 @@ impl Scanner {
 
     #[inline(always)]
     fn as_path<const N: usize>(&mut self, bytes: &[u8; N]) -> Option<u32> {
+        self.walks = [PathWalk::INVALID; 2];
+        if self.width != 4 {
+            self.walks[0] = self.walk(bytes, 2)?;
+        }
+        if reread(&self.width) != 2 {
+            self.walks[1] = self.walk(bytes, 4)?;
+        }
+        Some(PathWalk::agree(self.walks.each_ref().map(PathWalk::reread), self.found.path_end.get()))
+    }
+
+    /// The path at one AS width, unless it has too many segments.
+    #[inline(always)]
+    fn walk<const N: usize>(&mut self, bytes: &[u8; N], width: u32) -> Option<PathWalk> {
         let found = &mut self.found;
         let (mut walk, end) = (PathWalk::at(found.path.get()), found.path_end.get());
-        if self.width == 0 {
-            return None;
-        }
         for _ in 0..MAX_SEGMENTS {
             if !walk.pending(end) {
-                return Some(walk.rules(end).unwrap_or(0));
+                return Some(walk);
             }
             let [kind, count] = read(bytes, walk.next).map(u32::from);
-            walk.segment(kind, count, self.width);
+            walk.segment(kind, count, width);
             found.next.set(walk.next);
             walk.next = found.next.get();
         }

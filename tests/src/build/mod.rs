@@ -3,9 +3,11 @@
 mod files;
 mod frames;
 mod messages;
+mod mix;
 mod random;
 
 pub use files::*;
 pub use frames::*;
 pub use messages::*;
+pub use mix::*;
 pub use random::*;
