@@ -276,10 +276,7 @@ impl AdjRib {
         let unmarked = |attributes| RouteEntry { attributes, status: None };
         let old = match new {
             Some(entry) if status.is_some() => {
-                if self.marked.len() > self.filter.capacity() {
-                    self.filter = Filter::new(self.marked.len(), self.marked.routes().map(|route| route.prefix));
-                }
-                self.filter.add(route.prefix);
+                self.note_marked(route.prefix);
                 self.marked.insert(route, entry).or_else(|| self.clean.remove(route).map(unmarked))
             }
             new => {
@@ -309,6 +306,27 @@ impl AdjRib {
             self.filter = Filter::default();
         }
         (old, changed)
+    }
+
+    /// The same for a faulty route, where no clean ones are kept. Returns `None`, and changes nothing, unless it is
+    /// new and the only path to its prefix.
+    #[inline]
+    pub fn add_faulty(&mut self, route: Route, entry: &RouteEntry) -> Option<RuleSet> {
+        if self.multipath || route.path_id != 0 || !self.marked.insert_new(route, || entry.clone()) {
+            return None;
+        }
+        self.note_marked(route.prefix);
+        self.violations += 1;
+        self.suspects += usize::from(entry.status().suspect);
+        Some(self.tallies.update(route, [&CLEAN, entry.status()], |_| true))
+    }
+
+    #[inline]
+    fn note_marked(&mut self, prefix: Prefix) {
+        if self.marked.len() > self.filter.capacity() {
+            self.filter = Filter::new(self.marked.len(), self.marked.routes().map(|route| route.prefix));
+        }
+        self.filter.add(prefix);
     }
 
     /// Takes out every route that has a status, without a word to anyone.

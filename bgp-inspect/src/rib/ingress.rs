@@ -50,12 +50,15 @@ impl Rib {
         status.ingress.take_if(|_| status.inherited.is_empty());
         let table = &self.tables[id];
         status.silence(&table.direction, route.prefix, policy);
-        let router = table.sender.and_then(|seat| self.routers.get(&seat.router));
-        let relays =
-            || router.is_some_and(|router| router.sessions() > 1) || self.tables[id.reversed()].size().marked != 0;
-        let traceable = status.ingress.is_some() || (!inheritable.is_empty() && relays());
+        let traceable = status.ingress.is_some() || (!inheritable.is_empty() && self.relays(id));
         status.watched = traceable || status.aggregate || status.faults.intersects(policy.sent);
         orphaned && status.ingress.is_some()
+    }
+
+    /// Whether a table's sender can have got a faulty route from somewhere that we see.
+    pub(super) fn relays(&self, id: AdjRibId) -> bool {
+        let router = self.tables[id].sender.and_then(|seat| self.routers.get(&seat.router));
+        router.is_some_and(|router| router.sessions() > 1) || self.tables[id.reversed()].size().marked != 0
     }
 
     /// Of several, one that is not silenced is best, and then the one that it had.

@@ -2,6 +2,7 @@
 //! with `--routes`. They know nothing of alerts, and only say which counts have changed.
 
 mod adj_rib;
+mod bulk;
 mod cross;
 pub mod decision;
 mod entry;
@@ -257,7 +258,7 @@ impl Rib {
         (self.keeps_clean || status.is_some()).then(|| RouteEntry { attributes: Arc::clone(attributes), status })
     }
 
-    /// The one place where a route of a current table changes. Returns what it was.
+    /// The one place where a route of a current table changes, apart from [`bulk`]. Returns what it was.
     #[inline]
     fn set(&mut self, id: AdjRibId, route: Route, new: Option<RouteEntry>, cause: Resolution) -> Option<RouteEntry> {
         let table = &mut self.tables[id];

@@ -44,6 +44,10 @@ pub struct PathIndexes {
 }
 
 impl PathIndexes {
+    pub fn is_empty(&self) -> bool {
+        self.by_prefix.is_empty()
+    }
+
     /// A hash for each tail of the path outside confederation segments, from the empty one to the whole.
     fn tails(&self, attributes: &PathAttributes<'_>) -> Vec<u64> {
         let hops: Vec<_> = attributes.hops().filter(|(kind, _)| !kind.is_confed()).collect();

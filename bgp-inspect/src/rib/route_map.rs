@@ -62,6 +62,17 @@ impl<V> RouteMap<V> {
         }
     }
 
+    /// Returns false, and changes nothing, if it holds the route already.
+    #[inline]
+    pub fn insert_new(&mut self, route: Route, value: impl FnOnce() -> V) -> bool {
+        let before = self.len();
+        match route.packed() {
+            Some(word) => self.packed.entry(word).or_insert_with(value),
+            None => self.others.entry(route).or_insert_with(value),
+        };
+        self.len() != before
+    }
+
     #[inline]
     pub fn remove(&mut self, route: Route) -> Option<V> {
         match route.packed() {

@@ -72,6 +72,10 @@ impl RouterTables {
         self.addresses.contains_key(&address)
     }
 
+    pub fn indexes_holders(&self) -> bool {
+        self.holders.is_some()
+    }
+
     /// The inputs that may hold a prefix, or have lately.
     pub fn holders(&self, prefix: Prefix) -> impl Iterator<Item = AdjRibId> {
         let indexed = self.holders.iter().flat_map(move |holders| self.seated(holders, prefix));

@@ -160,8 +160,11 @@ impl Rib {
         let encoding = Encoding { width: read.reading, add_path: block.add_path, carrier };
         let attributes = self.attributes.share(AttributeSet::new(read.update, judged.path, encoding));
         let checked = carrier != Carrier::Dump && !judged.again && self.remembers(policy);
-        let mut placed = Vec::new();
-        for route in block.routes() {
+        let (mut placed, mut routes) = (Vec::new(), block.routes().peekable());
+        if !judged.again && !matches!(arrival, Arrival::Late(_)) {
+            applied.stands |= self.announce_isolated(id, &mut routes, (&attributes, &template), policy);
+        }
+        for route in routes {
             let table = &mut self.tables[id];
             let admitted = match arrival {
                 _ if judged.again => table.get(route).is_some_and(|old| old.attributes.has_same_list(&attributes)),

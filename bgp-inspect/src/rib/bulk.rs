@@ -1,0 +1,58 @@
+//! The quick way in for a leaked table: new faulty routes that nothing else in the tables depends on.
+//!
+//! For these, [`Rib::set`] would look at each index and find nothing to do. Here that is checked once for an UPDATE.
+
+use std::iter::Peekable;
+use std::sync::Arc;
+
+use super::adj_rib::AdjRibId;
+use super::entry::{RouteEntry, RouteStatus};
+use super::{Resolution, Rib};
+use crate::message::attribute_set::AttributeSet;
+use crate::message::nlri::Route;
+use crate::rules::{Policy, RuleSet};
+
+impl Rib {
+    /// Whether any new route of a table would get just this status, and concern no other table.
+    fn is_isolated(&self, id: AdjRibId, status: &RouteStatus, policy: &Policy) -> bool {
+        let table = &self.tables[id];
+        let receiver = table.receiver.and_then(|seat| self.routers.get(&seat.router));
+        !self.keeps_clean
+            && !status.faults.is_empty()
+            && policy.silences.is_empty()
+            && self.path_indexes.is_empty()
+            && table.stale.is_empty()
+            && !table.since_gap.is_following()
+            && !table.path_ids_revised
+            && receiver.is_none_or(|router| !router.is_watched() && !router.indexes_holders())
+            && !(status.faults.intersects(policy.inheritable) && self.relays(id))
+    }
+
+    /// Takes routes for as long as they are of that kind, and returns whether there were any.
+    pub(super) fn announce_isolated(
+        &mut self,
+        id: AdjRibId,
+        routes: &mut Peekable<impl Iterator<Item = Route>>,
+        (attributes, status): (&Arc<AttributeSet>, &RouteStatus),
+        policy: &Policy,
+    ) -> bool {
+        let room = policy.config.limits.violations.saturating_sub(self.size.violations);
+        let entry = self.is_isolated(id, status, policy).then(|| self.entry(attributes, status.clone()));
+        let Some(entry): Option<RouteEntry> = entry.flatten() else { return false };
+        let (before, mut added, mut changed) = (self.tables[id].size(), 0, RuleSet::EMPTY);
+        while added < room
+            && let Some(&route) = routes.peek()
+            && let Some(rules) = self.tables[id].add_faulty(route, &entry)
+        {
+            routes.next();
+            added += 1;
+            changed |= rules;
+            if self.journal.is_some() {
+                self.note_unsaved(id, route, [None, Some(&entry)]);
+            }
+        }
+        self.size.exchange(before, self.tables[id].size());
+        self.note_change(id, changed, Resolution::Fixed);
+        added != 0
+    }
+}
