@@ -11,7 +11,7 @@ use crate::tcp::Timeouts;
 use crate::{config, rules};
 
 #[cfg(feature = "live")]
-pub use crate::live::kernel::Kernel;
+pub use crate::live::kernel::{Kernel, Programs, ring::Ring};
 
 fn parse(settings: &str) -> anyhow::Result<config::Config> {
     config::parse(settings, &rules::ids())
@@ -21,6 +21,12 @@ fn parse(settings: &str) -> anyhow::Result<config::Config> {
 #[cfg(feature = "live")]
 pub fn kernel(settings: &str) -> anyhow::Result<Kernel> {
     Kernel::load(&parse(settings)?, None)
+}
+
+/// The programs that the benchmark compares with, and the ring that they copy to.
+#[cfg(feature = "live")]
+pub fn baseline() -> anyhow::Result<(Programs, Ring)> {
+    Programs::with_ring(aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/baseline.o")))
 }
 
 /// Scans a file in memory and returns the summary. Every result is formatted on the way, and dropped.

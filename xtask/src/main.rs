@@ -6,6 +6,7 @@ mod setup;
 #[path = "../../bgp-inspect/toolchain.rs"]
 mod toolchain;
 
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result, ensure};
@@ -35,7 +36,10 @@ enum Task {
     Lint,
     /// Measure the sensor beside its peers
     Bench {
-        /// Only these parts: kernel, files, live, routes, growth
+        /// Take the routing table from this BMP stream, plain or xz, instead of generating one
+        #[arg(long, value_name = "FILE")]
+        table: Option<PathBuf>,
+        /// Only these parts: kernel, files, faulty, burst, live, routes, growth
         parts: Vec<String>,
     },
     /// Flap sessions for ten minutes, and check that memory and descriptors stay flat
@@ -65,7 +69,7 @@ fn main() -> ExitCode {
         Task::Demo => demo::run(),
         Task::Test { filter } => test(filter.as_deref()),
         Task::Lint => setup::run(Level::Build).and_then(|()| lint()),
-        Task::Bench { parts } => bench(&parts),
+        Task::Bench { table, parts } => bench(table.as_deref(), &parts),
         Task::Soak => setup::run(Level::Build)
             .and_then(|()| run(driver("test")?.args(["--test", "it", "--", "--ignored", "--nocapture", "soak"]))),
         Task::Fuzz { seconds, targets } => fuzz(seconds, targets),
@@ -170,9 +174,11 @@ fn upgrade(commit: &str) -> Result<()> {
     ]))
 }
 
-fn bench(parts: &[String]) -> Result<()> {
+fn bench(table: Option<&Path>, parts: &[String]) -> Result<()> {
+    let found = |path: &Path| path.canonicalize().with_context(|| format!("cannot read the table {}", path.display()));
+    let table = table.map(found).transpose()?.into_iter().flat_map(|path| ["--table".into(), path]);
     setup::run(Level::Bench)?;
-    run(driver("bench")?.args(["--bench", "peers", "--"]).args(parts))
+    run(driver("bench")?.args(["--bench", "peers", "--"]).args(table).args(parts))
 }
 
 fn docs() -> Result<()> {

@@ -74,6 +74,9 @@ pub struct Run {
     /// The buffer between the kernel and the agent, a power of two [default: 16MiB]
     #[arg(long, value_name = "SIZE", value_parser = units::ring_size)]
     ring_size: Option<u32>,
+    /// The most memory that a burst may take while it waits to be judged [default: 512MiB]
+    #[arg(long, value_name = "SIZE", value_parser = units::backlog_size)]
+    backlog_size: Option<u64>,
     /// Serve /metrics and /healthz here
     #[arg(long, value_name = "ADDR:PORT", value_parser = units::listen_address)]
     metrics: Option<SocketAddr>,
@@ -210,6 +213,7 @@ impl Common {
         overlay(&mut sensor.interfaces, Some(&attach.interfaces).filter(|names| !names.is_empty()));
         overlay(&mut sensor.hook, attach.hook.as_ref());
         overlay(&mut sensor.ring_size, run.ring_size.as_ref());
+        overlay(&mut sensor.backlog_size, run.backlog_size.as_ref());
         sensor.span |= attach.span;
         sensor.metrics = run.metrics.or(sensor.metrics);
         sensor.evidence = run.evidence.clone().or(sensor.evidence.take());

@@ -26,11 +26,10 @@ pub struct Reading {
 
 /// Feeds a whole timeline to a new engine. `report` is called on the way to take its events.
 pub fn read(
-    config: Config,
+    mut engine: Engine,
     mut timeline: Timeline,
     mut report: impl FnMut(&mut Engine, Progress) -> Result<()>,
 ) -> Result<Reading> {
-    let mut engine = Engine::new(config, Timeouts::FILE);
     // The bar draws itself only on a terminal.
     let bar = timeline.size.map_or_else(ProgressBar::hidden, ProgressBar::new);
     bar.set_style(ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {eta} left")?);
@@ -60,9 +59,13 @@ pub fn scan(out: &mut impl Write, config: Config, files: &[PathBuf], format: For
     let timeline = Timeline::new(files, config.port)?;
     let piped = timeline.size.is_none();
     let mut printer = Printer::new(format, piped, wants_colour());
+    let mut engine = Engine::new(config, Timeouts::FILE);
+    if format == Format::Text {
+        engine.count_repeats();
+    }
     let mut flushed = Instant::now();
     let mut report = |engine: &mut Engine, progress: Progress| {
-        for event in engine.events().filter(|event| matches!(event, Event::Finding(_))) {
+        for event in engine.events().filter(|event| matches!(event, Event::Finding(_) | Event::Series(_))) {
             Record::from_event(event).iter().try_for_each(|record| printer.print(out, record))?;
         }
         if progress == Progress::Done || (piped && flushed.elapsed() > GROUP_INTERVAL) {
@@ -72,7 +75,7 @@ pub fn scan(out: &mut impl Write, config: Config, files: &[PathBuf], format: For
         if progress == Progress::More { Ok(()) } else { out.flush() }
     };
     let Reading { summary, coverage, engine } =
-        read(config, timeline, |engine, progress| report(engine, progress).context("cannot write the output"))?;
+        read(engine, timeline, |engine, progress| report(engine, progress).context("cannot write the output"))?;
     // The process is about to end, which frees large tables far sooner than dropping them would.
     std::mem::forget(engine);
     let failed = summary.severities.range(fail_on..).any(|(_, count)| *count != 0);

@@ -12,9 +12,11 @@ use super::{CANNOT, files};
 use crate::capture::{Coverage, Timeline};
 use crate::config::Config;
 use crate::control::{self, MAX_SESSIONS, Request};
+use crate::engine::Engine;
 use crate::output::{self, Format, Printer, Record, wants_colour};
 use crate::rib::rpki::Vrps;
 use crate::rules::{self, Check};
+use crate::tcp::Timeouts;
 
 /// Prints records, or in text a sentence if there are none.
 fn print(out: &mut impl Write, records: &[Record], format: Format, otherwise: &str) -> io::Result<()> {
@@ -96,10 +98,11 @@ fn route_answer(config: Config, files: &[PathBuf], request: &Request) -> Result<
     // Nobody would see what the cross-session rules find, and they take time and memory.
     let cross_session = rules::ALL.iter().filter(|rule| matches!(rule.check, Check::Sent(_) | Check::Change(_)));
     let rules = cross_session.map(|rule| (rule.id, None)).chain(config.rules.iter().copied()).collect();
-    let reading = files::read(Config { routes: true, rules, ..config }, timeline, |engine, _| {
-        engine.events().for_each(drop);
-        Ok(())
-    })?;
+    let reading =
+        files::read(Engine::new(Config { routes: true, rules, ..config }, Timeouts::FILE), timeline, |engine, _| {
+            engine.events().for_each(drop);
+            Ok(())
+        })?;
     let records = control::answer(&reading.engine, request)?;
     Ok((records, if reading.coverage == Coverage::Adequate { 0 } else { CANNOT }))
 }

@@ -16,7 +16,7 @@ use crate::zone::{Interface, is_link_local};
 #[rustfmt::skip]
 const TOP_LEVEL: &[&str] = &[
     "asn", "members", "member-as", "router", "rules", "silence", "sink", "alerts", "limits", "min-severity", "routes",
-    "port", "interfaces", "span", "hook", "ring-size", "metrics", "socket", "evidence", "state-dir", "pin",
+    "port", "interfaces", "span", "hook", "ring-size", "backlog-size", "metrics", "socket", "evidence", "state-dir", "pin",
 ];
 
 /// Parses a file's text. `rules` are the ids that it may name.
@@ -38,6 +38,7 @@ pub fn parse(text: &str, rules: &[&'static str]) -> Result<Config> {
     top.set("span", &mut sensor.span, boolean)?;
     top.set("hook", &mut sensor.hook, choice)?;
     top.set("ring-size", &mut sensor.ring_size, units::ring_size)?;
+    top.set("backlog-size", &mut sensor.backlog_size, units::backlog_size)?;
     top.set("socket", &mut sensor.socket, path)?;
     sensor.metrics = top.get("metrics", units::listen_address)?;
     sensor.evidence = top.get("evidence", path)?;

@@ -29,6 +29,13 @@ pub fn ring_size(text: &str) -> Result<u32, String> {
     }
 }
 
+pub fn backlog_size(text: &str) -> Result<u64, String> {
+    match size(text)? {
+        bytes @ (0 | 0x10_0000..=0x10_0000_0000) => Ok(bytes),
+        _ => Err(format!("`{text}` cannot be a backlog's size: choose from 1MiB to 64GiB, or 0 for none")),
+    }
+}
+
 pub fn duration(text: &str) -> Result<Duration, String> {
     let span = text.parse::<Span>().and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()));
     let span = span.or_else(|_| text.parse().map(SignedDuration::from_secs)).ok();

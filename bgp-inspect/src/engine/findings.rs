@@ -12,7 +12,7 @@ use crate::peers::{Arrival, Direction, ReadUpdate, Session};
 use crate::rib::{AdjRibId, Applied, CrossFinding, Judged};
 use crate::rules::{
     ALL, Basis, Check, Exhibit, Finding, Hit, Offence, Policy, RuleIndex, RuleSet, Tier, Verdict, Whole,
-    explain_update, judge_message, judge_update,
+    explain_update, hit_in_update, judge_message, judge_update,
 };
 use crate::side::Side;
 use crate::time::Time;
@@ -104,14 +104,18 @@ impl Pipeline {
         let (side, time) = (read.message.side, read.message.time);
         let (table, direction) = (AdjRibId { session: session.id, side }, &session.directions[side]);
         let announced = || read.blocks.iter().flatten().filter(|block| !block.withdrawn);
-        let (mut routes, mut families): (Vec<Route>, Vec<Family>) = Default::default();
+        let (mut routes, mut families) = std::mem::take(&mut self.listed);
+        routes.clear();
+        families.clear();
         for rule in verdict.broken.iter() {
             let severity = verdict.severity(rule);
             let listed = severity >= self.policy.alerting.min(self.policy.config.min_severity)
                 || !self.policy.silences.is_empty();
             if listed && families.is_empty() {
-                routes.extend(announced().flat_map(|block| block.routes()));
-                families.extend(announced().map(|block| block.family));
+                for block in announced() {
+                    routes.extend(block.routes());
+                    families.push(block.family);
+                }
                 families.dedup();
             }
             let lasting =
@@ -141,8 +145,9 @@ impl Pipeline {
             for family in untraced() {
                 self.rib.add_untraced(table, rule, Some(family), || describe(&self.policy, &[]).map(keep));
             }
-            self.record(&breach, describe, keep);
+            self.record(&breach, Some(read), describe, keep);
         }
+        self.listed = (routes, families);
     }
 
     /// Runs the rules for an OPEN, a NOTIFICATION, a long message or a bad header.
@@ -167,7 +172,7 @@ impl Pipeline {
                 self.rib.open(session, &self.policy);
                 self.rib.add_untraced(table, rule, None, || Some(keep(finding.clone())));
             }
-            self.record(&breach, |_, _| Some(finding.clone()), keep);
+            self.record(&breach, None, |_, _| Some(finding.clone()), keep);
         }
     }
 
@@ -215,7 +220,7 @@ impl Pipeline {
         if session.is_up() && finding.severity >= self.policy.alerting {
             self.rib.add_untraced(table, rule, None, || Some(keep(finding.clone())));
         }
-        self.record(&breach, |_, _| Some(finding.clone()), keep);
+        self.record(&breach, None, |_, _| Some(finding.clone()), keep);
         self.settle();
     }
 
@@ -236,7 +241,10 @@ impl Pipeline {
             let families: Vec<Family> = routes.iter().take(1).map(|route| route.prefix.family).collect();
             Some(finding.clone().with_routes(Some(attributes.decode().path.to_string()), routes, &families))
         };
-        self.record(&breach, describe, |finding| Offence { context, ..offence(&breach, finding, basis, &message) });
+        self.record(&breach, None, describe, |finding| Offence {
+            context,
+            ..offence(&breach, finding, basis, &message)
+        });
     }
 
     /// Counts a finding, and unless it is silenced hands it to the output and the alerts.
@@ -244,6 +252,7 @@ impl Pipeline {
     fn record(
         &mut self,
         breach: &Breach<'_>,
+        update: Option<&ReadUpdate<'_>>,
         describe: impl Fn(&Policy, &[Route]) -> Option<Finding>,
         keep: impl FnOnce(Finding) -> Offence,
     ) {
@@ -266,7 +275,18 @@ impl Pipeline {
         }
         let policy = &self.policy;
         if severity >= policy.config.min_severity {
-            self.events.extend(describe(policy, routes).map(|finding| Event::Finding(Box::new(finding))));
+            if let Some((open, read)) = self.series.as_mut().zip(update) {
+                let hit = hit_in_update(policy, direction, rule, (read.update, read.blocks, read.reading));
+                if let Some(series) =
+                    hit.and_then(|hit| open.find((table, rule), direction, (&hit, severity), &mut self.events))
+                {
+                    series.repeat(time, routes);
+                } else if let Some(first) = describe(policy, routes) {
+                    open.begin((table, rule), direction, first, &mut self.events);
+                }
+            } else {
+                self.events.extend(describe(policy, routes).map(|finding| Event::Finding(Box::new(finding))));
+            }
         }
         if severity >= policy.alerting {
             self.alerts.note_finding((direction, rule), (severity, incident), (time, self.clocks), || {

@@ -9,6 +9,7 @@ mod findings;
 mod flags;
 mod pipeline;
 mod recorded;
+mod repeats;
 pub mod report;
 pub mod saved;
 mod status;
@@ -36,14 +37,18 @@ use crate::rules::{Finding, Offence, Policy};
 use crate::tcp::{Connections, Segment, Timeouts};
 use crate::time::{Monotonic, Time};
 use pipeline::Pipeline;
+pub use repeats::Series;
 use transport::Transport;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+const MANY_EVENTS: usize = 64;
 
 /// What the engine has to tell its caller.
 #[derive(Debug)]
 pub enum Event {
     Finding(Box<Finding>),
+    /// In place of findings in UPDATEs, after [`Engine::count_repeats`].
+    Series(Box<Series>),
     /// With the fault that made it fire, if evidence is kept.
     Alert(Box<Alert>, Option<Box<Offence>>),
     /// What the kernel should know of a connection, or `None` once it may forget it.
@@ -128,12 +133,19 @@ impl Engine {
 
     #[inline]
     pub fn events(&mut self) -> impl Iterator<Item = Event> {
+        self.transport.pipeline.series.iter_mut().for_each(repeats::OpenSeries::close);
         self.transport.pipeline.events.drain(..)
     }
 
+    /// Whether so many have gathered that they should be taken before more is fed.
     #[inline]
     pub fn has_events(&self) -> bool {
-        !self.pipeline().events.is_empty()
+        self.pipeline().events.len() >= MANY_EVENTS
+    }
+
+    /// For output that shows one finding of each cause, and only counts the rest.
+    pub fn count_repeats(&mut self) {
+        self.transport.pipeline.series.get_or_insert_default();
     }
 
     /// Applies new settings to the sessions and routes as they are.

@@ -7,9 +7,11 @@ use slotmap::SecondaryMap;
 
 use super::Event;
 use super::findings::{FindingTotals, Inspection};
+use super::repeats::OpenSeries;
 use super::saved::SessionJournal;
 use crate::alerts::{Alerts, Observed};
 use crate::config::Config;
+use crate::message::nlri::{Family, Route};
 use crate::peers::{EndCause, Observer, Session, SessionEvent, SessionId, SessionState};
 use crate::rib::{AdjRibId, Resolution, Rib};
 use crate::rules::{Check, Policy, RuleSet};
@@ -34,9 +36,12 @@ pub struct Pipeline {
     pub notes: SecondaryMap<SessionId, SessionNotes>,
     pub totals: FindingTotals,
     pub events: Vec<Event>,
+    pub series: Option<OpenSeries>,
     pub clocks: Clocks,
     pub journal: Option<SessionJournal>,
     pub scratch: Vec<u8>,
+    /// Room for a faulty UPDATE's routes and families.
+    pub listed: (Vec<Route>, Vec<Family>),
 }
 
 impl Pipeline {
@@ -48,6 +53,8 @@ impl Pipeline {
             notes: SecondaryMap::new(),
             totals: FindingTotals::default(),
             events: Vec::new(),
+            series: None,
+            listed: Default::default(),
             clocks: Clocks::default(),
             journal: None,
             scratch: Vec::new(),

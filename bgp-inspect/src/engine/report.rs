@@ -104,6 +104,18 @@ pub struct SensorSummary {
     pub reload_failures: u64,
     #[serde(default)]
     pub reload_error: Option<String>,
+    #[serde(default)]
+    pub backlog: BacklogSummary,
+}
+
+/// The memory that takes a burst off the ring.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct BacklogSummary {
+    /// What waits to be judged.
+    pub bytes: u64,
+    /// The most memory that it has taken, and may take.
+    pub peak: u64,
+    pub limit: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

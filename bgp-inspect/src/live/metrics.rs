@@ -162,6 +162,9 @@ fn sensor(page: &mut Exposition, summary: &Summary) {
     page.family("build_info", "The running version.", [(vec![("version", sensor.version.clone())], 1)]);
     page.single("start_time_seconds", "When the sensor started.", sensor.started.0 as u64 / 1_000_000);
     page.single("output_drops_total", "Lines that standard output had no room for.", sensor.output_drops);
+    page.single("backlog_bytes", "BGP data that has left the ring and waits to be judged.", sensor.backlog.bytes);
+    page.single("backlog_peak_bytes", "The most memory that the backlog has taken.", sensor.backlog.peak);
+    page.single("backlog_limit_bytes", "The most memory that the backlog may take.", sensor.backlog.limit);
     page.single("unwatched_connections", "BGP connections of this machine that are not seen.", sensor.unwatched);
     page.single("reload_failures_total", "Reloads that were refused.", sensor.reload_failures);
     page.single(

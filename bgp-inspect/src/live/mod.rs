@@ -1,6 +1,7 @@
 //! The live sensor: starting, the event loop, and stopping.
 
 mod attach;
+mod backlog;
 mod blindness;
 pub mod doctor;
 mod evidence;
@@ -10,10 +11,12 @@ mod metrics;
 mod netlink;
 mod privileges;
 mod problems;
+mod reporter;
 mod saver;
 mod sensor;
 mod servers;
 pub mod sinks;
+mod slab;
 mod spool;
 mod store;
 mod unwatched;
@@ -36,9 +39,10 @@ use crate::output::{self, Format};
 use crate::time::Clocks;
 use attach::Attachments;
 use attach::selection::Selection;
+use backlog::{Backlog, Intake};
 use kernel::Kernel;
 use kernel::pins::Pins;
-use sensor::{BATCH, Sensor};
+use sensor::Sensor;
 use servers::{Claim, Question};
 use sinks::Sinks;
 use spool::Spool;
@@ -78,14 +82,20 @@ fn assemble(
         pins.as_ref().filter(|pins| pins.inherited).and_then(|pins| pins.maps().metadata().ok()?.modified().ok());
     let earlier = config.sensor.state_dir.as_deref().and_then(Store::last_written).max(pinned_at);
     let absent_since = earlier.map(|time| Clocks::read().now.earlier_by(time.elapsed().unwrap_or_default()));
-    let Kernel { mut programs, maps } = Kernel::load(&config, pins.as_ref())?;
+    let Kernel { mut programs, maps, bytes } = Kernel::load(&config, pins.as_ref())?;
     let logger = programs.logger()?;
     let attachments = Attachments::new(programs, pins, &config.sensor)?;
     let surveyor = Surveyor::attach(attachments, maps.flows.clone(), &config, absent_since)?;
     // Scripts take the socket as the sign that the programs are attached.
     let control = claim.listen()?;
-    privileges::raise_priority();
+    let priority = privileges::Priority::raise();
     privileges::shed().context("cannot give up privileges")?;
+    let backlog = Backlog::start(
+        bytes,
+        config.sensor.backlog_size,
+        config.sensor.pin.is_some() && config.sensor.state_dir.is_some(),
+    )?;
+    priority.ease();
     if config.asn.is_none() {
         log::info!("no --asn is set, so a session between two ASes counts as external only once that can be inferred");
     }
@@ -94,7 +104,7 @@ fn assemble(
     }
     // Millions of stored routes take longer to read than a start is given.
     notify(&[NotifyState::ExtendTimeoutUsec(120_000_000)]);
-    Ok((Sensor::start(maps, surveyor.start()?, config, format)?, logger, control))
+    Ok((Sensor::start(maps, backlog, surveyor.start()?, config, format)?, logger, control))
 }
 
 /// Reads the settings on a thread of its own, as a file can keep its reader waiting.
@@ -181,8 +191,8 @@ async fn watch(
     mut questions: mpsc::Receiver<Question>,
     mut reloader: Reloader,
 ) -> Result<()> {
-    let bytes = readiness(sensor.maps.rings.bytes.as_fd().try_clone_to_owned()?)?;
-    let flags = readiness(sensor.maps.rings.flags.as_fd().try_clone_to_owned()?)?;
+    let bytes = readiness(sensor.backlog.descriptor()?)?;
+    let flags = readiness(sensor.maps.flags.as_fd().try_clone_to_owned()?)?;
     let diagnostics = readiness(logger.as_fd().try_clone_to_owned()?)?;
     let mut watchdog_micros = 0;
     let watchdog =
@@ -190,13 +200,13 @@ async fn watch(
     let mut petted = Instant::now();
     notify(&[NotifyState::Ready]);
     while !sensor.is_unheard() {
-        let count = sensor.work();
+        let intake = sensor.work();
         if watchdog.is_some_and(|interval| petted.elapsed() >= interval) {
             petted = Instant::now();
             notify(&[NotifyState::Watchdog]);
         }
         // The kernel counts on another look after this pause, and wakes us for nothing that comes in it.
-        if (1..BATCH).contains(&count) {
+        if intake == Intake::All {
             std::thread::sleep(NAP);
         }
         let idle = watchdog.map_or(sensor.idle_time(), |interval| interval.min(sensor.idle_time()));
@@ -218,7 +228,7 @@ async fn watch(
             }
             ready = bytes.readable() => ready?.clear_ready(),
             ready = flags.readable() => ready?.clear_ready(),
-            () = tokio::task::yield_now(), if count != 0 => {}
+            () = tokio::task::yield_now(), if intake != Intake::Nothing => {}
             () = tokio::time::sleep(idle) => {}
         }
     }

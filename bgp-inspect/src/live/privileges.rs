@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use capctl::{Cap, CapSet, CapState};
+use nix::libc;
 
 use crate::words::join;
 
@@ -29,17 +30,43 @@ pub fn shed() -> Result<()> {
     Ok(capctl::prctl::set_no_new_privs()?)
 }
 
-/// A table transfer keeps every core busy just when the ring needs reading. The engine is one thread, so with
-/// two cores or more the routing daemon always has one left. Without the right to do this, it does nothing.
-#[expect(unsafe_code, reason = "nix has no wrapper for setpriority")]
-pub fn raise_priority() {
+/// A table transfer keeps every core busy just when the ring needs reading.
+#[derive(Clone, Copy)]
+pub struct Priority {
+    /// One that the operator chose is left alone, and so is a lone core.
+    ours: bool,
+}
+
+#[expect(unsafe_code, reason = "nix has no wrappers for these calls")]
+impl Priority {
     const NICE: i32 = -15;
-    // SAFETY: neither call takes a pointer.
-    unsafe {
-        // A priority that the operator chose is left alone.
-        let untouched = nix::libc::getpriority(nix::libc::PRIO_PROCESS, 0) == 0;
-        if untouched && std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
-            nix::libc::setpriority(nix::libc::PRIO_PROCESS, 0, NICE);
+
+    /// Raises the calling thread as far as it may, up to the lowest real-time priority. Threads that it starts inherit
+    /// that. Any fair share leaves a thread waiting for several ticks, in which a ring can fill.
+    pub fn raise() -> Self {
+        // SAFETY: neither call takes a pointer.
+        let untouched = unsafe {
+            libc::getpriority(libc::PRIO_PROCESS, 0) == 0 && libc::sched_getscheduler(0) == libc::SCHED_OTHER
+        };
+        let priority =
+            Self { ours: untouched && std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) };
+        if priority.ours {
+            // SAFETY: the call takes no pointer.
+            unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, Self::NICE) };
+        }
+        priority.schedule(libc::SCHED_FIFO, 1);
+        priority
+    }
+
+    /// Takes the calling thread back to a fair share, at the raised nice value.
+    pub fn ease(self) {
+        self.schedule(libc::SCHED_OTHER, 0);
+    }
+
+    fn schedule(self, policy: i32, sched_priority: i32) {
+        if self.ours {
+            // SAFETY: the pointer is to a whole value, which the call only reads.
+            unsafe { libc::sched_setscheduler(0, policy, &libc::sched_param { sched_priority }) };
         }
     }
 }

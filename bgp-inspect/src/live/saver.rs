@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::kernel::ring::{Ring, RingPosition};
+use super::backlog::Backlog;
+use super::kernel::ring::RingPosition;
 use super::store::{Batch, Store};
 use crate::alerts::paging::Pager;
 use crate::engine::Engine;
@@ -19,17 +20,14 @@ pub struct Saver {
     store: Store,
     pinned: bool,
     /// Whether more has changed than the last batch could hold.
-    pub backlog: bool,
+    pub unfinished: bool,
     /// How much of the ring the batch that is being written accounts for.
     covered: Option<RingPosition>,
 }
 
 impl Saver {
-    pub fn new(store: Store, pinned: bool, ring: &mut Ring) -> Self {
-        if pinned {
-            ring.keep_until_released();
-        }
-        Self { store, pinned, backlog: false, covered: None }
+    pub fn new(store: Store, pinned: bool) -> Self {
+        Self { store, pinned, unfinished: false, covered: None }
     }
 
     pub fn failures(&self) -> u64 {
@@ -37,26 +35,26 @@ impl Saver {
     }
 
     /// Hands the store what has changed, unless it is still busy with the last batch.
-    pub fn save(&mut self, engine: &mut Engine, pager: &mut Pager, ring: &mut Ring) {
+    pub fn save(&mut self, engine: &mut Engine, pager: &mut Pager, ring: &Backlog) {
         if !self.store.is_idle() {
-            self.backlog &= !self.store.is_failing();
+            self.unfinished &= !self.store.is_failing();
             return;
         }
         self.covered.take().into_iter().for_each(|position| ring.release(position));
-        self.backlog = false;
+        self.unfinished = false;
         if engine.has_unsaved() || pager.has_unsaved() {
             if self.pinned {
                 engine.note_drift(Drift::All);
             }
             let changes = engine.take_unsaved(STORED_AT_ONCE);
-            self.backlog = engine.has_unsaved();
-            self.covered = (self.pinned && !self.backlog && engine.is_settled()).then(|| ring.position());
+            self.unfinished = engine.has_unsaved();
+            self.covered = (self.pinned && !self.unfinished && engine.is_settled()).then(|| ring.position());
             self.store.write(Batch { changes, pages: pager.take_unsaved(Clocks::read()) });
         }
     }
 
     /// Stores everything, and closes the store.
-    pub fn finish(mut self, engine: &mut Engine, pager: &mut Pager, ring: &mut Ring) {
+    pub fn finish(mut self, engine: &mut Engine, pager: &mut Pager, ring: &Backlog) {
         engine.note_all_unsaved();
         let mut progress = Instant::now();
         loop {

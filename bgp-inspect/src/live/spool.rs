@@ -5,7 +5,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 #[derive(Default)]
-struct Backlog {
+struct Unwritten {
     bytes: Vec<u8>,
     writing: bool,
     closed: bool,
@@ -14,7 +14,7 @@ struct Backlog {
 
 #[derive(Clone)]
 pub struct Spool {
-    shared: Arc<(Mutex<Backlog>, Condvar)>,
+    shared: Arc<(Mutex<Unwritten>, Condvar)>,
     capacity: usize,
 }
 
@@ -47,7 +47,7 @@ impl Spool {
         Ok(spool)
     }
 
-    fn state(&self) -> MutexGuard<'_, Backlog> {
+    fn state(&self) -> MutexGuard<'_, Unwritten> {
         self.shared.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -73,7 +73,7 @@ impl Spool {
 
     /// Gives what is queued a little time to be written.
     pub fn drain(&self) {
-        let busy = |state: &mut Backlog| state.writing || !state.bytes.is_empty();
+        let busy = |state: &mut Unwritten| state.writing || !state.bytes.is_empty();
         drop(self.shared.1.wait_timeout_while(self.state(), Duration::from_secs(1), busy));
     }
 }

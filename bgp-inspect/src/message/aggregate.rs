@@ -20,6 +20,11 @@ pub struct Aggregation {
 }
 
 impl Aggregation {
+    /// What tells one aggregating router's routes from another's.
+    pub fn maker(&self) -> impl Ord + std::hash::Hash + use<> {
+        (self.aggregator_as, self.aggregator_id, self.brief_origin)
+    }
+
     /// `local` is the AS that the route is still inside, if it has not left the sender's.
     pub fn diagnose(path: AsPath<'_>, aggregator: Option<Aggregator>, local: Option<Asn>) -> Self {
         let of_type = |kind| path.segments().filter(move |segment| segment.kind == kind).flat_map(PathSegment::asns);

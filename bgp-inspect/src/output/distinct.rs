@@ -5,7 +5,7 @@ use ipnet::IpNet;
 
 #[derive(Default)]
 pub struct DistinctPrefixes {
-    /// Repeats are sorted out each time that this doubles, which is far quicker than hashing a leaked table.
+    /// Repeats are sorted out each time that this grows fourfold, which is far quicker than hashing a leaked table.
     packed: Vec<u64>,
     sorted: usize,
     /// Each with its route distinguisher.
@@ -18,9 +18,12 @@ impl DistinctPrefixes {
             (IpNet::V4(net), None) => {
                 self.packed.push(u64::from(net.addr().to_bits()) << 8 | u64::from(net.prefix_len()));
             }
+            (IpNet::V6(net), None) if net.prefix_len() <= 48 => {
+                self.packed.push(1 << 63 | ((net.addr().to_bits() >> 80) as u64) << 8 | u64::from(net.prefix_len()));
+            }
             _ => _ = self.others.insert((prefix, rd.map(Into::into))),
         }
-        if self.packed.len() > 2 * self.sorted + 16 {
+        if self.packed.len() > 4 * self.sorted + 16 {
             self.count();
         }
     }

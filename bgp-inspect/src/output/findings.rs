@@ -4,11 +4,13 @@ use std::hash::{BuildHasher, Hash};
 use std::io::{self, Write};
 
 use foldhash::HashMap;
+use ipnet::IpNet;
 
 use super::distinct::DistinctPrefixes;
 use super::field;
 use crate::alerts::{Alert, AlertState};
 use crate::config::Severity;
+use crate::engine::Series;
 use crate::message::aggregate::Aggregation;
 use crate::rules::{Action, Ends, Finding};
 use crate::time::Time;
@@ -31,7 +33,7 @@ struct Group {
 
 /// What the findings of a group share: the session, the fault, and who made it.
 fn cause(finding: &Finding) -> impl Ord + Hash + '_ {
-    let made_by = finding.aggregation.as_ref().map(|made| (made.aggregator_as, made.aggregator_id, made.brief_origin));
+    let made_by = finding.aggregation.as_deref().map(Aggregation::maker);
     let Ends { src, dst, src_as, dst_as, vlans, vni, interface, .. } = &finding.ends;
     (&finding.rule, finding.severity, (src, dst, src_as, dst_as), (vlans, vni, interface), &finding.message, made_by)
 }
@@ -86,12 +88,23 @@ impl Group {
         self.messages += 1;
         self.last = self.last.max(finding.time);
         for (index, prefix) in finding.prefixes.iter().enumerate() {
-            let rd = finding.route_distinguishers.get(index).and_then(Option::as_deref);
-            self.prefixes.add(*prefix, rd);
-            if self.examples.len() < SHOWN_PREFIXES {
-                let example = rd.map_or_else(|| prefix.to_string(), |rd| format!("{prefix} rd {rd}"));
-                self.examples.extend(Some(example).filter(|example| !self.examples.contains(example)));
-            }
+            self.add_prefix(*prefix, finding.route_distinguishers.get(index).and_then(Option::as_deref));
+        }
+    }
+
+    fn add_repeats(&mut self, series: &Series) {
+        self.messages += series.repeats;
+        self.last = self.last.max(series.last);
+        for route in &series.routes {
+            self.add_prefix(route.prefix.net(), route.prefix.distinguisher().as_deref());
+        }
+    }
+
+    fn add_prefix(&mut self, prefix: IpNet, rd: Option<&str>) {
+        self.prefixes.add(prefix, rd);
+        if self.examples.len() < SHOWN_PREFIXES {
+            let example = rd.map_or_else(|| prefix.to_string(), |rd| format!("{prefix} rd {rd}"));
+            self.examples.extend(Some(example).filter(|example| !self.examples.contains(example)));
         }
     }
 
@@ -138,6 +151,14 @@ impl Groups {
     }
 
     pub fn add(&mut self, out: &mut impl Write, finding: &Finding) -> io::Result<()> {
+        self.add_with(out, finding, |_| {})
+    }
+
+    pub fn add_series(&mut self, out: &mut impl Write, series: &Series) -> io::Result<()> {
+        self.add_with(out, &series.first, |group| group.add_repeats(series))
+    }
+
+    fn add_with(&mut self, out: &mut impl Write, finding: &Finding, then: impl FnOnce(&mut Group)) -> io::Result<()> {
         if self.groups.len() >= MAX_GROUPS || self.prefixes >= MAX_PREFIXES {
             self.flush(out)?;
             self.groups.clear();
@@ -158,8 +179,10 @@ impl Groups {
         });
         let (before, group) = (alike[place].prefixes.kept(), &mut alike[place]);
         group.add(finding);
+        let shown = if self.prompt && !group.shown { group.show(out, self.colour) } else { Ok(()) };
+        then(group);
         self.prefixes = self.prefixes + group.prefixes.kept() - before;
-        if self.prompt && !group.shown { group.show(out, self.colour) } else { Ok(()) }
+        shown
     }
 
     /// Shows what has gathered, the worst first, and forgets the groups that have been quiet since last time.
@@ -207,4 +230,38 @@ fn standing(out: &mut impl Write, alert: &Alert) -> io::Result<()> {
         field(out, "passed on", format_args!("in {}", counted(alert.passed_on_to, "other session")))?;
     }
     alert.ends().into_iter().try_for_each(|ends| effect(out, (&alert.rule, ends), alert.action, &alert.reference))
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::engine::testing::*;
+    use crate::output::{Format, Printer, Record};
+
+    #[test]
+    fn repeats_that_the_engine_counts_read_the_same_as_findings_one_by_one() {
+        let text = |seed: u64, counted: bool, prompt: bool| {
+            let ((mut bench, mut tcp), rng) = (to_outsider().start(), &mut fastrand::Rng::with_seed(seed));
+            let (mut printer, mut out, mut records) = (Printer::new(Format::Text, prompt, false), Vec::new(), 0);
+            if counted {
+                bench.engine.count_repeats();
+            }
+            for round in 0..6 {
+                bench.feed([tcp.send(0, &random_messages(rng, 40, 4, true).concat())]);
+                for record in bench.engine.events().filter_map(Record::from_event) {
+                    records += 1;
+                    printer.print(&mut out, &record).unwrap();
+                }
+                if round % 2 == 1 {
+                    printer.flush_groups(&mut out).unwrap();
+                }
+            }
+            (String::from_utf8(out).unwrap(), records)
+        };
+        for seed in 0..20 {
+            let [(plain, findings), (counted, series)] =
+                [false, true].map(|counted| text(seed, counted, seed % 2 == 0));
+            assert_eq!(plain, counted, "seed {seed}");
+            assert!(series < findings);
+        }
+    }
 }

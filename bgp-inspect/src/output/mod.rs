@@ -13,8 +13,8 @@ use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
 use crate::alerts::Alert;
-use crate::engine::Event;
 use crate::engine::report::{SessionReport, SinkAnswer, Summary};
+use crate::engine::{Event, Series};
 use crate::rib::Overview;
 use crate::rib::decision::Ranking;
 use crate::rib::impact::Impact;
@@ -32,6 +32,9 @@ pub enum Format {
 #[serde(tag = "type", rename_all = "lowercase")]
 pub enum Record {
     Finding(Box<Finding>),
+    /// Only for text.
+    #[serde(skip)]
+    Series(Box<Series>),
     Alert(Box<Alert>),
     Summary(Box<Summary>),
     Session(Box<SessionReport>),
@@ -50,6 +53,7 @@ impl Record {
     pub fn from_event(event: Event) -> Option<Self> {
         match event {
             Event::Finding(finding) => Some(Self::Finding(finding)),
+            Event::Series(series) => Some(Self::Series(series)),
             Event::Alert(alert, _) => Some(Self::Alert(alert)),
             Event::Hint(..) => None,
         }
@@ -81,6 +85,7 @@ impl Printer {
         match record {
             _ if self.format == Format::Json => json_line(out, record),
             Record::Finding(finding) => self.groups.add(out, finding),
+            Record::Series(series) => self.groups.add_series(out, series),
             Record::Alert(alert) => findings::alert(out, alert, self.colour),
             Record::SinkTest(SinkAnswer { sink, delivered, answer }) => {
                 writeln!(out, "{:<5} {sink}: {answer}", if *delivered { "ok" } else { "FAIL" })
@@ -97,10 +102,6 @@ impl Printer {
     /// Shows the repeats that have gathered since the last call.
     pub fn flush_groups(&mut self, out: &mut impl Write) -> io::Result<()> {
         self.groups.flush(out)
-    }
-
-    pub fn format(&self) -> Format {
-        self.format
     }
 }
 

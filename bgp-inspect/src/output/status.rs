@@ -114,6 +114,9 @@ fn sensor(out: &mut impl Write, sensor: &SensorSummary) -> io::Result<()> {
     if let Some(error) = &sensor.reload_error {
         field(out, "reload", format_args!("FAILED, so the old settings stay: {error}"))?;
     }
+    let [bytes, peak, limit] =
+        [sensor.backlog.bytes, sensor.backlog.peak, sensor.backlog.limit].map(|bytes| grouped(bytes.div_ceil(1 << 20)));
+    field(out, "backlog", format_args!("{bytes} MiB to be judged, {peak} MiB at its peak, {limit} MiB allowed"))?;
     sensor.pin.iter().try_for_each(|directory| field(out, "pinned", directory.display()))?;
     for interface in &sensor.interfaces {
         field(

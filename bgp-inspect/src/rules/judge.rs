@@ -117,6 +117,11 @@ pub fn explain_update(
     Some((run(rule, &subject, Detail::Full)?, subject.path.map(|path| path.to_string())))
 }
 
+/// The hit alone.
+pub fn hit_in_update(policy: &Policy, direction: &Direction, rule: RuleIndex, readable: Readable<'_>) -> Option<Hit> {
+    run(rule, &unread(policy, direction, readable).read_path(readable.2.width(), &mut Vec::new()), Detail::Full)
+}
+
 /// Runs one rule on a message as a whole, or on a header that begins none.
 /// `second` says that an OPEN came after the other end's.
 pub fn judge_message(policy: &Policy, rule: RuleIndex, whole: &Whole<'_>, second: bool) -> Option<Hit> {

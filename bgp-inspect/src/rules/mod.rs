@@ -22,7 +22,7 @@ use crate::peers::{Direction, Kind};
 use crate::words::join;
 pub use blind::BlindSpot;
 pub use finding::{Ends, Finding, Tier};
-pub use judge::{Verdict, explain_update, judge_message, judge_update};
+pub use judge::{Verdict, explain_update, hit_in_update, judge_message, judge_update};
 pub use offence::{Basis, Exhibit, Offence};
 pub use policy::Policy;
 pub use reflection::reflector::is_source;

@@ -1,25 +1,29 @@
-//! `scan` beside tshark and bgpkit-parser, and the cost of route tables.
+//! `scan` beside tshark, bgpkit-parser and lbzip2, and the cost of route tables.
 
 use std::fs::{self, File};
 use std::io::{BufWriter, Write};
 use std::path::Path;
 use std::process::Command;
+use std::time::Instant;
 
 use bgp_inspect_tests::build::{Tcp, bgp4mp, pcap, table};
-use bgp_inspect_tests::lab::{binary, folder, json_lines, tool};
+use bgp_inspect_tests::lab::{binary, count, folder, json_lines, tool};
 use serde_json::{Value, json};
 
+use crate::table::Table;
 use crate::{Score, median, row};
 
 pub struct Cost {
     pub seconds: f64,
+    /// By the clock.
+    pub elapsed: f64,
     pub mebibytes: f64,
     pub out: String,
 }
 
 /// The median CPU time, user and system, and the peak memory.
 pub fn cost(rounds: usize, command: &Command) -> Cost {
-    let (scratch, mut samples) = (folder(), Vec::new());
+    let (scratch, mut samples, mut clocked) = (folder(), Vec::new(), Vec::new());
     let [memory, out] = ["memory", "out"].map(|name| scratch.path().join(name));
     let used = || {
         let usage = nix::sys::resource::getrusage(nix::sys::resource::UsageWho::RUSAGE_CHILDREN).expect("the usage");
@@ -34,12 +38,20 @@ pub fn cost(rounds: usize, command: &Command) -> Cost {
             .arg(&memory)
             .arg(command.get_program())
             .args(command.get_args());
-        let output = timed.stdout(File::create(&out).expect("a file")).output().expect("to run");
+        timed.stdout(File::create(&out).expect("a file"));
+        let start = Instant::now();
+        let output = timed.output().expect("to run");
+        clocked.push(start.elapsed().as_secs_f64());
         assert!(matches!(output.status.code(), Some(0 | 1)), "{}", String::from_utf8_lossy(&output.stderr));
         samples.push(used() - before);
     }
     let [memory, out] = [memory, out].map(|path| fs::read_to_string(path).expect("a result"));
-    Cost { seconds: median(samples), mebibytes: memory.trim().parse::<f64>().expect("a size") / 1024.0, out }
+    Cost {
+        seconds: median(samples),
+        elapsed: median(clocked),
+        mebibytes: memory.trim().parse::<f64>().expect("a size") / 1024.0,
+        out,
+    }
 }
 
 fn scan(rounds: usize, file: &Path, options: &[&str]) -> (Cost, Value) {
@@ -51,54 +63,82 @@ fn scan(rounds: usize, file: &Path, options: &[&str]) -> (Cost, Value) {
     (cost, summary)
 }
 
-fn updates(count: u32) -> Vec<Vec<u8>> {
-    table(64496, count, 6, |n| (n % 1000 == 0).then_some("64496 {1,2}"))
+/// The table is in each file this many times.
+const COPIES: u64 = 5;
+
+/// Scans a file of the table, and checks the verdicts.
+fn scan_table(rounds: usize, file: &Path, table: &Table) -> Cost {
+    let (cost, summary) = scan(rounds, file, &[]);
+    let found = (&summary["findings"]["as-set"], &summary["messages"]["update"]);
+    // Any other finding must be as rare, or this would be measuring a faulty table.
+    assert!(
+        count(&summary["severities"]["error"]) + count(&summary["severities"]["warning"]) < table.count() / 10,
+        "{summary}"
+    );
+    assert_eq!(found, (&json!(COPIES * table.sets()), &json!(COPIES * table.count())));
+    cost
 }
 
-pub fn run() -> Vec<Score> {
-    let (scratch, mut tcp) = (folder(), Tcp::v4(40000));
-    let (capture, dump) = (scratch.path().join("updates.pcap"), scratch.path().join("updates.mrt"));
-    fs::write(
-        &capture,
-        pcap(&[tcp.establish([64496, 64500]), tcp.stream(0, &updates(500_000).concat(), || 1448)].concat()),
-    )
-    .expect("a file");
-    let (ours, summary) = scan(15, &capture, &[]);
-    assert_eq!((&summary["findings"], &summary["messages"]["update"]), (&json!({"as-set": 500}), &json!(500_000)));
+fn capture(table: &Table, file: &Path) -> Score {
+    let session = |port: u16| {
+        let mut tcp = Tcp::v4(port);
+        [tcp.establish([64500, 64496]), tcp.stream(0, &table.bytes(), || 1448)].concat()
+    };
+    fs::write(file, pcap(&(40_000..).take(COPIES as usize).flat_map(session).collect::<Vec<_>>())).expect("a file");
+    let ours = scan_table(15, file, table);
     let filter = ["-o", "bgp.asn_len:4 octet", "-Y", "bgp.update.path_attribute.as_path_segment.type == 1", "-r"];
-    let tshark = cost(3, tool("tshark").args(filter).arg(&capture));
-    assert_eq!(tshark.out.lines().count(), 500);
-    let pcap_ratio = tshark.seconds / ours.seconds;
-    let result = format!("{:.0} ms and {:.0} MiB, {pcap_ratio:.0}× as fast", ours.seconds * 1e3, ours.mebibytes);
+    let tshark = cost(3, tool("tshark").args(filter).arg(file));
+    // It prints a line for a segment, which may hold several.
+    assert!((1..=COPIES * table.sets()).contains(&(tshark.out.lines().count() as u64)));
+    let ratio = tshark.elapsed / ours.elapsed;
     row(
-        "`scan` of a pcap with 500,000 UPDATEs",
-        &result,
-        &format!("tshark: {:.1} s and {:.0} MiB", tshark.seconds, tshark.mebibytes),
+        "`scan` of a pcap",
+        &format!("{ratio:.0}× as fast ({:.0} ms, {:.0} MiB)", ours.elapsed * 1e3, ours.mebibytes),
+        &format!("tshark: {:.1} s, {:.0} MiB", tshark.elapsed, tshark.mebibytes),
     );
+    Score::at_least("scan of a pcap", ratio, "× tshark", 70.0)
+}
 
-    // Twenty peers take turns, as at a collector.
-    let records =
-        updates(448_000).into_iter().zip((1..=20).cycle()).flat_map(|(message, peer)| bgp4mp(peer, 64496, &message));
-    fs::write(&dump, records.collect::<Vec<u8>>()).expect("a file");
-    let (ours, summary) = scan(15, &dump, &[]);
-    assert_eq!((&summary["findings"], &summary["messages"]["update"]), (&json!({"as-set": 448}), &json!(448_000)));
-    let bgpkit = cost(5, tool("bgpkit-parser").arg("-r").arg(&dump));
-    assert!(bgpkit.out.contains("448000"), "{}", bgpkit.out);
-    let mrt_ratio = bgpkit.seconds / ours.seconds;
-    let result = format!("{:.0} ms, {mrt_ratio:.1}× as fast", ours.seconds * 1e3);
-    row("`scan` of MRT with 448,000 UPDATEs", &result, &format!("`bgpkit-parser -r`: {:.2} s", bgpkit.seconds));
-    vec![
-        Score {
-            name: "scan of a pcap",
-            text: format!("{pcap_ratio:.0}× tshark; target 30×"),
-            margin: pcap_ratio / 30.0,
-        },
-        Score {
-            name: "scan of MRT",
-            text: format!("{mrt_ratio:.1}× bgpkit-parser; target 10×"),
-            margin: mrt_ratio / 10.0,
-        },
-    ]
+/// The peers take turns, as at a collector. Each is at another place in the table.
+fn updates(table: &Table, file: &Path) -> Score {
+    let (length, copies) = (table.updates.len(), COPIES as usize);
+    let record = |index: usize| {
+        let peer = index % copies;
+        bgp4mp(peer as u8 + 1, 64496, &table.updates[(index / copies + peer * length / copies) % length])
+    };
+    fs::write(file, (0..copies * length).flat_map(record).collect::<Vec<u8>>()).expect("a file");
+    let (ours, bgpkit) = (scan_table(15, file, table), cost(5, tool("bgpkit-parser").arg("-r").arg(file)));
+    assert!(bgpkit.out.contains(&(copies * length).to_string()), "{}", bgpkit.out);
+    let ratio = bgpkit.elapsed / ours.elapsed;
+    row(
+        "`scan` of plain MRT",
+        &format!("{ratio:.1}× as fast ({:.0} ms)", ours.elapsed * 1e3),
+        &format!("`bgpkit-parser -r`: {:.2} s", bgpkit.elapsed),
+    );
+    Score::at_least("scan of plain MRT", ratio, "× bgpkit-parser", 20.0)
+}
+
+fn compressed(table: &Table, plain: &Path) -> Score {
+    assert!(tool("lbzip2").arg(plain).status().expect("to run").success());
+    let file = plain.with_added_extension("bz2");
+    let round = |_| {
+        let impact = cost(1, Command::new(binary()).args(["impact", "--asn", "64500"]).arg(&file));
+        assert!(!impact.out.is_empty());
+        [scan_table(1, &file, table), impact, cost(1, tool("lbzip2").arg("-t").arg(&file))].map(|cost| cost.elapsed)
+    };
+    let rounds: Vec<[f64; 3]> = (0..5).map(round).collect();
+    let [scan, impact, lbzip2] = [0, 1, 2].map(|column| median(rounds.iter().map(|round| round[column]).collect()));
+    for (command, seconds) in [("scan", scan), ("impact", impact)] {
+        let result = format!("{:.2}× its time ({seconds:.2} s)", seconds / lbzip2);
+        row(&format!("`{command}` of bzip2 MRT"), &result, &format!("`lbzip2 -t`: {lbzip2:.2} s"));
+    }
+    Score::at_most("scan of bzip2 MRT", scan / lbzip2, "× lbzip2", 1.3)
+}
+
+pub fn run(table: &Table) -> Vec<Score> {
+    let scratch = folder();
+    let [pcap, mrt] = ["updates.pcap", "updates.mrt"].map(|name| scratch.path().join(name));
+    vec![capture(table, &pcap), updates(table, &mrt), compressed(table, &mrt)]
 }
 
 /// Ten peers with the same prefixes. Each has a path of its own, and new attributes for every five prefixes.

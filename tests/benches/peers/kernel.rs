@@ -1,21 +1,23 @@
 //! The kernel programs under BPF_PROG_TEST_RUN. No driver is involved, so these are not packet rates on a NIC.
 
 use aya::programs::{Program, TestRun, TestRunOptions};
-use bgp_inspect::internals::{self, Kernel};
-use bgp_inspect_tests::build::{Packet, Tcp, end_of_rib, keepalive, table};
+use bgp_inspect::internals::{self, Kernel, Programs, Ring};
+use bgp_inspect_tests::build::{Packet, Tcp, costly_streams, realistic_table};
 use bgp_inspect_tests::lab::CONFEDERATION;
 
-use crate::{Score, median, row};
+use crate::table::Table;
+use crate::{Score, row};
 
-const XDP: &str = "bgp_inspect_xdp";
-const TC: &str = "bgp_inspect_tc";
-/// A full-size frame with its preamble and gap, at 10 Gbit/s.
-const FRAME_TIME: f64 = 1230.0;
+/// Each hook's name, its program, and the two that it is compared with.
+const HOOKS: [[&str; 4]; 2] =
+    [["XDP", "bgp_inspect_xdp", "copy_xdp", "empty_xdp"], ["TC", "bgp_inspect_tc", "copy_tc", "empty_tc"]];
+const ROUNDS: usize = 7;
+const SEGMENT: usize = 1448;
 
 /// Nanoseconds for each run, as the kernel times them.
-fn time(program: &Program, frame: &[u8], repeat: u32) -> f64 {
+fn time(programs: &mut Programs, name: &str, frame: &[u8], repeat: u32) -> f64 {
     let options = TestRunOptions { data_in: Some(frame), repeat, ..TestRunOptions::new() };
-    let result = match program {
+    let result = match programs.get(name).expect("a program") {
         Program::Xdp(program) => program.test_run(options),
         Program::SchedClassifier(program) => program.test_run(options),
         _ => unreachable!(),
@@ -25,87 +27,111 @@ fn time(program: &Program, frame: &[u8], repeat: u32) -> f64 {
     result.duration.as_nanos() as f64
 }
 
-/// The mean over one session's segments, each run once and in order. The ring is emptied as it fills.
-fn segments(kernel: &mut Kernel, name: &str, port: u16, bytes: &[u8]) -> f64 {
-    let mut tcp = Tcp::v4(port);
-    let (greeting, data) = (tcp.establish([64500, 64496]), tcp.stream(0, bytes, || 1448));
-    let frames: Vec<Vec<u8>> = greeting.iter().chain(&data).map(Packet::frame).collect();
-    let mut times = Vec::new();
-    for batch in frames.chunks(500) {
-        times.extend(batch.iter().map(|frame| time(kernel.programs.get(name).expect("a program"), frame, 1)));
-        kernel.maps.rings.read_bytes(usize::MAX, |_, _| {});
-    }
-    // A run that an interrupt landed in says nothing about the program.
-    let usual = median(times.clone());
-    times.retain(|time| *time < 3.0 * usual);
+/// A run that took far longer than nearly all others had an interrupt land in it.
+fn mean(mut times: Vec<f64>) -> f64 {
+    times.sort_by(f64::total_cmp);
+    let limit = 2.0 * times[times.len() * 9 / 10];
+    times.retain(|time| *time < limit);
     times.iter().sum::<f64>() / times.len() as f64
 }
 
-pub fn run() -> Vec<Score> {
-    let mut kernel = internals::kernel(CONFEDERATION).expect("to load");
-    let other = Tcp::new("192.0.2.1:40000", "192.0.2.2:443").send(0, &[0; 64]).frame();
-    let mut per_frame = |name: &str| {
-        median((0..21).map(|_| time(kernel.programs.get(name).expect("a program"), &other, 500_000)).collect())
-    };
-    let [empty, xdp, empty_tc, tc] = ["empty_xdp", XDP, "empty_tc", TC].map(&mut per_frame);
-    row("A non-BGP frame in XDP", &format!("{xdp} ns, {:.2}×", xdp / empty), &format!("an empty program: {empty} ns"));
-    row("The same in TC", &format!("{tc} ns, {:.2}×", tc / empty_tc), &format!("an empty program: {empty_tc} ns"));
+struct Rig {
+    kernel: Kernel,
+    baseline: Programs,
+    copies: Ring,
+    port: u16,
+}
 
-    let (table, mut ports) = (table(64500, 50_000, 6, |n| (n % 1000 == 0).then_some("(65002)")).concat(), 2000..);
-    let mut rounds = |kernel: &mut Kernel, name: &str, bytes: &[u8]| {
-        median(ports.by_ref().take(7).map(|port| segments(kernel, name, port, bytes)).collect())
-    };
-    let [full, full_tc] = [XDP, TC].map(|name| rounds(&mut kernel, name, &table));
-    let counts = kernel.maps.summary().expect("the counters");
-    assert_eq!(
-        [counts.updates, counts.findings["confed-segment-external"], counts.ring_drops, counts.unscanned_bytes],
-        [700_000, 700, 0, 0]
-    );
-    let frame_time = format!("a frame at 10 GbE: {FRAME_TIME} ns");
-    row(
-        "A full segment of UPDATEs in XDP, scanned and copied",
-        &format!("{full:.0} ns, {:.2}×", full / FRAME_TIME),
-        &frame_time,
-    );
-    row("The same in TC", &format!("{full_tc:.0} ns, {:.2}×", full_tc / FRAME_TIME), &frame_time);
-
-    let tiny = (0..470)
-        .fold(end_of_rib().prefixes(&["10.0.0.0/8"]), |update, _| update.repeat(0xc0, 99, &[]))
-        .path("64500")
-        .bytes();
-    for (what, bytes) in [
-        ("19-byte messages", keepalive().repeat(76_000)),
-        ("3-byte attributes", tiny.repeat(1000)),
-        ("all ones", vec![0xff; 1_448_000]),
-    ] {
-        let time = rounds(&mut kernel, XDP, &bytes);
-        row(&format!("A full segment of {what}"), &format!("{time:.0} ns, {:.1}×", time / FRAME_TIME), &frame_time);
+impl Rig {
+    /// One session's segments, each run once and in order. Returns the mean of the sensor's program and of the copy,
+    /// both less the empty program's. They take turns, so that they meet the same machine.
+    fn session(&mut self, [_, ours, copy, empty]: [&str; 4], bytes: &[u8], reorder: bool) -> [f64; 2] {
+        self.port += 1;
+        let mut tcp = Tcp::v4(self.port);
+        for packet in tcp.establish([64500, 64496]) {
+            time(&mut self.kernel.programs, ours, &packet.frame(), 1);
+        }
+        let mut frames: Vec<Vec<u8>> = tcp.stream(0, bytes, || SEGMENT).iter().map(Packet::frame).collect();
+        frames.chunks_mut(2).filter(|_| reorder).for_each(<[_]>::reverse);
+        let mut times: [Vec<f64>; 3] = Default::default();
+        for batch in frames.chunks(250) {
+            times[0].extend(batch.iter().map(|frame| time(&mut self.kernel.programs, ours, frame, 1)));
+            times[1].extend(batch.iter().map(|frame| time(&mut self.baseline, copy, frame, 1)));
+            times[2].extend(batch.iter().map(|frame| time(&mut self.baseline, empty, frame, 1)));
+            self.kernel.bytes.read(|_| {});
+            self.copies.read(|_| {});
+        }
+        let [ours, copy, empty] = times.map(mean);
+        [ours - empty, copy - empty]
     }
-    let verified = [XDP, TC].map(|name| {
-        kernel
-            .programs
-            .get(name)
-            .expect("a program")
-            .info()
-            .expect("its details")
-            .verified_instruction_count()
-            .unwrap_or(0)
+
+    /// Prints the round with the median ratio, and returns that.
+    fn compare(&mut self, what: &str, hook: [&str; 4], bytes: &[u8], reorder: bool) -> f64 {
+        let mut rounds: Vec<[f64; 2]> = (0..ROUNDS).map(|_| self.session(hook, bytes, reorder)).collect();
+        rounds.sort_by(|a, b| (a[0] / a[1]).total_cmp(&(b[0] / b[1])));
+        let [ours, copy] = rounds[ROUNDS / 2];
+        let what = format!("A full segment of {what}, in {}", hook[0]);
+        row(&what, &format!("{:.1}× ({ours:.0} ns)", ours / copy), &format!("a plain copy: {copy:.0} ns"));
+        ours / copy
+    }
+
+    fn other_traffic(&mut self, [hook, ours, _, empty]: [&str; 4]) -> f64 {
+        let frame = Tcp::new("192.0.2.1:40000", "192.0.2.2:443").send(0, &[0; 64]).frame();
+        let mut round = |_| {
+            [time(&mut self.kernel.programs, ours, &frame, 200_000), time(&mut self.baseline, empty, &frame, 200_000)]
+        };
+        // The kernel reports whole nanoseconds, so a median would be too coarse.
+        let rounds: Vec<[f64; 2]> = (0..31).map(&mut round).collect();
+        let [ours, empty] = [0, 1].map(|column| mean(rounds.iter().map(|round| round[column]).collect()));
+        let ratio = ours / empty;
+        row(
+            &format!("A non-BGP frame, in {hook}"),
+            &format!("{ratio:.2}×"),
+            &format!("an empty program: {empty:.1} ns"),
+        );
+        ratio
+    }
+}
+
+pub fn run(table: &Table) -> Vec<Score> {
+    let (baseline, copies) = internals::baseline().expect("to load");
+    let mut rig = Rig { kernel: internals::kernel(CONFEDERATION).expect("to load"), baseline, copies, port: 2000 };
+    let start = std::time::Instant::now();
+    let [xdp, tc] = HOOKS.map(|[_, name, ..]| {
+        let about = rig.kernel.programs.get(name).expect("a program").info().expect("its details");
+        about.verified_instruction_count().unwrap_or(0)
     });
-    row(
-        "Instructions that the verifier checks",
-        &format!("XDP {}, TC {}", verified[0], verified[1]),
-        "its limit: 1,000,000",
+    let result = format!("XDP {xdp}, TC {tc}; {:.1} s for both", start.elapsed().as_secs_f64());
+    row("Instructions that the verifier checks", &result, "its limit: 1,000,000");
+
+    let worst = |ratios: &[f64]| ratios.iter().copied().fold(0.0, f64::max);
+    let other = worst(&HOOKS.map(|hook| rig.other_traffic(hook)));
+
+    let bytes = table.bytes();
+    let full = worst(&HOOKS.map(|hook| rig.compare("the table", hook, &bytes, false)));
+    rig.compare("the table, leaked", HOOKS[0], &table.leaked().bytes(), false);
+    let (counts, rounds) = (rig.kernel.maps.summary().expect("the counters"), ROUNDS as u64);
+    assert_eq!(
+        [counts.updates, counts.findings["as-set"], counts.findings["confed-segment-external"]],
+        [3 * rounds * table.count(), 3 * rounds * table.sets(), rounds * table.announcements()]
     );
+    // The attribute that comes first is MP_REACH_NLRI.
+    let v6: Vec<u8> = realistic_table(64500, 400_000).into_iter().filter(|update| update[24] == 14).flatten().collect();
+    rig.compare("generated IPv6 UPDATEs", HOOKS[0], &v6, false);
+    let counts = rig.kernel.maps.summary().expect("the counters");
+    assert_eq!([counts.ring_drops, counts.unscanned_bytes], [0, 0]);
+
+    let mut crafted = Vec::new();
+    for (what, message) in costly_streams() {
+        let bytes = message.repeat(1000 * SEGMENT / message.len());
+        crafted.push(rig.compare(what, HOOKS[0], &bytes, false));
+        if what == "3-byte attributes" {
+            crafted.push(rig.compare(&format!("{what}, out of order"), HOOKS[0], &bytes, true));
+        }
+    }
     vec![
-        Score {
-            name: "Non-BGP frame in XDP",
-            text: format!("{:.2}× an empty program; target 1.3×", xdp / empty),
-            margin: 1.3 * empty / xdp,
-        },
-        Score {
-            name: "Full segment of UPDATEs",
-            text: format!("{full:.0} ns; target {FRAME_TIME} ns"),
-            margin: FRAME_TIME / full,
-        },
+        Score::at_most("Non-BGP frame", other, "× an empty program", 1.15),
+        Score::at_most("Full segment of a table", full, "× a copy", 2.5),
+        Score::at_most("Costliest crafted segment", worst(&crafted), "× a copy", 15.0),
     ]
 }

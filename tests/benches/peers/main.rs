@@ -1,12 +1,18 @@
 //! `cargo xtask bench`: measures the sensor beside its peers, and checks every verdict on the way.
 
+mod burst;
 mod chart;
 mod files;
 mod growth;
 mod kernel;
 mod live;
+mod table;
+
+use std::process::ExitCode;
 
 use bgp_inspect_tests::lab::{is_root, target_dir};
+
+use table::Table;
 
 /// A measurement and the target that it is held to, for the chart.
 pub struct Score {
@@ -14,6 +20,16 @@ pub struct Score {
     pub text: String,
     /// How many times better than its target it is. Below 1 it misses.
     pub margin: f64,
+}
+
+impl Score {
+    pub fn at_most(name: &'static str, result: f64, unit: &str, target: f64) -> Self {
+        Self { name, text: format!("{result:.2}{unit}; target {target}"), margin: target / result }
+    }
+
+    pub fn at_least(name: &'static str, result: f64, unit: &str, target: f64) -> Self {
+        Self { name, text: format!("{result:.1}{unit}; target {target}"), margin: result / target }
+    }
 }
 
 pub fn median(mut samples: Vec<f64>) -> f64 {
@@ -26,28 +42,48 @@ pub fn row(what: &str, result: &str, beside: &str) {
     println!("| {what} | {result} | {beside} |");
 }
 
-fn main() {
-    let asked: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let parts = [
-        ("kernel", kernel::run as fn() -> Vec<Score>),
-        ("files", files::run),
-        ("live", live::run),
-        ("routes", files::routes),
-        ("growth", growth::run),
-    ];
-    assert!(
-        asked.iter().all(|name| parts.iter().any(|(part, _)| part == name)),
-        "the parts are kernel, files, live, routes and growth"
-    );
+type Part = fn(&Table) -> Vec<Score>;
+
+const PARTS: [(&str, Part); 7] = [
+    ("kernel", kernel::run),
+    ("files", files::run),
+    ("faulty", burst::faulty),
+    ("burst", burst::run),
+    ("live", live::run),
+    ("routes", |_| files::routes()),
+    ("growth", |_| growth::run()),
+];
+
+fn run() -> Result<(), String> {
+    let (mut arguments, mut asked, mut table) = (std::env::args().skip(1), Vec::new(), None);
+    while let Some(argument) = arguments.next() {
+        match argument.as_str() {
+            "--table" => table = Some(Table::read(arguments.next().ok_or("--table needs a BMP file")?.as_ref())?),
+            "--bench" => {}
+            name if PARTS.iter().any(|(part, _)| *part == name) => asked.push(argument),
+            name => {
+                return Err(format!("there is no part `{name}`: choose from {}", PARTS.map(|part| part.0).join(", ")));
+            }
+        }
+    }
+    let table = table.unwrap_or_else(|| Table::generate(900_000));
+    println!("The table has {} UPDATEs in {} bytes.\n", table.count(), table.bytes().len());
     println!("| What | Result | Beside |\n| --- | --- | --- |");
     let mut scores = Vec::new();
     for (name, part) in
-        parts.into_iter().filter(|(name, _)| asked.is_empty() || asked.iter().any(|asked| asked == name))
+        PARTS.into_iter().filter(|(name, _)| asked.is_empty() || asked.iter().any(|asked| asked == name))
     {
-        assert!(is_root() || matches!(name, "files" | "routes"), "the part `{name}` needs root");
-        scores.extend(part());
+        if !is_root() && !matches!(name, "files" | "routes") {
+            return Err(format!("the part `{name}` needs root"));
+        }
+        scores.extend(part(&table));
     }
     let path = target_dir().join("performance.svg");
-    std::fs::write(&path, chart::draw(&scores)).expect("to write the chart");
+    std::fs::write(&path, chart::draw(&scores)).map_err(|error| format!("{}: {error}", path.display()))?;
     println!("\nThe chart is in {}", path.display());
+    Ok(())
+}
+
+fn main() -> ExitCode {
+    run().map_err(|error| eprintln!("{error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }

@@ -140,6 +140,29 @@ impl Process {
         self.read("log")
     }
 
+    /// Of all its threads.
+    pub fn cpu_time(&self) -> Duration {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.child.id())).expect("the threads").flatten();
+        let used = |thread: fs::DirEntry| {
+            fs::read_to_string(thread.path().join("schedstat")).ok()?.split(' ').next()?.parse().ok()
+        };
+        threads.filter_map(used).map(Duration::from_nanos).sum()
+    }
+
+    /// The MiB that are resident in its private mappings. A sensor's only shared ones are the rings.
+    pub fn private_memory(&self) -> f64 {
+        let mappings = fs::read_to_string(format!("/proc/{}/smaps", self.child.id())).expect("the mappings");
+        let (mut shared, mut total) = (false, 0.0);
+        for words in mappings.lines().map(|line| line.split_whitespace().collect::<Vec<_>>()) {
+            match words[..] {
+                ["Rss:", size, _] if !shared => total += size.parse::<f64>().expect("a size") / 1024.0,
+                [_, permissions, _, _, _, ..] if permissions.len() == 4 => shared = permissions.ends_with('s'),
+                _ => {}
+            }
+        }
+        total
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.child.id() as i32), signal).expect("a live process");
     }

@@ -9,6 +9,7 @@ fn mistakes_name_their_remedy() {
     inspect("detach", &[]).fails_with("--pin DIR");
     inspect("detach --pin .", &[]).fails_with("mount -t bpf");
     inspect("run", &[]).fails_with("-i IFACE");
+    inspect("run -i x --backlog-size 512", &[]).fails_with("1MiB to 64GiB");
     inspect("run -i x --ring-size 3MiB", &[]).fails_with("power of two");
     inspect("config check 0", &[b"asn = 64500\n\nmember = [1]"])
         .fails_with("line 3: unknown key `member`: did you mean `members`?");

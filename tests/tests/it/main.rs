@@ -10,6 +10,7 @@ macro_rules! needs_root {
 }
 
 mod advice;
+mod burst;
 mod commands;
 mod coverage;
 mod evidence;

@@ -56,6 +56,25 @@ fn the_scanner_agrees_with_the_decoder_on_the_host() {
     assert!(hits.iter().all(|count| *count > 1000));
 }
 
+#[test]
+fn the_scanner_agrees_with_the_decoder_on_updates_that_are_nearly_the_usual_ones() {
+    let (usual, rng) = (realistic_table(64500, 2000), &mut Rng::with_seed(3));
+    let paths = ["", "(65002)", "(65002) 7", "(65002) (65003)", "(65002) {7}", "7 (65002)", "[65002] 7"];
+    let others: Vec<Vec<u8>> = paths.iter().map(|path| update(path).bytes()).collect();
+    for round in 0..300 {
+        let (asns, kind) = [(OUTWARD, Kind::External), ([65001, 65002], Kind::ConfedExternal)][round % 2];
+        let near_miss = |_| {
+            let mut bytes = rng.choice(if round % 3 == 0 { &others } else { &usual }).unwrap().clone();
+            let at = rng.usize(19..bytes.len().min(80));
+            bytes[at] = [bytes[at], bytes[at] ^ 0x10, bytes[at].wrapping_add(1), rng.u8(..5), 14][rng.usize(..5)];
+            bytes
+        };
+        let (bytes, mut tcp): (Vec<u8>, _) = ((0..100).flat_map(near_miss).collect(), Tcp::v4(2000));
+        let packets = [tcp.establish(asns), tcp.stream(0, &bytes, || random_size(rng, 1448))].concat();
+        assert_eq!(scan_on_host(&packets, kind as u32, 4), agent(&packets), "round {round}");
+    }
+}
+
 /// Runs a frame through a real program, which must pass it on unchanged.
 fn run_frame(kernel: &mut Kernel, name: &str, frame: &[u8]) {
     let mut after = vec![0; frame.len() + 64];
@@ -178,6 +197,59 @@ fn the_kernel_carries_on_after_loss_and_counts_what_it_missed() {
 }
 
 #[test]
+fn the_smallest_ordinary_updates_stay_within_the_kernels_allowance_with_or_without_the_opens() {
+    needs_root!();
+    let mut kernel = internals::kernel(CONFEDERATION).unwrap();
+    let streams = [
+        end_of_rib().withdraw(&["10.0.0.0/8"]).bytes().repeat(3000),
+        end_of_rib().withdraw(&["2001:db8::/32"]).bytes().repeat(3000),
+        update("").bytes().repeat(3000),
+        update("(65002) 7 {1}").prefixes(&["2001:db8::/32"]).med(1).local_pref(1).community(1).bytes().repeat(3000),
+        realistic_table(64500, 20_000)[..3000].concat(),
+    ];
+    for (index, bytes) in (0..).zip(streams) {
+        for (port, greeted, size) in [(2000, true, 1448), (3000, false, 1448), (4000, false, 60_000)] {
+            let mut tcp = Tcp::v4(port + index);
+            let greeting = if greeted { tcp.establish(OUTWARD) } else { vec![tcp.send(0, &keepalive())] };
+            let frames = [greeting, tcp.stream(0, &bytes, || size)].concat();
+            assert_eq!(counted(&mut kernel, XDP, frames.iter().map(Packet::frame))[0], 3000, "port {}", port + index);
+        }
+    }
+    assert_eq!(totals(&kernel)["unscanned_bytes"], 0);
+}
+
+#[test]
+fn what_a_crafted_segment_would_cost_is_left_to_the_agent_and_counted() {
+    needs_root!();
+    let mut kernel = internals::kernel(CONFEDERATION).unwrap();
+    let costly = costly_streams().into_iter().filter(|(what, _)| what.contains("-byte") && !what.contains("messages"));
+    for ((what, message), port) in costly.zip(2000..) {
+        let (mut tcp, before) = (Tcp::v4(port), count(&totals(&kernel)["unscanned_bytes"]));
+        let packets = [tcp.establish(OUTWARD), vec![tcp.send(0, &message), tcp.send(0, &update("(65002)").bytes())]];
+        assert_eq!(counted(&mut kernel, XDP, packets.concat().iter().map(Packet::frame))[..2], [1, 1], "{what}");
+        assert_eq!(count(&totals(&kernel)["unscanned_bytes"]) - before, message.len() as u64);
+        assert_eq!(agent(&packets.concat())[0], 2);
+    }
+}
+
+#[test]
+fn bare_acks_stay_out_of_the_ring_unless_they_show_that_bytes_were_missed() {
+    needs_root!();
+    let (mut kernel, mut tcp) = (internals::kernel(CONFEDERATION).unwrap(), Tcp::v4(2000));
+    let mut records = |packets: Vec<Packet>| {
+        counted(&mut kernel, TC, packets.iter().map(Packet::frame));
+        let mut records = 0;
+        kernel.bytes.read(|_| records += 1);
+        records
+    };
+    records(tcp.establish(OUTWARD));
+    // One goes through every few milliseconds, so a slow machine lets a few more pass.
+    assert!((1..500).contains(&records(vec![tcp.send(1, &[]); 1000])));
+    tcp.send(0, &update("(65002)").bytes());
+    assert_eq!([1, 0].map(|side| records(vec![tcp.send(side, &[]); 100])), [100; 2]);
+}
+
+#[test]
 fn the_kernel_joins_mid_session_without_inventing() {
     needs_root!();
     let routers =
@@ -248,13 +320,18 @@ fn random_and_damaged_frames_pass_unchanged_through_every_program() {
 }
 
 #[test]
-fn the_first_look_never_rules_out_a_frame_that_holds_bgp() {
+fn the_quick_looks_at_a_frame_agree_with_the_walk() {
     let (rng, mut ruled_out) = (&mut Rng::with_seed(2), 0);
     for round in 0..50_000 {
         let (frame, options, mut walk) =
             (hostile_frame(rng), Options { port: 179, tunnels: round % 2 == 0 }, Walk::default());
         walk.begin(Layer::Ethernet, 0, frame.len() as u32, frame.len() as u32);
         walk.run(&frame, options);
+        let mut hurried = Walk::default();
+        hurried.begin(Layer::Ethernet, 0, frame.len() as u32, frame.len() as u32);
+        hurried.hurry(&frame[..], options);
+        hurried.run(&frame, options);
+        assert_eq!(format!("{hurried:?}"), format!("{walk:?}"));
         if triage::irrelevant(&frame[..], options) {
             assert_ne!(walk.layer, Layer::Payload);
             ruled_out += 1;

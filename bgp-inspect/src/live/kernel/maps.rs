@@ -13,7 +13,6 @@ use ipnet::IpNet;
 
 use super::flows::FlowTable;
 use super::ring::Ring;
-use super::rings::Rings;
 use crate::config::Config;
 use crate::engine::report::{KernelSummary, counts};
 
@@ -24,7 +23,7 @@ pub const PINNED: [&str; 10] =
 pub struct Maps {
     /// Whether they are an earlier agent's.
     pub adopted: bool,
-    pub rings: Rings,
+    pub flags: Ring,
     pub flows: Arc<FlowTable>,
     settings: Array<MapData, Settings>,
     current: Settings,
@@ -40,7 +39,7 @@ fn take<T: TryFrom<Map, Error = aya::maps::MapError>>(ebpf: &mut Ebpf, name: &st
     Ok(T::try_from(ebpf.take_map(name).with_context(|| format!("the kernel programs have no map {name}"))?)?)
 }
 
-fn ring(ebpf: &mut Ebpf, name: &str) -> Result<Ring> {
+pub(super) fn ring(ebpf: &mut Ebpf, name: &str) -> Result<Ring> {
     let Some(Map::RingBuf(map)) = ebpf.take_map(name) else { bail!("the kernel programs have no ring {name}") };
     Ring::new(map)
 }
@@ -57,7 +56,7 @@ impl Maps {
         let (buckets, connections) = (take(ebpf, "BUCKETS")?, take(ebpf, "CONNECTIONS")?);
         Ok(Self {
             adopted,
-            rings: Rings { bytes: ring(ebpf, "BYTES")?, flags: ring(ebpf, "FLAGS")? },
+            flags: ring(ebpf, "FLAGS")?,
             flows: Arc::new(FlowTable { buckets, connections, seed: current.seed }),
             settings,
             current,

@@ -5,7 +5,6 @@ pub mod link;
 mod maps;
 pub mod pins;
 pub mod ring;
-pub mod rings;
 
 use anyhow::{Context, Result, anyhow, bail};
 use aya::programs::{Program, ProgramError};
@@ -14,6 +13,7 @@ use aya::{Ebpf, EbpfLoader};
 use crate::config::Config;
 pub use maps::Maps;
 use pins::Pins;
+use ring::Ring;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 
@@ -50,6 +50,7 @@ pub fn has_tcx() -> bool {
 pub struct Kernel {
     pub programs: Programs,
     pub maps: Maps,
+    pub bytes: Ring,
 }
 
 impl Kernel {
@@ -66,18 +67,27 @@ impl Kernel {
             .load(OBJECT)
             .context("cannot create the kernel's maps: run `bgp-inspect doctor`, or try a smaller --ring-size")?;
         let mut maps = Maps::take(&mut ebpf)?;
-        if maps.rings.bytes.size() != config.sensor.ring_size as usize {
-            let size = maps.rings.bytes.size() >> 10;
+        let bytes = maps::ring(&mut ebpf, "BYTES")?;
+        if bytes.size() != config.sensor.ring_size as usize {
+            let size = bytes.size() >> 10;
             log::warn!("the pinned ring keeps its size of {size} KiB: to change it, stop the sensor and run `detach`");
         }
         maps.configure(config)?;
-        Ok(Self { programs: Programs(ebpf), maps })
+        Ok(Self { programs: Programs(ebpf), maps, bytes })
     }
 }
 
 pub struct Programs(Ebpf);
 
 impl Programs {
+    /// Those of another object, which has a bytes ring too.
+    #[cfg(feature = "internals")]
+    pub fn with_ring(object: &[u8]) -> Result<(Self, Ring)> {
+        let mut ebpf = EbpfLoader::new().btf(None).load(object)?;
+        let ring = maps::ring(&mut ebpf, "BYTES")?;
+        Ok((Self(ebpf), ring))
+    }
+
     /// A program, loaded and verified.
     pub fn get(&mut self, name: &str) -> Result<&mut Program> {
         let program = self.0.program_mut(name).with_context(|| format!("there is no kernel program {name}"))?;

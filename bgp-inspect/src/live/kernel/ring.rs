@@ -41,6 +41,9 @@ impl Mapping {
     }
 }
 
+// SAFETY: a mapping belongs to the process, and this one is reached only through its owner.
+unsafe impl Send for Mapping {}
+
 impl Drop for Mapping {
     fn drop(&mut self) {
         // SAFETY: the range is the one that was mapped, and nothing borrowed from it outlives `self`.
@@ -49,8 +52,27 @@ impl Drop for Mapping {
 }
 
 /// How far a ring has been read.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct RingPosition(usize);
+
+impl RingPosition {
+    pub fn after(self, bytes: usize) -> Self {
+        Self(self.0.wrapping_add(bytes))
+    }
+}
+
+fn padded(header: u32) -> usize {
+    (RECORD_HEADER + (header & !DISCARDED) as usize).next_multiple_of(8)
+}
+
+/// Takes the first record off some that were copied from a ring. One that the kernel discarded is empty.
+#[inline]
+pub fn next_record<'a>(records: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let header = u32::from_ne_bytes(*records.first_chunk()?);
+    let (record, rest) = records.split_at_checked(padded(header))?;
+    *records = rest;
+    Some(record[RECORD_HEADER..].get(..header as usize).unwrap_or_default())
+}
 
 pub struct Ring {
     map: MapData,
@@ -96,43 +118,54 @@ impl Ring {
         }
     }
 
-    /// Hands on up to `limit` records, and returns how many there were.
-    #[inline]
-    pub fn read(&mut self, limit: usize, mut each: impl FnMut(&[u8])) -> usize {
-        let mut end = self.cursor;
-        for count in 0..limit {
-            if self.cursor == end {
-                end = self.producer.position().load(Ordering::Acquire);
-            }
-            if self.cursor == end {
-                return count;
-            }
-            // SAFETY: the offset lies in the first copy of the data.
-            let record = unsafe { self.producer.0.byte_add(self.page + (self.cursor & (self.size - 1))) };
-            // SAFETY: a record begins with an aligned length, which the kernel writes atomically.
-            let header = unsafe { record.cast::<AtomicU32>().as_ref() }.load(Ordering::Acquire);
-            if header & BUSY != 0 {
-                return count;
-            }
-            let length = ((header & !DISCARDED) as usize).min(self.size - RECORD_HEADER);
-            if header & DISCARDED == 0 {
-                // SAFETY: the record ends within the second copy. It is committed, so the kernel leaves it alone until
-                // the consumer's position passes it, which happens only after the borrow ends.
-                each(unsafe { std::slice::from_raw_parts(record.byte_add(RECORD_HEADER).cast().as_ptr(), length) });
-            }
-            self.cursor = self.cursor.wrapping_add((RECORD_HEADER + length).next_multiple_of(8));
-            self.let_go(end);
-        }
-        limit
+    /// How far the kernel has written.
+    pub fn end(&self) -> RingPosition {
+        RingPosition(self.producer.position().load(Ordering::Acquire))
     }
 
-    #[inline]
+    pub fn unread(&self) -> usize {
+        self.end().0.wrapping_sub(self.cursor)
+    }
+
+    /// Moves as many whole records as fit, with their headers, and returns their size.
+    pub fn move_to(&mut self, room: &mut [u8]) -> usize {
+        // SAFETY: the offset lies in the first copy of the data.
+        let start = unsafe { self.producer.0.byte_add(self.page + (self.cursor & (self.size - 1))) };
+        let (end, mut moved) = (self.end().0, 0);
+        let available = end.wrapping_sub(self.cursor).min(self.size).min(room.len());
+        while moved < available {
+            // SAFETY: a record begins with an aligned length, which the kernel writes atomically.
+            let header = unsafe { start.byte_add(moved).cast::<AtomicU32>().as_ref() }.load(Ordering::Acquire);
+            if header & BUSY != 0 || moved + padded(header) > available {
+                break;
+            }
+            // SAFETY: the record ends within the second copy. It is committed, so the kernel leaves it alone until
+            // the consumer's position passes it, which happens only after the borrow ends.
+            let record = unsafe { std::slice::from_raw_parts(start.byte_add(moved).cast().as_ptr(), padded(header)) };
+            room[moved..moved + record.len()].copy_from_slice(record);
+            moved += record.len();
+            self.cursor = self.cursor.wrapping_add(record.len());
+            if self.kept != 0 && self.steps.back().is_none_or(|last| self.cursor.wrapping_sub(*last) >= STEP) {
+                self.steps.push_back(self.cursor);
+            }
+        }
+        self.let_go(end);
+        moved
+    }
+
+    /// Hands on the records that it holds now.
+    pub fn read(&mut self, mut each: impl FnMut(&[u8])) {
+        let mut room = vec![0; self.unread()];
+        let moved = self.move_to(&mut room);
+        let mut records = &room[..moved];
+        while let Some(record) = next_record(&mut records) {
+            each(record);
+        }
+    }
+
     fn let_go(&mut self, end: usize) {
         if self.kept == 0 {
             return self.consumer.position().store(self.cursor, Ordering::Release);
-        }
-        if self.steps.back().is_none_or(|last| self.cursor.wrapping_sub(*last) >= STEP) {
-            self.steps.push_back(self.cursor);
         }
         while let Some(step) = self.steps.pop_front_if(|step| end.wrapping_sub(*step) > self.kept) {
             self.consumer.position().store(step, Ordering::Release);

@@ -29,7 +29,8 @@ impl Sensor {
             unwatched: self.survey.unwatched.len() as u64,
             blind: counts_of(self.blindness.alerts(false)),
             sinks: self.sinks.summary(),
-            output_drops: self.output.dropped_lines(),
+            output_drops: self.reporter.output.dropped_lines(),
+            backlog: self.backlog.summary(),
         });
     }
 

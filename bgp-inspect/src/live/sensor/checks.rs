@@ -35,7 +35,7 @@ impl Sensor {
             self.maps.note_reported_drops(drops);
         }
         blindness.counter(BlindSpot::GAPS, self.engine.gaps(), config);
-        blindness.counter(BlindSpot::OUTPUT, self.output.dropped_lines(), config);
+        blindness.counter(BlindSpot::OUTPUT, self.reporter.output.dropped_lines(), config);
         let failures =
             self.saver.as_ref().map_or(0, Saver::failures) + self.evidence.as_ref().map_or(0, EvidenceWriter::failures);
         blindness.counter(BlindSpot::DISK, failures, config);

@@ -10,15 +10,17 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use bgp_inspect_ebpf::maps::Flag;
 use nix::unistd::{AccessFlags, eaccess};
+use zerocopy::FromBytes;
 
 use super::attach::selection::Selection;
+use super::backlog::{Backlog, Intake};
 use super::blindness::Blindness;
 use super::evidence::EvidenceWriter;
 use super::interfaces::InterfaceNames;
 use super::kernel::Maps;
+use super::reporter::Reporter;
 use super::saver::{DISK_WAIT, STORE_POLL, Saver};
 use super::sinks::Sinks;
-use super::spool::Spool;
 use super::store::Store;
 use super::watcher::{Survey, Watcher};
 use crate::alerts::paging::Pager;
@@ -26,16 +28,17 @@ use crate::alerts::{Alert, AlertState};
 use crate::config::{Config, SensorSettings};
 use crate::engine::saved::Drift;
 use crate::engine::{Engine, Event};
-use crate::output::{Format, Printer, Record, wants_colour};
+use crate::output::{Format, Record};
 use crate::rules::{BlindSpot, Offence};
 use crate::side::Side;
 use crate::tcp::{Segment, Timeouts};
 use crate::time::{Clocks, Monotonic, Time};
 use crate::words::counted;
 
-/// Records read before anything else gets a turn.
-pub const BATCH: usize = 256;
-const OUTPUT_BUFFER: usize = 16 << 20;
+/// Flags that wait for the bytes before them. Any more stay in their ring.
+const MAX_FLAGS: usize = 16_384;
+/// How long a stop lets the backlog take new records while it judges the old.
+const STOP_PATIENCE: Duration = Duration::from_secs(10);
 /// Every so many ticks of a second: show repeats, look for silent sessions, and see what has drifted.
 const GROUP_TICKS: u64 = 5;
 const CHECK_TICKS: u64 = 10;
@@ -56,12 +59,11 @@ fn prepare(directory: &Path) -> Result<()> {
 
 pub struct Sensor {
     pub maps: Maps,
+    pub backlog: Backlog,
     watcher: Watcher,
     survey: Survey,
     engine: Engine,
-    printer: Printer,
-    text: Vec<u8>,
-    output: Spool,
+    reporter: Reporter,
     pager: Pager,
     sinks: Sinks,
     saver: Option<Saver>,
@@ -84,7 +86,7 @@ pub struct Sensor {
 
 impl Sensor {
     /// This starts threads, so privileges must have been shed.
-    pub fn start(mut maps: Maps, watcher: Watcher, config: Config, format: Format) -> Result<Self> {
+    pub fn start(maps: Maps, backlog: Backlog, watcher: Watcher, config: Config, format: Format) -> Result<Self> {
         [&config.sensor.state_dir, &config.sensor.evidence]
             .into_iter()
             .flatten()
@@ -92,16 +94,15 @@ impl Sensor {
         Sinks::check(&config.sinks)?;
         let (store, stored) = config.sensor.state_dir.as_deref().map(Store::open).transpose()?.unzip();
         let evidence = config.sensor.evidence.clone().map(EvidenceWriter::start).transpose()?;
-        let saver = store.map(|store| Saver::new(store, config.sensor.pin.is_some(), &mut maps.rings.bytes));
+        let saver = store.map(|store| Saver::new(store, config.sensor.pin.is_some()));
         let started = Clocks::read();
         let mut sensor = Self {
             maps,
+            backlog,
             watcher,
             survey: Survey::default(),
             engine: Engine::new(config, Timeouts::LIVE),
-            printer: Printer::new(format, true, wants_colour()),
-            text: Vec::new(),
-            output: Spool::start("output", OUTPUT_BUFFER, std::io::stdout())?,
+            reporter: Reporter::start(format)?,
             pager: Pager::default(),
             sinks: Sinks::default(),
             saver,
@@ -118,6 +119,9 @@ impl Sensor {
             next_tick: started.now,
             behind: false,
         };
+        if format == Format::Text {
+            sensor.engine.count_repeats();
+        }
         sensor.take_survey();
         sensor.blindness.start_from(BlindSpot::RING_DROPS, sensor.maps.reported_drops());
         if sensor.maps.adopted {
@@ -145,15 +149,17 @@ impl Sensor {
         self.sinks.configure(&self.engine.config().sinks, &self.pager.paged())
     }
 
-    /// Reads a batch from the rings and does what is due. Returns the number of records.
-    pub fn work(&mut self) -> usize {
+    /// Reads a batch from the rings and does what is due.
+    pub fn work(&mut self) -> Intake {
         if self.watcher.survey.has_changed().unwrap_or(false) {
             self.take_survey();
         }
-        self.maps.rings.read_flags(BATCH * 64 - self.flags.len(), |flag| self.flags.push_back(flag));
+        if self.flags.len() < MAX_FLAGS {
+            self.maps.flags.read(|record| self.flags.extend(Flag::read_from_bytes(record)));
+        }
         let (start, engine, interfaces) = (Clocks::read(), &mut self.engine, &mut self.interfaces);
         let mut latest = Monotonic::default();
-        let count = self.maps.rings.read_bytes(BATCH, |header, payload| {
+        let intake = self.backlog.read(|header, payload| {
             if !interfaces.knows(header.interface) {
                 interfaces.learn(&self.watcher.survey.borrow().names);
             }
@@ -172,7 +178,7 @@ impl Sensor {
             });
         });
         // Time passes for the engine only as far as the ring has been read, so a backlog is never taken for a gap.
-        let caught_up = count < BATCH;
+        let caught_up = intake != Intake::Part;
         self.now = self.now.max(if caught_up { start.now } else { latest });
         while let Some(flag) = self.flags.pop_front_if(|flag| caught_up || Monotonic::from_nanos(flag.time) < latest) {
             self.engine.flag(
@@ -185,7 +191,7 @@ impl Sensor {
         self.engine.advance(self.now);
         if start.now >= self.next_tick {
             self.tick();
-        } else if self.has_backlog() {
+        } else if self.is_storing() {
             self.save();
         }
         // What the ring dropped at the end of a stream leaves no later segment to show it.
@@ -193,23 +199,23 @@ impl Sensor {
             self.engine.catch_up(|key| self.maps.flows.get(key).map(|flow| flow.map(|flow| flow.next)));
         }
         self.dispatch();
-        count
+        intake
     }
 
     /// Reads what is in the rings now, unless that is very much.
     pub fn catch_up(&mut self) {
-        let _ = (0..CATCH_UP).all(|_| self.work() == BATCH);
+        let _ = (0..CATCH_UP).all(|_| self.work() == Intake::Part);
     }
 
-    fn has_backlog(&self) -> bool {
-        self.saver.as_ref().is_some_and(|saver| saver.backlog)
+    fn is_storing(&self) -> bool {
+        self.saver.as_ref().is_some_and(|saver| saver.unfinished)
     }
 
     /// How long nothing needs doing, unless a ring wakes us.
     pub fn idle_time(&self) -> Duration {
         let idle =
             self.engine.deadline().map_or(self.next_tick, |deadline| deadline.min(self.next_tick)) - Clocks::read().now;
-        if self.has_backlog() { idle.min(STORE_POLL) } else { idle }
+        if self.is_storing() { idle.min(STORE_POLL) } else { idle }
     }
 
     fn tick(&mut self) {
@@ -217,7 +223,7 @@ impl Sensor {
         self.ticks += 1;
         self.next_tick = now + Duration::from_secs(1);
         if self.ticks.is_multiple_of(GROUP_TICKS) {
-            let _ = self.printer.flush_groups(&mut self.text);
+            self.reporter.flush_groups();
             self.engine.note_drift(Drift::Some);
             self.sinks.refresh(|| self.firing());
         }
@@ -250,27 +256,13 @@ impl Sensor {
         let events: Vec<Event> = self.engine.events().chain(blind).collect();
         for event in events {
             match event {
-                Event::Finding(finding) => self.print(&Record::Finding(finding)),
+                Event::Finding(finding) => self.reporter.print(Record::Finding(finding)),
+                Event::Series(series) => self.reporter.print(Record::Series(series)),
                 Event::Alert(alert, evidence) => self.alert(alert, evidence),
                 Event::Hint(key, facts) => self.maps.hint(&key, facts),
             }
         }
-        self.flush_text();
-    }
-
-    fn print(&mut self, record: &Record) {
-        // Writing to memory cannot fail.
-        let _ = self.printer.print(&mut self.text, record);
-        if self.text.len() > 64 << 10 {
-            self.flush_text();
-        }
-    }
-
-    fn flush_text(&mut self) {
-        if !self.text.is_empty() {
-            self.output.push(&self.text);
-            self.text.clear();
-        }
+        self.reporter.send();
     }
 
     fn alert(&mut self, alert: Box<Alert>, offence: Option<Box<Offence>>) {
@@ -281,15 +273,15 @@ impl Sensor {
         self.pager.note((*alert).clone(), Clocks::read().now, config.paging);
         // In text, a finding that has just been shown says all that its firing alert would.
         let fresh = alert.findings != 0 && alert.ends().is_some() && !alert.unseen;
-        let said = self.printer.format() == Format::Text && alert.state == AlertState::Firing && fresh;
+        let said = self.reporter.format == Format::Text && alert.state == AlertState::Firing && fresh;
         if alert.severity >= config.min_severity && !said {
-            self.print(&Record::Alert(alert));
+            self.reporter.print(Record::Alert(alert));
         }
     }
 
     fn save(&mut self) {
         match &mut self.saver {
-            Some(saver) => saver.save(&mut self.engine, &mut self.pager, &mut self.maps.rings.bytes),
+            Some(saver) => saver.save(&mut self.engine, &mut self.pager, &self.backlog),
             None => _ = self.pager.take_unsaved(Clocks::default()),
         }
     }
@@ -312,7 +304,9 @@ impl Sensor {
         let selection = Selection::new(&config.sensor.interfaces, old.sensor.span)?;
         let sensor = SensorSettings { interfaces: config.sensor.interfaces.clone(), ..old.sensor.clone() };
         if (&config.sensor, config.port, config.routes) != (&sensor, old.port, old.routes) {
-            log::warn!("changes to `span`, the hook, the ring, ports, paths or `routes` take effect at the next start");
+            log::warn!(
+                "changes to `span`, the hook, the ring, the backlog, ports, paths or `routes` take effect at the next start"
+            );
             config = Config { sensor, port: old.port, routes: old.routes, ..config };
         }
         if let Err(error) = self.maps.configure(&config) {
@@ -334,13 +328,22 @@ impl Sensor {
 
     /// Whether there is nobody left to tell: the reader of standard output has gone, and nothing else listens.
     pub fn is_unheard(&self) -> bool {
-        self.output.is_closed() && self.sinks.is_empty() && self.engine.config().sensor.metrics.is_none()
+        self.reporter.output.is_closed() && self.sinks.is_empty() && self.engine.config().sensor.metrics.is_none()
     }
 
     /// Detaches unless pinned, judges what is left, and gives the output, the sinks and the disk a moment to finish.
     pub fn stop(mut self) {
         self.watcher.stop();
         if self.engine.config().sensor.pin.is_some() {
+            // What has left the ring would be lost to the next run.
+            let patience = Instant::now() + STOP_PATIENCE;
+            while self.backlog.waiting() != 0 && Instant::now() < patience {
+                self.work();
+            }
+            self.backlog.close();
+            while self.backlog.waiting() != 0 {
+                self.work();
+            }
             self.catch_up();
             // A retransmission that came after the stop would be taken for one that had been read.
             let patience = Instant::now() + Timeouts::LIVE.settling();
@@ -349,7 +352,7 @@ impl Sensor {
                 self.catch_up();
             }
         } else {
-            while self.work() == BATCH {}
+            while self.work() == Intake::Part {}
         }
         if self.saver.is_some() {
             self.engine.suspend();
@@ -358,15 +361,14 @@ impl Sensor {
         }
         self.check_coverage();
         self.dispatch();
-        let _ = self.printer.flush_groups(&mut self.text);
-        self.flush_text();
+        self.reporter.flush_groups();
         self.page(Clocks::read().now + self.engine.config().paging.group_wait);
         self.sinks.drain();
         self.pager.set_undelivered(self.sinks.undelivered(true));
         if let Some(saver) = self.saver.take() {
-            saver.finish(&mut self.engine, &mut self.pager, &mut self.maps.rings.bytes);
+            saver.finish(&mut self.engine, &mut self.pager, &self.backlog);
         }
         self.evidence.iter().for_each(|evidence| evidence.drain(DISK_WAIT));
-        self.output.drain();
+        self.reporter.finish().drain();
     }
 }
