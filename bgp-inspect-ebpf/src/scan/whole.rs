@@ -17,7 +17,6 @@ struct Opaque(u32);
 /// Reads any word in that way.
 #[inline(always)]
 #[expect(unsafe_code, reason = "only volatile access keeps the optimiser from using a register")]
-#[expect(clippy::trivially_copy_pass_by_ref, reason = "the place is what matters")]
 pub(super) fn reread(word: &u32) -> u32 {
     // SAFETY: the pointer comes from a reference.
     unsafe { core::ptr::from_ref(word).read_volatile() }
@@ -26,6 +25,7 @@ pub(super) fn reread(word: &u32) -> u32 {
 #[expect(unsafe_code, reason = "only volatile access keeps the optimiser from using a register")]
 impl Opaque {
     #[inline(always)]
+    #[expect(clippy::trivially_copy_pass_by_ref, reason = "the place is what matters")]
     fn get(&self) -> u32 {
         reread(&self.0)
     }

@@ -55,7 +55,7 @@ impl Overflow {
 
     /// Moves records to the newest slab, and returns whether there were any. `None` asks for another slab.
     fn fill(&mut self) -> Option<bool> {
-        if !self.slabs.back().is_some_and(|slab| slab.room() >= LARGEST_RECORD) {
+        if self.slabs.back().is_none_or(|slab| slab.room() < LARGEST_RECORD) {
             self.slabs.push_back(self.spare.pop()?);
         }
         Some(self.slabs.back_mut()?.append(|room| self.ring.move_to(room)) != 0)
