@@ -1,7 +1,7 @@
 //! Keeps the bare ACKs of a transfer out of the ring.
 //!
 //! The agent learns two things from one: that its sender is there, and that bytes were missed. So an ACK is left out
-//! only if one like it has just been passed on, and it speaks of no byte that the kernel has not seen.
+//! only if one like it has just been passed on, and it speaks of no byte beyond the latest that the kernel has seen.
 
 use bgp_inspect_ebpf::maps::flow::STARTED;
 use bgp_inspect_ebpf::maps::{ACK, FAR, FIN, RST, SYN, WAYS};

@@ -5,8 +5,8 @@ use super::{ANNOUNCES, AS_PATH, Cursor, MP_REACH_NLRI, PATH, REACH, Scanner, Tal
 use crate::header;
 
 /// Messages with more attributes before the verdict, or more segments, go to the field reader.
-const MAX_ATTRIBUTES: u32 = 8;
-const MAX_SEGMENTS: u32 = 4;
+const MAX_ATTRIBUTES: u32 = 16;
+const MAX_SEGMENTS: u32 = 6;
 
 /// A word that is always read from memory. The verifier tracks the range of a value in a register, and
 /// would explore each mix of attribute lengths apart; it knows nothing of a map value, so the cases merge.
@@ -137,29 +137,32 @@ impl Scanner {
     #[inline(always)]
     fn as_path<const N: usize>(&mut self, bytes: &[u8; N]) -> Option<u32> {
         self.walks = [PathWalk::INVALID; 2];
+        let found = &self.found;
+        let first = PathWalk::at(found.path.get());
         if self.width != 4 {
-            self.walks[0] = self.walk(bytes, 2)?;
+            self.walks[0] = first;
         }
         if reread(&self.width) != 2 {
-            self.walks[1] = self.walk(bytes, 4)?;
+            self.walks[1] = first;
         }
-        Some(PathWalk::agree(self.walks.each_ref().map(PathWalk::reread), self.found.path_end.get()))
+        if self.walk(bytes, 0, 2) && self.walk(bytes, 1, 4) {
+            return Some(PathWalk::agree(self.walks.each_ref().map(PathWalk::reread), self.found.path_end.get()));
+        }
+        None
     }
 
-    /// The path at one AS width, unless it has too many segments.
+    /// Takes one of the walks to its end, and returns false if the path has too many segments for that.
     #[inline(always)]
-    fn walk<const N: usize>(&mut self, bytes: &[u8; N], width: u32) -> Option<PathWalk> {
-        let found = &mut self.found;
-        let (mut walk, end) = (PathWalk::at(found.path.get()), found.path_end.get());
+    fn walk<const N: usize>(&mut self, bytes: &[u8; N], which: usize, width: u32) -> bool {
         for _ in 0..MAX_SEGMENTS {
-            if !walk.pending(end) {
-                return Some(walk);
+            let mut walk = self.walks[which].reread();
+            if !walk.pending(self.found.path_end.get()) {
+                return true;
             }
             let [kind, count] = read(bytes, walk.next).map(u32::from);
             walk.segment(kind, count, width);
-            found.next.set(walk.next);
-            walk.next = found.next.get();
+            self.walks[which] = walk;
         }
-        None
+        !self.walks[which].reread().pending(self.found.path_end.get())
     }
 }

@@ -64,8 +64,8 @@ pub fn costly_streams() -> Vec<(&'static str, Vec<u8>)> {
     vec![
         ("19-byte messages", keepalive()),
         ("3-byte attributes", padded(470, "64500")),
-        ("short UPDATEs with many attributes", padded(7, "{1} {2} {3}")),
-        ("short UPDATEs with more attributes and segments", padded(7, "{1} {2} {3} {4} {5}")),
+        ("short UPDATEs with many attributes", padded(15, &"{1} ".repeat(6))),
+        ("short UPDATEs with more attributes and segments", padded(15, &"{1} ".repeat(7))),
         ("6-byte path segments", update(&"{1} ".repeat(230)).bytes()),
         ("empty capabilities", super::message(1, &capabilities)),
         ("all ones", vec![0xff]),

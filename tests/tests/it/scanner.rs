@@ -206,6 +206,11 @@ fn the_smallest_ordinary_updates_stay_within_the_kernels_allowance_with_or_witho
         update("").bytes().repeat(3000),
         update("(65002) 7 {1}").prefixes(&["2001:db8::/32"]).med(1).local_pref(1).community(1).bytes().repeat(3000),
         realistic_table(64500, 20_000)[..3000].concat(),
+        update("(65002) [65003] 7 {1} 8 {2}").bytes().repeat(3000),
+        (100..111)
+            .fold(update("7").prefixes(&["2001:db8::/32"]), |sent, code| sent.attribute(0xc0, code, &[0; 4]))
+            .bytes()
+            .repeat(3000),
     ];
     for (index, bytes) in (0..).zip(streams) {
         for (port, greeted, size) in [(2000, true, 1448), (3000, false, 1448), (4000, false, 60_000)] {
