@@ -149,7 +149,7 @@ impl Backlog {
         let vacant = (0..bytes / slab_size).map(|_| Slab::reserve(slab_size)).collect::<std::io::Result<Vec<_>>>();
         let vacant = vacant.context("cannot reserve addresses for the backlog: try a smaller --backlog-size")?;
         let (slabs, spare) = Default::default();
-        let queue = Overflow { ring, slabs, spare, total: vacant.len(), vacant, peak: 0, closed: limit == 0 };
+        let queue = Overflow { ring, slabs, spare, total: vacant.len(), vacant, peak: 0, closed: true };
         let queue = Arc::new(Shared::new(queue));
         if limit != 0 {
             start_threads(&queue, announcements)?;
@@ -203,6 +203,11 @@ impl Backlog {
     pub fn waiting(&self) -> usize {
         let queued: usize = self.queue.lock().slabs.iter().map(|slab| slab.bytes().len()).sum();
         queued + self.current.as_ref().map_or(0, |(slab, at)| slab.bytes().len() - at)
+    }
+
+    /// Lets it take records. What it holds is lost if the process ends, so this waits until a start can no longer fail.
+    pub fn open(&self) {
+        self.queue.lock().closed = self.limit == 0;
     }
 
     /// From now on, what is not read stays in the ring.

@@ -198,6 +198,7 @@ async fn watch(
     let watchdog =
         sd_notify::watchdog_enabled(false, &mut watchdog_micros).then(|| Duration::from_micros(watchdog_micros / 4));
     let mut petted = Instant::now();
+    sensor.backlog.open();
     notify(&[NotifyState::Ready]);
     while !sensor.is_unheard() {
         let intake = sensor.work();

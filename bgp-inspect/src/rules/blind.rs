@@ -38,7 +38,7 @@ impl BlindSpot {
     };
     pub const RING_DROPS: Self = Self::warning(
         "blind-ring-drops",
-        "the ring overflowed and dropped BGP data, so only the kernel's four rules saw it all: raise --backlog-size if `stats` shows that it was reached, and else --ring-size",
+        "the ring overflowed and dropped BGP data, so only the kernel's four rules saw it: raise --backlog-size if `stats` shows that it was reached, and else --ring-size",
     );
     pub const GAPS: Self = Self::warning(
         "blind-gaps",

@@ -90,3 +90,17 @@ fn a_stop_with_pins_judges_the_backlog_first() {
     wait_until("every prefix", || sensor.alert(LEAK).is_some_and(|alert| alert["prefixes"] == 5 * 450));
     assert_eq!((&sensor.firing(LEAK)["exact"], &sensor.stats()["gaps"]), (&json!(true), &json!(0)));
 }
+
+#[test]
+fn a_start_that_fails_leaves_a_pinned_ring_as_it_was() {
+    needs_root!();
+    let (pair, pin) = (Pair::create(), PinFolder::mount());
+    let arguments = format!("-i eth0 --pin {}", pin.path().display());
+    let (mut sensor, [far, near]) = (Sensor::start(&pair.near, &arguments, CONFEDERATION), pair.session(OUTWARD));
+    sensor.stop();
+    transfer(&far, &near, &table(64500, 100_000, 5, |_| None).concat());
+    let mut failing = pair.near.command(Command::new(binary()));
+    failing.arg("run").args(arguments.split(' ')).args(["--evidence", "/dev/null/evidence", "--socket"]);
+    Outcome::of(failing.arg(sensor.process.path("control"))).fails_with("cannot write in");
+    Sensor::start(&pair.near, &arguments, CONFEDERATION).stats_after(100_000);
+}
