@@ -150,6 +150,8 @@ fn test(filter: Option<&str>) -> Result<()> {
     let mut skipped = vec!["::inside", "::soak"];
     if filter.is_none() {
         let url = format!("file://{}", workspace().display());
+        // Cargo takes a git source never to change, and would reuse what it built from an earlier commit.
+        run(&mut cargo("clean --package bgp-inspect --package bgp-inspect-ebpf"))?;
         let mut install = cargo("install --debug --locked --force bgp-inspect --git");
         run(install.arg(url).arg("--root").arg(target_dir().join("installed")).arg("--target-dir").arg(target_dir()))?;
     } else {
