@@ -6,6 +6,8 @@ mod maps;
 pub mod pins;
 pub mod ring;
 
+use std::io::ErrorKind;
+
 use anyhow::{Context, Result, anyhow, bail};
 use aya::programs::{Program, ProgramError};
 use aya::{Ebpf, EbpfLoader};
@@ -21,6 +23,8 @@ pub const XDP: &str = "bgp_inspect_xdp";
 pub const TC: &str = "bgp_inspect_tc";
 pub const TC_IP: &str = "bgp_inspect_ip";
 pub const TC_BIG: &str = "bgp_inspect_big";
+
+const LOAD_ATTEMPTS: usize = 50;
 
 pub const MINIMUM: (u32, u32) = (6, 1);
 
@@ -91,12 +95,20 @@ impl Programs {
     /// A program, loaded and verified.
     pub fn get(&mut self, name: &str) -> Result<&mut Program> {
         let program = self.0.program_mut(name).with_context(|| format!("there is no kernel program {name}"))?;
-        let loaded = match program {
-            _ if program.fd().is_ok() => Ok(()),
+        let mut load = || match &mut *program {
+            program if program.fd().is_ok() => Ok(()),
             Program::Xdp(xdp) => xdp.load(),
             Program::SchedClassifier(tc) => tc.load(),
             _ => Err(ProgramError::UnexpectedProgramType),
         };
+        let mut loaded = load();
+        for _ in 1..LOAD_ATTEMPTS {
+            // Any signal makes the verifier give up, with EAGAIN.
+            if matches!(&loaded, Err(ProgramError::LoadError { io_error, .. }) if io_error.kind() == ErrorKind::WouldBlock)
+            {
+                loaded = load();
+            }
+        }
         loaded.map_err(|error| {
             // The verifier's log runs to thousands of lines, and its reason is at the end.
             let text = error.to_string();
