@@ -21,7 +21,6 @@ use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::macros::{classifier, map, xdp};
 use aya_ebpf::maps::{PerCpuArray, RingBuf};
 use aya_ebpf::programs::{TcContext, XdpContext};
-
 use frame::Frame;
 
 const LONGEST: usize = 2048;

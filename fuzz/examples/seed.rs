@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use bgp_inspect_tests::build::*;
+use bgp_inspect_testkit::*;
 use bgp_inspect_tests::lab::workspace;
 
 const FRR: &str = "hostname a\ninterface e\n ip address 192.0.2.1/24\nrouter bgp 65001\n bgp router-id 192.0.2.1\n \

@@ -1,6 +1,6 @@
 //! Turns a fuzzer's bytes into something that gets past the first checks.
 
-use bgp_inspect_tests::build::{Open, Tcp, message, open};
+use bgp_inspect_testkit::{Open, Tcp, message, open};
 use bgp_inspect_tests::lab::CONFEDERATION;
 
 /// Runs a file through every rule, the route tables and the output, and again with the default settings, which let the

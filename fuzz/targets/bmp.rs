@@ -3,7 +3,7 @@
 #![no_main]
 
 use bgp_inspect_fuzz::{items, scan};
-use bgp_inspect_tests::build::{Tcp, bmp_message, pcap};
+use bgp_inspect_testkit::{Tcp, bmp_message, pcap};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some((&choice, bytes)) = bytes.split_first() else { return };

@@ -3,7 +3,7 @@
 #![no_main]
 
 use bgp_inspect_fuzz::{as_message, items, opens};
-use bgp_inspect_tests::build::{Tcp, pcap};
+use bgp_inspect_testkit::{Tcp, pcap};
 use bgp_inspect_tests::lab::CONFEDERATION;
 use bgp_inspect_tests::tiers::{counts, scan_on_host};
 

@@ -3,7 +3,7 @@
 #![no_main]
 
 use bgp_inspect_fuzz::{as_message, connections, items, opens, scan};
-use bgp_inspect_tests::build::pcap;
+use bgp_inspect_testkit::pcap;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some((&choice, bytes)) = bytes.split_first() else { return };

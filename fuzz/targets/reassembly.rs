@@ -3,7 +3,7 @@
 #![no_main]
 
 use bgp_inspect_fuzz::{opens, scan};
-use bgp_inspect_tests::build::{Packet, Pcap, Tcp, pcap, table};
+use bgp_inspect_testkit::{Packet, Pcap, Tcp, pcap, table};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let [open, _] = opens(0);

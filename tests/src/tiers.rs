@@ -2,9 +2,8 @@
 
 use bgp_inspect_ebpf::scan::{Cursor, SLACK, Scanner, Tally};
 use bgp_inspect_ebpf::session::{Kind, RULES, rules_for};
+use bgp_inspect_testkit::Packet;
 use serde_json::Value;
-
-use crate::build::Packet;
 
 /// UPDATEs, then the findings of each kernel rule.
 pub type Counts = [u64; 5];

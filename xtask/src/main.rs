@@ -3,7 +3,7 @@
 mod demo;
 mod dist;
 mod setup;
-#[path = "../../bgp-inspect/toolchain.rs"]
+#[path = "../../crates/linux/toolchain.rs"]
 mod toolchain;
 
 use std::path::{Path, PathBuf};
@@ -12,7 +12,6 @@ use std::process::{Command, ExitCode};
 use anyhow::{Context, Result, ensure};
 use bgp_inspect_tests::lab::{is_root, target_dir, tool, workspace};
 use clap::Parser;
-
 use setup::Level;
 use toolchain::Toolchain;
 

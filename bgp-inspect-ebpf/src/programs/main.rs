@@ -24,7 +24,6 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 use bgp_inspect_ebpf::maps::{Counters, SYN};
 use bgp_inspect_ebpf::triage;
 use bgp_inspect_ebpf::walk::{Layer, MAX_STEPS, WINDOW};
-
 use frame::Frame;
 use state::{COUNTERS, SCRATCH, options, per_cpu, snapshot};
 use verifier::repeat;

@@ -8,9 +8,10 @@ mod path;
 mod usual;
 mod whole;
 
+use path::PathWalk;
+
 use crate::header::{self, HEADER_LEN};
 use crate::session::{Offer, negotiate};
-use path::PathWalk;
 
 /// A buffer is a power of two plus this slack, so that a masked index and a short read stay inside it.
 pub const SLACK: usize = 32;

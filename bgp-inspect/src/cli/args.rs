@@ -4,15 +4,21 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use bgp_inspect_capture::text_file::read_text;
+use bgp_inspect_engine::records::Severity;
+use bgp_inspect_engine::rules;
+use bgp_inspect_engine::settings::units;
+use bgp_inspect_output::show::{MessageKind, Peer};
+use bgp_inspect_output::text::Format;
+use bgp_inspect_wire::Asn;
+use bgp_inspect_wire::address::parse_network;
+use bgp_inspect_wire::time::Time;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 use ipnet::IpNet;
 
-use crate::config::{self, Config, Hook, Severity, units};
-use crate::message::Asn;
-use crate::output::Format;
-use crate::rules;
-use crate::show::{MessageKind, Peer};
-use crate::time::Time;
+use crate::config;
+use crate::config::{Config, Hook};
 
 /// A passive BGP sensor: finds confederation leaks, AS_SETs and other faults that routers drop in silence
 #[derive(Parser)]
@@ -43,7 +49,7 @@ pub struct Common {
     #[arg(long, global = true, default_value = "text")]
     pub format: Format,
     /// The least severity to show [default: warning]
-    #[arg(long, global = true, value_name = "SEVERITY")]
+    #[arg(long, global = true, value_name = "SEVERITY", value_parser = severity())]
     pub min_severity: Option<Severity>,
     /// Keep route tables, for the cross-session rules, `impact` and `routes`
     #[arg(long, global = true)]
@@ -83,7 +89,7 @@ pub struct Run {
     #[arg(long, value_name = "ADDR:PORT", value_parser = units::listen_address)]
     bmp: Option<SocketAddr>,
     /// The addresses and prefixes that may send BMP [default: any]
-    #[arg(long, value_name = "PREFIX", value_parser = units::network, value_delimiter = ',')]
+    #[arg(long, value_name = "PREFIX", value_parser = parse_network, value_delimiter = ',')]
     bmp_allow: Vec<IpNet>,
     /// The most BMP connections at once [default: 256]
     #[arg(long, value_name = "N", value_parser = units::count)]
@@ -154,7 +160,7 @@ pub struct Show {
     #[command(flatten)]
     pub scope: Scope,
     /// Announcing or withdrawing this prefix, or a more specific one
-    #[arg(long = "prefix", value_name = "PREFIX", value_parser = units::network, value_delimiter = ',')]
+    #[arg(long = "prefix", value_name = "PREFIX", value_parser = parse_network, value_delimiter = ',')]
     pub prefixes: Vec<IpNet>,
     /// With this AS in the path, or in an OPEN
     #[arg(long = "as", value_name = "N", value_delimiter = ',')]
@@ -192,7 +198,7 @@ pub enum Command {
         #[arg(required = true, value_name = "FILE")]
         files: Vec<PathBuf>,
         /// The least severity that makes the exit code 1
-        #[arg(long, value_name = "SEVERITY", default_value = "error")]
+        #[arg(long, value_name = "SEVERITY", default_value = "error", value_parser = severity())]
         fail_on: Severity,
     },
     /// Print messages, from files or from the running sensor
@@ -234,7 +240,7 @@ pub enum Command {
     /// Rank the routes that each router received for a prefix
     Routes {
         /// A prefix, or an address for its longest match
-        #[arg(value_parser = units::network)]
+        #[arg(value_parser = parse_network)]
         prefix: IpNet,
         /// Captures, MRT or BMP files. Without any, the running sensor is asked
         #[arg(value_name = "FILE")]
@@ -297,18 +303,16 @@ impl Common {
     /// The file, with the flags laid over it.
     pub fn load(&self, run: &Run) -> Result<Config> {
         let mut config = match &self.config {
-            Some(path) => {
-                config::parse(&config::read_text(path)?, &rules::ids()).with_context(|| path.display().to_string())?
-            }
+            Some(path) => config::parse(&read_text(path)?).with_context(|| path.display().to_string())?,
             None => Config::default(),
         };
-        config.asn = self.asn.or(config.asn);
-        config.member_as = self.member_as.or(config.member_as);
-        overlay(&mut config.members, Some(&self.members).filter(|members| !members.is_empty()));
-        overlay(&mut config.min_severity, self.min_severity.as_ref());
-        overlay(&mut config.port, self.port.as_ref());
-        config.routes |= self.routes;
-        config.bmp_port = self.bmp_port.or(config.bmp_port);
+        config.engine.asn = self.asn.or(config.engine.asn);
+        config.engine.member_as = self.member_as.or(config.engine.member_as);
+        overlay(&mut config.engine.members, Some(&self.members).filter(|members| !members.is_empty()));
+        overlay(&mut config.engine.min_severity, self.min_severity.as_ref());
+        overlay(&mut config.ports.bgp, self.port.as_ref());
+        config.engine.routes |= self.routes;
+        config.ports.bmp = self.bmp_port.or(config.ports.bmp);
         overlay(&mut config.station.allow, Some(&run.bmp_allow).filter(|sources| !sources.is_empty()));
         overlay(&mut config.station.connections, run.bmp_connections.as_ref());
         overlay(&mut config.station.idle_time, run.bmp_idle_time.as_ref());
@@ -319,7 +323,7 @@ impl Common {
         overlay(&mut sensor.hook, attach.hook.as_ref());
         overlay(&mut sensor.ring_size, run.ring_size.as_ref());
         overlay(&mut sensor.backlog_size, run.backlog_size.as_ref());
-        sensor.span |= attach.span;
+        config.engine.span |= attach.span;
         sensor.metrics = run.metrics.or(sensor.metrics);
         sensor.bmp = run.bmp.or(sensor.bmp);
         sensor.web = run.web.or(sensor.web);
@@ -338,7 +342,7 @@ impl Common {
             let own = (is_station || !run.is_run).then(|| super::socket::of_user(&sensor.socket, is_station)).flatten();
             overlay(&mut sensor.socket, own.as_ref());
         }
-        config.validate()?;
+        config.complete()?;
         Ok(config)
     }
 }
@@ -347,4 +351,8 @@ impl From<Attach> for Run {
     fn from(attach: Attach) -> Self {
         Self { attach, ..Self::default() }
     }
+}
+
+fn severity() -> impl TypedValueParser<Value = Severity> {
+    PossibleValuesParser::new(Severity::ALL.map(Severity::name)).try_map(|name| units::severity(&name))
 }

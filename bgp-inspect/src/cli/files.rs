@@ -5,15 +5,16 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use bgp_inspect_capture::tcp::Timeouts;
+use bgp_inspect_capture::{Coverage, Progress, Timeline};
+use bgp_inspect_engine::engine::{Engine, Event};
+use bgp_inspect_engine::records::{Record, Severity, Summary};
+use bgp_inspect_engine::replay::Replay;
+use bgp_inspect_output::text::{Format, Printer, wants_colour};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::CANNOT;
-use crate::capture::{Coverage, Progress, Timeline};
-use crate::config::{Config, Severity};
-use crate::engine::report::Summary;
-use crate::engine::{Engine, Event};
-use crate::output::{Format, Printer, Record, wants_colour};
-use crate::tcp::Timeouts;
+use crate::config::Config;
 
 /// How often the repeats from a pipe are shown.
 const GROUP_INTERVAL: Duration = Duration::from_secs(5);
@@ -27,23 +28,23 @@ pub struct FilesRead {
 /// Feeds a whole timeline to a new engine. `report` is called on the way to take its events.
 pub fn read(
     mut engine: Engine,
-    mut timeline: Timeline,
+    mut replay: Replay,
     mut report: impl FnMut(&mut Engine, Progress) -> Result<()>,
 ) -> Result<FilesRead> {
-    if !timeline.for_events {
+    if !replay.for_events {
         engine.ignore_peerings();
     }
     // The bar draws itself only on a terminal.
-    let bar = timeline.size.map_or_else(ProgressBar::hidden, ProgressBar::new);
+    let bar = replay.timeline.size.map_or_else(ProgressBar::hidden, ProgressBar::new);
     bar.set_style(ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {eta} left")?);
     let mut shown = 0;
     loop {
-        let progress = timeline.step(&mut engine)?;
+        let progress = replay.step(&mut engine)?;
         if progress == Progress::Done {
             break;
         }
-        if timeline.bytes_read() != shown {
-            shown = timeline.bytes_read();
+        if replay.timeline.bytes_read() != shown {
+            shown = replay.timeline.bytes_read();
             bar.set_position(shown);
         }
         report(&mut engine, progress)?;
@@ -51,7 +52,7 @@ pub fn read(
     bar.finish_and_clear();
     engine.finish();
     report(&mut engine, Progress::Done)?;
-    let (summary, coverage) = timeline.conclude(&engine);
+    let (summary, coverage) = replay.conclude(&engine);
     for warning in &summary.warnings {
         log::warn!("{warning}");
     }
@@ -59,17 +60,17 @@ pub fn read(
 }
 
 pub fn scan(out: &mut impl Write, config: Config, files: &[PathBuf], format: Format, fail_on: Severity) -> Result<u8> {
-    let timeline = Timeline::new(files, &config)?;
+    let timeline = Timeline::new(files, config.ports)?;
     let piped = timeline.size.is_none();
     let mut printer = Printer::new(format, piped, wants_colour());
-    let mut engine = Engine::new(config, Timeouts::FILE);
+    let mut engine = Engine::new(config.engine, Timeouts::FILE);
     if format == Format::Text {
         engine.count_repeats();
     }
     let mut flushed = Instant::now();
     let mut report = |engine: &mut Engine, progress: Progress| {
         for event in engine.events().filter(|event| matches!(event, Event::Finding(_) | Event::Series(_))) {
-            Record::from_event(event).iter().try_for_each(|record| printer.print(out, record))?;
+            event.into_record().iter().try_for_each(|record| printer.print(out, record))?;
         }
         if progress == Progress::Done || (piped && flushed.elapsed() > GROUP_INTERVAL) {
             flushed = Instant::now();
@@ -77,8 +78,9 @@ pub fn scan(out: &mut impl Write, config: Config, files: &[PathBuf], format: For
         }
         if progress == Progress::More { Ok(()) } else { out.flush() }
     };
-    let FilesRead { summary, coverage, engine } =
-        read(engine, timeline, |engine, progress| report(engine, progress).context("cannot write the output"))?;
+    let FilesRead { summary, coverage, engine } = read(engine, Replay::new(timeline), |engine, progress| {
+        report(engine, progress).context("cannot write the output")
+    })?;
     // The process is about to end, which frees large tables far sooner than dropping them would.
     std::mem::forget(engine);
     let failed = summary.severities.range(fail_on..).any(|(_, count)| *count != 0);

@@ -8,20 +8,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use bgp_inspect_capture::tcp::Timeouts;
+use bgp_inspect_capture::{Coverage, Ports, Progress, Timeline, recording};
+use bgp_inspect_engine::engine::Engine;
+use bgp_inspect_engine::engine::peerings::changes::RETAINED;
+use bgp_inspect_engine::records::{PeeringChange, Record, Severity};
+use bgp_inspect_engine::replay::Replay;
+use bgp_inspect_engine::rules::Policy;
+use bgp_inspect_engine::settings::Settings;
+use bgp_inspect_output::control;
+use bgp_inspect_output::control::{Request, ShowRequest};
+use bgp_inspect_output::show::{Among, MessageFilter, Rendering, Shower};
+use bgp_inspect_output::text::{Format, Printer, json_line, wants_colour};
+use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::words::counted;
 
 use super::args::{Scope, Show};
 use super::{CANNOT, files, find_rule};
-use crate::capture::{Coverage, Progress, Timeline, recording};
-use crate::config::{Config, Severity};
-use crate::control::{self, Request, ShowRequest};
-use crate::engine::Engine;
-use crate::engine::peerings::changes::{PeeringChange, RETAINED};
-use crate::output::{Format, Printer, Record, json_line, wants_colour};
-use crate::rules::Policy;
-use crate::show::{Among, MessageFilter, Rendering, Shower};
-use crate::tcp::Timeouts;
-use crate::time::Time;
-use crate::words::counted;
+use crate::config::Config;
 
 const POLL: Duration = Duration::from_millis(250);
 
@@ -34,8 +38,8 @@ impl Scope {
     }
 
     /// A recording stands for those of its files that are needed.
-    fn paths(&self, config: &Config) -> Vec<PathBuf> {
-        let since = Among { since: self.since, until: self.until, peers: self.peers.clone() }.read_from(config);
+    fn paths(&self, settings: &Settings) -> Vec<PathBuf> {
+        let since = Among { since: self.since, until: self.until, peers: self.peers.clone() }.read_from(settings);
         let expand = |path: &PathBuf| match recording::files(path) {
             Ok(files) if !files.is_empty() => recording::covering(&files, since, self.until),
             _ => vec![path.clone()],
@@ -47,17 +51,18 @@ impl Scope {
     fn read(
         &self,
         engine: Engine,
+        ports: Ports,
         for_events: bool,
         mut report: impl FnMut(&mut Engine, Progress) -> Result<()>,
     ) -> Result<u8> {
-        let paths = self.paths(engine.config());
+        let paths = self.paths(engine.settings());
         if paths.is_empty() {
             log::warn!("the recording holds nothing from that period");
             return Ok(0);
         }
-        let mut timeline = Timeline::new(&paths, engine.config())?;
-        timeline.for_events = for_events;
-        let read = files::read(engine, timeline, |engine, progress| {
+        let mut replay = Replay::new(Timeline::new(&paths, ports)?);
+        replay.for_events = for_events;
+        let read = files::read(engine, replay, |engine, progress| {
             engine.events().for_each(drop);
             report(engine, progress)
         })?;
@@ -122,7 +127,7 @@ pub fn show(
     let Show { scope, prefixes, asns, kinds, rules, verbose, hex, write } = show;
     let rules = rules.iter().map(|id| Ok(find_rule(id.trim())?.rule().id.to_owned())).collect::<Result<_>>()?;
     let filter = MessageFilter { among: scope.among()?, prefixes, asns, kinds, rules };
-    let mut file = write.as_deref().map(|path| create(path, &scope.paths(&config))).transpose()?;
+    let mut file = write.as_deref().map(|path| create(path, &scope.paths(&config.engine))).transpose()?;
     let printed = file.is_none().then_some(format);
     let (mut out, rendering): (&mut dyn Write, _) = match (&mut file, format) {
         (Some((file, rendering)), _) => (file, *rendering),
@@ -150,13 +155,13 @@ pub fn show(
         }
         return Ok(0);
     }
-    let mut shower = Shower::new(filter, rendering, Policy::new(Arc::new(config.clone()), Time::default()));
+    let mut shower = Shower::new(filter, rendering, Policy::new(Arc::new(config.engine.clone()), Time::default()));
     // Findings are put into words here, for the messages that are shown.
     let (mut engine, mut bytes) =
-        (Engine::new(Config { min_severity: Severity::Error, ..config }, Timeouts::FILE), Vec::new());
+        (Engine::new(Settings { min_severity: Severity::Error, ..config.engine }, Timeouts::FILE), Vec::new());
     engine.log_messages();
     engine.count_repeats();
-    let code = scope.read(engine, false, |engine, progress| {
+    let code = scope.read(engine, config.ports, false, |engine, progress| {
         for block in engine.take_messages(progress != Progress::More) {
             bytes.clear();
             shower.show(&block, &mut bytes).and_then(|()| out.write_all(&bytes)).with_context(failure)?;
@@ -211,7 +216,8 @@ pub fn events(out: &mut impl Write, config: Config, scope: &Scope, format: Forma
     } else {
         // In a file each is printed at the end, when all its attempts have been counted. A pipe may have no end.
         code = scope.read(
-            Engine::new(Config { min_severity: Severity::Error, ..config }, Timeouts::FILE),
+            Engine::new(Settings { min_severity: Severity::Error, ..config.engine }, Timeouts::FILE),
+            config.ports,
             true,
             |engine, progress| {
                 if progress == Progress::Done || scope.follow {

@@ -14,15 +14,20 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
+use args::{Cli, Command, Common, ConfigCommand, Run};
+use bgp_inspect_capture::text_file::read_router_text;
+use bgp_inspect_engine::rules;
+use bgp_inspect_engine::rules::{BlindSpot, RuleIndex};
+use bgp_inspect_engine::settings::Settings;
+use bgp_inspect_output::control::Request;
+use bgp_inspect_output::text;
+use bgp_inspect_output::text::Format;
+use bgp_inspect_wire::words::{counted, nearest};
 use clap::{CommandFactory, Parser};
 use clap_complete::Shell;
 
-use crate::config::{self, Config};
-use crate::control::Request;
-use crate::output::{self, Format};
-use crate::rules::{self, BlindSpot, RuleIndex};
-use crate::words::{counted, nearest};
-use args::{Cli, Command, Common, ConfigCommand, Run};
+use crate::config;
+use crate::config::Config;
 
 const CANNOT: u8 = 2;
 const PACKAGED_CONFIG: &str = "/etc/bgp-inspect/config.toml";
@@ -30,7 +35,7 @@ const PACKAGED_CONFIG: &str = "/etc/bgp-inspect/config.toml";
 /// Runs the `bgp-inspect` command with this process's arguments.
 pub fn main() -> ExitCode {
     names::keep_to_built_in_sources();
-    output::log::start();
+    text::log::start();
     let cli = Cli::parse();
     // A scan that was cut short has not shown its input to be clean.
     let unfinished = if matches!(cli.command, Command::Scan { .. }) { CANNOT } else { 0 };
@@ -60,33 +65,35 @@ fn dispatch(Cli { command, common }: Cli, out: &mut impl Write) -> Result<u8> {
         Command::Alerts { all, .. } => query::alerts(out, &config()?, &Request::Alerts { all }, format)?,
         Command::TestAlert => return query::test_alert(out, &config()?, common.config.is_some(), format),
         Command::Top => top::run(&config()?.sensor.socket)?,
-        Command::Rules { markdown: true } => output::rules::markdown(out)?,
-        Command::Rules { markdown: false } => output::rules::list(out, &config()?, format)?,
-        Command::Explain { rule } => explain(out, &rule, &config()?, format)?,
+        Command::Rules { markdown: true } => text::rules::markdown(out)?,
+        Command::Rules { markdown: false } => text::rules::list(out, &config()?.engine, format)?,
+        Command::Explain { rule } => explain(out, &rule, &config()?.engine, format)?,
         Command::Config(ConfigCommand::Check { file }) => {
             let path = file.or(common.config.clone()).unwrap_or(PACKAGED_CONFIG.into());
             check(out, &path, &Common { config: Some(path.clone()), ..common }.load(&Run::default())?, format)?;
         }
         Command::Config(ConfigCommand::Import { file }) => {
             out.write_all(
-                config::import::import(&config::read_router_text(&file)?, common.asn, &common.members)?.as_bytes(),
+                bgp_inspect_import::import(&read_router_text(&file)?, common.asn, &common.members)?.as_bytes(),
             )?;
         }
         Command::Manuals { directory } => manuals(&directory)?,
         #[cfg(feature = "live")]
-        Command::Run(run) => return crate::live::run(move || common.load(&run), format),
+        Command::Run(run) => return crate::sensor::run(move || common.load(&run), format),
         #[cfg(feature = "live")]
         Command::Detach { pin } => {
             let pin = if pin.is_some() { pin } else { config()?.sensor.pin };
             let directory = pin.context("no directory was given: name the one that `run` used, with --pin DIR")?;
-            let programs = crate::live::detach(&directory)?;
+            let programs = crate::sensor::detach(&directory)?;
             match format {
-                Format::Json => output::json_line(out, &serde_json::json!({"type": "detached", "programs": programs}))?,
+                Format::Json => text::json_line(out, &serde_json::json!({"type": "detached", "programs": programs}))?,
                 Format::Text => writeln!(out, "detached {}", counted(programs as u64, "program"))?,
             }
         }
         #[cfg(feature = "live")]
-        Command::Doctor(attach) => return crate::live::doctor::run(out, &common.load(&attach.into())?, format),
+        Command::Doctor(attach) => {
+            return crate::sensor::health::doctor::run(out, &common.load(&attach.into())?, format);
+        }
         #[cfg(not(feature = "live"))]
         Command::Run(_) | Command::Detach { .. } | Command::Doctor(_) => {
             anyhow::bail!(
@@ -97,11 +104,11 @@ fn dispatch(Cli { command, common }: Cli, out: &mut impl Write) -> Result<u8> {
     Ok(0)
 }
 
-fn explain(out: &mut impl Write, id: &str, config: &Config, format: Format) -> Result<()> {
+fn explain(out: &mut impl Write, id: &str, settings: &Settings, format: Format) -> Result<()> {
     if let Some(spot) = BlindSpot::all().find(|spot| spot.id.eq_ignore_ascii_case(id)) {
-        return Ok(output::rules::explain_blindness(out, spot, config, format)?);
+        return Ok(text::rules::explain_blindness(out, spot, settings, format)?);
     }
-    Ok(output::rules::explain(out, find_rule(id)?.rule(), config, format)?)
+    Ok(text::rules::explain(out, find_rule(id)?.rule(), settings, format)?)
 }
 
 fn find_rule(id: &str) -> Result<RuleIndex> {
@@ -115,10 +122,11 @@ fn find_rule(id: &str) -> Result<RuleIndex> {
 }
 
 fn check(out: &mut impl Write, path: &Path, config: &Config, format: Format) -> Result<()> {
-    if config.asn.is_none() {
+    if config.engine.asn.is_none() {
         log::warn!("`asn` is not set, so the kind of a session between two ASes can only be inferred");
     }
-    let expired = config.silences.iter().filter(|silence| silence.until <= crate::time::Time::now()).count();
+    let expired =
+        config.engine.silences.iter().filter(|silence| silence.until <= bgp_inspect_wire::time::Time::now()).count();
     if expired != 0 {
         log::warn!("{} ended already and can be removed", counted(expired as u64, "silence"));
     }
@@ -130,19 +138,19 @@ fn check(out: &mut impl Write, path: &Path, config: &Config, format: Format) -> 
         }
     }
     let sizes = [
-        ("member", config.members.len()),
-        ("router", config.routers.entries().len()),
-        ("silence", config.silences.len()),
+        ("member", config.engine.members.len()),
+        ("router", config.engine.routers.entries().len()),
+        ("silence", config.engine.silences.len()),
         ("sink", config.sinks.len()),
     ];
     if format == Format::Json {
         let [_, routers, silences, sinks] = sizes.map(|(_, size)| size);
         let value = serde_json::json!({
-            "type": "config", "asn": config.asn, "members": config.members, "routers": routers, "silences": silences, "sinks": sinks,
+            "type": "config", "asn": config.engine.asn, "members": config.engine.members, "routers": routers, "silences": silences, "sinks": sinks,
         });
-        return Ok(output::json_line(out, &value)?);
+        return Ok(text::json_line(out, &value)?);
     }
-    let asn = config.asn.map_or("no AS".to_owned(), |asn| asn.to_string());
+    let asn = config.engine.asn.map_or("no AS".to_owned(), |asn| asn.to_string());
     Ok(writeln!(
         out,
         "{} is valid: {asn}, {}",

@@ -6,20 +6,24 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use bgp_inspect_capture::tcp::Timeouts;
+use bgp_inspect_capture::{Coverage, Timeline};
+use bgp_inspect_engine::engine::Engine;
+use bgp_inspect_engine::records::{PeeringReport, Record};
+use bgp_inspect_engine::replay::Replay;
+use bgp_inspect_engine::rib::rpki::Vrps;
+use bgp_inspect_engine::rules;
+use bgp_inspect_engine::rules::Check;
+use bgp_inspect_engine::settings::Settings;
+use bgp_inspect_output::control::{MAX_SESSIONS, Request};
+use bgp_inspect_output::show::Peer;
+use bgp_inspect_output::text::{Format, Printer, wants_colour};
+use bgp_inspect_output::{control, text};
 use foldhash::HashSet;
 use ipnet::IpNet;
 
 use super::{CANNOT, files};
-use crate::capture::{Coverage, Timeline};
 use crate::config::Config;
-use crate::control::{self, MAX_SESSIONS, Request};
-use crate::engine::Engine;
-use crate::engine::report::PeeringReport;
-use crate::output::{self, Format, Printer, Record, wants_colour};
-use crate::rib::rpki::Vrps;
-use crate::rules::{self, Check};
-use crate::show::Peer;
-use crate::tcp::Timeouts;
 
 /// Prints records, or in text a sentence if there are none.
 fn print(out: &mut impl Write, records: &[Record], format: Format, otherwise: &str) -> io::Result<()> {
@@ -34,7 +38,7 @@ fn print(out: &mut impl Write, records: &[Record], format: Format, otherwise: &s
         // In JSON each answer carries its own completeness, and a script sees only the type that it asked for.
         Record::Tables(overview) if format == Format::Json => {
             if overview.only_in_loc_rib != 0 {
-                log::warn!("not counted: {}", crate::output::only_in_loc_rib(overview));
+                log::warn!("not counted: {}", bgp_inspect_output::text::only_in_loc_rib(overview));
             }
             if overview.incomplete != 0 {
                 log::warn!(
@@ -66,7 +70,7 @@ pub fn stats(out: &mut impl Write, config: &Config, watch: Option<Duration>, for
 pub fn test_alert(out: &mut impl Write, config: &Config, from_file: bool, format: Format) -> Result<u8> {
     let records = match from_file {
         #[cfg(feature = "live")]
-        true => crate::live::sinks::test(config.sinks.iter()).into_iter().map(Record::SinkTest).collect(),
+        true => bgp_inspect_sinks::test(config.sinks.iter()).into_iter().map(Record::SinkTest).collect(),
         _ => control::ask(&config.sensor.socket, &Request::TestAlert)
             .context("a running sensor sends the test, unless --config names a file to try")?,
     };
@@ -105,7 +109,7 @@ pub fn sessions(out: &mut impl Write, config: &Config, peer: Option<&Peer>, form
         let bare = peerings.iter().filter(|peering| !listed.contains(&peering.ends.place()));
         records.extend(bare.map(|peering| Record::Peering(Box::new((*peering).clone()))));
     } else if !peerings.is_empty() {
-        output::peerings::table(out, &peerings)?;
+        text::peerings::table(out, &peerings)?;
         records.first().iter().try_for_each(|_| writeln!(out))?;
     }
     let none = match (peerings.is_empty(), peer) {
@@ -125,7 +129,7 @@ pub fn violations(out: &mut impl Write, config: &Config, format: Format) -> Resu
             from = Some(next);
         }
         page.retain(
-            |record| matches!(record, Record::Violation(violation) if violation.severity >= config.min_severity),
+            |record| matches!(record, Record::Violation(violation) if violation.severity >= config.engine.min_severity),
         );
         any |= !page.is_empty();
         print(out, &page, format, if any || from.is_some() { "" } else { "No route is announced with a fault." })?;
@@ -150,16 +154,16 @@ pub fn violations(out: &mut impl Write, config: &Config, format: Format) -> Resu
 
 pub fn alerts(out: &mut impl Write, config: &Config, request: &Request, format: Format) -> Result<()> {
     let mut records = control::ask(&config.sensor.socket, request)?;
-    records.retain(|record| matches!(record, Record::Alert(alert) if alert.severity >= config.min_severity));
+    records.retain(|record| matches!(record, Record::Alert(alert) if alert.severity >= config.engine.min_severity));
     Ok(print(out, &records, format, "No alerts are firing.")?)
 }
 
 /// Keeps route tables. The cross-session rules take time and memory, so they run only if `routes` was asked for.
-pub(super) fn with_tables(config: Config) -> Config {
+pub(super) fn with_tables(settings: Settings) -> Settings {
     let cross_session =
-        rules::ALL.iter().filter(|rule| !config.routes && matches!(rule.check, Check::Sent(_) | Check::Change(_)));
-    let rules = cross_session.map(|rule| (rule.id, None)).chain(config.rules.iter().copied()).collect();
-    Config { routes: true, rules, ..config }
+        rules::ALL.iter().filter(|rule| !settings.routes && matches!(rule.check, Check::Sent(_) | Check::Change(_)));
+    let rules = cross_session.map(|rule| (rule.id, None)).chain(settings.rules.iter().copied()).collect();
+    Settings { routes: true, rules, ..settings }
 }
 
 /// The answer from the files if there are any, else from the sensor, and the exit code.
@@ -167,10 +171,10 @@ fn route_answer(config: Config, files: &[PathBuf], request: &Request) -> Result<
     if files.is_empty() {
         return Ok((control::ask(&config.sensor.socket, request)?, 0));
     }
-    let timeline = Timeline::new(files, &config)?;
+    let replay = Replay::new(Timeline::new(files, config.ports)?);
     let reading = files::read(
-        Engine::new(with_tables(Config { routes: false, ..config }), Timeouts::FILE),
-        timeline,
+        Engine::new(with_tables(Settings { routes: false, ..config.engine }), Timeouts::FILE),
+        replay,
         |engine, _| {
             engine.events().for_each(drop);
             Ok(())
@@ -207,7 +211,7 @@ pub fn impact(
         }
     }
     if format == Format::Text {
-        output::routes::impacts(out, &impacts)?;
+        text::routes::impacts(out, &impacts)?;
     }
     print(out, &records, format, "")?;
     Ok(code)

@@ -6,6 +6,12 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use bgp_inspect_engine::records::{Alert, Ends, PeeringReport, PeeringState, Record, Severity, Summary};
+use bgp_inspect_output::control;
+use bgp_inspect_output::control::{Request, ShowRequest};
+use bgp_inspect_output::show::{Among, MessageFilter, MessageKind, Peer, Rendering};
+use bgp_inspect_output::text::{peerings, status};
+use bgp_inspect_wire::words::{counted, grouped, join};
 use clap::ValueEnum;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use ratatui::layout::{Constraint, Layout, Rect};
@@ -13,16 +19,6 @@ use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::Line;
 use ratatui::widgets::{Block, Borders, Paragraph, RenderDirection, Row, Sparkline, Table, TableState};
 use ratatui::{DefaultTerminal, Frame};
-
-use crate::alerts::Alert;
-use crate::config::Severity;
-use crate::control::{self, Request, ShowRequest};
-use crate::engine::peerings::PeeringState;
-use crate::engine::report::{PeeringReport, Summary};
-use crate::output::{Record, peerings, status};
-use crate::rules::Ends;
-use crate::show::{Among, MessageFilter, MessageKind, Peer, Rendering};
-use crate::words::{counted, grouped, join};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const RATES: [&str; 4] = ["packets/s", "BGP packets/s", "UPDATEs/s", "findings/s"];

@@ -1,13 +1,12 @@
 //! The BMP station beside `scan` and pmacct's pmbmpd.
 
-use std::fs;
 use std::io::Write;
 use std::net::TcpStream;
 use std::process::{Command, Stdio};
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{fs, thread};
 
-use bgp_inspect_tests::build::{bmp_peer, end_of_rib, initiation, termination};
+use bgp_inspect_testkit::{bmp_peer, end_of_rib, initiation, termination};
 use bgp_inspect_tests::lab::{Namespace, Process, Sensor, binary, count, daemon, folder, json_lines, wait_for};
 use nix::sys::signal::Signal;
 

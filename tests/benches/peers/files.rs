@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
 
-use bgp_inspect_tests::build::{Tcp, bgp4mp, pcap, table};
+use bgp_inspect_testkit::{Tcp, bgp4mp, pcap, table};
 use bgp_inspect_tests::lab::{binary, count, folder, json_lines, tool};
 use serde_json::{Value, json};
 

@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use bgp_inspect_tests::build::{ACK, FIN, Packet, Tcp, Update, end_of_rib, pcap, table, update};
+use bgp_inspect_testkit::{ACK, FIN, Packet, Tcp, Update, end_of_rib, pcap, table, update};
 use bgp_inspect_tests::lab::{Pair, Sensor, binary, folder, json_lines, transfer, wait_until};
 use serde_json::{Value, json};
 

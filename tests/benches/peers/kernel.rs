@@ -1,8 +1,10 @@
 //! The kernel programs under BPF_PROG_TEST_RUN. No driver is involved, so these are not packet rates on a NIC.
 
 use aya::programs::{Program, TestRun, TestRunOptions};
-use bgp_inspect::internals::{self, Kernel, Programs, Ring};
-use bgp_inspect_tests::build::{Packet, Tcp, costly_streams, realistic_table};
+use bgp_inspect::internals;
+use bgp_inspect_linux::kernel::ring::Ring;
+use bgp_inspect_linux::kernel::{Kernel, Programs};
+use bgp_inspect_testkit::{Packet, Tcp, costly_streams, realistic_table};
 use bgp_inspect_tests::lab::CONFEDERATION;
 
 use crate::table::Table;
@@ -94,7 +96,7 @@ impl Rig {
 }
 
 pub fn run(table: &Table) -> Vec<Score> {
-    let (baseline, copies) = internals::baseline().expect("to load");
+    let (baseline, copies) = Programs::baseline().expect("to load");
     let mut rig = Rig { kernel: internals::kernel(CONFEDERATION).expect("to load"), baseline, copies, port: 2000 };
     let start = std::time::Instant::now();
     let [xdp, tc] = HOOKS.map(|[_, name, ..]| {

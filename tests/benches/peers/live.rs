@@ -7,7 +7,7 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use bgp_inspect_tests::build::{Tcp, keepalive, update};
+use bgp_inspect_testkit::{Tcp, keepalive, update};
 use bgp_inspect_tests::lab::{CONFEDERATION, Pair, Sensor, binary, transfer};
 
 use crate::burst::{OUTWARD, settle};

@@ -12,7 +12,6 @@ mod table;
 use std::process::ExitCode;
 
 use bgp_inspect_tests::lab::{is_root, target_dir};
-
 use table::Table;
 
 /// A measurement and the target that it is held to, for the chart.

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use bgp_inspect_tests::build::{message, realistic_table, sized};
+use bgp_inspect_testkit::{message, realistic_table, sized};
 use bgp_inspect_tests::lab::tool;
 
 const OUR_AS: u32 = 64500;

@@ -8,12 +8,12 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::thread;
 
+use bgp_inspect_testkit::{keepalive, open};
 use nix::sched::{CloneFlags, setns, unshare};
 use nix::sys::signal::Signal;
 use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockType, SockaddrLike};
 
 use super::{run, tool};
-use crate::build::{keepalive, open};
 
 pub struct Namespace(File);
 

@@ -4,13 +4,11 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
+pub use bgp_inspect_testkit::CONFEDERATION;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use super::{Namespace, Process, binary, folder, run, wait_for, wait_until};
-
-/// The settings of the confederation that the tests use.
-pub const CONFEDERATION: &str = "asn = 64500\nmembers = [65001, 65002, 65003]\n";
 
 pub fn json_lines(text: &str) -> Vec<Value> {
     // The last line may be half written.

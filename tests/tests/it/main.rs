@@ -19,7 +19,6 @@ mod evidence;
 mod faults;
 mod files;
 mod history;
-mod layout;
 mod old_kernel;
 mod outages;
 mod packages;
@@ -45,7 +44,7 @@ mod prelude {
     pub use std::io::{Read, Write};
     pub use std::process::{Command, Stdio};
 
-    pub use bgp_inspect_tests::build::*;
+    pub use bgp_inspect_testkit::*;
     pub use bgp_inspect_tests::lab::*;
     pub use nix::sys::signal::Signal;
     pub use serde_json::{Value, json};

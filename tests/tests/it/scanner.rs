@@ -1,10 +1,11 @@
 //! The kernel's scanner against the agent's decoder, on the host and in the real kernel.
 
 use aya::programs::{Program, TestRun, TestRunOptions};
-use bgp_inspect::internals::{self, Kernel};
+use bgp_inspect::internals;
 use bgp_inspect_ebpf::session::Kind;
 use bgp_inspect_ebpf::triage;
 use bgp_inspect_ebpf::walk::{Layer, Options, Walk};
+use bgp_inspect_linux::kernel::Kernel;
 use bgp_inspect_tests::tiers::{Counts, counts, scan_on_host};
 use fastrand::Rng;
 

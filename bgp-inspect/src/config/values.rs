@@ -1,0 +1,147 @@
+//! What runs a process: ports, paths and sinks, around the engine's own settings.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bgp_inspect_capture::Ports;
+use bgp_inspect_engine::records::Severity;
+use bgp_inspect_engine::settings::Settings;
+use bgp_inspect_sinks::settings::Sink;
+use clap::ValueEnum;
+use ipnet::IpNet;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Hook {
+    /// Native XDP on a link that is only a span port, otherwise TC
+    Auto,
+    /// Native XDP. Many drivers reset the link to attach it
+    Xdp,
+    /// Generic XDP. It turns GRO off
+    XdpGeneric,
+    Tc,
+}
+
+impl Hook {
+    pub const ALL: [Self; 4] = [Self::Auto, Self::Xdp, Self::XdpGeneric, Self::Tc];
+}
+
+impl fmt::Display for Hook {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(["auto", "xdp", "xdp-generic", "tc"][*self as usize])
+    }
+}
+
+/// Settings of `run`. All but the interfaces take effect only at a start.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SensorSettings {
+    pub interfaces: Vec<String>,
+
+    pub hook: Hook,
+    pub ring_size: u32,
+    pub backlog_size: u64,
+    pub metrics: Option<SocketAddr>,
+    pub bmp: Option<SocketAddr>,
+    pub web: Option<SocketAddr>,
+    pub web_token_file: Option<PathBuf>,
+    pub web_hosts: Vec<String>,
+    pub socket: PathBuf,
+    pub evidence: Option<PathBuf>,
+    pub state_dir: Option<PathBuf>,
+    pub pin: Option<PathBuf>,
+    pub record: Option<PathBuf>,
+    pub record_size: u64,
+    pub history_size: u64,
+}
+
+/// Who may send BMP to `run`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct StationSettings {
+    /// Empty means anyone.
+    pub allow: Vec<IpNet>,
+    pub connections: usize,
+    pub idle_time: Duration,
+}
+
+impl StationSettings {
+    pub fn allows(&self, source: IpAddr) -> bool {
+        self.allow.is_empty() || self.allow.iter().any(|net| net.contains(&source))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub engine: Settings,
+    pub ports: Ports,
+    pub station: StationSettings,
+    pub sensor: SensorSettings,
+    pub sinks: Vec<Sink>,
+    /// The bytes that the evidence directory may hold.
+    pub evidence_size: u64,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            engine: Settings::default(),
+            ports: Ports::default(),
+            station: StationSettings { allow: Vec::new(), connections: 256, idle_time: Duration::from_hours(24) },
+            sensor: SensorSettings {
+                interfaces: Vec::new(),
+
+                hook: Hook::Auto,
+                ring_size: 64 << 20,
+                backlog_size: 512 << 20,
+                metrics: None,
+                bmp: None,
+                web: None,
+                web_token_file: None,
+                web_hosts: Vec::new(),
+                socket: "/run/bgp-inspect/control.sock".into(),
+                evidence: None,
+                state_dir: None,
+                pin: None,
+                record: None,
+                record_size: 1 << 30,
+                history_size: 8 << 20,
+            },
+            sinks: Vec::new(),
+            evidence_size: 64 << 20,
+        }
+    }
+}
+
+impl Config {
+    /// Checks and derives what only can be once the flags have been applied to the file.
+    pub fn complete(&mut self) -> anyhow::Result<()> {
+        use bgp_inspect_ebpf::maps::{MAX_MEMBERS, MAX_ROUTERS};
+        let engine = &mut self.engine;
+        engine.alerting = self.sinks.iter().map(|sink| sink.min_severity).fold(Severity::Warning, Severity::min);
+        engine.keeps_evidence = self.sensor.evidence.is_some() || self.sensor.web.is_some();
+        anyhow::ensure!(
+            engine.members.is_empty() || engine.asn.is_some(),
+            "`members` is set without `asn`: add the confederation identifier, with --asn or `asn` in the file"
+        );
+        if let Some(own) = engine.member_as.filter(|own| !engine.is_member(*own)) {
+            anyhow::bail!("`member-as` is {own}, which is not in `members`: add it there");
+        }
+        if let Some(web) =
+            self.sensor.web.filter(|web| !web.ip().to_canonical().is_loopback() && self.sensor.web_token_file.is_none())
+        {
+            anyhow::bail!(
+                "`web` is {web}, which others can reach, so it needs a token: make one with `openssl rand -hex 16 > FILE` and name it \
+                 with --web-token-file, or serve on 127.0.0.1"
+            );
+        }
+        anyhow::ensure!(
+            engine.members.len() <= MAX_MEMBERS as usize,
+            "`members` can list {MAX_MEMBERS} numbers at most"
+        );
+        anyhow::ensure!(
+            engine.routers.entries().iter().map(|router| router.addresses.len()).sum::<usize>() <= MAX_ROUTERS as usize,
+            "the routers can have {MAX_ROUTERS} addresses at most: cover neighbours with prefixes"
+        );
+        Ok(())
+    }
+}

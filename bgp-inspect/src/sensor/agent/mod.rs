@@ -1,0 +1,413 @@
+//! The running sensor: rings and feeds into the engine, and its events out to people.
+
+mod answers;
+mod checks;
+
+mod messages;
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use bgp_inspect_capture::clock::{Clocks, Monotonic};
+use bgp_inspect_capture::tcp::Timeouts;
+use bgp_inspect_engine::alerts::paging::Pager;
+use bgp_inspect_engine::engine::saved::Drift;
+use bgp_inspect_engine::engine::{Engine, Event};
+use bgp_inspect_engine::records::{Alert, AlertState, Record};
+use bgp_inspect_engine::rules::{BlindSpot, Offence};
+use bgp_inspect_linux::attach::selection::Selection;
+use bgp_inspect_linux::backlog::Intake;
+use bgp_inspect_linux::clocks;
+use bgp_inspect_linux::watcher::Survey;
+use bgp_inspect_output::text::Format;
+use bgp_inspect_sinks::Sinks;
+use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::words::counted;
+use nix::unistd::{AccessFlags, eaccess};
+
+use super::formatter::RecordFormatter;
+use super::health::blindness::Blindness;
+use super::input::feeds::Feeds;
+use super::input::station::{FeedNews, Station};
+use super::input::tap::Tap;
+use super::input::{feeds, tap};
+use super::storage::evidence::EvidenceWriter;
+use super::storage::history::MessageHistory;
+use super::storage::recorder::Recorder;
+use super::storage::saver::{DISK_WAIT, STORE_POLL, Saver};
+use super::storage::store::Store;
+use crate::config::{Config, SensorSettings};
+
+/// How long a stop lets the backlog take new records while it judges the old.
+const STOP_PATIENCE: Duration = Duration::from_secs(10);
+/// Every so many ticks of a second: show repeats, look for silent sessions, and see what has drifted.
+const GROUP_TICKS: u64 = 5;
+const CHECK_TICKS: u64 = 10;
+const DRIFT_TICKS: u64 = 60;
+/// By this tick every live session has been heard.
+const HEARD_TICKS: u64 = 15 * 60;
+/// The batches that are read before an answer or a stop, if so many wait.
+const CATCH_UP: usize = 64;
+
+/// Creates a directory, and checks that it can be written with the capabilities that we have kept.
+fn prepare(directory: &Path) -> Result<()> {
+    let result = std::fs::create_dir_all(directory)
+        .and_then(|()| Ok(eaccess(directory, AccessFlags::W_OK | AccessFlags::X_OK)?));
+    result.with_context(|| {
+        format!("cannot write in {}: it must belong to the user that runs the sensor", directory.display())
+    })
+}
+
+pub struct Sensor {
+    config: Config,
+    /// A sensor has a tap, BMP feeds, or both.
+    pub tap: Option<Tap>,
+    feeds: Option<Feeds>,
+    survey: Survey,
+    engine: Engine,
+    formatter: RecordFormatter,
+    pager: Pager,
+    sinks: Sinks,
+    saver: Option<Saver>,
+    evidence: Option<EvidenceWriter>,
+    history: MessageHistory,
+    recorder: Option<Recorder>,
+    next_recording: Monotonic,
+    /// Each thread that answers `show` holds a copy.
+    viewers: Arc<()>,
+    /// Those that resolved before this start, the oldest first.
+    past_alerts: Vec<Alert>,
+    blindness: Blindness,
+    started: Time,
+    /// The OPENs that contradict the configuration, and have been logged.
+    contradictions: BTreeSet<String>,
+    reload_failures: u64,
+    reload_error: Option<String>,
+    /// How far the ring has been read.
+    now: Monotonic,
+    ticks: u64,
+    next_tick: Monotonic,
+}
+
+impl Sensor {
+    /// This starts threads, so privileges must have been shed.
+    pub fn start(tap: Option<Tap>, station: Option<Station>, config: Config, format: Format) -> Result<Self> {
+        [&config.sensor.state_dir, &config.sensor.evidence, &config.sensor.record]
+            .into_iter()
+            .flatten()
+            .try_for_each(|directory| prepare(directory))?;
+        Sinks::check(&config.sinks)?;
+        let (store, stored) = config.sensor.state_dir.as_deref().map(Store::open).transpose()?.unzip();
+        let evidence = config.sensor.evidence.clone().map(EvidenceWriter::start).transpose()?;
+        let saver = store.map(|store| Saver::new(store, config.sensor.pin.is_some() && tap.is_some()));
+        let record = |directory: &Path| {
+            Recorder::start(directory, config.sensor.record_size)
+                .with_context(|| format!("cannot record in {}", directory.display()))
+        };
+        let recorder = config.sensor.record.as_deref().map(record).transpose()?;
+        let (started, history) = (clocks(), MessageHistory::new(config.sensor.history_size));
+        let mut sensor = Self {
+            tap,
+            feeds: station.map(Feeds::new),
+            survey: Survey::default(),
+            engine: Engine::new(config.engine.clone(), Timeouts::LIVE),
+            config,
+            formatter: RecordFormatter::start(format)?,
+            pager: Pager::default(),
+            sinks: Sinks::default(),
+            saver,
+            evidence,
+            history,
+            recorder,
+            next_recording: started.now,
+            viewers: Arc::default(),
+            past_alerts: Vec::new(),
+            blindness: Blindness::default(),
+            started: started.time,
+            contradictions: BTreeSet::new(),
+            reload_failures: 0,
+            reload_error: None,
+            now: started.now,
+            ticks: 0,
+            next_tick: started.now,
+        };
+        if format == Format::Text {
+            sensor.engine.count_repeats();
+        }
+        sensor.engine.log_messages();
+        sensor.engine.bound_events();
+        if let Some(tap) = &mut sensor.tap {
+            sensor.survey = tap.take_survey(&mut sensor.engine);
+            sensor.blindness.start_from(BlindSpot::RING_DROPS, tap.maps.reported_drops());
+            if tap.maps.adopted {
+                sensor.engine.adopt(tap.maps.flows.offers());
+            }
+        }
+        if let Some(stored) = stored {
+            for paged in stored.pages {
+                sensor.blindness.carry_over(&paged.alert, started);
+                sensor.pager.restore(paged, started);
+            }
+            sensor.past_alerts = stored.past_alerts;
+            sensor.engine.restore(stored.snapshot, started);
+            feeds::forget_barred(&mut sensor.engine, &sensor.config);
+        }
+        sensor.configure_sinks()?;
+        Ok(sensor)
+    }
+
+    /// Waits for news from the station, and keeps it for [`Self::work`].
+    pub async fn await_feeds(&mut self) {
+        let Some(feeds) = &mut self.feeds else { return std::future::pending().await };
+        if feeds.next.is_none() {
+            let news: Option<FeedNews> = feeds.station.news.recv().await;
+            feeds.next = Some(match news {
+                Some(news) => news,
+                None => std::future::pending().await,
+            });
+        }
+    }
+
+    fn configure_sinks(&mut self) -> Result<()> {
+        self.sinks.configure(&self.config.sinks, &self.pager.paged())
+    }
+
+    /// Reads a batch from the rings and one from the feeds, and does what is due.
+    pub fn work(&mut self) -> Intake {
+        self.read().0
+    }
+
+    /// Also returns whether the feeds had anything.
+    fn read(&mut self) -> (Intake, bool) {
+        if let Some(tap) = self.tap.as_mut().filter(|tap| tap.watcher.survey.has_changed().unwrap_or(false)) {
+            self.survey = tap.take_survey(&mut self.engine);
+        }
+        let start = clocks();
+        let (intake, reached) =
+            self.tap.as_mut().map_or((Intake::Nothing, start.now), |tap| tap.read(&mut self.engine, start));
+        // Time passes for the engine only as far as the ring has been read, so a backlog is never taken for a gap.
+        self.now = self.now.max(reached);
+        self.engine.set_time(start.to_time(self.now));
+        self.engine.advance(self.now);
+        let fed = self
+            .feeds
+            .as_mut()
+            .is_some_and(|feeds| feeds.read(&mut self.engine, &self.config, start.to_time(self.now)));
+        if start.now >= self.next_tick {
+            self.tick();
+        } else if self.is_storing() {
+            self.save();
+        }
+        if let Some(tap) = self.tap.as_mut().filter(|_| intake != Intake::Part) {
+            tap.make_up_for_drops(&mut self.engine);
+        }
+        self.dispatch();
+        (intake, fed)
+    }
+
+    /// Reads what has come by now, unless that is very much.
+    pub fn catch_up(&mut self) {
+        let _ = (0..CATCH_UP).all(|_| matches!(self.read(), (Intake::Part, _) | (_, true)));
+    }
+
+    fn is_storing(&self) -> bool {
+        self.saver.as_ref().is_some_and(|saver| saver.unfinished)
+    }
+
+    /// How long nothing needs doing, unless a ring wakes us.
+    pub fn idle_time(&self) -> Duration {
+        let idle =
+            self.engine.deadline().map_or(self.next_tick, |deadline| deadline.min(self.next_tick)) - clocks().now;
+        // The kernel does not wake us for a KEEPALIVE.
+        let idle = if self.recorder.is_some() { idle.min(super::storage::recorder::LAG) } else { idle };
+        if self.is_storing() { idle.min(STORE_POLL) } else { idle }
+    }
+
+    fn tick(&mut self) {
+        let now = clocks().now;
+        self.ticks += 1;
+        self.next_tick = now + Duration::from_secs(1);
+        if self.ticks.is_multiple_of(GROUP_TICKS) {
+            self.formatter.flush_groups();
+            self.engine.note_drift(Drift::Some);
+            self.sinks.refresh(|| self.firing());
+        }
+        if self.ticks % CHECK_TICKS == 1 {
+            self.engine.reap();
+        }
+        if self.ticks.is_multiple_of(DRIFT_TICKS) {
+            self.engine.note_drift(Drift::Far);
+        }
+        if self.ticks == HEARD_TICKS {
+            self.tap.iter_mut().for_each(|tap| tap.maps.forget_inherited_hints());
+        }
+        self.check_coverage();
+        self.check_sessions();
+        self.dispatch();
+        if self.pager.deadline().is_some_and(|deadline| deadline <= now) {
+            self.page(now);
+        }
+        self.pager.set_undelivered(self.sinks.undelivered(false));
+        self.save();
+    }
+
+    fn page(&mut self, now: Monotonic) {
+        self.pager.refresh(self.firing());
+        self.sinks.send(self.pager.take_due(now, self.engine.settings().paging));
+    }
+
+    fn dispatch(&mut self) {
+        let blind = self.blindness.changes.drain(..).map(|alert| Event::Alert(Box::new(alert), None));
+        let events: Vec<Event> = self.engine.events().chain(blind).collect();
+        for event in events {
+            match event {
+                Event::Finding(finding) => self.formatter.print(Record::Finding(finding)),
+                Event::Series(series) => self.formatter.print(Record::Series(series)),
+                Event::Alert(alert, evidence) => self.alert(alert, evidence),
+                Event::Hint(key, facts) => self.tap.iter_mut().for_each(|tap| tap.maps.hint(&key, facts)),
+            }
+        }
+        self.formatter.send();
+        self.pass_messages(false);
+    }
+
+    fn alert(&mut self, alert: Box<Alert>, offence: Option<Box<Offence>>) {
+        let config = &self.config;
+        if let Some((evidence, offence)) = self.evidence.as_ref().zip(offence) {
+            evidence.queue(&alert, &offence, config.evidence_size);
+        }
+        if let Some(saver) = self.saver.as_mut().filter(|_| alert.state == AlertState::Resolved) {
+            saver.remember((*alert).clone());
+        }
+        self.pager.note((*alert).clone(), clocks().now, config.engine.paging);
+        // In text, a finding that has just been shown says all that its firing alert would.
+        let fresh = alert.findings != 0 && alert.ends().is_some() && !alert.unseen;
+        let said = self.formatter.format == Format::Text && alert.state == AlertState::Firing && fresh;
+        if alert.severity >= config.engine.min_severity && !said {
+            self.formatter.print(Record::Alert(alert));
+        }
+    }
+
+    fn save(&mut self) {
+        match &mut self.saver {
+            Some(saver) => saver.save(&mut self.engine, &mut self.pager, self.tap.as_ref().map(|tap| &tap.backlog)),
+            None => _ = self.pager.take_unsaved(Clocks::default()),
+        }
+    }
+
+    fn firing(&self) -> Vec<Alert> {
+        self.blindness.alerts(false).chain(self.engine.firing()).collect()
+    }
+
+    /// Applies new settings. On an error the old ones stay.
+    pub fn reload(&mut self, config: Result<Config>) {
+        self.reload_error = config.and_then(|config| self.apply(config)).err().map(|error| format!("{error:#}"));
+        if let Some(error) = &self.reload_error {
+            self.reload_failures += 1;
+            log::error!("the reload failed, and the old settings stay: {error}");
+        }
+    }
+
+    fn apply(&mut self, mut config: Config) -> Result<()> {
+        let old = &self.config;
+        let selection =
+            self.tap.is_some().then(|| Selection::new(&config.sensor.interfaces, old.engine.span)).transpose()?;
+        let interfaces = if self.tap.is_some() { config.sensor.interfaces.clone() } else { Vec::new() };
+        let sensor = SensorSettings { interfaces, ..old.sensor.clone() };
+        let fixed = |config: &Config| (config.ports.bgp, config.engine.span, config.engine.routes);
+        if config.sensor != sensor || fixed(&config) != fixed(old) {
+            log::warn!(
+                "changes to `span`, the hook, the ring, the backlog, the history, ports, paths, `routes` or a first interface take effect at the next start"
+            );
+            config.sensor = sensor;
+            (config.ports.bgp, config.engine.span, config.engine.routes) = fixed(old);
+            config.engine.keeps_evidence = old.engine.keeps_evidence;
+        }
+        if let Some(tap) = &mut self.tap
+            && let Err(error) = tap.maps.configure(&tap::network(&config.engine))
+        {
+            tap.maps.configure(&tap::network(&old.engine))?;
+            return Err(error);
+        }
+        self.feeds.iter().for_each(|feeds| feeds.configure(&config.station));
+        let widened = self.engine.reconfigure(config.engine.clone()) as u64;
+        self.config = config;
+        if widened != 0 {
+            log::warn!(
+                "the clean routes of {} were not kept, so the new settings apply only as they are sent again: ask for a route refresh, or run with --routes",
+                counted(widened, "table")
+            );
+        }
+        self.configure_sinks()?;
+        feeds::forget_barred(&mut self.engine, &self.config);
+        self.check_sessions();
+        match self.tap.as_mut().zip(selection) {
+            Some((tap, selection)) => tap.watcher.select(selection),
+            None => log::info!("reloaded the configuration"),
+        }
+        Ok(())
+    }
+
+    /// Whether there is nobody left to tell: the reader of standard output has gone, and nothing else listens.
+    pub fn is_unheard(&self) -> bool {
+        let settings = &self.config.sensor;
+        self.formatter.output.is_closed() && self.sinks.is_empty() && settings.metrics.or(settings.web).is_none()
+    }
+
+    /// Detaches unless pinned, and judges what the kernel has left.
+    fn empty_rings(&mut self) {
+        let Some(tap) = &mut self.tap else { return };
+        tap.watcher.stop();
+        if self.config.sensor.pin.is_none() {
+            while self.work() == Intake::Part {}
+            return;
+        }
+        // What has left the ring would be lost to the next run.
+        let waits = |sensor: &Self| sensor.tap.as_ref().is_some_and(|tap| tap.backlog.waiting() != 0);
+        let patience = Instant::now() + STOP_PATIENCE;
+        while waits(self) && Instant::now() < patience {
+            self.work();
+        }
+        self.tap.iter().for_each(|tap| tap.backlog.close());
+        while waits(self) {
+            self.work();
+        }
+        self.catch_up();
+        // A retransmission that came after the stop would be taken for one that had been read.
+        let patience = Instant::now() + Timeouts::LIVE.settling();
+        while !self.engine.is_settled() && Instant::now() < patience {
+            std::thread::sleep(STORE_POLL);
+            self.catch_up();
+        }
+    }
+
+    /// Judges what is left, and gives the output, the sinks and the disk a moment to finish.
+    pub fn stop(mut self) {
+        if let Some(feeds) = &mut self.feeds {
+            feeds.station.news.close();
+            self.catch_up();
+        }
+        self.empty_rings();
+        if self.saver.is_some() {
+            self.engine.suspend();
+        } else {
+            self.engine.finish();
+        }
+        self.check_coverage();
+        self.dispatch();
+        self.pass_messages(true);
+        self.formatter.flush_groups();
+        self.page(clocks().now + self.engine.settings().paging.group_wait);
+        self.sinks.drain();
+        self.pager.set_undelivered(self.sinks.undelivered(true));
+        if let Some(saver) = self.saver.take() {
+            saver.finish(&mut self.engine, &mut self.pager, self.tap.as_ref().map(|tap| &tap.backlog));
+        }
+        self.evidence.iter().for_each(|evidence| evidence.drain(DISK_WAIT));
+        self.recorder.iter().for_each(|recorder| recorder.recording.catch_up(DISK_WAIT));
+        self.formatter.finish().drain();
+    }
+}

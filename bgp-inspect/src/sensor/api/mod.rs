@@ -1,0 +1,5 @@
+//! Who asks the sensor questions: the control socket and HTTP.
+
+pub mod servers;
+pub mod viewer;
+pub mod web;

@@ -1,0 +1,161 @@
+//! The JSON API. Each answer is made of short questions to the sensor, between which that goes on inspecting.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use bgp_inspect_engine::engine::violations::{FOUND, RouteSearch};
+use bgp_inspect_engine::records::Record;
+use bgp_inspect_output::control::Request;
+use bgp_inspect_output::page;
+use bgp_inspect_output::page::overview::Glance;
+use bgp_inspect_output::page::{Ask, overview};
+use foldhash::HashMap;
+use hyper::body::Bytes;
+use hyper::{StatusCode, Uri, header};
+use tokio::sync::{Mutex, oneshot};
+
+use super::{HttpResponse, refuse, respond, with_header};
+use crate::config::Config;
+use crate::sensor::api::servers::{Question, Questions};
+
+const JSON: &str = "application/json";
+/// However many are looking, an answer is used again for a second, or for ten times as long as it took to make.
+const FRESH: Duration = Duration::from_secs(1);
+const THRIFT: u32 = 10;
+const LONGEST_USE: Duration = Duration::from_secs(10);
+/// The pages of routes that one search looks through before it says where to go on.
+const SEARCHED_PAGES: usize = 16;
+const PATHS: &str =
+    "overview, stats, alerts, peerings, routers, events, rates, violations, case, evidence, impact and rules";
+
+/// An answer, and until when it is used.
+type Cached<T> = Mutex<Option<(T, Instant)>>;
+
+pub struct Api {
+    questions: Questions,
+    rules: Bytes,
+    overview: Cached<Arc<(Bytes, Glance)>>,
+    impact: Cached<Bytes>,
+}
+
+fn json(value: &impl serde::Serialize) -> Result<Bytes> {
+    Ok(serde_json::to_vec(value)?.into())
+}
+
+fn search_routes(ask: &mut Ask<'_>, mut query: HashMap<String, String>) -> Result<Vec<Record>> {
+    let search = RouteSearch {
+        alert: query.remove("alert"),
+        text: Some(query.remove("search").unwrap_or_default().to_lowercase()),
+    };
+    let (mut from, mut found) = (query.remove("from"), Vec::new());
+    for _ in 0..SEARCHED_PAGES {
+        found.extend(ask(Request::Violations { from: from.take(), search: Some(search.clone()) })?);
+        let Some(Record::More { from: next }) = found.pop_if(|last| matches!(last, Record::More { .. })) else { break };
+        from = Some(next);
+        if found.len() >= FOUND {
+            break;
+        }
+    }
+    found.extend(from.map(|from| Record::More { from }));
+    Ok(found)
+}
+
+impl Api {
+    pub fn new(questions: Questions, config: &Config) -> Result<Self> {
+        Ok(Self {
+            questions,
+            rules: json(&page::rules(&config.engine)?)?,
+            overview: Mutex::default(),
+            impact: Mutex::default(),
+        })
+    }
+
+    async fn work<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Ask<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let questions = self.questions.clone();
+        let mut ask = move |request: Request| {
+            let ((reply, answer), stopping) = (oneshot::channel(), || anyhow!("the sensor is stopping"));
+            questions.blocking_send(Question::Control(request, reply)).map_err(|_| stopping())?;
+            answer
+                .blocking_recv()
+                .map_err(|_| stopping())?
+                .map_err(|reason| anyhow!("the sensor cannot answer: {reason}"))
+        };
+        tokio::task::spawn_blocking(move || work(&mut ask)).await?
+    }
+
+    async fn cached<T: Clone + Send + 'static>(
+        &self,
+        cache: &Cached<T>,
+        work: fn(&mut Ask<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let mut cache = cache.lock().await;
+        if let Some((answer, _)) = cache.as_ref().filter(|(_, until)| Instant::now() < *until) {
+            return Ok(answer.clone());
+        }
+        let began = Instant::now();
+        let answer = self.work(work).await?;
+        *cache = Some((answer.clone(), Instant::now() + (began.elapsed() * THRIFT).clamp(FRESH, LONGEST_USE)));
+        Ok(answer)
+    }
+
+    /// The whole overview, or one of its lists.
+    async fn overview(&self, name: &str) -> Result<Bytes> {
+        let gather = |ask: &mut Ask<'_>| {
+            let glance = Glance::gather(Vec::new(), ask)?;
+            Ok(Arc::new((json(&glance)?, glance)))
+        };
+        let (whole, glance) = &*self.cached(&self.overview, gather).await?;
+        match name {
+            "stats" => json(&glance.summary),
+            "alerts" => json(&glance.alerts),
+            "peerings" => json(&glance.peerings),
+            "routers" => json(&glance.routers),
+            "events" => json(&glance.events),
+            "rates" => json(&glance.rates),
+            _ => Ok(whole.clone()),
+        }
+    }
+
+    async fn evidence(&self, alert: String) -> Result<HttpResponse> {
+        let case = self.work(|ask| ask(Request::Case { alert })).await?.pop();
+        let Some(Record::Case(case)) = case else {
+            return Ok(refuse(StatusCode::NOT_FOUND, "no alert of that name has a message that is kept"));
+        };
+        let response = respond(StatusCode::OK, "application/x-pcapng", case.evidence);
+        Ok(with_header(response, header::CONTENT_DISPOSITION, "attachment; filename=evidence.pcapng"))
+    }
+
+    pub async fn answer(&self, uri: &Uri) -> HttpResponse {
+        let mut query: HashMap<String, String> =
+            form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes()).into_owned().collect();
+        // An identity ends in a space if its peering has no scope, and nobody would type that.
+        query
+            .entry("alert".to_owned())
+            .and_modify(|alert| alert.extend((alert.split(' ').count() == 3).then_some(' ')));
+        let failure = |error: anyhow::Error| refuse(StatusCode::SERVICE_UNAVAILABLE, &format!("{error:#}"));
+        let body = match (uri.path().strip_prefix("/api/v1/"), query.get("alert").cloned()) {
+            (Some(name @ ("overview" | "stats" | "alerts" | "peerings" | "routers" | "events" | "rates")), _) => {
+                self.overview(name).await
+            }
+            (Some("violations"), _) => self.work(|ask| json(&search_routes(ask, query)?)).await,
+            (Some("case"), Some(alert)) => self.work(|ask| json(&ask(Request::Case { alert })?)).await,
+            (Some("evidence"), Some(alert)) => return self.evidence(alert).await.unwrap_or_else(failure),
+            (Some("case" | "evidence"), None) => {
+                return refuse(StatusCode::BAD_REQUEST, "name the alert, as in ?alert=as-set+192.0.2.1+192.0.2.2");
+            }
+            (Some("impact"), _) => self.cached(&self.impact, |ask| json(&overview::impact(ask)?)).await,
+            (Some("rules"), _) => Ok(self.rules.clone()),
+            _ => {
+                return refuse(
+                    StatusCode::NOT_FOUND,
+                    &format!("bgp-inspect serves /, /metrics, /healthz, and under /api/v1/: {PATHS}"),
+                );
+            }
+        };
+        body.map_or_else(failure, |body| respond(StatusCode::OK, JSON, body))
+    }
+}

@@ -1,0 +1,189 @@
+//! The HTTP server: /metrics and /healthz, and with `--web` the page and its API. It has a thread of its own.
+
+mod api;
+mod guard;
+
+use std::convert::Infallible;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use api::Api;
+use bgp_inspect_output::page;
+use guard::Guard;
+use http_body_util::Full;
+use hyper::body::{Bytes, Incoming};
+use hyper::header::{self, HeaderName, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, StatusCode};
+use hyper_util::rt::{TokioIo, TokioTimer};
+
+use super::servers::{Question, Questions, ask, serve};
+use crate::config::Config;
+
+const HEAD_TIME: Duration = Duration::from_secs(2);
+const MAX_HEAD: usize = 16 << 10;
+/// The answers that are worked on at once. Each keeps a question with the sensor.
+const WORKERS: usize = 2;
+const METRICS_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+type HttpRequest = hyper::Request<Incoming>;
+type HttpResponse = hyper::Response<Full<Bytes>>;
+
+fn respond(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> HttpResponse {
+    let mut response = HttpResponse::new(Full::new(body.into()));
+    *response.status_mut() = status;
+    with_header(response, header::CONTENT_TYPE, kind)
+}
+
+fn with_header(mut response: HttpResponse, name: HeaderName, value: &str) -> HttpResponse {
+    response.headers_mut().extend(HeaderValue::from_str(value).map(|value| (name, value)));
+    response
+}
+
+fn refuse(status: StatusCode, why: &str) -> HttpResponse {
+    respond(status, "text/plain; charset=utf-8", format!("{why}\n"))
+}
+
+/// `None` if the request is for something else.
+async fn monitoring(request: &HttpRequest, questions: &Questions) -> Option<HttpResponse> {
+    let answer = match (request.method(), request.uri().path()) {
+        (&Method::GET | &Method::HEAD, "/metrics") => {
+            ask(questions, Question::Metrics).await.map(|page| (StatusCode::OK, page))
+        }
+        (&Method::GET | &Method::HEAD, "/healthz" | "/health") => {
+            ask(questions, Question::Health).await.map(|problems| {
+                if problems.is_empty() {
+                    (StatusCode::OK, "ok\n".to_owned())
+                } else {
+                    (StatusCode::SERVICE_UNAVAILABLE, problems.join("\n") + "\n")
+                }
+            })
+        }
+        _ => return None,
+    };
+    let (status, body) =
+        answer.unwrap_or_else(|_| (StatusCode::SERVICE_UNAVAILABLE, "the sensor is stopping\n".to_owned()));
+    Some(respond(status, METRICS_TYPE, body))
+}
+
+struct Website {
+    guard: Guard,
+    api: Api,
+    page: Bytes,
+}
+
+/// What one port serves.
+struct Port {
+    questions: Questions,
+    /// Whether it is the port of `--metrics`, which asks for no token.
+    open_metrics: bool,
+    site: Option<Website>,
+}
+
+impl Port {
+    async fn answer(&self, request: &HttpRequest) -> HttpResponse {
+        if self.open_metrics
+            && let Some(response) = monitoring(request, &self.questions).await
+        {
+            return response;
+        }
+        let Some(site) = &self.site else {
+            return respond(StatusCode::NOT_FOUND, METRICS_TYPE, "bgp-inspect serves GET /metrics and GET /healthz\n");
+        };
+        let response = if let Some(refusal) = site.guard.refusal(request) {
+            refusal
+        } else if let Some(response) = monitoring(request, &self.questions).await {
+            response
+        } else if request.uri().path() == "/" {
+            respond(StatusCode::OK, "text/html; charset=utf-8", site.page.clone())
+        } else {
+            site.api.answer(request.uri()).await
+        };
+        let headers = [
+            (header::CONTENT_SECURITY_POLICY, &*format!("{}; frame-ancestors 'none'", page::policy(true))),
+            (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+            (header::REFERRER_POLICY, "no-referrer"),
+            (header::CACHE_CONTROL, "no-store"),
+            (HeaderName::from_static("cross-origin-resource-policy"), "same-origin"),
+        ];
+        headers.into_iter().fold(response, |response, (name, value)| with_header(response, name, value))
+    }
+
+    async fn run(self, listener: tokio::net::TcpListener) {
+        let port = Arc::new(self);
+        let client = |stream| {
+            let port = Arc::clone(&port);
+            async move {
+                let service = service_fn(|request| {
+                    let port = Arc::clone(&port);
+                    async move { Ok::<_, Infallible>(port.answer(&request).await) }
+                });
+                let mut settings = http1::Builder::new();
+                settings.timer(TokioTimer::new()).header_read_timeout(HEAD_TIME).max_buf_size(MAX_HEAD);
+                settings.keep_alive(false).half_close(true).title_case_headers(true);
+                settings.serve_connection(TokioIo::new(stream), service).await.map_err(std::io::Error::other)
+            }
+        };
+        serve(async || Ok(listener.accept().await?.0), client).await;
+    }
+}
+
+/// The ports, bound and the token read before privileges are given up.
+pub struct HttpPorts {
+    metrics: Option<TcpListener>,
+    web: Option<(TcpListener, Guard)>,
+    config: Config,
+}
+
+fn bind(address: SocketAddr, what: &str, flag: &str) -> Result<TcpListener> {
+    let listener = TcpListener::bind(address).and_then(|listener| listener.set_nonblocking(true).map(|()| listener));
+    listener.with_context(|| format!("cannot serve {what} on {address}: choose another with {flag}"))
+}
+
+impl HttpPorts {
+    pub fn bind(config: &Config) -> Result<Self> {
+        let (metrics, web) = (config.sensor.metrics, config.sensor.web);
+        let metrics =
+            metrics.filter(|_| metrics != web).map(|address| bind(address, "metrics", "--metrics")).transpose()?;
+        let web = web
+            .map(|address| anyhow::Ok((bind(address, "the page", "--web")?, Guard::new(address, &config.sensor)?)))
+            .transpose()?;
+        Ok(Self { metrics, web, config: config.clone() })
+    }
+
+    pub fn start(self, questions: &Questions) -> Result<()> {
+        let Self { metrics, web, config } = self;
+        let mut ports: Vec<_> = metrics
+            .map(|listener| (listener, Port { questions: questions.clone(), open_metrics: true, site: None }))
+            .into_iter()
+            .collect();
+        if let Some((listener, guard)) = web {
+            log::info!("the page is at http://{}/", listener.local_addr()?);
+            let site =
+                Website { guard, api: Api::new(questions.clone(), &config)?, page: page::halves(true).concat().into() };
+            let open_metrics = config.sensor.metrics == config.sensor.web;
+            ports.push((listener, Port { questions: questions.clone(), open_metrics, site: Some(site) }));
+        }
+        if ports.is_empty() {
+            return Ok(());
+        }
+        let runtime =
+            tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(WORKERS).build()?;
+        let context = runtime.enter();
+        let adopt = |(listener, port): (TcpListener, Port)| Ok((tokio::net::TcpListener::from_std(listener)?, port));
+        let ports = ports.into_iter().map(adopt).collect::<Result<Vec<_>>>()?;
+        drop(context);
+        std::thread::Builder::new().name("http".to_owned()).spawn(move || {
+            bgp_inspect_linux::privileges::yield_priority();
+            let tasks = tokio::task::LocalSet::new();
+            for (listener, port) in ports {
+                tasks.spawn_local(port.run(listener));
+            }
+            runtime.block_on(tasks);
+        })?;
+        Ok(())
+    }
+}

@@ -1,0 +1,85 @@
+//! Puts into words what the sensor cannot see, and which peerings are down.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bgp_inspect_engine::engine::Engine;
+use bgp_inspect_engine::records::{Ends, Place};
+use bgp_inspect_engine::session::Direction;
+use bgp_inspect_linux::unwatched::Unwatched;
+use bgp_inspect_linux::watcher::Survey;
+use bgp_inspect_sinks::Sinks;
+use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::words::counted;
+
+use super::blindness::Problem;
+
+/// How long a direction may be missing, and a session's kind unknown, before that is an alert.
+const ONE_WAY_PATIENCE: Duration = Duration::from_secs(8);
+const BOUNDARY_PATIENCE: Duration = Duration::from_secs(5);
+
+pub fn interfaces(survey: &Survey) -> impl Iterator<Item = Problem> {
+    let each = survey.problems.iter().map(|(name, problem)| Problem::of_sensor(Some(name), problem));
+    each.chain(survey.link_failure.iter().map(|failure| Problem::of_sensor(None, failure)))
+}
+
+/// One for each interface.
+pub fn unwatched(survey: &Survey) -> impl Iterator<Item = Problem> {
+    let mut by_interface: BTreeMap<&str, Vec<&Unwatched>> = BTreeMap::new();
+    survey.unwatched.iter().for_each(|found| by_interface.entry(&found.interface).or_default().push(found));
+    let each = by_interface.into_iter().map(|(interface, all)| {
+        let others =
+            if all.len() > 1 { format!(" and {}", counted(all.len() as u64 - 1, "other")) } else { String::new() };
+        let Unwatched { peer, remedy, .. } = all[0];
+        let message = format!("cannot see the BGP connection with {}{others} on {interface}: {remedy}", peer.ip());
+        let sessions = all.iter().map(|found| [found.local.ip(), found.peer.ip()]).collect();
+        Problem { sessions, ..Problem::of_sensor(Some(interface), &message) }
+    });
+    each.chain(survey.socket_failure.iter().map(|failure| Problem::of_sensor(None, failure)))
+}
+
+pub fn sinks(sinks: &Sinks) -> impl Iterator<Item = Problem> {
+    sinks.problems().map(|(name, message)| Problem {
+        place: Place::Sensor { interface: None, sink: Some(name.to_owned()), feed: None },
+        message,
+        sessions: Vec::new(),
+    })
+}
+
+fn of_session(direction: &Direction, message: String) -> Problem {
+    let sessions = vec![[direction.sender.address, direction.receiver.address]];
+    Problem { place: Place::Peering(Ends::of(direction)), message, sessions }
+}
+
+pub fn one_way(engine: &Engine) -> impl Iterator<Item = Problem> {
+    let remedy = if engine.settings().span {
+        "mirror both directions of the port"
+    } else {
+        "watch the interface that it takes, or use `-i any`"
+    };
+    engine.unseen_directions(ONE_WAY_PATIENCE).into_iter().map(move |direction| {
+        let (src, dst) = (direction.sender.address, direction.receiver.address);
+        of_session(
+            &direction,
+            format!("what {src} sends to {dst} is acknowledged but not seen, so it is not judged: {remedy}"),
+        )
+    })
+}
+
+pub fn boundaries(engine: &Engine) -> impl Iterator<Item = Problem> {
+    engine.hidden_boundaries(BOUNDARY_PATIENCE).into_iter().map(|hidden| {
+        let (src, dst, remedy) = (hidden.direction.sender.address, hidden.direction.receiver.address, hidden.remedy);
+        let message = format!(
+            "{src} sends confederation segments to {dst}, and it is not known whether that is a leak: {remedy}"
+        );
+        of_session(&hidden.direction, message)
+    })
+}
+
+pub fn outages(engine: &Engine, time: Time) -> impl Iterator<Item = Problem> {
+    engine.peerings().outages(time).map(|(ends, message)| {
+        // Which end is ours can be learned later, and the alert must stay the same.
+        let ends = if ends.src <= ends.dst { ends.clone() } else { ends.reversed() };
+        Problem { sessions: vec![[ends.src, ends.dst]], place: Place::Peering(ends), message }
+    })
+}

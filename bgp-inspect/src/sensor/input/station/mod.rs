@@ -1,0 +1,164 @@
+//! The BMP station. A thread of its own accepts routers and cuts their streams into whole messages.
+//!
+//! Each connection waits its turn in one short queue, and is not read while it waits. So a router that is quicker than
+//! the engine is held back by TCP, and nothing is dropped.
+
+mod reader;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinHandle;
+
+use crate::config::StationSettings;
+
+/// The runs of messages that may wait for the engine.
+const QUEUE: usize = 16;
+const LISTEN_QUEUE: u32 = 1024;
+/// For each reason, so many lines are logged in a period. The rest are only counted.
+const LINES: u32 = 10;
+const LOG_PERIOD: Duration = Duration::from_mins(1);
+
+pub enum FeedNews {
+    /// Whole messages, and whether part of another has come.
+    Messages { connection: u64, source: IpAddr, bytes: Vec<u8>, unfinished: bool },
+    /// Only for one that has had messages.
+    Closed { connection: u64, reason: String },
+}
+
+/// Why the station turned a connection away or closed it.
+#[derive(Clone, Copy)]
+enum Dismissal {
+    NotAllowed,
+    TooMany,
+    Idle,
+    Malformed,
+}
+
+const DISMISSALS: [&str; 4] = ["not-allowed", "too-many", "idle", "malformed"];
+
+#[derive(Default)]
+pub struct Dismissals {
+    counts: [AtomicU64; DISMISSALS.len()],
+    logged: Mutex<[Option<(Instant, u32)>; DISMISSALS.len()]>,
+}
+
+impl Dismissals {
+    fn note(&self, kind: Dismissal, source: IpAddr, why: &str) {
+        self.counts[kind as usize].fetch_add(1, Relaxed);
+        let Ok(mut logged) = self.logged.lock() else { return };
+        let period = &mut logged[kind as usize];
+        period.take_if(|(began, _)| began.elapsed() > LOG_PERIOD);
+        let (_, lines) = period.get_or_insert((Instant::now(), 0));
+        *lines = lines.saturating_add(1);
+        if *lines <= LINES {
+            let more = if *lines == LINES { "; for a minute, more like it are only counted" } else { "" };
+            log::warn!("dropped the BMP connection from {source}, as {why}{more}");
+        }
+    }
+
+    pub fn counts(&self) -> BTreeMap<String, u64> {
+        DISMISSALS.into_iter().map(str::to_owned).zip(self.counts.iter().map(|count| count.load(Relaxed))).collect()
+    }
+}
+
+/// What every connection's task has.
+#[derive(Clone)]
+struct StationLinks {
+    news: mpsc::Sender<FeedNews>,
+    settings: watch::Receiver<StationSettings>,
+    dismissals: Arc<Dismissals>,
+}
+
+struct Accepted {
+    source: IpAddr,
+    /// Whether it has sent a whole message.
+    proven: Arc<AtomicBool>,
+    task: JoinHandle<()>,
+}
+
+pub struct Station {
+    pub news: mpsc::Receiver<FeedNews>,
+    pub settings: watch::Sender<StationSettings>,
+    pub dismissals: Arc<Dismissals>,
+}
+
+/// This comes before privileges are given up, as the port may need them.
+pub fn listen(address: SocketAddr) -> Result<std::net::TcpListener> {
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(LISTEN_QUEUE)?.into_std()
+    };
+    bind().with_context(|| format!("cannot take BMP on {address}: choose another address or port with --bmp"))
+}
+
+impl Station {
+    pub fn start(listener: std::net::TcpListener, settings: StationSettings) -> Result<Self> {
+        let address = listener.local_addr()?;
+        log::info!("listening for BMP on {address}");
+        if settings.allow.is_empty() && !address.ip().is_loopback() {
+            log::warn!("anyone who can reach {address} may send BMP: name your routers with --bmp-allow");
+        }
+        let ((sender, news), settings, dismissals) =
+            (mpsc::channel(QUEUE), watch::Sender::new(settings), Arc::default());
+        let links = StationLinks { news: sender, settings: settings.subscribe(), dismissals: Arc::clone(&dismissals) };
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let listener = {
+            let _context = runtime.enter();
+            TcpListener::from_std(listener)?
+        };
+        std::thread::Builder::new().name("bmp".to_owned()).spawn(move || runtime.block_on(serve(listener, links)))?;
+        Ok(Self { news, settings, dismissals })
+    }
+}
+
+/// Makes room for a connection, at the cost of the oldest one that has said nothing. One source may have half the places.
+fn admit(open: &mut Vec<Accepted>, source: IpAddr, links: &StationLinks) -> bool {
+    let settings = links.settings.borrow();
+    if !settings.allows(source) {
+        links.dismissals.note(Dismissal::NotAllowed, source, "it is not in `bmp-allow`");
+        return false;
+    }
+    open.retain(|accepted| !accepted.task.is_finished());
+    let is_greedy =
+        open.iter().filter(|accepted| accepted.source == source).count() >= settings.connections.div_ceil(2);
+    if !is_greedy && open.len() < settings.connections {
+        return true;
+    }
+    let may_go = |accepted: &Accepted| !accepted.proven.load(Relaxed) && (!is_greedy || accepted.source == source);
+    let Some(silent) = open.iter().position(may_go).map(|place| open.remove(place)) else {
+        let full = if is_greedy { "it has half of all the connections that are allowed" } else { "there are too many" };
+        links.dismissals.note(Dismissal::TooMany, source, &format!("{full}: raise `bmp-connections`"));
+        return false;
+    };
+    silent.task.abort();
+    links.dismissals.note(Dismissal::TooMany, silent.source, "it has sent no message, and another needs its place");
+    true
+}
+
+async fn serve(listener: TcpListener, links: StationLinks) {
+    let mut open = Vec::new();
+    for connection in 0_u64.. {
+        let Ok((stream, from)) = listener.accept().await else {
+            // Out of descriptors, most likely.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let (source, proven) = (from.ip().to_canonical(), Arc::<AtomicBool>::default());
+        if admit(&mut open, source, &links) {
+            let task = tokio::spawn(reader::read(stream, (connection, source), Arc::clone(&proven), links.clone()));
+            open.push(Accepted { source, proven, task });
+        }
+        // A connection gets to show that it has a message before the next can take its place.
+        tokio::task::yield_now().await;
+    }
+}

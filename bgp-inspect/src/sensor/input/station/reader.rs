@@ -1,0 +1,143 @@
+//! One router's connection.
+
+use std::io::{self, ErrorKind};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bgp_inspect_wire::bmp;
+use bgp_inspect_wire::bmp::FramingFault;
+use nix::sys::socket::{setsockopt, sockopt};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout_at};
+
+use super::{Dismissal, FeedNews, StationLinks};
+
+/// The most that one connection reads in its turn.
+const TURN: usize = 64 << 10;
+/// What a router is given for its first message, and to finish any that it has begun.
+const MESSAGE_TIME: Duration = Duration::from_mins(2);
+
+/// BMP has no keepalive, so TCP's finds a router that is gone: after 20 seconds of silence, and three probes.
+fn keep_alive(stream: &TcpStream) -> nix::Result<()> {
+    setsockopt(stream, sockopt::TcpKeepIdle, &20)?;
+    setsockopt(stream, sockopt::TcpKeepInterval, &5)?;
+    setsockopt(stream, sockopt::TcpKeepCount, &3)?;
+    setsockopt(stream, sockopt::KeepAlive, &true)
+}
+
+enum Ending {
+    Termination,
+    Fault(FramingFault),
+}
+
+/// How many of these bytes are whole messages, and whether nothing can follow those.
+fn whole_messages(bytes: &[u8]) -> (usize, Option<Ending>) {
+    let mut end = 0;
+    loop {
+        let rest = &bytes[end..];
+        match bmp::length(rest) {
+            Ok(Some(length)) if length <= rest.len() => end += length,
+            Ok(_) => return (end, None),
+            Err(fault) => return (end, Some(Ending::Fault(fault))),
+        }
+        if rest[bmp::COMMON_HEADER - 1] == bmp::TERMINATION {
+            return (end, Some(Ending::Termination));
+        }
+    }
+}
+
+/// Adds what has come, and returns how much that was. An idle connection holds no buffer.
+async fn receive(stream: &TcpStream, buffer: &mut Vec<u8>) -> io::Result<usize> {
+    loop {
+        stream.readable().await?;
+        buffer.reserve(TURN);
+        match stream.try_read_buf(buffer) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => buffer.shrink_to(buffer.len() * 2),
+            result => return result,
+        }
+    }
+}
+
+/// Returns why it ended, and the kind of dismissal if it was the station's doing.
+async fn relay(
+    stream: &TcpStream,
+    (connection, source): (u64, IpAddr),
+    proven: &AtomicBool,
+    links: &mut StationLinks,
+) -> (Option<Dismissal>, String) {
+    let (mut buffer, mut since) = (Vec::new(), Instant::now());
+    loop {
+        let idle_time = links.settings.borrow().idle_time;
+        let is_between = buffer.is_empty() && proven.load(Relaxed);
+        let patience = if is_between { idle_time } else { idle_time.min(MESSAGE_TIME) };
+        let deadline = since.checked_add(patience).unwrap_or(since + Duration::from_hours(24 * 3650));
+        let received = tokio::select! {
+            received = timeout_at(deadline, receive(stream, &mut buffer)) => received,
+            Ok(()) = links.settings.changed() => {
+                if links.settings.borrow().allows(source) {
+                    continue;
+                }
+                return (Some(Dismissal::NotAllowed), "it is no longer in `bmp-allow`".to_owned());
+            }
+        };
+        let seconds = patience.as_secs();
+        match received {
+            Err(_) if is_between => {
+                return (
+                    Some(Dismissal::Idle),
+                    format!("it was silent for {seconds} s: have the router send statistics, or raise `bmp-idle-time`"),
+                );
+            }
+            Err(_) => return (Some(Dismissal::Idle), format!("it sent no whole message in {seconds} s")),
+            Ok(Err(error)) => return (None, format!("the connection failed ({})", error.kind())),
+            Ok(Ok(0)) if buffer.is_empty() => return (None, "the router closed the connection".to_owned()),
+            Ok(Ok(0)) => return (Some(Dismissal::Malformed), "it ended in the middle of a message".to_owned()),
+            Ok(Ok(_)) => {}
+        }
+        let (end, ending) = whole_messages(&buffer);
+        if end != 0 || is_between {
+            proven.store(true, Relaxed);
+            let rest = buffer.split_off(end);
+            let bytes = std::mem::replace(&mut buffer, rest);
+            if links
+                .news
+                .send(FeedNews::Messages { connection, source, bytes, unfinished: !buffer.is_empty() })
+                .await
+                .is_err()
+            {
+                return (None, "the sensor is stopping".to_owned());
+            }
+            since = Instant::now();
+        }
+        match ending {
+            Some(Ending::Termination) => return (None, "the router ended it".to_owned()),
+            Some(Ending::Fault(fault)) => return (Some(Dismissal::Malformed), fault.to_string()),
+            None => tokio::task::yield_now().await,
+        }
+    }
+}
+
+pub(super) async fn read(
+    stream: TcpStream,
+    (connection, source): (u64, IpAddr),
+    proven: Arc<AtomicBool>,
+    mut links: StationLinks,
+) {
+    if let Err(error) = keep_alive(&stream) {
+        log::warn!(
+            "if {source} dies, that will show only after `bmp-idle-time`: cannot turn TCP keepalives on: {error}"
+        );
+    }
+    let (dismissal, reason) = relay(&stream, (connection, source), &proven, &mut links).await;
+    if let Some(kind) = dismissal {
+        links.dismissals.note(kind, source, &reason);
+    }
+    drop(stream);
+    if proven.load(Relaxed) {
+        // A sensor that is stopping needs no news.
+        let _ = links.news.send(FeedNews::Closed { connection, reason }).await;
+    }
+}

@@ -1,0 +1,250 @@
+//! The live sensor: starting, the event loop, and stopping.
+
+mod agent;
+mod api;
+mod formatter;
+pub mod health;
+pub mod input;
+mod spool;
+mod storage;
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use agent::Sensor;
+use anyhow::{Context, Result};
+use api::servers;
+use api::servers::{Claim, Question};
+use api::web::HttpPorts;
+use bgp_inspect_capture::clock::Clocks;
+use bgp_inspect_linux::attach::Attachments;
+use bgp_inspect_linux::attach::selection::Selection;
+use bgp_inspect_linux::backlog::{Backlog, Intake};
+use bgp_inspect_linux::kernel::Kernel;
+use bgp_inspect_linux::kernel::pins::Pins;
+use bgp_inspect_linux::watcher::Surveyor;
+use bgp_inspect_linux::{attach, clocks, kernel, privileges};
+use bgp_inspect_output::text;
+use bgp_inspect_output::text::Format;
+use bgp_inspect_sinks::Sinks;
+use input::station::Station;
+use input::tap::Tap;
+use input::{station, tap};
+use sd_notify::NotifyState;
+use spool::Spool;
+use storage::store::Store;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::net::UnixListener;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
+
+use crate::config::Config;
+
+const NAP: Duration = Duration::from_nanos(bgp_inspect_ebpf::maps::NAP_NANOS);
+
+type ProgramLog = aya_log::EbpfLogger<&'static dyn log::Log>;
+
+fn attaches(config: &Config) -> bool {
+    config.sensor.bmp.is_none() || !config.sensor.interfaces.is_empty()
+}
+
+/// `load` reads the settings, at the start and on each SIGHUP.
+pub fn run(load: impl Fn() -> Result<Config> + Send + 'static, format: Format) -> Result<u8> {
+    let config = load()?;
+    if attaches(&config) {
+        Selection::new(&config.sensor.interfaces, config.engine.span)?;
+        kernel::require_version()?;
+        privileges::require()?;
+    }
+    privileges::raise_file_limit();
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(start(config, load, format))?;
+    Ok(0)
+}
+
+/// Removes what `--pin` left in a directory, and returns the number of programs that were attached.
+pub fn detach(directory: &Path) -> Result<usize> {
+    let context =
+        || format!("cannot read {}: run it as the user that the sensor ran as, or as root", directory.display());
+    if directory.try_exists().with_context(context)? { attach::detach(directory) } else { Ok(0) }
+}
+
+/// Attaches, gives up privileges, and only then starts threads.
+fn attach(config: &Config, pins: Option<Pins>, claim: &Claim) -> Result<(Tap, ProgramLog, UnixListener)> {
+    let pinned_at =
+        pins.as_ref().filter(|pins| pins.inherited).and_then(|pins| pins.maps().metadata().ok()?.modified().ok());
+    let earlier = config.sensor.state_dir.as_deref().and_then(Store::last_written).max(pinned_at);
+    let absent_since = earlier.map(|time| clocks().now.earlier_by(time.elapsed().unwrap_or_default()));
+    let settings = tap::settings(config);
+    let Kernel { mut programs, maps, bytes } = Kernel::load(&settings, &tap::network(&config.engine), pins.as_ref())?;
+    let logger = programs.logger()?;
+    let attachments = Attachments::new(programs, pins, &settings)?;
+    let surveyor = Surveyor::attach(attachments, maps.flows.clone(), &settings, absent_since)?;
+    // Scripts take the socket as the sign that the programs are attached.
+    let control = claim.listen()?;
+    let priority = privileges::Priority::raise();
+    privileges::shed(true).context("cannot give up privileges")?;
+    let backlog = Backlog::start(
+        bytes,
+        config.sensor.backlog_size,
+        config.sensor.pin.is_some() && config.sensor.state_dir.is_some(),
+    )?;
+    priority.ease();
+    if config.sensor.pin.is_some() && config.sensor.state_dir.is_none() {
+        log::info!("with no --state-dir, a restart misses no message but forgets the faults that stand");
+    }
+    Ok((Tap::new(maps, backlog, surveyor.start()?), logger, control))
+}
+
+fn assemble(
+    config: Config,
+    pins: Option<Pins>,
+    claim: &Claim,
+    format: Format,
+) -> Result<(Sensor, Option<ProgramLog>, UnixListener)> {
+    let listener = config.sensor.bmp.map(station::listen).transpose()?;
+    let (tap, logger, control) = if attaches(&config) {
+        let (tap, logger, control) = attach(&config, pins, claim)?;
+        (Some(tap), Some(logger), control)
+    } else {
+        let control = claim.listen()?;
+        privileges::shed(false).context("cannot give up privileges")?;
+        (None, None, control)
+    };
+    if config.engine.asn.is_none() {
+        log::info!("no --asn is set, so a session between two ASes counts as external only once that can be inferred");
+    }
+    let station = listener.map(|listener| Station::start(listener, config.station.clone())).transpose()?;
+    // Millions of stored routes take longer to read than a start is given.
+    notify(&[NotifyState::ExtendTimeoutUsec(120_000_000)]);
+    Ok((Sensor::start(tap, station, config, format)?, logger, control))
+}
+
+/// Reads the settings on a thread of its own, as a file can keep its reader waiting.
+struct Reloader {
+    requests: std::sync::mpsc::SyncSender<()>,
+    results: mpsc::Receiver<Result<Config>>,
+}
+
+impl Reloader {
+    fn start(load: impl Fn() -> Result<Config> + Send + 'static) -> Result<Self> {
+        let ((requests, queue), (done, results)) = (std::sync::mpsc::sync_channel(1), mpsc::channel(1));
+        let checked = move || load().and_then(|config| Sinks::check(&config.sinks).map(|()| config));
+        let serve = move || queue.iter().try_for_each(|()| done.blocking_send(checked()).ok());
+        std::thread::Builder::new().name("reload".to_owned()).spawn(serve)?;
+        Ok(Self { requests, results })
+    }
+}
+
+async fn start(config: Config, load: impl Fn() -> Result<Config> + Send + 'static, format: Format) -> Result<()> {
+    let signals = Signals::new()?;
+    let claim = Claim::take(&config.sensor.socket)?;
+    let http = HttpPorts::bind(&config)?;
+    let pins = config.sensor.pin.as_deref().filter(|_| attaches(&config)).map(Pins::open).transpose()?;
+    let fresh = pins.as_ref().filter(|pins| !pins.inherited).map(|pins| pins.directory().to_owned());
+    // A first start that fails leaves nothing attached. After a later one, the programs go on filling the ring.
+    let (mut sensor, logger, control) =
+        assemble(config, pins, &claim, format).inspect_err(|_| drop(fresh.as_deref().map(detach)))?;
+    let reloader = Reloader::start(load)?;
+
+    // From here on a blocked standard error must not stop inspection either.
+    let logs = Spool::start("logs", 1 << 20, std::io::stderr())?;
+    let writer = logs.clone();
+    text::log::redirect(Some(Box::new(move |line| writer.push(line))));
+    let (questions, queue) = mpsc::channel(1);
+    http.start(&questions)?;
+    let result = tokio::select! {
+        result = watch(&mut sensor, signals, logger, queue, reloader) => result,
+        () = servers::control(control, questions) => Ok(()),
+    };
+    notify(&[NotifyState::Stopping]);
+    drop(claim);
+    sensor.stop();
+    logs.drain();
+    text::log::redirect(None);
+    result
+}
+
+struct Signals {
+    interrupt: tokio::signal::unix::Signal,
+    terminate: tokio::signal::unix::Signal,
+    hang_up: tokio::signal::unix::Signal,
+}
+
+impl Signals {
+    fn new() -> Result<Self> {
+        let [interrupt, terminate, hang_up] =
+            [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()].map(signal);
+        Ok(Self { interrupt: interrupt?, terminate: terminate?, hang_up: hang_up? })
+    }
+}
+
+#[expect(unsafe_code, reason = "tokio cannot know that a descriptor stays open")]
+fn readiness(descriptor: OwnedFd) -> std::io::Result<AsyncFd<OwnedFd>> {
+    // SAFETY: the descriptor is owned by the result, so it stays open and the same for as long as that lives.
+    Ok(unsafe { AsyncFd::register_with_interest(descriptor, Interest::READABLE) }?)
+}
+
+async fn wake_up(descriptor: Option<&AsyncFd<OwnedFd>>) -> std::io::Result<()> {
+    let Some(descriptor) = descriptor else { return std::future::pending().await };
+    descriptor.readable().await.map(|mut ready| ready.clear_ready())
+}
+
+/// Outside systemd this does nothing.
+fn notify(states: &[NotifyState<'_>]) {
+    let _ = sd_notify::notify(false, states);
+}
+
+async fn watch(
+    sensor: &mut Sensor,
+    mut signals: Signals,
+    mut logger: Option<ProgramLog>,
+    mut questions: mpsc::Receiver<Question>,
+    mut reloader: Reloader,
+) -> Result<()> {
+    let bytes = sensor.tap.as_ref().map(|tap| readiness(tap.backlog.descriptor()?)).transpose()?;
+    let flags = sensor.tap.as_ref().map(|tap| readiness(tap.maps.flags.as_fd().try_clone_to_owned()?)).transpose()?;
+    let diagnostics = logger.as_ref().map(|logger| readiness(logger.as_fd().try_clone_to_owned()?)).transpose()?;
+    let mut watchdog_micros = 0;
+    let watchdog =
+        sd_notify::watchdog_enabled(false, &mut watchdog_micros).then(|| Duration::from_micros(watchdog_micros / 4));
+    let mut petted = Instant::now();
+    sensor.tap.iter().for_each(|tap| tap.backlog.open());
+    notify(&[NotifyState::Ready]);
+    while !sensor.is_unheard() {
+        let intake = sensor.work();
+        if watchdog.is_some_and(|interval| petted.elapsed() >= interval) {
+            petted = Instant::now();
+            notify(&[NotifyState::Watchdog]);
+        }
+        // The kernel counts on another look after this pause, and wakes us for nothing that comes in it.
+        if intake == Intake::All {
+            std::thread::sleep(NAP);
+        }
+        let idle = watchdog.map_or(sensor.idle_time(), |interval| interval.min(sensor.idle_time()));
+        tokio::select! {
+            _ = signals.interrupt.recv() => break,
+            _ = signals.terminate.recv() => break,
+            // A request that is waiting already will read the file as it is by then.
+            _ = signals.hang_up.recv() => reloader.requests.try_send(()).unwrap_or(()),
+            Some(config) = reloader.results.recv() => sensor.reload(config),
+            Some(question) = questions.recv() => {
+                // An answer covers what was on the wire before the question, unless the backlog is long.
+                sensor.catch_up();
+                sensor.answer(question);
+                std::thread::sleep(NAP);
+            }
+            ready = wake_up(diagnostics.as_ref()) => {
+                ready?;
+                logger.iter_mut().for_each(ProgramLog::flush);
+            }
+            ready = wake_up(bytes.as_ref()) => ready?,
+            ready = wake_up(flags.as_ref()) => ready?,
+            () = sensor.await_feeds() => tokio::task::yield_now().await,
+            () = tokio::task::yield_now(), if intake != Intake::Nothing => {}
+            () = tokio::time::sleep(idle) => {}
+        }
+    }
+    Ok(())
+}

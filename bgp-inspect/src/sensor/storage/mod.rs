@@ -1,0 +1,7 @@
+//! What the sensor writes to disk, and the messages that it keeps in memory.
+
+pub mod evidence;
+pub mod history;
+pub mod recorder;
+pub mod saver;
+pub mod store;

@@ -1,0 +1,154 @@
+//! The state directory: what is read at a start, and the thread that stores changes, one batch at a time.
+
+mod database;
+mod version1;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::mpsc::{self, Sender};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Context, Result};
+use bgp_inspect_engine::alerts::paging::Paged;
+use bgp_inspect_engine::engine::saved::{Changes, Snapshot};
+use bgp_inspect_engine::records::Alert;
+use database::Database;
+
+const RETRY: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Default)]
+pub struct Stored {
+    pub snapshot: Snapshot,
+    pub pages: Vec<Paged>,
+    /// The oldest first.
+    pub past_alerts: Vec<Alert>,
+}
+
+/// It is stored whole or not at all.
+#[derive(Debug, Default)]
+pub struct Batch {
+    pub changes: Changes,
+    /// By identity. `None` deletes.
+    pub pages: Vec<(String, Option<Paged>)>,
+    pub past_alerts: Vec<Alert>,
+}
+
+/// Moves a damaged file out of the way, since the sensor is of more use without it than not at all.
+fn set_aside(path: &Path, problem: &dyn std::fmt::Display) -> Result<()> {
+    let aside = path.with_added_extension("damaged");
+    fs::rename(path, &aside).with_context(|| format!("{} is damaged, and cannot be moved away", path.display()))?;
+    log::warn!("the state file is damaged ({problem}), so it was moved to {}; starting afresh", aside.display());
+    Ok(())
+}
+
+fn too_new(path: &Path, version: u64) -> anyhow::Error {
+    anyhow::anyhow!(
+        "{} has format version {version}, from a newer bgp-inspect: upgrade, or move the file away",
+        path.display()
+    )
+}
+
+#[derive(Default)]
+struct StoreStatus {
+    busy: AtomicBool,
+    failing: AtomicBool,
+    failures: AtomicU64,
+}
+
+impl StoreStatus {
+    /// Tries until it works. Meanwhile the engine keeps a note of what else changes.
+    fn persist(&self, directory: &Path, mut attempt: impl FnMut() -> Result<()>) {
+        while let Err(error) = attempt() {
+            self.failures.fetch_add(1, Ordering::Relaxed);
+            if !self.failing.swap(true, Ordering::Relaxed) {
+                log::warn!("cannot write in {}: {error:#}; inspection goes on", directory.display());
+            }
+            std::thread::sleep(RETRY);
+        }
+        if self.failing.swap(false, Ordering::Relaxed) {
+            log::info!("the state can be stored again");
+        }
+        self.busy.store(false, Ordering::Release);
+    }
+}
+
+pub struct Store {
+    batches: Sender<Batch>,
+    status: Arc<StoreStatus>,
+    thread: JoinHandle<()>,
+}
+
+impl Store {
+    /// When an earlier run last wrote here, if one did.
+    pub fn last_written(directory: &Path) -> Option<SystemTime> {
+        ["state.db", "state.db-wal"]
+            .iter()
+            .filter_map(|name| fs::metadata(directory.join(name)).ok()?.modified().ok())
+            .max()
+    }
+
+    /// A version 1 file is left as it is until all that it held is in the database.
+    pub fn open(directory: &Path) -> Result<(Self, Stored)> {
+        let (mut database, current) = Database::open(directory)?;
+        let (migration, stored) = match version1::read(directory)? {
+            Some(old) => (Some(Batch::holding(&old)), old),
+            None => (None, current),
+        };
+        let ((batches, queue), directory): (_, PathBuf) = (mpsc::channel::<Batch>(), directory.to_owned());
+        let shared: Arc<StoreStatus> = Arc::default();
+        let status = Arc::clone(&shared);
+        status.busy.store(migration.is_some(), Ordering::Release);
+        let thread = std::thread::Builder::new().name("store".to_owned()).spawn(move || {
+            if let Some(batch) = migration {
+                status.persist(&directory, || database.replace(&batch).and_then(|()| version1::retire(&directory)));
+            }
+            for batch in queue {
+                status.persist(&directory, || database.write(&batch));
+            }
+        })?;
+        Ok((Self { batches, status: shared, thread }, stored))
+    }
+
+    /// Whether all that it was given is on the disk.
+    pub fn is_idle(&self) -> bool {
+        !self.status.busy.load(Ordering::Acquire)
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.status.failing.load(Ordering::Relaxed)
+    }
+
+    pub fn failures(&self) -> u64 {
+        self.status.failures.load(Ordering::Relaxed)
+    }
+
+    /// Closes the database, which moves its log into the file. If the disk is stuck, the next start does that.
+    pub fn close(self, limit: Duration) {
+        let (began, idle) = (Instant::now(), self.is_idle());
+        drop(self.batches);
+        while idle && !self.thread.is_finished() && began.elapsed() < limit {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+
+    /// Only while it is idle.
+    pub fn write(&self, batch: Batch) {
+        self.status.busy.store(true, Ordering::Release);
+        if self.batches.send(batch).is_err() {
+            self.status.failures.fetch_add(1, Ordering::Relaxed);
+        }
+    }
+}
+
+impl Batch {
+    fn holding(Stored { snapshot, pages, .. }: &Stored) -> Self {
+        Self {
+            changes: snapshot.as_changes(),
+            pages: pages.iter().map(|paged| (paged.alert.identity(), Some(paged.clone()))).collect(),
+            past_alerts: Vec::new(),
+        }
+    }
+}

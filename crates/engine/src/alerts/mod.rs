@@ -1,0 +1,234 @@
+//! Which alerts fire. That is derived from what stands in the tables and from recent incidents, in one place:
+//! [`Alerts::evaluate`]. A withdrawal, a reload and a restart all only say which alerts to derive again.
+
+pub mod paging;
+mod saved;
+mod tracked;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bgp_inspect_capture::clock::{Clocks, Monotonic};
+use bgp_inspect_wire::time::Time;
+use foldhash::{HashMap, HashSet};
+pub use saved::SavedAlert;
+use tracked::{Incident, Tracked};
+
+use crate::limit::{Limit, LimitCounts};
+use crate::records::{Alert, Resolution, Severity};
+use crate::rib::{AdjRibId, FaultChange, Rib};
+use crate::rules::{Offence, Policy, RuleIndex, RuleSet};
+use crate::session::{Direction, PeeringDirection};
+
+pub const MAX_ALERTS: usize = 10_000;
+pub const MAX_RESOLVED: usize = 1000;
+/// How long an alert with nothing standing behind it fires after its latest finding.
+/// It outlasts the usual two minutes between connection attempts, so a session that keeps failing is one alert.
+pub const LINGER: Duration = Duration::from_mins(5);
+
+type AlertKey = (PeeringDirection, RuleIndex);
+
+/// What alerts are derived from.
+#[derive(Clone, Copy)]
+pub struct Observed<'a> {
+    pub rib: &'a Rib,
+    pub policy: &'a Policy,
+    pub clocks: Clocks,
+}
+
+/// An alert that has fired, changed its severity or its root, or resolved. A new fault comes with its evidence.
+pub type Transition = (Alert, Option<Offence>);
+
+#[derive(Default)]
+pub struct Alerts {
+    tracked: HashMap<AlertKey, Tracked>,
+    /// To be derived again: now, when their incidents end, and when there is room.
+    dirty: Vec<AlertKey>,
+    lingering: BTreeMap<AlertKey, Monotonic>,
+    deferred: BTreeSet<AlertKey>,
+    firing: usize,
+    resolved: VecDeque<(Alert, Option<Box<Offence>>)>,
+    transitions: Vec<Transition>,
+    /// Those that have changed since they were stored, if they are stored at all.
+    unsaved: Option<HashSet<AlertKey>>,
+    limits: LimitCounts,
+}
+
+impl Alerts {
+    pub fn limits(&self) -> &LimitCounts {
+        &self.limits
+    }
+
+    #[inline]
+    pub fn is_dirty(&self) -> bool {
+        !self.dirty.is_empty()
+    }
+
+    /// Counts an unsilenced finding. One that leaves nothing standing is an `incident`.
+    /// `offence` is asked for only if it is needed.
+    pub fn note_finding(
+        &mut self,
+        (direction, rule): (&Direction, RuleIndex),
+        (severity, incident): (Severity, bool),
+        (time, clocks): (Time, Clocks),
+        offence: impl FnOnce() -> Option<Offence>,
+    ) {
+        let key = (direction.peering(), rule);
+        if incident && self.firing >= MAX_ALERTS && !self.tracked.contains_key(&key) {
+            return self.limits.reach(Limit::Alerts);
+        }
+        let tracked = self.tracked.entry(key.clone()).or_default();
+        tracked.count(time);
+        let news = tracked.firing_severity().is_none_or(|firing| severity > firing);
+        if incident {
+            let worse = tracked.incident.take().filter(|earlier| earlier.offence.finding.severity > severity);
+            let offence = worse.map(|earlier| earlier.offence).or_else(offence);
+            tracked.incident = offence.map(|offence| Box::new(Incident { offence, until: clocks.now + LINGER }));
+        } else if news && !self.deferred.contains(&key) {
+            tracked.witness = offence().map(Box::new);
+        } else {
+            return;
+        }
+        self.dirty.push(key);
+    }
+
+    /// A session has come up without these faults in its OPENs.
+    pub fn note_sound_open(&mut self, direction: &Direction, rules: RuleSet) {
+        for key in rules.iter().filter(|_| !self.lingering.is_empty()).map(|rule| (direction.peering(), rule)) {
+            if let Some(tracked) = self.tracked.get_mut(&key).filter(|tracked| tracked.incident.is_some()) {
+                tracked.incident = None;
+                tracked.cause = Resolution::Fixed;
+                self.dirty.push(key);
+            }
+        }
+    }
+
+    /// Judges the incidents again under new settings.
+    pub fn reconfigure(&mut self, policy: &Policy) {
+        for (key, tracked) in &mut self.tracked {
+            if let Some(Incident { offence, .. }) = tracked.incident.as_deref_mut() {
+                let direction = Arc::new(Direction::clone(&offence.exhibit.direction).resolved(&policy.settings));
+                if !offence.rejudge(policy, &direction) {
+                    tracked.incident = None;
+                }
+                tracked.cause = Resolution::Configuration;
+                self.dirty.push(key.clone());
+            }
+        }
+        self.dirty.sort_unstable();
+    }
+
+    /// Marks the alerts that time alone can change.
+    pub fn sweep(&mut self, clocks: Clocks) {
+        self.dirty.extend(self.lingering.iter().filter(|(_, until)| **until <= clocks.now).map(|(key, _)| key.clone()));
+    }
+
+    /// Derives again the alerts that these changes, and any noted before, bear on.
+    pub fn update(&mut self, changes: Vec<FaultChange>, observed: Observed<'_>) -> Vec<Transition> {
+        for FaultChange { table, direction, rules, cause } in changes {
+            for key in rules.iter().map(|rule| (direction.peering(), rule)) {
+                let tracked = self.tracked.entry(key.clone()).or_default();
+                tracked.note_change(table, cause);
+                self.dirty.push(key);
+            }
+        }
+        let mut dirty = std::mem::take(&mut self.dirty);
+        dirty.dedup();
+        for key in &dirty {
+            self.evaluate(key, observed);
+        }
+        while let Some(key) = (self.firing < MAX_ALERTS).then(|| self.deferred.pop_first()).flatten() {
+            self.evaluate(&key, observed);
+        }
+        std::mem::take(&mut self.transitions)
+    }
+
+    fn evaluate(&mut self, key: &AlertKey, observed: Observed<'_>) {
+        let Some(mut tracked) = self.tracked.remove(key) else { return };
+        let (was_firing, stood) = (tracked.firing_severity().is_some(), tracked.is_standing());
+        tracked.prune(key, observed);
+        let witness = tracked.witness.take();
+
+        let before = self.transitions.len();
+        match tracked.severity() {
+            Some(_) if !was_firing && self.firing >= MAX_ALERTS => {
+                if self.deferred.insert(key.clone()) {
+                    self.limits.reach(Limit::Alerts);
+                }
+            }
+            Some(severity) => {
+                self.firing += usize::from(!was_firing);
+                self.transitions.extend(tracked.fire(key, severity, witness, observed));
+            }
+            None => {
+                self.deferred.remove(key);
+                if let Some(alert) = tracked.resolve(observed.clocks.time) {
+                    self.firing -= 1;
+                    self.resolved.truncate(MAX_RESOLVED - 1);
+                    self.resolved.push_front((alert.clone(), tracked.exhibit.take()));
+                    self.transitions.push((alert, None));
+                }
+            }
+        }
+        if self.transitions.len() != before || stood != tracked.is_standing() {
+            self.note_unsaved(key, &tracked);
+        }
+        match &tracked.incident {
+            Some(incident) => self.lingering.insert(key.clone(), incident.until),
+            None => self.lingering.remove(key),
+        };
+        if tracked.is_needed() {
+            self.tracked.insert(key.clone(), tracked);
+        }
+    }
+
+    /// The firing alerts, each described by a fault that still stands.
+    pub fn firing(&self, observed: Observed<'_>) -> Vec<Alert> {
+        let firing = || self.tracked.iter().filter(|(_, tracked)| tracked.alert.is_some());
+        let mut passed_on: HashMap<AlertKey, u64> = HashMap::default();
+        firing()
+            .flat_map(|(key, tracked)| tracked.roots(key, observed))
+            .for_each(|root| *passed_on.entry(root).or_default() += 1);
+        let describe = |(key, tracked): (&AlertKey, &Tracked)| {
+            Some(Alert {
+                passed_on_to: passed_on.get(key).copied().unwrap_or(0),
+                ..tracked.describe(key, None, observed)?.0
+            })
+        };
+        let mut alerts: Vec<Alert> = firing().filter_map(describe).collect();
+        alerts.sort_by_cached_key(|alert| (std::cmp::Reverse(alert.severity), alert.first, alert.identity()));
+        alerts
+    }
+
+    /// The firing alerts with this [`Alert::identity`], or all that are tracked.
+    fn named<'a>(&'a self, identity: Option<&'a str>) -> impl Iterator<Item = (&'a AlertKey, &'a Tracked)> {
+        let src = identity.and_then(|identity| identity.split(' ').nth(1)?.parse().ok());
+        self.tracked.iter().filter(move |((peering, _), tracked)| {
+            identity.is_none_or(|identity| {
+                Some(peering.src) == src && tracked.alert.as_ref().is_some_and(|alert| alert.identity() == identity)
+            })
+        })
+    }
+
+    /// The tables that have faults, each with the rule: of one alert, or of all.
+    pub fn tables<'a>(&'a self, identity: Option<&'a str>) -> impl Iterator<Item = (AdjRibId, RuleIndex)> {
+        self.named(identity).flat_map(|((_, rule), tracked)| tracked.tables().map(|table| (table, *rule)))
+    }
+
+    pub fn offence(&self, identity: &str, observed: Observed<'_>) -> Option<(Alert, Offence)> {
+        let firing = self.named(Some(identity)).find_map(|(key, tracked)| tracked.describe(key, None, observed));
+        firing.or_else(|| {
+            let (alert, offence) = self
+                .resolved
+                .iter()
+                .find(|(alert, _)| identity.starts_with(&*alert.rule) && alert.identity() == identity)?;
+            Some((alert.clone(), offence.as_deref()?.clone()))
+        })
+    }
+
+    /// Newest first.
+    pub fn recently_resolved(&self) -> impl Iterator<Item = &Alert> {
+        self.resolved.iter().map(|(alert, _)| alert)
+    }
+}

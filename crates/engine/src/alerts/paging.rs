@@ -1,0 +1,246 @@
+//! Decides when people hear of an alert: once it has settled, again at long intervals, and not on every flap.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use bgp_inspect_capture::clock::{Clocks, Monotonic};
+use bgp_inspect_wire::time::Time;
+use serde::{Deserialize, Serialize};
+
+use super::MAX_ALERTS;
+use crate::records::{Alert, AlertState, Resolution};
+use crate::settings::Paging;
+
+/// Each return of a fault multiplies the wait before it is called resolved, up to this much.
+/// After this long at rest, its flaps are forgotten.
+const FLAP_MEMORY: Duration = Duration::from_hours(1);
+const FLAP_FACTOR: u32 = 6;
+/// After a restart, the time that an alert with nothing standing behind it has to happen again.
+const RESTART_GRACE: Duration = Duration::from_mins(4);
+
+/// An alert that people were told is firing, as it is kept across a restart.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Paged {
+    pub alert: Alert,
+    pub sent: Time,
+}
+
+struct Page {
+    alert: Alert,
+    /// When it was last sent as firing, until it is sent as resolved.
+    sent: Option<Monotonic>,
+    /// When it next has to be sent or forgotten.
+    due: Monotonic,
+    /// Whether it has fired since it was last sent. A fault that comes and goes at once is still told.
+    untold: bool,
+    flaps: u32,
+}
+
+#[derive(Default)]
+pub struct Pager {
+    pages: BTreeMap<String, Page>,
+    /// The pages whose stored form has changed.
+    unsaved: BTreeSet<String>,
+    /// Those that some sink lacks. They are stored as sent long ago, so that the next start sends them again.
+    undelivered: BTreeSet<String>,
+    /// Alerts that found no room.
+    pub lost: u64,
+}
+
+impl Pager {
+    /// Takes an alert that has just fired or resolved.
+    pub fn note(&mut self, alert: Alert, now: Monotonic, paging: Paging) {
+        let identity = alert.identity();
+        let firing = alert.state == AlertState::Firing;
+        // Nobody need hear of a fault that is paged where it came in, or that the operator has just dealt with.
+        let moot =
+            alert.is_derived() || matches!(alert.resolved_by, Some(Resolution::Silence | Resolution::Configuration));
+        match self.pages.get(&identity) {
+            Some(page) if moot && page.sent.is_none() => {
+                self.pages.remove(&identity);
+                return;
+            }
+            None if moot || !firing => return,
+            None if self.pages.len() >= 2 * MAX_ALERTS => {
+                self.lost += 1;
+                return;
+            }
+            _ => {}
+        }
+        let blank = || Page { alert: alert.clone(), sent: None, due: now, untold: false, flaps: 0 };
+        let page = self.pages.entry(identity).or_insert_with(blank);
+        page.flaps += u32::from(firing && page.alert.state == AlertState::Resolved && page.alert.resolved.is_some());
+        match (firing, page.sent) {
+            (true, Some(_)) if alert.severity > page.alert.severity => page.tell_at(now),
+            (true, Some(sent)) => page.due = sent + paging.repeat_interval,
+            (true, None) if !page.untold => page.tell_at(now + paging.group_wait),
+            (false, Some(_)) => page.due = now + page.resolve_wait(paging),
+            (_, None) => {}
+        }
+        // A fault that is over before it is told keeps its count of routes for the telling.
+        let prefixes = if page.untold { page.alert.prefixes.max(alert.prefixes) } else { alert.prefixes };
+        page.update(Alert { prefixes, ..alert });
+    }
+
+    pub fn deadline(&self) -> Option<Monotonic> {
+        self.pages.values().map(|page| page.due).min()
+    }
+
+    /// Brings the counts and examples of firing alerts up to date.
+    pub fn refresh(&mut self, firing: Vec<Alert>) {
+        for alert in firing {
+            self.pages.entry(alert.identity()).and_modify(|page| page.update(alert));
+        }
+    }
+
+    /// The alerts to send now, as one group. New alerts that are still waiting go along with it.
+    pub fn take_due(&mut self, now: Monotonic, paging: Paging) -> Vec<Alert> {
+        let with_new = self.pages.values().any(|page| page.untold && page.due <= now);
+        let mut group = Vec::new();
+        self.pages.retain(|identity, page| {
+            let firing = page.alert.state == AlertState::Firing;
+            if page.due > now && !(page.untold && with_new) {
+                return true;
+            }
+            if firing || page.untold {
+                group.push(page.as_firing());
+                page.sent = Some(now);
+                page.untold = false;
+                page.due = now + if firing { paging.repeat_interval } else { page.resolve_wait(paging) };
+            } else if page.sent.take().is_some() {
+                group.push(Alert { prefixes: 0, ..page.alert.clone() });
+                page.due = now + FLAP_MEMORY;
+            } else {
+                return false;
+            }
+            self.unsaved.insert(identity.clone());
+            true
+        });
+        group
+    }
+
+    /// Everything that people believe to be firing.
+    pub fn paged(&self) -> Vec<Alert> {
+        self.pages.values().filter(|page| page.sent.is_some()).map(Page::as_firing).collect()
+    }
+
+    pub fn set_undelivered(&mut self, identities: BTreeSet<String>) {
+        self.unsaved.extend(self.undelivered.symmetric_difference(&identities).cloned());
+        self.undelivered = identities;
+    }
+
+    pub fn has_unsaved(&self) -> bool {
+        !self.unsaved.is_empty()
+    }
+
+    /// By identity, each with `None` if people no longer believe that it is firing.
+    pub fn take_unsaved(&mut self, clocks: Clocks) -> Vec<(String, Option<Paged>)> {
+        let save = |identity: String| {
+            let page = self.pages.get(&identity);
+            let sent = page.and_then(|page| page.sent).map(|sent| clocks.to_time(sent));
+            let sent = if self.undelivered.contains(&identity) { Some(Time::default()) } else { sent };
+            (identity, page.zip(sent).map(|(page, sent)| Paged { alert: page.as_firing(), sent }))
+        };
+        std::mem::take(&mut self.unsaved).into_iter().map(save).collect()
+    }
+
+    /// Takes up an alert from before a restart. It resolves unless it fires again in good time.
+    pub fn restore(&mut self, Paged { alert, sent }: Paged, clocks: Clocks) {
+        let alert = Alert { state: AlertState::Resolved, resolved_by: Some(Resolution::Timeout), ..alert };
+        let sent = Some(clocks.to_monotonic(sent.min(clocks.time)));
+        self.pages
+            .insert(alert.identity(), Page { alert, sent, due: clocks.now + RESTART_GRACE, untold: false, flaps: 0 });
+    }
+}
+
+impl Page {
+    fn tell_at(&mut self, due: Monotonic) {
+        self.untold = true;
+        self.due = due;
+    }
+
+    /// The severity does not fall once it is sent, so that whoever heard of the alert hears of its end.
+    fn update(&mut self, alert: Alert) {
+        let severity = if self.sent.is_some() { self.alert.severity.max(alert.severity) } else { alert.severity };
+        self.alert = Alert { severity, ..alert };
+    }
+
+    fn resolve_wait(&self, paging: Paging) -> Duration {
+        paging
+            .resolve_wait
+            .saturating_mul(FLAP_FACTOR.saturating_pow(self.flaps))
+            .min(FLAP_MEMORY.max(paging.resolve_wait))
+    }
+
+    fn as_firing(&self) -> Alert {
+        Alert { state: AlertState::Firing, resolved: None, resolved_by: None, ..self.alert.clone() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::records::Severity;
+    use crate::settings::Settings;
+
+    /// Plays out changes of one alert, by the second, and returns what is sent when.
+    fn pages(mut pager: Pager, changes: &[(u32, AlertState)], seconds: u32) -> Vec<(u32, AlertState)> {
+        let paging = Settings::default().paging;
+        let mut sent = Vec::new();
+        for second in 0..seconds {
+            let (time, now) = (Time::new(second, 0), Monotonic::from_recorded(Time::new(second, 0)));
+            for &(_, state) in changes.iter().filter(|(at, _)| *at == second) {
+                pager.note(
+                    Alert { state, resolved: (state == AlertState::Resolved).then_some(time), ..alert() },
+                    now,
+                    paging,
+                );
+            }
+            sent.extend(pager.take_due(now, paging).into_iter().map(|alert| (second, alert.state)));
+        }
+        sent
+    }
+
+    fn alert() -> Alert {
+        Alert::new("as-set".into(), Severity::Error, String::new(), Time(0))
+    }
+
+    use AlertState::{Firing, Resolved};
+
+    #[test]
+    fn an_alert_is_sent_once_then_repeated_then_resolved() {
+        let sent = pages(Pager::default(), &[(0, Firing), (20_000, Resolved)], 30_000);
+        assert_eq!(sent, [(2, Firing), (14_402, Firing), (20_010, Resolved)]);
+    }
+
+    #[test]
+    fn a_fault_that_is_over_at_once_is_still_told() {
+        assert_eq!(pages(Pager::default(), &[(0, Firing), (1, Resolved)], 100), [(2, Firing), (12, Resolved)]);
+    }
+
+    #[test]
+    fn what_is_silenced_before_it_is_told_is_not_told() {
+        let (mut pager, paging, now) = (Pager::default(), Settings::default().paging, Monotonic::default());
+        pager.note(alert(), now, paging);
+        pager.note(alert().into_resolved(Time(0), Resolution::Silence), now, paging);
+        assert_eq!(pages(pager, &[], 100), []);
+    }
+
+    #[test]
+    fn a_session_that_flaps_for_an_hour_pages_twice() {
+        let flaps: Vec<_> = (0..60).flat_map(|minute| [(60 * minute, Firing), (60 * minute + 30, Resolved)]).collect();
+        let states: Vec<_> = pages(Pager::default(), &flaps, 8000).into_iter().map(|(_, state)| state).collect();
+        assert_eq!(states, [Firing, Resolved, Firing, Resolved]);
+    }
+
+    #[test]
+    fn a_restart_neither_pages_again_nor_forgets_to_resolve() {
+        let restarted = || {
+            let mut pager = Pager::default();
+            pager.restore(Paged { alert: alert(), sent: Time(0) }, Clocks::default());
+            pager
+        };
+        assert_eq!(pages(restarted(), &[(30, Firing)], 1000), []);
+        assert_eq!(pages(restarted(), &[], 1000), [(240, Resolved)]);
+    }
+}

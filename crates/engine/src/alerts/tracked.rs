@@ -1,0 +1,222 @@
+//! One rule on one direction of a peering: what holds its alert, and how that reads.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_wire::nlri::Prefix;
+use bgp_inspect_wire::time::Time;
+
+use super::{AlertKey, Observed, Transition};
+use crate::records::{Alert, EXAMPLES, Ends, Place, Resolution, Severity};
+use crate::rib::{AdjRibId, Standing};
+use crate::rules::Offence;
+
+/// Something that happened and left nothing standing, or that ends its session.
+pub struct Incident {
+    pub offence: Offence,
+    pub until: Monotonic,
+}
+
+#[derive(Clone, Copy)]
+pub struct Sightings {
+    pub first: Time,
+    pub last: Time,
+    pub count: u64,
+}
+
+/// The severity of a table's worst fault, and whether any of its faults begins there.
+type Weight = (Severity, bool);
+
+pub struct Tracked {
+    /// The tables that have such faults, and for those where they are not all silenced, how they count.
+    tables: BTreeMap<AdjRibId, Option<Weight>>,
+    weights: BTreeMap<Weight, usize>,
+    changed: Vec<AdjRibId>,
+    pub incident: Option<Box<Incident>>,
+    /// The message that is about to make it fire.
+    pub witness: Option<Box<Offence>>,
+    /// If evidence is kept, the fault that last described it.
+    pub exhibit: Option<Box<Offence>>,
+    pub sightings: Option<Sightings>,
+    /// While it fires, what was last said of it.
+    pub alert: Option<Box<Alert>>,
+    /// Why the last thing that held it went.
+    pub cause: Resolution,
+    /// Whether it is in the stored state, and whether it comes from there and has yet to be derived.
+    pub stored: bool,
+    pub restored: bool,
+}
+
+impl Default for Tracked {
+    fn default() -> Self {
+        Self {
+            tables: BTreeMap::new(),
+            weights: BTreeMap::new(),
+            changed: Vec::new(),
+            incident: None,
+            witness: None,
+            exhibit: None,
+            sightings: None,
+            alert: None,
+            cause: Resolution::Fixed,
+            stored: false,
+            restored: false,
+        }
+    }
+}
+
+impl Tracked {
+    pub fn count(&mut self, time: Time) {
+        let sightings = self.sightings.get_or_insert(Sightings { first: time, last: time, count: 0 });
+        sightings.last = sightings.last.max(time);
+        sightings.count += 1;
+    }
+
+    pub fn note_change(&mut self, table: AdjRibId, cause: Resolution) {
+        self.changed.push(table);
+        self.cause = cause;
+    }
+
+    pub fn firing_severity(&self) -> Option<Severity> {
+        self.alert.as_ref().map(|alert| alert.severity)
+    }
+
+    pub fn is_standing(&self) -> bool {
+        self.alert.is_some() && !self.tables.is_empty()
+    }
+
+    pub fn tables(&self) -> impl Iterator<Item = AdjRibId> {
+        self.tables.keys().copied()
+    }
+
+    pub fn is_needed(&self) -> bool {
+        !self.tables.is_empty() || self.incident.is_some()
+    }
+
+    fn standings<'a>(&'a self, key: &'a AlertKey, observed: Observed<'a>) -> impl Iterator<Item = Standing<'a>> {
+        self.tables.keys().filter_map(move |table| observed.rib.standing(*table, key.1, observed.policy))
+    }
+
+    /// Lets go of what no longer holds it.
+    pub fn prune(&mut self, (peering, rule): &AlertKey, Observed { rib, policy, clocks }: Observed<'_>) {
+        for table in std::mem::take(&mut self.changed) {
+            let standing =
+                rib.standing(table, *rule, policy).filter(|standing| standing.direction().peering() == *peering);
+            let weight = standing.and_then(|standing| Some((standing.severity()?, standing.has_own())));
+            let old = if standing.is_some() { self.tables.insert(table, weight) } else { self.tables.remove(&table) };
+            if let Some(old) = old.flatten() {
+                self.weights.entry(old).and_modify(|count| *count -= 1);
+            }
+            if let Some(weight) = weight {
+                *self.weights.entry(weight).or_default() += 1;
+            }
+        }
+        self.weights.retain(|_, count| *count != 0);
+        if self.restored || self.cause == Resolution::Configuration {
+            self.cause = if self.tables.is_empty() { Resolution::Configuration } else { Resolution::Silence };
+        }
+        let Some(Incident { offence, until }) = self.incident.as_deref() else { return };
+        let covered =
+            |prefix: Option<Prefix>| policy.silences.covering(&offence.exhibit.direction, prefix).contains(*rule);
+        let prefixes = &offence.finding.prefixes;
+        if covered(None) || (!prefixes.is_empty() && prefixes.iter().all(|net| covered(Some(Prefix::from_net(*net))))) {
+            self.incident = None;
+            self.cause = Resolution::Silence;
+        } else if *until <= clocks.now {
+            self.incident = None;
+            self.cause = Resolution::Timeout;
+        }
+    }
+
+    /// `None` if nothing makes it fire.
+    pub fn severity(&self) -> Option<Severity> {
+        let incident = self.incident.as_ref().map(|incident| incident.offence.finding.severity);
+        self.weights.keys().map(|(severity, _)| *severity).chain(incident).max()
+    }
+
+    /// The alerts of the sessions where the faults that it passes on came in.
+    pub fn roots<'a>(&'a self, key: &'a AlertKey, observed: Observed<'a>) -> impl Iterator<Item = AlertKey> {
+        self.standings(key, observed).flat_map(Standing::ingresses).map(|ingress| (ingress.peering(), key.1))
+    }
+
+    fn is_derived(&self) -> bool {
+        self.incident.is_none() && !self.weights.keys().any(|(_, own)| *own)
+    }
+
+    /// The alert as it is now, and the fault that describes it.
+    pub fn describe(
+        &self,
+        key: &AlertKey,
+        witness: Option<Offence>,
+        observed: Observed<'_>,
+    ) -> Option<(Alert, Offence)> {
+        let (severity, time) = (self.severity()?, observed.clocks.time);
+        let standings = || self.standings(key, observed).filter(|standing| standing.severity().is_some());
+        let incident = self.incident.as_ref().map(|incident| &incident.offence);
+        let (offence, in_full) =
+            (witness.filter(|witness| witness.finding.severity == severity).map(|witness| (witness, true)))
+                .or_else(|| {
+                    incident
+                        .filter(|incident| incident.finding.severity == severity && self.alert.is_none())
+                        .map(|incident| (incident.clone(), true))
+                })
+                .or_else(|| standings().find(|standing| standing.severity() == Some(severity))?.offence(time))
+                .or_else(|| Some((incident?.clone(), true)))?;
+
+        let mut alert = Alert::from_finding(&offence.finding);
+        if let Some(earlier) = self.alert.as_deref().filter(|_| !in_full) {
+            alert = Alert { place: Place::Peering(offence.finding.ends.clone()), severity, ..earlier.clone() };
+        }
+        let Sightings { first, last, count } =
+            self.sightings.unwrap_or(Sightings { first: time, last: time, count: 0 });
+        alert = Alert { first, last, findings: count, derived_from: Vec::new(), ..alert };
+        alert.prefixes = standings().map(Standing::prefixes).sum();
+        alert.exact = standings().all(Standing::is_exact);
+        alert.unseen = incident.is_none() && standings().all(Standing::is_silent);
+        if alert.prefixes != 0 {
+            let examples: BTreeSet<_> =
+                standings().flat_map(Standing::examples).filter(|prefix| prefix.is_ip()).map(Prefix::net).collect();
+            alert.examples = examples.into_iter().take(EXAMPLES).collect();
+        }
+        if self.is_derived() {
+            let mut ingresses: Vec<_> = standings().flat_map(Standing::ingresses).collect();
+            ingresses.sort_by_key(|ingress| (ingress.sender.address, ingress.receiver.address));
+            alert.derived_from = ingresses.into_iter().take(EXAMPLES).map(|ingress| Ends::of(ingress)).collect();
+        }
+        Some((alert, offence))
+    }
+
+    /// Something holds it. Returns the news, if there is any.
+    pub fn fire(
+        &mut self,
+        key: &AlertKey,
+        severity: Severity,
+        witness: Option<Box<Offence>>,
+        observed: Observed<'_>,
+    ) -> Option<Transition> {
+        let (restored, before) =
+            (std::mem::take(&mut self.restored), self.alert.as_ref().map(|alert| (alert.severity, alert.is_derived())));
+        if !restored && before == Some((severity, self.is_derived())) {
+            return None;
+        }
+        let time = observed.clocks.time;
+        self.sightings.get_or_insert(Sightings { first: time, last: time, count: 0 });
+        let (alert, offence) = self.describe(key, witness.map(|witness| *witness), observed)?;
+        self.alert = Some(Box::new(alert.clone()));
+        self.exhibit = observed.policy.settings.keeps_evidence.then(|| Box::new(offence.clone()));
+        let worse = before.is_none_or(|(earlier, _)| severity > earlier);
+        let eased = before.is_some_and(|(earlier, derived)| severity < earlier && derived == alert.is_derived());
+        (restored || !eased).then(|| (alert, worse.then_some(offence)))
+    }
+
+    /// Nothing holds it. Returns its end, if it was firing.
+    pub fn resolve(&mut self, time: Time) -> Option<Alert> {
+        self.restored = false;
+        let (sightings, alert) = (self.sightings.take(), *self.alert.take()?);
+        let alert = match sightings {
+            Some(Sightings { first, last, count }) => Alert { first, last, findings: count, ..alert },
+            None => alert,
+        };
+        Some(Alert { unseen: false, ..alert.into_resolved(time, self.cause) })
+    }
+}

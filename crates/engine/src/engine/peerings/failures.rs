@@ -1,0 +1,126 @@
+//! Folds the attempts that come to nothing into one change for each cause.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use bgp_inspect_capture::clock::Clocks;
+
+use super::attempts::Attempt;
+use super::{Peerings, change};
+use crate::limit::Limit;
+use crate::records::{Cause, ChangeKind, PeeringChange, PeeringState};
+use crate::session::Direction;
+use crate::settings::Settings;
+
+/// A failure counts once the peering has not come up for this long. Both ends often connect at once, or one too early.
+const DOUBT: Duration = Duration::from_secs(3);
+const MAX_DOUBTFUL: usize = 20_000;
+/// The causes that one peering's failures are told apart by, between two sessions.
+const MAX_CAUSES: usize = 16;
+
+pub(super) struct FailedAttempt {
+    /// From the end that tries, or that ended it.
+    pub direction: Direction,
+    pub change: PeeringChange,
+    pub signature: Option<&'static str>,
+    /// What must be the same, besides the cause, for two to be folded.
+    pub likeness: [u8; 2],
+}
+
+/// How an end signs its SYNs.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) enum Signing {
+    /// It has sent none.
+    #[default]
+    Unknown,
+    Unsigned,
+    With(&'static str),
+}
+
+fn unanswered([src, dst]: [IpAddr; 2], signing: [Signing; 2]) -> String {
+    use Signing::{Unknown, Unsigned, With};
+    let why = match signing {
+        [With(own), Unsigned] => format!(": {src} signs with {own} and {dst} does not"),
+        [Unsigned, With(theirs)] => format!(": {dst} signs with {theirs} and {src} does not"),
+        [With(own), With(theirs)] if own != theirs => format!(": {src} signs with {own} and {dst} with {theirs}"),
+        [With(own), With(_)] => format!(": both sign with {own}, so their keys may differ"),
+        [With(own), Unknown] => format!(": they are signed with {own}, and {dst} may have no key or another"),
+        _ => ": it is down, filtered, or expects a signature".to_owned(),
+    };
+    format!("{dst} does not answer the SYNs of {src}{why}")
+}
+
+impl Peerings {
+    pub(super) fn suspect_failure(&mut self, failure: FailedAttempt, clocks: Clocks) {
+        if self.doubtful.len() >= MAX_DOUBTFUL {
+            return self.limits.reach(Limit::Peerings);
+        }
+        self.doubtful.push_back((clocks.now + DOUBT, failure));
+    }
+
+    pub(super) fn settle_failures(&mut self, clocks: Clocks, end: bool, settings: &Settings) {
+        self.attempts.expire(clocks.now, end);
+        for (Attempt { time, ends, zone, signature, .. }, cause) in std::mem::take(&mut self.attempts.failed) {
+            let direction = Direction::new(ends, zone).resolved(settings);
+            let (src, dst) = (direction.sender.address, direction.receiver.address);
+            let message =
+                format!("{dst} refuses the connections of {src}: nothing listens there, or a filter rejects them");
+            let change = change(&direction, ChangeKind::Failing, Some(cause), message, time);
+            self.suspect_failure(FailedAttempt { direction, change, signature, likeness: [0; 2] }, clocks);
+        }
+        while let Some((_, failure)) = self.doubtful.pop_front_if(|(due, _)| *due <= clocks.now || end) {
+            self.fail(failure, settings);
+        }
+    }
+
+    fn fail(
+        &mut self,
+        FailedAttempt { direction, mut change, signature, likeness }: FailedAttempt,
+        settings: &Settings,
+    ) {
+        let (time, cause) = (change.time, change.cause);
+        let key = self.admit(&direction, time, settings);
+        let Some(peering) = self.all.get_mut(&key) else { return };
+        if peering.state == PeeringState::Up || (peering.state != PeeringState::Failing && time < peering.since) {
+            return;
+        }
+        peering.tried = time;
+        // Whether a connection that is turned away gets a FIN or an RST is chance.
+        let kind = (if cause == Some(Cause::Rst) { Some(Cause::Fin) } else { cause }, likeness);
+        let folded = peering.failures.iter().find(|(alike, _)| *alike == kind).map(|(_, id)| *id);
+        let earlier = folded.and_then(|id| self.changes.get(id));
+        let mut telling = cause == Some(Cause::Notification) && !change.deliberate;
+        if cause == Some(Cause::Unanswered) {
+            let place = |address: IpAddr| usize::from(address == key.src);
+            peering.signatures[place(change.ends.src)] = signature.map_or(Signing::Unsigned, Signing::With);
+            let ends = earlier.map_or(&change.ends, |earlier| &earlier.ends);
+            let signing = [ends.src, ends.dst].map(|end| peering.signatures[place(end)]);
+            change.message = unanswered([ends.src, ends.dst], signing);
+            telling = signing.iter().any(|end| matches!(end, Signing::With(_)));
+        } else if let Some(earlier) = earlier {
+            change.message.clone_from(&earlier.message);
+        }
+        // Why it fell says more than that it is still not there.
+        if (telling || peering.state == PeeringState::Failing) && peering.last_error.as_ref() != Some(&change.message) {
+            peering.last_error = Some(change.message.clone());
+            peering.last_cause = cause;
+            self.unsaved.iter_mut().for_each(|unsaved| _ = unsaved.insert(key.clone()));
+        }
+        let attempts = earlier.and_then(|earlier| earlier.attempts).unwrap_or(0) + 1;
+        let news = attempts.is_power_of_two() || earlier.is_some_and(|earlier| earlier.message != change.message);
+        if let Some(earlier) = folded.and_then(|id| self.changes.amend(id, news)) {
+            earlier.attempts = Some(attempts);
+            earlier.last = Some(time);
+            earlier.message = change.message;
+            return;
+        }
+        let stranger = peering.state == PeeringState::Failing;
+        let id = self.changes.add(PeeringChange { attempts: Some(1), last: Some(time), ..change }, stranger);
+        peering.failures.retain(|(alike, _)| *alike != kind);
+        peering.failures.insert(0, (kind, id));
+        peering.failures.truncate(MAX_CAUSES);
+        if !stranger {
+            self.note_unsaved(&key);
+        }
+    }
+}

@@ -1,0 +1,426 @@
+//! Small scenes for unit tests: one session, or two through a router, fed to a real engine.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use bgp_inspect_capture::clock::{Clocks, Monotonic};
+use bgp_inspect_capture::tcp::{Segment, Timeouts};
+use bgp_inspect_capture::zone::Interface;
+use bgp_inspect_ebpf::walk::{Layer, Options, Walk};
+pub use bgp_inspect_testkit::*;
+use bgp_inspect_wire::nlri::Route;
+use bgp_inspect_wire::side::Side;
+use bgp_inspect_wire::time::Time;
+
+use super::saved::Snapshot;
+use super::{Engine, Event};
+use crate::records::{Alert, Finding, Resolution, Severity};
+use crate::rib::SavedRoute;
+use crate::session::FeedId;
+use crate::settings::Settings;
+use crate::settings::document::{self, Section};
+
+/// Capabilities for IPv4 unicast. The restart time is two minutes, and the long-lived one an hour.
+pub const ADD_PATH: &[u8] = &[69, 4, 0, 1, 1, 3];
+pub const GRACEFUL: &[u8] = &[64, 6, 0, 120, 0, 1, 1, 0x80];
+pub const LONG_LIVED: &[u8] = &[71, 7, 0, 1, 1, 0x80, 0, 0x0e, 0x10];
+pub const ENHANCED_REFRESH: &[u8] = &[70, 0];
+
+pub fn begin_refresh() -> Vec<u8> {
+    message(5, &[0, 1, 1, 1])
+}
+
+pub fn end_refresh() -> Vec<u8> {
+    message(5, &[0, 1, 2, 1])
+}
+
+/// An engine that shows every severity, and a clock that moves a millisecond with each packet.
+pub struct Bench {
+    pub engine: Engine,
+    pub now: Time,
+    /// Whether the programs outlive a restart.
+    pub pinned: bool,
+    stored: Memory,
+}
+
+/// What a state directory would hold.
+#[derive(Default)]
+struct Memory {
+    sessions: BTreeMap<u64, String>,
+    routes: BTreeMap<(u64, Route), SavedRoute>,
+    alerts: BTreeMap<String, String>,
+}
+
+fn put<K: Ord, V>(map: &mut BTreeMap<K, V>, key: K, value: Option<V>) {
+    match value {
+        Some(value) => map.insert(key, value),
+        None => map.remove(&key),
+    };
+}
+
+fn json(value: impl serde::Serialize) -> String {
+    serde_json::to_string(&value).unwrap()
+}
+
+pub fn settings(text: &str) -> Settings {
+    let document = document::parse(text).unwrap();
+    let top = Section::new(text, document.get_ref(), 0, &crate::settings::KEYS).unwrap();
+    Settings { min_severity: Severity::Info, ..crate::settings::read(top, &crate::rules::ids()).unwrap() }
+}
+
+impl Bench {
+    pub fn new(text: &str) -> Self {
+        let mut bench = Self {
+            engine: Engine::new(settings(text), Timeouts::LIVE),
+            now: Time::new(START, 0),
+            pinned: false,
+            stored: Memory::default(),
+        };
+        bench.restart(text);
+        bench
+    }
+
+    /// Stores what has changed, and returns how many records that took.
+    pub fn save(&mut self) -> usize {
+        self.save_batches(usize::MAX)
+    }
+
+    fn save_batches(&mut self, mut batches: usize) -> usize {
+        let (stored, mut records) = (&mut self.stored, 0);
+        while self.engine.has_unsaved() && batches != 0 {
+            batches -= 1;
+            let changes = self.engine.take_unsaved(1000);
+            records += changes.sessions.len() + changes.alerts.len() + changes.tables.routes.len();
+            changes
+                .sessions
+                .into_iter()
+                .for_each(|(serial, record)| put(&mut stored.sessions, serial, record.map(json)));
+            changes.alerts.into_iter().for_each(|(name, alert)| put(&mut stored.alerts, name, alert.map(json)));
+            stored.routes.retain(|(table, _), _| !changes.tables.emptied.contains(table));
+            changes
+                .tables
+                .routes
+                .into_iter()
+                .for_each(|route| put(&mut stored.routes, (route.table, route.route), route.saved));
+        }
+        records
+    }
+
+    pub fn stored_routes(&self) -> usize {
+        self.stored.routes.len()
+    }
+
+    /// The sensor is killed just after storing its changes, and starts again.
+    pub fn restart(&mut self, text: &str) {
+        self.save();
+        self.start_again(text);
+    }
+
+    pub fn crash_after_one_batch(&mut self, text: &str) {
+        self.save_batches(1);
+        self.start_again(text);
+    }
+
+    fn start_again(&mut self, text: &str) {
+        let mut snapshot = Snapshot {
+            sessions: self
+                .stored
+                .sessions
+                .iter()
+                .map(|(serial, record)| (*serial, serde_json::from_str(record).unwrap()))
+                .collect(),
+            alerts: self.stored.alerts.values().map(|alert| serde_json::from_str(alert).unwrap()).collect(),
+            ..Snapshot::default()
+        };
+        for ((table, route), saved) in &self.stored.routes {
+            snapshot.routes.entry(*table).or_default().push((*route, saved.clone()));
+        }
+        self.engine = Engine::new(settings(text), Timeouts::LIVE);
+        if self.pinned {
+            self.engine.adopt([]);
+        }
+        self.engine.restore(snapshot, Clocks { time: self.now, now: Monotonic::from_recorded(self.now) });
+    }
+
+    /// The sensor is stopped in good order, and starts again.
+    pub fn stop_and_start(&mut self, text: &str) {
+        self.engine.suspend();
+        self.engine.note_all_unsaved();
+        self.restart(text);
+    }
+
+    /// The sensor is on the router with these addresses, written as in `fe80::1%swp1`.
+    pub fn run_on(&mut self, addresses: &str) {
+        let comment = format!("bgp-inspect ran on {addresses}");
+        self.engine.set_local(bgp_inspect_capture::LocalRouter::from_comment(comment.as_bytes()).unwrap());
+    }
+
+    pub fn reload(&mut self, text: &str) {
+        self.engine.reconfigure(settings(text));
+    }
+
+    /// Lets time pass as it does for a live sensor.
+    pub fn idle(&mut self, seconds: u64) {
+        for _ in 0..seconds.min(20) {
+            self.wait(seconds * 1000 / seconds.min(20));
+            self.engine.reap();
+        }
+    }
+
+    /// The prefixes of each firing alert.
+    pub fn counts(&self) -> Vec<u64> {
+        self.engine.firing().iter().map(|alert| alert.prefixes).collect()
+    }
+
+    /// The alerts that have fired or resolved since the last call.
+    pub fn alerts(&mut self) -> Vec<Alert> {
+        self.engine
+            .events()
+            .filter_map(|event| if let Event::Alert(alert, _) = event { Some(*alert) } else { None })
+            .collect()
+    }
+
+    /// The same, each as why it resolved, or `None` if it fired.
+    pub fn changes(&mut self) -> Vec<Option<Resolution>> {
+        self.alerts().iter().map(|alert| alert.resolved_by).collect()
+    }
+
+    pub fn wait(&mut self, millis: u64) {
+        self.now = self.now + std::time::Duration::from_millis(millis);
+        self.engine.set_time(self.now);
+        self.engine.advance(Monotonic::from_recorded(self.now));
+    }
+
+    pub fn feed(&mut self, packets: impl IntoIterator<Item = Packet>) {
+        self.feed_on(None, packets);
+    }
+
+    pub fn feed_on(&mut self, interface: Option<&str>, packets: impl IntoIterator<Item = Packet>) {
+        let interface = interface.map(Interface::new);
+        for packet in packets {
+            let (frame, mut walk) = (packet.ip(), Walk::default());
+            walk.begin(Layer::Ip, 0, frame.len() as u32, frame.len() as u32);
+            walk.run(&frame, Options { port: 179, tunnels: false });
+            self.wait(1);
+            let Packet { seq, ack, flags, payload, .. } = &packet;
+            let (seq, ack, flags, side) = (*seq, *ack, *flags, Side::from_index(walk.side));
+            let (time, key, interface) = (self.now, walk.key, interface.as_ref());
+            self.engine.segment(&Segment { time, key, interface, side, seq, ack, flags, payload, missing: 0 });
+        }
+    }
+
+    /// A router at 192.0.2.2 connects, and sends these BMP messages after its Initiation.
+    pub fn connect_router(&mut self, description: &str, messages: &[Vec<u8>]) -> FeedId {
+        let feed = self.engine.open_feed("192.0.2.2".to_owned());
+        self.report(feed, &[initiation(description, "edge")]);
+        self.report(feed, messages);
+        feed
+    }
+
+    pub fn report(&mut self, feed: FeedId, messages: &[Vec<u8>]) {
+        for message in messages {
+            self.wait(1);
+            self.engine.bmp(feed, message, self.now);
+        }
+    }
+
+    pub fn lose(&mut self, feed: FeedId) {
+        self.engine.close_feed(feed, Some("it was cut".to_owned()));
+    }
+
+    /// What has happened to peerings so far.
+    pub fn peering_events(&self) -> Vec<String> {
+        let events = self.engine.peerings().changes.after(0);
+        events.map(|change| format!("{:?} {} {:?}", change.event, change.ends.src, change.cause)).collect()
+    }
+
+    /// The findings since the last call.
+    pub fn findings(&mut self) -> Vec<Finding> {
+        self.engine
+            .events()
+            .filter_map(|event| if let Event::Finding(finding) = event { Some(*finding) } else { None })
+            .collect()
+    }
+
+    pub fn finish(&mut self) -> Vec<Finding> {
+        self.engine.finish();
+        self.findings()
+    }
+}
+
+pub fn rules(findings: &[Finding]) -> Vec<String> {
+    findings.iter().map(|finding| finding.rule.to_string()).collect()
+}
+
+/// One session, on which 192.0.2.1 sends to 192.0.2.2.
+#[derive(Clone)]
+pub struct Wire {
+    settings: String,
+    opens: [Open; 2],
+    late: bool,
+}
+
+pub fn confederation(sender: u32, receiver: u32) -> Wire {
+    Wire::new(CONFEDERATION, sender, receiver)
+}
+
+pub fn unconfigured(sender: u32, receiver: u32) -> Wire {
+    Wire::new("", sender, receiver)
+}
+
+pub fn to_outsider() -> Wire {
+    confederation(64500, 64496)
+}
+
+pub fn from_outsider() -> Wire {
+    confederation(64496, 64500)
+}
+
+pub fn between_members() -> Wire {
+    confederation(65001, 65002)
+}
+
+pub fn internal() -> Wire {
+    confederation(65001, 65001)
+}
+
+impl Wire {
+    pub fn new(settings: &str, sender: u32, receiver: u32) -> Self {
+        Self {
+            settings: settings.to_owned(),
+            opens: [open(sender, "192.0.2.1"), open(receiver, "192.0.2.2")],
+            late: false,
+        }
+    }
+
+    pub fn with(self, more: &str) -> Self {
+        Self { settings: format!("{}\n{more}", self.settings), ..self }
+    }
+
+    /// The OPENs are not seen.
+    pub fn joined_late(self) -> Self {
+        Self { late: true, ..self }
+    }
+
+    pub fn sender_open(mut self, change: impl Fn(&mut Open)) -> Self {
+        change(&mut self.opens[0]);
+        self
+    }
+
+    pub fn receiver_open(mut self, change: impl Fn(&mut Open)) -> Self {
+        change(&mut self.opens[1]);
+        self
+    }
+
+    pub fn two_octet(self) -> Self {
+        self.receiver_open(|open| open.four_octet = false)
+    }
+
+    pub fn roles(self, sender: u8, receiver: u8) -> Self {
+        self.sender_open(|open| open.capabilities.extend([9, 1, sender]))
+            .receiver_open(|open| open.capabilities.extend([9, 1, receiver]))
+    }
+
+    /// Both ends offer this capability.
+    pub fn offering(self, capability: &[u8]) -> Self {
+        let offer = |open: &mut Open| open.capabilities.extend(capability);
+        self.sender_open(offer).receiver_open(offer)
+    }
+
+    /// Another connection between the same ends, up to its KEEPALIVEs.
+    pub fn connect(&self, bench: &mut Bench, port: u16) -> Tcp {
+        let mut tcp = Tcp::v4(port);
+        let greeting = tcp.greet(self.opens.each_ref().map(Open::bytes));
+        bench.feed(greeting.into_iter().filter(|_| !self.late));
+        tcp
+    }
+
+    pub fn family(self, afi: u8, safi: u8) -> Self {
+        self.offering(&[1, 4, 0, afi, 0, safi])
+    }
+
+    pub fn add_path(self) -> Self {
+        self.offering(ADD_PATH)
+    }
+
+    /// The engine and the connection, with the session up.
+    pub fn start(&self) -> (Bench, Tcp) {
+        let mut bench = Bench::new(&self.settings);
+        let tcp = self.connect(&mut bench, 40000);
+        (bench, tcp)
+    }
+
+    pub fn answered(&self, sent: &[Vec<u8>], replies: &[Vec<u8>]) -> Vec<Finding> {
+        let (mut bench, mut tcp) = self.start();
+        bench.feed(sent.iter().map(|message| tcp.send(0, message)));
+        bench.feed(replies.iter().map(|message| tcp.send(1, message)));
+        bench.finish()
+    }
+
+    pub fn findings(&self, sent: &[Vec<u8>]) -> Vec<Finding> {
+        self.answered(sent, &[])
+    }
+
+    #[track_caller]
+    #[expect(clippy::needless_pass_by_value, reason = "tests read better without the borrow")]
+    pub fn finding(&self, update: Update) -> Finding {
+        let [finding] = self.findings(&[update.bytes()]).try_into().expect("exactly one finding");
+        finding
+    }
+
+    /// Asserts that an UPDATE raises these rules and no others, of any severity.
+    #[track_caller]
+    #[expect(clippy::needless_pass_by_value, reason = "tests read better without the borrow")]
+    pub fn raises(&self, update: Update, expected: &[&str]) {
+        assert_eq!(rules(&self.findings(&[update.bytes()])), expected);
+    }
+}
+
+/// Two sessions: 192.0.2.1 sends to the router 192.0.2.2, which sends to 192.0.2.3.
+pub struct Through {
+    inbound: Wire,
+    outbound: [u32; 2],
+}
+
+pub fn reflector() -> Through {
+    Through::new("asn = 64500", [64500; 4])
+}
+
+pub fn transit() -> Through {
+    Through::new("asn = 64500", [700, 64500, 64500, 900])
+}
+
+impl Through {
+    /// The AS numbers in the four OPENs, in the order that a route meets them.
+    pub fn new(settings: &str, [source, inner, outer, target]: [u32; 4]) -> Self {
+        Self { inbound: Wire::new(&format!("routes = true\n{settings}"), source, inner), outbound: [outer, target] }
+    }
+
+    pub fn with(self, more: &str) -> Self {
+        Self { inbound: self.inbound.with(more), ..self }
+    }
+
+    pub fn joined_late(self) -> Self {
+        Self { inbound: self.inbound.joined_late(), ..self }
+    }
+
+    #[track_caller]
+    #[expect(clippy::needless_pass_by_value, reason = "tests read better without the borrow")]
+    pub fn raises(&self, received: &[Update], sent: Update, expected: &[&str]) {
+        let ((mut bench, mut inbound), mut outbound) =
+            (self.inbound.start(), Tcp::new("192.0.2.2:40001", "192.0.2.3:179"));
+        bench.feed(outbound.establish(self.outbound));
+        bench.feed(received.iter().map(|update| inbound.send(0, &update.bytes())));
+        bench.feed([outbound.send(0, &sent.bytes())]);
+        assert_eq!(rules(&bench.finish()), expected);
+    }
+}
+
+pub fn address(text: &str) -> IpAddr {
+    text.parse().unwrap()
+}
+
+/// How many histories a property test plays.
+pub fn seeds(usual: u64) -> u64 {
+    std::env::var("BGP_INSPECT_SEEDS").map_or(usual, |count| count.parse().unwrap())
+}

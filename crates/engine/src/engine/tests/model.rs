@@ -1,0 +1,261 @@
+//! Random histories. After each step the firing alerts are compared with what a new engine finds in the routes
+//! that the neighbours then hold.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fastrand::Rng;
+use ipnet::IpNet;
+
+use crate::engine::testing::*;
+use crate::records::Resolution;
+
+const PREFIXES: [&str; 5] = ["10.0.0.0/8", "10.1.0.0/16", "10.2.0.0/16", "172.16.0.0/12", "0.0.0.0/0"];
+/// `A` is the neighbour's AS. No path extends another neighbour's, so no fault derives from one.
+const PATHS: [&str; 7] = ["A", "A 7", "A {1,2}", "(A) 7", "(A) [65003]", "A 0", "(A) 7 {9}"];
+const RULES: [&str; 3] = ["as-set", "confed-segment-external", "as-zero"];
+
+/// The prefixes of each fault, by sender and rule.
+type Faults = BTreeMap<(String, String), BTreeSet<IpNet>>;
+
+#[derive(Clone)]
+struct Neighbour {
+    asn: u32,
+    host: u8,
+    capabilities: Vec<&'static [u8]>,
+    tcp: Option<Tcp>,
+    /// By prefix and path id: the path, and whether it is stale.
+    routes: BTreeMap<(&'static str, u32), (&'static str, bool)>,
+    restart_left: u64,
+}
+
+impl Neighbour {
+    fn has(&self, capability: &[u8]) -> bool {
+        self.capabilities.contains(&capability)
+    }
+
+    fn connect(&mut self, bench: &mut Bench, port: u16) {
+        let address = format!("192.0.2.{}", self.host);
+        let mut tcp = Tcp::new(&format!("{address}:{port}"), "192.0.2.100:179");
+        let own = if self.asn > 65000 { 65001 } else { 64500 };
+        let offer = |open: Open| Open { capabilities: self.capabilities.concat(), ..open }.bytes();
+        bench.feed(tcp.greet([open(self.asn, &address), open(own, "192.0.2.100")].map(offer)));
+        self.tcp = Some(tcp);
+    }
+
+    fn send(&mut self, bench: &mut Bench, message: &[u8]) {
+        bench.feed(self.tcp.iter_mut().map(|tcp| tcp.send(0, message)));
+    }
+
+    fn announce(&mut self, bench: &mut Bench, key: (&'static str, u32), path: Option<&'static str>) {
+        let plain = match path {
+            Some(path) => update(&path.replace('A', &self.asn.to_string())).prefixes(&[key.0]),
+            None => end_of_rib().withdraw(&[key.0]),
+        };
+        self.send(bench, &if self.has(ADD_PATH) { plain.path_id(key.1) } else { plain }.bytes());
+        match path {
+            Some(path) => self.routes.insert(key, (path, false)),
+            None => self.routes.remove(&key),
+        };
+    }
+
+    /// Sends some of its routes again, and then the message that says that the others are gone.
+    fn resend(&mut self, bench: &mut Bench, mut keeps: impl FnMut() -> bool, end: &[u8]) {
+        for (key, (path, _)) in std::mem::take(&mut self.routes).into_iter().filter(|_| keeps()) {
+            self.announce(bench, key, Some(path));
+        }
+        self.send(bench, end);
+    }
+}
+
+#[derive(Clone, Default)]
+struct Setup {
+    routes: bool,
+    narrow: bool,
+    off: Option<&'static str>,
+    /// A rule, a neighbour and a prefix.
+    silences: Vec<(Option<&'static str>, Option<u8>, Option<&'static str>)>,
+}
+
+impl Setup {
+    fn text(&self) -> String {
+        let members = if self.narrow { "[65001, 65003]" } else { "[65001, 65002, 65003]" };
+        let off = self.off.map_or(String::new(), |rule| format!("{rule} = 'off'"));
+        let silence = |&(rule, host, prefix): &(Option<&str>, Option<u8>, Option<&str>)| {
+            let keys = [
+                ("rule", rule.map(str::to_owned)),
+                ("peer", host.map(|host| format!("192.0.2.{host}"))),
+                ("prefix", prefix.map(str::to_owned)),
+            ];
+            let keys: Vec<_> =
+                keys.into_iter().filter_map(|(key, value)| Some(format!("{key} = '{}'", value?))).collect();
+            format!("[[silence]]\n{}\n", keys.join("\n"))
+        };
+        let silences: String = self.silences.iter().map(silence).collect();
+        format!(
+            "asn = 64500\nmembers = {members}\nroutes = {}\n[rules]\nconfed-open-mismatch = 'off'\n{off}\n{silences}",
+            self.routes
+        )
+    }
+
+    fn expected(&self, neighbours: &[Neighbour]) -> Faults {
+        let (mut bench, mut faults) =
+            (Bench::new(&Self { silences: Vec::new(), routes: false, ..self.clone() }.text()), Faults::new());
+        for mut neighbour in neighbours.iter().cloned() {
+            neighbour.connect(&mut bench, 40000);
+            neighbour.resend(&mut bench, || true, &keepalive());
+        }
+        for finding in bench.finish().into_iter().filter(|finding| finding.severity.to_string() != "info") {
+            let (src, prefix) = (finding.ends.src.to_string(), finding.prefixes[0]);
+            let silenced = self.silences.iter().any(|(rule, host, net)| {
+                rule.is_none_or(|rule| rule == finding.rule)
+                    && host.is_none_or(|host| src == format!("192.0.2.{host}"))
+                    && net.is_none_or(|net| net.parse::<IpNet>().unwrap().contains(&prefix))
+            });
+            if !silenced {
+                faults.entry((src, finding.rule.to_string())).or_default().insert(prefix);
+            }
+        }
+        faults
+    }
+}
+
+struct History {
+    rng: Rng,
+    bench: Bench,
+    setup: Setup,
+    neighbours: Vec<Neighbour>,
+    /// The neighbours whose clean routes the sensor has not kept, and has since had reason to judge again.
+    unjudged: BTreeSet<String>,
+    restarted: bool,
+    port: u16,
+}
+
+impl History {
+    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        choices[self.rng.usize(..choices.len())]
+    }
+
+    fn change_judgement(&mut self) {
+        (self.setup.narrow, self.setup.off) = (self.rng.bool(), self.rng.bool().then(|| self.pick(&RULES)));
+        if !self.setup.routes || self.restarted {
+            self.unjudged = self.neighbours.iter().map(|neighbour| format!("192.0.2.{}", neighbour.host)).collect();
+        }
+    }
+
+    /// Takes a step, and returns the reasons for which it may resolve an alert.
+    fn step(&mut self) -> &'static [Resolution] {
+        use Resolution::{Configuration, Fixed, SessionEnd, Silence};
+        let (choice, which, path, prefix) =
+            (self.rng.u8(..20), self.rng.usize(..self.neighbours.len()), self.pick(&PATHS), self.pick(&PREFIXES));
+        let (neighbour, bench, rng) = (&mut self.neighbours[which], &mut self.bench, &mut self.rng);
+        let key = (prefix, if neighbour.has(ADD_PATH) { rng.u32(1..4) } else { 0 });
+        match (choice, neighbour.tcp.as_mut()) {
+            (..13, None) => {
+                self.port += 1;
+                neighbour.connect(bench, self.port);
+                neighbour.resend(bench, || rng.bool(), &end_of_rib().bytes());
+                self.unjudged.remove(&format!("192.0.2.{}", neighbour.host));
+            }
+            (..11, _) => neighbour.announce(bench, key, (choice < 8).then_some(path)),
+            (11, _) => {
+                neighbour.send(bench, &begin_refresh());
+                neighbour.resend(bench, || rng.u8(..4) != 0, &end_refresh());
+                self.unjudged.remove(&format!("192.0.2.{}", neighbour.host));
+            }
+            (12, Some(tcp)) => {
+                bench.feed([tcp.send(0, &keepalive()), tcp.segment(0, FIN | ACK, &[])]);
+                neighbour.tcp = None;
+                neighbour.restart_left = 120;
+                let graceful = neighbour.has(GRACEFUL);
+                neighbour.routes.retain(|_, _| graceful);
+                return &[SessionEnd];
+            }
+            (13 | 14, _) => {
+                let silence = (
+                    rng.bool().then(|| RULES[rng.usize(..3)]),
+                    rng.bool().then_some(neighbour.host),
+                    Some(prefix).filter(|_| choice == 13),
+                );
+                self.setup.silences.retain(|_| rng.bool());
+                self.setup.silences.extend((silence != (None, None, None)).then_some(silence));
+                bench.reload(&self.setup.text());
+                return &[Silence];
+            }
+            (15, _) => {
+                self.change_judgement();
+                self.bench.reload(&self.setup.text());
+                return &[Configuration];
+            }
+            (16, _) => {
+                self.restarted = true;
+                if rng.bool() {
+                    self.change_judgement();
+                }
+                self.bench.restart(&self.setup.text());
+                return &[Configuration, Silence];
+            }
+            _ => {
+                // Often longer than the hold time, so that the sessions are taken for silent.
+                bench.idle(if choice == 17 { 200 } else { 50 });
+                for neighbour in self.neighbours.iter_mut().filter(|neighbour| neighbour.tcp.is_none()) {
+                    neighbour.restart_left = neighbour.restart_left.saturating_sub(if choice == 17 { 200 } else { 50 });
+                    neighbour.routes.retain(|_, _| neighbour.restart_left != 0);
+                }
+                return &[SessionEnd];
+            }
+        }
+        &[Fixed]
+    }
+}
+
+fn play(seed: u64) -> usize {
+    let offers: [(u32, &[&[u8]]); 4] =
+        [(700, &[]), (800, &[ADD_PATH, GRACEFUL]), (65002, &[GRACEFUL]), (65003, &[ADD_PATH])];
+    let neighbour = |((asn, offer), host): ((u32, &[&'static [u8]]), u8)| Neighbour {
+        asn,
+        host,
+        capabilities: [offer, &[ENHANCED_REFRESH]].concat(),
+        tcp: None,
+        routes: BTreeMap::new(),
+        restart_left: 0,
+    };
+    let setup = Setup { routes: seed.is_multiple_of(2), ..Setup::default() };
+    let (rng, bench, neighbours) =
+        (Rng::with_seed(seed), Bench::new(&setup.text()), offers.into_iter().zip(1..).map(neighbour).collect());
+    let mut history =
+        History { rng, bench, setup, neighbours, unjudged: BTreeSet::new(), restarted: false, port: 1024 };
+    let mut resolutions = 0;
+    for step in 0..120 {
+        let causes = history.step();
+        // A stream that is joined in its middle is given a moment for segments that were overtaken.
+        history.bench.wait(150);
+        let (mut expected, place) = (history.setup.expected(&history.neighbours), format!("seed {seed}, step {step}"));
+        for alert in history.bench.engine.firing() {
+            let key = (alert.ends().unwrap().src.to_string(), alert.rule.to_string());
+            let prefixes =
+                expected.remove(&key).unwrap_or_else(|| panic!("{place}: no such fault: {}", alert.headline()));
+            assert!(alert.examples.iter().all(|example| prefixes.contains(example)), "{place}: {}", alert.headline());
+            let may_lack = history.unjudged.contains(&key.0) && !alert.exact;
+            assert!(
+                may_lack || alert.examples.iter().eq(&prefixes) && alert.prefixes == prefixes.len() as u64,
+                "{place}: {alert:?}"
+            );
+        }
+        expected.retain(|(src, _), _| !history.unjudged.contains(src));
+        assert!(expected.is_empty(), "{place}: no alert for {expected:?}");
+        for cause in history.bench.changes().into_iter().flatten() {
+            assert!(causes.contains(&cause), "{place}: resolved by {cause:?}");
+            resolutions += 1;
+        }
+        if history.rng.bool() {
+            history.bench.save();
+        }
+    }
+    resolutions
+}
+
+#[test]
+fn the_firing_alerts_are_those_of_a_naive_recomputation() {
+    let seeds = seeds(40);
+    assert!((0..seeds).map(play).sum::<usize>() > 5 * seeds as usize);
+}

@@ -1,0 +1,202 @@
+//! An alert as it is shown and stored.
+
+use std::borrow::Cow;
+
+use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::words::counted;
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::ends::Ends;
+use super::finding::{Action, Finding};
+use super::severity::Severity;
+
+/// The prefixes that an alert lists.
+pub const EXAMPLES: usize = 5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum AlertState {
+    Firing,
+    Resolved,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Place {
+    Peering(Ends),
+    Sensor {
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        interface: Option<String>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        sink: Option<String>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        feed: Option<String>,
+    },
+}
+
+/// One rule on one direction of a peering, or a way in which the sensor is blind.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Alert {
+    pub state: AlertState,
+    pub rule: Cow<'static, str>,
+    pub severity: Severity,
+    #[serde(flatten)]
+    pub place: Place,
+    /// The times of its first and latest finding, and of its end.
+    pub first: Time,
+    pub last: Time,
+    pub resolved: Option<Time>,
+    #[serde(default)]
+    pub resolved_by: Option<Resolution>,
+    pub findings: u64,
+    /// The distinct prefixes that are announced with the fault now, and whether that count is certain.
+    pub prefixes: u64,
+    pub exact: bool,
+    /// Its session has not been seen for its hold time, so this is what stood when it last was.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unseen: bool,
+    pub examples: Vec<IpNet>,
+    /// The same for EVPN routes and flow specifications, which count as prefixes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub routes: Vec<String>,
+    pub as_path: Option<String>,
+    pub action: Action,
+    pub reference: Cow<'static, str>,
+    pub message: String,
+    /// If its sender only passes faults on, some of the sessions where they came in. Those are paged in its place.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub derived_from: Vec<Ends>,
+    /// How many other sessions carry faults that came in here.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub passed_on_to: u64,
+}
+
+#[expect(clippy::trivially_copy_pass_by_ref, reason = "serde passes a reference")]
+fn is_zero(count: &u64) -> bool {
+    *count == 0
+}
+
+/// Why a fault no longer stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Resolution {
+    Fixed,
+    SessionEnd,
+    Silence,
+    Configuration,
+    Timeout,
+}
+
+impl Resolution {
+    pub fn explain(self) -> &'static str {
+        match self {
+            Self::Fixed => "the fault is gone",
+            Self::SessionEnd => "its session ended",
+            Self::Silence => "a silence covers it, and the fault still stands",
+            Self::Configuration => "it is no fault under the new settings",
+            Self::Timeout => "it has not been seen again",
+        }
+    }
+}
+
+impl Alert {
+    pub fn from_finding(finding: &Finding) -> Self {
+        Self {
+            place: Place::Peering(finding.ends.clone()),
+            examples: finding.prefixes.iter().copied().take(EXAMPLES).collect(),
+            routes: finding.routes.iter().take(EXAMPLES).cloned().collect(),
+            as_path: finding.as_path.clone(),
+            action: finding.action,
+            reference: finding.reference.clone(),
+            ..Self::new(finding.rule.clone(), finding.severity, finding.message.clone(), finding.time)
+        }
+    }
+
+    pub fn new(rule: Cow<'static, str>, severity: Severity, message: String, time: Time) -> Self {
+        Self {
+            state: AlertState::Firing,
+            rule,
+            severity,
+            place: Place::Sensor { interface: None, sink: None, feed: None },
+            first: time,
+            last: time,
+            resolved: None,
+            resolved_by: None,
+            findings: 0,
+            prefixes: 0,
+            exact: true,
+            unseen: false,
+            examples: Vec::new(),
+            routes: Vec::new(),
+            as_path: None,
+            action: Action::None,
+            reference: "".into(),
+            message,
+            derived_from: Vec::new(),
+            passed_on_to: 0,
+        }
+    }
+
+    pub fn into_resolved(self, time: Time, cause: Resolution) -> Self {
+        Self { state: AlertState::Resolved, resolved: Some(time), resolved_by: Some(cause), prefixes: 0, ..self }
+    }
+
+    pub fn ends(&self) -> Option<&Ends> {
+        if let Place::Peering(ends) = &self.place { Some(ends) } else { None }
+    }
+
+    pub fn interface(&self) -> Option<&str> {
+        let (Place::Peering(Ends { interface, .. }) | Place::Sensor { interface, .. }) = &self.place;
+        interface.as_deref()
+    }
+
+    /// The sink that it is about.
+    pub fn sink(&self) -> Option<&str> {
+        if let Place::Sensor { sink, .. } = &self.place { sink.as_deref() } else { None }
+    }
+
+    /// The BMP feed that the sensor is blind to.
+    pub fn feed(&self) -> Option<&str> {
+        if let Place::Sensor { feed, .. } = &self.place { feed.as_deref() } else { None }
+    }
+
+    pub fn example_texts(&self) -> impl Iterator<Item = String> {
+        self.examples.iter().map(ToString::to_string).chain(self.routes.iter().cloned())
+    }
+
+    pub fn is_derived(&self) -> bool {
+        !self.derived_from.is_empty()
+    }
+
+    /// The same for as long as it is the same fault in the same place.
+    pub fn identity(&self) -> String {
+        let place = || self.interface().or(self.sink()).or(self.feed()).unwrap_or_default();
+        self.ends().map_or_else(|| format!("{} {}", self.rule, place()), |ends| ends.identity(&self.rule))
+    }
+
+    /// Its severity while it fires. A silenced fault is not called resolved where people read it.
+    pub fn label(&self) -> String {
+        match (self.state, self.resolved_by) {
+            (AlertState::Firing, _) => self.severity.to_string(),
+            (_, Some(Resolution::Silence)) => "silenced".to_owned(),
+            _ => "resolved".to_owned(),
+        }
+    }
+
+    /// One line that says it all, for a pager.
+    pub fn headline(&self) -> String {
+        let place = self.ends().map_or(String::new(), |ends| format!(" {ends}"));
+        let routes = match self.example_texts().next().filter(|_| self.prefixes != 0) {
+            Some(example) => format!(" ({}, such as {example})", counted(self.prefixes, "prefix")),
+            None => String::new(),
+        };
+        let more = match (self.resolved_by, self.passed_on_to) {
+            (Some(cause), _) => format!(" ({})", cause.explain()),
+            _ if self.unseen => "; its session can no longer be seen".to_owned(),
+            (_, 0) => self.derived_from.first().map_or(String::new(), |ends| format!("; it came in from {}", ends.src)),
+            (_, sessions) => format!("; it came in here, and is passed on in {}", counted(sessions, "session")),
+        };
+        format!("{} {}{place}: {}{routes}{more}", self.label(), self.rule, self.message)
+    }
+}

@@ -1,0 +1,95 @@
+//! A finding: one rule broken by one message.
+
+use std::borrow::Cow;
+use std::fmt::Display;
+
+use bgp_inspect_wire::aggregate::Aggregation;
+use bgp_inspect_wire::nlri::{Blocks, Family, Route};
+use bgp_inspect_wire::time::Time;
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::ends::Ends;
+use super::severity::Severity;
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Tier {
+    Agent,
+    Kernel,
+}
+
+/// One rule broken by one message or table entry.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Finding {
+    pub time: Time,
+    pub rule: Cow<'static, str>,
+    pub severity: Severity,
+    #[serde(flatten)]
+    pub ends: Ends,
+    pub as_path: Option<String>,
+    pub prefixes: Vec<IpNet>,
+    /// One for each prefix, if any of them is a VPN route.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub route_distinguishers: Vec<Option<String>>,
+    /// EVPN routes and flow specifications, as text.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub routes: Vec<String>,
+    pub families: Vec<String>,
+    pub action: Action,
+    pub reference: Cow<'static, str>,
+    pub source: Tier,
+    pub message: String,
+    /// For a NOTIFICATION, the rule of an earlier finding that can have caused it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub follows: Option<Cow<'static, str>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub aggregation: Option<Box<Aggregation>>,
+}
+
+impl Finding {
+    /// Adds the keyed routes that an UPDATE announces.
+    pub fn with_keyed(self, blocks: &Blocks<'_>) -> Self {
+        let announced = blocks.iter().flatten().filter(|block| !block.withdrawn).flat_map(|block| block.keyed());
+        Self { routes: announced.map(|route| route.to_string()).collect(), ..self }
+    }
+
+    pub fn with_routes(self, as_path: Option<String>, routes: &[Route], families: &[Family]) -> Self {
+        let routes = || routes.iter().filter(|route| route.prefix.is_ip());
+        let vpn = routes().any(|route| route.prefix.family.is_vpn());
+        Self {
+            as_path,
+            prefixes: routes().map(|route| route.prefix.net()).collect(),
+            route_distinguishers: routes().filter(|_| vpn).map(|route| route.prefix.distinguisher()).collect(),
+            families: families.iter().map(Family::to_string).collect(),
+            ..self
+        }
+    }
+}
+
+/// What a conforming receiver does about a fault.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Action {
+    None,
+    AttributeDiscard,
+    IgnoreRoute,
+    TreatAsWithdraw,
+    SessionReset,
+}
+
+impl Action {
+    pub fn name(self) -> &'static str {
+        ["none", "attribute-discard", "ignore-route", "treat-as-withdraw", "session-reset"][self as usize]
+    }
+
+    /// What it means for a receiver, in words. We never see what that really did.
+    pub fn effect(self, receiver: impl Display) -> String {
+        match self {
+            Self::None => format!("{receiver} need not reject anything"),
+            Self::AttributeDiscard => format!("an attribute that {receiver} must discard; it keeps the routes"),
+            Self::IgnoreRoute => format!("routes that {receiver} must ignore"),
+            Self::TreatAsWithdraw => format!("routes that {receiver} must treat as withdrawn"),
+            Self::SessionReset => format!("{receiver} must close the session"),
+        }
+    }
+}

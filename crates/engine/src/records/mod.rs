@@ -1,0 +1,27 @@
+//! The public JSON types. Programs rely on their field names, so a field may be added but never renamed or removed.
+
+mod alert;
+mod case;
+mod ends;
+mod finding;
+mod peerings;
+mod record;
+mod routes;
+mod severity;
+mod summary;
+
+pub use alert::{Alert, AlertState, EXAMPLES, Place, Resolution};
+pub use case::{Case, MarkedSegment};
+pub use ends::{Ends, Reporter, Source, View};
+pub use finding::{Action, Finding, Tier};
+pub use peerings::{
+    Cause, ChangeKind, DirectionReport, FamilyReport, KernelFlow, PeeringChange, PeeringReport, PeeringStanding,
+    PeeringState, RouterReport, SessionReport,
+};
+pub use record::{Record, Series};
+pub use routes::{Candidate, Impact, Outcome, Overview, Ranking, SetRoute, Violation};
+pub use severity::Severity;
+pub use summary::{
+    BacklogSummary, BmpSummary, Counts, FeedSummary, HistorySummary, InterfaceSummary, KernelSummary, MessageCounts,
+    RateSeries, RecordingSummary, SensorSummary, SinkAnswer, SinkSummary, Summary, counts,
+};

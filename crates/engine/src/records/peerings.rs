@@ -1,0 +1,184 @@
+//! Sessions, peerings and routers.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr};
+
+use bgp_inspect_ebpf::maps::Key;
+use bgp_inspect_wire::Asn;
+use bgp_inspect_wire::time::Time;
+use serde::{Deserialize, Serialize};
+
+use super::ends::{Ends, Source};
+use super::summary::{Counts, MessageCounts};
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SessionReport {
+    /// From the first end to the second.
+    #[serde(flatten)]
+    pub ends: Ends,
+    pub state: String,
+    pub first: Time,
+    pub last: Time,
+    pub as_width: Option<u8>,
+    pub as_width_source: Option<Source>,
+    pub held: u64,
+    pub directions: [DirectionReport; 2],
+    #[serde(default)]
+    pub peering: Option<PeeringStanding>,
+    #[serde(skip)]
+    pub key: Key,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DirectionReport {
+    pub src: IpAddr,
+    pub dst: IpAddr,
+    pub port: u16,
+    pub asn: Option<Asn>,
+    pub asn_source: Option<Source>,
+    pub bgp_id: Option<Ipv4Addr>,
+    pub host_name: Option<String>,
+    pub role: Option<String>,
+    pub open_seen: bool,
+    pub families: Vec<FamilyReport>,
+    pub messages: MessageCounts,
+    pub gaps: u64,
+    pub findings: Counts,
+    /// With `--routes`, the size of its table.
+    pub routes: Option<u64>,
+    pub kernel: Option<KernelFlow>,
+    /// Why each rule that cannot fire here cannot.
+    pub inactive_rules: BTreeMap<String, String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FamilyReport {
+    pub family: String,
+    pub add_path: Option<bool>,
+    pub add_path_source: Option<Source>,
+    /// With `--routes`, whether its table was seen from OPEN to End-of-RIB with no gap.
+    pub complete: Option<bool>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct KernelFlow {
+    pub updates: u64,
+    pub findings: Counts,
+}
+
+/// How a peering has fared, over all its connections.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PeeringStanding {
+    pub state: PeeringState,
+    /// When that began, if it was seen to, and else when the peering was first seen. Then the seconds since.
+    pub since: Time,
+    pub since_known: bool,
+    pub seconds: u64,
+    pub flaps: u64,
+    pub last_error: Option<String>,
+    pub last_cause: Option<Cause>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PeeringReport {
+    /// From the neighbour to our end, where only one is ours.
+    #[serde(flatten)]
+    pub ends: Ends,
+    /// From the neighbour's OPEN.
+    pub host_name: Option<String>,
+    /// The interface that its packets last took.
+    pub seen_on: Option<String>,
+    #[serde(flatten)]
+    pub standing: PeeringStanding,
+    /// On the connections that are up.
+    pub updates: u64,
+    pub findings: u64,
+    /// On the map, the routers at `src` and `dst`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub routers: Option<[String; 2]>,
+}
+
+/// The ones in most trouble first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum PeeringState {
+    Down,
+    /// It has tried, and never been seen up.
+    Failing,
+    /// Somebody chose to end it.
+    Shutdown,
+    Up,
+}
+
+impl PeeringState {
+    pub fn name(self) -> &'static str {
+        ["down", "failing", "shutdown", "up"][self as usize]
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ChangeKind {
+    Up,
+    Down,
+    Failing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Cause {
+    Notification,
+    Fin,
+    Rst,
+    Silence,
+    Unanswered,
+    Refused,
+}
+
+impl Cause {
+    pub fn name(self) -> &'static str {
+        ["notification", "fin", "rst", "silence", "unanswered", "refused"][self as usize]
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PeeringChange {
+    pub time: Time,
+    pub event: ChangeKind,
+    /// There is none for `up`, nor where an MRT file gives none.
+    pub cause: Option<Cause>,
+    /// From the end that ended it, or that tries.
+    #[serde(flatten)]
+    pub ends: Ends,
+    /// The host names in their OPENs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub src_host: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dst_host: Option<String>,
+    pub message: String,
+    /// Somebody chose to end it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub deliberate: bool,
+    /// For `failing`, how many attempts it stands for, and the time of the latest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub attempts: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last: Option<Time>,
+    /// They are numbered from 1 as they become known.
+    pub id: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct RouterReport {
+    /// What a peering's `routers` calls it.
+    pub id: String,
+    pub name: Option<String>,
+    pub host_name: Option<String>,
+    pub bgp_id: Option<Ipv4Addr>,
+    pub addresses: Vec<IpAddr>,
+    /// For one of ours, the member AS if that is known.
+    pub asn: Option<Asn>,
+    pub ours: bool,
+    pub reflector: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub vrf: Option<String>,
+}

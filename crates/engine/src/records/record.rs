@@ -1,0 +1,74 @@
+//! The envelope that gives each record its `type`.
+
+use bgp_inspect_wire::Asn;
+use bgp_inspect_wire::nlri::Route;
+use bgp_inspect_wire::time::Time;
+use serde::{Deserialize, Serialize};
+
+use super::alert::Alert;
+use super::case::Case;
+use super::finding::Finding;
+use super::peerings::{PeeringChange, PeeringReport, RouterReport, SessionReport};
+use super::routes::{Impact, Overview, Ranking, Violation};
+use super::summary::{RateSeries, SinkAnswer, Summary};
+/// One line of JSON output, or of an answer on the control socket.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "lowercase")]
+pub enum Record {
+    Finding(Box<Finding>),
+    /// Only for text.
+    #[serde(skip)]
+    Series(Box<Series>),
+    Alert(Box<Alert>),
+    Summary(Box<Summary>),
+    Session(Box<SessionReport>),
+    Peering(Box<PeeringReport>),
+    Event(Box<PeeringChange>),
+    Violation(Box<Violation>),
+    Impact(Impact),
+    Route(Ranking),
+    Tables(Overview),
+    Router(Box<RouterReport>),
+    Rates(RateSeries),
+    /// Whose network it is.
+    Network {
+        asn: Option<Asn>,
+        members: Vec<Asn>,
+    },
+    /// The message behind an alert.
+    Case(Box<Case>),
+    #[serde(rename = "sink-test")]
+    SinkTest(SinkAnswer),
+    /// A reader fell behind by so many messages or events.
+    Missed {
+        count: u64,
+    },
+    /// The rest are only on the control socket: what `show` prints or saves, a warning, and where the next page begins.
+    Output {
+        text: String,
+    },
+    Bytes {
+        #[serde(with = "hex")]
+        bytes: Vec<u8>,
+    },
+    Warning {
+        message: String,
+    },
+    More {
+        from: String,
+    },
+    Error {
+        message: String,
+    },
+    End,
+}
+
+/// A finding, and the later ones that have the same cause.
+#[derive(Clone, Debug)]
+pub struct Series {
+    pub first: Finding,
+    pub repeats: u64,
+    pub last: Time,
+    /// Of the repeats.
+    pub routes: Vec<Route>,
+}

@@ -1,0 +1,149 @@
+//! The answers to questions about routes.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use bgp_inspect_capture::zone::Interface;
+use bgp_inspect_wire::Asn;
+use bgp_inspect_wire::aggregate::Aggregation;
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::ends::{Ends, View};
+use super::severity::Severity;
+/// One faulty route. The field names are a public interface.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Violation {
+    pub rule: String,
+    pub severity: Severity,
+    #[serde(flatten)]
+    pub ends: Ends,
+    /// An EVPN route or a flow specification has `route` instead.
+    pub prefix: Option<IpNet>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub route: Option<String>,
+    pub family: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub route_distinguisher: Option<String>,
+    pub path_id: u32,
+    pub as_path: String,
+}
+
+/// One router's candidates for one prefix, best first.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Ranking {
+    pub router: String,
+    pub prefix: IpNet,
+    pub family: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub route_distinguisher: Option<String>,
+    /// The step that left one route, if there was a choice.
+    pub deciding_step: Option<String>,
+    /// What we cannot see that could change the order.
+    pub caveats: Vec<String>,
+    pub complete: bool,
+    pub incomplete: Vec<IpAddr>,
+    /// The views that the router's tables are, if any is from BMP.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub views: Vec<String>,
+    pub candidates: Vec<Candidate>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Candidate {
+    /// From 1. A route that must be ignored has none.
+    pub rank: Option<usize>,
+    pub from: IpAddr,
+    /// For a link-local neighbour.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub interface: Option<Interface>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub view: Option<View>,
+    pub session_kind: String,
+    pub path_id: u32,
+    pub as_path: String,
+    pub next_hop: Option<IpAddr>,
+    pub origin: String,
+    pub local_pref: Option<u32>,
+    pub med: Option<u32>,
+    pub originator_id: Option<Ipv4Addr>,
+    pub cluster_list: Vec<Ipv4Addr>,
+    #[serde(default)]
+    pub communities: Vec<String>,
+    #[serde(default)]
+    pub extended_communities: Vec<String>,
+    #[serde(default)]
+    pub large_communities: Vec<String>,
+    /// The step at which it lost to the best route.
+    pub lost_at: Option<String>,
+    /// The rule for which the receiver must ignore it.
+    pub ignored: Option<String>,
+    /// It is kept from a session that has ended, through a graceful restart.
+    #[serde(default)]
+    pub stale: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Outcome {
+    OtherPath,
+    Covered,
+    Lost,
+}
+
+/// One prefix that one router holds with a set.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Impact {
+    pub router: String,
+    pub prefix: IpNet,
+    pub outcome: Outcome,
+    pub family: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub route_distinguisher: Option<String>,
+    /// The most specific clean route that takes over, and whether that is only the default.
+    pub covered_by: Option<IpNet>,
+    pub default_only: bool,
+    /// Whether all of the router's tables are complete, and the neighbours whose are not.
+    pub complete: bool,
+    pub incomplete: Vec<IpAddr>,
+    /// The views that those tables are, if any is from BMP.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub views: Vec<String>,
+    /// The routes with a set.
+    pub routes: Vec<SetRoute>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SetRoute {
+    pub from: IpAddr,
+    /// For a link-local neighbour.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub interface: Option<Interface>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub view: Option<View>,
+    pub as_path: String,
+    /// None if the path ends in a set (RFC 6811 §2).
+    pub origin_as: Option<Asn>,
+    #[serde(flatten)]
+    pub aggregation: Aggregation,
+    /// Origin validation today and after consistent brief aggregation, if VRPs were given.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rpki: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rpki_after: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Overview {
+    pub routes: u64,
+    pub tables: u64,
+    /// Tables that were not seen from OPEN to End-of-RIB with no gap.
+    pub incomplete: u64,
+    /// Sessions that have ended lately, taking their routes with them.
+    pub ended: u64,
+    /// The views that these tables are, if any is from BMP.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub views: Vec<String>,
+    /// Faulty routes from neighbours that a router does not report, which only its unused Loc-RIB shows.
+    #[serde(default)]
+    pub only_in_loc_rib: u64,
+}

@@ -1,0 +1,262 @@
+//! Counts: of the engine, the kernel programs and the sensor.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::{IpAddr, Ipv4Addr};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bgp_inspect_ebpf::maps::Key;
+use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Asn, header};
+use serde::{Deserialize, Serialize};
+
+use super::ends::{Reporter, View};
+use super::severity::Severity;
+
+pub type Counts = BTreeMap<String, u64>;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Summary {
+    pub messages: MessageCounts,
+    pub rib_entries: u64,
+    pub gaps: u64,
+    pub findings: Counts,
+    pub severities: BTreeMap<Severity, u64>,
+    pub silenced: Counts,
+    pub sessions: u64,
+    /// Bytes that never came, and bytes that came but were part of no whole message.
+    pub lost_bytes: u64,
+    pub skipped_bytes: u64,
+    /// UPDATEs judged without knowing the AS width, and messages still waiting to be judged.
+    pub undecided: u64,
+    pub held: u64,
+    pub standing_violations: u64,
+    pub routes: Option<u64>,
+    /// Routes that are kept through a graceful restart.
+    #[serde(default)]
+    pub stale_routes: u64,
+    /// Sessions that were established, and have not been seen for their hold time or since the sensor started.
+    #[serde(default)]
+    pub silent_sessions: u64,
+    /// Sessions that were seen in one direction only.
+    #[serde(default)]
+    pub one_way_sessions: u64,
+    /// Frames in a file with a link type or a header that is not known.
+    #[serde(default)]
+    pub unknown_frames: u64,
+    /// Routes that the cross-session rules could not check, as their router's input may have been missed.
+    #[serde(default)]
+    pub unchecked: u64,
+    /// Late UPDATEs that were judged and changed no route, as it was not known which had changed since.
+    #[serde(default)]
+    pub unapplied: u64,
+    /// How often each limit was reached.
+    pub limits: Counts,
+    /// Settings that would let more be decided.
+    pub advice: Vec<String>,
+    /// What went wrong with the input.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
+    #[serde(default, skip_serializing_if = "Counts::is_empty")]
+    pub skipped_records: Counts,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bmp: Option<BmpSummary>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kernel: Option<KernelSummary>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sensor: Option<SensorSummary>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct KernelSummary {
+    pub packets: u64,
+    pub bgp_packets: u64,
+    pub updates: u64,
+    pub ring_drops: u64,
+    pub unscanned_bytes: u64,
+    pub findings: Counts,
+    pub flag_drops: u64,
+    pub fragments: u64,
+    pub undecided: u64,
+    pub untracked: u64,
+    #[serde(default)]
+    pub evicted: u64,
+    #[serde(default)]
+    pub unknown_frames: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct SensorSummary {
+    pub version: String,
+    pub started: Time,
+    pub interfaces: Vec<InterfaceSummary>,
+    pub sinks: Vec<SinkSummary>,
+    /// Lines that standard output had no room for.
+    pub output_drops: u64,
+    #[serde(default)]
+    pub pin: Option<PathBuf>,
+    /// This machine's BGP connections that are not seen.
+    #[serde(default)]
+    pub unwatched: u64,
+    /// The alerts about the sensor that are firing.
+    #[serde(default)]
+    pub blind: Counts,
+    /// Reloads that were refused, and why the latest was if none has worked since.
+    #[serde(default)]
+    pub reload_failures: u64,
+    #[serde(default)]
+    pub reload_error: Option<String>,
+    #[serde(default)]
+    pub backlog: BacklogSummary,
+    #[serde(default)]
+    pub history: HistorySummary,
+    #[serde(default)]
+    pub record: Option<RecordingSummary>,
+}
+
+/// The memory that takes a burst off the ring.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct BacklogSummary {
+    /// What waits to be judged.
+    pub bytes: u64,
+    /// The most memory that it has taken, and may take.
+    pub peak: u64,
+    pub limit: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct InterfaceSummary {
+    pub name: String,
+    /// The ingress hook, or `None` while it is detached.
+    pub hook: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SinkSummary {
+    pub name: String,
+    pub sent: u64,
+    pub failures: u64,
+    pub dropped: u64,
+}
+
+/// What became of a test alert.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SinkAnswer {
+    pub sink: String,
+    pub delivered: bool,
+    pub answer: String,
+}
+
+/// The messages that the sensor keeps in memory.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct HistorySummary {
+    pub messages: u64,
+    pub oldest: Option<Time>,
+    /// Those that have made room for newer ones.
+    pub forgotten: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RecordingSummary {
+    pub directory: PathBuf,
+    pub bytes: u64,
+    pub limit: u64,
+    /// The messages that were written, and those that the disk was too slow or too full for.
+    pub messages: u64,
+    pub lost: u64,
+}
+
+/// The counts that are not zero, by name.
+pub fn counts<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> Counts {
+    counts.into_iter().filter(|(_, count)| *count != 0).map(|(name, count)| (name.to_owned(), count)).collect()
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MessageCounts {
+    pub open: u64,
+    pub update: u64,
+    pub notification: u64,
+    pub keepalive: u64,
+    pub route_refresh: u64,
+}
+
+impl MessageCounts {
+    #[inline]
+    pub fn count(&mut self, kind: u8) {
+        match kind {
+            header::UPDATE => self.update += 1,
+            header::OPEN => self.open += 1,
+            header::NOTIFICATION => self.notification += 1,
+            header::KEEPALIVE => self.keepalive += 1,
+            header::ROUTE_REFRESH | header::OLD_ROUTE_REFRESH => self.route_refresh += 1,
+            _ => {}
+        }
+    }
+
+    pub fn by_type(&self) -> [(&'static str, u64); 5] {
+        let Self { open, update, notification, keepalive, route_refresh } = *self;
+        [
+            ("open", open),
+            ("update", update),
+            ("notification", notification),
+            ("keepalive", keepalive),
+            ("route_refresh", route_refresh),
+        ]
+    }
+
+    #[inline]
+    pub fn total(&self) -> u64 {
+        self.by_type().iter().map(|(_, count)| count).sum()
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct BmpSummary {
+    /// Messages by type, whatever their view.
+    pub route_monitoring: u64,
+    pub route_mirroring: u64,
+    pub peer_up: u64,
+    pub peer_down: u64,
+    pub statistics: u64,
+    /// The first two again, by view.
+    pub views: BTreeMap<View, u64>,
+    /// Messages of a version or a type that is not read.
+    pub skipped: BTreeMap<String, u64>,
+    pub malformed: u64,
+    /// Places where a capture lacks part of a feed, or a router says that it left messages out.
+    pub losses: u64,
+    /// Findings that another view had made already.
+    pub repeats: u64,
+    /// Connections that the sensor turned away or closed, by reason.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub dropped_connections: BTreeMap<String, u64>,
+    pub feeds: Vec<FeedSummary>,
+}
+
+/// One router, over all its connections.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FeedSummary {
+    #[serde(flatten)]
+    pub reporter: Arc<Reporter>,
+    pub description: String,
+    pub connected: bool,
+    pub since: Time,
+    pub messages: u64,
+    /// Those that are up, or were when the feed was lost.
+    pub peers: u64,
+    pub views: Vec<View>,
+    /// The UPDATEs that it says it has treated as withdrawals.
+    pub rejected_updates: u64,
+    /// Why the sensor is blind to it, if it is.
+    pub problem: Option<String>,
+}
+
+/// The field names are a public interface.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct RateSeries {
+    pub start: Time,
+    /// In seconds.
+    pub step: i64,
+    /// In each step. The entries of a table dump count too.
+    pub updates: VecDeque<u64>,
+}

@@ -1,0 +1,296 @@
+//! Sets a route that a router sent beside what it received, for the cross-session rules.
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+
+use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_wire::Asn;
+use bgp_inspect_wire::attribute_set::{AttributeSet, Carrier, PathAttributes};
+use bgp_inspect_wire::nlri::{Prefix, Route};
+
+use super::Rib;
+use super::adj_rib::{AdjRib, AdjRibId, TableState};
+use super::path_index::CROWD;
+use super::routers::{FEW_SESSIONS, RouterTables};
+use crate::rules::{Check, Detail, Exhibit, Hit, PartTest, Policy, Received, RuleIndex, RuleSet, Sent, is_source};
+use crate::session::RouterId;
+
+/// The received routes that evidence holds. Those that are left out could only have explained the fault away.
+const MAX_CONTEXT: usize = 16;
+
+#[derive(Clone, Copy)]
+pub struct Moment {
+    /// When the route was sent, if it is being checked for that.
+    pub sent: Option<Monotonic>,
+    /// It has not waited long enough for every gap to have been filled or given up on.
+    pub early: bool,
+}
+
+#[derive(Default)]
+pub struct Assessment {
+    pub broken: RuleSet,
+    /// The rules that cannot be decided, and those of them that are broken as far as can be seen.
+    pub unknown: RuleSet,
+    pub likely: RuleSet,
+    pub unchecked: bool,
+    /// The input that it was passed on from, if that is worth remembering.
+    pub source: Option<(AdjRibId, u32)>,
+    /// It took long, for want of an index.
+    pub crowded: bool,
+}
+
+/// A route that a router holds or lately held.
+#[derive(Clone, Copy)]
+struct HeldRoute<'a> {
+    input: AdjRibId,
+    table: &'a AdjRib,
+    route: Route,
+    attributes: &'a Arc<AttributeSet>,
+}
+
+impl<'a> HeldRoute<'a> {
+    fn received(self) -> Received<'a> {
+        Received { direction: &self.table.direction, attributes: self.attributes.decode() }
+    }
+
+    fn exhibit(self) -> Exhibit {
+        Exhibit { direction: Arc::clone(&self.table.direction), message: self.attributes.announce(self.route) }
+    }
+}
+
+fn broken(rules: RuleSet, sent: &Sent<'_>) -> RuleSet {
+    let fires =
+        |rule: &RuleIndex| matches!(rule.rule().check, Check::Sent(check) if check(sent, Detail::Verdict).is_some());
+    rules.iter().filter(fires).collect()
+}
+
+/// One router's input, as it bears on one prefix.
+#[derive(Clone, Copy)]
+struct Inputs<'a> {
+    rib: &'a Rib,
+    id: RouterId,
+    router: &'a RouterTables,
+    prefix: Prefix,
+    moment: Moment,
+    policy: &'a Policy,
+}
+
+impl<'a> Inputs<'a> {
+    fn current(self, (input, route): (AdjRibId, Route)) -> Option<HeldRoute<'a>> {
+        let table = &self.rib.tables[input];
+        let entry = table
+            .get(route)
+            .filter(|entry| entry.status.is_usable(self.policy) && table.direction.monitored.is_none())?;
+        (entry.attributes.encoding.carrier != Carrier::Unknown).then_some(HeldRoute {
+            input,
+            table,
+            route,
+            attributes: entry.attributes,
+        })
+    }
+
+    fn past(self, (input, route): (AdjRibId, Route)) -> impl Iterator<Item = HeldRoute<'a>> {
+        let table = &self.rib.tables[input];
+        let versions = table.history.get(route).into_iter().flat_map(|history| &history.versions);
+        versions.filter(|past| past.usable && table.direction.monitored.is_none()).map(move |past| HeldRoute {
+            input,
+            table,
+            route,
+            attributes: &past.attributes,
+        })
+    }
+
+    /// The routes that can bear on a sent one, those that stand first, and whether an index has picked them.
+    fn held(self, sent: &PathAttributes<'_>) -> (bool, impl Iterator<Item = HeldRoute<'a>> + use<'a>) {
+        let (Self { rib, prefix, .. }, related) = (self, self.rib.related(self.id, self.prefix, sent));
+        let indexed = related.is_some();
+        let holders = move || (!indexed).then(|| self.router.holders(prefix)).into_iter().flatten();
+        let current =
+            holders().flat_map(move |input| rib.tables[input].paths(prefix).map(move |(route, _)| (input, route)));
+        let past = holders()
+            .flat_map(move |input| rib.tables[input].history.paths(prefix).map(move |(route, _)| (input, route)));
+        let current = related.clone().into_iter().flatten().chain(current).filter_map(move |key| self.current(key));
+        (indexed, current.chain(related.into_iter().flatten().chain(past).flat_map(move |key| self.past(key))))
+    }
+
+    /// Whether every route to the prefix that the router can have used was seen, and is remembered.
+    fn are_known(self) -> bool {
+        let Self { rib, router, prefix, moment, .. } = self;
+        let holds = |input: AdjRibId| rib.tables[input].paths(prefix).next().is_some();
+        let silent = match router.silent.len() {
+            ..=FEW_SESSIONS => router.silent.iter().copied().any(holds),
+            _ => router.holders(prefix).any(|input| router.silent.contains(&input) && holds(input)),
+        };
+        router.forgetful_until <= rib.now
+            && rib.overflowed.get(&(self.id, prefix)).is_none_or(|until| *until <= rib.now)
+            && (!moment.early || router.stalled.is_empty())
+            && router.doubtful.iter().all(|input| rib.tables[*input].is_whole(prefix.family))
+            && !silent
+    }
+
+    /// A more specific route from a neighbour AS that passes a test, and that the router held when it sent this one.
+    /// `unsure` is set if a table had to be left out.
+    fn find_part(self, neighbour: Asn, test: PartTest<'_>, unsure: &Cell<bool>) -> Option<HeldRoute<'a>> {
+        let Self { rib, prefix, policy, .. } = self;
+        let lasted = move |ended: Monotonic| self.moment.sent.is_some_and(|sent| ended >= sent);
+        self.router.inputs_from(neighbour).find_map(|input| {
+            let table = &rib.tables[input];
+            if matches!(table.state, TableState::Retired(ended) if !lasted(ended))
+                || table.direction.monitored.is_some()
+            {
+                return None;
+            }
+            if !table.is_whole(prefix.family) || table.completeness.silent {
+                unsure.set(true);
+                return None;
+            }
+            let current = table
+                .within(prefix)
+                .filter(|(_, entry)| entry.status.is_usable(policy))
+                .map(|(route, entry)| (route, entry.attributes));
+            let past = table.history.within(prefix).flat_map(|(route, history)| {
+                history
+                    .versions
+                    .iter()
+                    .filter(move |past| past.usable && lasted(past.ended))
+                    .map(move |past| (route, &past.attributes))
+            });
+            let parts = current.chain(past).filter(|(route, _)| route.prefix != prefix);
+            parts
+                .map(|(route, attributes)| HeldRoute { input, table, route, attributes })
+                .find(|part| test(&part.received()))
+        })
+    }
+}
+
+impl Rib {
+    fn inputs<'a>(
+        &'a self,
+        output: AdjRibId,
+        prefix: Prefix,
+        moment: Moment,
+        policy: &'a Policy,
+    ) -> Option<Inputs<'a>> {
+        let id = self.tables[output].sender?.router;
+        Some(Inputs { rib: self, id, router: self.routers.get(&id)?, prefix, moment, policy })
+    }
+
+    /// `taken_back` says whether the router has withdrawn or changed the route itself since.
+    pub(super) fn assess<'a>(
+        &self,
+        output: AdjRibId,
+        prefix: Prefix,
+        attributes: &dyn Fn() -> PathAttributes<'a>,
+        (moment, taken_back): (Moment, &dyn Fn() -> bool),
+        policy: &Policy,
+    ) -> Assessment {
+        let (table, mut assessment) = (&self.tables[output], Assessment::default());
+        let Some(inputs) = self.inputs(output, prefix, moment, policy) else { return assessment };
+        let (rules, attributes, unsure) = (table.rules & policy.sent & policy.enabled, attributes(), Cell::new(false));
+        let sent = Sent {
+            direction: &table.direction,
+            attributes: &attributes,
+            received: &[],
+            own_addresses: &|address| inputs.router.has_address(address),
+            any_part: &|neighbour, test| inputs.find_part(neighbour, test, &unsure).is_some() && !taken_back(),
+        };
+        assessment.broken = broken(rules & policy.aggregates, &sent);
+        if unsure.get() {
+            assessment.unknown = policy.aggregates;
+            assessment.likely = policy.aggregates;
+        }
+
+        let rules = rules - policy.aggregates;
+        let settles = |received: &Received<'_>| {
+            is_source(received, &sent)
+                && broken(rules, &Sent { received: std::slice::from_ref(received), ..sent }).is_empty()
+        };
+        let large = inputs.router.sessions() > FEW_SESSIONS;
+        let last = table.sender.filter(|_| large).and_then(|seat| self.checks.sources.get(&(seat.router, prefix)));
+        let seated = |(input, _): &&(AdjRibId, u32)| {
+            self.tables.get(*input).and_then(|table| table.receiver).map(|seat| seat.router)
+                == table.sender.map(|seat| seat.router)
+        };
+        if last
+            .filter(seated)
+            .and_then(|&(input, path_id)| inputs.current((input, Route { prefix, path_id })))
+            .is_some_and(|held| settles(&held.received()))
+        {
+            return assessment;
+        }
+        let mut received = Vec::new();
+        let (indexed, held) = inputs.held(&attributes);
+        for held in held {
+            let candidate = held.received();
+            assessment.crowded = !indexed && received.len() >= CROWD;
+            if settles(&candidate) {
+                assessment.source = large.then_some((held.input, held.route.path_id));
+                return assessment;
+            }
+            received.push(candidate);
+        }
+        let found =
+            if received.is_empty() { RuleSet::EMPTY } else { broken(rules, &Sent { received: &received, ..sent }) };
+        if inputs.are_known() {
+            assessment.broken |= found;
+        } else {
+            assessment.unknown |= rules;
+            assessment.likely |= found;
+            assessment.unchecked = inputs.router.sessions() > 1;
+        }
+        assessment
+    }
+
+    /// A standing fault in full. `context` gets the received routes that it rests on.
+    pub(super) fn explain_sent(
+        &self,
+        output: AdjRibId,
+        route: Route,
+        attributes: &AttributeSet,
+        rule: RuleIndex,
+        context: &mut Vec<Exhibit>,
+        policy: &Policy,
+    ) -> Option<Hit> {
+        self.explain_at(output, route.prefix, attributes, (rule, Moment { sent: None, early: false }), context, policy)
+    }
+
+    pub(super) fn explain_at(
+        &self,
+        output: AdjRibId,
+        prefix: Prefix,
+        attributes: &AttributeSet,
+        (rule, moment): (RuleIndex, Moment),
+        context: &mut Vec<Exhibit>,
+        policy: &Policy,
+    ) -> Option<Hit> {
+        let (inputs, Check::Sent(check)) = (self.inputs(output, prefix, moment, policy)?, rule.rule().check) else {
+            return None;
+        };
+        let decoded = attributes.decode();
+        let held: Vec<_> = inputs.held(&decoded).1.filter(|_| !policy.aggregates.contains(rule)).collect();
+        let (received, parts): (Vec<_>, _) =
+            (held.iter().map(|held| held.received()).collect(), RefCell::new(Vec::new()));
+        let sent = Sent {
+            direction: &self.tables[output].direction,
+            attributes: &decoded,
+            received: &received,
+            own_addresses: &|address| inputs.router.has_address(address),
+            any_part: &|neighbour, test| {
+                inputs
+                    .find_part(neighbour, test, &Cell::new(false))
+                    .inspect(|part| parts.borrow_mut().push(*part))
+                    .is_some()
+            },
+        };
+        if policy.settings.keeps_evidence {
+            let enough = |received: &Received<'_>| {
+                check(&Sent { received: std::slice::from_ref(received), ..sent }, Detail::Verdict).is_some()
+            };
+            let telling = held.iter().zip(&received).filter(|(_, received)| enough(received));
+            context.extend(telling.take(MAX_CONTEXT).map(|(held, _)| held.exhibit()));
+        }
+        let hit = check(&sent, Detail::Full);
+        context.extend(parts.borrow().iter().map(|part| part.exhibit()));
+        hit
+    }
+}

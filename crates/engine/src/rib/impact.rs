@@ -1,0 +1,109 @@
+//! What each router would lose by rejecting routes with sets (RFC 9774 §3).
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use bgp_inspect_capture::zone::Interface;
+use bgp_inspect_wire::Asn;
+use bgp_inspect_wire::aggregate::Aggregation;
+use bgp_inspect_wire::nlri::{Family, Prefix};
+use foldhash::HashSet;
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::Rib;
+use super::adj_rib::AdjRib;
+use super::choice::views;
+use super::entry::RouteRef;
+use super::overview::incomplete;
+use crate::records::{Impact, Outcome, SetRoute, View};
+use crate::rules::Policy;
+use crate::session::{Direction, Kind, RouterId, Routers};
+
+impl SetRoute {
+    fn new(direction: &Direction, entry: RouteRef<'_>) -> Self {
+        let (attributes, local) =
+            (entry.attributes.decode(), direction.sender.public.filter(|_| direction.kind != Kind::External));
+        Self {
+            from: direction.sender.address,
+            interface: direction.zone.interface.clone(),
+            view: direction.view(),
+            as_path: attributes.path.to_string(),
+            origin_as: attributes.origin_as(local),
+            aggregation: Aggregation::diagnose(attributes.path, attributes.aggregator, local),
+            rpki: None,
+            rpki_after: None,
+        }
+    }
+}
+
+/// A prefix and all that cover it, the most specific first.
+fn covers(prefix: Prefix) -> impl Iterator<Item = Prefix> {
+    (0..=prefix.length).rev().map(move |length| prefix.shortened(length))
+}
+
+impl Rib {
+    /// In order of router.
+    pub fn impact(&self, routers: &Routers, policy: &Policy) -> Vec<Impact> {
+        let mut labels: Vec<(String, RouterId)> =
+            self.labels(routers).into_iter().map(|(id, label)| (label, id)).collect();
+        labels.sort_unstable();
+        labels.iter().flat_map(|(label, router)| self.impact_on(*router, label, policy)).collect()
+    }
+
+    fn impact_on(&self, router: RouterId, label: &str, policy: &Policy) -> Vec<Impact> {
+        let inputs = self.routers.get(&router).into_iter().flat_map(super::RouterTables::inputs);
+        let marked = inputs.flat_map(|id| self.tables[id].marked().routes()).filter(|route| route.prefix.is_ip());
+        let families: BTreeSet<Family> = marked.map(|route| route.prefix.family).collect();
+        let each = |family: Family| impact_in(&self.current_inputs(router, family), family, label, policy);
+        families.into_iter().flat_map(each).collect()
+    }
+}
+
+fn impact_in(tables: &[&AdjRib], family: Family, label: &str, policy: &Policy) -> Vec<Impact> {
+    let mut with_sets: BTreeMap<Prefix, Vec<SetRoute>> = BTreeMap::new();
+    for table in tables {
+        for (route, entry) in table.marked().in_family(family) {
+            if entry.status().dropping.intersects(policy.sets) && entry.status().is_usable(policy) {
+                with_sets.entry(route.prefix).or_default().push(SetRoute::new(&table.direction, entry.into()));
+            }
+        }
+    }
+    let without_clean_route = lacking(tables, with_sets.keys().copied().flat_map(covers).collect());
+    let (incomplete, views) = (incomplete(tables, family), views(tables));
+    let assess = |(prefix, routes): (Prefix, Vec<SetRoute>)| {
+        let survivor = covers(prefix).find(|cover| !without_clean_route.contains(cover));
+        let cover = survivor.filter(|cover| *cover != prefix);
+        Impact {
+            router: label.to_owned(),
+            prefix: prefix.net(),
+            outcome: match (survivor, cover) {
+                (None, _) => Outcome::Lost,
+                (_, None) => Outcome::OtherPath,
+                _ => Outcome::Covered,
+            },
+            family: prefix.family.to_string(),
+            route_distinguisher: prefix.distinguisher(),
+            covered_by: cover.map(Prefix::net),
+            default_only: cover.is_some_and(|cover| cover.length == 0),
+            complete: incomplete.is_empty(),
+            incomplete: incomplete.clone(),
+            views: views.clone(),
+            routes,
+        }
+    };
+    with_sets.into_iter().map(assess).collect()
+}
+
+/// Those of these prefixes to which a router has no clean route.
+fn lacking(tables: &[&AdjRib], mut prefixes: HashSet<Prefix>) -> HashSet<Prefix> {
+    let clean = |entry: RouteRef<'_>| entry.status.dropping.is_empty();
+    for table in tables {
+        if table.size().routes < prefixes.len() {
+            table.iter().filter(|(_, entry)| clean(*entry)).for_each(|(route, _)| _ = prefixes.remove(&route.prefix));
+        } else {
+            prefixes.retain(|prefix| !table.paths(*prefix).any(|(_, entry)| clean(entry)));
+        }
+    }
+    prefixes
+}

@@ -1,0 +1,174 @@
+//! For a prefix that a router holds many routes to: finds those that a sent route can have come from.
+//! Comparing each route that it sends with each that it holds would be quadratic.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+use std::hash::BuildHasher;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_wire::attribute_set::{AttributeSet, PathAttributes};
+use bgp_inspect_wire::nlri::{Prefix, Route};
+use foldhash::fast::RandomState;
+use foldhash::{HashMap, HashSet};
+
+use super::Rib;
+use super::adj_rib::{AdjRib, AdjRibId};
+use crate::session::{Kind, RouterId};
+
+/// A search that has to look at more routes than this has the prefix indexed.
+pub const CROWD: usize = 32;
+/// The indexes are only a cache. They are dropped when they are too large, or go unused.
+const MAX_ENTRIES: usize = 1 << 20;
+const MAX_ASKED: usize = 1024;
+const IDLE_TIME: Duration = Duration::from_mins(1);
+
+struct PathIndex {
+    /// By the hash of a path, or of an originator. Routes that have gone are left in.
+    entries: BTreeSet<(u64, AdjRibId, u32)>,
+    /// The size at which most of them may have.
+    outgrown: usize,
+    used: Cell<bool>,
+    /// The hashes that sent routes have been looked up by, and whether every faulty one has been.
+    asked: RefCell<HashSet<u64>>,
+    all_asked: bool,
+}
+
+#[derive(Default)]
+pub struct PathIndexes {
+    by_prefix: HashMap<(RouterId, Prefix), PathIndex>,
+    entries: usize,
+    hasher: RandomState,
+    next_sweep: Monotonic,
+}
+
+impl PathIndexes {
+    pub fn is_empty(&self) -> bool {
+        self.by_prefix.is_empty()
+    }
+
+    /// A hash for each tail of the path outside confederation segments, from the empty one to the whole.
+    fn tails(&self, attributes: &PathAttributes<'_>) -> Vec<u64> {
+        let hops: Vec<_> = attributes.hops().filter(|(kind, _)| !kind.is_confed()).collect();
+        let mut tails = vec![0];
+        for (kind, asn) in hops.into_iter().rev() {
+            tails.push(self.hasher.hash_one((tails.last(), kind as u8, asn)));
+        }
+        tails
+    }
+
+    fn originator(&self, id: Ipv4Addr) -> u64 {
+        self.hasher.hash_one(id)
+    }
+
+    fn keys(&self, table: &AdjRib, attributes: &AttributeSet) -> impl Iterator<Item = u64> + use<> {
+        let (attributes, direction) = (attributes.decode(), &table.direction);
+        let originator = attributes.originator.or(direction.sender.id()).filter(|_| direction.kind == Kind::Internal);
+        self.tails(&attributes).pop().into_iter().chain(originator.map(|id| self.originator(id)))
+    }
+
+    pub fn clear(&mut self) {
+        self.by_prefix.clear();
+        self.entries = 0;
+    }
+
+    pub fn sweep(&mut self, now: Monotonic) {
+        if now >= self.next_sweep {
+            self.next_sweep = now + IDLE_TIME;
+            self.by_prefix.retain(|_, index| index.used.take());
+            self.entries = self.by_prefix.values().map(|index| index.entries.len()).sum();
+        }
+    }
+}
+
+impl Rib {
+    pub(super) fn index_paths(&mut self, router: RouterId, prefix: Prefix) {
+        let (Some(tables), indexes) = (self.routers.get(&router), &mut self.path_indexes) else { return };
+        let mut entries = BTreeSet::new();
+        for (input, table) in tables.holders(prefix).map(|input| (input, &self.tables[input])) {
+            let past = table
+                .history
+                .paths(prefix)
+                .flat_map(|(route, history)| history.versions.iter().map(move |past| (route, &past.attributes)));
+            for (route, attributes) in table.paths(prefix).map(|(route, entry)| (route, entry.attributes)).chain(past) {
+                entries.extend(indexes.keys(table, attributes).map(|key| (key, input, route.path_id)));
+            }
+        }
+        if indexes.entries > MAX_ENTRIES {
+            indexes.clear();
+        }
+        indexes.entries += entries.len();
+        let outgrown = 2 * entries.len() + CROWD;
+        indexes.by_prefix.insert(
+            (router, prefix),
+            PathIndex { entries, outgrown, used: Cell::new(true), asked: RefCell::default(), all_asked: false },
+        );
+    }
+
+    /// An input has a new route.
+    #[inline]
+    pub(super) fn index_path(&mut self, input: AdjRibId, route: Route) {
+        let (table, indexes) = (&self.tables[input], &mut self.path_indexes);
+        let Some(seat) = table.receiver.filter(|_| !indexes.by_prefix.is_empty()) else { return };
+        let key = (seat.router, route.prefix);
+        let Some(entry) = indexes.by_prefix.contains_key(&key).then(|| table.get(route)).flatten() else { return };
+        let keys = indexes.keys(table, entry.attributes);
+        let Some(index) = indexes.by_prefix.get_mut(&key) else { return };
+        for hash in keys {
+            indexes.entries += usize::from(index.entries.insert((hash, input, route.path_id)));
+        }
+        if index.entries.len() > index.outgrown {
+            indexes.entries -= index.entries.len();
+            indexes.by_prefix.remove(&key);
+        }
+    }
+
+    pub(super) fn is_indexed(&self, router: RouterId, prefix: Prefix) -> bool {
+        self.path_indexes.by_prefix.contains_key(&(router, prefix))
+    }
+
+    /// Every faulty route that a router sends for a prefix has just been traced.
+    pub(super) fn note_all_traced(&mut self, router: RouterId, prefix: Prefix) {
+        if let Some(index) = self.path_indexes.by_prefix.get_mut(&(router, prefix)) {
+            index.all_asked = index.asked.get_mut().len() < MAX_ASKED;
+        }
+    }
+
+    /// Whether the path of any faulty route that an input's receiver sends may end with this one.
+    pub(super) fn may_explain(&self, input: AdjRibId, prefix: Prefix, received: &AttributeSet) -> bool {
+        let (indexes, seat) = (&self.path_indexes, self.tables[input].receiver);
+        let index = seat.and_then(|seat| indexes.by_prefix.get(&(seat.router, prefix))).filter(|index| index.all_asked);
+        index.is_none_or(|index| {
+            index.used.set(true);
+            let asked = index.asked.borrow();
+            asked.len() >= MAX_ASKED
+                || indexes.tails(&received.decode()).last().is_some_and(|path| asked.contains(path))
+        })
+    }
+
+    /// If the prefix is indexed: the routes whose path the sent one ends with, the longest first, and those with its
+    /// originator. Some others come too, so that there is one if the router holds any.
+    pub(super) fn related(
+        &self,
+        router: RouterId,
+        prefix: Prefix,
+        sent: &PathAttributes<'_>,
+    ) -> Option<impl Iterator<Item = (AdjRibId, Route)> + Clone + use<'_>> {
+        let indexes = &self.path_indexes;
+        let index = indexes.by_prefix.get(&(router, prefix))?;
+        index.used.set(true);
+        let tails = indexes.tails(sent);
+        if index.asked.borrow().len() < MAX_ASKED {
+            index.asked.borrow_mut().extend(&tails);
+        }
+        let keys = tails.into_iter().rev().chain(sent.originator.map(|id| indexes.originator(id)));
+        let alike = keys
+            .flat_map(|key| index.entries.range((key, AdjRibId::first(), 0)..).take_while(move |entry| entry.0 == key));
+        let seated = move |(input, _): &(AdjRibId, Route)| {
+            self.tables.get(*input).and_then(|table| table.receiver).is_some_and(|seat| seat.router == router)
+        };
+        let entries = alike.chain(index.entries.iter().take(4));
+        Some(entries.map(move |&(_, input, path_id)| (input, Route { prefix, path_id })).filter(seated))
+    }
+}

@@ -1,0 +1,171 @@
+//! What stands in a table under one rule: all that an alert is derived from.
+
+use std::sync::Arc;
+
+use bgp_inspect_wire::attribute_set::{AttributeSet, Carrier};
+use bgp_inspect_wire::nlri::{Prefix, Route};
+use bgp_inspect_wire::time::Time;
+
+use super::Rib;
+use super::adj_rib::{AdjRib, AdjRibId};
+use super::entry::RouteEntry;
+use crate::records::{EXAMPLES, Finding, Severity};
+use crate::rules::{Basis, Exhibit, Hit, Offence, Policy, RuleIndex, explain_update};
+use crate::session::Direction;
+
+/// One rule's faults in one table. Silenced ones are left out of everything that it says.
+#[derive(Clone, Copy)]
+pub struct Standing<'a> {
+    rib: &'a Rib,
+    policy: &'a Policy,
+    id: AdjRibId,
+    table: &'a AdjRib,
+    rule: RuleIndex,
+}
+
+impl Rib {
+    /// `None` if the table has no fault under the rule, silenced or not.
+    pub fn standing<'a>(&'a self, id: AdjRibId, rule: RuleIndex, policy: &'a Policy) -> Option<Standing<'a>> {
+        let table = self.tables.get(id).filter(|table| table.is_current() && table.faults().contains(rule))?;
+        Some(Standing { rib: self, policy, id, table, rule })
+    }
+}
+
+impl<'a> Standing<'a> {
+    pub fn direction(self) -> &'a Arc<Direction> {
+        &self.table.direction
+    }
+
+    fn untraced(self) -> impl Iterator<Item = &'a Offence> {
+        let audible =
+            move |_: &&Offence| !self.policy.silences.covering(&self.table.direction, None).contains(self.rule);
+        self.table.untraced(self.rule).filter(audible)
+    }
+
+    pub fn prefixes(self) -> u64 {
+        self.table.tallies.get(self.rule).map_or(0, |tally| tally.prefixes)
+    }
+
+    /// That of the worst fault, or `None` if all are silenced.
+    pub fn severity(self) -> Option<Severity> {
+        let tally = self.table.tallies.get(self.rule).filter(|tally| tally.prefixes != 0);
+        let usual = self.rule.rule().severity.unwrap_or(Severity::Info).min(Severity::Warning);
+        let routes =
+            tally.map(|tally| if tally.errors == 0 { self.policy.severity(self.rule, usual) } else { Severity::Error });
+        self.untraced().map(|offence| offence.finding.severity).chain(routes).max()
+    }
+
+    /// Whether some fault begins here, rather than being passed on.
+    pub fn has_own(self) -> bool {
+        self.table.tallies.get(self.rule).is_some_and(|tally| tally.own != 0) || self.untraced().next().is_some()
+    }
+
+    /// Where the faults that are passed on came in.
+    pub fn ingresses(self) -> impl Iterator<Item = &'a Arc<Direction>> {
+        self.table
+            .tallies
+            .get(self.rule)
+            .into_iter()
+            .flat_map(|tally| tally.by_ingress.keys())
+            .map(|ingress| &ingress.0)
+    }
+
+    /// Whether [`Self::prefixes`] is certain.
+    pub fn is_exact(self) -> bool {
+        let completeness = &self.table.completeness;
+        let sent_anew = |route: &Route| completeness.refreshed.contains(&route.prefix.family);
+        let examples = self.table.tallies.get(self.rule).map_or(&[][..], |tally| &tally.examples);
+        let seen = completeness.has_all_faults() || (!examples.is_empty() && examples.iter().all(sent_anew));
+        let is_whole = |twin: &AdjRib| {
+            twin.completeness.has_all_faults() && twin.stale.is_empty() && twin.misses_nothing(self.rule)
+        };
+        let seen = (seen && (self.table.direction.monitored.is_none() || self.table.stale.is_empty()))
+            || self.table.twins.iter().any(|id| is_whole(&self.rib.tables[*id]));
+        seen && !completeness.silent && self.untraced().all(|offence| matches!(offence.basis, Basis::Open { .. }))
+    }
+
+    pub fn is_silent(self) -> bool {
+        self.table.completeness.silent
+    }
+
+    /// Each faulty route from this one on, in the table's order.
+    pub fn routes_from(self, start: Option<Route>) -> impl Iterator<Item = (Route, &'a Arc<AttributeSet>)> {
+        let routes = self.table.marked().iter_from(start);
+        routes
+            .filter(move |(_, entry)| entry.status().audible().contains(self.rule))
+            .map(|(route, entry)| (route, &entry.attributes))
+    }
+
+    fn routes(self) -> impl Iterator<Item = (Route, &'a RouteEntry)> {
+        let examples = self.table.tallies.get(self.rule).into_iter().flat_map(|tally| &tally.examples);
+        let known = examples.filter_map(move |route| Some((*route, self.table.get_marked(*route)?)));
+        known.chain(self.table.marked().iter().filter(move |(_, entry)| entry.status().audible().contains(self.rule)))
+    }
+
+    pub fn examples(self) -> Vec<Prefix> {
+        let (mut examples, mut routes) = (Vec::new(), self.routes());
+        while examples.len() < EXAMPLES.min(self.prefixes() as usize) {
+            let Some((route, _)) = routes.next() else { break };
+            if !examples.contains(&route.prefix) {
+                examples.push(route.prefix);
+            }
+        }
+        examples
+    }
+
+    /// One of the worst faults in full, and whether its rule could say what is wrong with it.
+    pub fn offence(self, time: Time) -> Option<(Offence, bool)> {
+        let severity = self.severity()?;
+        let worst = |(_, entry): &(Route, &RouteEntry)| {
+            severity != Severity::Error || entry.status().errors.contains(self.rule)
+        };
+        let has_worst = self
+            .table
+            .tallies
+            .get(self.rule)
+            .is_some_and(|tally| tally.prefixes != 0 && (severity != Severity::Error || tally.errors != 0));
+        match has_worst.then(|| self.routes().find(worst)).flatten() {
+            Some((route, entry)) => Some(self.explain(route, entry, severity, time)),
+            None => {
+                self.untraced().max_by_key(|offence| offence.finding.severity).map(|offence| (offence.clone(), true))
+            }
+        }
+    }
+
+    fn explain(self, route: Route, entry: &RouteEntry, severity: Severity, time: Time) -> (Offence, bool) {
+        let (Self { policy, table, rule, .. }, attributes) = (self, &entry.attributes);
+        let known = attributes.encoding.carrier != Carrier::Unknown;
+        let mut context = Vec::new();
+        let explained = if !known {
+            None
+        } else if policy.sent.contains(rule) {
+            let hit = self.rib.explain_sent(self.id, route, attributes, rule, &mut context, policy);
+            hit.map(|hit| (hit, Some(attributes.decode().path.to_string())))
+        } else {
+            let reading = table.reading(attributes);
+            attributes.replay(route, |update, blocks| {
+                explain_update(policy, &table.direction, rule, (update, blocks, reading))
+            })
+        };
+        let in_full = explained.is_some();
+        let (hit, path) =
+            explained.unwrap_or_else(|| (Hit { message: rule.rule().text.what.to_owned(), ..Hit::default() }, None));
+        let finding =
+            Finding::new(policy, &table.direction, rule, hit, time).with_routes(path, &[route], &[route.prefix.family]);
+        let finding = attributes.replay(route, |_, blocks| finding.with_keyed(blocks));
+        let exhibit = Exhibit {
+            direction: Arc::clone(&table.direction),
+            message: if known { attributes.announce(route) } else { Vec::new() },
+        };
+        (
+            Offence {
+                rule,
+                finding: Finding { severity, ..finding },
+                basis: Basis::Update(table.reading(attributes), [attributes.encoding.add_path; 4]),
+                exhibit,
+                context,
+            },
+            in_full,
+        )
+    }
+}

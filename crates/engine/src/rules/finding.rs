@@ -1,0 +1,79 @@
+//! Makes the records of findings from sessions and rules.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::net::IpAddr;
+
+use bgp_inspect_wire::aggregate::Aggregation;
+use bgp_inspect_wire::nlri::{Blocks, Family, Route};
+use bgp_inspect_wire::text::Distinguisher;
+use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::words::join;
+use bgp_inspect_wire::{Asn, HEADER_LEN, header};
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::{Hit, Policy, RuleIndex};
+use crate::records::{Action, Ends, Finding, Severity, Source, Tier, View};
+use crate::session::Direction;
+
+impl Ends {
+    pub fn of(direction: &Direction) -> Self {
+        Self {
+            src: direction.sender.address,
+            dst: direction.receiver.address,
+            session_kind: direction.kind.name().into(),
+            kind_source: direction.kind_source,
+            src_as: direction.sender.presented,
+            dst_as: direction.receiver.presented,
+            src_name: direction.sender.name().map(str::to_owned),
+            dst_name: direction.receiver.name().map(str::to_owned),
+            vlans: direction.zone.vlans(),
+            vni: direction.zone.vni(),
+            interface: direction.zone.interface.as_ref().map(|interface| interface.name().to_owned()),
+            vrf: direction.zone.vrf.map(|vrf| Distinguisher(vrf).to_string()),
+            feed: direction.monitored.as_ref().map(|monitored| monitored.reporter.to_string()),
+            view: direction.view(),
+        }
+    }
+
+    /// The same for one message, which a Peer Up or a Peer Down may have quoted.
+    pub fn of_message(direction: &Direction, message: &[u8]) -> Self {
+        let view = direction.view().map(|view| match message.get(HEADER_LEN - 1) {
+            _ if view == View::RouteMirroring => view,
+            Some(&header::OPEN) => View::PeerUp,
+            Some(&header::NOTIFICATION) => View::PeerDown,
+            _ => view,
+        });
+        Self { view, ..Self::of(direction) }
+    }
+
+    /// The same for what is about the session, and none of its tables.
+    pub fn of_session(direction: &Direction) -> Self {
+        Self { view: None, ..Self::of(direction) }
+    }
+}
+
+impl Finding {
+    /// It has no path and no routes yet.
+    pub fn new(policy: &Policy, direction: &Direction, index: RuleIndex, hit: Hit, time: Time) -> Self {
+        let rule = index.rule();
+        Self {
+            time,
+            rule: rule.id.into(),
+            severity: policy.severity_of(index, &hit),
+            ends: Ends::of(direction),
+            as_path: None,
+            prefixes: Vec::new(),
+            route_distinguishers: Vec::new(),
+            routes: Vec::new(),
+            families: Vec::new(),
+            action: hit.effect_of(rule).1,
+            reference: rule.reference.into(),
+            source: Tier::Agent,
+            message: hit.message,
+            follows: hit.follows.map(Into::into),
+            aggregation: hit.aggregation,
+        }
+    }
+}

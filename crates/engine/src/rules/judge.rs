@@ -1,0 +1,166 @@
+//! Runs the single-message rules.
+
+use bgp_inspect_wire::header;
+use bgp_inspect_wire::header::HEADER_LEN;
+use bgp_inspect_wire::nlri::{Block, Blocks};
+use bgp_inspect_wire::path::{AsPath, Width, WidthReading};
+use bgp_inspect_wire::update::Update;
+
+use super::rule::{Opening, Subject};
+use super::{Check, Detail, Hit, Policy, RuleIndex, RuleSet, Whole};
+use crate::records::{Action, Severity};
+use crate::session::{Direction, Message};
+
+/// What the rules make of one UPDATE.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Verdict {
+    /// The rules that are on and that it breaks.
+    pub broken: RuleSet,
+    /// Of those: the ones that are more than info, that are errors, that raise an alert, and that end the session.
+    pub serious: RuleSet,
+    pub errors: RuleSet,
+    pub alerting: RuleSet,
+    pub resetting: RuleSet,
+    /// The rules for which the receiver must drop its routes, whether they are on or not.
+    pub dropping: RuleSet,
+}
+
+impl Verdict {
+    fn add(&mut self, rule: RuleIndex, hit: &Hit, policy: &Policy) {
+        let (usual, action) = hit.effect_of(rule.rule());
+        let only = |holds: bool| if holds { rule.into() } else { RuleSet::EMPTY };
+        self.dropping |= only(action >= Action::IgnoreRoute);
+        if policy.enabled.contains(rule) {
+            let severity = policy.severity(rule, usual);
+            self.broken.insert(rule);
+            self.serious |= only(severity > Severity::Info);
+            self.errors |= only(severity == Severity::Error);
+            self.alerting |= only(severity >= policy.alerting);
+            self.resetting |= only(action == Action::SessionReset);
+        }
+    }
+
+    pub fn severity(&self, rule: RuleIndex) -> Severity {
+        match (self.errors.contains(rule), self.serious.contains(rule)) {
+            (true, _) => Severity::Error,
+            (_, true) => Severity::Warning,
+            _ => Severity::Info,
+        }
+    }
+}
+
+#[inline]
+fn run(rule: RuleIndex, subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+    match rule.rule().check {
+        Check::Path(_, check) | Check::Route(_, check) | Check::Update(_, check) => check(subject, detail),
+        _ => None,
+    }
+}
+
+#[inline]
+fn unread<'a>(policy: &'a Policy, direction: &'a Direction, (update, blocks, reading): Readable<'a>) -> Subject<'a> {
+    let stated_width = if let WidthReading::Stated(width) = reading { Some(width) } else { None };
+    Subject {
+        settings: &policy.settings,
+        direction,
+        update,
+        blocks,
+        stated_width,
+        as_path: None,
+        path: None,
+        malformed: None,
+    }
+}
+
+/// An UPDATE, with how its prefixes and its path are to be read.
+pub type Readable<'a> = (&'a Update<'a>, &'a Blocks<'a>, WidthReading);
+
+#[cold]
+fn broken_at_two_octets(policy: &Policy, direction: &Direction, rules: RuleSet, readable: Readable<'_>) -> RuleSet {
+    let mut scratch = Vec::new();
+    let narrow = unread(policy, direction, readable).read_path(Width::Two, &mut scratch);
+    rules.iter().filter(|rule| run(*rule, &narrow, Detail::Verdict).is_some()).collect()
+}
+
+/// Fills in the verdict, and returns the path after merging AS4_PATH, for which `scratch` is the room.
+#[inline(always)]
+#[expect(clippy::inline_always, reason = "a call would copy the message's view for each UPDATE")]
+pub fn judge_update<'a>(
+    policy: &'a Policy,
+    direction: &'a Direction,
+    mut rules: RuleSet,
+    readable: Readable<'a>,
+    scratch: &'a mut Vec<u8>,
+    verdict: &mut Verdict,
+) -> Option<AsPath<'a>> {
+    let reading = readable.2;
+    // With nothing to go by, only what holds at both widths is reported.
+    if reading == WidthReading::Ambiguous(None) {
+        rules = broken_at_two_octets(policy, direction, rules, readable);
+    }
+    let subject = unread(policy, direction, readable).read_path(reading.width(), scratch);
+    for rule in (rules & policy.triggered(subject.traits())).iter() {
+        if let Some(hit) = run(rule, &subject, Detail::Verdict) {
+            verdict.add(rule, &hit, policy);
+        }
+    }
+    subject.path
+}
+
+/// What the rules say of an UPDATE with no path ids. This is what a [`Screen`](super::Screen) is checked against.
+pub fn is_clean(policy: &Policy, direction: &Direction, rules: RuleSet, message: &Message<'_>, width: Width) -> bool {
+    let (update, mut verdict) = (Update::parse(&message.bytes[HEADER_LEN..]), Verdict::default());
+    let blocks = update.blocks_with(|block| Block { malformed: !block.is_well_formed(), ..block });
+    let rules = rules & if update.announces() { policy.announcements } else { policy.withdrawals };
+    judge_update(
+        policy,
+        direction,
+        rules,
+        (&update, &blocks, WidthReading::Stated(width)),
+        &mut Vec::new(),
+        &mut verdict,
+    );
+    verdict == Verdict::default() && update.end_of_rib().is_none()
+}
+
+/// One rule's hit in full, and the path after merging AS4_PATH, for which `scratch` is the room.
+pub fn hit_in_update<'a>(
+    policy: &'a Policy,
+    direction: &'a Direction,
+    rule: RuleIndex,
+    readable: Readable<'a>,
+    scratch: &'a mut Vec<u8>,
+) -> Option<(Hit, Option<AsPath<'a>>)> {
+    let subject = unread(policy, direction, readable).read_path(readable.2.width(), scratch);
+    Some((run(rule, &subject, Detail::Full)?, subject.path))
+}
+
+/// The same with the path as text.
+pub fn explain_update(
+    policy: &Policy,
+    direction: &Direction,
+    rule: RuleIndex,
+    readable: Readable<'_>,
+) -> Option<(Hit, Option<String>)> {
+    let mut scratch = Vec::new();
+    hit_in_update(policy, direction, rule, readable, &mut scratch)
+        .map(|(hit, path)| (hit, path.map(|path| path.to_string())))
+}
+
+/// Runs one rule on a message as a whole, or on a header that begins none.
+/// `second` says that an OPEN came after the other end's.
+pub fn judge_message(policy: &Policy, rule: RuleIndex, whole: &Whole<'_>, second: bool) -> Option<Hit> {
+    let (direction, head) = (whole.direction, whole.message.first_chunk::<HEADER_LEN>()?);
+    match (rule.rule().check, header::parse(head)) {
+        (Check::Header(check), None) => check(head, Detail::Full),
+        (Check::Message(check), Some(_)) => check(whole, Detail::Full),
+        (Check::Open(check), Some((_, header::OPEN))) => {
+            let earlier = direction.receiver.open.as_deref().filter(|_| second);
+            check(
+                &Opening { settings: &policy.settings, direction, open: direction.sender.open.as_deref()?, earlier },
+                Detail::Full,
+            )
+        }
+        _ => None,
+    }
+}

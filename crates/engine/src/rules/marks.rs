@@ -1,0 +1,65 @@
+//! Which bytes of an UPDATE a finding is about.
+
+use std::ops::Range;
+
+use bgp_inspect_wire::HEADER_LEN;
+use bgp_inspect_wire::attribute::{AS_PATH, AS4_PATH};
+use bgp_inspect_wire::nlri::Blocks;
+use bgp_inspect_wire::path::{AsPath, PathSegment, Width};
+use bgp_inspect_wire::update::{INDEXED, Update};
+
+use super::rule::on;
+use super::{Check, Hit, Rule};
+
+/// Where a part of a message lies in it.
+pub fn range_in(message: &[u8], part: &[u8]) -> Range<usize> {
+    let start = part.as_ptr().addr().wrapping_sub(message.as_ptr().addr());
+    if part.is_empty() || start > message.len() { 0..0 } else { start..start + part.len() }
+}
+
+/// There are none if the fault is that something is missing.
+pub fn offending(
+    rule: &Rule,
+    hit: &Hit,
+    message: &[u8],
+    (update, blocks, width): (&Update<'_>, &Blocks<'_>, Width),
+) -> Vec<Range<usize>> {
+    let (Check::Path(traits, _) | Check::Route(traits, _) | Check::Update(traits, _)) = rule.check else {
+        return Vec::new();
+    };
+    let with_header = |part: &[u8], header: usize| {
+        let range = range_in(message, part);
+        range.start.saturating_sub(header)..range.end
+    };
+    let attributes = |is_meant: &dyn Fn(u8) -> bool| {
+        let (mut at, mut ranges) = (range_in(message, update.list()).start, Vec::new());
+        for (found, _) in update.attributes() {
+            let start = at;
+            at += found.header_length() + found.value.len();
+            ranges.extend(is_meant(found.code).then_some(start..at));
+        }
+        ranges
+    };
+    let segments = |is_meant: fn(&PathSegment<'_>) -> bool| {
+        let segments = update.as_path(width).into_iter().flatten().flat_map(AsPath::segments);
+        segments.filter(is_meant).map(|segment| with_header(segment.numbers(), 2)).collect()
+    };
+    match (hit.attribute, traits) {
+        (Some(code), _) => attributes(&|found| found == code),
+        (_, on::SET) => segments(|segment| segment.kind.is_set()),
+        (_, on::CONFED) => segments(|segment| segment.kind.is_confed()),
+        (_, on::BAD_PATH) => attributes(&|found| found == AS_PATH),
+        (_, on::OVERRUN) if update.list().is_empty() => vec![with_header(&message[HEADER_LEN..], 0)],
+        (_, on::OVERRUN) => vec![with_header(update.overrunning(), 0)],
+        (_, on::BAD_NLRI) => blocks
+            .iter()
+            .flatten()
+            .filter(|block| block.malformed)
+            .map(|block| with_header(block.unread(), 0))
+            .collect(),
+        (_, on::ANY) if matches!(rule.check, Check::Path(..)) => {
+            attributes(&|found| matches!(found, AS_PATH | AS4_PATH))
+        }
+        _ => attributes(&|found| found < INDEXED && traits & on::attribute(found) != 0),
+    }
+}

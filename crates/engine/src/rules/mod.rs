@@ -1,0 +1,188 @@
+//! The rules. Each has its check, its explanation and its tests in one place, and one line in [`ALL`].
+
+mod blind;
+mod confederation;
+mod errors;
+mod finding;
+mod judge;
+mod marks;
+mod offence;
+mod path;
+mod policy;
+mod propagation;
+mod reflection;
+mod rule;
+mod rule_set;
+mod screen;
+mod sent;
+mod session;
+mod sets;
+mod silences;
+mod vendors;
+mod views;
+
+use bgp_inspect_wire::words::join;
+pub use blind::BlindSpot;
+pub use judge::{Verdict, explain_update, hit_in_update, is_clean, judge_message, judge_update};
+pub use marks::{offending, range_in};
+pub use offence::{Basis, Exhibit, Offence};
+pub use policy::Policy;
+pub use reflection::reflector::is_source;
+pub use rule::{Check, Detail, Hit, Rule, Whole};
+pub use rule_set::{RuleIndex, RuleSet};
+pub use screen::Screen;
+pub use sent::{Change, PartTest, Received, Sent};
+pub use silences::Silences;
+pub use vendors::vendor_fixes;
+
+use crate::records::{Action, Severity};
+use crate::session::{Direction, Kind};
+use crate::settings::Settings;
+
+/// What a file of rules needs.
+mod prelude {
+    pub(super) use bgp_inspect_wire::Asn;
+    pub(super) use bgp_inspect_wire::attribute::*;
+    pub(super) use bgp_inspect_wire::path::{AsPath, PathSegment, SegmentType, Width};
+
+    pub(super) use super::rule::{Check, Detail, Hit, Need, Opening, Rule, Subject, Text, Whole, hit, need, on};
+    pub(super) use super::sent::{Change, Received, Sent};
+    pub(super) use crate::records::Action;
+    pub(super) use crate::records::Severity::{Error, Info, Warning};
+    pub(super) use crate::session::Kind::{ConfedExternal, External, Internal, Unknown};
+}
+
+pub static ALL: &[&Rule] = &[
+    &confederation::boundary::CONFED_SEGMENT_EXTERNAL,
+    &confederation::boundary::CONFED_SEQUENCE_MISSING,
+    &sets::AS_SET,
+    &sets::AS_CONFED_SET,
+    &sets::SET_IN_AS4_PATH,
+    &path::four_octet::CONFED_SEGMENT_IN_AS4_PATH,
+    &confederation::identity::CONFED_MEMBER_LEAK,
+    &errors::syntax::AS_PATH_MALFORMED,
+    &confederation::boundary::CONFED_BOUNDARY_UNKNOWN,
+    &confederation::identity::CONFED_OPEN_MISMATCH,
+    &confederation::segments::CONFED_FIRST_AS_MISMATCH,
+    &confederation::identity::CONFED_ID_NOT_FIRST,
+    &confederation::segments::CONFED_SEGMENT_MISPLACED,
+    &confederation::segments::CONFED_UNKNOWN_MEMBER,
+    &confederation::segments::CONFED_SEGMENT_WITHOUT_CONFED,
+    &confederation::boundary::BGPSEC_CONFED_FLAG,
+    &path::numbers::AS_LOOP,
+    &path::numbers::AS_ZERO,
+    &path::numbers::FIRST_AS_MISMATCH,
+    &path::numbers::RESERVED_AS_EXTERNAL,
+    &path::four_octet::AS4_ATTRIBUTE_UNEXPECTED,
+    &path::four_octet::AS4_PATH_INCONSISTENT,
+    &sets::AGGREGATE_WITHOUT_ATOMIC,
+    &path::local_pref::LOCAL_PREF_EXTERNAL,
+    &path::local_pref::LOCAL_PREF_MISSING,
+    &reflection::scope::REFLECTION_ATTRIBUTE_EXTERNAL,
+    &reflection::scope::REFLECTION_ATTRIBUTE_CONFED,
+    &reflection::scope::REFLECTION_ATTRIBUTE_UNPAIRED,
+    &reflection::loops::ORIGINATOR_ID_LOOP,
+    &reflection::loops::CLUSTER_LIST_LOOP,
+    &reflection::loops::CLUSTER_LIST_DUPLICATE,
+    &session::roles::OTC_LEAK,
+    &session::roles::ROLE_MISMATCH,
+    &session::messages::OPEN_INVALID,
+    &session::messages::HEADER_MALFORMED,
+    &session::messages::MESSAGE_TOO_LONG,
+    &errors::syntax::UPDATE_MALFORMED,
+    &errors::list::ATTRIBUTE_FLAGS_INVALID,
+    &errors::list::ATTRIBUTE_DUPLICATE,
+    &errors::list::ATTRIBUTE_MISSING,
+    &errors::values::ATTRIBUTE_MALFORMED,
+    &errors::list::ATTRIBUTE_UNKNOWN_WELL_KNOWN,
+    &errors::syntax::NLRI_MALFORMED,
+    &errors::syntax::FAMILY_NOT_NEGOTIATED,
+    &errors::next_hop::NEXT_HOP_INVALID,
+    &session::messages::NOTIFICATION,
+    &reflection::reflector::REFLECTOR_MODIFIED_ATTRIBUTE,
+    &reflection::reflector::REFLECTION_ATTRIBUTE_WRONG,
+    &reflection::reflector::REFLECTION_TO_NONCLIENT,
+    &propagation::export::PATH_TRANSFORM,
+    &propagation::export::NO_EXPORT_PROPAGATED,
+    &propagation::aggregates::AGGREGATE_TO_CONTRIBUTOR,
+    &propagation::aggregates::AGGREGATE_ORIGIN_UNSTABLE,
+    &propagation::oscillation::MED_OSCILLATION,
+];
+
+/// All that a configuration can silence or turn off.
+pub fn ids() -> Vec<&'static str> {
+    ALL.iter().map(|rule| rule.id).chain(BlindSpot::all().map(|spot| spot.id)).collect()
+}
+
+impl Rule {
+    /// Its severity under a configuration, or `None` if it is off.
+    pub fn level(&self, settings: &Settings) -> Option<Severity> {
+        settings.rules.iter().find(|(id, _)| *id == self.id).map_or(self.severity, |(_, level)| *level)
+    }
+
+    pub fn applies(&self, direction: &Direction, settings: &Settings) -> bool {
+        (self.kinds.is_empty() || self.kinds.contains(&direction.kind))
+            && self.needs.iter().all(|need| need(direction, settings).is_none())
+            && views::obstacle(self, direction).is_none()
+    }
+
+    /// Why it cannot fire in one direction of a session, if it cannot.
+    pub fn obstacle(&self, direction: &Direction, settings: &Settings) -> Option<String> {
+        if self.level(settings).is_none() {
+            Some("it is off".to_owned())
+        } else if let Some(reason) = views::obstacle(self, direction) {
+            Some(reason.to_owned())
+        } else if self.kinds.is_empty() || self.kinds.contains(&direction.kind) {
+            self.needs.iter().find_map(|need| need(direction, settings)).map(str::to_owned)
+        } else if direction.kind == Kind::Unknown {
+            Some(format!("the session's kind is unknown: {}", how_to_decide(direction, settings)))
+        } else {
+            Some(format!("it is for {} sessions", join(self.kinds.iter().map(|kind| kind.name()), " and ")))
+        }
+    }
+}
+
+/// The setting that would decide the kind of a session.
+pub fn how_to_decide(direction: &Direction, settings: &Settings) -> &'static str {
+    let ends = [&direction.sender, &direction.receiver];
+    let local = ends.iter().any(|end| end.reported.local.is_some());
+    let unknown = ends.iter().filter(|end| end.asn.is_none() && end.reported.local.is_none()).count();
+    match (settings.asn, unknown) {
+        (None, 0) => "set --asn, and --members for a confederation",
+        (None, _) if local => "set --asn and --members, and give the neighbour's `asn` in a [[router]] entry",
+        (None, _) => "set --asn and --members, and give each end's `asn` in a [[router]] entry",
+        (Some(_), 0) => "set `member-as` to this router's member AS, as its OPEN was not seen",
+        _ if local => {
+            "give the neighbour's `asn` in a [[router]] entry, as its OPEN was not seen; `bgp-inspect config import` writes those"
+        }
+        _ => "give each end's `asn` in a [[router]] entry, as the OPENs were not both seen",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_rule_has_its_own_id_and_a_whole_explanation() {
+        for (index, rule) in ALL.iter().enumerate() {
+            assert_eq!(RuleIndex::named(rule.id), RuleSet::ALL.iter().nth(index));
+            assert!(rule.reference.starts_with("RFC "), "{}", rule.id);
+            let text = &rule.text;
+            for part in [text.what, text.why, text.cause, text.frr, text.bird, text.false_alarm] {
+                assert!(part.ends_with('.'), "{}: {part}", rule.id);
+            }
+        }
+    }
+
+    #[test]
+    fn the_kernel_and_the_agent_apply_their_shared_rules_to_the_same_kinds() {
+        use bgp_inspect_ebpf::session::{RULES, rules_for};
+        for kind in (0..4).map(Kind::from_raw) {
+            for (bit, id) in RULES.into_iter().enumerate() {
+                let kinds = RuleIndex::named(id).unwrap().rule().kinds;
+                assert_eq!(kinds.is_empty() || kinds.contains(&kind), rules_for(kind) >> bit & 1 != 0, "{id}");
+            }
+        }
+    }
+}

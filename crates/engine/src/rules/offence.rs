@@ -1,0 +1,81 @@
+//! A finding together with the message behind it, so that it can be shown as evidence and judged again.
+
+use std::sync::Arc;
+
+use bgp_inspect_wire::HEADER_LEN;
+use bgp_inspect_wire::path::WidthReading;
+use bgp_inspect_wire::update::Update;
+use serde::{Deserialize, Serialize};
+
+use super::{Policy, RuleIndex, Whole, explain_update, judge_message};
+use crate::records::{Ends, Finding, Severity};
+use crate::session::{Direction, Reading};
+
+/// How a message can be judged again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Basis {
+    /// `second` says that it came after the other end's.
+    Open { second: bool },
+    /// With whether each of its runs of NLRI has path ids.
+    Update(WidthReading, [bool; 4]),
+    /// It cannot: it is gone, or the verdict rests on more than it. This is the fault's default severity.
+    Settled(Severity),
+}
+
+/// A message in one direction of a session.
+#[derive(Clone, Debug)]
+pub struct Exhibit {
+    pub direction: Arc<Direction>,
+    /// Empty if it was not seen.
+    pub message: Vec<u8>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Offence {
+    pub rule: RuleIndex,
+    pub finding: Finding,
+    pub basis: Basis,
+    pub exhibit: Exhibit,
+    /// For a cross-session rule, the earlier messages that it rests on.
+    pub context: Vec<Exhibit>,
+}
+
+impl Offence {
+    /// Judges it again under these settings and facts. Returns whether it is still a fault that raises an alert.
+    pub fn rejudge(&mut self, policy: &Policy, direction: &Arc<Direction>) -> bool {
+        self.new_severity(policy, direction).is_some_and(|severity| severity >= policy.alerting)
+    }
+
+    fn new_severity(&mut self, policy: &Policy, direction: &Arc<Direction>) -> Option<Severity> {
+        let (rule, message) = (self.rule, &self.exhibit.message);
+        // The kernel may know a session's kind when we do not.
+        let same_kind = direction.kind_source.is_none() && self.exhibit.message.is_empty();
+        if !policy.enabled.contains(rule) || !(same_kind || rule.rule().applies(direction, &policy.settings)) {
+            return None;
+        }
+        let hit = match self.basis {
+            Basis::Settled(usual) => {
+                self.finding.severity = policy.severity(rule, usual);
+                None
+            }
+            Basis::Open { second } => {
+                let whole = Whole { direction, message, broken_here: &[], broken_there: &[] };
+                Some(judge_message(policy, rule, &whole, second)?)
+            }
+            Basis::Update(reading, path_ids) => {
+                let update = Update::parse(message.get(HEADER_LEN..)?);
+                let blocks = Reading { width: reading, path_ids }.blocks(&update, direction);
+                Some(explain_update(policy, direction, rule, (&update, &blocks, reading))?.0)
+            }
+        };
+        if let Some(hit) = hit {
+            self.finding.severity = policy.severity_of(rule, &hit);
+            self.finding.message = hit.message;
+        }
+        if !same_kind {
+            self.finding.ends = Ends::of(direction);
+        }
+        self.exhibit.direction = Arc::clone(direction);
+        Some(self.finding.severity)
+    }
+}

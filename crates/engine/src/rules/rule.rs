@@ -1,0 +1,215 @@
+//! What a rule is made of.
+
+use std::fmt::Display;
+
+use bgp_inspect_wire::HEADER_LEN;
+use bgp_inspect_wire::aggregate::Aggregation;
+use bgp_inspect_wire::nlri::{Blocks, Family};
+use bgp_inspect_wire::open::Open;
+use bgp_inspect_wire::path::{AsPath, Malformed, SegmentType, Width};
+use bgp_inspect_wire::update::Update;
+use serde::{Deserialize, Serialize};
+
+use super::sent::{Change, Sent};
+use crate::records::{Action, Severity};
+use crate::session::{Direction, Kind};
+use crate::settings::Settings;
+
+/// The text of `explain` and of the rule reference.
+pub struct Text {
+    pub what: &'static str,
+    pub why: &'static str,
+    pub cause: &'static str,
+    pub frr: &'static str,
+    pub bird: &'static str,
+    pub false_alarm: &'static str,
+}
+
+/// Says what a session lacks for a rule to apply, if anything.
+pub type Need = fn(&Direction, &Settings) -> Option<&'static str>;
+
+pub struct Rule {
+    pub id: &'static str,
+    /// `None` for a rule that is off until configured.
+    pub severity: Option<Severity>,
+    pub reference: &'static str,
+    pub action: Action,
+    /// The kinds of session that it applies to. Empty means all.
+    pub kinds: &'static [Kind],
+    pub needs: &'static [Need],
+    pub check: Check,
+    pub text: Text,
+}
+
+pub type UpdateCheck = fn(&Subject<'_>, Detail) -> Option<Hit>;
+
+/// What a rule looks at. The number beside an UPDATE check holds the [`on`] bits that make it run.
+#[derive(Clone, Copy)]
+pub enum Check {
+    /// The path of an announcement, on the wire or in a table dump.
+    Path(u64, UpdateCheck),
+    /// An announcement on the wire. A table dump holds attributes as the collector rewrote them.
+    Route(u64, UpdateCheck),
+    /// Any UPDATE on the wire.
+    Update(u64, UpdateCheck),
+    Open(fn(&Opening<'_>, Detail) -> Option<Hit>),
+    /// A message of any type that is a NOTIFICATION or is over 4,096 bytes.
+    Message(fn(&Whole<'_>, Detail) -> Option<Hit>),
+    Header(fn(&[u8; HEADER_LEN], Detail) -> Option<Hit>),
+    /// A route that was sent, beside the route tables.
+    Sent(fn(&Sent<'_>, Detail) -> Option<Hit>),
+    /// A route that was sent, beside what its session carried before.
+    Change(fn(&Change<'_>, Detail) -> Option<Hit>),
+}
+
+/// Traits of an UPDATE. A rule runs only if the message has one that the rule names.
+pub mod on {
+    pub const fn attribute(code: u8) -> u64 {
+        1 << code
+    }
+    pub const SET: u64 = 1 << 40;
+    pub const CONFED: u64 = 1 << 41;
+    pub const BAD_PATH: u64 = 1 << 42;
+    pub const IRREGULAR: u64 = 1 << 43;
+    pub const OVERRUN: u64 = 1 << 44;
+    pub const BAD_NLRI: u64 = 1 << 45;
+    pub const ANY: u64 = 1 << 46;
+}
+
+/// An UPDATE with everything known about its session.
+#[derive(Clone, Copy)]
+pub struct Subject<'a> {
+    pub settings: &'a Settings,
+    pub direction: &'a Direction,
+    pub update: &'a Update<'a>,
+    pub blocks: &'a Blocks<'a>,
+    /// The AS width, if it is stated rather than inferred.
+    pub stated_width: Option<Width>,
+    /// AS_PATH as sent, and after merging AS4_PATH. Both are `None` if it is absent or malformed.
+    pub as_path: Option<AsPath<'a>>,
+    pub path: Option<AsPath<'a>>,
+    pub malformed: Option<Malformed>,
+}
+
+impl<'a> Subject<'a> {
+    /// Reads the path at one width. `scratch` holds the merged path, when there is one.
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "a call would copy the whole subject twice for each UPDATE")]
+    pub fn read_path(mut self, width: Width, scratch: &'a mut Vec<u8>) -> Self {
+        let parsed = self.update.as_path(width);
+        (self.as_path, self.malformed) = (parsed.and_then(Result::ok), parsed.and_then(Result::err));
+        self.path = self.as_path.map(|path| self.update.merge(path, width, scratch));
+        self
+    }
+
+    #[inline]
+    pub fn traits(&self) -> u64 {
+        let when = |holds: bool, bit: u64| if holds { bit } else { 0 };
+        self.update.present
+            | on::ANY
+            | when(self.as_path.is_some_and(AsPath::has_set), on::SET)
+            | when(self.as_path.is_some_and(AsPath::has_confed), on::CONFED)
+            | when(self.malformed.is_some(), on::BAD_PATH)
+            | when(self.blocks.iter().flatten().any(|block| block.malformed), on::BAD_NLRI)
+            | when(self.update.irregular, on::IRREGULAR)
+            | when(self.update.overrun.is_some(), on::OVERRUN)
+    }
+
+    /// Whether our AS or confederation sent it. With no OPEN, a path that leads with our number shows that.
+    pub fn is_ours(&self) -> bool {
+        let sender = self.direction.sender.public.or_else(|| self.path?.leading(SegmentType::Sequence));
+        sender.is_some() && sender == self.settings.asn
+    }
+
+    /// The families that it announces routes in.
+    pub fn announced(&self) -> impl Iterator<Item = Family> {
+        self.blocks.iter().flatten().filter(|block| !block.withdrawn).map(|block| block.family)
+    }
+
+    /// Whether an attribute is certainly absent, rather than hidden behind an overrun.
+    pub fn lacks(&self, code: u8) -> bool {
+        !self.update.has(code) && self.update.overrun.is_none()
+    }
+}
+
+pub struct Opening<'a> {
+    pub settings: &'a Settings,
+    pub direction: &'a Direction,
+    pub open: &'a Open,
+    /// The other end's OPEN, if that came first. A fault of the pair is reported once, on the second.
+    pub earlier: Option<&'a Open>,
+}
+
+pub struct Whole<'a> {
+    pub direction: &'a Direction,
+    pub message: &'a [u8],
+    /// The rules that this direction has just broken, and those that the other one has, the latest last.
+    pub broken_here: &'a [&'static str],
+    pub broken_there: &'a [&'static str],
+}
+
+/// Whether a finding will be shown. Most are only counted, and then no text is made.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Detail {
+    Verdict,
+    Full,
+}
+
+#[derive(Default)]
+pub struct Hit {
+    pub message: String,
+    /// Set where this case differs from the rule's usual one.
+    pub effect: Option<(Severity, Action)>,
+    pub aggregation: Option<Box<Aggregation>>,
+    pub follows: Option<&'static str>,
+    /// The attribute at fault, where the rule's traits do not say.
+    pub attribute: Option<u8>,
+}
+
+impl Hit {
+    /// Its default severity, and what the receiver must do.
+    #[inline]
+    pub fn effect_of(&self, rule: &Rule) -> (Severity, Action) {
+        self.effect.unwrap_or((rule.severity.unwrap_or(Severity::Info), rule.action))
+    }
+
+    pub fn blaming(self, attribute: u8) -> Self {
+        Self { attribute: Some(attribute), ..self }
+    }
+
+    /// This case has another action than the rule's usual one, and the severity that goes with it.
+    pub fn acting(self, action: Action) -> Self {
+        let severity = if action >= Action::TreatAsWithdraw { Severity::Error } else { Severity::Warning };
+        Self { effect: Some((severity, action)), ..self }
+    }
+}
+
+/// A [`Hit`] whose message is formatted only if it will be shown.
+macro_rules! hit {
+    ($detail:expr, $($message:tt)+) => {
+        $crate::rules::Hit { message: if $detail == $crate::rules::Detail::Full { format!($($message)+) } else { String::new() }, ..Default::default() }
+    };
+}
+pub(super) use hit;
+
+/// Needs that several rules share.
+pub mod need {
+    use super::Need;
+
+    pub const MEMBERS: Need = |_, settings| settings.members.is_empty().then_some("`members` is not set");
+    pub const ROUTES: Need = |_, settings| (!settings.routes).then_some("it needs --routes");
+    pub const SENDER_AS: Need = |direction, _| {
+        let presumed = direction.kind == super::Kind::External && direction.sender.is_presumed();
+        (presumed || direction.sender.presented.is_none())
+            .then_some("the sender's AS is unknown: add a [[router]] entry")
+    };
+    pub const RECEIVER_AS: Need = |direction, _| {
+        direction.receiver.asn.is_none().then_some("the receiver's AS is unknown: add a [[router]] entry")
+    };
+    pub const RECEIVER_OPEN: Need =
+        |direction, _| direction.receiver.open.is_none().then_some("the receiver's OPEN was not seen");
+    pub const SENDER_OPEN: Need =
+        |direction, _| direction.sender.open.is_none().then_some("the sender's OPEN was not seen");
+    pub const NO_ROUTE_SERVER: Need =
+        |direction, _| direction.is_from_route_server().then_some("the sender is a route server");
+}

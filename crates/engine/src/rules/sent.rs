@@ -1,0 +1,50 @@
+//! What the cross-session rules look at. The route tables gather it.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use bgp_inspect_wire::Asn;
+use bgp_inspect_wire::attribute_set::{AttributeSet, PathAttributes};
+
+use crate::session::Direction;
+
+/// A route that a router received and could use.
+#[derive(Clone, Copy)]
+pub struct Received<'a> {
+    pub direction: &'a Direction,
+    pub attributes: PathAttributes<'a>,
+}
+
+pub type PartTest<'a> = &'a dyn Fn(&Received<'_>) -> bool;
+
+/// A route that a router sent, beside what that router was seen to receive.
+#[derive(Clone, Copy)]
+pub struct Sent<'a> {
+    pub direction: &'a Direction,
+    pub attributes: &'a PathAttributes<'a>,
+    /// Every route to the prefix that the router holds or lately held.
+    pub received: &'a [Received<'a>],
+    pub own_addresses: &'a dyn Fn(IpAddr) -> bool,
+    /// Whether a more specific route from a neighbour AS passes a test.
+    pub any_part: &'a dyn Fn(Asn, PartTest<'_>) -> bool,
+}
+
+impl Sent<'_> {
+    pub fn is_own_address(&self, address: IpAddr) -> bool {
+        (self.own_addresses)(address)
+    }
+}
+
+/// A route that has just changed.
+pub struct Change<'a> {
+    pub direction: &'a Direction,
+    pub attributes: &'a PathAttributes<'a>,
+    /// What its session carried for it before, newest first, and whether each was replaced rather than withdrawn.
+    pub history: &'a [(&'a Arc<AttributeSet>, bool)],
+}
+
+impl Change<'_> {
+    pub fn earlier(&self) -> impl Iterator<Item = (PathAttributes<'_>, bool)> {
+        self.history.iter().map(|(attributes, replaced)| (attributes.decode(), *replaced))
+    }
+}

@@ -1,0 +1,90 @@
+//! Roles and Only To Customer (RFC 9234).
+
+use bgp_inspect_wire::capability::Role;
+use bgp_inspect_wire::nlri::Family;
+
+use crate::rules::prelude::*;
+
+pub static OTC_LEAK: Rule = Rule {
+    id: "otc-leak",
+    severity: Some(Error),
+    reference: "RFC 9234 §5",
+    action: Action::IgnoreRoute,
+    kinds: &[],
+    needs: &[ROLES],
+    check: Check::Route(on::attribute(OTC), otc_leak),
+    text: Text {
+        what: "A route marked Only To Customer came from a customer or a route-server client, or from a peer with \
+            another AS's mark.",
+        why: "It is a route leak. The receiver must not use the route.",
+        cause: "The sender passes routes from one provider or peer to another.",
+        frr: "Set `neighbor X local-role` on every external session, and export only your own and your customers' \
+            routes upstream.",
+        bird: "Set `local role` on every external session, and export only your own and your customers' routes \
+            upstream.",
+        false_alarm: "If the roles do not describe the real relationship. Only IPv4 and IPv6 unicast are judged.",
+    },
+};
+
+const ROLES: Need = |direction, _| direction.sender_role().is_none().then_some("no OPEN was seen to give a role");
+
+fn otc_leak(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+    let (mark, role) = (Asn(subject.update.word(OTC)?), subject.direction.sender_role()?);
+    let leak = match role {
+        Role::CUSTOMER | Role::ROUTE_SERVER_CLIENT => true,
+        Role::PEER => subject.direction.sender.presented.is_some_and(|sender| sender != mark),
+        _ => false,
+    };
+    let unicast = subject.announced().any(|family| matches!(family, Family::IPV4 | Family::IPV6));
+    (leak && unicast).then(|| hit!(detail, "a {} sent a route that {mark} marked Only To Customer", role.name()))
+}
+
+pub static ROLE_MISMATCH: Rule = Rule {
+    id: "role-mismatch",
+    severity: Some(Error),
+    reference: "RFC 9234 §4.2",
+    action: Action::SessionReset,
+    kinds: &[],
+    needs: &[need::SENDER_OPEN],
+    check: Check::Open(role_mismatch),
+    text: Text {
+        what: "The roles in the two OPENs do not pair, or one OPEN names two roles.",
+        why: "The session is refused with a Role Mismatch notification.",
+        cause: "One end configured its neighbour's role instead of its own.",
+        frr: "`neighbor X local-role` takes your own role: provider pairs with customer, rs-server with rs-client, \
+            and peer with peer.",
+        bird: "`local role` takes your own role: provider pairs with customer, rs_server with rs_client, and peer \
+            with peer.",
+        false_alarm: "No. It is reported once, on the later OPEN, though either end may be the wrong one.",
+    },
+};
+
+fn role_mismatch(opening: &Opening<'_>, detail: Detail) -> Option<Hit> {
+    if opening.open.capabilities.conflicting_roles {
+        return Some(hit!(detail, "the OPEN names two different roles"));
+    }
+    let (own, other) = (opening.open.capabilities.role?, opening.earlier?.capabilities.role?);
+    (own.counterpart() != Some(other))
+        .then(|| hit!(detail, "its role, {}, does not pair with {}", own.name(), other.name()))
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::engine::testing::*;
+
+    #[test]
+    fn otc_leak() {
+        let marked = |asn: u32| update("64496 700").attribute(0xc0, 35, &asn.to_be_bytes());
+        from_outsider().roles(3, 0).raises(marked(700), &["otc-leak"]);
+        from_outsider().roles(4, 4).raises(marked(700), &["otc-leak"]);
+        from_outsider().roles(4, 4).raises(marked(64496), &[]);
+        from_outsider().roles(0, 3).raises(marked(700), &[]);
+        from_outsider().raises(marked(700), &[]);
+    }
+
+    #[test]
+    fn role_mismatch() {
+        assert_eq!(rules(&from_outsider().roles(0, 4).findings(&[])), ["role-mismatch"]);
+        assert!(from_outsider().roles(1, 2).findings(&[]).is_empty());
+    }
+}

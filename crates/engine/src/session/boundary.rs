@@ -1,0 +1,63 @@
+//! What one UPDATE shows of the boundary, when one end of its session is known.
+//!
+//! That depends on the configuration, so the UPDATE is kept as a witness and weighed again when that changes.
+
+use bgp_inspect_wire::attribute::LOCAL_PREF;
+use bgp_inspect_wire::header;
+use bgp_inspect_wire::header::HEADER_LEN;
+use bgp_inspect_wire::path::{AsPath, PathSegment, SegmentType, Width};
+use bgp_inspect_wire::side::{Side, Sides};
+use bgp_inspect_wire::update::Update;
+
+use super::facts::{Direction, Speaker};
+use crate::settings::Settings;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct BoundarySigns {
+    /// The session crosses our boundary.
+    pub crossed: bool,
+    /// Which sides have sent confederation segments.
+    pub confed: Sides<bool>,
+}
+
+fn path<'a>(direction: &Direction, update: &Update<'a>) -> Option<AsPath<'a>> {
+    let widths = direction.width().map_or([Width::Four, Width::Two], |(width, _)| [width; 2]);
+    widths.into_iter().find_map(|width| update.as_path(width)?.ok())
+}
+
+impl BoundarySigns {
+    pub fn of_witnesses(direction: &Direction, settings: &Settings) -> Self {
+        direction.witnesses.iter().fold(Self::default(), |signs, witness| {
+            match witness.message.split_at_checked(HEADER_LEN) {
+                Some(([.., header::UPDATE], body)) => {
+                    signs.with(direction, witness.side, &Update::parse(body), settings)
+                }
+                _ => signs,
+            }
+        })
+    }
+
+    /// Adds what an UPDATE from this side shows.
+    #[inline]
+    pub fn with(mut self, direction: &Direction, side: Side, update: &Update<'_>, settings: &Settings) -> Self {
+        let Some(path) = path(direction, update).filter(|_| update.announces() && update.overrun.is_none()) else {
+            return self;
+        };
+        let (sender, receiver) = (direction.speaker(side), direction.speaker(side.other()));
+        let outside = |end: &Speaker| end.asn().is_some_and(|asn| settings.is_outsider(asn));
+        self.confed[side] |= path.has_confed();
+        self.crossed |=
+            outside(receiver) && path.confed().flat_map(PathSegment::asns).any(|asn| settings.is_member(asn));
+        // Inside an AS or a confederation a route has LOCAL_PREF or a leading confederation segment.
+        if let Some(first) = path.leading(SegmentType::Sequence).filter(|_| !update.has(LOCAL_PREF)) {
+            self.crossed |= if settings.is_outsider(first) {
+                receiver.is_ours(settings) || sender.asn() == Some(first)
+            } else {
+                Some(first) == settings.asn
+                    && !settings.is_member(first)
+                    && (sender.is_ours(settings) || outside(receiver))
+            };
+        }
+        self
+    }
+}

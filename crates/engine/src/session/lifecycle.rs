@@ -1,0 +1,302 @@
+//! Sessions coming up, falling silent, ending, and taking each other's place in a peering.
+
+use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use bgp_inspect_capture::tcp::Position;
+use bgp_inspect_capture::zone::Zone;
+use bgp_inspect_wire::side::{Side, Sides};
+
+use super::event::{EndCause, SessionEvent};
+use super::facts::{PeeringDirection, Reported};
+use super::session::{Observer, Session, SessionState};
+use super::{Peers, SessionId};
+use crate::records::Source;
+
+/// How long a silent session with no faults is remembered, so that its facts are still known if it shows again.
+pub(super) const SILENT_MEMORY: Duration = Duration::from_hours(1);
+/// More sessions than this at once are not one pair of routers reconnecting.
+const MAX_CONTENDERS: usize = 8;
+
+/// Two ends in their zone. It outlives reconnections.
+#[derive(Debug, Default)]
+pub(super) struct Peering {
+    /// The sessions that are established or silent, by serial.
+    up: BTreeSet<(u64, SessionId)>,
+    /// An ended session whose routes may be kept as stale.
+    restarting: Option<SessionId>,
+    /// It has been seen to carry several sessions at once, so a new one says nothing of the others.
+    parallel: bool,
+}
+
+fn peering_of(session: &Session) -> PeeringDirection {
+    let mut peering = session.facts().peering().undirected();
+    // Only its router says when a reported session begins and ends, so it is kept apart from all others.
+    if session.facts().monitored.is_some() {
+        peering = PeeringDirection {
+            src: Ipv4Addr::UNSPECIFIED.into(),
+            dst: Ipv4Addr::UNSPECIFIED.into(),
+            zone: Zone::default(),
+        };
+        peering.zone.link = session.serial;
+    }
+    peering
+}
+
+/// The side of `other` that has the address of this side of `session`.
+fn same_end(session: &Session, side: Side, other: &Session) -> Side {
+    if other.speaker(side).address == session.speaker(side).address { side } else { side.other() }
+}
+
+impl Peers {
+    /// One side has shown that the session is established.
+    pub fn hear(&mut self, id: SessionId, side: Side, observer: &mut impl Observer) {
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        session.active = self.now;
+        let state = session.state;
+        match state {
+            SessionState::Established => return,
+            SessionState::Ended { cause: EndCause::Notification { by, .. }, .. } if by != side => return,
+            SessionState::Ended { cause: EndCause::Closed(by), grace } if by != side && self.now <= grace => return,
+            // After an end, this shows that the end was forged or misjudged.
+            _ => {}
+        }
+        session.state = SessionState::Established;
+        session.retried = None;
+        let peering = self.enter_peering(id, observer);
+        peering.parallel |= matches!(state, SessionState::Ended { cause: EndCause::Replaced, .. });
+        peering.restarting.take_if(|restarting| *restarting == id);
+        let restarting = peering.restarting;
+        observer.handle(&self.sessions[id], SessionEvent::Up);
+        self.match_connection(id, observer);
+        if state == SessionState::Opening {
+            if let Some(earlier) = restarting {
+                observer.handle(&self.sessions[id], SessionEvent::Reconnected(earlier));
+            }
+            for older in self.older_sessions(id) {
+                if self.sessions[older].state == SessionState::Silent {
+                    self.replace_silent(older, id, observer);
+                } else if observer.has_faults(older) && self.sessions[id].first_to_open.is_none() {
+                    // It may yet take the other's routes over, and then must know which it has changed since.
+                    for side in Side::BOTH {
+                        observer.handle(&self.sessions[id], SessionEvent::Missed(side, Position::default()));
+                    }
+                }
+            }
+        }
+    }
+
+    pub(super) fn enter_peering(&mut self, id: SessionId, observer: &mut impl Observer) -> &mut Peering {
+        if self.sessions[id].routers.is_none() {
+            self.identify(id, observer);
+        }
+        let session = &self.sessions[id];
+        let peering = self.peerings.entry(peering_of(session)).or_default();
+        peering.up.insert((session.serial, id));
+        peering.parallel |= peering.up.len() > MAX_CONTENDERS;
+        peering
+    }
+
+    /// The sessions of its peering that began before this one and are not known to have ended.
+    fn older_sessions(&self, id: SessionId) -> Vec<SessionId> {
+        let session = &self.sessions[id];
+        let peering = self.peerings.get(&peering_of(session)).filter(|peering| !peering.parallel);
+        peering
+            .into_iter()
+            .flat_map(|peering| peering.up.range(..(session.serial, id)))
+            .map(|(_, older)| *older)
+            .collect()
+    }
+
+    /// The session sends its first UPDATE, so it has won any collision (RFC 4271 §6.8).
+    pub(super) fn begin_routing(&mut self, id: SessionId, observer: &mut impl Observer) {
+        let session = &mut self.sessions[id];
+        if session.routing || session.is_ended() {
+            return;
+        }
+        session.routing = true;
+        for older in self.older_sessions(id) {
+            let (old, new) = (&self.sessions[older], &self.sessions[id]);
+            let same_speaker = |side: Side| {
+                let (before, now) = (old.speaker(same_end(new, side, old)), new.speaker(side));
+                now.open.is_some() && before.id().is_none_or(|id| now.id() == Some(id))
+            };
+            if old.heard < new.serial && Side::BOTH.into_iter().all(same_speaker) {
+                self.end(older, EndCause::Replaced, observer);
+            }
+        }
+        self.succeed_restarting(id, observer);
+    }
+
+    pub(super) fn succeed_restarting(&mut self, id: SessionId, observer: &mut impl Observer) {
+        let session = &self.sessions[id];
+        let Some(earlier) = self.peerings.get_mut(&peering_of(session)).and_then(|peering| peering.restarting.take())
+        else {
+            return;
+        };
+        observer.handle(session, SessionEvent::Reconnected(earlier));
+        observer.handle(session, SessionEvent::Succeeds { earlier, seen: session.whole.iter().any(|whole| *whole) });
+    }
+
+    /// A silent session has a successor. If that one's start was missed too, it has most likely been sent the same
+    /// routes, so nothing is known to be gone.
+    fn replace_silent(&mut self, older: SessionId, id: SessionId, observer: &mut impl Observer) {
+        let (old, new) = (&self.sessions[older], &self.sessions[id]);
+        if Side::BOTH.into_iter().any(|side| new.speaker(side).open.is_some()) {
+            self.end(older, EndCause::Replaced, observer);
+            if self.sessions[id].routing {
+                self.succeed_restarting(id, observer);
+            } else if let Some(earlier) =
+                self.peerings.get(&peering_of(&self.sessions[id])).and_then(|peering| peering.restarting)
+            {
+                observer.handle(&self.sessions[id], SessionEvent::Reconnected(earlier));
+            }
+            return;
+        }
+        let began_unseen = old.heard < new.serial;
+        if observer.has_faults(older) {
+            // Without these, the same fault sent again would pass for a clean route.
+            let inherited = Sides::from_fn(|side| {
+                let before = old.speaker(same_end(new, side, old));
+                Reported {
+                    asn: before.seen_as().map(|(asn, _)| (asn, Source::Inferred)),
+                    id: before.id(),
+                    role: before.role(),
+                    local: new.speaker(side).reported.local,
+                    ..Reported::default()
+                }
+            });
+            let was_external = old.facts().inferred_external || old.facts().signs.crossed;
+            let session = &mut self.sessions[id];
+            if was_external {
+                session.inference.assume_external();
+            }
+            session.learn(&self.settings, |facts| {
+                for side in Side::BOTH {
+                    facts.speaker_mut(side).reported = inherited[side];
+                }
+            });
+            self.publish(id, observer);
+            observer.handle(&self.sessions[id], SessionEvent::Succeeds { earlier: older, seen: false });
+        }
+        if began_unseen {
+            self.totals.missed_starts += 2;
+            self.sessions[id].gaps.0.iter_mut().for_each(|gaps| *gaps += 1);
+        }
+        self.end(older, EndCause::Forgotten, observer);
+    }
+
+    pub fn end(&mut self, id: SessionId, cause: EndCause, observer: &mut impl Observer) {
+        self.flush(id, observer);
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        // A NOTIFICATION that the close overtook still ends a graceful restart.
+        let overtaken = matches!(
+            (session.state, cause),
+            (SessionState::Ended { cause: EndCause::Closed(_), .. }, EndCause::Notification { .. })
+        );
+        if session.is_ended() && !overtaken {
+            return;
+        }
+        let was_up = session.routers.is_some();
+        let retention =
+            Sides::from_fn(|side| if was_up { session.directions[side].retention(cause) } else { Vec::new() });
+        let retains = retention.iter().any(|families| !families.is_empty());
+        if session.is_ended() && retains {
+            return;
+        }
+        session.state = SessionState::Ended { cause, grace: self.now + self.timeouts.retransmission };
+        session.active = self.now;
+        observer.handle(session, SessionEvent::Down { cause, retention: &retention });
+        session.whole = Sides::default();
+        let restarting = retains && session.routing;
+        self.leave_peering(id, restarting);
+    }
+
+    pub(super) fn leave_peering(&mut self, id: SessionId, restarting: bool) {
+        let session = &self.sessions[id];
+        let key = peering_of(session);
+        let Some(peering) = self.peerings.get_mut(&key) else { return };
+        peering.up.remove(&(session.serial, id));
+        if restarting {
+            peering.restarting = Some(id);
+        } else {
+            peering.restarting.take_if(|restarting| *restarting == id);
+        }
+        if peering.up.is_empty() && peering.restarting.is_none() {
+            self.peerings.remove(&key);
+        }
+    }
+
+    /// We can no longer see the session. That says nothing of its routes, unless it was never shown to be real.
+    pub fn lose_sight(&mut self, id: SessionId, observer: &mut impl Observer) {
+        self.flush(id, observer);
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        if !session.is_up() || !session.is_proven() {
+            return self.end(id, EndCause::Forgotten, observer);
+        }
+        if std::mem::replace(&mut session.state, SessionState::Silent) == SessionState::Established {
+            observer.handle(session, SessionEvent::Silent);
+            let session = &self.sessions[id];
+            let outlasts =
+                |other: &Session| other.serial > session.serial && other.routing && other.active > session.active;
+            let peering = self.peerings.get(&peering_of(session)).filter(|peering| !peering.parallel);
+            let newest = peering.and_then(|peering| peering.up.last());
+            let newest = newest.filter(|(serial, other)| *serial > session.heard || outlasts(&self.sessions[*other]));
+            if let Some(&(_, newest)) = newest {
+                self.replace_silent(id, newest, observer);
+            }
+        }
+    }
+
+    /// A SYN has passed between the ends of a peering. A speaker does not connect while its session is up.
+    pub fn note_attempt(&mut self, peering: PeeringDirection) {
+        let Some(peering) = self.peerings.get(&peering.undirected()).filter(|peering| !peering.parallel) else {
+            return;
+        };
+        for (_, id) in &peering.up {
+            let session = &mut self.sessions[*id];
+            if session.state == SessionState::Silent {
+                session.retried.get_or_insert(self.now);
+            }
+        }
+    }
+
+    /// Notices the sessions that have been quiet for too long.
+    /// This is for a live sensor: a file may have been filtered, so silence in it proves nothing.
+    pub fn check_hold_timers(&mut self, observer: &mut impl Observer) {
+        let now = self.now;
+        let quiet = |session: &&Session| {
+            let overdue = session.hold_time().is_some_and(|hold_time| now - session.active > hold_time);
+            session.facts().monitored.is_none()
+                && (session.state == SessionState::Silent || (session.state == SessionState::Established && overdue))
+        };
+        let ids: Vec<SessionId> = self.sessions().filter(quiet).map(|session| session.id).collect();
+        for id in ids {
+            self.lose_sight(id, observer);
+            let session = &self.sessions[id];
+            let hold_time = session.hold_time().unwrap_or(SILENT_MEMORY);
+            let memory = if observer.has_faults(id) { self.settings.paging.forget_after } else { SILENT_MEMORY };
+            // The SYN may be forged, or we may have been blind until it came. So the session gets another hold time.
+            if session.retried.is_some_and(|retried| now - retried > hold_time) {
+                self.end(id, EndCause::Replaced, observer);
+            } else if now - session.active > memory {
+                self.end(id, EndCause::Forgotten, observer);
+            }
+        }
+    }
+
+    /// Nothing refers to the session any more.
+    pub fn forget(&mut self, id: SessionId, observer: &mut impl Observer) {
+        if !self.sessions.contains_key(id) {
+            return;
+        }
+        self.end(id, EndCause::Forgotten, observer);
+        self.leave_peering(id, false);
+        for side in Side::BOTH {
+            self.routers.leave((id, side));
+        }
+        self.by_connection.remove(&self.sessions[id]);
+        self.sessions.remove(id);
+    }
+}

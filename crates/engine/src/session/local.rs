@@ -1,0 +1,96 @@
+//! The router that the sensor runs on: its addresses are ours, with no `[[router]]` entry.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use bgp_inspect_capture::LocalRouter;
+use bgp_inspect_capture::zone::Interface;
+use bgp_inspect_wire::Asn;
+use bgp_inspect_wire::address::is_link_local;
+use bgp_inspect_wire::side::{Side, Sides};
+use bgp_inspect_wire::words::join;
+use foldhash::HashMap;
+
+use super::Peers;
+use super::facts::{Direction, LocalEnd};
+use super::session::Observer;
+use crate::settings::Settings;
+
+#[derive(Default)]
+pub(super) struct Locality {
+    router: LocalRouter,
+    /// The first member AS that it was seen to open with.
+    opened: Option<Asn>,
+    /// The AS that follows from those and the configuration.
+    asn: Option<Asn>,
+}
+
+impl Locality {
+    fn derive(&mut self, settings: &Settings) {
+        let entries = self.router.addresses.keys().filter(|address| !is_link_local(**address));
+        let listed =
+            entries.filter_map(|address| settings.routers.find(*address)?.asn).filter(|asn| settings.is_own(*asn));
+        let only = match settings.members[..] {
+            [] => settings.asn,
+            [only] => Some(only),
+            _ => None,
+        };
+        let candidates = [settings.member_as, listed.min(), self.router.asn, self.opened, only];
+        self.asn = candidates.into_iter().flatten().find(|asn| settings.is_own(*asn));
+    }
+
+    fn owns(&self, direction: &Direction) -> bool {
+        let (address, seen_on) = (direction.sender.address, &direction.zone.interface);
+        self.router.addresses.get(&address).is_some_and(|interfaces| {
+            let here = seen_on.as_ref().is_none_or(|interface| interfaces.contains(interface));
+            here || interfaces.is_empty() || !is_link_local(address)
+        })
+    }
+
+    /// An end stays ours when its link goes down and takes the address along. Between two programs on this machine,
+    /// either may stand for an outsider.
+    pub fn ends(&self, facts: &Direction, settings: &Settings) -> Sides<Option<LocalEnd>> {
+        if facts.is_recorded() || self.router.addresses.is_empty() {
+            return Sides::from_fn(|side| facts.speaker(side).reported.local);
+        }
+        let owned = Sides::seen_from(facts.side, self.owns(facts), self.owns(&facts.reversed()));
+        Sides::from_fn(|side| {
+            let known = facts.speaker(side).reported.local;
+            let asn = self.asn.or(known.and_then(|end| end.asn).filter(|asn| settings.is_own(*asn)));
+            (known.is_some() || (owned[side] && !owned[side.other()])).then_some(LocalEnd { asn })
+        })
+    }
+}
+
+impl Peers {
+    pub fn set_local(&mut self, router: LocalRouter, observer: &mut impl Observer) {
+        if self.local.router != router {
+            self.local.router = router;
+            self.review_local(observer);
+        }
+    }
+
+    /// Our end of a session has opened with this AS.
+    pub(super) fn note_local_open(&mut self, asn: Asn, observer: &mut impl Observer) {
+        if self.local.asn.is_none() && self.settings.is_member(asn) {
+            self.local.opened = Some(asn);
+            self.review_local(observer);
+        }
+    }
+
+    pub(super) fn derive_local(&mut self) {
+        self.local.derive(&self.settings);
+    }
+
+    fn review_local(&mut self, observer: &mut impl Observer) {
+        self.derive_local();
+        for id in self.sessions.keys().collect::<Vec<_>>() {
+            let session = &mut self.sessions[id];
+            let ends = self.local.ends(session.facts(), &self.settings);
+            if Side::BOTH.into_iter().any(|side| session.speaker(side).reported.local != ends[side]) {
+                session.learn(&self.settings, |facts| facts.set_local(ends));
+                self.publish(id, observer);
+            }
+        }
+    }
+}

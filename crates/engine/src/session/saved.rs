@@ -1,0 +1,159 @@
+//! A session's facts, in the form that survives a restart.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use bgp_inspect_capture::clock::Clocks;
+use bgp_inspect_capture::zone::Zone;
+use bgp_inspect_wire::header;
+use bgp_inspect_wire::header::HEADER_LEN;
+use bgp_inspect_wire::open::Open;
+use bgp_inspect_wire::side::{Side, Sides};
+use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::update::Update;
+use serde::{Deserialize, Serialize};
+
+use super::event::{EndCause, SessionEvent};
+use super::facts::{Direction, Reported, Speaker, Witness};
+use super::session::{Observer, Session, SessionState};
+use super::{Monitored, Peers, SessionId};
+use crate::records::Source;
+use crate::settings::Settings;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SavedSpeaker {
+    pub address: IpAddr,
+    pub port: u16,
+    /// Empty if its OPEN was not seen.
+    #[serde(with = "hex")]
+    pub open: Vec<u8>,
+    pub reported: Reported,
+}
+
+/// What was seen of a session. The rest is derived again, under the configuration of the day.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SavedFacts {
+    pub speakers: Sides<SavedSpeaker>,
+    pub zone: Zone,
+    pub inferred_external: bool,
+    pub witnesses: Vec<Witness>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub monitored: Option<Arc<Monitored>>,
+}
+
+impl SavedFacts {
+    pub fn of(direction: &Direction) -> Self {
+        let save = |speaker: &Speaker| SavedSpeaker {
+            address: speaker.address,
+            port: speaker.port,
+            open: speaker.open.as_ref().map(|open| open.bytes.to_vec()).unwrap_or_default(),
+            reported: speaker.reported,
+        };
+        Self {
+            speakers: Sides::from_fn(|side| save(direction.speaker(side))),
+            zone: direction.zone.clone(),
+            inferred_external: direction.inferred_external,
+            witnesses: direction.witnesses.to_vec(),
+            monitored: direction.monitored.clone(),
+        }
+    }
+
+    pub fn addresses(&self) -> Sides<SocketAddr> {
+        Sides::from_fn(|side| SocketAddr::new(self.speakers[side].address, self.speakers[side].port))
+    }
+
+    /// The direction in which `side` sends.
+    pub fn direction(&self, side: Side, settings: &Settings) -> Direction {
+        let mut facts = Direction::new(self.addresses(), self.zone.clone());
+        facts.inferred_external = self.inferred_external;
+        facts.witnesses = self.witnesses.as_slice().into();
+        facts.monitored.clone_from(&self.monitored);
+        for side in Side::BOTH {
+            let speaker = facts.speaker_mut(side);
+            speaker.open = Open::parse(&self.speakers[side].open).map(Arc::new);
+            speaker.reported = self.speakers[side].reported;
+        }
+        if side == facts.side { facts } else { facts.reversed() }.resolved(settings)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SavedSession {
+    pub facts: SavedFacts,
+    pub first: Time,
+    /// When it was last seen, if it had fallen silent.
+    pub silent_since: Option<Time>,
+    /// It has ended, and is stored for its stale routes.
+    pub ended: Option<EndCause>,
+}
+
+impl Session {
+    pub fn save(&self, clocks: Clocks) -> SavedSession {
+        SavedSession {
+            facts: SavedFacts::of(self.facts()),
+            first: self.first,
+            silent_since: (self.state == SessionState::Silent).then(|| clocks.to_time(self.active)),
+            ended: if let SessionState::Ended { cause, .. } = self.state { Some(cause) } else { None },
+        }
+    }
+
+    /// Learns again what its witnesses taught.
+    fn replay_witnesses(&mut self, witnesses: &[Witness], settings: &Settings) {
+        for Witness { side, message } in witnesses {
+            let Some((head, body)) = message.split_at_checked(HEADER_LEN) else { continue };
+            if head[HEADER_LEN - 1] == header::CAPABILITY {
+                self.revise(*side, message, settings);
+                continue;
+            }
+            let (direction, update) = (&self.directions[*side], Update::parse(body));
+            self.inference.observe(direction, &update);
+            update
+                .blocks()
+                .iter_mut()
+                .flatten()
+                .for_each(|block| _ = self.inference.read_block(direction, block, None));
+        }
+        self.learn(settings, |_| {});
+    }
+}
+
+impl Peers {
+    /// Takes up a session from before a restart. It is silent until its connection shows itself,
+    /// unless programs have `watched` it all along.
+    pub fn restore(
+        &mut self,
+        serial: u64,
+        saved: &SavedSession,
+        watched: bool,
+        clocks: Clocks,
+        observer: &mut impl Observer,
+    ) -> SessionId {
+        self.serial = self.serial.max(serial);
+        let id = self.insert(serial, saved.facts.direction(Side::First, &self.settings), saved.first);
+        let session = &mut self.sessions[id];
+        if saved.facts.inferred_external {
+            session.inference.assume_external();
+        }
+        session.replay_witnesses(&saved.facts.witnesses, &self.settings);
+        session.restored = true;
+        if session.directions.iter().any(|direction| direction.sender.open_source() == Source::Bmp) {
+            session.inference.doubt_add_path();
+        }
+        session.routing = true;
+        session.queue.gave_up_on_open = true;
+        session.state = if watched && saved.facts.monitored.is_none() && saved.silent_since.is_none() {
+            SessionState::Established
+        } else {
+            SessionState::Silent
+        };
+        session.last = saved.silent_since.unwrap_or(clocks.time).min(clocks.time);
+        session.active = clocks.to_monotonic(session.last);
+        self.enter_peering(id, observer);
+        observer.handle(&self.sessions[id], SessionEvent::Facts);
+        if let Some(cause) = saved.ended {
+            self.sessions[id].state = SessionState::Ended { cause, grace: clocks.now };
+            self.leave_peering(id, true);
+        }
+        id
+    }
+}

@@ -1,0 +1,111 @@
+//! The settings, and their defaults.
+
+use std::time::Duration;
+
+use bgp_inspect_capture::zone::Interface;
+use bgp_inspect_wire::Asn;
+use bgp_inspect_wire::time::Time;
+use ipnet::IpNet;
+
+use super::routers::RouterEntries;
+use crate::records::Severity;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Silence {
+    pub rule: Option<&'static str>,
+    /// Matches either end of a session.
+    pub peer: Option<Vec<IpNet>>,
+    /// From a peer written as `fe80::1%eth0`.
+    pub interface: Option<Interface>,
+    /// Matches itself and anything more specific.
+    pub prefix: Option<IpNet>,
+    pub until: Time,
+}
+
+/// When alerts are sent to sinks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Paging {
+    pub group_wait: Duration,
+    pub repeat_interval: Duration,
+    pub resolve_wait: Duration,
+    /// How long the faults of a session that has gone silent are believed to stand.
+    pub forget_after: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    pub connections: usize,
+    pub violations: usize,
+    pub routes: usize,
+    pub history: usize,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    /// Our AS as outsiders see it: the confederation identifier, if we are one.
+    pub asn: Option<Asn>,
+    pub members: Vec<Asn>,
+    /// The member AS of the router that the sensor runs on.
+    pub member_as: Option<Asn>,
+    pub routers: RouterEntries,
+    /// A rule's severity, or `None` for off.
+    pub rules: Vec<(&'static str, Option<Severity>)>,
+    pub silences: Vec<Silence>,
+    /// The least severity that is shown.
+    pub min_severity: Severity,
+    /// The least severity that raises an alert.
+    pub alerting: Severity,
+    /// Whether clean routes are kept.
+    pub routes: bool,
+    /// Whether the input is a mirror of other routers' links.
+    pub span: bool,
+    /// Whether anything will show the messages behind alerts.
+    pub keeps_evidence: bool,
+    pub paging: Paging,
+    pub limits: Limits,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            asn: None,
+            members: Vec::new(),
+            member_as: None,
+            routers: RouterEntries::default(),
+            rules: Vec::new(),
+            silences: Vec::new(),
+            min_severity: Severity::Warning,
+            alerting: Severity::Warning,
+            routes: false,
+            span: false,
+            keeps_evidence: false,
+            paging: Paging {
+                group_wait: Duration::from_secs(2),
+                repeat_interval: Duration::from_hours(4),
+                resolve_wait: Duration::from_secs(10),
+                forget_after: Duration::from_hours(7 * 24),
+            },
+            limits: Limits { connections: 65_536, violations: 2_000_000, routes: 20_000_000, history: 2_000_000 },
+        }
+    }
+}
+
+impl Settings {
+    pub fn is_member(&self, asn: Asn) -> bool {
+        self.members.contains(&asn)
+    }
+
+    /// Our confederation's identifier, unless a member has the same number. Only outsiders are shown it.
+    pub fn identifier(&self) -> Option<Asn> {
+        self.asn.filter(|asn| !self.members.is_empty() && !self.is_member(*asn))
+    }
+
+    pub fn is_outsider(&self, asn: Asn) -> bool {
+        self.asn.is_some_and(|ours| ours != asn) && !self.is_member(asn)
+    }
+
+    /// Whether one of our routers can be in this AS.
+    pub fn is_own(&self, asn: Asn) -> bool {
+        if self.members.is_empty() { self.asn == Some(asn) } else { self.is_member(asn) }
+    }
+}

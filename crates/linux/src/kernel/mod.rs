@@ -1,0 +1,120 @@
+//! The kernel programs and their maps.
+
+pub mod flows;
+pub mod link;
+mod maps;
+pub mod pins;
+pub mod ring;
+
+use std::io::ErrorKind;
+
+use anyhow::{Context, Result, anyhow, bail};
+use aya::programs::{Program, ProgramError};
+use aya::{Ebpf, EbpfLoader};
+pub use maps::Maps;
+use pins::Pins;
+use ring::Ring;
+
+use crate::settings::{Network, TapSettings};
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
+
+pub const XDP: &str = "bgp_inspect_xdp";
+pub const TC: &str = "bgp_inspect_tc";
+pub const TC_IP: &str = "bgp_inspect_ip";
+pub const TC_BIG: &str = "bgp_inspect_big";
+
+const LOAD_ATTEMPTS: usize = 50;
+
+pub const MINIMUM: (u32, u32) = (6, 1);
+
+/// The running kernel's release, and its major and minor version.
+pub fn version() -> (String, (u32, u32)) {
+    let release =
+        nix::sys::utsname::uname().map(|name| name.release().to_string_lossy().into_owned()).unwrap_or_default();
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
+    let version = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
+    (release, version)
+}
+
+pub fn require_version() -> Result<()> {
+    let ((release, version), (major, minor)) = (version(), MINIMUM);
+    if version < MINIMUM {
+        bail!(
+            "this kernel is {release}, and live capture needs Linux {major}.{minor} or later: upgrade it, or use `tcpdump -U -w - | bgp-inspect scan -`"
+        );
+    }
+    Ok(())
+}
+
+pub fn has_tcx() -> bool {
+    version().1 >= (6, 6)
+}
+
+pub struct Kernel {
+    pub programs: Programs,
+    pub maps: Maps,
+    pub bytes: Ring,
+}
+
+impl Kernel {
+    /// Creates the maps, or opens those that are pinned. Each program is loaded when it is first needed.
+    pub fn load(settings: &TapSettings, network: &Network, pins: Option<&Pins>) -> Result<Self> {
+        let (mut loader, tunnels) = (EbpfLoader::new(), u8::from(settings.span));
+        // The programs touch no kernel structures, so the kernel's type information is not needed.
+        loader.btf(None).override_global("PORT", &settings.port, true).override_global("TUNNELS", &tunnels, true);
+        loader.map_max_entries("BYTES", settings.ring_size);
+        for (pins, name) in pins.into_iter().flat_map(|pins| maps::PINNED.map(|name| (pins, name))) {
+            loader.map_pin_path(name, pins.maps().join(name));
+        }
+        let mut ebpf = loader
+            .load(OBJECT)
+            .context("cannot create the kernel's maps: run `bgp-inspect doctor`, or try a smaller --ring-size")?;
+        let mut maps = Maps::take(&mut ebpf)?;
+        let bytes = maps::ring(&mut ebpf, "BYTES")?;
+        if bytes.size() != settings.ring_size as usize {
+            let size = bytes.size() >> 10;
+            log::warn!("the pinned ring keeps its size of {size} KiB: to change it, stop the sensor and run `detach`");
+        }
+        maps.configure(network)?;
+        Ok(Self { programs: Programs(ebpf), maps, bytes })
+    }
+}
+
+pub struct Programs(Ebpf);
+
+impl Programs {
+    /// The programs that the benchmark compares with, and the ring that they copy to.
+    pub fn baseline() -> Result<(Self, Ring)> {
+        let object = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/baseline.o"));
+        let mut ebpf = EbpfLoader::new().btf(None).load(object)?;
+        let ring = maps::ring(&mut ebpf, "BYTES")?;
+        Ok((Self(ebpf), ring))
+    }
+
+    /// A program, loaded and verified.
+    pub fn get(&mut self, name: &str) -> Result<&mut Program> {
+        let program = self.0.program_mut(name).with_context(|| format!("there is no kernel program {name}"))?;
+        let mut load = || match &mut *program {
+            program if program.fd().is_ok() => Ok(()),
+            Program::Xdp(xdp) => xdp.load(),
+            Program::SchedClassifier(tc) => tc.load(),
+            _ => Err(ProgramError::UnexpectedProgramType),
+        };
+        // Any signal makes the verifier give up, with EAGAIN.
+        let interrupted = |loaded: &Result<(), ProgramError>| matches!(loaded, Err(ProgramError::LoadError { io_error, .. }) if io_error.kind() == ErrorKind::WouldBlock);
+        let loaded = (1..LOAD_ATTEMPTS).map(|_| load()).find(|loaded| !interrupted(loaded)).unwrap_or_else(load);
+        loaded.map_err(|error| {
+            // The verifier's log runs to thousands of lines, and its reason is at the end.
+            let text = error.to_string();
+            let lines: Vec<&str> = text.lines().collect();
+            anyhow!("the kernel refused the program {name}: {}", lines[lines.len().saturating_sub(8)..].join("\n"))
+        })?;
+        Ok(program)
+    }
+
+    /// The programs' own diagnostics.
+    pub fn logger(&mut self) -> Result<aya_log::EbpfLogger<&'static dyn log::Log>> {
+        Ok(aya_log::EbpfLogger::init(&mut self.0)?)
+    }
+}

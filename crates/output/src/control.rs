@@ -1,0 +1,164 @@
+//! The control socket's protocol: one JSON line asks, and JSON lines ending in `end` or `error` answer.
+
+use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use bgp_inspect_engine::engine::violations::RouteSearch;
+use bgp_inspect_engine::engine::{Engine, NoTables};
+use bgp_inspect_engine::records::{Case, Record, Severity};
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::show::case::case;
+use crate::show::{MessageFilter, Rendering};
+
+pub const MAX_REQUEST: u64 = 1 << 20;
+pub const MAX_SESSIONS: usize = 10_000;
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "lowercase")]
+pub enum Request {
+    Stats,
+    Sessions {
+        explain: bool,
+    },
+    Alerts {
+        all: bool,
+    },
+    Peerings,
+    /// The peerings again, with their routers.
+    Map,
+    Rates,
+    Case {
+        alert: String,
+    },
+    /// Those with a later number, or only so many of the latest.
+    Events {
+        after: u64,
+        #[serde(default)]
+        latest: Option<usize>,
+    },
+    Violations {
+        from: Option<String>,
+        #[serde(default)]
+        search: Option<RouteSearch>,
+    },
+    Show(Box<ShowRequest>),
+    Impact,
+    Routes {
+        prefix: IpNet,
+    },
+    #[serde(rename = "test-alert")]
+    TestAlert,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ShowRequest {
+    pub filter: MessageFilter,
+    pub rendering: Rendering,
+    pub follow: bool,
+    /// The sensor may leave out all but so many of the latest.
+    pub latest: Option<u64>,
+    /// In place of the sensor's own.
+    pub min_severity: Option<Severity>,
+}
+
+impl Request {
+    pub fn parse(line: &[u8]) -> Result<Self, String> {
+        serde_json::from_slice(line)
+            .map_err(|error| format!("it did not understand the request, and may be another version: {error}"))
+    }
+}
+
+/// What an engine by itself can say, whether it was fed live or from files.
+pub fn answer(engine: &Engine, request: &Request) -> Result<Vec<Record>, NoTables> {
+    Ok(match *request {
+        Request::Stats => vec![Record::Summary(Box::new(engine.summary()))],
+        Request::Sessions { explain } => {
+            engine.sessions(MAX_SESSIONS, explain).into_iter().map(Box::new).map(Record::Session).collect()
+        }
+        Request::Alerts { all } => {
+            let resolved = engine.recently_resolved().filter(|_| all).cloned();
+            engine.firing().into_iter().chain(resolved).map(Box::new).map(Record::Alert).collect()
+        }
+        Request::Peerings => engine.peering_reports().into_iter().map(Box::new).map(Record::Peering).collect(),
+        Request::Map => {
+            let ((routers, peerings), settings) = (engine.map(), engine.settings());
+            let routers = routers.into_iter().map(Box::new).map(Record::Router);
+            let network = Record::Network { asn: settings.asn, members: settings.members.clone() };
+            [network]
+                .into_iter()
+                .chain(routers)
+                .chain(peerings.into_iter().map(Box::new).map(Record::Peering))
+                .collect()
+        }
+        Request::Rates => engine.rates().map(Record::Rates).collect(),
+        Request::Case { ref alert } => {
+            let found = engine.offence(alert).and_then(|(alert, offence)| case(&alert, &offence, engine.policy()));
+            found.map(Box::new).map(Record::Case).into_iter().collect()
+        }
+        Request::Events { after, latest } => {
+            let changes: Vec<_> = engine.peerings().changes.after(after).collect();
+            let older = changes.len().saturating_sub(latest.unwrap_or(usize::MAX));
+            changes.into_iter().skip(older).cloned().map(Box::new).map(Record::Event).collect()
+        }
+        Request::Violations { ref from, ref search } => {
+            let (page, next) = engine.violations(from.as_deref(), search.as_ref());
+            page.into_iter()
+                .map(Box::new)
+                .map(Record::Violation)
+                .chain(next.map(|from| Record::More { from }))
+                .collect()
+        }
+        Request::TestAlert | Request::Show(_) => Vec::new(),
+        Request::Impact => {
+            engine.impact()?.into_iter().map(Record::Impact).chain([Record::Tables(engine.overview()?)]).collect()
+        }
+        Request::Routes { prefix } => {
+            engine.rank(prefix)?.into_iter().map(Record::Route).chain([Record::Tables(engine.overview()?)]).collect()
+        }
+    })
+}
+
+/// Asks the running sensor.
+pub fn ask(socket: &Path, request: &Request) -> Result<Vec<Record>> {
+    let mut records = Vec::new();
+    stream(socket, request, |record| {
+        records.push(record);
+        Ok(())
+    })?;
+    Ok(records)
+}
+
+/// The same, handing on each record as it comes.
+pub fn stream(socket: &Path, request: &Request, mut each: impl FnMut(Record) -> Result<()>) -> Result<()> {
+    let name = socket.display();
+    let mut stream = UnixStream::connect(socket).map_err(|error| match error.kind() {
+        ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
+            anyhow!("no sensor is running at {name}: start one with `bgp-inspect run -i any`, or name its socket with --socket")
+        }
+        ErrorKind::PermissionDenied => anyhow!("permission denied on {name}: use sudo, or be the user that runs the sensor"),
+        _ => anyhow!("cannot connect to {name}: {error}"),
+    })?;
+    // `show` may have nothing to say for a long time.
+    let endless = matches!(request, Request::Show(show) if show.latest.is_none());
+    stream.set_read_timeout((!endless).then_some(TIMEOUT))?;
+    let silent = || format!("the sensor at {name} did not answer: it may be stopped, or busy with other requests");
+    // Not an `io::Error`, so that it is never taken for a closed standard output.
+    stream.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes()).map_err(|_| anyhow!(silent()))?;
+    for line in BufReader::new(stream).lines() {
+        match serde_json::from_str(&line.map_err(|_| anyhow!(silent()))?)
+            .context("the sensor's answer is from another version: restart it")?
+        {
+            Record::End => return Ok(()),
+            Record::Error { message } => bail!("the sensor cannot answer: {message}"),
+            Record::Warning { message } => log::warn!("{message}"),
+            record => each(record)?,
+        }
+    }
+    bail!(if endless { format!("the sensor at {name} has stopped") } else { silent() })
+}

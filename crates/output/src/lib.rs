@@ -1,0 +1,13 @@
+//! Shows what the engine has found.
+//!
+//! | Module | Job |
+//! | --- | --- |
+//! | [`text`] | Records as text for people, and as JSON lines for programs |
+//! | [`show`] | Prints messages, and writes them as captures |
+//! | [`control`] | Carries questions and their answers between processes |
+//! | [`page`] | Draws the answers as a web page, live or as a report |
+
+pub mod control;
+pub mod page;
+pub mod show;
+pub mod text;

@@ -1,0 +1,211 @@
+//! The page with its records inside, so that it needs no server.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use bgp_inspect_engine::engine::violations::RouteSearch;
+use bgp_inspect_engine::records::{Alert, AlertState, Finding, Record, Severity};
+use bgp_inspect_engine::settings::Settings;
+use foldhash::{HashMap, HashSet};
+use ipnet::IpNet;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::overview::Glance;
+use super::{Ask, halves, overview, rules};
+use crate::control::Request;
+
+/// The alerts that get their message, and the routes that all lists together may have.
+const MAX_CASES: usize = 500;
+const MAX_ROUTES: usize = 2_000_000;
+/// With more faulty routes, a running sensor would pause to work out the impact. The script has the same bound.
+const QUICK_IMPACT: u64 = 10_000;
+
+/// One alert's routes. Each line is a route, a tab, and the number of its path.
+#[derive(Default, Serialize)]
+struct RouteList {
+    paths: Vec<String>,
+    lines: String,
+    omitted: u64,
+    #[serde(skip)]
+    numbers: HashMap<String, usize>,
+}
+
+impl RouteList {
+    fn add(&mut self, route: &str, distinguisher: Option<&str>, path: &str) {
+        let number = self.numbers.get(path).copied().unwrap_or_else(|| {
+            self.numbers.insert(path.to_owned(), self.paths.len());
+            self.paths.push(path.to_owned());
+            self.paths.len() - 1
+        });
+        let distinguisher = distinguisher.into_iter().flat_map(|text| [" rd ", text]);
+        self.lines.extend([route].into_iter().chain(distinguisher).chain(["\t", &number.to_string(), "\n"]));
+    }
+
+    /// Adds the routes of an earlier list that are no longer in this one.
+    fn add_ended(&mut self, earlier: &Self) {
+        fn split(line: &str) -> Option<(&str, &str)> {
+            line.split_once('\t')
+        }
+        let standing: HashSet<&str> = self.lines.lines().filter_map(split).map(|(route, _)| route).collect();
+        let ended: Vec<(&str, &str)> =
+            earlier.lines.lines().filter_map(split).filter(|(route, _)| !standing.contains(route)).collect();
+        for (route, number) in ended {
+            let path = number.parse().ok().and_then(|number: usize| earlier.paths.get(number));
+            self.add(route, None, &format!("{} · ended", path.map_or("", String::as_str)));
+        }
+        self.omitted = self.omitted.max(earlier.omitted);
+    }
+}
+
+/// A prefix with its route distinguisher, or the text of a route that is no prefix.
+type ListedRoute = (IpNet, Option<Box<str>>);
+
+/// What the files showed on the way, as a fault that has ended by their end is no less a fault.
+#[derive(Default)]
+pub struct PastFaults {
+    files: Vec<String>,
+    inputs: Vec<PathBuf>,
+    severities: HashMap<String, Severity>,
+    lists: HashMap<String, (RouteList, HashSet<ListedRoute>)>,
+    routes: usize,
+}
+
+impl PastFaults {
+    /// `inputs` are the files that `paths` stand for.
+    pub fn new(paths: &[PathBuf], inputs: Vec<PathBuf>) -> Self {
+        let name =
+            |path: &PathBuf| path.file_name().unwrap_or(path.as_os_str()).to_string_lossy().chars().take(80).collect();
+        Self { files: paths.iter().map(name).collect(), inputs, ..Self::default() }
+    }
+
+    pub fn note_alert(&mut self, alert: &Alert) {
+        self.severities.insert(alert.identity(), alert.severity);
+    }
+
+    pub fn note_finding(&mut self, finding: &Finding) {
+        let (list, seen) = self.lists.entry(finding.ends.identity(&finding.rule)).or_default();
+        let distinguishers = finding.route_distinguishers.iter().map(Option::as_deref).chain(std::iter::repeat(None));
+        let keyed = finding.routes.iter().map(|route| (None, Some(route.as_str())));
+        for (prefix, text) in finding.prefixes.iter().map(Some).zip(distinguishers).chain(keyed) {
+            let key = (prefix.copied().unwrap_or_default(), text.map(Into::into));
+            if self.routes >= MAX_ROUTES {
+                list.omitted += u64::from(!seen.contains(&key));
+            } else if seen.insert(key) {
+                let path = finding.as_path.as_deref().unwrap_or_default();
+                match prefix {
+                    Some(prefix) => list.add(&prefix.to_string(), text, path),
+                    None => list.add(text.unwrap_or_default(), None, path),
+                }
+                self.routes += 1;
+            }
+        }
+    }
+}
+
+/// A report may go to a neighbour, so it names no directory. Warnings and the names of feeds hold paths.
+fn hide_directories(value: &mut Value, inputs: &[PathBuf]) {
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(|item| hide_directories(item, inputs)),
+        Value::Object(fields) => fields.values_mut().for_each(|field| hide_directories(field, inputs)),
+        Value::String(text) if text.contains('/') => {
+            for (path, name) in inputs.iter().filter_map(|path| path.to_str().zip(path.file_name()?.to_str())) {
+                if text.contains(path) {
+                    *text = text.replace(path, name);
+                }
+            }
+        }
+        _ => {}
+    }
+}
+
+/// Writes JSON so that nothing in it can end its element.
+struct Inert<W>(W);
+
+impl<W: Write> Write for Inert<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        for (index, part) in bytes.split(|byte| *byte == b'<').enumerate() {
+            self.0.write_all(if index == 0 { b"" } else { b"\\u003c" })?;
+            self.0.write_all(part)?;
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
+fn embed(out: &mut impl Write, id: &str, value: &impl Serialize) -> io::Result<()> {
+    write!(out, "<script type=\"application/json\" id=\"{id}\">")?;
+    serde_json::to_writer(Inert(&mut *out), value)?;
+    writeln!(out, "</script>")
+}
+
+fn standing_routes(alert: &Alert, room: &mut usize, ask: &mut Ask<'_>) -> Result<RouteList> {
+    let (mut list, mut from, mut listed) = (RouteList::default(), None, 0);
+    loop {
+        let search = Some(RouteSearch { alert: Some(alert.identity()), text: None });
+        for record in ask(Request::Violations { from: from.take(), search })? {
+            match record {
+                Record::Violation(_) if *room == 0 => {
+                    return Ok(RouteList { omitted: alert.prefixes.saturating_sub(listed).max(1), ..list });
+                }
+                Record::Violation(found) => {
+                    let route = found.prefix.map(|prefix| prefix.to_string()).or(found.route).unwrap_or_default();
+                    list.add(&route, found.route_distinguisher.as_deref(), &found.as_path);
+                    *room -= 1;
+                    listed += 1;
+                }
+                Record::More { from: next } => from = Some(next),
+                _ => {}
+            }
+        }
+        if from.is_none() {
+            return Ok(list);
+        }
+    }
+}
+
+/// `past` is `None` for a running sensor. Nothing is written until every question has its answer.
+pub fn write(out: &mut impl Write, settings: &Settings, past: Option<PastFaults>, ask: &mut Ask<'_>) -> Result<()> {
+    let PastFaults { files, inputs, severities, lists: mut ended, .. } = past.unwrap_or_default();
+    let mut glance = Glance::gather(files, ask)?;
+    if !severities.is_empty() {
+        glance.omitted.alerts = severities.len().saturating_sub(glance.alerts.len());
+        glance.totals.clear();
+        for severity in severities.into_values() {
+            *glance.totals.entry(severity).or_default() += 1;
+        }
+    }
+    let (mut cases, mut lists, mut room) = (Vec::new(), Vec::new(), MAX_ROUTES);
+    for alert in glance.each_alert().filter(|alert| alert.ends().is_some()) {
+        if cases.len() < MAX_CASES {
+            cases.extend(ask(Request::Case { alert: alert.identity() })?);
+        }
+        let earlier = ended.remove(&alert.identity()).map(|(list, _)| list);
+        let list = if alert.state == AlertState::Firing && alert.prefixes != 0 && room != 0 {
+            let mut list = standing_routes(alert, &mut room, ask)?;
+            list.add_ended(&earlier.unwrap_or_default());
+            Some(list)
+        } else {
+            earlier
+        };
+        lists.extend(list.map(|list| (alert.identity(), list)));
+    }
+    let has_tables = matches!(&glance.summary, Some(Record::Summary(summary))
+        if summary.routes.is_some() && (!inputs.is_empty() || summary.standing_violations <= QUICK_IMPACT));
+    let impact = has_tables.then(|| overview::impact(ask)).transpose()?;
+    let mut rules = rules(settings)?;
+    rules.retain(|rule| glance.each_alert().any(|alert| rule["rule"] == *alert.rule));
+
+    let ([head, tail], names): (_, Vec<&String>) = (halves(false), lists.iter().map(|(name, _)| name).collect());
+    let mut records =
+        json!({"version": 1, "overview": glance, "rules": rules, "cases": cases, "impact": impact, "lists": names});
+    hide_directories(&mut records, &inputs);
+    out.write_all(head.as_bytes())?;
+    embed(out, "report", &records)?;
+    lists.iter().enumerate().try_for_each(|(number, (_, list))| embed(out, &format!("routes-{number}"), list))?;
+    Ok(out.write_all(tail.as_bytes())?)
+}

@@ -1,0 +1,134 @@
+//! The rules as a list, as an explanation, and as the reference page. All three come from one text.
+
+use std::io::{self, Write};
+
+use bgp_inspect_engine::rules::{ALL, BlindSpot, Check, Rule, vendor_fixes};
+use bgp_inspect_engine::settings::Settings;
+use bgp_inspect_wire::words::join;
+use serde_json::json;
+
+use super::{Format, json_line};
+
+fn level(rule: &Rule, settings: &Settings) -> String {
+    rule.level(settings).map_or("off".to_owned(), |severity| severity.to_string())
+}
+
+fn sessions(rule: &Rule) -> String {
+    let kinds =
+        if rule.kinds.is_empty() { "all".to_owned() } else { join(rule.kinds.iter().map(|kind| kind.name()), ", ") };
+    if matches!(rule.check, Check::Sent(_)) { kinds + ", with --routes" } else { kinds }
+}
+
+fn sections(rule: &Rule) -> Vec<(String, &'static str)> {
+    let text = &rule.text;
+    let tried = [
+        ("What is wrong", text.what),
+        ("Why it matters", text.why),
+        ("Usual cause", text.cause),
+        ("Fix on FRR", text.frr),
+        ("Fix on BIRD", text.bird),
+    ];
+    let untried = vendor_fixes(rule).iter().map(|(vendors, fix)| {
+        (format!("Fix on {} (not tried on a device)", join(vendors.iter().map(|vendor| vendor.name()), ", ")), *fix)
+    });
+    let tried = tried.into_iter().map(|(title, text)| (title.to_owned(), text));
+    tried.chain(untried).chain([("False alarm?".to_owned(), text.false_alarm)]).collect()
+}
+
+fn json(out: &mut impl Write, rule: &Rule, settings: &Settings) -> io::Result<()> {
+    let text = &rule.text;
+    let untried =
+        vendor_fixes(rule).iter().flat_map(|(vendors, fix)| vendors.iter().map(|vendor| (vendor.key(), *fix)));
+    let value = json!({
+        "type": "rule", "rule": rule.id, "id": rule.id, "severity": level(rule, settings), "reference": rule.reference,
+        "action": rule.action, "session_kinds": rule.kinds.iter().map(|kind| kind.name()).collect::<Vec<_>>(),
+        "needs_routes": matches!(rule.check, Check::Sent(_)), "what": text.what, "why": text.why, "cause": text.cause,
+        "frr": text.frr, "bird": text.bird, "false_alarm": text.false_alarm,
+        "untried_fixes": untried.collect::<serde_json::Value>(),
+    });
+    json_line(out, &value)
+}
+
+pub fn list(out: &mut impl Write, settings: &Settings, format: Format) -> io::Result<()> {
+    ALL.iter().try_for_each(|rule| match format {
+        Format::Json => json(out, rule, settings),
+        Format::Text => {
+            writeln!(out, "{:<30} {:<8} {:<17} {}", rule.id, level(rule, settings), rule.reference, sessions(rule))
+        }
+    })
+}
+
+pub fn explain(out: &mut impl Write, rule: &Rule, settings: &Settings, format: Format) -> io::Result<()> {
+    if format == Format::Json {
+        return json(out, rule, settings);
+    }
+    writeln!(out, "{}  {}  {}", rule.id, level(rule, settings), rule.reference)?;
+    writeln!(out, "Sessions: {}. The receiver's action: {}.", sessions(rule), rule.action.name())?;
+    let options = textwrap::Options::new(80).initial_indent("  ").subsequent_indent("  ");
+    let options = options.word_splitter(textwrap::WordSplitter::NoHyphenation);
+    sections(rule).iter().try_for_each(|(title, text)| writeln!(out, "\n{title}\n{}", textwrap::fill(text, &options)))
+}
+
+pub fn explain_blindness(out: &mut impl Write, spot: BlindSpot, settings: &Settings, format: Format) -> io::Result<()> {
+    let level = spot.level(settings).map_or("off".to_owned(), |severity| severity.to_string());
+    if format == Format::Json {
+        return json_line(
+            out,
+            &json!({"type": "rule", "rule": spot.id, "id": spot.id, "severity": level, "what": spot.meaning}),
+        );
+    }
+    let opening =
+        if spot == BlindSpot::SESSION_DOWN { "Routes are being lost" } else { "The sensor may be missing something" };
+    let text = format!("{opening}: {}.", spot.meaning);
+    writeln!(out, "{}  {level}\n{}", spot.id, textwrap::fill(&text, 80))
+}
+
+pub fn markdown(out: &mut impl Write) -> io::Result<()> {
+    let settings = Settings::default();
+    writeln!(out, "# Rules\n\n<!-- Written by `cargo xtask docs` from the rules' source files. -->\n")?;
+    writeln!(out, "{}", include_str!("introduction.md"))?;
+    writeln!(out, "| Rule | Severity | Sessions | Source |\n| --- | --- | --- | --- |")?;
+    for rule in ALL {
+        writeln!(
+            out,
+            "| [{0}](#{0}) | {1} | {2} | {3} |",
+            rule.id,
+            level(rule, &settings),
+            sessions(rule),
+            rule.reference
+        )?;
+    }
+    for rule in ALL {
+        let what = rule.text.what;
+        writeln!(out, "\n## {}\n\n{what} The receiver's action: `{}`.\n", rule.id, rule.action.name())?;
+        sections(rule).iter().skip(1).try_for_each(|(title, text)| {
+            writeln!(out, "- **{title}{}** {text}", if title.ends_with('?') { "" } else { ":" })
+        })?;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use bgp_inspect_engine::rules::RuleIndex;
+
+    use super::*;
+
+    fn explained(id: &str, format: Format) -> String {
+        let mut out = Vec::new();
+        explain(&mut out, RuleIndex::named(id).unwrap().rule(), &Settings::default(), format).unwrap();
+        String::from_utf8(out).unwrap()
+    }
+
+    #[test]
+    fn a_vendors_fix_is_marked_as_not_tried() {
+        let fix = "Remove `as-set` from `aggregate-address`.";
+        let section = format!("Fix on IOS, IOS XR, NX-OS, EOS (not tried on a device)\n  {fix}\n");
+        assert!(explained("as-set", Format::Text).contains(&section));
+        let fixes = |id| {
+            serde_json::from_str::<serde_json::Value>(&explained(id, Format::Json)).unwrap()["untried_fixes"].take()
+        };
+        assert_eq!(fixes("as-set")["nx_os"], fix);
+        assert_eq!(fixes("as-loop"), json!({}));
+    }
+}

@@ -1,0 +1,72 @@
+//! What is posted to a generic webhook, to Slack and to Alertmanager.
+
+use bgp_inspect_capture::host_name;
+use bgp_inspect_engine::records::Alert;
+use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::words::join;
+use serde_json::{Map, Value, json};
+
+use crate::RESEND;
+
+const SLACK_LINES: usize = 20;
+pub const ALERTMANAGER_PATH: &str = "/api/v2/alerts";
+
+pub fn webhook(alerts: &[Alert]) -> Value {
+    json!({ "version": 1, "sensor": host_name(), "alerts": alerts })
+}
+
+pub fn slack(alerts: &[Alert]) -> Value {
+    let mut gravest: Vec<&Alert> = alerts.iter().collect();
+    gravest.sort_by_key(|alert| (alert.resolved_by.is_some(), std::cmp::Reverse(alert.severity)));
+    let more = alerts
+        .len()
+        .checked_sub(SLACK_LINES + 1)
+        .map(|more| format!("and {} more: see `bgp-inspect alerts`", more + 1));
+    let text = format!(
+        "bgp-inspect on {}\n{}",
+        host_name(),
+        join(gravest.into_iter().take(SLACK_LINES).map(Alert::headline).chain(more), "\n")
+    );
+    // With these three escaped and formatting off, text from the wire cannot mention a channel or make a link.
+    let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+    json!({ "text": text, "mrkdwn": false, "unfurl_links": false, "unfurl_media": false })
+}
+
+/// The labels name the alert, so they hold nothing that can change while it fires.
+fn labels(alert: &Alert) -> Map<String, Value> {
+    let ends = alert
+        .ends()
+        .into_iter()
+        .flat_map(|ends| [("src", ends.src.to_string()), ("dst", ends.dst.to_string()), ("scope", ends.scope())]);
+    let labels = [
+        ("alertname", alert.rule.to_string()),
+        ("rule", alert.rule.to_string()),
+        ("severity", alert.severity.to_string()),
+        ("job", "bgp-inspect".to_owned()),
+        ("sensor", host_name()),
+        ("sink", alert.sink().unwrap_or_default().to_owned()),
+        ("feed", alert.feed().unwrap_or_default().to_owned()),
+        ("interface", alert.interface().unwrap_or_default().to_owned()),
+    ];
+    labels
+        .into_iter()
+        .chain(ends)
+        .filter(|(_, value)| !value.is_empty())
+        .map(|(name, value)| (name.to_owned(), value.into()))
+        .collect()
+}
+
+pub fn alertmanager(alerts: &[Alert]) -> Value {
+    let now = Time::now();
+    let describe = |alert: &Alert| {
+        // A firing alert ends by itself if the sensor stops sending it. Alertmanager refuses an end before the start.
+        let end = alert.resolved.map_or(now + RESEND * 8, |resolved| resolved.min(now));
+        let annotations = json!({
+            "summary": alert.headline(), "reference": alert.reference,
+            "resolved_by": alert.resolved_by.map_or(json!(""), |cause| json!(cause)),
+            "prefixes": alert.prefixes.to_string(), "examples": join(&alert.examples, ", "),
+        });
+        json!({ "labels": labels(alert), "annotations": annotations, "startsAt": alert.first.min(end).min(now), "endsAt": end })
+    };
+    alerts.iter().map(describe).collect()
+}

@@ -1,0 +1,228 @@
+//! A route's path attributes, kept as they were sent so that the route can be judged and shown again.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use serde::{Deserialize, Deserializer, Serialize};
+
+use crate::attribute::{
+    Attribute, CLUSTER_LIST, COMMUNITIES, EXTENDED_COMMUNITIES, LARGE_COMMUNITY, LOCAL_PREF, MED, MP_REACH, MP_UNREACH,
+    NEXT_HOP, ORIGIN, ORIGINATOR_ID,
+};
+use crate::nlri::{Blocks, Family, Route};
+use crate::path::{AsPath, SegmentType, Width, WidthReading};
+use crate::update::{Aggregator, Reach, Update};
+use crate::{Asn, HEADER_LEN, Reader, header, with_header};
+
+const NO_EXPORT: u32 = 0xffff_ff01;
+const NO_ADVERTISE: u32 = 0xffff_ff02;
+const NO_EXPORT_SUBCONFED: u32 = 0xffff_ff03;
+const NO_LLGR: u32 = 0xffff_0007;
+
+/// Where a route's prefix stood.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Carrier {
+    Nlri,
+    MpReach,
+    /// A table dump, which holds attributes as the router's import policy left them.
+    Dump,
+    /// Only the prefix is known. A version 1 state file kept no more.
+    Unknown,
+}
+
+/// What it takes to read a route's bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Encoding {
+    pub width: WidthReading,
+    pub add_path: bool,
+    pub carrier: Carrier,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct AttributeSet {
+    pub encoding: Encoding,
+    /// The attribute list with no routes in it but a keyed one, and then the 4-octet path if AS_PATH is not that already.
+    #[serde(serialize_with = "hex::serialize", deserialize_with = "from_hex")]
+    bytes: Box<[u8]>,
+    list_length: u16,
+}
+
+fn from_hex<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Box<[u8]>, D::Error> {
+    hex::deserialize(deserializer).map(Vec::into_boxed_slice)
+}
+
+/// Copies an attribute list, with `rewrite` giving the value of each attribute that holds prefixes.
+fn copy_list(list: &[u8], out: &mut Vec<u8>, mut rewrite: impl FnMut(Attribute<'_>) -> Vec<u8>) {
+    let mut rest = Reader(list);
+    while !rest.is_empty() {
+        let unread = rest.0;
+        let Some(found) = Attribute::read(&mut rest) else {
+            out.extend(unread);
+            return;
+        };
+        if matches!(found.code, MP_REACH | MP_UNREACH) {
+            Attribute { value: &rewrite(found), ..found }.write(out);
+        } else {
+            found.write(out);
+        }
+    }
+}
+
+impl AttributeSet {
+    /// `path` is the update's path after merging AS4_PATH. `keyed` is the NLRI of a keyed route, or empty.
+    pub fn new(update: &Update<'_>, path: Option<AsPath<'_>>, encoding: Encoding, keyed: &[u8]) -> Self {
+        let mut bytes = Vec::with_capacity(update.list.len());
+        if update.has(MP_REACH) || update.has(MP_UNREACH) {
+            copy_list(update.list, &mut bytes, |Attribute { code, value, .. }| {
+                let abbreviated = value.first().is_some_and(|length| usize::from(*length) + 1 == value.len());
+                let prefixes = match code {
+                    MP_UNREACH => value.len().saturating_sub(3),
+                    _ if abbreviated && encoding.carrier == Carrier::Dump => 0,
+                    _ => Reach::parse(value).map_or(0, |reach| reach.nlri.len()),
+                };
+                [&value[..value.len() - prefixes], if code == MP_REACH { keyed } else { &[] }].concat()
+            });
+        } else {
+            bytes.extend(update.list);
+        }
+        let list_length = bytes.len() as u16;
+        match (path, update.secure_path()) {
+            (Some(_), _) if encoding.width.width() == Width::Four => {}
+            (Some(path), _) => path.widen(&mut bytes),
+            // RFC 8205 §4.4: the Secure_Path stands for the AS_PATH.
+            (None, hops) => {
+                for (asn, confed) in hops.into_iter().flatten() {
+                    bytes.extend([if confed { SegmentType::ConfedSequence } else { SegmentType::Sequence } as u8, 1]);
+                    bytes.extend(asn.0.to_be_bytes());
+                }
+            }
+        }
+        Self { encoding, bytes: bytes.into(), list_length }
+    }
+
+    pub fn unknown() -> Self {
+        let encoding =
+            Encoding { width: WidthReading::Stated(Width::Four), add_path: false, carrier: Carrier::Unknown };
+        Self { encoding, bytes: Box::default(), list_length: 0 }
+    }
+
+    fn split(&self) -> (&[u8], &[u8]) {
+        self.bytes.split_at(usize::from(self.list_length).min(self.bytes.len()))
+    }
+
+    /// Whether both were sent alike, however they were read.
+    pub fn has_same_list(&self, other: &Self) -> bool {
+        self.split().0 == other.split().0
+    }
+
+    /// An UPDATE that announces one route with these attributes.
+    pub fn announce(&self, route: Route) -> Vec<u8> {
+        let (mut nlri, mut list) = (Vec::new(), Vec::new());
+        route.write(self.encoding.add_path, &mut nlri);
+        copy_list(self.split().0, &mut list, |Attribute { code, value, .. }| {
+            let here = code == MP_REACH && self.encoding.carrier == Carrier::MpReach;
+            [value, &if here { std::mem::take(&mut nlri) } else { Vec::new() }].concat()
+        });
+        with_header(header::UPDATE, &[&[0, 0][..], &(list.len() as u16).to_be_bytes(), &list, &nlri].concat())
+    }
+
+    /// Lets `read` look at one route as it did when the route came.
+    pub fn replay<T>(&self, route: Route, read: impl FnOnce(&Update<'_>, &Blocks<'_>) -> T) -> T {
+        let mut bytes = Vec::new();
+        let update = if self.encoding.carrier == Carrier::Dump {
+            route.write(self.encoding.add_path, &mut bytes);
+            Update::stored(self.split().0, route.prefix.family, &bytes)
+        } else {
+            bytes = self.announce(route);
+            Update::parse(&bytes[HEADER_LEN..])
+        };
+        let mut blocks = update.blocks();
+        blocks.iter_mut().flatten().for_each(|block| block.add_path = self.encoding.add_path);
+        read(&update, &blocks)
+    }
+
+    pub fn decode(&self) -> PathAttributes<'_> {
+        let (list, widened) = self.split();
+        let update = Update::stored(list, Family::IPV4, &[]);
+        let path = if widened.is_empty() && self.encoding.width.width() == Width::Four {
+            update.as_path(Width::Four).and_then(Result::ok)
+        } else {
+            AsPath::parse(widened, Width::Four).ok()
+        };
+        let next_hop = match self.encoding.carrier {
+            Carrier::Nlri => update.word(NEXT_HOP).map(|bits| IpAddr::V4(bits.into())),
+            _ => update.reach.and_then(|reach| reach.address()),
+        };
+        let confinement = |community| match community {
+            NO_EXPORT => Some(Confinement::NoExport),
+            NO_ADVERTISE => Some(Confinement::NoAdvertise),
+            NO_EXPORT_SUBCONFED => Some(Confinement::NoExportSubconfed),
+            _ => None,
+        };
+        PathAttributes {
+            path: path.unwrap_or(AsPath::EMPTY),
+            next_hop,
+            origin: update.get(ORIGIN).and_then(<[u8]>::first).map_or(2, |origin| *origin),
+            med: update.word(MED),
+            local_pref: update.word(LOCAL_PREF),
+            originator: update.word(ORIGINATOR_ID).map(Ipv4Addr::from_bits),
+            clusters: update.get(CLUSTER_LIST).filter(|list| list.len() % 4 == 0).unwrap_or_default().as_chunks().0,
+            aggregator: update.aggregator(),
+            confinement: update.words(COMMUNITIES).filter_map(confinement).max(),
+            communities: [COMMUNITIES, EXTENDED_COMMUNITIES, LARGE_COMMUNITY]
+                .map(|code| update.get(code).unwrap_or_default()),
+            no_llgr: update.words(COMMUNITIES).any(|community| community == NO_LLGR),
+        }
+    }
+}
+
+/// The communities that limit how far a route travels (RFC 1997), widest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Confinement {
+    NoExport,
+    NoExportSubconfed,
+    NoAdvertise,
+}
+
+/// The attributes that route selection and the cross-session rules read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PathAttributes<'a> {
+    pub path: AsPath<'a>,
+    pub next_hop: Option<IpAddr>,
+    pub origin: u8,
+    pub med: Option<u32>,
+    pub local_pref: Option<u32>,
+    pub originator: Option<Ipv4Addr>,
+    pub clusters: &'a [[u8; 4]],
+    pub aggregator: Option<Aggregator>,
+    /// The values of the plain, extended and large ones.
+    pub communities: [&'a [u8]; 3],
+    pub confinement: Option<Confinement>,
+    /// It is not to be kept through a long-lived restart (RFC 9494 §3.3).
+    pub no_llgr: bool,
+}
+
+impl<'a> PathAttributes<'a> {
+    /// The path with each AS beside its segment's type, so that where segments split does not matter.
+    pub fn hops(&self) -> impl Iterator<Item = (SegmentType, Asn)> + Clone + use<'a> {
+        self.path.segments().flat_map(|segment| segment.asns().map(move |asn| (segment.kind, asn)))
+    }
+
+    pub fn same_path(&self, other: &PathAttributes<'_>) -> bool {
+        self.path == other.path || self.hops().eq(other.hops())
+    }
+
+    /// Whether the path, outside confederation segments, ends with the other's.
+    pub fn extends(&self, other: &PathAttributes<'_>) -> bool {
+        let [own, tail] = [self.hops(), other.hops()].map(|hops| hops.filter(|(kind, _)| !kind.is_confed()));
+        own.clone().count().checked_sub(tail.clone().count()).is_some_and(|added| own.skip(added).eq(tail))
+    }
+
+    /// The origin AS (RFC 6811 §2): none if the path ends in a set, and `local` if it never left that AS.
+    pub fn origin_as(&self, local: Option<Asn>) -> Option<Asn> {
+        match self.path.public().last() {
+            Some(segment) if segment.kind.is_set() => None,
+            Some(segment) => segment.asns().next_back(),
+            None => local,
+        }
+    }
+}

@@ -1,0 +1,266 @@
+//! BMP messages (RFC 7854, RFC 8671 and RFC 9069) as borrowed views, and where they begin in a stream.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use crate::path::Width;
+use crate::time::Time;
+use crate::{Asn, HEADER_LEN, Reader, header};
+
+pub const VERSION: u8 = 3;
+/// A draft, whose three layouts nothing in a message tells apart. Its common header is the same.
+pub const DRAFT_VERSION: u8 = 4;
+pub const COMMON_HEADER: usize = 6;
+const PEER_HEADER: usize = 42;
+/// Far more than two extended BGP messages and their TLVs.
+pub const MAX_LENGTH: usize = 1 << 20;
+/// What [`is_likely_start`] reads at most.
+pub const TELLING_LENGTH: usize = COMMON_HEADER + PEER_HEADER + header::MARKER_LEN;
+
+pub const ROUTE_MONITORING: u8 = 0;
+pub const STATISTICS: u8 = 1;
+pub const PEER_DOWN: u8 = 2;
+pub const PEER_UP: u8 = 3;
+pub const INITIATION: u8 = 4;
+pub const TERMINATION: u8 = 5;
+pub const ROUTE_MIRRORING: u8 = 6;
+
+pub const LOC_RIB_PEER: u8 = 3;
+pub const IPV6_FLAG: u8 = 0x80;
+pub const POST_POLICY_FLAG: u8 = 0x40;
+pub const TWO_OCTET_FLAG: u8 = 0x20;
+pub const OUTBOUND_FLAG: u8 = 0x10;
+
+/// Why no message begins where one must. Nothing after it can be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FramingFault {
+    Version(u8),
+    Length(u32),
+}
+
+impl fmt::Display for FramingFault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Version(0xff) => f.write_str("it holds BGP or noise where a BMP message must begin"),
+            Self::Version(version) => write!(f, "a message has version {version}, and BMP is version {VERSION}"),
+            Self::Length(length) => write!(f, "a BMP message claims {length} bytes, and must have from 6 to 1 MiB"),
+        }
+    }
+}
+
+/// The length of the message that begins here, or `None` if its header is not all there.
+#[inline]
+pub fn length(bytes: &[u8]) -> Result<Option<usize>, FramingFault> {
+    match *bytes {
+        [version, ..] if !matches!(version, VERSION | DRAFT_VERSION) => Err(FramingFault::Version(version)),
+        [_, a, b, c, d, _, ..] => match u32::from_be_bytes([a, b, c, d]) {
+            length if (COMMON_HEADER..=MAX_LENGTH).contains(&(length as usize)) => Ok(Some(length as usize)),
+            length => Err(FramingFault::Length(length)),
+        },
+        _ => Ok(None),
+    }
+}
+
+/// Whether these bytes begin a message beyond reasonable doubt. BMP has no marker, so this goes by what must be zero.
+pub fn is_likely_start(bytes: &[u8]) -> bool {
+    let Ok(Some(length)) = length(bytes) else { return false };
+    let mut body = Reader(&bytes[COMMON_HEADER..bytes.len().min(length)]);
+    match bytes[COMMON_HEADER - 1] {
+        INITIATION | TERMINATION => body
+            .u16()
+            .zip(body.u16())
+            .is_some_and(|(kind, size)| kind <= 2 && usize::from(size) + 10 <= length && length < 1 << 16),
+        kind @ ..=ROUTE_MIRRORING => body.array::<PEER_HEADER>().is_some_and(|peer| {
+            peer[0] <= LOC_RIB_PEER
+                && peer[1].trailing_zeros() >= 4
+                && (peer[1] & IPV6_FLAG != 0 || peer[10..22] == [0; 12])
+                && (peer[0] != 0 || peer[10..30] != [0; 20] || kind == ROUTE_MONITORING)
+                && (kind != ROUTE_MONITORING || bytes[0] != VERSION || body.0.starts_with(&[0xff; header::MARKER_LEN]))
+        }),
+        _ => false,
+    }
+}
+
+/// The per-peer header.
+#[derive(Clone, Copy, Debug)]
+pub struct PeerHeader {
+    pub kind: u8,
+    flags: u8,
+    distinguisher: u64,
+    pub address: IpAddr,
+    pub asn: Asn,
+    pub id: Ipv4Addr,
+}
+
+#[inline]
+fn address(octets: [u8; 16], v6: bool) -> IpAddr {
+    let address = Ipv6Addr::from(octets);
+    if v6 { address.to_canonical() } else { Ipv4Addr::from_bits(address.to_bits() as u32).into() }
+}
+
+impl PeerHeader {
+    #[inline]
+    fn read(body: &mut Reader<'_>) -> Option<Self> {
+        let fields = &mut Reader(body.take(PEER_HEADER)?);
+        let kind = fields.u8()?;
+        // A Loc-RIB's flags are others: its first bit says that the table is filtered (RFC 9069 §4.2).
+        let flags = fields.u8().map(|flags| if kind == LOC_RIB_PEER { 0 } else { flags })?;
+        Some(Self {
+            kind,
+            flags,
+            distinguisher: u64::from_be_bytes(fields.array()?),
+            address: address(fields.array()?, flags & IPV6_FLAG != 0),
+            asn: Asn(fields.u32()?),
+            id: fields.array()?.into(),
+        })
+    }
+
+    /// What names its instance, unless that is the global one.
+    #[inline]
+    pub fn vrf(&self) -> Option<u64> {
+        (self.distinguisher != 0 || matches!(self.kind, 1 | 2)).then_some(self.distinguisher)
+    }
+
+    #[inline]
+    pub fn is_post_policy(&self) -> bool {
+        self.flags & POST_POLICY_FLAG != 0
+    }
+
+    #[inline]
+    pub fn is_outbound(&self) -> bool {
+        self.flags & OUTBOUND_FLAG != 0
+    }
+
+    #[inline]
+    pub fn width(&self) -> Width {
+        if self.flags & TWO_OCTET_FLAG == 0 { Width::Four } else { Width::Two }
+    }
+}
+
+/// When a whole message says that its route was received or its peer changed. Zero stands for unknown.
+#[inline]
+pub fn time(message: &[u8]) -> Option<Time> {
+    let has_peer = matches!(*message.get(COMMON_HEADER - 1)?, 0..=PEER_UP | ROUTE_MIRRORING);
+    let mut stamp = Reader(message.get(COMMON_HEADER + PEER_HEADER - 8..).filter(|_| has_peer)?);
+    Some(Time::new(stamp.u32().filter(|seconds| *seconds != 0)?, stamp.u32()?.min(999_999)))
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct PeerUp<'a> {
+    pub local: IpAddr,
+    /// The peer's, and then the router's. An OPEN is empty if the router left it out.
+    pub ports: [u16; 2],
+    pub opens: [&'a [u8]; 2],
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct PeerDown<'a> {
+    pub reason: u8,
+    pub data: &'a [u8],
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Mirrored<'a> {
+    /// As it was received, so its header may be bad.
+    pub message: Option<&'a [u8]>,
+    /// The router treated it as a withdrawal.
+    pub errored: bool,
+    /// Others before it were not mirrored.
+    pub lost: bool,
+}
+
+/// What a message says of one peer.
+#[derive(Clone, Copy, Debug)]
+pub enum PeerReport<'a> {
+    /// An UPDATE, and what follows it: TLVs, or against the RFC more UPDATEs.
+    Routes(&'a [u8], &'a [u8]),
+    /// How many UPDATEs the router has treated as withdrawals, if it says.
+    Statistics(Option<u32>),
+    Down(PeerDown<'a>),
+    Up(PeerUp<'a>),
+    Mirrored(Mirrored<'a>),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum BmpMessage<'a> {
+    Initiation {
+        description: &'a [u8],
+        name: &'a [u8],
+    },
+    Termination {
+        reason: Option<u16>,
+        text: &'a [u8],
+    },
+    /// The report is `None` if it does not parse.
+    Peer(PeerHeader, Option<PeerReport<'a>>),
+    /// It is too short to say which peer it is about.
+    Truncated,
+    Draft,
+    UnknownType(u8),
+    UnknownPeerType(u8),
+}
+
+fn tlvs(mut body: Reader<'_>) -> impl Iterator<Item = (u16, &[u8])> + Clone {
+    std::iter::from_fn(move || body.u16().zip(body.long_block()))
+}
+
+fn tlv(body: Reader<'_>, wanted: u16) -> Option<&[u8]> {
+    tlvs(body).find_map(|(kind, value)| (kind == wanted).then_some(value))
+}
+
+/// Takes a BGP message of this type. It gives its own length, and Huawei puts TLVs after it.
+#[inline]
+pub fn bgp_message<'a>(body: &mut Reader<'a>, wanted: u8) -> Option<&'a [u8]> {
+    let (length, kind) = header::parse(body.0.first_chunk()?)?;
+    body.take(length as usize).filter(|_| kind == wanted)
+}
+
+fn peer_up<'a>(mut body: Reader<'a>, peer: &PeerHeader) -> Option<PeerUp<'a>> {
+    let (local, own_port, peer_port) = (address(body.array()?, peer.address.is_ipv6()), body.u16()?, body.u16()?);
+    // FRR sends a bare header for an OPEN that it has not kept.
+    let mut open = || {
+        let length = Reader(body.0.get(header::MARKER_LEN..)?).u16()?;
+        bgp_message(&mut Reader(body.take(usize::from(length).max(HEADER_LEN))?), header::OPEN)
+    };
+    let (sent, received) = (open().unwrap_or_default(), open().unwrap_or_default());
+    Some(PeerUp { local, ports: [peer_port, own_port], opens: [received, sent] })
+}
+
+fn mirrored(body: Reader<'_>) -> Option<Mirrored<'_>> {
+    let informs = |code: u8| tlvs(body).any(|item| item == (1, &[0, code]));
+    let adds_up = tlvs(body).map(|(_, value)| 4 + value.len()).sum::<usize>() == body.0.len();
+    adds_up.then(|| Mirrored { message: tlv(body, 0), errored: informs(0), lost: informs(1) })
+}
+
+fn treated_as_withdrawn(mut body: Reader<'_>) -> Option<u32> {
+    body.u32().and_then(|_| Reader(tlv(body, 11)?).u32())
+}
+
+impl<'a> BmpMessage<'a> {
+    /// Takes a whole message.
+    #[inline]
+    pub fn parse(message: &'a [u8]) -> Self {
+        let Some((&[version, .., kind], body)) = message.split_first_chunk::<COMMON_HEADER>() else {
+            return Self::Truncated;
+        };
+        let mut body = Reader(body);
+        let text = |kind: u16| tlv(body, kind).unwrap_or_default();
+        match kind {
+            _ if version != VERSION => return Self::Draft,
+            INITIATION => return Self::Initiation { description: text(1), name: text(2) },
+            TERMINATION => return Self::Termination { reason: Reader(text(1)).u16(), text: text(0) },
+            ..=ROUTE_MIRRORING => {}
+            _ => return Self::UnknownType(kind),
+        }
+        let Some(peer) = PeerHeader::read(&mut body) else { return Self::Truncated };
+        let report = match kind {
+            _ if peer.kind > LOC_RIB_PEER => return Self::UnknownPeerType(peer.kind),
+            ROUTE_MONITORING => bgp_message(&mut body, header::UPDATE).map(|update| PeerReport::Routes(update, body.0)),
+            STATISTICS => Some(PeerReport::Statistics(treated_as_withdrawn(body))),
+            PEER_DOWN => Some(PeerReport::Down(PeerDown { reason: body.u8().unwrap_or(0), data: body.0 })),
+            PEER_UP => peer_up(body, &peer).map(PeerReport::Up),
+            _ => mirrored(body).map(PeerReport::Mirrored),
+        };
+        Self::Peer(peer, report)
+    }
+}

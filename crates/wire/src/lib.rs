@@ -1,0 +1,159 @@
+//! BGP messages as borrowed views. Decoding carries on past a fault and leaves the verdict to the rules.
+
+pub mod address;
+pub mod aggregate;
+pub mod attribute;
+pub mod attribute_set;
+pub mod bmp;
+pub mod capability;
+pub mod describe;
+mod evpn;
+mod flowspec;
+pub mod keyed;
+pub mod mrt;
+pub mod nlri;
+pub mod notification;
+pub mod open;
+pub mod path;
+pub mod refresh;
+pub mod side;
+pub mod text;
+pub mod time;
+pub mod tlv;
+pub mod update;
+pub mod words;
+
+use std::fmt;
+use std::str::FromStr;
+
+pub use bgp_inspect_ebpf::header::{self, HEADER_LEN};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Asn(pub u32);
+
+impl Asn {
+    /// Stands in for a 4-octet number on a 2-octet session (RFC 6793 §9).
+    pub const TRANS: Self = Self(23456);
+
+    /// Whether it names a network, rather than standing for an unknown one.
+    pub fn is_usable(self) -> bool {
+        self.0 != 0 && self != Self::TRANS
+    }
+
+    /// RFC 6996 §5.
+    pub fn is_private(self) -> bool {
+        matches!(self.0, 64512..=65534 | 4_200_000_000..=4_294_967_294)
+    }
+
+    /// Why this number does not belong on the Internet, if it does not.
+    pub fn reserved(self) -> Option<&'static str> {
+        match self.0 {
+            64496..=64511 | 65536..=65551 => Some("documentation"),
+            64512..=65534 | 4_200_000_000..=4_294_967_294 => Some("private"),
+            65535 | u32::MAX => Some("last"),
+            _ => None,
+        }
+    }
+
+    /// Reads a number of either width.
+    pub fn from_wire(bytes: &[u8]) -> Self {
+        match *bytes {
+            [a, b, c, d] => Self(u32::from_be_bytes([a, b, c, d])),
+            [a, b] => Self(u16::from_be_bytes([a, b]).into()),
+            _ => Self(0),
+        }
+    }
+}
+
+impl fmt::Display for Asn {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "AS{}", self.0)
+    }
+}
+
+impl FromStr for Asn {
+    type Err = String;
+
+    /// Reads `64500`, `AS64500` and asdot `1.10` (RFC 5396). AS 0 names no network and is refused.
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let prefixed = text.get(..2).is_some_and(|start| start.eq_ignore_ascii_case("as"));
+        let digits = if prefixed { text[2..].trim_start() } else { text };
+        let half = |half: &str| half.parse::<u16>().ok().map(u32::from);
+        let number = match digits.split_once('.') {
+            Some((high, low)) => half(high).zip(half(low)).map(|(high, low)| high << 16 | low),
+            None => digits.parse().ok(),
+        };
+        number.filter(|number| *number != 0).map(Self).ok_or_else(|| {
+            format!("`{text}` is not an AS number: write one from 1 to 4294967295, such as 64500, AS64500 or 1.10")
+        })
+    }
+}
+
+/// A whole message of this type.
+pub fn with_header(kind: u8, body: &[u8]) -> Vec<u8> {
+    let length = ((HEADER_LEN + body.len()) as u16).to_be_bytes();
+    [&[0xff; header::MARKER_LEN][..], &length, &[kind], body].concat()
+}
+
+/// Reads from the front of a slice. A read that does not fit gives `None`.
+#[derive(Clone, Copy, Debug)]
+pub struct Reader<'a>(pub &'a [u8]);
+
+impl<'a> Reader<'a> {
+    pub fn take(&mut self, count: usize) -> Option<&'a [u8]> {
+        let (taken, rest) = self.0.split_at_checked(count)?;
+        self.0 = rest;
+        Some(taken)
+    }
+
+    pub fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        let (taken, rest) = self.0.split_first_chunk()?;
+        self.0 = rest;
+        Some(*taken)
+    }
+
+    pub fn u8(&mut self) -> Option<u8> {
+        self.array().map(u8::from_be_bytes)
+    }
+
+    pub fn u16(&mut self) -> Option<u16> {
+        self.array().map(u16::from_be_bytes)
+    }
+
+    pub fn u32(&mut self) -> Option<u32> {
+        self.array().map(u32::from_be_bytes)
+    }
+
+    /// Bytes preceded by their length in one octet.
+    pub fn short_block(&mut self) -> Option<&'a [u8]> {
+        let length = self.u8()?;
+        self.take(length.into())
+    }
+
+    /// Bytes preceded by their length in two octets.
+    pub fn long_block(&mut self) -> Option<&'a [u8]> {
+        let length = self.u16()?;
+        self.take(length.into())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn as_numbers_are_read_as_people_write_them() {
+        for (text, number) in [("64500", 64500), ("AS64500", 64500), ("as 7", 7), ("1.10", 65546), ("AS1.1", 65537)] {
+            assert_eq!(text.parse(), Ok(Asn(number)));
+        }
+        for text in ["0", "", "4294967296", "1.65536", "-1", "é", "1.2.3"] {
+            assert!(text.parse::<Asn>().is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,470 @@
+//! Address families and prefixes.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::Reader;
+use crate::keyed::KeyedRoute;
+use crate::text::Distinguisher;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Family {
+    pub afi: u16,
+    pub safi: u8,
+}
+
+impl Family {
+    pub const IPV4: Self = Self { afi: 1, safi: 1 };
+    pub const IPV6: Self = Self { afi: 2, safi: 1 };
+    pub const EVPN: Self = Self { afi: 25, safi: 70 };
+
+    pub fn read(reader: &mut Reader<'_>) -> Option<Self> {
+        Some(Self { afi: reader.u16()?, safi: reader.u8()? })
+    }
+
+    /// Whether its NLRI are IP prefixes, which we decode.
+    pub fn has_prefixes(self) -> bool {
+        matches!((self.afi, self.safi), (1 | 2, 1 | 2 | 4 | 128))
+    }
+
+    /// Whether its NLRI are [`KeyedRoute`]s.
+    pub fn is_keyed(self) -> bool {
+        self == Self::EVPN || matches!((self.afi, self.safi), (1 | 2, 133 | 134))
+    }
+
+    /// Whether we can tell its routes apart.
+    #[inline]
+    pub fn has_routes(self) -> bool {
+        self.has_prefixes() || self.is_keyed()
+    }
+
+    pub fn is_vpn(self) -> bool {
+        self.safi == 128
+    }
+
+    fn address_bits(self) -> u8 {
+        if self.afi == 1 { 32 } else { 128 }
+    }
+}
+
+impl fmt::Display for Family {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let service = match self.safi {
+            1 => "unicast",
+            2 => "multicast",
+            4 => "labelled",
+            5 => "mvpn",
+            65 => "vpls",
+            70 => "evpn",
+            71 => "ls",
+            72 => "ls-vpn",
+            73 => "sr-policy",
+            128 => "vpn",
+            129 => "vpn-multicast",
+            132 => "route-target",
+            133 => "flowspec",
+            134 => "flowspec-vpn",
+            _ => "",
+        };
+        match self.afi {
+            1 if !service.is_empty() => write!(f, "ipv4-{service}"),
+            2 if !service.is_empty() => write!(f, "ipv6-{service}"),
+            25 if !service.is_empty() => write!(f, "l2vpn-{service}"),
+            16388 if !service.is_empty() => write!(f, "bgp-{service}"),
+            afi => write!(f, "afi-{afi}-safi-{}", self.safi),
+        }
+    }
+}
+
+/// A destination. The order puts each prefix just before its more specific ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[repr(Rust, packed(4))]
+pub struct Prefix {
+    pub family: Family,
+    /// The route distinguisher, or 0.
+    rd: u64,
+    /// The address from the top bit down, with host bits clear. In a keyed family it is the key's hash.
+    bits: u128,
+    pub length: u8,
+}
+
+impl Prefix {
+    pub fn from_net(net: IpNet) -> Self {
+        let (family, bits) = match net.addr() {
+            IpAddr::V4(address) => (Family::IPV4, u128::from(address.to_bits()) << 96),
+            IpAddr::V6(address) => (Family::IPV6, address.to_bits()),
+        };
+        Self { family, rd: 0, bits, length: 0 }.shortened(net.prefix_len())
+    }
+
+    /// The default route, which comes before every other prefix of its family.
+    pub fn first_of(family: Family) -> Self {
+        Self { family, rd: 0, bits: 0, length: 0 }
+    }
+
+    pub fn keyed(family: Family, hash: u128) -> Self {
+        Self { family, rd: 0, bits: hash, length: 128 }
+    }
+
+    pub fn key_hash(self) -> Option<u128> {
+        self.family.is_keyed().then_some(self.bits)
+    }
+
+    /// Whether it is an IP prefix. Otherwise [`Self::net`] means nothing.
+    #[inline]
+    pub fn is_ip(self) -> bool {
+        !self.family.is_keyed()
+    }
+
+    pub fn net(self) -> IpNet {
+        let address = match self.family.afi {
+            1 => IpAddr::V4(Ipv4Addr::from_bits((self.bits >> 96) as u32)),
+            _ => IpAddr::V6(Ipv6Addr::from_bits(self.bits)),
+        };
+        IpNet::new(address, self.length).unwrap_or_else(|_| address.into())
+    }
+
+    /// The prefix of this length that covers this one.
+    pub fn shortened(self, length: u8) -> Self {
+        Self { bits: self.bits & !u128::MAX.checked_shr(length.into()).unwrap_or(0), length, ..self }
+    }
+
+    /// A cheap hash, for filters in front of exact look-ups.
+    #[inline]
+    pub fn fingerprint(self) -> u32 {
+        fingerprint((self.bits >> 64) as u64)
+    }
+
+    pub fn covers(self, other: Self) -> bool {
+        other.length >= self.length && other.shortened(self.length) == self
+    }
+
+    /// The route distinguisher of a VPN route (RFC 4364 §4.2).
+    pub fn distinguisher(self) -> Option<String> {
+        self.family.is_vpn().then(|| Distinguisher(self.rd).to_string())
+    }
+}
+
+impl fmt::Display for Prefix {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.distinguisher() {
+            Some(rd) => write!(f, "{} rd {rd}", self.net()),
+            None => self.net().fmt(f),
+        }
+    }
+}
+
+#[inline]
+fn fingerprint(top_bits: u64) -> u32 {
+    ((top_bits ^ top_bits >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
+}
+
+/// A prefix and its ADD-PATH identifier, or 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Route {
+    pub prefix: Prefix,
+    pub path_id: u32,
+}
+
+impl Route {
+    /// Appends its NLRI. Labels are not kept, so a family that has them gets label 0.
+    /// A keyed route appends nothing, as its attributes hold it.
+    pub fn write(self, add_path: bool, out: &mut Vec<u8>) {
+        if !self.prefix.is_ip() {
+            return;
+        }
+        let Prefix { family, rd, bits, length } = self.prefix;
+        if add_path {
+            out.extend(self.path_id.to_be_bytes());
+        }
+        let label: &[u8] = if family.safi > 2 { &[0, 0, 1] } else { &[] };
+        let rd = rd.to_be_bytes();
+        let rd: &[u8] = if family.is_vpn() { &rd } else { &[] };
+        out.push(8 * (label.len() + rd.len()) as u8 + length);
+        out.extend(label);
+        out.extend(rd);
+        out.extend(&bits.to_be_bytes()[..usize::from(length).div_ceil(8)]);
+    }
+
+    /// The route in one word, in the same order, if it is IPv4 unicast and its path id is small. Most are.
+    #[inline]
+    pub fn packed(self) -> Option<u64> {
+        let Prefix { family, bits, length, .. } = self.prefix;
+        (family == Family::IPV4 && self.path_id <= Self::MAX_PACKED_ID)
+            .then(|| ((bits >> 96) as u64) << 32 | u64::from(length) << 24 | u64::from(self.path_id))
+    }
+
+    pub const MAX_PACKED_ID: u32 = (1 << 24) - 1;
+
+    #[inline]
+    pub fn unpacked(word: u64) -> Self {
+        let prefix =
+            Prefix { family: Family::IPV4, rd: 0, bits: u128::from(word >> 32) << 96, length: (word >> 24) as u8 };
+        Self { prefix, path_id: word as u32 & Self::MAX_PACKED_ID }
+    }
+}
+
+static LEADING_BITS: [u64; 65] = {
+    let (mut masks, mut count) = ([0; 65], 1);
+    while count < masks.len() {
+        masks[count] = u64::MAX << (64 - count);
+        count += 1;
+    }
+    masks
+};
+
+/// A field, with the bytes of its message that come before it. Those let a whole word be read that ends anywhere in it.
+#[derive(Clone, Copy)]
+pub struct Tail<'a> {
+    pub context: &'a [u8],
+    pub length: usize,
+}
+
+impl<'a> Tail<'a> {
+    #[inline]
+    pub fn bytes(self) -> &'a [u8] {
+        &self.context[self.context.len().saturating_sub(self.length)..]
+    }
+
+    /// Whether it is a run of unicast prefixes that is well formed, could not be taken to have path ids, and has none
+    /// whose fingerprint passes the test.
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "the family is a constant")]
+    pub fn is_plain_and_lacks(self, family: Family, test: impl Fn(u32) -> bool) -> bool {
+        let (mut at, limit) = (self.context.len().saturating_sub(self.length), usize::from(family.address_bits()));
+        let mut plain = matches!(self.bytes(), [8..=0xff, ..]);
+        while let Some(length) = self.context.get(at).map(|length| usize::from(*length)) {
+            let (bits, next) = (length.min(64), at + ((length + 15) >> 3));
+            let end = if limit <= 64 { next } else { next.min(at + 9) };
+            let Some(word) = self.context.get(..end).and_then(<[u8]>::last_chunk).filter(|_| length <= limit) else {
+                return false;
+            };
+            let top = u64::from_be_bytes(*word).rotate_right((bits as u32 + 7) & !7) & LEADING_BITS[bits];
+            plain &= !test(fingerprint(top));
+            at = next;
+        }
+        plain && at == self.context.len()
+    }
+}
+
+/// The runs of NLRI that an UPDATE can have: two of withdrawals, then its own field, then MP_REACH_NLRI.
+pub type Blocks<'a> = [Option<Block<'a>>; 4];
+
+/// A run of NLRI in one family.
+#[derive(Clone, Copy, Debug)]
+pub struct Block<'a> {
+    pub family: Family,
+    pub bytes: &'a [u8],
+    pub withdrawn: bool,
+    pub add_path: bool,
+    /// Whether it fails to parse although `add_path` is known, rather than just the likelier reading.
+    pub malformed: bool,
+    /// Whether its session is known not to have agreed on stacks of labels.
+    pub single_label: bool,
+}
+
+impl<'a> Block<'a> {
+    pub fn new(family: Family, bytes: &'a [u8], withdrawn: bool) -> Self {
+        Self { family, bytes, withdrawn, add_path: false, malformed: false, single_label: false }
+    }
+
+    /// The routes up to the first malformed one. There are none in a family that we do not decode.
+    pub fn routes(self) -> impl Iterator<Item = Route> + 'a {
+        self.singles().map(|(route, _)| route)
+    }
+
+    /// The same, each with a block of its own.
+    #[inline]
+    pub fn singles(self) -> impl Iterator<Item = (Route, Self)> + 'a {
+        let mut rest = Reader(if self.family.has_routes() { self.bytes } else { &[] });
+        std::iter::from_fn(move || {
+            let before = rest.0;
+            self.read(&mut rest).map(|route| (route, Self { bytes: &before[..before.len() - rest.0.len()], ..self }))
+        })
+    }
+
+    /// The labels of the one route that [`Self::singles`] gave it for. In a withdrawal they mean nothing.
+    pub fn labels(self, route: Route) -> impl Iterator<Item = u32> {
+        let start = if self.add_path { 5 } else { 1 };
+        let after = usize::from(route.prefix.length).div_ceil(8) + if self.family.is_vpn() { 8 } else { 0 };
+        let labelled = self.family.has_prefixes() && !self.withdrawn;
+        let labels = self.bytes.get(start..self.bytes.len().saturating_sub(after)).filter(|_| labelled);
+        labels.unwrap_or_default().as_chunks().0.iter().map(|&[a, b, c]| u32::from_be_bytes([0, a, b, c]) >> 4)
+    }
+
+    /// What follows its last route that can be read.
+    pub fn unread(self) -> &'a [u8] {
+        &self.bytes[self.singles().map(|(_, one)| one.bytes.len()).sum()..]
+    }
+
+    /// Its routes, if it is of a keyed family.
+    pub fn keyed(self) -> impl Iterator<Item = KeyedRoute<'a>> {
+        let mut rest = Reader(if self.family.is_keyed() { self.bytes } else { &[] });
+        std::iter::from_fn(move || {
+            rest.take(if self.add_path { 4 } else { 0 })?;
+            KeyedRoute::read(self.family, &mut rest)
+        })
+    }
+
+    /// Appends the same, more quickly.
+    #[inline]
+    pub fn append_routes(self, routes: &mut Vec<Route>) {
+        let mut rest = self.bytes;
+        while self.family == Family::IPV4
+            && !self.add_path
+            && let [length @ 1..=24, a, b, c, ..] = rest
+        {
+            let address = u32::from_be_bytes([*a, *b, *c, 0]) & !(u32::MAX >> length);
+            routes.push(Route::unpacked(u64::from(address) << 32 | u64::from(*length) << 24));
+            rest = &rest[1 + usize::from(*length).div_ceil(8)..];
+        }
+        if !rest.is_empty() {
+            routes.extend(Self { bytes: rest, ..self }.routes());
+        }
+    }
+
+    /// Whether some route may have a fingerprint that passes a test. This is far cheaper than decoding them.
+    #[inline]
+    pub fn may_match(self, test: impl Fn(u32) -> bool) -> bool {
+        if self.family.safi > 2 {
+            return true;
+        }
+        // Each prefix is read as the word that it begins. The last eight bytes serve for those near the end.
+        let bytes = self.bytes;
+        let short = || bytes.iter().fold(0, |word, &byte| word << 8 | u64::from(byte));
+        let tail = bytes.last_chunk().map_or_else(short, |word| u64::from_be_bytes(*word));
+        let id = if self.add_path { 4 } else { 0 };
+        let mut at = id;
+        while let Some([length, rest @ ..]) = bytes.get(at..) {
+            let near_end = || tail.unbounded_shl(64 - 8 * rest.len() as u32);
+            let top = rest.first_chunk().map_or_else(near_end, |word| u64::from_be_bytes(*word));
+            if test(fingerprint(top & !u64::MAX.unbounded_shr((*length).into()))) {
+                return true;
+            }
+            at += 1 + usize::from(*length).div_ceil(8) + id;
+        }
+        false
+    }
+
+    #[inline(never)]
+    fn other_routes_parse(self) -> bool {
+        let mut rest = Reader(self.bytes);
+        while !rest.is_empty() {
+            if self.read(&mut rest).is_none() {
+                return false;
+            }
+        }
+        true
+    }
+
+    #[inline]
+    pub fn is_well_formed(self) -> bool {
+        if self.family.safi > 2 {
+            return self.other_routes_parse();
+        }
+        let (id, limit) = (if self.add_path { 4 } else { 0 }, self.family.address_bits());
+        let mut at = 0;
+        while let Some(&length) = self.bytes.get(at + id) {
+            if length > limit {
+                return false;
+            }
+            at += id + 1 + usize::from(length).div_ceil(8);
+        }
+        at == self.bytes.len()
+    }
+
+    /// Whether it begins as routers write it: with no route twice, and no bits beyond a prefix's length.
+    /// Both are legal, but they are what bytes look like when path ids are wrongly assumed or overlooked.
+    pub fn is_tidy(self) -> bool {
+        const SAMPLE: usize = 8;
+        let (mut rest, mut seen) = (Reader(self.bytes), [None; SAMPLE]);
+        for index in 0..SAMPLE {
+            let before = rest.0;
+            let Some(route) = self.read(&mut rest) else { break };
+            let (spare, last) = (route.prefix.length % 8, before[before.len() - rest.0.len() - 1]);
+            if seen.contains(&Some(route)) || (spare != 0 && last << spare != 0) {
+                return false;
+            }
+            seen[index] = Some(route);
+        }
+        true
+    }
+
+    #[inline]
+    fn read(self, rest: &mut Reader<'_>) -> Option<Route> {
+        let path_id = if self.add_path { rest.u32()? } else { 0 };
+        if self.family.is_keyed() {
+            return Some(Route {
+                prefix: Prefix::keyed(self.family, KeyedRoute::read(self.family, rest)?.hash()),
+                path_id,
+            });
+        }
+        let length = usize::from(rest.u8()?);
+        let bytes = rest.take(length.div_ceil(8))?;
+        let prefix = if self.family.safi <= 2 {
+            self.prefix(bytes, length, 0)
+        } else {
+            // A withdrawal has one label field, whose value means nothing, unless it is from before RFC 8277 §2.4.
+            // So has an announcement, however it is marked, unless stacks were agreed on (§2.2). Older speakers just send them.
+            let single = || self.prefix(bytes, length, 3);
+            let last = || bytes.chunks_exact(3).position(|label| label[2] & 1 != 0);
+            let stacked = || self.prefix(bytes, length, 3 * last()? + 3);
+            if self.withdrawn || self.single_label { single().or_else(stacked) } else { stacked().or_else(single) }
+        }?;
+        Some(Route { prefix, path_id })
+    }
+
+    #[inline]
+    fn prefix(self, bytes: &[u8], length: usize, labels: usize) -> Option<Prefix> {
+        let mut rest = Reader(bytes.get(labels..)?);
+        let rd = if self.family.is_vpn() { u64::from_be_bytes(rest.array()?) } else { 0 };
+        let length = length.checked_sub(8 * (bytes.len() - rest.0.len()))?;
+        if length > self.family.address_bits().into() {
+            return None;
+        }
+        let bits = match *rest.0 {
+            [a, b, c] => u128::from(u32::from_be_bytes([a, b, c, 0])) << 96,
+            _ => {
+                rest.0.iter().zip((0..16).rev()).fold(0, |bits, (&byte, place)| bits | u128::from(byte) << (8 * place))
+            }
+        };
+        Some(Prefix { family: self.family, rd, bits, length: 0 }.shortened(length as u8))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn decoded(afi: u16, safi: u8, withdrawn: bool, bytes: &[u8]) -> Vec<String> {
+        let block = Block::new(Family { afi, safi }, bytes, withdrawn);
+        assert!(block.is_well_formed());
+        assert!(block.routes().all(|route| block.may_match(|found| found == route.prefix.fingerprint())));
+        let (mut written, mut appended) = (Vec::new(), Vec::new());
+        block.append_routes(&mut appended);
+        assert!(block.routes().eq(appended));
+        let tail = Tail { context: &[&[0xff; 8], bytes].concat(), length: bytes.len() };
+        let is_found =
+            |route: Route| !tail.is_plain_and_lacks(block.family, |found| found == route.prefix.fingerprint());
+        assert!(safi != 1 || (block.routes().all(is_found) && tail.is_plain_and_lacks(block.family, |_| false)));
+        block.routes().for_each(|route| route.write(false, &mut written));
+        assert!(Block::new(block.family, &written, false).routes().eq(block.routes()));
+        assert!(block.routes().all(|route| route.packed().is_none_or(|word| Route::unpacked(word) == route)));
+        block.routes().map(|route| route.prefix.to_string()).collect()
+    }
+
+    #[test]
+    fn labels_and_distinguishers_are_not_part_of_the_prefix() {
+        assert_eq!(decoded(1, 1, false, &[9, 10, 0xff, 25, 10, 0, 0, 0xff]), ["10.128.0.0/9", "10.0.0.128/25"]);
+        assert_eq!(decoded(1, 1, false, &[23, 10, 0, 1, 0]), ["10.0.0.0/23", "0.0.0.0/0"]);
+        assert_eq!(decoded(2, 1, false, &[72, 0x20, 1, 0x0d, 0xb8, 0, 0, 0, 1, 2]), ["2001:db8:0:1:200::/72"]);
+        assert_eq!(decoded(1, 4, false, &[56, 0, 1, 0, 0, 2, 1, 10]), ["10.0.0.0/8"]);
+        assert_eq!(decoded(1, 4, true, &[48, 0x80, 0, 0, 10, 1, 1]), ["10.1.1.0/24"]);
+        assert_eq!(decoded(1, 4, true, &[48, 0, 6, 0x40, 10, 1, 1]), ["10.1.1.0/24"]);
+        let vpn = [120, 0, 1, 1, 0, 0, 0xfb, 0xf4, 0, 0, 0, 7, 0x20, 1, 0x0d, 0xb8];
+        assert_eq!(decoded(2, 128, false, &vpn), ["2001:db8::/32 rd 64500:7"]);
+    }
+}

@@ -1,0 +1,76 @@
+//! OPEN.
+
+use std::net::Ipv4Addr;
+
+use crate::capability::Capabilities;
+use crate::nlri::Family;
+use crate::{Asn, HEADER_LEN, Reader};
+
+#[derive(Clone, Debug)]
+pub struct Open {
+    /// The whole message, kept for evidence and for the state file.
+    pub bytes: Box<[u8]>,
+    pub version: u8,
+    /// From the 4-octet capability, if it is there.
+    pub asn: Asn,
+    pub hold_time: u16,
+    pub id: Ipv4Addr,
+    pub capabilities: Capabilities,
+    /// Whether the optional parameters fail to add up. Capabilities after the break are unknown.
+    pub broken: bool,
+}
+
+impl Open {
+    pub fn parse(message: &[u8]) -> Option<Self> {
+        let mut body = Reader(message.get(HEADER_LEN..)?);
+        let mut open = Self {
+            bytes: message.into(),
+            version: body.u8()?,
+            asn: Asn(body.u16()?.into()),
+            hold_time: body.u16()?,
+            id: body.array()?.into(),
+            capabilities: Capabilities::default(),
+            broken: false,
+        };
+        let offer = |parameter: Parameter<'_>| {
+            if let Parameter::Capability(code, value) = parameter {
+                open.capabilities.offer(code, value);
+            }
+        };
+        open.broken = read_parameters(&mut body, offer).is_none();
+        open.asn = open.capabilities.four_octet_as.unwrap_or(open.asn);
+        if open.capabilities.families.is_empty() {
+            open.capabilities.families.push(Family::IPV4);
+        }
+        Some(open)
+    }
+
+    /// The My Autonomous System field.
+    pub fn two_octet_asn(&self) -> Asn {
+        Asn::from_wire(&self.bytes[HEADER_LEN + 1..HEADER_LEN + 3])
+    }
+}
+
+pub enum Parameter<'a> {
+    Capability(u8, &'a [u8]),
+    Other(u8, &'a [u8]),
+}
+
+/// Reads from the length of the optional parameters on. `None` says that they do not add up.
+pub fn read_parameters<'a>(body: &mut Reader<'a>, mut each: impl FnMut(Parameter<'a>)) -> Option<()> {
+    let length = body.u8()?;
+    // RFC 9072 §2: the type of the first parameter signals the extended form, whatever the length says.
+    let extended = length != 0 && body.0.first() == Some(&255);
+    let mut parameters =
+        Reader(if extended { body.u8().and_then(|_| body.long_block()) } else { body.take(length.into()) }?);
+    while let Some(kind) = parameters.u8() {
+        let mut value = Reader(if extended { parameters.long_block() } else { parameters.short_block() }?);
+        if kind != 2 {
+            each(Parameter::Other(kind, value.0));
+        }
+        while kind == 2 && !value.is_empty() {
+            each(Parameter::Capability(value.u8()?, value.short_block()?));
+        }
+    }
+    body.is_empty().then_some(())
+}
