@@ -15,6 +15,8 @@ use bgp_inspect_output::show::{MessageFilter, Rendering, Shower};
 use bgp_inspect_output::text::{Format, Printer};
 use bgp_inspect_wire::time::Time;
 use serde_json::Value;
+#[cfg(feature = "live")]
+pub use tap::kernel_summary;
 
 use crate::config::parse;
 #[cfg(feature = "live")]

@@ -6,7 +6,6 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use bgp_inspect_capture::text_file::read_text;
 use bgp_inspect_engine::records::Severity;
-use bgp_inspect_engine::rules;
 use bgp_inspect_engine::settings::units;
 use bgp_inspect_output::show::{MessageKind, Peer};
 use bgp_inspect_output::text::Format;

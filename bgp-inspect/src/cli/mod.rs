@@ -26,7 +26,6 @@ use bgp_inspect_wire::words::{counted, nearest};
 use clap::{CommandFactory, Parser};
 use clap_complete::Shell;
 
-use crate::config;
 use crate::config::Config;
 
 const CANNOT: u8 = 2;

@@ -17,7 +17,6 @@ use anyhow::{Context, Result};
 use api::servers;
 use api::servers::{Claim, Question};
 use api::web::HttpPorts;
-use bgp_inspect_capture::clock::Clocks;
 use bgp_inspect_linux::attach::Attachments;
 use bgp_inspect_linux::attach::selection::Selection;
 use bgp_inspect_linux::backlog::{Backlog, Intake};

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use bgp_inspect_capture::LocalRouter;
-use bgp_inspect_capture::clock::{Clocks, Monotonic};
+use bgp_inspect_capture::clock::Monotonic;
 use bgp_inspect_ebpf::maps::Key;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use tokio::sync::watch;

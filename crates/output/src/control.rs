@@ -8,11 +8,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use bgp_inspect_engine::engine::violations::RouteSearch;
 use bgp_inspect_engine::engine::{Engine, NoTables};
-use bgp_inspect_engine::records::{Case, Record, Severity};
+use bgp_inspect_engine::records::{Record, Severity};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::show::case::case;
+use crate::show::evidence::describe;
 use crate::show::{MessageFilter, Rendering};
 
 pub const MAX_REQUEST: u64 = 1 << 20;
@@ -33,7 +33,8 @@ pub enum Request {
     /// The peerings again, with their routers.
     Map,
     Rates,
-    Case {
+    #[serde(rename = "case")]
+    Evidence {
         alert: String,
     },
     /// Those with a later number, or only so many of the latest.
@@ -97,9 +98,10 @@ pub fn answer(engine: &Engine, request: &Request) -> Result<Vec<Record>, NoTable
                 .collect()
         }
         Request::Rates => engine.rates().map(Record::Rates).collect(),
-        Request::Case { ref alert } => {
-            let found = engine.offence(alert).and_then(|(alert, offence)| case(&alert, &offence, engine.policy()));
-            found.map(Box::new).map(Record::Case).into_iter().collect()
+        Request::Evidence { ref alert } => {
+            let found =
+                engine.violation(alert).and_then(|(alert, violation)| describe(&alert, &violation, engine.policy()));
+            found.map(Box::new).map(Record::Evidence).into_iter().collect()
         }
         Request::Events { after, latest } => {
             let changes: Vec<_> = engine.peerings().changes.after(after).collect();

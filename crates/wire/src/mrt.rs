@@ -5,7 +5,6 @@ use std::net::{IpAddr, Ipv4Addr};
 use crate::nlri::Family;
 use crate::path::Width;
 use crate::side::{Side, Sides};
-use crate::time::Time;
 use crate::{Asn, HEADER_LEN, Reader, bmp, header};
 
 const HEADER: usize = 12;

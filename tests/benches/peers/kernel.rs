@@ -112,7 +112,8 @@ pub fn run(table: &Table) -> Vec<Score> {
     let bytes = table.bytes();
     let full = worst(&HOOKS.map(|hook| rig.compare("the table", hook, &bytes, false)));
     rig.compare("the table, leaked", HOOKS[0], &table.leaked().bytes(), false);
-    let (counts, rounds) = (rig.kernel.maps.summary().expect("the counters"), ROUNDS as u64);
+    let (counts, rounds) =
+        (bgp_inspect::internals::kernel_summary(&rig.kernel.maps).expect("the counters"), ROUNDS as u64);
     assert_eq!(
         [counts.updates, counts.findings["as-set"], counts.findings["confed-segment-external"]],
         [3 * rounds * table.count(), 3 * rounds * table.sets(), rounds * table.announcements()]
@@ -120,7 +121,7 @@ pub fn run(table: &Table) -> Vec<Score> {
     // The attribute that comes first is MP_REACH_NLRI.
     let v6: Vec<u8> = realistic_table(64500, 400_000).into_iter().filter(|update| update[24] == 14).flatten().collect();
     rig.compare("generated IPv6 UPDATEs", HOOKS[0], &v6, false);
-    let counts = rig.kernel.maps.summary().expect("the counters");
+    let counts = bgp_inspect::internals::kernel_summary(&rig.kernel.maps).expect("the counters");
     assert_eq!([counts.ring_drops, counts.unscanned_bytes], [0, 0]);
 
     let mut crafted = Vec::new();

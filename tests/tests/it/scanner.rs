@@ -91,7 +91,7 @@ fn run_frame(kernel: &mut Kernel, name: &str, frame: &[u8]) {
 }
 
 fn totals(kernel: &Kernel) -> Value {
-    serde_json::to_value(kernel.maps.summary().unwrap()).unwrap()
+    serde_json::to_value(bgp_inspect::internals::kernel_summary(&kernel.maps).unwrap()).unwrap()
 }
 
 fn counted(kernel: &mut Kernel, name: &str, frames: impl IntoIterator<Item = Vec<u8>>) -> Counts {

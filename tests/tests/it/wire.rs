@@ -159,7 +159,7 @@ fn a_link_with_no_ethernet_header_is_watched_through_tc() {
         aya::programs::TestRunOptions { data_in: Some(&packet), ..Default::default() },
     )
     .unwrap();
-    assert_eq!(kernel.maps.summary().unwrap().findings["as-set"], 1);
+    assert_eq!(bgp_inspect::internals::kernel_summary(&kernel.maps).unwrap().findings["as-set"], 1);
 }
 
 #[test]

@@ -2,7 +2,6 @@
 
 use std::net::IpAddr;
 
-use bgp_inspect_capture::clock::Clocks;
 use bgp_inspect_capture::tcp;
 use bgp_inspect_engine::limit::Limit;
 use bgp_inspect_engine::rules::BlindSpot;

@@ -3,14 +3,12 @@
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
-use bgp_inspect_capture::clock::Clocks;
 use bgp_inspect_engine::records::Record;
 use bgp_inspect_engine::settings::Settings;
 use bgp_inspect_linux::clocks;
 use bgp_inspect_output::control::ShowRequest;
 
 use super::Sensor;
-use crate::config::Config;
 use crate::sensor::api::viewer;
 use crate::sensor::api::viewer::{MAX_VIEWERS, Viewer};
 use crate::sensor::storage::recorder::LAG;

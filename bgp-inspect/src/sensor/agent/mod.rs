@@ -17,7 +17,7 @@ use bgp_inspect_engine::alerts::paging::Pager;
 use bgp_inspect_engine::engine::saved::Drift;
 use bgp_inspect_engine::engine::{Engine, Event};
 use bgp_inspect_engine::records::{Alert, AlertState, Record};
-use bgp_inspect_engine::rules::{BlindSpot, Offence};
+use bgp_inspect_engine::rules::{BlindSpot, Violation};
 use bgp_inspect_linux::attach::selection::Selection;
 use bgp_inspect_linux::backlog::Intake;
 use bgp_inspect_linux::clocks;
@@ -274,10 +274,10 @@ impl Sensor {
         self.pass_messages(false);
     }
 
-    fn alert(&mut self, alert: Box<Alert>, offence: Option<Box<Offence>>) {
+    fn alert(&mut self, alert: Box<Alert>, violation: Option<Box<Violation>>) {
         let config = &self.config;
-        if let Some((evidence, offence)) = self.evidence.as_ref().zip(offence) {
-            evidence.queue(&alert, &offence, config.evidence_size);
+        if let Some((evidence, violation)) = self.evidence.as_ref().zip(violation) {
+            evidence.queue(&alert, &violation, config.evidence_size);
         }
         if let Some(saver) = self.saver.as_mut().filter(|_| alert.state == AlertState::Resolved) {
             saver.remember((*alert).clone());

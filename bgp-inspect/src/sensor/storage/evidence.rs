@@ -10,8 +10,8 @@ use std::sync::mpsc::{self, Sender};
 use std::time::{Duration, Instant};
 
 use bgp_inspect_engine::records::Alert;
-use bgp_inspect_engine::rules::Offence;
-use bgp_inspect_output::show::case::evidence;
+use bgp_inspect_engine::rules::Violation;
+use bgp_inspect_output::show::evidence::capture;
 use bgp_inspect_wire::time::Time;
 
 const PREFIX: &str = "alert-";
@@ -108,12 +108,12 @@ impl EvidenceWriter {
         Ok(writer)
     }
 
-    pub fn queue(&self, alert: &Alert, offence: &Offence, cap: u64) {
-        let Ok(bytes) = evidence(alert, offence) else {
+    pub fn queue(&self, alert: &Alert, violation: &Violation, cap: u64) {
+        let Ok(bytes) = capture(alert, violation) else {
             self.counts.failures.fetch_add(1, Ordering::Relaxed);
             return;
         };
-        let ends = &offence.finding.ends;
+        let ends = &violation.finding.ends;
         let (size, about) = (bytes.len(), format!("{}-{}-{}", alert.rule, ends.src, ends.dst).replace(':', "_"));
         let room = self.counts.queued.fetch_add(size, Ordering::Relaxed) < MAX_QUEUED;
         if !room || self.files.send(EvidenceFile { about, bytes, cap }).is_err() {

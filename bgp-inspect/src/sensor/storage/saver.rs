@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use bgp_inspect_capture::clock::Clocks;
 use bgp_inspect_engine::alerts::MAX_RESOLVED;
 use bgp_inspect_engine::alerts::paging::Pager;
 use bgp_inspect_engine::engine::Engine;

@@ -18,7 +18,7 @@ use tracked::{Incident, Tracked};
 use crate::limit::{Limit, LimitCounts};
 use crate::records::{Alert, Resolution, Severity};
 use crate::rib::{AdjRibId, FaultChange, Rib};
-use crate::rules::{Offence, Policy, RuleIndex, RuleSet};
+use crate::rules::{Policy, RuleIndex, RuleSet, Violation};
 use crate::session::{Direction, PeeringDirection};
 
 pub const MAX_ALERTS: usize = 10_000;
@@ -38,7 +38,7 @@ pub struct Observed<'a> {
 }
 
 /// An alert that has fired, changed its severity or its root, or resolved. A new fault comes with its evidence.
-pub type Transition = (Alert, Option<Offence>);
+pub type Transition = (Alert, Option<Violation>);
 
 #[derive(Default)]
 pub struct Alerts {
@@ -48,7 +48,7 @@ pub struct Alerts {
     lingering: BTreeMap<AlertKey, Monotonic>,
     deferred: BTreeSet<AlertKey>,
     firing: usize,
-    resolved: VecDeque<(Alert, Option<Box<Offence>>)>,
+    resolved: VecDeque<(Alert, Option<Box<Violation>>)>,
     transitions: Vec<Transition>,
     /// Those that have changed since they were stored, if they are stored at all.
     unsaved: Option<HashSet<AlertKey>>,
@@ -72,7 +72,7 @@ impl Alerts {
         (direction, rule): (&Direction, RuleIndex),
         (severity, incident): (Severity, bool),
         (time, clocks): (Time, Clocks),
-        offence: impl FnOnce() -> Option<Offence>,
+        violation: impl FnOnce() -> Option<Violation>,
     ) {
         let key = (direction.peering(), rule);
         if incident && self.firing >= MAX_ALERTS && !self.tracked.contains_key(&key) {
@@ -82,11 +82,11 @@ impl Alerts {
         tracked.count(time);
         let news = tracked.firing_severity().is_none_or(|firing| severity > firing);
         if incident {
-            let worse = tracked.incident.take().filter(|earlier| earlier.offence.finding.severity > severity);
-            let offence = worse.map(|earlier| earlier.offence).or_else(offence);
-            tracked.incident = offence.map(|offence| Box::new(Incident { offence, until: clocks.now + LINGER }));
+            let worse = tracked.incident.take().filter(|earlier| earlier.violation.finding.severity > severity);
+            let violation = worse.map(|earlier| earlier.violation).or_else(violation);
+            tracked.incident = violation.map(|violation| Box::new(Incident { violation, until: clocks.now + LINGER }));
         } else if news && !self.deferred.contains(&key) {
-            tracked.witness = offence().map(Box::new);
+            tracked.witness = violation().map(Box::new);
         } else {
             return;
         }
@@ -107,9 +107,9 @@ impl Alerts {
     /// Judges the incidents again under new settings.
     pub fn reconfigure(&mut self, policy: &Policy) {
         for (key, tracked) in &mut self.tracked {
-            if let Some(Incident { offence, .. }) = tracked.incident.as_deref_mut() {
-                let direction = Arc::new(Direction::clone(&offence.exhibit.direction).resolved(&policy.settings));
-                if !offence.rejudge(policy, &direction) {
+            if let Some(Incident { violation, .. }) = tracked.incident.as_deref_mut() {
+                let direction = Arc::new(Direction::clone(&violation.evidence.direction).resolved(&policy.settings));
+                if !violation.rejudge(policy, &direction) {
                     tracked.incident = None;
                 }
                 tracked.cause = Resolution::Configuration;
@@ -166,7 +166,7 @@ impl Alerts {
                 if let Some(alert) = tracked.resolve(observed.clocks.time) {
                     self.firing -= 1;
                     self.resolved.truncate(MAX_RESOLVED - 1);
-                    self.resolved.push_front((alert.clone(), tracked.exhibit.take()));
+                    self.resolved.push_front((alert.clone(), tracked.evidence.take()));
                     self.transitions.push((alert, None));
                 }
             }
@@ -216,14 +216,14 @@ impl Alerts {
         self.named(identity).flat_map(|((_, rule), tracked)| tracked.tables().map(|table| (table, *rule)))
     }
 
-    pub fn offence(&self, identity: &str, observed: Observed<'_>) -> Option<(Alert, Offence)> {
+    pub fn violation(&self, identity: &str, observed: Observed<'_>) -> Option<(Alert, Violation)> {
         let firing = self.named(Some(identity)).find_map(|(key, tracked)| tracked.describe(key, None, observed));
         firing.or_else(|| {
-            let (alert, offence) = self
+            let (alert, violation) = self
                 .resolved
                 .iter()
                 .find(|(alert, _)| identity.starts_with(&*alert.rule) && alert.identity() == identity)?;
-            Some((alert.clone(), offence.as_deref()?.clone()))
+            Some((alert.clone(), violation.as_deref()?.clone()))
         })
     }
 

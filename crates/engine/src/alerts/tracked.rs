@@ -9,11 +9,11 @@ use bgp_inspect_wire::time::Time;
 use super::{AlertKey, Observed, Transition};
 use crate::records::{Alert, EXAMPLES, Ends, Place, Resolution, Severity};
 use crate::rib::{AdjRibId, Standing};
-use crate::rules::Offence;
+use crate::rules::Violation;
 
 /// Something that happened and left nothing standing, or that ends its session.
 pub struct Incident {
-    pub offence: Offence,
+    pub violation: Violation,
     pub until: Monotonic,
 }
 
@@ -34,9 +34,9 @@ pub struct Tracked {
     changed: Vec<AdjRibId>,
     pub incident: Option<Box<Incident>>,
     /// The message that is about to make it fire.
-    pub witness: Option<Box<Offence>>,
+    pub witness: Option<Box<Violation>>,
     /// If evidence is kept, the fault that last described it.
-    pub exhibit: Option<Box<Offence>>,
+    pub evidence: Option<Box<Violation>>,
     pub sightings: Option<Sightings>,
     /// While it fires, what was last said of it.
     pub alert: Option<Box<Alert>>,
@@ -55,7 +55,7 @@ impl Default for Tracked {
             changed: Vec::new(),
             incident: None,
             witness: None,
-            exhibit: None,
+            evidence: None,
             sightings: None,
             alert: None,
             cause: Resolution::Fixed,
@@ -115,10 +115,10 @@ impl Tracked {
         if self.restored || self.cause == Resolution::Configuration {
             self.cause = if self.tables.is_empty() { Resolution::Configuration } else { Resolution::Silence };
         }
-        let Some(Incident { offence, until }) = self.incident.as_deref() else { return };
+        let Some(Incident { violation, until }) = self.incident.as_deref() else { return };
         let covered =
-            |prefix: Option<Prefix>| policy.silences.covering(&offence.exhibit.direction, prefix).contains(*rule);
-        let prefixes = &offence.finding.prefixes;
+            |prefix: Option<Prefix>| policy.silences.covering(&violation.evidence.direction, prefix).contains(*rule);
+        let prefixes = &violation.finding.prefixes;
         if covered(None) || (!prefixes.is_empty() && prefixes.iter().all(|net| covered(Some(Prefix::from_net(*net))))) {
             self.incident = None;
             self.cause = Resolution::Silence;
@@ -130,7 +130,7 @@ impl Tracked {
 
     /// `None` if nothing makes it fire.
     pub fn severity(&self) -> Option<Severity> {
-        let incident = self.incident.as_ref().map(|incident| incident.offence.finding.severity);
+        let incident = self.incident.as_ref().map(|incident| incident.violation.finding.severity);
         self.weights.keys().map(|(severity, _)| *severity).chain(incident).max()
     }
 
@@ -147,25 +147,25 @@ impl Tracked {
     pub fn describe(
         &self,
         key: &AlertKey,
-        witness: Option<Offence>,
+        witness: Option<Violation>,
         observed: Observed<'_>,
-    ) -> Option<(Alert, Offence)> {
+    ) -> Option<(Alert, Violation)> {
         let (severity, time) = (self.severity()?, observed.clocks.time);
         let standings = || self.standings(key, observed).filter(|standing| standing.severity().is_some());
-        let incident = self.incident.as_ref().map(|incident| &incident.offence);
-        let (offence, in_full) =
+        let incident = self.incident.as_ref().map(|incident| &incident.violation);
+        let (violation, in_full) =
             (witness.filter(|witness| witness.finding.severity == severity).map(|witness| (witness, true)))
                 .or_else(|| {
                     incident
                         .filter(|incident| incident.finding.severity == severity && self.alert.is_none())
                         .map(|incident| (incident.clone(), true))
                 })
-                .or_else(|| standings().find(|standing| standing.severity() == Some(severity))?.offence(time))
+                .or_else(|| standings().find(|standing| standing.severity() == Some(severity))?.violation(time))
                 .or_else(|| Some((incident?.clone(), true)))?;
 
-        let mut alert = Alert::from_finding(&offence.finding);
+        let mut alert = Alert::from_finding(&violation.finding);
         if let Some(earlier) = self.alert.as_deref().filter(|_| !in_full) {
-            alert = Alert { place: Place::Peering(offence.finding.ends.clone()), severity, ..earlier.clone() };
+            alert = Alert { place: Place::Peering(violation.finding.ends.clone()), severity, ..earlier.clone() };
         }
         let Sightings { first, last, count } =
             self.sightings.unwrap_or(Sightings { first: time, last: time, count: 0 });
@@ -183,7 +183,7 @@ impl Tracked {
             ingresses.sort_by_key(|ingress| (ingress.sender.address, ingress.receiver.address));
             alert.derived_from = ingresses.into_iter().take(EXAMPLES).map(|ingress| Ends::of(ingress)).collect();
         }
-        Some((alert, offence))
+        Some((alert, violation))
     }
 
     /// Something holds it. Returns the news, if there is any.
@@ -191,7 +191,7 @@ impl Tracked {
         &mut self,
         key: &AlertKey,
         severity: Severity,
-        witness: Option<Box<Offence>>,
+        witness: Option<Box<Violation>>,
         observed: Observed<'_>,
     ) -> Option<Transition> {
         let (restored, before) =
@@ -201,12 +201,12 @@ impl Tracked {
         }
         let time = observed.clocks.time;
         self.sightings.get_or_insert(Sightings { first: time, last: time, count: 0 });
-        let (alert, offence) = self.describe(key, witness.map(|witness| *witness), observed)?;
+        let (alert, violation) = self.describe(key, witness.map(|witness| *witness), observed)?;
         self.alert = Some(Box::new(alert.clone()));
-        self.exhibit = observed.policy.settings.keeps_evidence.then(|| Box::new(offence.clone()));
+        self.evidence = observed.policy.settings.keeps_evidence.then(|| Box::new(violation.clone()));
         let worse = before.is_none_or(|(earlier, _)| severity > earlier);
         let eased = before.is_some_and(|(earlier, derived)| severity < earlier && derived == alert.is_derived());
-        (restored || !eased).then(|| (alert, worse.then_some(offence)))
+        (restored || !eased).then(|| (alert, worse.then_some(violation)))
     }
 
     /// Nothing holds it. Returns its end, if it was firing.

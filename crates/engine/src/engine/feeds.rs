@@ -10,11 +10,11 @@ use crate::session::{FeedId, Monitors, Peers};
 impl Engine {
     #[inline]
     pub(super) fn monitored<T>(&mut self, tell: impl FnOnce(&mut Monitors, &mut Peers, &mut Pipeline) -> T) -> T {
-        let told = tell(&mut self.monitors, &mut self.transport.peers, &mut self.transport.pipeline);
+        let reported = tell(&mut self.monitors, &mut self.transport.peers, &mut self.transport.pipeline);
         while let Some(released) = self.monitors.take_released() {
             self.transport.detach(released);
         }
-        told
+        reported
     }
 
     /// `source` is the address that a router connects from, or the name of a file.

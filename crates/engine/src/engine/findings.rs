@@ -15,12 +15,12 @@ use bgp_inspect_wire::update::Update;
 use super::Event;
 use super::log::Shape;
 use super::pipeline::Pipeline;
-use super::suspects::{ANSWER_TIME, RecentSuspects, Suspect};
+use super::recent_updates::{ANSWER_TIME, RecentUpdate, RecentUpdates};
 use crate::records::{Ends, Finding, Severity, Tier};
 use crate::rib::{AdjRibId, Applied, CrossFinding, Judged, Repeats};
 use crate::rules::{
-    ALL, Basis, Check, Exhibit, Hit, Offence, Policy, RuleIndex, RuleSet, Screen, Verdict, Whole, explain_update,
-    hit_in_update, judge_message, judge_update,
+    ALL, Basis, Check, Evidence, FindingDraft, Policy, RuleIndex, RuleSet, Screen, Verdict, Violation, Whole,
+    draft_in_update, explain_update, judge_message, judge_update,
 };
 use crate::session::{Arrival, Direction, ReadUpdate, Reading, Session};
 
@@ -33,7 +33,7 @@ pub struct Inspection {
     pub findings: Vec<(RuleIndex, u64)>,
     /// When each rule was last broken by more than info, the latest last.
     recent: Vec<(RuleIndex, Time)>,
-    suspects: RecentSuspects,
+    recent_updates: RecentUpdates,
     reflects: bool,
 }
 
@@ -73,9 +73,9 @@ struct Breach<'a> {
     incident: bool,
 }
 
-fn offence(breach: &Breach<'_>, finding: Finding, basis: Basis, message: &[u8]) -> Offence {
-    let exhibit = Exhibit { direction: Arc::clone(breach.direction), message: message.to_vec() };
-    Offence { rule: breach.rule, finding, basis, exhibit, context: Vec::new() }
+fn violation(breach: &Breach<'_>, finding: Finding, basis: Basis, message: &[u8]) -> Violation {
+    let evidence = Evidence { direction: Arc::clone(breach.direction), message: message.to_vec() };
+    Violation { rule: breach.rule, finding, basis, evidence, context: Vec::new() }
 }
 
 impl Pipeline {
@@ -105,11 +105,11 @@ impl Pipeline {
         let readable = (read.update, read.blocks, read.reading);
         let path = judge_update(policy, &session.directions[side], rules, readable, &mut self.scratch, &mut verdict);
         let judged = Judged { read, path, verdict: &verdict, again: before.is_some() };
-        if (!verdict.serious.is_empty() || RecentSuspects::is_unusual(read.update))
+        if (!verdict.serious.is_empty() || RecentUpdates::is_unusual(read.update))
             && !read.message.bytes.is_empty()
             && let Some(notes) = self.notes.get_mut(session.id)
         {
-            notes.sides[side].suspects.note(read, verdict.serious);
+            notes.sides[side].recent_updates.note(read, verdict.serious);
         }
         if let Some(log) = &mut self.log {
             let news = verdict.broken - before.map_or(RuleSet::EMPTY, |before| before.broken);
@@ -131,8 +131,8 @@ impl Pipeline {
             let repeats = (self.rib.has_views() && !verdict.broken.is_empty()).then(|| {
                 let is_followed =
                     read.blocks.iter().flatten().any(|block| !block.withdrawn && block.family.has_routes());
-                let kept = if is_followed { verdict.alerting - policy.fleeting } else { RuleSet::EMPTY };
-                self.rib.told_elsewhere(table, read.blocks, verdict.broken - kept)
+                let kept = if is_followed { verdict.alerting - policy.per_message } else { RuleSet::EMPTY };
+                self.rib.reported_elsewhere(table, read.blocks, verdict.broken - kept)
             });
             let applied = if affected { self.rib.apply(table, &judged, policy) } else { Applied::default() };
             verdict.broken -= before.map_or(RuleSet::EMPTY, |before| before.broken);
@@ -176,7 +176,7 @@ impl Pipeline {
                 families.dedup();
             }
             let lasting =
-                verdict.alerting.contains(rule) && !self.policy.fleeting.contains(rule) && !session.is_ended();
+                verdict.alerting.contains(rule) && !self.policy.per_message.contains(rule) && !session.is_ended();
             let untraced = || {
                 families.iter().copied().filter(|family| {
                     lasting && (!read.message.arrival.is_followed_in(*family) || applied.overflowed.contains(rule))
@@ -195,15 +195,15 @@ impl Pipeline {
                 incident: !stands || verdict.resetting.contains(rule),
             };
             let describe = |policy: &Policy, routes: &[Route]| {
-                let (hit, path) = explain_update(policy, direction, rule, (read.update, read.blocks, read.reading))?;
+                let (draft, path) = explain_update(policy, direction, rule, (read.update, read.blocks, read.reading))?;
                 Some(
-                    Finding::new(policy, direction, rule, hit, time)
+                    Finding::new(policy, direction, rule, draft, time)
                         .with_routes(path, routes, &families)
                         .with_keyed(read.blocks),
                 )
             };
             let basis = Basis::Update(read.reading, read.reading().path_ids);
-            let keep = |finding| offence(&breach, finding, basis, read.message.bytes);
+            let keep = |finding| violation(&breach, finding, basis, read.message.bytes);
             for family in untraced() {
                 self.rib.add_untraced(table, rule, Some(family), || describe(&self.policy, &[]).map(keep));
             }
@@ -229,25 +229,25 @@ impl Pipeline {
         let whole = Whole { direction, message, broken_here: &broken_here, broken_there: &broken_there };
         let second = session.first_to_open != Some(side);
         for rule in (notes.sides[side].rules & self.policy.enabled).iter() {
-            let Some(hit) = judge_message(&self.policy, rule, &whole, second) else { continue };
+            let Some(draft) = judge_message(&self.policy, rule, &whole, second) else { continue };
             let in_open = matches!(rule.rule().check, Check::Open(_));
-            let basis = if in_open { Basis::Open { second } } else { Basis::Settled(hit.effect_of(rule.rule()).0) };
+            let basis = if in_open { Basis::Open { second } } else { Basis::Settled(draft.effect_of(rule.rule()).0) };
             let finding = Finding {
                 ends: Ends::of_message(direction, message),
-                ..Finding::new(&self.policy, direction, rule, hit, time)
+                ..Finding::new(&self.policy, direction, rule, draft, time)
             };
             let (finding, context) = self.trace(session, side, message, finding);
             let breach =
                 Breach { table, direction, rule, severity: finding.severity, time, routes: &[], incident: true };
             self.log.iter_mut().for_each(|log| log.attach(finding.clone()));
-            let keep = |finding| Offence { context: context.clone(), ..offence(&breach, finding, basis, message) };
+            let keep = |finding| Violation { context: context.clone(), ..violation(&breach, finding, basis, message) };
             // A reported session that is not up has no end to wait for.
             let lasts = if direction.monitored.is_some() { session.is_up() } else { !session.is_ended() };
             if in_open && finding.severity >= self.policy.alerting && lasts {
                 self.rib.open(session, &self.policy);
                 self.rib.add_untraced(table, rule, None, || Some(keep(finding.clone())));
             }
-            if self.told.repeats(direction, rule, message, self.rib.has_views()) {
+            if self.reported.repeats(direction, rule, message, self.rib.has_views()) {
                 self.totals.repeats += 1;
             } else {
                 self.record(&breach, None, |_, _| Some(finding.clone()), keep);
@@ -256,21 +256,21 @@ impl Pipeline {
     }
 
     /// Gives a NOTIFICATION's finding the routes of the UPDATE that it answers, and returns that as evidence.
-    fn trace(&self, session: &Session, side: Side, message: &[u8], finding: Finding) -> (Finding, Vec<Exhibit>) {
+    fn trace(&self, session: &Session, side: Side, message: &[u8], finding: Finding) -> (Finding, Vec<Evidence>) {
         let culprit = || {
             let notification = Notification::parse(message).filter(|_| finding.rule == "notification")?;
             let follows = finding.follows.as_deref().and_then(RuleIndex::named);
-            self.notes.get(session.id)?.sides[side.other()].suspects.culprit(&notification, follows, finding.time)
+            self.notes.get(session.id)?.sides[side.other()].recent_updates.culprit(&notification, follows, finding.time)
         };
-        let Some(Suspect { bytes, reading, .. }) = culprit() else { return (finding, Vec::new()) };
+        let Some(RecentUpdate { bytes, reading, .. }) = culprit() else { return (finding, Vec::new()) };
         let (direction, update) = (&session.directions[side.other()], Update::parse(&bytes[HEADER_LEN..]));
         let blocks = reading.blocks(&update, direction);
         let announced = || blocks.iter().flatten().filter(|block| !block.withdrawn);
         let routes: Vec<Route> = announced().flat_map(|block| block.routes()).collect();
         let families: Vec<Family> = announced().map(|block| block.family).collect();
         let path = update.merged_path(reading.width.width(), &mut Vec::new()).map(|path| path.to_string());
-        let exhibit = Exhibit { direction: Arc::clone(direction), message: bytes.to_vec() };
-        (finding.with_routes(path, &routes, &families).with_keyed(&blocks), vec![exhibit])
+        let evidence = Evidence { direction: Arc::clone(direction), message: bytes.to_vec() };
+        (finding.with_routes(path, &routes, &families).with_keyed(&blocks), vec![evidence])
     }
 
     /// Finds the faults that new settings make of a standing session's OPENs. That makes no findings.
@@ -283,14 +283,14 @@ impl Pipeline {
                 .iter()
                 .filter(|rule| matches!(rule.rule().check, Check::Open(_)))
             {
-                let Some(hit) = judge_message(&self.policy, rule, &whole, second) else { continue };
-                let finding = Finding::new(&self.policy, direction, rule, hit, self.clocks.time);
-                let exhibit = Exhibit { direction: Arc::clone(direction), message: open.bytes.to_vec() };
+                let Some(draft) = judge_message(&self.policy, rule, &whole, second) else { continue };
+                let finding = Finding::new(&self.policy, direction, rule, draft, self.clocks.time);
+                let evidence = Evidence { direction: Arc::clone(direction), message: open.bytes.to_vec() };
                 if finding.severity >= self.policy.alerting {
-                    let offence =
-                        Offence { rule, finding, basis: Basis::Open { second }, exhibit, context: Vec::new() };
+                    let violation =
+                        Violation { rule, finding, basis: Basis::Open { second }, evidence, context: Vec::new() };
                     self.rib.add_untraced(AdjRibId { session: session.id, side: direction.side }, rule, None, || {
-                        Some(offence)
+                        Some(violation)
                     });
                 }
             }
@@ -301,9 +301,9 @@ impl Pipeline {
     pub fn record_flag(&mut self, session: &Session, direction: &Arc<Direction>, rule: RuleIndex, time: Time) {
         let table = AdjRibId { session: session.id, side: direction.side };
         let message = "the kernel saw this in a message that did not reach the agent, so its prefixes are unknown";
-        let hit = Hit { message: message.to_owned(), ..Hit::default() };
-        let basis = Basis::Settled(hit.effect_of(rule.rule()).0);
-        let finding = Finding { source: Tier::Kernel, ..Finding::new(&self.policy, direction, rule, hit, time) };
+        let draft = FindingDraft { message: message.to_owned(), ..FindingDraft::default() };
+        let basis = Basis::Settled(draft.effect_of(rule.rule()).0);
+        let finding = Finding { source: Tier::Kernel, ..Finding::new(&self.policy, direction, rule, draft, time) };
         let breach = Breach {
             table,
             direction,
@@ -313,7 +313,7 @@ impl Pipeline {
             routes: &[],
             incident: !session.is_up(),
         };
-        let keep = |finding| offence(&breach, finding, basis, &[]);
+        let keep = |finding| violation(&breach, finding, basis, &[]);
         if session.is_up() && finding.severity >= self.policy.alerting {
             self.rib.add_untraced(table, rule, None, || Some(keep(finding.clone())));
         }
@@ -322,9 +322,10 @@ impl Pipeline {
     }
 
     pub fn record_cross(&mut self, found: CrossFinding) {
-        let CrossFinding { table, direction, rule, hit, time, routes, attributes, followed, message, context } = found;
-        let basis = Basis::Settled(hit.effect_of(rule.rule()).0);
-        let finding = Finding::new(&self.policy, &direction, rule, hit, time);
+        let CrossFinding { table, direction, rule, draft, time, routes, attributes, followed, message, context } =
+            found;
+        let basis = Basis::Settled(draft.effect_of(rule.rule()).0);
+        let finding = Finding::new(&self.policy, &direction, rule, draft, time);
         let breach = Breach {
             table,
             direction: &direction,
@@ -345,9 +346,9 @@ impl Pipeline {
             }
             log.push(&direction, time, &message, Shape::Again, Reading { width, path_ids: [add_path; 4] });
         }
-        self.record(&breach, None, describe, |finding| Offence {
+        self.record(&breach, None, describe, |finding| Violation {
             context,
-            ..offence(&breach, finding, basis, &message)
+            ..violation(&breach, finding, basis, &message)
         });
     }
 
@@ -358,20 +359,20 @@ impl Pipeline {
         breach: &Breach<'_>,
         update: Option<&ReadUpdate<'_>>,
         describe: impl Fn(&Policy, &[Route]) -> Option<Finding>,
-        keep: impl FnOnce(Finding) -> Offence,
+        keep: impl FnOnce(Finding) -> Violation,
     ) {
         let Breach { table, direction, rule, severity, time, mut routes, incident } = *breach;
-        let audible: Vec<Route>;
+        let unsilenced: Vec<Route>;
         let mut silenced = false;
         if !self.policy.silences.is_empty() {
             let heard = |route: &Route| !self.rib.silenced(table, direction, *route, &self.policy).contains(rule);
-            audible = routes.iter().copied().filter(heard).collect();
+            unsilenced = routes.iter().copied().filter(heard).collect();
             silenced = if routes.is_empty() {
                 self.policy.silences.covering(direction, None).contains(rule)
             } else {
-                audible.is_empty()
+                unsilenced.is_empty()
             };
-            routes = &audible;
+            routes = &unsilenced;
         }
         self.count((table, rule), (severity, time), silenced);
         if silenced {
@@ -381,9 +382,10 @@ impl Pipeline {
         if severity >= policy.settings.min_severity {
             if let Some((open, read)) = self.series.as_mut().zip(update) {
                 let readable = (read.update, read.blocks, read.reading);
-                let hit = hit_in_update(policy, direction, rule, readable, &mut self.scratch).map(|(hit, _)| hit);
+                let draft =
+                    draft_in_update(policy, direction, rule, readable, &mut self.scratch).map(|(draft, _)| draft);
                 if let Some(series) =
-                    hit.and_then(|hit| open.find((table, rule), direction, (&hit, severity), &mut self.events))
+                    draft.and_then(|draft| open.find((table, rule), direction, (&draft, severity), &mut self.events))
                 {
                     series.repeat(time, routes);
                 } else if let Some(first) = describe(policy, routes) {
@@ -409,9 +411,9 @@ impl Pipeline {
         }
         let Some(notes) = self.notes.get_mut(table.session) else { return };
         if self.policy.once.contains(rule) {
-            notes.spent.insert(rule);
+            notes.already_reported.insert(rule);
             for side in Side::BOTH {
-                notes.sides[side].rules -= notes.spent;
+                notes.sides[side].rules -= notes.already_reported;
             }
         }
         let inspection = &mut notes.sides[table.side];

@@ -8,7 +8,7 @@ use bgp_inspect_wire::time::Time;
 use bgp_inspect_wire::{HEADER_LEN, header};
 
 use crate::records::Finding;
-use crate::rules::{Basis, Check, Exhibit, Offence, RuleSet};
+use crate::rules::{Basis, Check, Evidence, RuleSet, Violation};
 use crate::session::{Direction, Message, ReadUpdate, Reading};
 
 /// The bytes at which a block is sealed. The allocator keeps memory of this size at hand.
@@ -74,8 +74,8 @@ impl<'a> LogEntry<'a> {
 
 impl MessageBlock {
     /// The one message of an offence, if it has one.
-    pub fn of_offence(Offence { rule, finding, basis, exhibit, .. }: &Offence) -> Self {
-        let (mut block, Exhibit { direction, message }) = (Self::default(), exhibit);
+    pub fn of_violation(Violation { rule, finding, basis, evidence, .. }: &Violation) -> Self {
+        let (mut block, Evidence { direction, message }) = (Self::default(), evidence);
         let Some(head) = message.first_chunk() else { return block };
         let reading = match *basis {
             Basis::Update(width, path_ids) => Reading { width, path_ids },

@@ -1,13 +1,10 @@
 //! The routers at the ends of the peerings.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
 
-use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::is_link_local;
 use bgp_inspect_wire::side::Side;
 use foldhash::HashMap;
-use serde::{Deserialize, Serialize};
 
 use super::Engine;
 use super::peerings::SpeakerNotes;

@@ -17,9 +17,9 @@ pub mod rates;
 mod recorded;
 mod repeats;
 
+mod recent_updates;
 pub mod saved;
 mod status;
-mod suspects;
 #[cfg(any(test, feature = "testing"))]
 pub mod testing;
 #[cfg(test)]
@@ -47,7 +47,7 @@ use transport::Transport;
 use crate::limit::Limit;
 use crate::records::{Alert, Finding, Impact, Overview, Ranking, RateSeries, Record, Series};
 use crate::rib::Rib;
-use crate::rules::{Offence, Policy};
+use crate::rules::{Policy, Violation};
 use crate::session::{Collectors, Monitors, Peers};
 use crate::settings::Settings;
 
@@ -61,7 +61,7 @@ pub enum Event {
     /// In place of findings in UPDATEs, after [`Engine::count_repeats`].
     Series(Box<Series>),
     /// With the fault that made it fire, if evidence is kept.
-    Alert(Box<Alert>, Option<Box<Offence>>),
+    Alert(Box<Alert>, Option<Box<Violation>>),
     /// What the kernel should know of a connection, or `None` once it may forget it.
     Hint(Key, Option<Facts>),
 }
@@ -145,8 +145,8 @@ impl Engine {
     }
 
     /// The fault that describes an alert, by [`Alert::identity`]. One that has resolved has it only if evidence is kept.
-    pub fn offence(&self, alert: &str) -> Option<(Alert, Offence)> {
-        self.pipeline().alerts.offence(alert, self.pipeline().observed())
+    pub fn violation(&self, alert: &str) -> Option<(Alert, Violation)> {
+        self.pipeline().alerts.violation(alert, self.pipeline().observed())
     }
 
     fn updates(&self) -> u64 {

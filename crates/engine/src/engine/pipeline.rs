@@ -15,7 +15,7 @@ use super::Event;
 use super::findings::{FindingTotals, Inspection};
 use super::log::{MessageLog, Shape};
 use super::peerings::Peerings;
-use super::quoted::ToldMessages;
+use super::quoted::ReportedMessages;
 use super::repeats::OpenSeries;
 use super::saved::SessionJournal;
 use crate::alerts::{Alerts, Observed};
@@ -30,7 +30,7 @@ use crate::settings::Settings;
 pub struct SessionNotes {
     pub sides: Sides<Inspection>,
     /// The rules that are reported once, and have been.
-    pub spent: RuleSet,
+    pub already_reported: RuleSet,
     /// What the kernel has been told.
     hint: Facts,
 }
@@ -47,7 +47,7 @@ pub struct Pipeline {
     pub journal: Option<SessionJournal>,
     pub log: Option<MessageLog>,
     pub peerings: Peerings,
-    pub told: ToldMessages,
+    pub reported: ReportedMessages,
     pub scratch: Vec<u8>,
     /// Room for a faulty UPDATE's routes and families.
     pub listed: (Vec<Route>, Vec<Family>),
@@ -68,7 +68,7 @@ impl Pipeline {
             journal: None,
             log: None,
             peerings: Peerings::default(),
-            told: ToldMessages::default(),
+            reported: ReportedMessages::default(),
             scratch: Vec::new(),
         }
     }
@@ -116,8 +116,8 @@ impl Pipeline {
             let transitions =
                 self.alerts.update(changes, Observed { rib: &self.rib, policy: &self.policy, clocks: self.clocks });
             let kept = self.policy.settings.keeps_evidence;
-            let event = |(alert, offence): (_, Option<_>)| {
-                Event::Alert(Box::new(alert), offence.filter(|_| kept).map(Box::new))
+            let event = |(alert, violation): (_, Option<_>)| {
+                Event::Alert(Box::new(alert), violation.filter(|_| kept).map(Box::new))
             };
             self.events.extend(transitions.into_iter().map(event));
         }
@@ -149,7 +149,7 @@ impl Pipeline {
         let Some(notes) = self.notes.entry(session.id).map(slotmap::secondary::Entry::or_default) else { return };
         for side in Side::BOTH {
             let (direction, inspection) = (&session.directions[side], &mut notes.sides[side]);
-            inspection.rules = self.policy.rules_for(direction) - notes.spent;
+            inspection.rules = self.policy.rules_for(direction) - notes.already_reported;
             inspection.screen = Screen::new(&self.policy, direction, inspection.rules);
         }
         self.rib.describe(session, &self.policy);
@@ -256,7 +256,7 @@ impl Observer for Pipeline {
     }
 
     #[inline]
-    fn dismisses(&mut self, session: &Session, message: &Message<'_>, width: Width) -> bool {
+    fn is_clean(&mut self, session: &Session, message: &Message<'_>, width: Width) -> bool {
         let table = AdjRibId { session: session.id, side: message.side };
         let Some((notes, of_interest)) = self.notes.get(session.id).zip(self.rib.interest(table)) else { return false };
         let Inspection { screen, rules, .. } = &notes.sides[message.side];

@@ -1,9 +1,6 @@
 //! How many UPDATEs came when: over the whole run in ever wider steps, and lately by the second.
 
-use std::collections::VecDeque;
-
 use bgp_inspect_wire::time::Time;
-use serde::{Deserialize, Serialize};
 
 use crate::records::RateSeries;
 

@@ -10,7 +10,7 @@ use foldhash::HashMap;
 use super::Event;
 use crate::records::{Finding, Series, Severity};
 use crate::rib::AdjRibId;
-use crate::rules::{Hit, RuleIndex};
+use crate::rules::{FindingDraft, RuleIndex};
 use crate::session::Direction;
 
 /// The latest series of each rule in each table, as a place among the events that have not been taken yet.
@@ -41,15 +41,15 @@ impl OpenSeries {
         &self,
         key: (AdjRibId, RuleIndex),
         direction: &Arc<Direction>,
-        (hit, severity): (&Hit, Severity),
+        (draft, severity): (&FindingDraft, Severity),
         events: &'a mut [Event],
     ) -> Option<&'a mut Series> {
         let (_, place) = self.0.get(&key).filter(|(known, _)| Arc::ptr_eq(known, direction))?;
         let Event::Series(series) = events.get_mut(*place)? else { return None };
         let (first, maker) = (&series.first, |made: &Option<Box<Aggregation>>| made.as_deref().map(Aggregation::maker));
         (first.severity == severity
-            && first.message == hit.message
-            && maker(&first.aggregation) == maker(&hit.aggregation))
+            && first.message == draft.message
+            && maker(&first.aggregation) == maker(&draft.aggregation))
         .then_some(series)
     }
 }

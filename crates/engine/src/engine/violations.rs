@@ -4,11 +4,10 @@ use std::net::IpAddr;
 
 use bgp_inspect_wire::nlri::Route;
 use bgp_inspect_wire::side::Side;
-use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::Engine;
-use crate::records::{Ends, Severity, Violation};
+use crate::records::{Ends, Violation};
 use crate::rib::AdjRibId;
 use crate::rules::RuleIndex;
 

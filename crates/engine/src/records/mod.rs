@@ -1,8 +1,8 @@
 //! The public JSON types. Programs rely on their field names, so a field may be added but never renamed or removed.
 
 mod alert;
-mod case;
 mod ends;
+mod evidence;
 mod finding;
 mod peerings;
 mod record;
@@ -11,8 +11,8 @@ mod severity;
 mod summary;
 
 pub use alert::{Alert, AlertState, EXAMPLES, Place, Resolution};
-pub use case::{Case, MarkedSegment};
 pub use ends::{Ends, Reporter, Source, View};
+pub use evidence::{AlertEvidence, MarkedSegment};
 pub use finding::{Action, Finding, Tier};
 pub use peerings::{
     Cause, ChangeKind, DirectionReport, FamilyReport, KernelFlow, PeeringChange, PeeringReport, PeeringStanding,

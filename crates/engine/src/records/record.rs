@@ -6,7 +6,7 @@ use bgp_inspect_wire::time::Time;
 use serde::{Deserialize, Serialize};
 
 use super::alert::Alert;
-use super::case::Case;
+use super::evidence::AlertEvidence;
 use super::finding::Finding;
 use super::peerings::{PeeringChange, PeeringReport, RouterReport, SessionReport};
 use super::routes::{Impact, Overview, Ranking, Violation};
@@ -36,7 +36,8 @@ pub enum Record {
         members: Vec<Asn>,
     },
     /// The message behind an alert.
-    Case(Box<Case>),
+    #[serde(rename = "case")]
+    Evidence(Box<AlertEvidence>),
     #[serde(rename = "sink-test")]
     SinkTest(SinkAnswer),
     /// A reader fell behind by so many messages or events.

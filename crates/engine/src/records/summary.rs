@@ -1,13 +1,11 @@
 //! Counts: of the engine, the kernel programs and the sensor.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use bgp_inspect_ebpf::maps::Key;
+use bgp_inspect_wire::header;
 use bgp_inspect_wire::time::Time;
-use bgp_inspect_wire::{Asn, header};
 use serde::{Deserialize, Serialize};
 
 use super::ends::{Reporter, View};

@@ -8,17 +8,17 @@ use bgp_inspect_wire::nlri::{Blocks, Family, Prefix, Route};
 use bgp_inspect_wire::side::Side;
 use foldhash::HashMap;
 
-use super::crowd::{Crowd, FaultScope};
+use super::bloom::Bloom;
 use super::entry::{CLEAN, RouteEntry, RouteRef, RouteStatus};
-use super::filter::Filter;
 use super::history::RouteHistory;
 use super::late::SinceGap;
-use super::path_index::CROWD;
+use super::path_faults::{FaultScope, PathFaultCounts};
+use super::path_index::MANY_PATHS;
 use super::route_map::RouteMap;
-use super::routers::Seat;
+use super::routers::InputSlot;
 use super::stale::StaleFamily;
 use super::tally::Tallies;
-use crate::rules::{Offence, RuleIndex, RuleSet};
+use crate::rules::{RuleIndex, RuleSet, Violation};
 use crate::session::{Direction, SessionId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -81,7 +81,7 @@ impl Completeness {
 pub struct Untraced {
     /// `None` if that is unknown too, or the fault is in the OPEN.
     pub family: Option<Family>,
-    pub offence: Offence,
+    pub violation: Violation,
     /// It is no fault under today's settings, and is kept in case they change again.
     pub dormant: bool,
 }
@@ -117,21 +117,21 @@ pub enum TableState {
 pub struct AdjRib {
     pub direction: Arc<Direction>,
     pub rules: RuleSet,
-    pub sender: Option<Seat>,
-    pub receiver: Option<Seat>,
+    pub sender: Option<InputSlot>,
+    pub receiver: Option<InputSlot>,
     pub state: TableState,
     /// The tables that show the same routes, itself among them, the one to be believed first. Most have none.
-    pub twins: Arc<[AdjRibId]>,
+    pub duplicates: Arc<[AdjRibId]>,
     pub completeness: Completeness,
     /// A route is in one of these two. Clean ones are kept only with `--routes`.
     marked: RouteMap<RouteEntry>,
     clean: RouteMap<Arc<AttributeSet>>,
-    filter: Filter,
+    filter: Bloom,
     violations: usize,
-    pub suspects: usize,
+    pub retained: usize,
     /// Some route has had a path id, so a prefix may have several.
     multipath: bool,
-    crowds: HashMap<Prefix, Crowd>,
+    path_faults: HashMap<Prefix, PathFaultCounts>,
     /// ADD-PATH was turned on or off, so a prefix may still have routes of the other form.
     pub path_ids_revised: bool,
     pub tallies: Tallies,
@@ -159,15 +159,15 @@ impl AdjRib {
             sender: None,
             receiver: None,
             state: TableState::Current,
-            twins: Arc::default(),
+            duplicates: Arc::default(),
             completeness: Completeness::default(),
             marked: RouteMap::default(),
             clean: RouteMap::default(),
-            filter: Filter::default(),
+            filter: Bloom::default(),
             violations: 0,
-            suspects: 0,
+            retained: 0,
             multipath: false,
-            crowds: HashMap::default(),
+            path_faults: HashMap::default(),
             path_ids_revised: false,
             tallies: Tallies::default(),
             untraced: Vec::new(),
@@ -199,15 +199,15 @@ impl AdjRib {
 
     /// The rules that have faults standing.
     pub fn faults(&self) -> RuleSet {
-        self.tallies.rules() | self.offences().map(|offence| offence.rule).collect()
+        self.tallies.rules() | self.untraced_violations().map(|violation| violation.rule).collect()
     }
 
-    pub fn offences(&self) -> impl Iterator<Item = &Offence> {
-        self.untraced.iter().filter(|untraced| !untraced.dormant).map(|untraced| &untraced.offence)
+    pub fn untraced_violations(&self) -> impl Iterator<Item = &Violation> {
+        self.untraced.iter().filter(|untraced| !untraced.dormant).map(|untraced| &untraced.violation)
     }
 
-    pub fn untraced(&self, rule: RuleIndex) -> impl Iterator<Item = &Offence> {
-        self.offences().filter(move |offence| offence.rule == rule)
+    pub fn untraced(&self, rule: RuleIndex) -> impl Iterator<Item = &Violation> {
+        self.untraced_violations().filter(move |violation| violation.rule == rule)
     }
 
     /// Whether nothing in a family can have been missed. A family that the session does not carry has nothing to miss.
@@ -264,20 +264,20 @@ impl AdjRib {
 
     pub(super) fn rules_at(&self, prefix: Prefix, scope: FaultScope) -> RuleSet {
         let walk = || self.marked_paths(prefix).fold(RuleSet::EMPTY, |all, (_, entry)| all | scope.of(entry.status));
-        self.crowds.get(&prefix).map_or_else(walk, |crowd| crowd.rules(scope))
+        self.path_faults.get(&prefix).map_or_else(walk, |counts| counts.rules(scope))
     }
 
     /// Follows a change of status that has been made.
     #[inline(never)]
-    fn recount_crowd(&mut self, prefix: Prefix, [before, after]: [&RouteStatus; 2]) {
-        if self.marked.paths(prefix).nth(CROWD).is_none() {
-            self.crowds.remove(&prefix);
-        } else if let Some(crowd) = self.crowds.get_mut(&prefix) {
-            crowd.count(before, -1);
-            crowd.count(after, 1);
+    fn recount_paths(&mut self, prefix: Prefix, [before, after]: [&RouteStatus; 2]) {
+        if self.marked.paths(prefix).nth(MANY_PATHS).is_none() {
+            self.path_faults.remove(&prefix);
+        } else if let Some(counts) = self.path_faults.get_mut(&prefix) {
+            counts.count(before, -1);
+            counts.count(after, 1);
         } else {
-            let crowd = self.crowds.entry(prefix).or_default();
-            self.marked.paths(prefix).for_each(|(_, entry)| crowd.count(entry.status(), 1));
+            let counts = self.path_faults.entry(prefix).or_default();
+            self.marked.paths(prefix).for_each(|(_, entry)| counts.count(entry.status(), 1));
         }
     }
 
@@ -336,21 +336,21 @@ impl AdjRib {
         let [before, after] = [before, status.as_ref()].map(|status| status.map_or(&CLEAN, Arc::as_ref));
         self.violations =
             self.violations + usize::from(!after.faults.is_empty()) - usize::from(!before.faults.is_empty());
-        self.suspects = self.suspects + usize::from(after.suspect) - usize::from(before.suspect);
+        self.retained = self.retained + usize::from(after.retained) - usize::from(before.retained);
         if self.multipath {
-            self.recount_crowd(route.prefix, [before, after]);
+            self.recount_paths(route.prefix, [before, after]);
         }
         let is_alone = |rule| {
-            if let Some(crowd) = self.crowds.get(&route.prefix) {
-                return crowd.paths(rule, FaultScope::Audible) == i64::from(after.audible().contains(rule));
+            if let Some(counts) = self.path_faults.get(&route.prefix) {
+                return counts.paths(rule, FaultScope::Unsilenced) == i64::from(after.unsilenced().contains(rule));
             }
             let shares =
-                |(other, entry): (Route, &RouteEntry)| other != route && entry.status().audible().contains(rule);
+                |(other, entry): (Route, &RouteEntry)| other != route && entry.status().unsilenced().contains(rule);
             !self.multipath || !self.marked.paths(route.prefix).any(shares)
         };
         let changed = self.tallies.update(route, [before, after], is_alone);
         if self.marked.is_empty() {
-            self.filter = Filter::default();
+            self.filter = Bloom::default();
         } else if self.filter.is_oversized_for(self.marked.len()) {
             self.refilter();
         }
@@ -369,7 +369,7 @@ impl AdjRib {
             added += 1;
         }
         self.violations += added;
-        self.suspects += added * usize::from(entry.status().suspect);
+        self.retained += added * usize::from(entry.status().retained);
         (added, self.tallies.add_alone(&routes[..added], entry.status()))
     }
 
@@ -383,16 +383,16 @@ impl AdjRib {
 
     #[cold]
     fn refilter(&mut self) {
-        self.filter = Filter::new(self.marked.len(), self.marked.routes().map(|route| route.prefix));
+        self.filter = Bloom::new(self.marked.len(), self.marked.routes().map(|route| route.prefix));
     }
 
     /// Takes out every route that has a status, without a word to anyone.
     pub fn take_marked(&mut self) -> RouteMap<RouteEntry> {
-        self.filter = Filter::default();
+        self.filter = Bloom::default();
         self.tallies = Tallies::default();
-        self.crowds.clear();
+        self.path_faults.clear();
         self.violations = 0;
-        self.suspects = 0;
+        self.retained = 0;
         std::mem::take(&mut self.marked)
     }
 

@@ -17,13 +17,13 @@ impl Rib {
     /// Whether any new route of a table would get just this status, and concern no other table.
     fn is_isolated(&self, id: AdjRibId, status: &RouteStatus, policy: &Policy) -> bool {
         let table = &self.tables[id];
-        let receiver = table.receiver.and_then(|seat| self.routers.get(&seat.router));
+        let receiver = table.receiver.and_then(|slot| self.routers.get(&slot.router));
         !self.keeps_clean
             && !status.faults.is_empty()
             && policy.silences.is_empty()
             && self.path_indexes.is_empty()
             && table.stale.is_empty()
-            && table.twins.is_empty()
+            && table.duplicates.is_empty()
             && !table.since_gap.is_following()
             && !table.path_ids_revised
             && receiver

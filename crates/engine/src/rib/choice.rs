@@ -59,7 +59,7 @@ impl AdjRib {
 impl Rib {
     /// Whether it is the best of its twins: the post-policy one if there is one, and else a complete one.
     pub(super) fn is_chosen(&self, table: &AdjRib, family: Option<Family>) -> bool {
-        table.twins.iter().all(|other| self.tables[*other].preference(family) >= table.preference(family))
+        table.duplicates.iter().all(|other| self.tables[*other].preference(family) >= table.preference(family))
     }
 
     /// One table for each of a router's neighbours. A Loc-RIB stands in if none of theirs has been sent.

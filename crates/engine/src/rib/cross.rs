@@ -16,7 +16,7 @@ use super::explanation::{Assessment, Moment};
 use super::recheck::Recheck;
 use crate::limit::Limit;
 use crate::records::Resolution;
-use crate::rules::{Change, Check, Detail, Exhibit, Hit, Policy, RuleIndex, RuleSet};
+use crate::rules::{Change, Check, Detail, Evidence, FindingDraft, Policy, RuleIndex, RuleSet};
 use crate::session::{Direction, Message, RouterId, SessionId};
 
 /// The routes that may wait for their check. Beyond this the oldest are checked early.
@@ -28,7 +28,7 @@ pub struct CrossFinding {
     pub table: AdjRibId,
     pub direction: Arc<Direction>,
     pub rule: RuleIndex,
-    pub hit: Hit,
+    pub draft: FindingDraft,
     pub time: Time,
     pub routes: Vec<Route>,
     pub attributes: Arc<AttributeSet>,
@@ -36,7 +36,7 @@ pub struct CrossFinding {
     pub followed: bool,
     /// If evidence is kept, the UPDATE and the messages that the verdict rests on.
     pub message: Vec<u8>,
-    pub context: Vec<Exhibit>,
+    pub context: Vec<Evidence>,
 }
 
 struct Announcement {
@@ -177,7 +177,7 @@ impl Rib {
         // Records are never out of order, and a collector's peers are seldom seen to receive anything.
         let (table, input) = (&self.tables[id], &self.tables[id.reversed()]);
         let lone = || {
-            table.sender.and_then(|seat| self.routers.get(&seat.router)).is_some_and(|router| router.sessions() == 1)
+            table.sender.and_then(|slot| self.routers.get(&slot.router)).is_some_and(|router| router.sessions() == 1)
         };
         let is_idle = table.direction.is_collected() && input.size().routes + input.history.len() == 0 && lone();
         if !is_idle && table.direction.monitored.is_none() {
@@ -197,12 +197,12 @@ impl Rib {
             for rule in (table.rules & policy.changes & policy.enabled).iter() {
                 let Check::Change(check) = rule.rule().check else { continue };
                 if check(&change, Detail::Verdict).is_some() {
-                    let exhibit = |(past, _): &(&Arc<AttributeSet>, bool)| Exhibit {
+                    let evidence = |(past, _): &(&Arc<AttributeSet>, bool)| Evidence {
                         direction: Arc::clone(&table.direction),
                         message: past.announce(route),
                     };
                     announcement.add_finding(&mut findings, (&table.direction, rule, route), false, |context| {
-                        context.extend(history.iter().rev().filter(|_| !announcement.message.is_empty()).map(exhibit));
+                        context.extend(history.iter().rev().filter(|_| !announcement.message.is_empty()).map(evidence));
                         check(&change, Detail::Full)
                     });
                 }
@@ -215,7 +215,7 @@ impl Rib {
         let id = announcement.table;
         let Some(table) = self.tables.get_mut(id) else { return };
         table.waiting = table.waiting.saturating_sub(1);
-        let Some(router) = table.sender.map(|seat| seat.router) else { return };
+        let Some(router) = table.sender.map(|slot| slot.router) else { return };
         self.index_holders(router);
         let (attributes, mut findings) = (&announcement.attributes, Vec::new());
         let decoded = std::cell::LazyCell::new(|| attributes.decode());
@@ -231,9 +231,9 @@ impl Rib {
             for rule in assessment.broken.iter() {
                 let followed = (stands && room) || taken_back();
                 announcement.add_finding(&mut findings, (&table.direction, rule, route), followed, |context| {
-                    let hit = self.explain_at(id, route.prefix, attributes, (rule, moment), context, policy);
+                    let draft = self.explain_at(id, route.prefix, attributes, (rule, moment), context, policy);
                     context.retain(|_| !announcement.message.is_empty());
-                    hit
+                    draft
                 });
             }
             self.checks.unchecked += u64::from(assessment.unchecked);
@@ -248,7 +248,7 @@ impl Rib {
 
     /// Keeps what would make the next assessment of a prefix quicker.
     pub(super) fn learn_from(&mut self, output: AdjRibId, prefix: Prefix, assessment: &Assessment) {
-        let Some(router) = self.tables[output].sender.map(|seat| seat.router) else { return };
+        let Some(router) = self.tables[output].sender.map(|slot| slot.router) else { return };
         if assessment.crowded {
             self.index_paths(router, prefix);
         }
@@ -305,7 +305,7 @@ impl Announcement {
         findings: &mut Vec<CrossFinding>,
         (direction, rule, route): (&Arc<Direction>, RuleIndex, Route),
         followed: bool,
-        explain: impl FnOnce(&mut Vec<Exhibit>) -> Option<Hit>,
+        explain: impl FnOnce(&mut Vec<Evidence>) -> Option<FindingDraft>,
     ) {
         if let Some(finding) = findings.iter_mut().find(|finding| finding.rule == rule) {
             finding.routes.push(route);
@@ -317,7 +317,7 @@ impl Announcement {
             table: self.table,
             direction: Arc::clone(direction),
             rule,
-            hit: explain(&mut context).unwrap_or_default(),
+            draft: explain(&mut context).unwrap_or_default(),
             time: self.time,
             routes: vec![route],
             attributes: Arc::clone(&self.attributes),

@@ -3,14 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 
-use bgp_inspect_capture::zone::Interface;
 use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::attribute_set::{Carrier, PathAttributes};
 use bgp_inspect_wire::describe::communities;
 use bgp_inspect_wire::nlri::Prefix;
 use bgp_inspect_wire::path::{PathSegment, SegmentType};
 use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
 
 use super::Rib;
 use super::adj_rib::AdjRib;

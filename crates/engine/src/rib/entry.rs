@@ -49,7 +49,7 @@ pub struct RouteStatus {
     pub inherited: RuleSet,
     pub ingress: Option<Ingress>,
     /// It has no fault now, and is kept because other settings or facts could well find one.
-    pub suspect: bool,
+    pub retained: bool,
     /// It is an aggregate of its sender's AS.
     pub aggregate: bool,
     /// What its sender receives can change this status.
@@ -64,7 +64,7 @@ pub static CLEAN: RouteStatus = RouteStatus {
     silenced: RuleSet::EMPTY,
     inherited: RuleSet::EMPTY,
     ingress: None,
-    suspect: false,
+    retained: false,
     aggregate: false,
     watched: false,
 };
@@ -76,18 +76,18 @@ impl RouteStatus {
     }
 
     #[inline]
-    pub fn audible(&self) -> RuleSet {
+    pub fn unsilenced(&self) -> RuleSet {
         self.faults - self.silenced
     }
 
     #[inline]
     pub fn is_clean(&self) -> bool {
-        (self.all_faults() | self.dropping).is_empty() && !self.suspect && !self.aggregate
+        (self.all_faults() | self.dropping).is_empty() && !self.retained && !self.aggregate
     }
 
     /// Whether it is worth keeping across a restart.
     pub fn is_stored(&self) -> bool {
-        !self.all_faults().is_empty() || self.suspect
+        !self.all_faults().is_empty() || self.retained
     }
 
     pub fn ingress_of(&self, rule: RuleIndex) -> Option<&Ingress> {
@@ -119,7 +119,7 @@ impl RouteEntry {
     pub fn as_cause(&self) -> Option<impl PartialEq + '_> {
         let status = self.status();
         (!status.faults.is_empty())
-            .then(|| (Arc::as_ptr(&self.attributes), status.faults, status.audible(), &status.ingress))
+            .then(|| (Arc::as_ptr(&self.attributes), status.faults, status.unsilenced(), &status.ingress))
     }
 
     #[inline]

@@ -10,9 +10,11 @@ use bgp_inspect_wire::nlri::{Prefix, Route};
 
 use super::Rib;
 use super::adj_rib::{AdjRib, AdjRibId, TableState};
-use super::path_index::CROWD;
+use super::path_index::MANY_PATHS;
 use super::routers::{FEW_SESSIONS, RouterTables};
-use crate::rules::{Check, Detail, Exhibit, Hit, PartTest, Policy, Received, RuleIndex, RuleSet, Sent, is_source};
+use crate::rules::{
+    Check, Detail, Evidence, FindingDraft, PartTest, Policy, Received, RuleIndex, RuleSet, Sent, is_source,
+};
 use crate::session::RouterId;
 
 /// The received routes that evidence holds. Those that are left out could only have explained the fault away.
@@ -53,8 +55,8 @@ impl<'a> HeldRoute<'a> {
         Received { direction: &self.table.direction, attributes: self.attributes.decode() }
     }
 
-    fn exhibit(self) -> Exhibit {
-        Exhibit { direction: Arc::clone(&self.table.direction), message: self.attributes.announce(self.route) }
+    fn evidence(self) -> Evidence {
+        Evidence { direction: Arc::clone(&self.table.direction), message: self.attributes.announce(self.route) }
     }
 }
 
@@ -206,13 +208,13 @@ impl Rib {
                 && broken(rules, &Sent { received: std::slice::from_ref(received), ..sent }).is_empty()
         };
         let large = inputs.router.sessions() > FEW_SESSIONS;
-        let last = table.sender.filter(|_| large).and_then(|seat| self.checks.sources.get(&(seat.router, prefix)));
-        let seated = |(input, _): &&(AdjRibId, u32)| {
-            self.tables.get(*input).and_then(|table| table.receiver).map(|seat| seat.router)
-                == table.sender.map(|seat| seat.router)
+        let last = table.sender.filter(|_| large).and_then(|slot| self.checks.sources.get(&(slot.router, prefix)));
+        let attached = |(input, _): &&(AdjRibId, u32)| {
+            self.tables.get(*input).and_then(|table| table.receiver).map(|slot| slot.router)
+                == table.sender.map(|slot| slot.router)
         };
         if last
-            .filter(seated)
+            .filter(attached)
             .and_then(|&(input, path_id)| inputs.current((input, Route { prefix, path_id })))
             .is_some_and(|held| settles(&held.received()))
         {
@@ -222,7 +224,7 @@ impl Rib {
         let (indexed, held) = inputs.held(&attributes);
         for held in held {
             let candidate = held.received();
-            assessment.crowded = !indexed && received.len() >= CROWD;
+            assessment.crowded = !indexed && received.len() >= MANY_PATHS;
             if settles(&candidate) {
                 assessment.source = large.then_some((held.input, held.route.path_id));
                 return assessment;
@@ -248,9 +250,9 @@ impl Rib {
         route: Route,
         attributes: &AttributeSet,
         rule: RuleIndex,
-        context: &mut Vec<Exhibit>,
+        context: &mut Vec<Evidence>,
         policy: &Policy,
-    ) -> Option<Hit> {
+    ) -> Option<FindingDraft> {
         self.explain_at(output, route.prefix, attributes, (rule, Moment { sent: None, early: false }), context, policy)
     }
 
@@ -260,9 +262,9 @@ impl Rib {
         prefix: Prefix,
         attributes: &AttributeSet,
         (rule, moment): (RuleIndex, Moment),
-        context: &mut Vec<Exhibit>,
+        context: &mut Vec<Evidence>,
         policy: &Policy,
-    ) -> Option<Hit> {
+    ) -> Option<FindingDraft> {
         let (inputs, Check::Sent(check)) = (self.inputs(output, prefix, moment, policy)?, rule.rule().check) else {
             return None;
         };
@@ -287,10 +289,10 @@ impl Rib {
                 check(&Sent { received: std::slice::from_ref(received), ..sent }, Detail::Verdict).is_some()
             };
             let telling = held.iter().zip(&received).filter(|(_, received)| enough(received));
-            context.extend(telling.take(MAX_CONTEXT).map(|(held, _)| held.exhibit()));
+            context.extend(telling.take(MAX_CONTEXT).map(|(held, _)| held.evidence()));
         }
-        let hit = check(&sent, Detail::Full);
-        context.extend(parts.borrow().iter().map(|part| part.exhibit()));
-        hit
+        let draft = check(&sent, Detail::Full);
+        context.extend(parts.borrow().iter().map(|part| part.evidence()));
+        draft
     }
 }

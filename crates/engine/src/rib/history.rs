@@ -55,7 +55,7 @@ impl Rib {
             self.versions -= 1;
             if !history.versions.iter().any(|past| Arc::ptr_eq(&past.attributes, &oldest.attributes)) {
                 let receiver = self.tables[id].receiver;
-                self.overflowed.extend(receiver.map(|seat| ((seat.router, route.prefix), oldest.ended + MEMORY)));
+                self.overflowed.extend(receiver.map(|slot| ((slot.router, route.prefix), oldest.ended + MEMORY)));
             }
         }
         self.reindex(id, route.prefix, true);

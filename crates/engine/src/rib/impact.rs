@@ -1,22 +1,17 @@
 //! What each router would lose by rejecting routes with sets (RFC 9774 §3).
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
 
-use bgp_inspect_capture::zone::Interface;
-use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::aggregate::Aggregation;
 use bgp_inspect_wire::nlri::{Family, Prefix};
 use foldhash::HashSet;
-use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
 
 use super::Rib;
 use super::adj_rib::AdjRib;
 use super::choice::views;
 use super::entry::RouteRef;
 use super::overview::incomplete;
-use crate::records::{Impact, Outcome, SetRoute, View};
+use crate::records::{Impact, Outcome, SetRoute};
 use crate::rules::Policy;
 use crate::session::{Direction, Kind, RouterId, Routers};
 

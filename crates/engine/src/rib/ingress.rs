@@ -9,7 +9,7 @@ use bgp_inspect_wire::nlri::{Prefix, Route};
 use super::Rib;
 use super::adj_rib::{AdjRib, AdjRibId};
 use super::entry::{Ingress, RouteEntry, RouteRef, RouteStatus};
-use super::path_index::CROWD;
+use super::path_index::MANY_PATHS;
 use crate::records::Resolution;
 use crate::rules::{Policy, RuleSet};
 use crate::session::{Direction, RouterId};
@@ -59,7 +59,7 @@ impl Rib {
 
     /// Whether a table's sender can have got a faulty route from somewhere that we see.
     pub(super) fn relays(&self, id: AdjRibId) -> bool {
-        let router = self.tables[id].sender.and_then(|seat| self.routers.get(&seat.router));
+        let router = self.tables[id].sender.and_then(|slot| self.routers.get(&slot.router));
         router.is_some_and(|router| router.sessions() > 1) || self.tables[id.reversed()].size().marked != 0
     }
 
@@ -79,9 +79,13 @@ impl Rib {
         self.index_holders(router);
         let faulty = |input: AdjRibId| self.tables[input].marked_paths(prefix).map(move |(route, _)| (input, route));
         let (tables, indexed) = (self.routers.get(&router)?, self.is_indexed(router, prefix));
-        let few: Vec<_> =
-            tables.holders(prefix).take(if indexed { 0 } else { CROWD }).flat_map(faulty).take(CROWD).collect();
-        let crowded = indexed || few.len() == CROWD || tables.holders(prefix).nth(CROWD).is_some();
+        let few: Vec<_> = tables
+            .holders(prefix)
+            .take(if indexed { 0 } else { MANY_PATHS })
+            .flat_map(faulty)
+            .take(MANY_PATHS)
+            .collect();
+        let crowded = indexed || few.len() == MANY_PATHS || tables.holders(prefix).nth(MANY_PATHS).is_some();
         let sent = (crowded || !few.is_empty()).then(|| attributes.decode())?;
         if crowded && !indexed {
             self.index_paths(router, prefix);
@@ -96,7 +100,7 @@ impl Rib {
                 .filter(|_| input.is_current() && received.attributes.encoding.carrier != Carrier::Unknown)?;
             let ingress =
                 received.status.ingress_of(rule).cloned().unwrap_or_else(|| Ingress(Arc::clone(&input.direction)));
-            let worth = (received.status.audible().intersects(shared), Some(&ingress) == known);
+            let worth = (received.status.unsilenced().intersects(shared), Some(&ingress) == known);
             (ingress != own && sent.extends(&received.attributes.decode())).then_some((worth, ingress, shared))
         };
         let candidates = related.chain(few.into_iter().filter(|_| !crowded));
@@ -108,10 +112,10 @@ impl Rib {
 
     /// A faulty route that a table's receiver holds has changed, so what that sends is to be traced again.
     pub(super) fn note_faulty_input(&mut self, input: AdjRibId, prefix: Prefix) {
-        let Some(seat) = self.tables[input].receiver else { return };
-        if let Some(router) = self.routers.get_mut(&seat.router).filter(|router| router.watches(prefix)) {
+        let Some(slot) = self.tables[input].receiver else { return };
+        if let Some(router) = self.routers.get_mut(&slot.router).filter(|router| router.watches(prefix)) {
             router.to_retrace.insert(Route { prefix, path_id: 0 }, ());
-            self.to_retrace.insert(seat.router);
+            self.to_retrace.insert(slot.router);
         }
     }
 

@@ -10,8 +10,8 @@ use bgp_inspect_wire::nlri::{Prefix, Route};
 use foldhash::HashSet;
 
 use super::adj_rib::AdjRibId;
-use super::crowd::FaultScope;
 use super::entry::RouteEntry;
+use super::path_faults::FaultScope;
 use super::{CrossFinding, Rib};
 use crate::records::{Resolution, View};
 use crate::rules::{Policy, RuleSet, explain_update};
@@ -51,7 +51,7 @@ impl Rib {
 
     /// The faults of a prefix that the router's other tables answer for.
     fn explained(&self, id: AdjRibId, prefix: Prefix) -> RuleSet {
-        let router = self.tables[id].receiver.and_then(|seat| self.routers.get(&seat.router));
+        let router = self.tables[id].receiver.and_then(|slot| self.routers.get(&slot.router));
         let inputs = router.into_iter().flat_map(|router| router.holders(prefix)).filter(|input| *input != id);
         let faults = inputs.map(|input| &self.tables[input]).filter(|table| table.is_current()).map(|table| {
             let is_own = table.direction.view() == Some(View::LocRib);
@@ -83,13 +83,13 @@ impl Rib {
 
     /// An input's faults in a prefix are no longer those of its router's Loc-RIB.
     pub(super) fn explain_loc_rib(&mut self, input: AdjRibId, prefix: Prefix) {
-        let router = self.tables[input].receiver.and_then(|seat| self.routers.get(&seat.router));
+        let router = self.tables[input].receiver.and_then(|slot| self.routers.get(&slot.router));
         let own = router.into_iter().flat_map(|router| &router.loc_ribs);
         let routes = own.flat_map(|id| {
             self.tables[*id].marked_paths(prefix).map(|(route, entry)| (*id, route, entry.status.repeated))
         });
         for (id, route, repeated) in routes.filter(|(id, ..)| self.tables[*id].is_current()).collect::<Vec<_>>() {
-            self.share_out(id, route, repeated | self.tables[input].faults_at(prefix), Resolution::Fixed);
+            self.assign_duplicates(id, route, repeated | self.tables[input].faults_at(prefix), Resolution::Fixed);
         }
     }
 
@@ -101,7 +101,7 @@ impl Rib {
         let Some((table, entry)) = table.and_then(|table| Some((table, table.get_marked(route)?))) else { return true };
         if table
             .receiver
-            .and_then(|seat| self.routers.get(&seat.router))
+            .and_then(|slot| self.routers.get(&slot.router))
             .is_some_and(|router| router.loading_until > until)
         {
             self.unconfirmed.wait(self.now, id, route);
@@ -110,14 +110,14 @@ impl Rib {
         let (repeated, attributes) = (entry.status().repeated, &entry.attributes);
         let confirmed = repeated - self.explained(id, route.prefix);
         let finding = |rule| {
-            let (hit, _) = attributes.replay(route, |update, blocks| {
+            let (draft, _) = attributes.replay(route, |update, blocks| {
                 explain_update(policy, &table.direction, rule, (update, blocks, table.reading(attributes)))
             })?;
             Some(CrossFinding {
                 table: id,
                 direction: Arc::clone(&table.direction),
                 rule,
-                hit,
+                draft,
                 time: self.time,
                 routes: vec![route],
                 attributes: Arc::clone(attributes),
@@ -128,7 +128,7 @@ impl Rib {
         };
         let findings: Vec<CrossFinding> = confirmed.iter().filter_map(finding).collect();
         self.checks.findings.extend(findings);
-        self.share_out(id, route, repeated - confirmed, Resolution::Fixed);
+        self.assign_duplicates(id, route, repeated - confirmed, Resolution::Fixed);
         true
     }
 }

@@ -2,21 +2,22 @@
 //! with `--routes`. They know nothing of alerts, and only say which counts have changed.
 
 mod adj_rib;
+mod bloom;
 mod bulk;
 mod choice;
 mod cross;
-mod crowd;
 pub mod decision;
 mod dense;
+mod duplicates;
 mod entry;
 mod explanation;
-mod filter;
 mod history;
 pub mod impact;
 mod ingress;
 mod late;
 mod loc_rib;
 mod overview;
+mod path_faults;
 mod path_index;
 mod pool;
 mod recheck;
@@ -29,7 +30,6 @@ mod sessions;
 mod stale;
 mod standing;
 mod tally;
-mod twins;
 mod update;
 
 use std::collections::{BTreeSet, VecDeque};
@@ -46,6 +46,8 @@ use bgp_inspect_wire::side::Sides;
 use bgp_inspect_wire::time::Time;
 use cross::Checks;
 pub use cross::CrossFinding;
+use duplicates::Duplicates;
+pub use duplicates::Repeats;
 use entry::{RouteEntry, RouteStatus};
 use foldhash::HashMap;
 use loc_rib::Unconfirmed;
@@ -54,11 +56,8 @@ use pool::Pool;
 use routers::RouterTables;
 use saved::Journal;
 pub use saved::{SavedRoute, SavedTable, SavedUntraced, StoredRoute, TableChanges};
-use serde::{Deserialize, Serialize};
 use slotmap::SecondaryMap;
 pub use standing::Standing;
-pub use twins::Repeats;
-use twins::Twins;
 pub use update::{Applied, Judged};
 
 use crate::limit::LimitCounts;
@@ -142,7 +141,7 @@ pub struct Rib {
     unapplied: u64,
     checks: Checks,
     /// There are none until a router has sent BMP.
-    twins: Option<Twins>,
+    duplicates: Option<Duplicates>,
     unconfirmed: Unconfirmed,
     journal: Option<Journal>,
     storage: u64,
@@ -178,7 +177,7 @@ impl Rib {
             to_rejudge: BTreeSet::new(),
             unapplied: 0,
             checks: Checks::new(timeouts.settling()),
-            twins: None,
+            duplicates: None,
             unconfirmed: Unconfirmed::new(timeouts.settling()),
             journal: None,
             storage: 0,
@@ -266,7 +265,7 @@ impl Rib {
     /// Changes a route of a current table, and returns what it was.
     #[inline]
     fn set(&mut self, id: AdjRibId, route: Route, new: Option<RouteEntry>, cause: Resolution) -> Option<RouteEntry> {
-        if self.twins.is_some()
+        if self.duplicates.is_some()
             && (self.tables[id].may_be_marked(route.prefix) || new.as_ref().is_some_and(|entry| entry.status.is_some()))
         {
             return self.set_among_views(id, route, new, cause);

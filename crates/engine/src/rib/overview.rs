@@ -4,7 +4,6 @@ use std::net::IpAddr;
 
 use bgp_inspect_wire::nlri::Family;
 use foldhash::{HashMap, HashSet};
-use serde::{Deserialize, Serialize};
 
 use super::Rib;
 use super::adj_rib::{AdjRib, AdjRibId, TableState};
@@ -56,15 +55,15 @@ impl Rib {
         let is_used = |table: &&AdjRib| {
             let is_loc_rib = table.direction.monitored.as_ref().is_some_and(|monitored| monitored.peer.loc_rib);
             let stands_in = |family: &Family| {
-                table.receiver.is_some_and(|seat| {
-                    self.current_inputs(seat.router, *family).iter().any(|used| std::ptr::eq(*used, *table))
+                table.receiver.is_some_and(|slot| {
+                    self.current_inputs(slot.router, *family).iter().any(|used| std::ptr::eq(*used, *table))
                 })
             };
             self.is_chosen(table, None) && (!is_loc_rib || table.completeness.families.iter().any(stands_in))
         };
         let (mut open, unused): (Vec<_>, Vec<_>) =
             self.tables.current().map(|(_, table)| table).filter(counts).partition(is_used);
-        let router = |table: &AdjRib| table.receiver.map(|seat| seat.router);
+        let router = |table: &AdjRib| table.receiver.map(|slot| slot.router);
         let filtering: HashSet<_> =
             open.iter().filter(|table| table.is_filtered(None)).map(|table| router(table)).collect();
         open.retain(|table| !(table.is_rejected() && filtering.contains(&router(table))));

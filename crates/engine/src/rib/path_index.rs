@@ -18,7 +18,7 @@ use super::adj_rib::{AdjRib, AdjRibId};
 use crate::session::{Kind, RouterId};
 
 /// A search that has to look at more routes than this has the prefix indexed.
-pub const CROWD: usize = 32;
+pub const MANY_PATHS: usize = 32;
 /// The indexes are only a cache. They are dropped when they are too large, or go unused.
 const MAX_ENTRIES: usize = 1 << 20;
 const MAX_ASKED: usize = 1024;
@@ -99,7 +99,7 @@ impl Rib {
             indexes.clear();
         }
         indexes.entries += entries.len();
-        let outgrown = 2 * entries.len() + CROWD;
+        let outgrown = 2 * entries.len() + MANY_PATHS;
         indexes.by_prefix.insert(
             (router, prefix),
             PathIndex { entries, outgrown, used: Cell::new(true), asked: RefCell::default(), all_asked: false },
@@ -110,8 +110,8 @@ impl Rib {
     #[inline]
     pub(super) fn index_path(&mut self, input: AdjRibId, route: Route) {
         let (table, indexes) = (&self.tables[input], &mut self.path_indexes);
-        let Some(seat) = table.receiver.filter(|_| !indexes.by_prefix.is_empty()) else { return };
-        let key = (seat.router, route.prefix);
+        let Some(slot) = table.receiver.filter(|_| !indexes.by_prefix.is_empty()) else { return };
+        let key = (slot.router, route.prefix);
         let Some(entry) = indexes.by_prefix.contains_key(&key).then(|| table.get(route)).flatten() else { return };
         let keys = indexes.keys(table, entry.attributes);
         let Some(index) = indexes.by_prefix.get_mut(&key) else { return };
@@ -137,8 +137,8 @@ impl Rib {
 
     /// Whether the path of any faulty route that an input's receiver sends may end with this one.
     pub(super) fn may_explain(&self, input: AdjRibId, prefix: Prefix, received: &AttributeSet) -> bool {
-        let (indexes, seat) = (&self.path_indexes, self.tables[input].receiver);
-        let index = seat.and_then(|seat| indexes.by_prefix.get(&(seat.router, prefix))).filter(|index| index.all_asked);
+        let (indexes, slot) = (&self.path_indexes, self.tables[input].receiver);
+        let index = slot.and_then(|slot| indexes.by_prefix.get(&(slot.router, prefix))).filter(|index| index.all_asked);
         index.is_none_or(|index| {
             index.used.set(true);
             let asked = index.asked.borrow();
@@ -165,10 +165,10 @@ impl Rib {
         let keys = tails.into_iter().rev().chain(sent.originator.map(|id| indexes.originator(id)));
         let alike = keys
             .flat_map(|key| index.entries.range((key, AdjRibId::first(), 0)..).take_while(move |entry| entry.0 == key));
-        let seated = move |(input, _): &(AdjRibId, Route)| {
-            self.tables.get(*input).and_then(|table| table.receiver).is_some_and(|seat| seat.router == router)
+        let attached = move |(input, _): &(AdjRibId, Route)| {
+            self.tables.get(*input).and_then(|table| table.receiver).is_some_and(|slot| slot.router == router)
         };
         let entries = alike.chain(index.entries.iter().take(4));
-        Some(entries.map(move |&(_, input, path_id)| (input, Route { prefix, path_id })).filter(seated))
+        Some(entries.map(move |&(_, input, path_id)| (input, Route { prefix, path_id })).filter(attached))
     }
 }

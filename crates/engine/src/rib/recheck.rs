@@ -26,10 +26,10 @@ impl Rib {
     /// Has what a table's receiver sends for a prefix looked at again.
     #[inline]
     pub(super) fn input_changed(&mut self, input: AdjRibId, prefix: Prefix, policy: &Policy) {
-        let Some(seat) = self.tables[input].receiver.filter(|_| self.remembers(policy)) else { return };
-        let Some(router) = self.routers.get(&seat.router).filter(|router| router.is_watched()) else { return };
+        let Some(slot) = self.tables[input].receiver.filter(|_| self.remembers(policy)) else { return };
+        let Some(router) = self.routers.get(&slot.router).filter(|router| router.is_watched()) else { return };
         for watched in router.watched_by(prefix) {
-            self.checks.recheck(self.now, (seat.router, watched, Recheck::Changed));
+            self.checks.recheck(self.now, (slot.router, watched, Recheck::Changed));
         }
     }
 
@@ -57,8 +57,8 @@ impl Rib {
         let table = &self.tables[input];
         let confined =
             table.is_current() && table.get(route).is_some_and(|entry| entry.attributes.decode().confinement.is_some());
-        if let Some(seat) = table.receiver.filter(|_| confined) {
-            self.checks.recheck(self.now, (seat.router, route.prefix, Recheck::Confined));
+        if let Some(slot) = table.receiver.filter(|_| confined) {
+            self.checks.recheck(self.now, (slot.router, route.prefix, Recheck::Confined));
         }
     }
 
@@ -114,7 +114,7 @@ impl Rib {
 
     /// Applies new settings to a table's cross-session faults.
     pub(super) fn reassess_table(&mut self, id: AdjRibId, policy: &Policy) {
-        let Some(router) = self.tables[id].sender.map(|seat| seat.router).filter(|_| self.remembers(policy)) else {
+        let Some(router) = self.tables[id].sender.map(|slot| slot.router).filter(|_| self.remembers(policy)) else {
             return;
         };
         if self.tables[id].direction.monitored.is_some() {

@@ -123,9 +123,9 @@ impl Rib {
         }
 
         let table = &mut self.tables[id];
-        let rules: RuleSet = table.untraced.iter().map(|untraced| untraced.offence.rule).collect();
+        let rules: RuleSet = table.untraced.iter().map(|untraced| untraced.violation.rule).collect();
         for untraced in &mut table.untraced {
-            untraced.dormant = !untraced.offence.rejudge(policy, &table.direction);
+            untraced.dormant = !untraced.violation.rejudge(policy, &table.direction);
         }
         self.note_change(id, rules | self.tables[id].faults(), cause);
         if !rules.is_empty() {
@@ -143,7 +143,7 @@ impl Rib {
         };
         table.carry(&mut status, carried(old, policy), policy);
         // A route that a reload has cleared is kept, so that undoing the reload brings its alert back.
-        status.suspect = status.faults.is_empty() && old.status.is_stored() && !self.keeps_clean;
+        status.retained = status.faults.is_empty() && old.status.is_stored() && !self.keeps_clean;
         let gained = status.faults - old.status.faults;
         if old.status.all_faults().is_empty()
             && !gained.is_empty()
@@ -177,7 +177,7 @@ impl Rib {
                     .filter_map(differing)
                     .collect(),
             };
-            let untraced = table.offences().map(|offence| offence.rule).collect();
+            let untraced = table.untraced_violations().map(|violation| violation.rule).collect();
             for (route, attributes, status) in changed {
                 let entry = self.entry(&attributes, status);
                 self.set(id, route, entry, Resolution::Silence);

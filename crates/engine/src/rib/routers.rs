@@ -20,12 +20,12 @@ pub const FEW_SESSIONS: usize = 8;
 
 /// One end of a session, by its router and its number there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Seat {
+pub struct InputSlot {
     pub router: RouterId,
     number: u32,
 }
 
-impl Seat {
+impl InputSlot {
     /// Sets of prefixes and seats keep the seat in the path id's place.
     fn key(self, prefix: Prefix) -> Route {
         Route { prefix, path_id: self.number }
@@ -36,7 +36,7 @@ impl Seat {
 pub struct RouterTables {
     /// The table that it receives on each seat. It sends the reversed one.
     inputs: BTreeMap<u32, AdjRibId>,
-    next_seat: u32,
+    next_slot: u32,
     by_neighbour: BTreeSet<(Option<Asn>, u32)>,
     addresses: HashMap<IpAddr, usize>,
     /// Inputs of which something was missed, that wait for missing bytes, and that can no longer be seen.
@@ -68,8 +68,8 @@ impl RouterTables {
     }
 
     pub fn inputs_from(&self, neighbour: Asn) -> impl Iterator<Item = AdjRibId> {
-        let seats = self.by_neighbour.range((Some(neighbour), 0)..=(Some(neighbour), u32::MAX));
-        seats.filter_map(|(_, number)| self.inputs.get(number).copied())
+        let slots = self.by_neighbour.range((Some(neighbour), 0)..=(Some(neighbour), u32::MAX));
+        slots.filter_map(|(_, number)| self.inputs.get(number).copied())
     }
 
     pub fn has_address(&self, address: IpAddr) -> bool {
@@ -82,11 +82,11 @@ impl RouterTables {
 
     /// The inputs that may hold a prefix, or have lately.
     pub fn holders(&self, prefix: Prefix) -> impl Iterator<Item = AdjRibId> {
-        let indexed = self.holders.iter().flat_map(move |holders| self.seated(holders, prefix));
+        let indexed = self.holders.iter().flat_map(move |holders| self.attached(holders, prefix));
         indexed.chain(self.holders.is_none().then(|| self.inputs()).into_iter().flatten())
     }
 
-    fn seated<'a>(&'a self, set: &'a RouteSet, prefix: Prefix) -> impl Iterator<Item = AdjRibId> {
+    fn attached<'a>(&'a self, set: &'a RouteSet, prefix: Prefix) -> impl Iterator<Item = AdjRibId> {
         set.paths(prefix).filter_map(|(key, ())| self.inputs.get(&key.path_id).copied())
     }
 
@@ -101,7 +101,7 @@ impl RouterTables {
     }
 
     pub fn watchers(&self, prefix: Prefix) -> impl Iterator<Item = AdjRibId> {
-        self.seated(&self.watchers, prefix).map(AdjRibId::reversed)
+        self.attached(&self.watchers, prefix).map(AdjRibId::reversed)
     }
 
     /// The watched prefixes that a change to this one bears on: itself, and the aggregates above it.
@@ -128,23 +128,23 @@ fn own_addresses(input: &AdjRib) -> impl Iterator<Item = IpAddr> {
 
 impl Rib {
     /// Gives a router the table that it receives, and the reversed one that it sends.
-    pub(super) fn seat(&mut self, input: AdjRibId, id: RouterId) {
+    pub(super) fn slot(&mut self, input: AdjRibId, id: RouterId) {
         let router = self.routers.entry(id).or_default();
-        let seat = Seat { router: id, number: router.next_seat };
-        router.next_seat = router.next_seat.wrapping_add(1);
-        self.tables[input].receiver = Some(seat);
-        self.tables[input.reversed()].sender = Some(seat);
+        let slot = InputSlot { router: id, number: router.next_slot };
+        router.next_slot = router.next_slot.wrapping_add(1);
+        self.tables[input].receiver = Some(slot);
+        self.tables[input.reversed()].sender = Some(slot);
         let table = &self.tables[input];
-        router.inputs.insert(seat.number, input);
+        router.inputs.insert(slot.number, input);
         router.loc_ribs.extend((table.direction.view() == Some(View::LocRib)).then_some(input));
-        router.by_neighbour.insert((table.direction.sender.asn(), seat.number));
+        router.by_neighbour.insert((table.direction.sender.asn(), slot.number));
         own_addresses(table).for_each(|address| *router.addresses.entry(address).or_default() += 1);
         if let Some(holders) = &mut router.holders {
-            prefixes(table).for_each(|prefix| _ = holders.insert(seat.key(prefix), ()));
+            prefixes(table).for_each(|prefix| _ = holders.insert(slot.key(prefix), ()));
         }
         for (route, entry) in self.tables[input.reversed()].marked().iter().filter(|(_, entry)| entry.status().watched)
         {
-            router.watch(seat.key(route.prefix), entry.status());
+            router.watch(slot.key(route.prefix), entry.status());
             router.to_retrace.insert(Route { path_id: 0, ..route }, ());
             self.to_retrace.insert(id);
         }
@@ -156,14 +156,14 @@ impl Rib {
 
     pub(super) fn unseat(&mut self, input: AdjRibId) {
         self.tables[input.reversed()].sender = None;
-        let Some(seat) = self.tables[input].receiver.take() else { return };
-        let (Some(router), table) = (self.routers.get_mut(&seat.router), &self.tables[input]) else { return };
-        router.inputs.remove(&seat.number);
+        let Some(slot) = self.tables[input].receiver.take() else { return };
+        let (Some(router), table) = (self.routers.get_mut(&slot.router), &self.tables[input]) else { return };
+        router.inputs.remove(&slot.number);
         if router.inputs.is_empty() {
-            self.routers.remove(&seat.router);
+            self.routers.remove(&slot.router);
             return;
         }
-        router.by_neighbour.remove(&(table.direction.sender.asn(), seat.number));
+        router.by_neighbour.remove(&(table.direction.sender.asn(), slot.number));
         router.loc_ribs.remove(&input);
         router.doubtful.remove(&input);
         router.stalled.remove(&input);
@@ -175,10 +175,10 @@ impl Rib {
             }
         }
         if let Some(holders) = &mut router.holders {
-            prefixes(table).for_each(|prefix| _ = holders.remove(seat.key(prefix)));
+            prefixes(table).for_each(|prefix| _ = holders.remove(slot.key(prefix)));
         }
         for route in self.tables[input.reversed()].marked().routes() {
-            router.watchers.remove(seat.key(route.prefix));
+            router.watchers.remove(slot.key(route.prefix));
         }
     }
 
@@ -186,14 +186,14 @@ impl Rib {
     pub(super) fn reseat(&mut self, id: AdjRibId, change: impl FnOnce(&mut Self)) {
         let ends = [id, id.reversed()].map(|input| (input, self.tables[input].receiver));
         let forgetful =
-            ends.map(|(_, seat)| seat.and_then(|seat| Some(self.routers.get(&seat.router)?.forgetful_until)));
+            ends.map(|(_, slot)| slot.and_then(|slot| Some(self.routers.get(&slot.router)?.forgetful_until)));
         for (input, _) in &ends {
             self.unseat(*input);
         }
         change(self);
-        for ((input, seat), forgetful) in ends.into_iter().zip(forgetful) {
-            let Some(Seat { router, .. }) = seat else { continue };
-            self.seat(input, router);
+        for ((input, slot), forgetful) in ends.into_iter().zip(forgetful) {
+            let Some(InputSlot { router, .. }) = slot else { continue };
+            self.slot(input, router);
             self.routers.entry(router).and_modify(|router| router.forgetful_until = forgetful.unwrap_or_default());
         }
     }
@@ -224,8 +224,8 @@ impl Rib {
         let Some(router) = self.routers.get_mut(&id) else { return };
         if router.holders.is_none() && router.sessions() > FEW_SESSIONS {
             let keys = |(number, input): (&u32, &AdjRibId)| {
-                let seat = Seat { router: id, number: *number };
-                prefixes(&self.tables[*input]).map(move |prefix| seat.key(prefix))
+                let slot = InputSlot { router: id, number: *number };
+                prefixes(&self.tables[*input]).map(move |prefix| slot.key(prefix))
             };
             router.holders = Some(router.inputs.iter().flat_map(keys).collect());
         }
@@ -235,26 +235,26 @@ impl Rib {
     #[inline]
     pub(super) fn reindex(&mut self, input: AdjRibId, prefix: Prefix, gained: bool) {
         let table = &self.tables[input];
-        let Some(seat) = table.receiver else { return };
-        let Some(holders) = self.routers.get_mut(&seat.router).and_then(|router| router.holders.as_mut()) else {
+        let Some(slot) = table.receiver else { return };
+        let Some(holders) = self.routers.get_mut(&slot.router).and_then(|router| router.holders.as_mut()) else {
             return;
         };
         if gained {
-            holders.insert(seat.key(prefix), ());
+            holders.insert(slot.key(prefix), ());
         } else if table.paths(prefix).next().is_none() && table.history.paths(prefix).next().is_none() {
-            holders.remove(seat.key(prefix));
+            holders.remove(slot.key(prefix));
         }
     }
 
     pub(super) fn rewatch(&mut self, output: AdjRibId, prefix: Prefix, statuses: [Option<&RouteStatus>; 2]) {
         let [old, new] = statuses.map(|status| status.filter(|status| status.watched));
         let table = &self.tables[output];
-        let Some(seat) = table.sender.filter(|_| old.or(new).is_some()) else { return };
-        let Some(router) = self.routers.get_mut(&seat.router) else { return };
+        let Some(slot) = table.sender.filter(|_| old.or(new).is_some()) else { return };
+        let Some(router) = self.routers.get_mut(&slot.router) else { return };
         if let Some(status) = new {
-            router.watch(seat.key(prefix), status);
+            router.watch(slot.key(prefix), status);
         } else if !table.marked_paths(prefix).any(|(_, other)| other.status.watched) {
-            router.watchers.remove(seat.key(prefix));
+            router.watchers.remove(slot.key(prefix));
         }
     }
 }

@@ -17,7 +17,7 @@ use super::rejudge::carried;
 use super::route_map::RouteMap;
 use super::stale::StalePhase;
 use crate::records::{Finding, Resolution};
-use crate::rules::{Basis, Exhibit, Offence, Policy, RuleIndex, RuleSet};
+use crate::rules::{Basis, Evidence, Policy, RuleIndex, RuleSet, Violation};
 use crate::session::SessionId;
 
 /// The routes that each table with changes gets into a batch, however many such tables there are.
@@ -194,12 +194,12 @@ impl Rib {
     pub fn save_table(&self, id: AdjRibId, clocks: Clocks, policy: &Policy) -> Option<SavedTable> {
         let table: &AdjRib = self.tables.get(id).filter(|table| table.is_current())?;
         let untraced = table.untraced.iter().map(|untraced| {
-            let Offence { finding, basis, exhibit, .. } = &untraced.offence;
+            let Violation { finding, basis, evidence, .. } = &untraced.violation;
             SavedUntraced {
                 family: untraced.family,
                 finding: finding.clone(),
                 basis: *basis,
-                message: exhibit.message.clone(),
+                message: evidence.message.clone(),
             }
         });
         // In a session that is up, a stale route may be sent again while we are away.
@@ -243,14 +243,14 @@ impl Rib {
                 (attributes, shared)
             }));
             let faults = carried.split(' ').filter(|id| !id.is_empty()).filter_map(RuleIndex::named).collect();
-            let entry = self.entry(shared, RouteStatus { faults, suspect: true, ..RouteStatus::default() });
+            let entry = self.entry(shared, RouteStatus { faults, retained: true, ..RouteStatus::default() });
             self.set(id, route, entry, Resolution::Configuration);
         }
         for SavedUntraced { family, finding, basis, message } in saved.untraced {
             let Some(rule) = RuleIndex::named(&finding.rule) else { continue };
-            let exhibit = Exhibit { direction: Arc::clone(&direction), message };
+            let evidence = Evidence { direction: Arc::clone(&direction), message };
             self.add_untraced(id, rule, family, || {
-                Some(Offence { rule, finding, basis, exhibit, context: Vec::new() })
+                Some(Violation { rule, finding, basis, evidence, context: Vec::new() })
             });
         }
         for SavedStale { family, phase, until } in saved.stale {

@@ -10,7 +10,7 @@ use super::adj_rib::{AdjRib, AdjRibId, TableSize, TableState, Untraced};
 use super::history::MEMORY;
 use crate::limit::Limit;
 use crate::records::Resolution;
-use crate::rules::{Offence, Policy, RuleIndex, RuleSet};
+use crate::rules::{Policy, RuleIndex, RuleSet, Violation};
 use crate::session::{Session, SessionId, SessionState};
 
 /// Untraced faults of one rule in this many families are kept apart, and further ones stand for any family.
@@ -76,7 +76,7 @@ impl Rib {
         let router = |input: AdjRibId| session.routers.map(|routers| routers[input.side.other()]);
         let moved = ids.into_iter().any(|id| {
             let (table, direction) = (&self.tables[id], &session.directions[id.side]);
-            table.receiver.map(|seat| seat.router) != router(id)
+            table.receiver.map(|slot| slot.router) != router(id)
                 || (table.direction.sender.asn(), table.direction.sender.id())
                     != (direction.sender.asn(), direction.sender.id())
         });
@@ -90,7 +90,7 @@ impl Rib {
         }
         for id in ids {
             match router(id) {
-                Some(router) if moved => self.seat(id, router),
+                Some(router) if moved => self.slot(id, router),
                 _ => self.note_completeness(id),
             }
             self.regroup(id);
@@ -150,26 +150,29 @@ impl Rib {
         id: AdjRibId,
         rule: RuleIndex,
         family: Option<Family>,
-        offence: impl FnOnce() -> Option<Offence>,
+        violation: impl FnOnce() -> Option<Violation>,
     ) {
         let Some(table) = self.tables.get_mut(id).filter(|table| table.is_current()) else { return };
         let family = family.filter(|_| table.untraced(rule).count() < MAX_UNTRACED_FAMILIES);
         for stale in table.stale.iter_mut().filter(|stale| family.is_none_or(|family| family == stale.family)) {
             stale.untraced -= rule.into();
         }
-        let same = |known: &Untraced| (known.offence.rule, known.family) == (rule, family);
+        let same = |known: &Untraced| (known.violation.rule, known.family) == (rule, family);
         if table.untraced.iter().any(|known| same(known) && !known.dormant) {
             return;
         }
         table.untraced.retain(|known| !same(known));
-        table.untraced.extend(offence().map(|offence| Untraced { family, offence, dormant: false }));
+        table.untraced.extend(violation().map(|violation| Untraced { family, violation, dormant: false }));
         self.note_change(id, rule.into(), Resolution::Fixed);
         self.note_unsaved_table(id);
     }
 
     pub(super) fn drop_untraced(&mut self, id: AdjRibId, cause: Resolution, gone: impl Fn(&Untraced) -> bool) {
-        let rules: RuleSet =
-            self.tables[id].untraced.extract_if(.., |untraced| gone(untraced)).map(|gone| gone.offence.rule).collect();
+        let rules: RuleSet = self.tables[id]
+            .untraced
+            .extract_if(.., |untraced| gone(untraced))
+            .map(|gone| gone.violation.rule)
+            .collect();
         if !rules.is_empty() {
             self.note_change(id, rules, cause);
             self.note_unsaved_table(id);

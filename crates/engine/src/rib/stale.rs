@@ -57,7 +57,7 @@ impl StaleFamily {
 }
 
 fn is_in_open(untraced: &Untraced) -> bool {
-    matches!(untraced.offence.basis, Basis::Open { .. })
+    matches!(untraced.violation.basis, Basis::Open { .. })
 }
 
 impl AdjRib {
@@ -90,7 +90,7 @@ impl Rib {
     pub(super) fn mark_stale(&mut self, id: AdjRibId, family: Family, phase: StalePhase, until: Monotonic) {
         let table = &mut self.tables[id];
         let untraced = table.untraced.iter().filter(|untraced| untraced.family.is_none_or(|own| own == family));
-        let untraced = untraced.map(|untraced| untraced.offence.rule).collect();
+        let untraced = untraced.map(|untraced| untraced.violation.rule).collect();
         let fresh = |route: &Route| table.stale.iter().all(|stale| stale.routes.get(*route).is_none());
         let routes = table.routes_in(family).filter(fresh).collect();
         table.stale.push(StaleFamily { family, routes, untraced, phase, until });
@@ -117,7 +117,7 @@ impl Rib {
             && families.is_some_and(|families| families.iter().all(|family| table.is_whole(*family)));
         self.drop_untraced(id, cause, |untraced| {
             let here = untraced.family.map_or(last && !is_in_open(untraced), |family| family == stale.family);
-            here && stale.untraced.contains(untraced.offence.rule)
+            here && stale.untraced.contains(untraced.violation.rule)
         });
         self.note_unsaved_table(id);
     }
@@ -227,11 +227,11 @@ impl Rib {
             let mut stale = std::mem::take(&mut self.tables[old].stale);
             for untraced in &self.tables[id].untraced {
                 for family in &mut stale {
-                    family.untraced -= untraced.offence.rule.into();
+                    family.untraced -= untraced.violation.rule.into();
                 }
             }
-            for Untraced { family, offence, .. } in std::mem::take(&mut self.tables[old].untraced) {
-                self.add_untraced(id, offence.rule, family, || Some(offence));
+            for Untraced { family, violation, .. } in std::mem::take(&mut self.tables[old].untraced) {
+                self.add_untraced(id, violation.rule, family, || Some(violation));
             }
             if seen && self.tables[id].completeness.whole {
                 self.tables[id].stale = stale;
@@ -325,8 +325,8 @@ impl Rib {
         for (route, entry) in routes {
             self.set(id, route, Some(entry), Resolution::Fixed);
         }
-        for Untraced { family, offence, .. } in untraced {
-            self.add_untraced(id, offence.rule, family, || Some(offence));
+        for Untraced { family, violation, .. } in untraced {
+            self.add_untraced(id, violation.rule, family, || Some(violation));
         }
         self.to_rejudge.insert(id);
     }

@@ -10,7 +10,7 @@ use super::Rib;
 use super::adj_rib::{AdjRib, AdjRibId};
 use super::entry::RouteEntry;
 use crate::records::{EXAMPLES, Finding, Severity};
-use crate::rules::{Basis, Exhibit, Hit, Offence, Policy, RuleIndex, explain_update};
+use crate::rules::{Basis, Evidence, FindingDraft, Policy, RuleIndex, Violation, explain_update};
 use crate::session::Direction;
 
 /// One rule's faults in one table. Silenced ones are left out of everything that it says.
@@ -36,10 +36,10 @@ impl<'a> Standing<'a> {
         &self.table.direction
     }
 
-    fn untraced(self) -> impl Iterator<Item = &'a Offence> {
-        let audible =
-            move |_: &&Offence| !self.policy.silences.covering(&self.table.direction, None).contains(self.rule);
-        self.table.untraced(self.rule).filter(audible)
+    fn untraced(self) -> impl Iterator<Item = &'a Violation> {
+        let unsilenced =
+            move |_: &&Violation| !self.policy.silences.covering(&self.table.direction, None).contains(self.rule);
+        self.table.untraced(self.rule).filter(unsilenced)
     }
 
     pub fn prefixes(self) -> u64 {
@@ -52,7 +52,7 @@ impl<'a> Standing<'a> {
         let usual = self.rule.rule().severity.unwrap_or(Severity::Info).min(Severity::Warning);
         let routes =
             tally.map(|tally| if tally.errors == 0 { self.policy.severity(self.rule, usual) } else { Severity::Error });
-        self.untraced().map(|offence| offence.finding.severity).chain(routes).max()
+        self.untraced().map(|violation| violation.finding.severity).chain(routes).max()
     }
 
     /// Whether some fault begins here, rather than being passed on.
@@ -76,12 +76,12 @@ impl<'a> Standing<'a> {
         let sent_anew = |route: &Route| completeness.refreshed.contains(&route.prefix.family);
         let examples = self.table.tallies.get(self.rule).map_or(&[][..], |tally| &tally.examples);
         let seen = completeness.has_all_faults() || (!examples.is_empty() && examples.iter().all(sent_anew));
-        let is_whole = |twin: &AdjRib| {
-            twin.completeness.has_all_faults() && twin.stale.is_empty() && twin.misses_nothing(self.rule)
+        let is_whole = |duplicate: &AdjRib| {
+            duplicate.completeness.has_all_faults() && duplicate.stale.is_empty() && duplicate.misses_nothing(self.rule)
         };
         let seen = (seen && (self.table.direction.monitored.is_none() || self.table.stale.is_empty()))
-            || self.table.twins.iter().any(|id| is_whole(&self.rib.tables[*id]));
-        seen && !completeness.silent && self.untraced().all(|offence| matches!(offence.basis, Basis::Open { .. }))
+            || self.table.duplicates.iter().any(|id| is_whole(&self.rib.tables[*id]));
+        seen && !completeness.silent && self.untraced().all(|violation| matches!(violation.basis, Basis::Open { .. }))
     }
 
     pub fn is_silent(self) -> bool {
@@ -92,14 +92,15 @@ impl<'a> Standing<'a> {
     pub fn routes_from(self, start: Option<Route>) -> impl Iterator<Item = (Route, &'a Arc<AttributeSet>)> {
         let routes = self.table.marked().iter_from(start);
         routes
-            .filter(move |(_, entry)| entry.status().audible().contains(self.rule))
+            .filter(move |(_, entry)| entry.status().unsilenced().contains(self.rule))
             .map(|(route, entry)| (route, &entry.attributes))
     }
 
     fn routes(self) -> impl Iterator<Item = (Route, &'a RouteEntry)> {
         let examples = self.table.tallies.get(self.rule).into_iter().flat_map(|tally| &tally.examples);
         let known = examples.filter_map(move |route| Some((*route, self.table.get_marked(*route)?)));
-        known.chain(self.table.marked().iter().filter(move |(_, entry)| entry.status().audible().contains(self.rule)))
+        known
+            .chain(self.table.marked().iter().filter(move |(_, entry)| entry.status().unsilenced().contains(self.rule)))
     }
 
     pub fn examples(self) -> Vec<Prefix> {
@@ -114,7 +115,7 @@ impl<'a> Standing<'a> {
     }
 
     /// One of the worst faults in full, and whether its rule could say what is wrong with it.
-    pub fn offence(self, time: Time) -> Option<(Offence, bool)> {
+    pub fn violation(self, time: Time) -> Option<(Violation, bool)> {
         let severity = self.severity()?;
         let worst = |(_, entry): &(Route, &RouteEntry)| {
             severity != Severity::Error || entry.status().errors.contains(self.rule)
@@ -126,21 +127,22 @@ impl<'a> Standing<'a> {
             .is_some_and(|tally| tally.prefixes != 0 && (severity != Severity::Error || tally.errors != 0));
         match has_worst.then(|| self.routes().find(worst)).flatten() {
             Some((route, entry)) => Some(self.explain(route, entry, severity, time)),
-            None => {
-                self.untraced().max_by_key(|offence| offence.finding.severity).map(|offence| (offence.clone(), true))
-            }
+            None => self
+                .untraced()
+                .max_by_key(|violation| violation.finding.severity)
+                .map(|violation| (violation.clone(), true)),
         }
     }
 
-    fn explain(self, route: Route, entry: &RouteEntry, severity: Severity, time: Time) -> (Offence, bool) {
+    fn explain(self, route: Route, entry: &RouteEntry, severity: Severity, time: Time) -> (Violation, bool) {
         let (Self { policy, table, rule, .. }, attributes) = (self, &entry.attributes);
         let known = attributes.encoding.carrier != Carrier::Unknown;
         let mut context = Vec::new();
         let explained = if !known {
             None
         } else if policy.sent.contains(rule) {
-            let hit = self.rib.explain_sent(self.id, route, attributes, rule, &mut context, policy);
-            hit.map(|hit| (hit, Some(attributes.decode().path.to_string())))
+            let draft = self.rib.explain_sent(self.id, route, attributes, rule, &mut context, policy);
+            draft.map(|draft| (draft, Some(attributes.decode().path.to_string())))
         } else {
             let reading = table.reading(attributes);
             attributes.replay(route, |update, blocks| {
@@ -148,21 +150,25 @@ impl<'a> Standing<'a> {
             })
         };
         let in_full = explained.is_some();
-        let (hit, path) =
-            explained.unwrap_or_else(|| (Hit { message: rule.rule().text.what.to_owned(), ..Hit::default() }, None));
-        let finding =
-            Finding::new(policy, &table.direction, rule, hit, time).with_routes(path, &[route], &[route.prefix.family]);
+        let (draft, path) = explained.unwrap_or_else(|| {
+            (FindingDraft { message: rule.rule().text.what.to_owned(), ..FindingDraft::default() }, None)
+        });
+        let finding = Finding::new(policy, &table.direction, rule, draft, time).with_routes(
+            path,
+            &[route],
+            &[route.prefix.family],
+        );
         let finding = attributes.replay(route, |_, blocks| finding.with_keyed(blocks));
-        let exhibit = Exhibit {
+        let evidence = Evidence {
             direction: Arc::clone(&table.direction),
             message: if known { attributes.announce(route) } else { Vec::new() },
         };
         (
-            Offence {
+            Violation {
                 rule,
                 finding: Finding { severity, ..finding },
                 basis: Basis::Update(table.reading(attributes), [attributes.encoding.add_path; 4]),
-                exhibit,
+                evidence,
                 context,
             },
             in_full,

@@ -44,7 +44,7 @@ impl AdjRib {
     #[inline]
     fn wants_sample(&self, judged: &Judged<'_>) -> bool {
         judged.read.reading == WidthReading::Ambiguous(None)
-            || (self.suspects < SAMPLES && judged.path.is_some_and(AsPath::has_confed) && !self.rules.is_empty())
+            || (self.retained < SAMPLES && judged.path.is_some_and(AsPath::has_confed) && !self.rules.is_empty())
     }
 
     #[inline]
@@ -67,10 +67,9 @@ impl Rib {
     /// If a clean UPDATE can change a table only through certain prefixes, a test of their fingerprints.
     #[inline]
     pub fn interest(&self, id: AdjRibId) -> Option<impl Fn(u32) -> bool + Copy> {
-        let table = self
-            .tables
-            .get(id)
-            .filter(|table| !self.keeps_clean && !table.since_gap.is_following() && !self.sways_twin(table))?;
+        let table = self.tables.get(id).filter(|table| {
+            !self.keeps_clean && !table.since_gap.is_following() && !self.supersedes_stale_view(table)
+        })?;
         Some(table.marked_test())
     }
 
@@ -79,7 +78,7 @@ impl Rib {
     pub fn is_affected(&self, id: AdjRibId, judged: &Judged<'_>) -> bool {
         self.tables.get(id).is_some_and(|table| {
             (self.keeps_clean && table.direction.view() != Some(View::AdjRibOutPrePolicy))
-                || self.sways_twin(table)
+                || self.supersedes_stale_view(table)
                 || !judged.verdict.alerting.is_empty()
                 || table.since_gap.is_following()
                 || table.wants_sample(judged)
@@ -96,8 +95,8 @@ impl Rib {
         }
         let (read, arrival) = (judged.read, judged.read.message.arrival);
         self.unapplied += u64::from(matches!(arrival, Arrival::Late(_)) && !self.tables[id].since_gap.is_following());
-        if self.twins.is_some() {
-            self.sway_twins(id, read.blocks, policy);
+        if self.duplicates.is_some() {
+            self.supersede_stale_views(id, read.blocks, policy);
             self.tables[id].note_families(read, self.keeps_clean);
         }
         let [withdrawn, unreached, classic, reached] = *read.blocks;
@@ -173,7 +172,7 @@ impl Rib {
         let (keeps_clean, status) = (self.keeps_clean && !keyed, self.status_from(verdict, policy));
         let template = RouteStatus {
             dropping: if keyed { RuleSet::EMPTY } else { status.dropping },
-            suspect: !self.keeps_clean
+            retained: !self.keeps_clean
                 && table.wants_sample(judged)
                 && self.size.marked < policy.settings.limits.violations / 2,
             aggregate: keeps_clean && table.is_own_aggregate(|| read.update.aggregator(), policy),
@@ -229,7 +228,7 @@ impl Rib {
     }
 
     pub(super) fn status_from(&self, verdict: &Verdict, policy: &Policy) -> RouteStatus {
-        let faults = verdict.alerting - policy.fleeting;
+        let faults = verdict.alerting - policy.per_message;
         let dropping = if self.keeps_clean { verdict.dropping } else { RuleSet::EMPTY };
         RouteStatus { faults, errors: verdict.errors & faults, dropping, ..RouteStatus::default() }
     }
@@ -263,11 +262,11 @@ impl Rib {
             self.complete(id, route, attributes, &mut status, policy);
         }
         let limit = policy.settings.limits.violations;
-        let is_full =
-            self.size.violations >= limit || (self.twins.is_some() && self.size.marked >= limit.saturating_mul(VIEWS));
+        let is_full = self.size.violations >= limit
+            || (self.duplicates.is_some() && self.size.marked >= limit.saturating_mul(VIEWS));
         if !status.faults.is_empty() && !had_faults && is_full {
             self.limits.reach(Limit::Violations);
-            applied.overflowed |= status.audible();
+            applied.overflowed |= status.unsilenced();
             status = RouteStatus { dropping: status.dropping, silenced: status.silenced, ..RouteStatus::default() };
         }
         let entry = self.entry(attributes, status);

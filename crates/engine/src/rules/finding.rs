@@ -1,20 +1,11 @@
 //! Makes the records of findings from sessions and rules.
 
-use std::borrow::Cow;
-use std::fmt;
-use std::net::IpAddr;
-
-use bgp_inspect_wire::aggregate::Aggregation;
-use bgp_inspect_wire::nlri::{Blocks, Family, Route};
 use bgp_inspect_wire::text::Distinguisher;
 use bgp_inspect_wire::time::Time;
-use bgp_inspect_wire::words::join;
-use bgp_inspect_wire::{Asn, HEADER_LEN, header};
-use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
+use bgp_inspect_wire::{HEADER_LEN, header};
 
-use super::{Hit, Policy, RuleIndex};
-use crate::records::{Action, Ends, Finding, Severity, Source, Tier, View};
+use super::{FindingDraft, Policy, RuleIndex};
+use crate::records::{Ends, Finding, Tier, View};
 use crate::session::Direction;
 
 impl Ends {
@@ -56,24 +47,24 @@ impl Ends {
 
 impl Finding {
     /// It has no path and no routes yet.
-    pub fn new(policy: &Policy, direction: &Direction, index: RuleIndex, hit: Hit, time: Time) -> Self {
+    pub fn new(policy: &Policy, direction: &Direction, index: RuleIndex, draft: FindingDraft, time: Time) -> Self {
         let rule = index.rule();
         Self {
             time,
             rule: rule.id.into(),
-            severity: policy.severity_of(index, &hit),
+            severity: policy.severity_of(index, &draft),
             ends: Ends::of(direction),
             as_path: None,
             prefixes: Vec::new(),
             route_distinguishers: Vec::new(),
             routes: Vec::new(),
             families: Vec::new(),
-            action: hit.effect_of(rule).1,
+            action: draft.effect_of(rule).1,
             reference: rule.reference.into(),
             source: Tier::Agent,
-            message: hit.message,
-            follows: hit.follows.map(Into::into),
-            aggregation: hit.aggregation,
+            message: draft.message,
+            follows: draft.follows.map(Into::into),
+            aggregation: draft.aggregation,
         }
     }
 }

@@ -7,7 +7,7 @@ use bgp_inspect_wire::path::{AsPath, Width, WidthReading};
 use bgp_inspect_wire::update::Update;
 
 use super::rule::{Opening, Subject};
-use super::{Check, Detail, Hit, Policy, RuleIndex, RuleSet, Whole};
+use super::{Check, Detail, FindingDraft, Policy, RuleIndex, RuleSet, Whole};
 use crate::records::{Action, Severity};
 use crate::session::{Direction, Message};
 
@@ -26,8 +26,8 @@ pub struct Verdict {
 }
 
 impl Verdict {
-    fn add(&mut self, rule: RuleIndex, hit: &Hit, policy: &Policy) {
-        let (usual, action) = hit.effect_of(rule.rule());
+    fn add(&mut self, rule: RuleIndex, draft: &FindingDraft, policy: &Policy) {
+        let (usual, action) = draft.effect_of(rule.rule());
         let only = |holds: bool| if holds { rule.into() } else { RuleSet::EMPTY };
         self.dropping |= only(action >= Action::IgnoreRoute);
         if policy.enabled.contains(rule) {
@@ -50,7 +50,7 @@ impl Verdict {
 }
 
 #[inline]
-fn run(rule: RuleIndex, subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn run(rule: RuleIndex, subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     match rule.rule().check {
         Check::Path(_, check) | Check::Route(_, check) | Check::Update(_, check) => check(subject, detail),
         _ => None,
@@ -100,8 +100,8 @@ pub fn judge_update<'a>(
     }
     let subject = unread(policy, direction, readable).read_path(reading.width(), scratch);
     for rule in (rules & policy.triggered(subject.traits())).iter() {
-        if let Some(hit) = run(rule, &subject, Detail::Verdict) {
-            verdict.add(rule, &hit, policy);
+        if let Some(draft) = run(rule, &subject, Detail::Verdict) {
+            verdict.add(rule, &draft, policy);
         }
     }
     subject.path
@@ -124,13 +124,13 @@ pub fn is_clean(policy: &Policy, direction: &Direction, rules: RuleSet, message:
 }
 
 /// One rule's hit in full, and the path after merging AS4_PATH, for which `scratch` is the room.
-pub fn hit_in_update<'a>(
+pub fn draft_in_update<'a>(
     policy: &'a Policy,
     direction: &'a Direction,
     rule: RuleIndex,
     readable: Readable<'a>,
     scratch: &'a mut Vec<u8>,
-) -> Option<(Hit, Option<AsPath<'a>>)> {
+) -> Option<(FindingDraft, Option<AsPath<'a>>)> {
     let subject = unread(policy, direction, readable).read_path(readable.2.width(), scratch);
     Some((run(rule, &subject, Detail::Full)?, subject.path))
 }
@@ -141,15 +141,15 @@ pub fn explain_update(
     direction: &Direction,
     rule: RuleIndex,
     readable: Readable<'_>,
-) -> Option<(Hit, Option<String>)> {
+) -> Option<(FindingDraft, Option<String>)> {
     let mut scratch = Vec::new();
-    hit_in_update(policy, direction, rule, readable, &mut scratch)
-        .map(|(hit, path)| (hit, path.map(|path| path.to_string())))
+    draft_in_update(policy, direction, rule, readable, &mut scratch)
+        .map(|(draft, path)| (draft, path.map(|path| path.to_string())))
 }
 
 /// Runs one rule on a message as a whole, or on a header that begins none.
 /// `second` says that an OPEN came after the other end's.
-pub fn judge_message(policy: &Policy, rule: RuleIndex, whole: &Whole<'_>, second: bool) -> Option<Hit> {
+pub fn judge_message(policy: &Policy, rule: RuleIndex, whole: &Whole<'_>, second: bool) -> Option<FindingDraft> {
     let (direction, head) = (whole.direction, whole.message.first_chunk::<HEADER_LEN>()?);
     match (rule.rule().check, header::parse(head)) {
         (Check::Header(check), None) => check(head, Detail::Full),

@@ -9,7 +9,7 @@ use bgp_inspect_wire::path::{AsPath, PathSegment, Width};
 use bgp_inspect_wire::update::{INDEXED, Update};
 
 use super::rule::on;
-use super::{Check, Hit, Rule};
+use super::{Check, FindingDraft, Rule};
 
 /// Where a part of a message lies in it.
 pub fn range_in(message: &[u8], part: &[u8]) -> Range<usize> {
@@ -20,7 +20,7 @@ pub fn range_in(message: &[u8], part: &[u8]) -> Range<usize> {
 /// There are none if the fault is that something is missing.
 pub fn offending(
     rule: &Rule,
-    hit: &Hit,
+    draft: &FindingDraft,
     message: &[u8],
     (update, blocks, width): (&Update<'_>, &Blocks<'_>, Width),
 ) -> Vec<Range<usize>> {
@@ -44,7 +44,7 @@ pub fn offending(
         let segments = update.as_path(width).into_iter().flatten().flat_map(AsPath::segments);
         segments.filter(is_meant).map(|segment| with_header(segment.numbers(), 2)).collect()
     };
-    match (hit.attribute, traits) {
+    match (draft.attribute, traits) {
         (Some(code), _) => attributes(&|found| found == code),
         (_, on::SET) => segments(|segment| segment.kind.is_set()),
         (_, on::CONFED) => segments(|segment| segment.kind.is_confed()),

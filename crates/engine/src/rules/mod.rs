@@ -6,7 +6,6 @@ mod errors;
 mod finding;
 mod judge;
 mod marks;
-mod offence;
 mod path;
 mod policy;
 mod propagation;
@@ -20,22 +19,23 @@ mod sets;
 mod silences;
 mod vendors;
 mod views;
+mod violation;
 
 use bgp_inspect_wire::words::join;
 pub use blind::BlindSpot;
-pub use judge::{Verdict, explain_update, hit_in_update, is_clean, judge_message, judge_update};
+pub use judge::{Verdict, draft_in_update, explain_update, is_clean, judge_message, judge_update};
 pub use marks::{offending, range_in};
-pub use offence::{Basis, Exhibit, Offence};
 pub use policy::Policy;
 pub use reflection::reflector::is_source;
-pub use rule::{Check, Detail, Hit, Rule, Whole};
+pub use rule::{Check, Detail, FindingDraft, Rule, Whole};
 pub use rule_set::{RuleIndex, RuleSet};
 pub use screen::Screen;
 pub use sent::{Change, PartTest, Received, Sent};
 pub use silences::Silences;
 pub use vendors::vendor_fixes;
+pub use violation::{Basis, Evidence, Violation};
 
-use crate::records::{Action, Severity};
+use crate::records::Severity;
 use crate::session::{Direction, Kind};
 use crate::settings::Settings;
 
@@ -45,7 +45,9 @@ mod prelude {
     pub(super) use bgp_inspect_wire::attribute::*;
     pub(super) use bgp_inspect_wire::path::{AsPath, PathSegment, SegmentType, Width};
 
-    pub(super) use super::rule::{Check, Detail, Hit, Need, Opening, Rule, Subject, Text, Whole, hit, need, on};
+    pub(super) use super::rule::{
+        Check, Detail, FindingDraft, Need, Opening, Rule, Subject, Text, Whole, draft, need, on,
+    };
     pub(super) use super::sent::{Change, Received, Sent};
     pub(super) use crate::records::Action;
     pub(super) use crate::records::Severity::{Error, Info, Warning};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bgp_inspect_wire::time::Time;
 
 use super::confederation::{boundary, segments};
-use super::{ALL, Check, Hit, Rule, RuleIndex, RuleSet, Silences, errors, path, propagation, sets};
+use super::{ALL, Check, FindingDraft, Rule, RuleIndex, RuleSet, Silences, errors, path, propagation, sets};
 use crate::records::{Action, Severity};
 use crate::session::Direction;
 use crate::settings::Settings;
@@ -25,7 +25,7 @@ pub struct Policy {
     /// Reported once for a session.
     pub once: RuleSet,
     /// About a message, rather than about any one of its routes.
-    pub fleeting: RuleSet,
+    pub per_message: RuleSet,
     /// Faults that a router passes on with the path.
     pub inheritable: RuleSet,
     /// By what they look at: any UPDATE, an announcement, and a table dump's entry.
@@ -74,7 +74,7 @@ impl Policy {
             dropping: RuleSet::matching(|rule| rule.action >= Action::IgnoreRoute),
             sets,
             once: RuleSet::of(&[&boundary::CONFED_BOUNDARY_UNKNOWN]),
-            fleeting: RuleSet::of(&[&errors::syntax::NLRI_MALFORMED]),
+            per_message: RuleSet::of(&[&errors::syntax::NLRI_MALFORMED]),
             inheritable: sets | in_the_path,
             withdrawals: RuleSet::matching(|rule| matches!(rule.check, Check::Update(..)))
                 | RuleSet::of(&[&errors::syntax::AS_PATH_MALFORMED]),
@@ -114,8 +114,8 @@ impl Policy {
     }
 
     #[inline]
-    pub fn severity_of(&self, rule: RuleIndex, hit: &Hit) -> Severity {
-        self.severity(rule, hit.effect_of(rule.rule()).0)
+    pub fn severity_of(&self, rule: RuleIndex, draft: &FindingDraft) -> Severity {
+        self.severity(rule, draft.effect_of(rule.rule()).0)
     }
 
     /// Whether this may raise an alert for a route that raised none under the old one, on a session with the same facts.

@@ -1,14 +1,11 @@
 //! What a rule is made of.
 
-use std::fmt::Display;
-
 use bgp_inspect_wire::HEADER_LEN;
 use bgp_inspect_wire::aggregate::Aggregation;
 use bgp_inspect_wire::nlri::{Blocks, Family};
 use bgp_inspect_wire::open::Open;
 use bgp_inspect_wire::path::{AsPath, Malformed, SegmentType, Width};
 use bgp_inspect_wire::update::Update;
-use serde::{Deserialize, Serialize};
 
 use super::sent::{Change, Sent};
 use crate::records::{Action, Severity};
@@ -41,7 +38,7 @@ pub struct Rule {
     pub text: Text,
 }
 
-pub type UpdateCheck = fn(&Subject<'_>, Detail) -> Option<Hit>;
+pub type UpdateCheck = fn(&Subject<'_>, Detail) -> Option<FindingDraft>;
 
 /// What a rule looks at. The number beside an UPDATE check holds the [`on`] bits that make it run.
 #[derive(Clone, Copy)]
@@ -52,14 +49,14 @@ pub enum Check {
     Route(u64, UpdateCheck),
     /// Any UPDATE on the wire.
     Update(u64, UpdateCheck),
-    Open(fn(&Opening<'_>, Detail) -> Option<Hit>),
+    Open(fn(&Opening<'_>, Detail) -> Option<FindingDraft>),
     /// A message of any type that is a NOTIFICATION or is over 4,096 bytes.
-    Message(fn(&Whole<'_>, Detail) -> Option<Hit>),
-    Header(fn(&[u8; HEADER_LEN], Detail) -> Option<Hit>),
+    Message(fn(&Whole<'_>, Detail) -> Option<FindingDraft>),
+    Header(fn(&[u8; HEADER_LEN], Detail) -> Option<FindingDraft>),
     /// A route that was sent, beside the route tables.
-    Sent(fn(&Sent<'_>, Detail) -> Option<Hit>),
+    Sent(fn(&Sent<'_>, Detail) -> Option<FindingDraft>),
     /// A route that was sent, beside what its session carried before.
-    Change(fn(&Change<'_>, Detail) -> Option<Hit>),
+    Change(fn(&Change<'_>, Detail) -> Option<FindingDraft>),
 }
 
 /// Traits of an UPDATE. A rule runs only if the message has one that the rule names.
@@ -156,7 +153,7 @@ pub enum Detail {
 }
 
 #[derive(Default)]
-pub struct Hit {
+pub struct FindingDraft {
     pub message: String,
     /// Set where this case differs from the rule's usual one.
     pub effect: Option<(Severity, Action)>,
@@ -166,7 +163,7 @@ pub struct Hit {
     pub attribute: Option<u8>,
 }
 
-impl Hit {
+impl FindingDraft {
     /// Its default severity, and what the receiver must do.
     #[inline]
     pub fn effect_of(&self, rule: &Rule) -> (Severity, Action) {
@@ -184,13 +181,13 @@ impl Hit {
     }
 }
 
-/// A [`Hit`] whose message is formatted only if it will be shown.
-macro_rules! hit {
+/// A [`FindingDraft`] whose message is formatted only if it will be shown.
+macro_rules! draft {
     ($detail:expr, $($message:tt)+) => {
-        $crate::rules::Hit { message: if $detail == $crate::rules::Detail::Full { format!($($message)+) } else { String::new() }, ..Default::default() }
+        $crate::rules::FindingDraft { message: if $detail == $crate::rules::Detail::Full { format!($($message)+) } else { String::new() }, ..Default::default() }
     };
 }
-pub(super) use hit;
+pub(super) use draft;
 
 /// Needs that several rules share.
 pub mod need {

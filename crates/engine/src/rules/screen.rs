@@ -114,7 +114,7 @@ impl Screen {
             let (end, length) = places[usize::from(code)];
             Tail { context: message.get(..end.into()).unwrap_or_default(), length: length.into() }
         };
-        let dull_v4 = |prefixes: Tail<'_>| prefixes.is_plain_and_lacks(Family::IPV4, of_interest);
+        let has_no_tracked_prefix = |prefixes: Tail<'_>| prefixes.is_plain_and_lacks(Family::IPV4, of_interest);
         let dull_v6 = |prefixes: Tail<'_>| prefixes.is_plain_and_lacks(Family::IPV6, of_interest);
         let required = match (nlri.is_empty(), has(MP_REACH)) {
             (false, _) => self.required | on::attribute(NEXT_HOP),
@@ -147,8 +147,8 @@ impl Screen {
                 && (!has(AGGREGATOR) || aggregator())
                 && (!has(MP_REACH) || reach())
                 && (!has(MP_UNREACH) || unreach())
-                && (withdrawn.length == 0 || dull_v4(withdrawn))
-                && (nlri.is_empty() || dull_v4(Tail { context: message, length: nlri.len() })),
+                && (withdrawn.length == 0 || has_no_tracked_prefix(withdrawn))
+                && (nlri.is_empty() || has_no_tracked_prefix(Tail { context: message, length: nlri.len() })),
         )
     }
 
@@ -179,12 +179,12 @@ impl Screen {
         const WORDS: usize = 8;
         let Some(words) = context.last_chunk::<{ 4 * WORDS }>() else { return false };
         let ([agreed, values], receiver) = (self.shared_bits, self.receiver.0.to_be());
-        let suspect = |(word, place): (&[u8; 4], i32)| {
+        let retained = |(word, place): (&[u8; 4], i32)| {
             let asn = u32::from_ne_bytes(*word);
             u32::from(place <= count.into())
                 & (u32::from(asn == 0) | u32::from(asn == receiver) | u32::from(asn & agreed == values))
         };
-        let suspects = words.as_chunks().0.iter().zip([8, 7, 6, 5, 4, 3, 2, 1]).map(suspect).fold(0, |a, b| a | b);
+        let suspects = words.as_chunks().0.iter().zip([8, 7, 6, 5, 4, 3, 2, 1]).map(retained).fold(0, |a, b| a | b);
         suspects == 0 && usize::from(count) <= WORDS
     }
 }

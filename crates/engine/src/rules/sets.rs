@@ -27,13 +27,13 @@ pub static AS_SET: Rule = Rule {
     },
 };
 
-fn as_set(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn as_set(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     subject.as_path.filter(|path| path.has(SegmentType::Set))?;
     let (direction, path) = (subject.direction, subject.path?);
     let local = direction.sender.public.filter(|_| direction.kind != External);
     let aggregation =
         (detail == Detail::Full).then(|| Box::new(Aggregation::diagnose(path, subject.update.aggregator(), local)));
-    Some(Hit { aggregation, ..hit!(detail, "the path holds an AS_SET") })
+    Some(FindingDraft { aggregation, ..draft!(detail, "the path holds an AS_SET") })
 }
 
 pub static AS_CONFED_SET: Rule = Rule {
@@ -55,8 +55,8 @@ pub static AS_CONFED_SET: Rule = Rule {
     },
 };
 
-fn as_confed_set(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
-    subject.as_path?.has(SegmentType::ConfedSet).then(|| hit!(detail, "the path holds an AS_CONFED_SET"))
+fn as_confed_set(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
+    subject.as_path?.has(SegmentType::ConfedSet).then(|| draft!(detail, "the path holds an AS_CONFED_SET"))
 }
 
 pub static SET_IN_AS4_PATH: Rule = Rule {
@@ -78,9 +78,9 @@ pub static SET_IN_AS4_PATH: Rule = Rule {
     },
 };
 
-fn set_in_as4_path(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn set_in_as4_path(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let path = subject.update.as4_path()?.ok()?;
-    path.has_set().then(|| hit!(detail, "AS4_PATH holds a set: {path}"))
+    path.has_set().then(|| draft!(detail, "AS4_PATH holds a set: {path}"))
 }
 
 pub static AGGREGATE_WITHOUT_ATOMIC: Rule = Rule {
@@ -102,10 +102,10 @@ pub static AGGREGATE_WITHOUT_ATOMIC: Rule = Rule {
     },
 };
 
-fn aggregate_without_atomic(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn aggregate_without_atomic(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let (aggregator, path) = (subject.update.aggregator()?, subject.path?);
     (subject.lacks(ATOMIC_AGGREGATE) && !path.has_set())
-        .then(|| hit!(detail, "{} aggregated this route without ATOMIC_AGGREGATE", aggregator.asn))
+        .then(|| draft!(detail, "{} aggregated this route without ATOMIC_AGGREGATE", aggregator.asn))
 }
 
 #[cfg(test)]

@@ -206,7 +206,7 @@ impl PeeringDirection {
 
 /// A message that a fact rests on: an UPDATE that an inference counted, or a CAPABILITY message.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Witness {
+pub struct InferenceEvidence {
     pub side: Side,
     #[serde(with = "hex")]
     pub message: Vec<u8>,
@@ -225,7 +225,7 @@ pub struct Direction {
     /// What UPDATEs have shown, and the messages that showed it.
     pub inferred_external: bool,
     pub inferred_width: Option<Width>,
-    pub witnesses: Arc<[Witness]>,
+    pub witnesses: Arc<[InferenceEvidence]>,
     /// The rest follows from the above and the configuration.
     pub signs: BoundarySigns,
     pub kind: Kind,

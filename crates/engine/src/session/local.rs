@@ -1,15 +1,9 @@
 //! The router that the sensor runs on: its addresses are ours, with no `[[router]]` entry.
 
-use std::collections::BTreeSet;
-use std::net::IpAddr;
-
 use bgp_inspect_capture::LocalRouter;
-use bgp_inspect_capture::zone::Interface;
 use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::is_link_local;
 use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::words::join;
-use foldhash::HashMap;
 
 use super::Peers;
 use super::facts::{Direction, LocalEnd};

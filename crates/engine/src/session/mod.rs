@@ -153,12 +153,12 @@ impl Peers {
         let Some(session) = self.sessions.get_mut(id) else { return };
         let routine = message.kind() == header::UPDATE && session.state == SessionState::Established && session.routing;
         let Some(width) = session.plain_width(message).filter(|_| routine) else {
-            return self.receive_with_care(id, message, routine, observer);
+            return self.receive_slow(id, message, routine, observer);
         };
         self.totals.messages.update += 1;
         session.note_message(message, self.now, self.serial);
         let recorded = message.arrival.encoding().map(|encoding| !encoding.add_path);
-        if recorded.unwrap_or(session.facts().lacks_add_path) && observer.dismisses(session, message, width) {
+        if recorded.unwrap_or(session.facts().lacks_add_path) && observer.is_clean(session, message, width) {
             return;
         }
         self.receive_plain(id, message, width, observer);
@@ -174,7 +174,7 @@ impl Peers {
     }
 
     #[inline(never)]
-    fn receive_with_care(&mut self, id: SessionId, message: &Message<'_>, routine: bool, observer: &mut impl Observer) {
+    fn receive_slow(&mut self, id: SessionId, message: &Message<'_>, routine: bool, observer: &mut impl Observer) {
         let (side, kind) = (message.side, message.kind());
         if !routine {
             self.follow_state(id, message, observer);

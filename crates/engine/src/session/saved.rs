@@ -14,7 +14,7 @@ use bgp_inspect_wire::update::Update;
 use serde::{Deserialize, Serialize};
 
 use super::event::{EndCause, SessionEvent};
-use super::facts::{Direction, Reported, Speaker, Witness};
+use super::facts::{Direction, InferenceEvidence, Reported, Speaker};
 use super::session::{Observer, Session, SessionState};
 use super::{Monitored, Peers, SessionId};
 use crate::records::Source;
@@ -36,7 +36,7 @@ pub struct SavedFacts {
     pub speakers: Sides<SavedSpeaker>,
     pub zone: Zone,
     pub inferred_external: bool,
-    pub witnesses: Vec<Witness>,
+    pub witnesses: Vec<InferenceEvidence>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub monitored: Option<Arc<Monitored>>,
 }
@@ -98,8 +98,8 @@ impl Session {
     }
 
     /// Learns again what its witnesses taught.
-    fn replay_witnesses(&mut self, witnesses: &[Witness], settings: &Settings) {
-        for Witness { side, message } in witnesses {
+    fn replay_witnesses(&mut self, witnesses: &[InferenceEvidence], settings: &Settings) {
+        for InferenceEvidence { side, message } in witnesses {
             let Some((head, body)) = message.split_at_checked(HEADER_LEN) else { continue };
             if head[HEADER_LEN - 1] == header::CAPABILITY {
                 self.revise(*side, message, settings);

@@ -6,15 +6,13 @@ use std::time::Duration;
 use bgp_inspect_capture::clock::{Clocks, Monotonic};
 use bgp_inspect_capture::tcp::Position;
 use bgp_inspect_wire::capability::Revision;
-use bgp_inspect_wire::header;
 use bgp_inspect_wire::nlri::Family;
 use bgp_inspect_wire::path::Width;
 use bgp_inspect_wire::side::{Side, Sides};
 use bgp_inspect_wire::time::Time;
-use serde::{Deserialize, Serialize};
 
 use super::event::{Arrival, EndCause, Message, SessionEvent};
-use super::facts::{Direction, Reported, Speaker, Witness};
+use super::facts::{Direction, InferenceEvidence, Reported, Speaker};
 use super::hold::HoldQueue;
 use super::inference::Inference;
 use super::{RouterId, SessionId};
@@ -32,7 +30,7 @@ const MAX_WITNESSES: usize = 48;
 pub trait Observer {
     fn handle(&mut self, session: &Session, event: SessionEvent<'_>);
     /// Whether an UPDATE with no path ids can be seen at a glance to change nothing. If so, it is not handed on.
-    fn dismisses(&mut self, session: &Session, message: &Message<'_>, width: Width) -> bool;
+    fn is_clean(&mut self, session: &Session, message: &Message<'_>, width: Width) -> bool;
     /// Whether faults stand on a session, which makes it more worth remembering.
     fn has_faults(&self, id: SessionId) -> bool;
 }
@@ -222,7 +220,7 @@ impl Session {
             (self.inference.is_external(), self.inference.width()) != (facts.inferred_external, facts.inferred_width);
         let kept = telling || (!facts.is_recorded() && facts.witnesses.len() < MAX_WITNESSES);
         if settled || kept {
-            let witness = kept.then(|| Witness { side, message: message.to_vec() });
+            let witness = kept.then(|| InferenceEvidence { side, message: message.to_vec() });
             self.learn(settings, |facts| facts.witnesses = facts.witnesses.iter().cloned().chain(witness).collect());
         }
         settled || kept
@@ -241,7 +239,7 @@ impl Session {
                 }
             }
             // A capability that is turned on and off for ever takes two places.
-            let witness = Witness { side, message: message.to_vec() };
+            let witness = InferenceEvidence { side, message: message.to_vec() };
             let earlier = facts.witnesses.iter().filter(|earlier| **earlier != witness);
             let excess = (earlier.clone().count() + 1).saturating_sub(2 * MAX_WITNESSES);
             facts.witnesses = earlier.skip(excess).chain([&witness]).cloned().collect();

@@ -12,7 +12,6 @@ use super::document::Section;
 use super::routers::{RouterEntries, RouterEntry};
 use super::units::{self, boolean, string};
 use super::values::{Settings, Silence};
-use crate::engine::testing::settings;
 use crate::records::Severity;
 
 pub const KEYS: [&str; 11] =

@@ -5,7 +5,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use anyhow::{Context, Result, bail};
-use bgp_inspect_capture::clock::{Clocks, Monotonic};
+use bgp_inspect_capture::clock::Monotonic;
 
 use super::hold::{FLEETING, Hold, Holder, Point};
 use super::plan;

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use attachment::Attachment;
-use bgp_inspect_capture::clock::{Clocks, Monotonic};
+use bgp_inspect_capture::clock::Monotonic;
 use bgp_inspect_wire::words::join;
 use hold::{Hold, Holder};
 use plan::hook_name;

@@ -182,7 +182,7 @@ pub fn write(out: &mut impl Write, settings: &Settings, past: Option<PastFaults>
     let (mut cases, mut lists, mut room) = (Vec::new(), Vec::new(), MAX_ROUTES);
     for alert in glance.each_alert().filter(|alert| alert.ends().is_some()) {
         if cases.len() < MAX_CASES {
-            cases.extend(ask(Request::Case { alert: alert.identity() })?);
+            cases.extend(ask(Request::Evidence { alert: alert.identity() })?);
         }
         let earlier = ended.remove(&alert.identity()).map(|(list, _)| list);
         let list = if alert.state == AlertState::Firing && alert.prefixes != 0 && room != 0 {

@@ -6,7 +6,7 @@ use bgp_inspect_capture::zone::Interface;
 use bgp_inspect_engine::engine::log::LogEntry;
 use bgp_inspect_engine::records::{Ends, PeeringChange};
 use bgp_inspect_engine::session::Speaker;
-use bgp_inspect_engine::settings::{Settings, units};
+use bgp_inspect_engine::settings::Settings;
 use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::parse_network;
 use bgp_inspect_wire::keyed::KeyedRoute;

@@ -1,8 +1,8 @@
 //! Chooses logged messages, and prints them or saves them as a capture.
 
 pub mod bmp;
-pub mod case;
 mod details;
+pub mod evidence;
 mod filter;
 mod json;
 mod line;

@@ -99,11 +99,13 @@ impl<'a> MessageView<'a> {
             |block: Block<'a>| Block { malformed: block.family.has_routes() && !block.is_well_formed(), ..block };
         let blocks = self.blocks.map(|block| block.map(judge));
         // The settings may have changed since, so that the rule no longer has words for it.
-        let hit = rules::hit_in_update(policy, direction, rule, (update, &blocks, reading.width), &mut Vec::new())
-            .map(|(hit, _)| hit);
-        let hit =
-            hit.unwrap_or_else(|| rules::Hit { message: rule.rule().text.what.to_owned(), ..rules::Hit::default() });
-        let marks = rules::offending(rule.rule(), &hit, bytes, (update, &blocks, reading.width.width()));
-        Some(Marked { finding: Finding::new(policy, direction, rule, hit, time), marks })
+        let draft = rules::draft_in_update(policy, direction, rule, (update, &blocks, reading.width), &mut Vec::new())
+            .map(|(draft, _)| draft);
+        let draft = draft.unwrap_or_else(|| rules::FindingDraft {
+            message: rule.rule().text.what.to_owned(),
+            ..rules::FindingDraft::default()
+        });
+        let marks = rules::offending(rule.rule(), &draft, bytes, (update, &blocks, reading.width.width()));
+        Some(Marked { finding: Finding::new(policy, direction, rule, draft, time), marks })
     }
 }

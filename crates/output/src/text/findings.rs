@@ -3,7 +3,6 @@
 use std::hash::{BuildHasher, Hash};
 use std::io::{self, Write};
 
-use bgp_inspect_engine::engine::Event;
 use bgp_inspect_engine::records::{Action, Alert, AlertState, Ends, Finding, Series, Severity, Violation};
 use bgp_inspect_wire::aggregate::Aggregation;
 use bgp_inspect_wire::time::Time;
@@ -258,7 +257,6 @@ fn standing(out: &mut impl Write, alert: &Alert) -> io::Result<()> {
 #[cfg(test)]
 mod tests {
     use bgp_inspect_engine::engine::testing::*;
-    use bgp_inspect_engine::records::Record;
 
     use crate::text::{Format, Printer};
 

@@ -10,17 +10,12 @@ pub mod status;
 
 use std::io::{self, IsTerminal, Write};
 
-use bgp_inspect_engine::engine::Event;
-use bgp_inspect_engine::records::{
-    Alert, Finding, Impact, Overview, PeeringChange, PeeringReport, Ranking, RateSeries, Record, RouterReport, Series,
-    SessionReport, SinkAnswer, Summary, Violation,
-};
-use bgp_inspect_wire::Asn;
+use bgp_inspect_engine::records::{Record, SinkAnswer};
 use clap::ValueEnum;
 use findings::Groups;
 pub use findings::label as severity_label;
 pub use routes::only_in_loc_rib;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Format {

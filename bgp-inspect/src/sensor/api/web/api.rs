@@ -121,8 +121,8 @@ impl Api {
     }
 
     async fn evidence(&self, alert: String) -> Result<HttpResponse> {
-        let case = self.work(|ask| ask(Request::Case { alert })).await?.pop();
-        let Some(Record::Case(case)) = case else {
+        let case = self.work(|ask| ask(Request::Evidence { alert })).await?.pop();
+        let Some(Record::Evidence(case)) = case else {
             return Ok(refuse(StatusCode::NOT_FOUND, "no alert of that name has a message that is kept"));
         };
         let response = respond(StatusCode::OK, "application/x-pcapng", case.evidence);
@@ -142,7 +142,7 @@ impl Api {
                 self.overview(name).await
             }
             (Some("violations"), _) => self.work(|ask| json(&search_routes(ask, query)?)).await,
-            (Some("case"), Some(alert)) => self.work(|ask| json(&ask(Request::Case { alert })?)).await,
+            (Some("case"), Some(alert)) => self.work(|ask| json(&ask(Request::Evidence { alert })?)).await,
             (Some("evidence"), Some(alert)) => return self.evidence(alert).await.unwrap_or_else(failure),
             (Some("case" | "evidence"), None) => {
                 return refuse(StatusCode::BAD_REQUEST, "name the alert, as in ?alert=as-set+192.0.2.1+192.0.2.2");

@@ -2,10 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bgp_inspect_wire::time::Time;
-use serde::{Deserialize, Serialize};
-
-use crate::records::{Ends, PeeringChange};
+use crate::records::PeeringChange;
 
 /// How many a sensor keeps, and how many of those may be of addresses that never had a session.
 pub const RETAINED: usize = 10_000;

@@ -2,7 +2,6 @@
 
 use crate::alerts::LINGER;
 use crate::engine::testing::*;
-use crate::records::Resolution;
 use crate::records::Resolution::{Configuration, Fixed, SessionEnd, Silence, Timeout};
 
 const THREE: [&str; 3] = ["10.1.0.0/16", "10.2.0.0/16", "2001:db8::/32"];

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use fastrand::Rng;
 
 use crate::engine::testing::*;
-use crate::records::{Alert, AlertState};
+use crate::records::AlertState;
 
 const PREFIXES: [&str; 5] = ["10.0.0.0/8", "10.1.0.0/16", "10.2.0.0/16", "2001:db8::/32", "2001:db8:1::/48"];
 const PATHS: [&str; 8] =
@@ -54,7 +54,7 @@ fn play(seed: u64) {
     let (mut bench, mut connections, mut late) =
         (Bench::new(&random_settings(&mut rng, routes)), Vec::<Tcp>::new(), Vec::new());
     // With many neighbours, the router's tables are indexed.
-    let (neighbours, mut told) = (if seed.is_multiple_of(4) { 12 } else { 3 }, BTreeSet::new());
+    let (neighbours, mut reported) = (if seed.is_multiple_of(4) { 12 } else { 3 }, BTreeSet::new());
     for port in 1024..1424 {
         let (choice, side, which) = (rng.u8(..40), rng.usize(..2), rng.usize(..=connections.len()));
         match (choice, connections.get_mut(which)) {
@@ -72,20 +72,20 @@ fn play(seed: u64) {
             (10, _) => bench.reload(&random_settings(&mut rng, routes)),
             (11, _) if rng.u8(..3) == 0 => {
                 bench.restart(&random_settings(&mut rng, routes));
-                told.clear();
+                reported.clear();
             }
             (11 | 12, _) => _ = bench.save(),
             (_, Some(tcp)) => bench.feed([tcp.send(side, &random_message(&mut rng, tcp, side))]),
         }
         for alert in bench.alerts() {
             _ = if alert.state == AlertState::Firing {
-                told.insert(alert.identity())
+                reported.insert(alert.identity())
             } else {
-                told.remove(&alert.identity())
+                reported.remove(&alert.identity())
             };
         }
         let firing: BTreeSet<String> = bench.engine.firing().iter().map(crate::records::Alert::identity).collect();
-        assert_eq!(firing, told, "seed {seed}, port {port}: what fires is what was told");
+        assert_eq!(firing, reported, "seed {seed}, port {port}: what fires is what was told");
         if let Ok(impacts) = bench.engine.impact() {
             assert!(impacts.iter().all(|impact| !bench.engine.rank(impact.prefix).unwrap().is_empty()));
         }

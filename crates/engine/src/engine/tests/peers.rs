@@ -1,7 +1,6 @@
 //! Who is who, and what becomes of routes when sessions restart, refresh, change their capabilities or collide.
 
 use crate::engine::testing::*;
-use crate::records::Resolution;
 use crate::records::Resolution::{Fixed, SessionEnd};
 
 const TWO: [&str; 2] = ["10.1.0.0/16", "10.2.0.0/16"];

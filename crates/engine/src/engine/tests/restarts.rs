@@ -1,7 +1,6 @@
 //! What survives a restart of the sensor, and what storing it costs.
 
 use crate::engine::testing::*;
-use crate::records::Resolution;
 use crate::records::Resolution::{Configuration, Fixed, SessionEnd, Silence};
 
 fn leaked_table(wire: &Wire, updates: u32) -> (Bench, Tcp) {

@@ -21,7 +21,7 @@ fn verdicts(wire: &Wire, width: Width, updates: &[Vec<u8>]) -> Vec<[bool; 2]> {
         let message = &Message { side, bytes, time: bench.now, arrival: Arrival::InOrder(Position::default()) };
         let rules = pipeline.notes[session.id].sides[side].rules;
         [
-            pipeline.dismisses(session, message, width),
+            pipeline.is_clean(session, message, width),
             is_clean(&pipeline.policy, &session.directions[side], rules, message, width),
         ]
     };

@@ -1,7 +1,6 @@
 //! Faults across the sessions of one router: where they came in, and when they are gone.
 
 use crate::engine::testing::*;
-use crate::records::Resolution;
 use crate::records::Resolution::{Configuration, Fixed, Silence};
 
 const NO_EXPORT: u32 = 0xffff_ff01;

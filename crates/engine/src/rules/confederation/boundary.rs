@@ -25,10 +25,10 @@ pub static CONFED_SEGMENT_EXTERNAL: Rule = Rule {
     },
 };
 
-fn confed_segment_external(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn confed_segment_external(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let segment = subject.as_path?.confed().next()?;
     let name = if segment.kind.is_set() { "AS_CONFED_SET" } else { "AS_CONFED_SEQUENCE" };
-    Some(hit!(detail, "an {name} crossed the confederation's boundary"))
+    Some(draft!(detail, "an {name} crossed the confederation's boundary"))
 }
 
 pub static CONFED_SEQUENCE_MISSING: Rule = Rule {
@@ -50,9 +50,9 @@ pub static CONFED_SEQUENCE_MISSING: Rule = Rule {
     },
 };
 
-fn confed_sequence_missing(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn confed_sequence_missing(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let missing = subject.as_path?.leading(SegmentType::ConfedSequence).is_none();
-    missing.then(|| hit!(detail, "the path does not begin with an AS_CONFED_SEQUENCE"))
+    missing.then(|| draft!(detail, "the path does not begin with an AS_CONFED_SEQUENCE"))
 }
 
 pub static CONFED_BOUNDARY_UNKNOWN: Rule = Rule {
@@ -76,12 +76,12 @@ pub static CONFED_BOUNDARY_UNKNOWN: Rule = Rule {
     },
 };
 
-fn confed_boundary_unknown(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn confed_boundary_unknown(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let setting = how_to_decide(subject.direction, subject.settings);
     subject
         .as_path?
         .has_confed()
-        .then(|| hit!(detail, "cannot tell whether these confederation segments are a leak: {setting}"))
+        .then(|| draft!(detail, "cannot tell whether these confederation segments are a leak: {setting}"))
 }
 
 pub static BGPSEC_CONFED_FLAG: Rule = Rule {
@@ -104,15 +104,15 @@ pub static BGPSEC_CONFED_FLAG: Rule = Rule {
     },
 };
 
-fn bgpsec_confed_flag(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn bgpsec_confed_flag(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let mut hops = subject.update.secure_path()?;
     if subject.direction.kind == External {
         hops.find(|(_, confed)| *confed)
-            .map(|(asn, _)| hit!(detail, "the segment of {asn} is still marked Confed_Segment"))
+            .map(|(asn, _)| draft!(detail, "the segment of {asn} is still marked Confed_Segment"))
     } else {
         hops.next()
             .filter(|(_, confed)| !confed)
-            .map(|(asn, _)| hit!(detail, "the segment of {asn} lacks Confed_Segment"))
+            .map(|(asn, _)| draft!(detail, "the segment of {asn} lacks Confed_Segment"))
     }
 }
 

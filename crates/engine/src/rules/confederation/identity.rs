@@ -22,19 +22,19 @@ pub static CONFED_OPEN_MISMATCH: Rule = Rule {
     },
 };
 
-fn confed_open_mismatch(opening: &Opening<'_>, detail: Detail) -> Option<Hit> {
+fn confed_open_mismatch(opening: &Opening<'_>, detail: Detail) -> Option<FindingDraft> {
     let Opening { settings, direction, open, .. } = opening;
     let (identifier, peer) = (settings.asn?, direction.receiver.asn()?);
     if open.asn == identifier {
         let own = direction.sender.asn().unwrap_or(identifier);
         let wrong = settings.is_member(peer) && peer != identifier && (own != identifier || !settings.is_member(own));
         let wrong = wrong && !direction.is_namesake(direction.side.other(), settings);
-        wrong.then(|| hit!(detail, "it opened with the confederation identifier {identifier} to the member {peer}"))
+        wrong.then(|| draft!(detail, "it opened with the confederation identifier {identifier} to the member {peer}"))
     } else {
         // A neighbour that shows the identifier is one of ours, and its own OPEN is the wrong one.
         let wrong = settings.is_member(open.asn) && !settings.is_member(peer) && peer != identifier;
         wrong.then(|| {
-            hit!(detail, "it opened with the member {} to the outsider {peer}, not with {identifier}", open.asn)
+            draft!(detail, "it opened with the member {} to the outsider {peer}, not with {identifier}", open.asn)
         })
     }
 }
@@ -60,7 +60,7 @@ pub static CONFED_MEMBER_LEAK: Rule = Rule {
     },
 };
 
-fn confed_member_leak(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn confed_member_leak(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let settings = subject.settings;
     let is_hidden = |asn: &Asn| settings.is_member(*asn) && Some(*asn) != settings.asn;
     // Behind a foreign AS, the number is somebody else's. A set has no order to tell that by.
@@ -75,13 +75,13 @@ fn confed_member_leak(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
         })
     });
     if let Some(member) = in_path {
-        return Some(hit!(detail, "the member {member} is visible outside the confederation").blaming(AS_PATH));
+        return Some(draft!(detail, "the member {member} is visible outside the confederation").blaming(AS_PATH));
     }
     // So is a mark that names an AS further along the path.
     let member = subject.update.word(OTC).map(Asn).filter(|asn| {
         is_hidden(asn) && subject.path.is_some_and(|path| !path.public().any(|segment| segment.holds(*asn)))
     })?;
-    Some(hit!(detail, "OTC shows the member {member} outside the confederation").blaming(OTC))
+    Some(draft!(detail, "OTC shows the member {member} outside the confederation").blaming(OTC))
 }
 
 pub static CONFED_ID_NOT_FIRST: Rule = Rule {
@@ -103,13 +103,13 @@ pub static CONFED_ID_NOT_FIRST: Rule = Rule {
     },
 };
 
-fn confed_id_not_first(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn confed_id_not_first(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let (path, identifier) = (subject.path?, subject.settings.asn?);
     let first = path.leading(SegmentType::Sequence);
     // A leading confederation segment or member number is a leak, and is reported as that.
     let leak = path.has_confed() || first.is_some_and(|asn| subject.settings.is_member(asn));
     (first != Some(identifier) && !leak && subject.is_ours())
-        .then(|| hit!(detail, "the path does not begin with {identifier}"))
+        .then(|| draft!(detail, "the path does not begin with {identifier}"))
 }
 
 #[cfg(test)]

@@ -21,10 +21,10 @@ pub static CONFED_FIRST_AS_MISMATCH: Rule = Rule {
     },
 };
 
-fn confed_first_as_mismatch(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn confed_first_as_mismatch(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let (first, sender) = (subject.path?.leading(SegmentType::ConfedSequence)?, subject.direction.sender.presented?);
     let stands_in = first == Asn::TRANS && sender.0 > 0xffff;
-    (first != sender && !stands_in).then(|| hit!(detail, "the path begins with {first}, but the sender is {sender}"))
+    (first != sender && !stands_in).then(|| draft!(detail, "the path begins with {first}, but the sender is {sender}"))
 }
 
 pub static CONFED_SEGMENT_MISPLACED: Rule = Rule {
@@ -47,11 +47,11 @@ pub static CONFED_SEGMENT_MISPLACED: Rule = Rule {
     },
 };
 
-fn confed_segment_misplaced(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn confed_segment_misplaced(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let mut after_the_lead = subject.as_path?.segments().skip_while(|segment| segment.kind.is_confed());
     let misplaced = after_the_lead.any(|segment| segment.kind.is_confed());
     misplaced
-        .then(|| hit!(detail, "a confederation segment follows an ordinary one; RFC 3065 routers fail to strip it"))
+        .then(|| draft!(detail, "a confederation segment follows an ordinary one; RFC 3065 routers fail to strip it"))
 }
 
 pub static CONFED_UNKNOWN_MEMBER: Rule = Rule {
@@ -74,14 +74,14 @@ pub static CONFED_UNKNOWN_MEMBER: Rule = Rule {
     },
 };
 
-fn confed_unknown_member(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn confed_unknown_member(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let settings = subject.settings;
     let mut numbers = subject.path.filter(|_| subject.is_ours())?.confed().flat_map(PathSegment::asns);
     let stranger = numbers.find(|asn| !settings.is_member(*asn) && *asn != Asn::TRANS)?;
     Some(if Some(stranger) == settings.asn {
-        hit!(detail, "a confederation segment holds the identifier {stranger}, as the obsolete RFC 3065 §6.1 asked")
+        draft!(detail, "a confederation segment holds the identifier {stranger}, as the obsolete RFC 3065 §6.1 asked")
     } else {
-        hit!(detail, "a confederation segment holds {stranger}, which is not in `members`")
+        draft!(detail, "a confederation segment holds {stranger}, which is not in `members`")
     })
 }
 
@@ -109,9 +109,9 @@ const NO_CONFEDERATION: Need = |_, settings| {
     (settings.asn.is_none() || !settings.members.is_empty()).then_some("it is for an `asn` with no `members`")
 };
 
-fn confed_segment_without_confed(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn confed_segment_without_confed(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let asn = subject.settings.asn.filter(|_| subject.as_path.is_some_and(AsPath::has_confed))?;
-    Some(hit!(detail, "the path has a confederation segment, but {asn} has no `members`"))
+    Some(draft!(detail, "the path has a confederation segment, but {asn} has no `members`"))
 }
 
 #[cfg(test)]

@@ -35,7 +35,7 @@ pub static ATTRIBUTE_FLAGS_INVALID: Rule = Rule {
     },
 };
 
-fn attribute_flags_invalid(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn attribute_flags_invalid(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     // RFC 7311 §3.2 makes its own rule for an AIGP that is marked transitive.
     let action = |found: &Attribute<'_>| match found.code {
         AIGP if found.flags & TRANSITIVE != 0 => Action::AttributeDiscard,
@@ -43,7 +43,7 @@ fn attribute_flags_invalid(subject: &Subject<'_>, detail: Detail) -> Option<Hit>
     };
     let wrong = first_copies(subject).filter(|found| found.form().is_some() && !found.flags_fit());
     let worst @ Attribute { flags, code, .. } = wrong.max_by_key(action)?;
-    Some(hit!(detail, "{} has the flags {flags:#04x}", name(code)).acting(action(&worst)).blaming(code))
+    Some(draft!(detail, "{} has the flags {flags:#04x}", name(code)).acting(action(&worst)).blaming(code))
 }
 
 pub static ATTRIBUTE_DUPLICATE: Rule = Rule {
@@ -65,11 +65,11 @@ pub static ATTRIBUTE_DUPLICATE: Rule = Rule {
     },
 };
 
-fn attribute_duplicate(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn attribute_duplicate(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let repeats = subject.update.attributes().filter_map(|(attribute, repeated)| repeated.then_some(attribute.code));
     let code = repeats.max_by_key(|code| carries_prefixes(*code))?;
     let action = if carries_prefixes(code) { Action::SessionReset } else { Action::AttributeDiscard };
-    Some(hit!(detail, "{} appears twice", name(code)).acting(action).blaming(code))
+    Some(draft!(detail, "{} appears twice", name(code)).acting(action).blaming(code))
 }
 
 pub static ATTRIBUTE_MISSING: Rule = Rule {
@@ -90,11 +90,11 @@ pub static ATTRIBUTE_MISSING: Rule = Rule {
     },
 };
 
-fn attribute_missing(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn attribute_missing(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let update = subject.update;
     let required = [(ORIGIN, true), (AS_PATH, !update.has(BGPSEC_PATH)), (NEXT_HOP, !update.nlri.is_empty())];
     let (code, _) = required.into_iter().find(|(code, needed)| *needed && subject.lacks(*code))?;
-    Some(hit!(detail, "the announcement has no {}", name(code)))
+    Some(draft!(detail, "the announcement has no {}", name(code)))
 }
 
 pub static ATTRIBUTE_UNKNOWN_WELL_KNOWN: Rule = Rule {
@@ -115,9 +115,9 @@ pub static ATTRIBUTE_UNKNOWN_WELL_KNOWN: Rule = Rule {
     },
 };
 
-fn attribute_unknown_well_known(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn attribute_unknown_well_known(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let found = first_copies(subject).find(|found| found.form().is_none() && !found.flags_fit())?;
-    Some(hit!(detail, "{} is unknown and not optional", name(found.code)).blaming(found.code))
+    Some(draft!(detail, "{} is unknown and not optional", name(found.code)).blaming(found.code))
 }
 
 #[cfg(test)]

@@ -55,37 +55,37 @@ fn may_be_echo(subject: &Subject<'_>) -> bool {
     sender.address == receiver.address || in_path(receiver.asn()) || in_path(receiver.public) || reflected
 }
 
-fn reach_fault(reach: &Reach<'_>, subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn reach_fault(reach: &Reach<'_>, subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let (Reach { family, next_hop, .. }, receiver) = (*reach, &subject.direction.receiver);
     if !length_suits(reach) {
-        let hit = hit!(detail, "a next hop of {} bytes does not suit {family}", next_hop.len());
-        return Some(hit.acting(Action::SessionReset));
+        let draft = draft!(detail, "a next hop of {} bytes does not suit {family}", next_hop.len());
+        return Some(draft.acting(Action::SessionReset));
     }
     // Speakers differ on whether the offer for unicast covers labelled routes.
     let covers = |offered: &Family| *offered == family || (family.safi == 4 && *offered == Family::IPV4);
     if family.afi == 1 && next_hop.len() >= 16 && receiver.lacks(|offer| offer.ipv6_next_hops.iter().any(covers)) {
         return Some(
-            hit!(detail, "{family} has an IPv6 next hop, which {} did not offer to take", receiver.address)
+            draft!(detail, "{family} has an IPv6 next hop, which {} did not offer to take", receiver.address)
                 .acting(Action::SessionReset),
         );
     }
     let second = Ipv6Addr::from(*next_hop.last_chunk::<16>().filter(|_| next_hop.len() >= 32)?);
-    (!second.is_unicast_link_local()).then(|| hit!(detail, "the second next hop, {second}, is not link-local"))
+    (!second.is_unicast_link_local()).then(|| draft!(detail, "the second next hop, {second}, is not link-local"))
 }
 
-fn next_hop_invalid(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn next_hop_invalid(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let update = subject.update;
     let reach = update.reach.filter(|reach| reach.family.has_prefixes() && !reach.nlri.is_empty());
-    if let Some(hit) = reach.and_then(|reach| reach_fault(&reach, subject, detail)) {
-        return Some(hit.blaming(MP_REACH));
+    if let Some(draft) = reach.and_then(|reach| reach_fault(&reach, subject, detail)) {
+        return Some(draft.blaming(MP_REACH));
     }
     let judge = |address: IpAddr, code: u8| {
         if !is_host(address, subject) {
-            return Some(hit!(detail, "the next hop {address} is not a host address").blaming(code));
+            return Some(draft!(detail, "the next hop {address} is not a host address").blaming(code));
         }
-        let own = || hit!(detail, "the next hop {address} is the receiver's own address").blaming(code);
+        let own = || draft!(detail, "the next hop {address} is the receiver's own address").blaming(code);
         (address == subject.direction.receiver.address && !may_be_echo(subject))
-            .then(|| Hit { effect: Some((Error, Action::IgnoreRoute)), ..own() })
+            .then(|| FindingDraft { effect: Some((Error, Action::IgnoreRoute)), ..own() })
     };
     let classic = update.word(NEXT_HOP).filter(|_| !update.nlri.is_empty());
     classic.and_then(|bits| judge(IpAddr::V4(bits.into()), NEXT_HOP)).or_else(|| judge(reach?.address()?, MP_REACH))

@@ -28,16 +28,16 @@ pub static AS_PATH_MALFORMED: Rule = Rule {
     },
 };
 
-fn as_path_malformed(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn as_path_malformed(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let fault = subject.malformed?;
     let fits_other = |width: &Width| subject.update.as_path(width.other()).is_some_and(|path| path.is_ok());
-    let hit = match subject.stated_width.filter(fits_other) {
+    let draft = match subject.stated_width.filter(fits_other) {
         Some(width) => {
-            hit!(detail, "AS_PATH is a {}-octet path on a {}-octet session", width.other() as u8, width as u8)
+            draft!(detail, "AS_PATH is a {}-octet path on a {}-octet session", width.other() as u8, width as u8)
         }
-        None => hit!(detail, "AS_PATH has {fault}"),
+        None => draft!(detail, "AS_PATH has {fault}"),
     };
-    Some(hit.acting(usual_action(subject, AS_PATH)))
+    Some(draft.acting(usual_action(subject, AS_PATH)))
 }
 
 pub static UPDATE_MALFORMED: Rule = Rule {
@@ -59,15 +59,15 @@ pub static UPDATE_MALFORMED: Rule = Rule {
     },
 };
 
-fn update_malformed(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn update_malformed(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     Some(match subject.update.overrun? {
-        Overrun::WithdrawnRoutes => hit!(detail, "the withdrawn routes run past the message"),
-        Overrun::AttributeList => hit!(detail, "the attributes run past the message"),
+        Overrun::WithdrawnRoutes => draft!(detail, "the withdrawn routes run past the message"),
+        Overrun::AttributeList => draft!(detail, "the attributes run past the message"),
         Overrun::Attribute => match subject.update.overrunning() {
             [_, code, ..] => {
-                hit!(detail, "{} runs past the attribute list", name(*code)).acting(usual_action(subject, *code))
+                draft!(detail, "{} runs past the attribute list", name(*code)).acting(usual_action(subject, *code))
             }
-            _ => hit!(detail, "the attribute list ends in a stray byte").acting(usual_action(subject, 0)),
+            _ => draft!(detail, "the attribute list ends in a stray byte").acting(usual_action(subject, 0)),
         },
     })
 }
@@ -91,18 +91,18 @@ pub static NLRI_MALFORMED: Rule = Rule {
     },
 };
 
-fn nlri_malformed(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn nlri_malformed(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let block = subject.blocks.iter().flatten().find(|block| block.malformed)?;
     Some(match block.family {
-        Family::EVPN => hit!(detail, "an EVPN route has lengths that do not suit its type"),
+        Family::EVPN => draft!(detail, "an EVPN route has lengths that do not suit its type"),
         family if family.is_keyed() => {
-            hit!(detail, "a route in {family} has components that are unknown, out of order or cut short")
+            draft!(detail, "a route in {family} has components that are unknown, out of order or cut short")
         }
         family if Block { add_path: !block.add_path, ..*block }.is_well_formed() => {
             let (has, agreed) = if block.add_path { ("lack", "") } else { ("have", " not") };
-            hit!(detail, "the prefixes in {family} seem to {has} path ids, and ADD-PATH was{agreed} agreed on")
+            draft!(detail, "the prefixes in {family} seem to {has} path ids, and ADD-PATH was{agreed} agreed on")
         }
-        family => hit!(detail, "a prefix in {family} is too long or runs past its field"),
+        family => draft!(detail, "a prefix in {family} is too long or runs past its field"),
     })
 }
 
@@ -128,11 +128,11 @@ pub static FAMILY_NOT_NEGOTIATED: Rule = Rule {
 const AN_OPEN: Need =
     |direction, _| (direction.sender.open.is_none() && direction.receiver.open.is_none()).then_some("no OPEN was seen");
 
-fn family_not_negotiated(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn family_not_negotiated(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     subject.announced().find_map(|family| {
         let ends = [&subject.direction.receiver, &subject.direction.sender];
         let end = ends.into_iter().find(|end| end.lacks(|offer| offer.families.contains(&family)))?;
-        Some(hit!(detail, "routes were sent in {family}, which {} did not offer", end.address))
+        Some(draft!(detail, "routes were sent in {family}, which {} did not offer", end.address))
     })
 }
 

@@ -55,7 +55,7 @@ fn is_malformed(subject: &Subject<'_>, found: &Attribute<'_>) -> bool {
     }
 }
 
-fn attribute_malformed(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn attribute_malformed(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let action = |code: u8| match code {
         ATOMIC_AGGREGATE | AGGREGATOR | AS4_PATH | AS4_AGGREGATOR => Action::AttributeDiscard,
         code => usual_action(subject, code),
@@ -69,17 +69,17 @@ fn attribute_malformed(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
     };
     let (worst, fault, action) = first_copies(subject).filter_map(judge).max_by_key(|(.., action)| *action)?;
     let (code, length) = (worst.code, worst.value.len());
-    let hit = match (fault, subject.stated_width, code, length) {
-        (Some(fault), ..) => hit!(detail, "{} has {fault} ({length} bytes)", name(code)),
+    let draft = match (fault, subject.stated_width, code, length) {
+        (Some(fault), ..) => draft!(detail, "{} has {fault} ({length} bytes)", name(code)),
         (_, Some(width), AGGREGATOR, 6 | 8) => {
-            hit!(detail, "AGGREGATOR has a {}-octet AS on a {}-octet session", length - 4, width as u8)
+            draft!(detail, "AGGREGATOR has a {}-octet AS on a {}-octet session", length - 4, width as u8)
         }
         _ if worst.length_fits() && code != AGGREGATOR => {
-            hit!(detail, "{} has a bad value ({length} bytes)", name(code))
+            draft!(detail, "{} has a bad value ({length} bytes)", name(code))
         }
-        _ => hit!(detail, "{} has a bad length ({length} bytes)", name(code)),
+        _ => draft!(detail, "{} has a bad length ({length} bytes)", name(code)),
     };
-    Some(hit.acting(action).blaming(code))
+    Some(draft.acting(action).blaming(code))
 }
 
 #[cfg(test)]

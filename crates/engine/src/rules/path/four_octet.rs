@@ -21,9 +21,9 @@ pub static CONFED_SEGMENT_IN_AS4_PATH: Rule = Rule {
     },
 };
 
-fn confed_segment_in_as4_path(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn confed_segment_in_as4_path(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let path = subject.update.as4_path()?.ok()?;
-    path.has_confed().then(|| hit!(detail, "AS4_PATH holds a confederation segment, which must be discarded: {path}"))
+    path.has_confed().then(|| draft!(detail, "AS4_PATH holds a confederation segment, which must be discarded: {path}"))
 }
 
 pub static AS4_ATTRIBUTE_UNEXPECTED: Rule = Rule {
@@ -45,10 +45,10 @@ pub static AS4_ATTRIBUTE_UNEXPECTED: Rule = Rule {
     },
 };
 
-fn as4_attribute_unexpected(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn as4_attribute_unexpected(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let code = [AS4_PATH, AS4_AGGREGATOR].into_iter().find(|code| subject.update.has(*code))?;
     (subject.stated_width == Some(Width::Four))
-        .then(|| hit!(detail, "{} was sent between 4-octet speakers", name(code)))
+        .then(|| draft!(detail, "{} was sent between 4-octet speakers", name(code)))
 }
 
 pub static AS4_PATH_INCONSISTENT: Rule = Rule {
@@ -71,11 +71,11 @@ pub static AS4_PATH_INCONSISTENT: Rule = Rule {
     },
 };
 
-fn as4_path_inconsistent(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn as4_path_inconsistent(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let (short, long) = (subject.as_path?.length(), subject.update.as4_path()?.ok()?.length());
     // In these two cases the receiver ignores AS4_PATH whatever its length.
     let ignored = subject.stated_width == Some(Width::Four) || subject.update.as4_attributes_are_stale();
-    (long > short && !ignored).then(|| hit!(detail, "AS4_PATH has length {long} and AS_PATH only {short}"))
+    (long > short && !ignored).then(|| draft!(detail, "AS4_PATH has length {long} and AS_PATH only {short}"))
 }
 
 #[cfg(test)]

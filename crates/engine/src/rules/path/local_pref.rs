@@ -22,8 +22,8 @@ pub static LOCAL_PREF_EXTERNAL: Rule = Rule {
     },
 };
 
-fn local_pref_external(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
-    subject.update.has(LOCAL_PREF).then(|| hit!(detail, "LOCAL_PREF was sent to another AS"))
+fn local_pref_external(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
+    subject.update.has(LOCAL_PREF).then(|| draft!(detail, "LOCAL_PREF was sent to another AS"))
 }
 
 pub static LOCAL_PREF_MISSING: Rule = Rule {
@@ -46,8 +46,8 @@ pub static LOCAL_PREF_MISSING: Rule = Rule {
     },
 };
 
-fn local_pref_missing(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
-    subject.lacks(LOCAL_PREF).then(|| hit!(detail, "an internal route has no LOCAL_PREF"))
+fn local_pref_missing(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
+    subject.lacks(LOCAL_PREF).then(|| draft!(detail, "an internal route has no LOCAL_PREF"))
 }
 
 #[cfg(test)]

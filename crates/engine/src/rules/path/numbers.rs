@@ -24,14 +24,14 @@ pub static AS_LOOP: Rule = Rule {
     },
 };
 
-fn as_loop(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn as_loop(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let (own, public) = (subject.direction.receiver.asn()?, subject.direction.receiver.public?);
     let looped = |segment: PathSegment<'_>| {
         if segment.kind.is_confed() && segment.holds(own) { Some(own) } else { segment.holds(public).then_some(public) }
     };
     let path = subject.path?;
     let asn = if path.has_confed() { path.segments().find_map(looped) } else { path.holds(public).then_some(public) }?;
-    Some(hit!(detail, "the path already holds the receiver's {asn}"))
+    Some(draft!(detail, "the path already holds the receiver's {asn}"))
 }
 
 pub static AS_ZERO: Rule = Rule {
@@ -53,10 +53,10 @@ pub static AS_ZERO: Rule = Rule {
     },
 };
 
-fn as_zero(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn as_zero(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let update = subject.update;
     if subject.as_path.is_some_and(|path| path.holds(Asn(0))) {
-        return Some(hit!(detail, "AS_PATH holds AS 0"));
+        return Some(draft!(detail, "AS_PATH holds AS 0"));
     }
     if !(update.has(AGGREGATOR) || update.has(AS4_PATH) || update.has(AS4_AGGREGATOR)) {
         return None;
@@ -66,7 +66,7 @@ fn as_zero(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
         code => update.aggregator_in(code).is_some_and(|aggregator| aggregator.asn == Asn(0)),
     };
     let code = [AGGREGATOR, AS4_PATH, AS4_AGGREGATOR].into_iter().filter(|code| update.has(*code)).find(holds_zero)?;
-    Some(hit!(detail, "{} holds AS 0", name(code)).acting(Action::AttributeDiscard).blaming(code))
+    Some(draft!(detail, "{} holds AS 0", name(code)).acting(Action::AttributeDiscard).blaming(code))
 }
 
 pub static FIRST_AS_MISMATCH: Rule = Rule {
@@ -87,7 +87,7 @@ pub static FIRST_AS_MISMATCH: Rule = Rule {
     },
 };
 
-fn first_as_mismatch(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn first_as_mismatch(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let (path, sender) = (subject.path?, subject.direction.sender.presented?);
     let first = path.leading(SegmentType::Sequence);
     if first == Some(sender) || (first == Some(Asn::TRANS) && sender.0 > 0xffff) {
@@ -96,7 +96,7 @@ fn first_as_mismatch(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
     // The confederation rules say more about the same fault.
     let from_our_edge =
         !subject.settings.members.is_empty() && subject.is_ours() && !subject.direction.is_from_route_server();
-    (!path.has_confed() && !from_our_edge).then(|| hit!(detail, "the path does not begin with the sender's {sender}"))
+    (!path.has_confed() && !from_our_edge).then(|| draft!(detail, "the path does not begin with the sender's {sender}"))
 }
 
 pub static RESERVED_AS_EXTERNAL: Rule = Rule {
@@ -117,9 +117,9 @@ pub static RESERVED_AS_EXTERNAL: Rule = Rule {
     },
 };
 
-fn reserved_as_external(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn reserved_as_external(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let (asn, why) = subject.path?.public().flat_map(PathSegment::asns).find_map(|asn| Some((asn, asn.reserved()?)))?;
-    Some(hit!(detail, "the path holds {asn}, which is reserved ({why})"))
+    Some(draft!(detail, "the path holds {asn}, which is reserved ({why})"))
 }
 
 #[cfg(test)]

@@ -23,7 +23,7 @@ pub static AGGREGATE_TO_CONTRIBUTOR: Rule = Rule {
     },
 };
 
-fn aggregate_to_contributor(sent: &Sent<'_>, detail: Detail) -> Option<Hit> {
+fn aggregate_to_contributor(sent: &Sent<'_>, detail: Detail) -> Option<FindingDraft> {
     let (sender, aggregator) = (&sent.direction.sender, sent.attributes.aggregator?);
     let own = [sender.asn(), sender.public];
     // Other networks use the private number of our member AS too.
@@ -34,7 +34,7 @@ fn aggregate_to_contributor(sent: &Sent<'_>, detail: Detail) -> Option<Hit> {
     // An echo of our own route holds our AS, and contributes nothing.
     let contributes = |part: &Received<'_>| !own.into_iter().flatten().any(|asn| part.attributes.path.holds(asn));
     (sent.any_part)(neighbour, &contributes)
-        .then(|| hit!(detail, "it sent its aggregate to {neighbour}, which announces a part of it"))
+        .then(|| draft!(detail, "it sent its aggregate to {neighbour}, which announces a part of it"))
 }
 
 pub static AGGREGATE_ORIGIN_UNSTABLE: Rule = Rule {
@@ -55,13 +55,13 @@ pub static AGGREGATE_ORIGIN_UNSTABLE: Rule = Rule {
     },
 };
 
-fn aggregate_origin_unstable(change: &Change<'_>, detail: Detail) -> Option<Hit> {
+fn aggregate_origin_unstable(change: &Change<'_>, detail: Detail) -> Option<FindingDraft> {
     let (aggregator, (before, _)) = (change.attributes.aggregator?, change.earlier().next()?);
     // A path that ends in a set has no origin to compare, and is reported as a set.
     let local = change.direction.sender.public;
     let (old, new) = (before.origin_as(local)?, change.attributes.origin_as(local)?);
     (before.aggregator == Some(aggregator) && old != new)
-        .then(|| hit!(detail, "the origin of the aggregate by {} changed from {old} to {new}", aggregator.asn))
+        .then(|| draft!(detail, "the origin of the aggregate by {} changed from {old} to {new}", aggregator.asn))
 }
 
 #[cfg(test)]

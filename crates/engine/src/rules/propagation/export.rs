@@ -49,13 +49,13 @@ pub static PATH_TRANSFORM: Rule = Rule {
     },
 };
 
-fn path_transform(sent: &Sent<'_>, detail: Detail) -> Option<Hit> {
+fn path_transform(sent: &Sent<'_>, detail: Detail) -> Option<FindingDraft> {
     // A reflected route with a changed path is another rule's finding.
     let Received { direction, attributes } = sent.received.first().filter(|_| sent.attributes.originator.is_none())?;
     let aggregated = sent.attributes.aggregator.is_some_and(|aggregator| sent.is_own_address(aggregator.id.into()));
     let originated = aggregated || after_own(sent, sent.attributes.hops()).next().is_none();
     (!originated && !sent.received.iter().any(|received| explains(received, sent))).then(|| {
-        hit!(detail, "no received path explains this one; {} sent \"{}\"", direction.sender.address, attributes.path)
+        draft!(detail, "no received path explains this one; {} sent \"{}\"", direction.sender.address, attributes.path)
     })
 }
 
@@ -80,7 +80,7 @@ pub static NO_EXPORT_PROPAGATED: Rule = Rule {
     },
 };
 
-fn no_export_propagated(sent: &Sent<'_>, detail: Detail) -> Option<Hit> {
+fn no_export_propagated(sent: &Sent<'_>, detail: Detail) -> Option<FindingDraft> {
     let (direction, attributes) = (sent.direction, sent.attributes);
     let weakest = match direction.kind {
         External => Confinement::NoExport,
@@ -99,7 +99,7 @@ fn no_export_propagated(sent: &Sent<'_>, detail: Detail) -> Option<Hit> {
         Confinement::NoAdvertise => "NO_ADVERTISE",
     };
     (!originated && !sent.received.iter().any(rival))
-        .then(|| hit!(detail, "it received this route from {} with {community}", source.direction.sender.address))
+        .then(|| draft!(detail, "it received this route from {} with {community}", source.direction.sender.address))
 }
 
 #[cfg(test)]

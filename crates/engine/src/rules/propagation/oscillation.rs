@@ -29,7 +29,7 @@ pub static MED_OSCILLATION: Rule = Rule {
 const LAPS: usize = 3;
 const LONGEST_CYCLE: usize = 4;
 
-fn med_oscillation(change: &Change<'_>, detail: Detail) -> Option<Hit> {
+fn med_oscillation(change: &Change<'_>, detail: Detail) -> Option<FindingDraft> {
     change.history.get(2 * LAPS - 2)?;
     let replaced = change.earlier().map_while(|(attributes, replaced)| replaced.then_some(attributes));
     let recent: Vec<PathAttributes<'_>> =
@@ -42,7 +42,7 @@ fn med_oscillation(change: &Change<'_>, detail: Detail) -> Option<Hit> {
         let now = change.attributes;
         other.med.unwrap_or(0) != now.med.unwrap_or(0) && (other.next_hop != now.next_hop || !other.same_path(now))
     };
-    cycle.iter().any(rivals).then(|| hit!(detail, "the route has cycled {LAPS} times through {} paths", cycle.len()))
+    cycle.iter().any(rivals).then(|| draft!(detail, "the route has cycled {LAPS} times through {} paths", cycle.len()))
 }
 
 #[cfg(test)]

@@ -23,10 +23,10 @@ pub static ORIGINATOR_ID_LOOP: Rule = Rule {
     },
 };
 
-fn originator_id_loop(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn originator_id_loop(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let id = Ipv4Addr::from_bits(subject.update.word(ORIGINATOR_ID)?);
     let looped = subject.direction.kind != External && subject.direction.receiver.id() == Some(id);
-    looped.then(|| hit!(detail, "ORIGINATOR_ID is the receiver's own identifier, {id}"))
+    looped.then(|| draft!(detail, "ORIGINATOR_ID is the receiver's own identifier, {id}"))
 }
 
 pub static CLUSTER_LIST_LOOP: Rule = Rule {
@@ -55,10 +55,10 @@ const CLUSTER_ID: Need = |direction, _| {
     direction.receiver.cluster_id().is_none().then_some("the receiver's cluster id is unknown: set `cluster-id`")
 };
 
-fn cluster_list_loop(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn cluster_list_loop(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let id = subject.direction.receiver.cluster_id().filter(|_| subject.direction.kind != External)?;
     let looped = subject.update.words(CLUSTER_LIST).any(|cluster| cluster == id.to_bits());
-    looped.then(|| hit!(detail, "CLUSTER_LIST holds the receiver's cluster id, {id}"))
+    looped.then(|| draft!(detail, "CLUSTER_LIST holds the receiver's cluster id, {id}"))
 }
 
 pub static CLUSTER_LIST_DUPLICATE: Rule = Rule {
@@ -80,7 +80,7 @@ pub static CLUSTER_LIST_DUPLICATE: Rule = Rule {
     },
 };
 
-fn cluster_list_duplicate(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn cluster_list_duplicate(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let ids = subject.update.words(CLUSTER_LIST);
     // Real lists are a few ids long, and are compared in place. A long one is sorted, to stay fast.
     let repeated = if ids.len() <= 16 {
@@ -90,7 +90,7 @@ fn cluster_list_duplicate(subject: &Subject<'_>, detail: Detail) -> Option<Hit> 
         sorted.sort_unstable();
         sorted.windows(2).find(|pair| pair[0] == pair[1])?[0]
     };
-    Some(hit!(detail, "the cluster id {} repeats", Ipv4Addr::from_bits(repeated)))
+    Some(draft!(detail, "the cluster id {} repeats", Ipv4Addr::from_bits(repeated)))
 }
 
 #[cfg(test)]

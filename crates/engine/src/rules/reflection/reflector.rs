@@ -87,7 +87,7 @@ fn changes(before: &PathAttributes<'_>, after: &PathAttributes<'_>) -> impl Iter
     differences.into_iter().filter_map(|(name, differs)| differs.then_some(name))
 }
 
-fn reflector_modified_attribute(sent: &Sent<'_>, detail: Detail) -> Option<Hit> {
+fn reflector_modified_attribute(sent: &Sent<'_>, detail: Detail) -> Option<FindingDraft> {
     let id = sent.attributes.originator?;
     let mut internal = sent.received.iter().filter(|received| received.direction.kind == Internal);
     let distance = |received: &&Received<'_>| changes(&received.attributes, sent.attributes).count();
@@ -95,7 +95,7 @@ fn reflector_modified_attribute(sent: &Sent<'_>, detail: Detail) -> Option<Hit> 
     // An unchanged route under the wrong originator is another rule's finding.
     internal.all(|received| distance(&received) != 0).then(|| {
         let changed = changes(&nearest.attributes, sent.attributes);
-        hit!(
+        draft!(
             detail,
             "the reflector changed {} in the route from {}",
             join(changed, ", "),
@@ -125,7 +125,7 @@ pub static REFLECTION_ATTRIBUTE_WRONG: Rule = Rule {
     },
 };
 
-fn reflection_attribute_wrong(sent: &Sent<'_>, detail: Detail) -> Option<Hit> {
+fn reflection_attribute_wrong(sent: &Sent<'_>, detail: Detail) -> Option<FindingDraft> {
     let attributes = sent.attributes;
     let configured = sent.direction.sender.entry.as_ref().and_then(|router| router.cluster_id);
     let right_originator =
@@ -143,7 +143,7 @@ fn reflection_attribute_wrong(sent: &Sent<'_>, detail: Detail) -> Option<Hit> {
         (false, true) => "without ORIGINATOR_ID",
         (false, false) => "without ORIGINATOR_ID or its cluster id",
     };
-    Some(hit!(detail, "it reflected the route from {} {fault}", source.direction.sender.address))
+    Some(draft!(detail, "it reflected the route from {} {fault}", source.direction.sender.address))
 }
 
 pub static REFLECTION_TO_NONCLIENT: Rule = Rule {
@@ -171,12 +171,12 @@ const CLIENTS: Need = |direction, _| match direction.sender.has_client(direction
     Some(false) => None,
 };
 
-fn reflection_to_nonclient(sent: &Sent<'_>, detail: Detail) -> Option<Hit> {
+fn reflection_to_nonclient(sent: &Sent<'_>, detail: Detail) -> Option<FindingDraft> {
     let is_client = |address| sent.direction.sender.has_client(address) != Some(false);
     let sources = sources(sent);
     let from = sources.first()?.direction.sender.address;
     let unexplained = sources.iter().all(|source| !is_client(source.direction.sender.address));
-    unexplained.then(|| hit!(detail, "it reflected a route from the non-client {from} to another non-client"))
+    unexplained.then(|| draft!(detail, "it reflected a route from the non-client {from} to another non-client"))
 }
 
 #[cfg(test)]

@@ -41,9 +41,9 @@ pub static REFLECTION_ATTRIBUTE_CONFED: Rule = Rule {
     },
 };
 
-fn left_the_as(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn left_the_as(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let code = [ORIGINATOR_ID, CLUSTER_LIST].into_iter().find(|code| subject.update.has(*code))?;
-    Some(hit!(detail, "{} left the AS that it belongs to", name(code)))
+    Some(draft!(detail, "{} left the AS that it belongs to", name(code)))
 }
 
 pub static REFLECTION_ATTRIBUTE_UNPAIRED: Rule = Rule {
@@ -64,9 +64,9 @@ pub static REFLECTION_ATTRIBUTE_UNPAIRED: Rule = Rule {
     },
 };
 
-fn reflection_attribute_unpaired(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn reflection_attribute_unpaired(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let missing = [ORIGINATOR_ID, CLUSTER_LIST].into_iter().find(|code| subject.lacks(*code))?;
-    Some(hit!(detail, "a reflected route has no {}", name(missing)))
+    Some(draft!(detail, "a reflected route has no {}", name(missing)))
 }
 
 #[cfg(test)]

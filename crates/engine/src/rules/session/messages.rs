@@ -26,19 +26,26 @@ pub static OPEN_INVALID: Rule = Rule {
     },
 };
 
-fn open_invalid(opening: &Opening<'_>, detail: Detail) -> Option<Hit> {
+fn open_invalid(opening: &Opening<'_>, detail: Detail) -> Option<FindingDraft> {
     let open = opening.open;
     let one_as = opening.direction.kind == Internal;
     Some(match open.hold_time {
-        _ if open.version != 4 => hit!(detail, "the OPEN is for BGP version {}", open.version),
-        seconds @ (1 | 2) => hit!(detail, "a hold time of {seconds} s is not allowed"),
-        _ if open.asn == Asn(0) => hit!(detail, "the OPEN claims AS 0"),
+        _ if open.version != 4 => draft!(detail, "the OPEN is for BGP version {}", open.version),
+        seconds @ (1 | 2) => draft!(detail, "a hold time of {seconds} s is not allowed"),
+        _ if open.asn == Asn(0) => draft!(detail, "the OPEN claims AS 0"),
         _ if ![open.asn, Asn::TRANS].contains(&open.two_octet_asn()) => {
-            hit!(detail, "the OPEN claims {} in its AS field, and {} in its capability", open.two_octet_asn(), open.asn)
+            draft!(
+                detail,
+                "the OPEN claims {} in its AS field, and {} in its capability",
+                open.two_octet_asn(),
+                open.asn
+            )
         }
-        _ if open.id.is_unspecified() => hit!(detail, "the BGP identifier is 0"),
-        _ if open.broken => hit!(detail, "the lengths of the optional parameters do not add up"),
-        _ if one_as && opening.earlier?.id == open.id => hit!(detail, "both ends have the BGP identifier {}", open.id),
+        _ if open.id.is_unspecified() => draft!(detail, "the BGP identifier is 0"),
+        _ if open.broken => draft!(detail, "the lengths of the optional parameters do not add up"),
+        _ if one_as && opening.earlier?.id == open.id => {
+            draft!(detail, "both ends have the BGP identifier {}", open.id)
+        }
         _ => return None,
     })
 }
@@ -63,14 +70,14 @@ pub static HEADER_MALFORMED: Rule = Rule {
 };
 
 #[expect(clippy::unnecessary_wraps, reason = "every check has this signature")]
-fn header_malformed(head: &[u8; HEADER_LEN], detail: Detail) -> Option<Hit> {
+fn header_malformed(head: &[u8; HEADER_LEN], detail: Detail) -> Option<FindingDraft> {
     let (length, kind) = (u16::from_be_bytes([head[16], head[17]]), head[18]);
     Some(if head[..MARKER_LEN] != [0xff; MARKER_LEN] {
-        hit!(detail, "a message does not begin with the marker")
+        draft!(detail, "a message does not begin with the marker")
     } else if kind == header::KEEPALIVE || header::plausible(4096, kind) {
-        hit!(detail, "a message of type {kind} cannot be {length} bytes long")
+        draft!(detail, "a message of type {kind} cannot be {length} bytes long")
     } else {
-        hit!(detail, "message type {kind} does not exist")
+        draft!(detail, "message type {kind} does not exist")
     })
 }
 
@@ -92,12 +99,12 @@ pub static MESSAGE_TOO_LONG: Rule = Rule {
     },
 };
 
-fn message_too_long(whole: &Whole<'_>, detail: Detail) -> Option<Hit> {
+fn message_too_long(whole: &Whole<'_>, detail: Detail) -> Option<FindingDraft> {
     let (length, receiver) = (whole.message.len(), whole.direction.receiver.open.as_ref()?);
     // No OPEN may be longer, whatever was offered.
     let allowed = (receiver.capabilities.extended_messages || receiver.broken) && whole.message[18] != header::OPEN;
     (length > 4096 && !allowed)
-        .then(|| hit!(detail, "a message of {length} bytes is over the receiver's limit of 4096"))
+        .then(|| draft!(detail, "a message of {length} bytes is over the receiver's limit of 4096"))
 }
 
 pub static NOTIFICATION: Rule = Rule {
@@ -120,14 +127,14 @@ pub static NOTIFICATION: Rule = Rule {
     },
 };
 
-fn notification(whole: &Whole<'_>, detail: Detail) -> Option<Hit> {
+fn notification(whole: &Whole<'_>, detail: Detail) -> Option<FindingDraft> {
     let notification = Notification::parse(whole.message).filter(|_| whole.message[18] == header::NOTIFICATION)?;
     Some(match super::causes::of(&notification, whole) {
         _ if notification.is_chosen() => {
-            Hit { effect: Some((Info, Action::SessionReset)), ..hit!(detail, "{notification}") }
+            FindingDraft { effect: Some((Info, Action::SessionReset)), ..draft!(detail, "{notification}") }
         }
-        Some(rule) => Hit { follows: Some(rule), ..hit!(detail, "{notification}, after {rule}") },
-        None => hit!(detail, "{notification}"),
+        Some(rule) => FindingDraft { follows: Some(rule), ..draft!(detail, "{notification}, after {rule}") },
+        None => draft!(detail, "{notification}"),
     })
 }
 

@@ -28,7 +28,7 @@ pub static OTC_LEAK: Rule = Rule {
 
 const ROLES: Need = |direction, _| direction.sender_role().is_none().then_some("no OPEN was seen to give a role");
 
-fn otc_leak(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
+fn otc_leak(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let (mark, role) = (Asn(subject.update.word(OTC)?), subject.direction.sender_role()?);
     let leak = match role {
         Role::CUSTOMER | Role::ROUTE_SERVER_CLIENT => true,
@@ -36,7 +36,7 @@ fn otc_leak(subject: &Subject<'_>, detail: Detail) -> Option<Hit> {
         _ => false,
     };
     let unicast = subject.announced().any(|family| matches!(family, Family::IPV4 | Family::IPV6));
-    (leak && unicast).then(|| hit!(detail, "a {} sent a route that {mark} marked Only To Customer", role.name()))
+    (leak && unicast).then(|| draft!(detail, "a {} sent a route that {mark} marked Only To Customer", role.name()))
 }
 
 pub static ROLE_MISMATCH: Rule = Rule {
@@ -59,13 +59,13 @@ pub static ROLE_MISMATCH: Rule = Rule {
     },
 };
 
-fn role_mismatch(opening: &Opening<'_>, detail: Detail) -> Option<Hit> {
+fn role_mismatch(opening: &Opening<'_>, detail: Detail) -> Option<FindingDraft> {
     if opening.open.capabilities.conflicting_roles {
-        return Some(hit!(detail, "the OPEN names two different roles"));
+        return Some(draft!(detail, "the OPEN names two different roles"));
     }
     let (own, other) = (opening.open.capabilities.role?, opening.earlier?.capabilities.role?);
     (own.counterpart() != Some(other))
-        .then(|| hit!(detail, "its role, {}, does not pair with {}", own.name(), other.name()))
+        .then(|| draft!(detail, "its role, {}, does not pair with {}", own.name(), other.name()))
 }
 
 #[cfg(test)]

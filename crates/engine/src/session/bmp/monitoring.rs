@@ -75,7 +75,7 @@ impl MonitoredPeer {
         let (now, direction) = (cx.peers.now, &cx.peers.sessions[id].directions[side]);
         let view = direction.view().unwrap_or(View::LocRib);
         if std::mem::replace(&mut cx.feed.last_route, now) != now || cx.feed.told_loading.is_none() {
-            let is_due = cx.feed.told_loading.is_none_or(|told| now - told >= LOADING_NOTICE);
+            let is_due = cx.feed.told_loading.is_none_or(|reported| now - reported >= LOADING_NOTICE);
             if is_due && now - cx.feed.began < LOADING {
                 cx.feed.told_loading = Some(now);
                 cx.observer.handle(&cx.peers.sessions[id], SessionEvent::Loading);
@@ -116,7 +116,7 @@ impl Peers {
             observer.handle(session, SessionEvent::Facts);
         }
         let is_plain = session.facts().kind != Kind::Unknown && !session.inference.has_seen_path_ids(message.side);
-        if is_plain && observer.dismisses(session, message, width) {
+        if is_plain && observer.is_clean(session, message, width) {
             return Content::Routes;
         }
         self.read_monitored(id, message, width, observer)

@@ -4,9 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bgp_inspect_wire::bmp;
-use bgp_inspect_wire::time::Time;
 use bgp_inspect_wire::words::counted;
-use serde::{Deserialize, Serialize};
 
 use super::peer::PeerPhase;
 use super::{BmpFeed, FeedId, Monitors};

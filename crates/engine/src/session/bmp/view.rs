@@ -1,6 +1,5 @@
 //! What a session that is known from BMP is a view of, and who reported it.
 
-use std::fmt;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 

@@ -9,7 +9,7 @@ pub enum FaultScope {
     All,
     /// Those that no other table answers for.
     Own,
-    Audible,
+    Unsilenced,
 }
 
 impl FaultScope {
@@ -17,19 +17,19 @@ impl FaultScope {
         match self {
             Self::All => status.all_faults(),
             Self::Own => status.faults,
-            Self::Audible => status.audible(),
+            Self::Unsilenced => status.unsilenced(),
         }
     }
 }
 
 /// For each rule, how many paths break it, by [`FaultScope`].
 #[derive(Default)]
-pub struct Crowd(Vec<(RuleIndex, [i64; 3])>);
+pub struct PathFaultCounts(Vec<(RuleIndex, [i64; 3])>);
 
-impl Crowd {
+impl PathFaultCounts {
     /// Adds a path with 1, and takes one away with -1.
     pub fn count(&mut self, status: &RouteStatus, step: i64) {
-        for scope in [FaultScope::All, FaultScope::Own, FaultScope::Audible] {
+        for scope in [FaultScope::All, FaultScope::Own, FaultScope::Unsilenced] {
             for rule in scope.of(status).iter() {
                 let place = self.0.iter().position(|(counted, _)| *counted == rule).unwrap_or_else(|| {
                     self.0.push((rule, [0; 3]));

@@ -4,7 +4,7 @@ use bgp_inspect_wire::Asn;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Case {
+pub struct AlertEvidence {
     /// Its alert's [identity](super::Alert::identity).
     pub alert: String,
     /// As `show` gives it: in JSON, and with `-v --hex`.

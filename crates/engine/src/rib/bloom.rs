@@ -7,20 +7,20 @@ const ROOMY: usize = 32_768;
 /// Beyond this many prefixes, as when a table has leaked, it would cost more than it saves. It then passes everything.
 const MOST: usize = 100_000;
 
-pub struct Filter {
+pub struct Bloom {
     /// Their number is a power of two.
     words: Vec<u64>,
     /// The prefixes that it is sized for.
     capacity: usize,
 }
 
-impl Default for Filter {
+impl Default for Bloom {
     fn default() -> Self {
         Self { words: vec![0], capacity: 2 }
     }
 }
 
-impl Filter {
+impl Bloom {
     /// A filter of these `count` prefixes, with room to grow fourfold.
     pub fn new(count: usize, prefixes: impl Iterator<Item = Prefix>) -> Self {
         if count > MOST {

@@ -16,7 +16,7 @@ use crate::rules::{Policy, RuleIndex, RuleSet};
 use crate::session::PeeringDirection;
 
 #[derive(Default)]
-pub struct Twins {
+pub struct Duplicates {
     /// The tables on the wire, and the reported ones.
     by_peering: HashMap<PeeringDirection, [Vec<AdjRibId>; 2]>,
     places: HashMap<AdjRibId, PeeringDirection>,
@@ -47,13 +47,13 @@ impl AdjRib {
 impl Rib {
     /// Whether any router has sent BMP.
     pub fn has_views(&self) -> bool {
-        self.twins.is_some()
+        self.duplicates.is_some()
     }
 
     /// Finds a table's twins again, after any change to its session.
     pub(super) fn regroup(&mut self, id: AdjRibId) {
-        if self.twins.is_none() && self.tables[id].direction.monitored.is_some() {
-            self.twins = Some(Twins::default());
+        if self.duplicates.is_none() && self.tables[id].direction.monitored.is_some() {
+            self.duplicates = Some(Duplicates::default());
             self.tables
                 .current()
                 .map(|(id, _)| id)
@@ -61,18 +61,18 @@ impl Rib {
                 .into_iter()
                 .for_each(|other| self.regroup(other));
         }
-        let (Some(twins), table) = (&mut self.twins, &self.tables[id]) else { return };
+        let (Some(duplicates), table) = (&mut self.duplicates, &self.tables[id]) else { return };
         let view = table.direction.view();
-        let has_twins = table.is_current() && !matches!(view, Some(View::LocRib | View::AdjRibOutPrePolicy));
-        let (place, kind) = (has_twins.then(|| table.direction.peering()), usize::from(view.is_some()));
-        if twins.places.get(&id) != place.as_ref() {
-            let left = twins.places.remove(&id);
-            if let Some(group) = left.as_ref().and_then(|left| twins.by_peering.get_mut(left)) {
+        let has_duplicates = table.is_current() && !matches!(view, Some(View::LocRib | View::AdjRibOutPrePolicy));
+        let (place, kind) = (has_duplicates.then(|| table.direction.peering()), usize::from(view.is_some()));
+        if duplicates.places.get(&id) != place.as_ref() {
+            let left = duplicates.places.remove(&id);
+            if let Some(group) = left.as_ref().and_then(|left| duplicates.by_peering.get_mut(left)) {
                 group[kind].retain(|other| *other != id);
             }
             if let Some(place) = &place {
-                twins.places.insert(id, place.clone());
-                twins.by_peering.entry(place.clone()).or_default()[kind].push(id);
+                duplicates.places.insert(id, place.clone());
+                duplicates.by_peering.entry(place.clone()).or_default()[kind].push(id);
             }
             self.order(&[id], &Arc::default());
             if let Some(left) = left {
@@ -85,41 +85,42 @@ impl Rib {
     }
 
     fn order_group(&mut self, place: &PeeringDirection) {
-        let Some(groups) = self.twins.as_mut().map(|twins| &mut twins.by_peering) else { return };
+        let Some(groups) = self.duplicates.as_mut().map(|duplicates| &mut duplicates.by_peering) else { return };
         let Some([seen, reported]) = groups.get(place) else { return };
-        let had_twins = seen.first().is_some_and(|id| !self.tables[*id].twins.is_empty());
-        let mut all = if had_twins || !reported.is_empty() { [&seen[..], reported].concat() } else { Vec::new() };
-        let are_twins = !reported.is_empty() && all.len() > 1;
+        let had_duplicates = seen.first().is_some_and(|id| !self.tables[*id].duplicates.is_empty());
+        let mut all = if had_duplicates || !reported.is_empty() { [&seen[..], reported].concat() } else { Vec::new() };
+        let are_duplicates = !reported.is_empty() && all.len() > 1;
         if seen.is_empty() && reported.is_empty() {
             groups.remove(place);
         }
         all.sort_by_key(|id| {
             (self.tables[*id].completeness.silent, self.tables[*id].direction.view(), self.tables[*id].storage)
         });
-        self.order(&all, &if are_twins { all.as_slice().into() } else { Arc::default() });
+        self.order(&all, &if are_duplicates { all.as_slice().into() } else { Arc::default() });
     }
 
-    fn order(&mut self, tables: &[AdjRibId], twins: &Arc<[AdjRibId]>) {
-        let moved: Vec<AdjRibId> = tables.iter().copied().filter(|id| self.tables[*id].twins != *twins).collect();
+    fn order(&mut self, tables: &[AdjRibId], duplicates: &Arc<[AdjRibId]>) {
+        let moved: Vec<AdjRibId> =
+            tables.iter().copied().filter(|id| self.tables[*id].duplicates != *duplicates).collect();
         for id in moved {
-            let before = self.betters(id).collect::<Vec<_>>();
-            self.tables[id].twins = Arc::clone(twins);
-            if self.tables[id].is_current() && !self.betters(id).eq(before) {
+            let before = self.preferred_views(id).collect::<Vec<_>>();
+            self.tables[id].duplicates = Arc::clone(duplicates);
+            if self.tables[id].is_current() && !self.preferred_views(id).eq(before) {
                 let routes: Vec<Route> = self.tables[id].marked().routes().collect();
                 for route in routes {
-                    self.share_out(id, route, self.answered_for(id, route.prefix), Resolution::SessionEnd);
+                    self.assign_duplicates(id, route, self.answered_for(id, route.prefix), Resolution::SessionEnd);
                 }
             }
         }
     }
 
-    fn betters(&self, id: AdjRibId) -> impl Iterator<Item = AdjRibId> {
-        self.tables[id].twins.iter().copied().take_while(move |other| *other != id)
+    fn preferred_views(&self, id: AdjRibId) -> impl Iterator<Item = AdjRibId> {
+        self.tables[id].duplicates.iter().copied().take_while(move |other| *other != id)
     }
 
     /// The faults of a prefix that other tables answer for.
     fn answered_for(&self, id: AdjRibId, prefix: Prefix) -> RuleSet {
-        self.betters(id).fold(RuleSet::EMPTY, |all, other| all | self.tables[other].faults_at(prefix))
+        self.preferred_views(id).fold(RuleSet::EMPTY, |all, other| all | self.tables[other].faults_at(prefix))
     }
 
     /// The same entry, with these of its faults left to others.
@@ -132,7 +133,7 @@ impl Rib {
         RouteEntry { status: Some(self.statuses.share_repeated(status)), ..entry }
     }
 
-    pub(super) fn share_out(&mut self, id: AdjRibId, route: Route, rules: RuleSet, cause: Resolution) {
+    pub(super) fn assign_duplicates(&mut self, id: AdjRibId, route: Route, rules: RuleSet, cause: Resolution) {
         let differs = |entry: &&RouteEntry| entry.status().repeated != entry.status().all_faults() & rules;
         if let Some(entry) = self.tables[id].get_marked(route).filter(differs).cloned() {
             let entry = self.leaving(entry, rules);
@@ -160,13 +161,13 @@ impl Rib {
         if changed.is_empty() {
             return old;
         }
-        for other in Arc::clone(&self.tables[id].twins).iter().copied().skip_while(|other| *other != id).skip(1) {
+        for other in Arc::clone(&self.tables[id].duplicates).iter().copied().skip_while(|other| *other != id).skip(1) {
             if !self.tables[other].faults_at(route.prefix).intersects(changed) {
                 continue;
             }
             let routes: Vec<Route> = self.tables[other].marked_paths(route.prefix).map(|(route, _)| route).collect();
             for route in routes {
-                self.share_out(other, route, self.answered_for(other, route.prefix), cause);
+                self.assign_duplicates(other, route, self.answered_for(other, route.prefix), cause);
             }
         }
         self.explain_loc_rib(id, route.prefix);
@@ -175,23 +176,23 @@ impl Rib {
 
     /// Whether its clean routes matter, as they end the faults of a twin.
     #[inline]
-    pub(super) fn sways_twin(&self, table: &AdjRib) -> bool {
+    pub(super) fn supersedes_stale_view(&self, table: &AdjRib) -> bool {
         table
-            .twins
+            .duplicates
             .iter()
             .any(|other| !std::ptr::eq(&raw const self.tables[*other], table) && self.tables[*other].may_miss_ends())
     }
 
     /// An UPDATE takes the place of the faulty routes of twins that would not hear of it.
-    pub(super) fn sway_twins(&mut self, id: AdjRibId, blocks: &Blocks<'_>, policy: &Policy) {
+    pub(super) fn supersede_stale_views(&mut self, id: AdjRibId, blocks: &Blocks<'_>, policy: &Policy) {
         let table = &self.tables[id];
         let (rules, view) = (table.rules, table.direction.view());
         let is_verbatim = view.is_none_or(|view| view == View::RouteMirroring);
         let mut gone = Vec::new();
-        for (other, twin) in
-            table.twins.iter().filter(|other| **other != id).map(|other| (*other, &self.tables[*other]))
+        for (other, duplicate) in
+            table.duplicates.iter().filter(|other| **other != id).map(|other| (*other, &self.tables[*other]))
         {
-            for block in blocks.iter().flatten().filter(|_| twin.may_miss_ends()) {
+            for block in blocks.iter().flatten().filter(|_| duplicate.may_miss_ends()) {
                 for prefix in block.routes().map(|route| route.prefix).filter(|_| !block.add_path) {
                     // A router withdraws what its policy or its checks reject, and announces only what they let in.
                     let ended = match (block.withdrawn, view) {
@@ -199,15 +200,15 @@ impl Rib {
                         (true, Some(View::AdjRibInPostPolicy)) => RuleSet::EMPTY,
                         (true, _) => table.faults_at(prefix),
                         (false, Some(View::AdjRibOutPostPolicy)) => rules,
-                        (false, _) if twin.is_sampled() => RuleSet::ALL,
+                        (false, _) if duplicate.is_sampled() => RuleSet::ALL,
                         (false, _) => rules | policy.dropping,
                     };
                     let is_old = |route: Route| {
-                        twin.completeness.silent
-                            || twin.is_sampled()
-                            || twin.stale.iter().any(|stale| stale.routes.get(route).is_some())
+                        duplicate.completeness.silent
+                            || duplicate.is_sampled()
+                            || duplicate.stale.iter().any(|stale| stale.routes.get(route).is_some())
                     };
-                    let paths = twin
+                    let paths = duplicate
                         .marked_paths(prefix)
                         .filter(|(route, entry)| is_old(*route) && (entry.status.all_faults() - ended).is_empty());
                     gone.extend(paths.map(|(route, _)| (other, route)));
@@ -222,24 +223,24 @@ impl Rib {
 
     /// Before an UPDATE is applied: for each of its routes, the faults that another view has made a finding of or will.
     /// `None` if there is no other view.
-    pub fn told_elsewhere(&self, id: AdjRibId, blocks: &Blocks<'_>, unkept: RuleSet) -> Option<Repeats> {
-        let table = self.tables.get(id).filter(|_| self.twins.is_some())?;
+    pub fn reported_elsewhere(&self, id: AdjRibId, blocks: &Blocks<'_>, unkept: RuleSet) -> Option<Repeats> {
+        let table = self.tables.get(id).filter(|_| self.duplicates.is_some())?;
         if table.direction.view() == Some(View::LocRib) {
             return Some(Repeats { whole: RuleSet::ALL, by_prefix: HashMap::default() });
         }
-        let others = || table.twins.iter().filter(|other| **other != id).map(|other| &self.tables[*other]);
+        let others = || table.duplicates.iter().filter(|other| **other != id).map(|other| &self.tables[*other]);
         others().next()?;
         let is_seen = |rule: &RuleIndex| {
-            self.betters(id)
+            self.preferred_views(id)
                 .map(|other| &self.tables[other])
-                .any(|twin| twin.completeness.whole && twin.misses_nothing(*rule))
+                .any(|duplicate| duplicate.completeness.whole && duplicate.misses_nothing(*rule))
         };
-        let told = |route: Route| {
-            let anywhere = others().fold(RuleSet::EMPTY, |all, twin| all | twin.faults_at(route.prefix));
+        let reported = |route: Route| {
+            let anywhere = others().fold(RuleSet::EMPTY, |all, duplicate| all | duplicate.faults_at(route.prefix));
             (route.prefix, (anywhere - table.faults_at(route.prefix)) | self.answered_for(id, route.prefix))
         };
         let routes = blocks.iter().flatten().filter(|block| !block.withdrawn).flat_map(|block| block.routes());
-        Some(Repeats { whole: unkept.iter().filter(is_seen).collect(), by_prefix: routes.map(told).collect() })
+        Some(Repeats { whole: unkept.iter().filter(is_seen).collect(), by_prefix: routes.map(reported).collect() })
     }
 }
 

@@ -24,36 +24,36 @@ pub enum Basis {
 
 /// A message in one direction of a session.
 #[derive(Clone, Debug)]
-pub struct Exhibit {
+pub struct Evidence {
     pub direction: Arc<Direction>,
     /// Empty if it was not seen.
     pub message: Vec<u8>,
 }
 
 #[derive(Clone, Debug)]
-pub struct Offence {
+pub struct Violation {
     pub rule: RuleIndex,
     pub finding: Finding,
     pub basis: Basis,
-    pub exhibit: Exhibit,
+    pub evidence: Evidence,
     /// For a cross-session rule, the earlier messages that it rests on.
-    pub context: Vec<Exhibit>,
+    pub context: Vec<Evidence>,
 }
 
-impl Offence {
+impl Violation {
     /// Judges it again under these settings and facts. Returns whether it is still a fault that raises an alert.
     pub fn rejudge(&mut self, policy: &Policy, direction: &Arc<Direction>) -> bool {
         self.new_severity(policy, direction).is_some_and(|severity| severity >= policy.alerting)
     }
 
     fn new_severity(&mut self, policy: &Policy, direction: &Arc<Direction>) -> Option<Severity> {
-        let (rule, message) = (self.rule, &self.exhibit.message);
+        let (rule, message) = (self.rule, &self.evidence.message);
         // The kernel may know a session's kind when we do not.
-        let same_kind = direction.kind_source.is_none() && self.exhibit.message.is_empty();
+        let same_kind = direction.kind_source.is_none() && self.evidence.message.is_empty();
         if !policy.enabled.contains(rule) || !(same_kind || rule.rule().applies(direction, &policy.settings)) {
             return None;
         }
-        let hit = match self.basis {
+        let draft = match self.basis {
             Basis::Settled(usual) => {
                 self.finding.severity = policy.severity(rule, usual);
                 None
@@ -68,14 +68,14 @@ impl Offence {
                 Some(explain_update(policy, direction, rule, (&update, &blocks, reading))?.0)
             }
         };
-        if let Some(hit) = hit {
-            self.finding.severity = policy.severity_of(rule, &hit);
-            self.finding.message = hit.message;
+        if let Some(draft) = draft {
+            self.finding.severity = policy.severity_of(rule, &draft);
+            self.finding.message = draft.message;
         }
         if !same_kind {
             self.finding.ends = Ends::of(direction);
         }
-        self.exhibit.direction = Arc::clone(direction);
+        self.evidence.direction = Arc::clone(direction);
         Some(self.finding.severity)
     }
 }

@@ -20,7 +20,7 @@ pub const ANSWER_TIME: Duration = Duration::from_mins(1);
 const PROMPTLY: Duration = Duration::from_secs(2);
 const MAX_KEPT: usize = 16;
 
-pub struct Suspect {
+pub struct RecentUpdate {
     time: Time,
     broken: RuleSet,
     /// A hash of its unusual attributes.
@@ -31,13 +31,13 @@ pub struct Suspect {
 
 /// One of each kind, the latest last.
 #[derive(Default)]
-pub struct RecentSuspects(VecDeque<Suspect>);
+pub struct RecentUpdates(VecDeque<RecentUpdate>);
 
 fn is_odd(found: &Attribute<'_>) -> bool {
     EVERYDAY.unbounded_shr(found.code.into()) & 1 == 0 || !found.is_regular()
 }
 
-impl RecentSuspects {
+impl RecentUpdates {
     #[inline]
     pub fn is_unusual(update: &Update<'_>) -> bool {
         update.irregular || update.present & !EVERYDAY != 0
@@ -59,11 +59,22 @@ impl RecentSuspects {
             }
             None => {}
         }
-        self.0.push_back(Suspect { time, broken, oddities, reading: read.reading(), bytes: read.message.bytes.into() });
+        self.0.push_back(RecentUpdate {
+            time,
+            broken,
+            oddities,
+            reading: read.reading(),
+            bytes: read.message.bytes.into(),
+        });
     }
 
     /// The one that has the attribute which a NOTIFICATION quotes, or if it quotes none, that broke the rule it answers.
-    pub fn culprit(&self, notification: &Notification<'_>, follows: Option<RuleIndex>, time: Time) -> Option<&Suspect> {
+    pub fn culprit(
+        &self,
+        notification: &Notification<'_>,
+        follows: Option<RuleIndex>,
+        time: Time,
+    ) -> Option<&RecentUpdate> {
         let mut recent = self.0.iter().rev().filter(|kept| time - kept.time <= ANSWER_TIME);
         let Some((code, value)) = notification.quoted() else {
             return recent.find(|kept| follows.is_some_and(|rule| kept.broken.contains(rule)));

@@ -3,12 +3,9 @@
 use std::io;
 
 use bgp_inspect_engine::engine::log::MessageBlock;
-use bgp_inspect_engine::records::{Alert, Case, MarkedSegment};
-use bgp_inspect_engine::rules::{Basis, Offence, Policy, range_in};
-use bgp_inspect_wire::Asn;
+use bgp_inspect_engine::records::{Alert, AlertEvidence, MarkedSegment};
+use bgp_inspect_engine::rules::{Basis, Policy, Violation, range_in};
 use bgp_inspect_wire::path::{PathSegment, SegmentType};
-use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 use super::line::Lines;
 use super::pcapng::PcapngWriter;
@@ -16,18 +13,18 @@ use super::view::{Marked, MessageView};
 use super::{details, json, view};
 
 /// The messages that an alert's verdict rests on, as pcapng.
-pub fn evidence(alert: &Alert, offence: &Offence) -> io::Result<Vec<u8>> {
-    let (time, exhibits) = (offence.finding.time, || [&offence.exhibit].into_iter().chain(&offence.context));
+pub fn capture(alert: &Alert, violation: &Violation) -> io::Result<Vec<u8>> {
+    let (time, messages) = (violation.finding.time, || [&violation.evidence].into_iter().chain(&violation.context));
     let comment = format!(", and an UPDATE may hold only one of its prefixes. {}", alert.headline());
     let (mut file, mut bytes) =
-        (PcapngWriter::new(&comment, exhibits().map(|exhibit| &*exhibit.direction))?, Vec::new());
-    for direction in exhibits().map(|exhibit| &exhibit.direction) {
+        (PcapngWriter::new(&comment, messages().map(|evidence| &*evidence.direction))?, Vec::new());
+    for direction in messages().map(|evidence| &evidence.direction) {
         let first =
-            if offence.basis == (Basis::Open { second: true }) { direction.side.other() } else { direction.side };
+            if violation.basis == (Basis::Open { second: true }) { direction.side.other() } else { direction.side };
         file.introduce(direction, first, None, time)?;
     }
-    for exhibit in offence.context.iter().chain([&offence.exhibit]) {
-        file.send(&exhibit.direction, &exhibit.message, !offence.context.is_empty(), time)?;
+    for evidence in violation.context.iter().chain([&violation.evidence]) {
+        file.send(&evidence.direction, &evidence.message, !violation.context.is_empty(), time)?;
     }
     file.move_to(&mut bytes);
     Ok(bytes)
@@ -56,18 +53,18 @@ fn marked_path(view: &MessageView<'_>, findings: &[Marked]) -> Option<Vec<Marked
 }
 
 /// `None` if the message was not seen.
-pub fn case(alert: &Alert, offence: &Offence, policy: &Policy) -> Option<Case> {
-    let (block, mut scratch, mut text) = (MessageBlock::of_offence(offence), Vec::new(), Vec::new());
+pub fn describe(alert: &Alert, violation: &Violation, policy: &Policy) -> Option<AlertEvidence> {
+    let (block, mut scratch, mut text) = (MessageBlock::of_violation(violation), Vec::new(), Vec::new());
     let logged = block.iter().next()?;
     let update = view::update_of(&logged);
     let view = MessageView::new(logged, update.as_ref(), &mut scratch);
     let findings = view.findings(policy, &[alert.rule.to_string()]);
     details::write(&mut Lines::new(false), &view, &findings, [true, true], &mut text).ok()?;
-    Some(Case {
+    Some(AlertEvidence {
         alert: alert.identity(),
         message: serde_json::to_value(json::record(&view, &findings, true)).ok()?,
         text: String::from_utf8_lossy(&text).into_owned(),
         path: marked_path(&view, &findings),
-        evidence: evidence(alert, offence).ok()?,
+        evidence: capture(alert, violation).ok()?,
     })
 }
