@@ -39,10 +39,12 @@ pub fn scan(bytes: Vec<u8>, settings: &str) -> anyhow::Result<Value> {
     engine.log_messages();
     while replay.step(&mut engine)? != Progress::Done {}
     engine.finish();
-    let (blocks, config) = (engine.take_messages(true), Arc::new(engine.settings().clone()));
+    let blocks = engine.take_messages(true);
+    let config = Arc::new(engine.settings().clone());
     let text = |full: bool| Rendering::Text { verbose: full, hex: full, colour: false };
     for rendering in [text(false), text(true), Rendering::Json { hex: true }, Rendering::Mrt, Rendering::Pcapng] {
-        let (policy, mut out) = (rules::Policy::new(Arc::clone(&config), Time::default()), Vec::new());
+        let policy = rules::Policy::new(Arc::clone(&config), Time::default());
+        let mut out = Vec::new();
         let mut shower = Shower::new(MessageFilter::default(), rendering, policy);
         // Only a table dump as pcapng fails.
         let _ = blocks.iter().try_for_each(|block| shower.show(block, &mut out));

@@ -316,7 +316,8 @@ impl Common {
         overlay(&mut config.station.connections, run.bmp_connections.as_ref());
         overlay(&mut config.station.idle_time, run.bmp_idle_time.as_ref());
 
-        let (sensor, attach) = (&mut config.sensor, &run.attach);
+        let sensor = &mut config.sensor;
+        let attach = &run.attach;
         overlay(&mut sensor.socket, self.socket.as_ref());
         overlay(&mut sensor.interfaces, Some(&attach.interfaces).filter(|names| !names.is_empty()));
         overlay(&mut sensor.hook, attach.hook.as_ref());

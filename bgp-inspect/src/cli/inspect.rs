@@ -157,8 +157,8 @@ pub fn show(
     }
     let mut shower = Shower::new(filter, rendering, Policy::new(Arc::new(config.engine.clone()), Time::default()));
     // Findings are put into words here, for the messages that are shown.
-    let (mut engine, mut bytes) =
-        (Engine::new(Settings { min_severity: Severity::Error, ..config.engine }, Timeouts::FILE), Vec::new());
+    let mut engine = Engine::new(Settings { min_severity: Severity::Error, ..config.engine }, Timeouts::FILE);
+    let mut bytes = Vec::new();
     engine.log_messages();
     engine.count_repeats();
     let code = scope.read(engine, config.ports, false, |engine, progress| {
@@ -178,7 +178,9 @@ pub fn show(
 }
 
 pub fn events(out: &mut impl Write, config: Config, scope: &Scope, format: Format) -> Result<u8> {
-    let (among, mut printer, mut any) = (scope.among()?, Printer::new(format, true, false), false);
+    let among = scope.among()?;
+    let mut printer = Printer::new(format, true, false);
+    let mut any = false;
     let mut print = |mut out: &mut dyn Write, mut changes: Vec<PeeringChange>| {
         changes.retain(|change| among.admits_change(change));
         changes.sort_by_key(|change| (change.time, change.id));
@@ -186,11 +188,12 @@ pub fn events(out: &mut impl Write, config: Config, scope: &Scope, format: Forma
         changes.into_iter().try_for_each(|change| printer.print(&mut out, &Record::Event(Box::new(change))))?;
         out.flush()
     };
-    let (mut after, mut code) = (0, 0);
+    let mut after = 0;
+    let mut code = 0;
     if scope.files.is_empty() {
         for round in 0_u64.. {
-            let (asked, answer) =
-                (Time::now(), control::ask(&config.sensor.socket, &Request::Events { after, latest: None })?);
+            let asked = Time::now();
+            let answer = control::ask(&config.sensor.socket, &Request::Events { after, latest: None })?;
             let changes: Vec<_> = answer
                 .into_iter()
                 .filter_map(|record| if let Record::Event(change) = record { Some(*change) } else { None })

@@ -50,7 +50,8 @@ pub fn main() -> ExitCode {
 }
 
 fn dispatch(Cli { command, common }: Cli, out: &mut impl Write) -> Result<u8> {
-    let (format, config) = (common.format, || common.load(&Run::default()));
+    let format = common.format;
+    let config = || common.load(&Run::default());
     match command {
         Command::Scan { files, fail_on } => return files::scan(out, config()?, &files, format, fail_on),
         Command::Impact { files, vrps } => return query::impact(out, config()?, &files, vrps.as_deref(), format),

@@ -82,12 +82,14 @@ pub fn test_alert(out: &mut impl Write, config: &Config, from_file: bool, format
 
 /// In text, a table of peerings, and a named peer's sessions in full. In JSON, sessions, and the peerings that have none.
 pub fn sessions(out: &mut impl Write, config: &Config, peer: Option<&Peer>, format: Format) -> Result<()> {
-    let (socket, detailed) = (&config.sensor.socket, peer.is_some() || format == Format::Json);
+    let socket = &config.sensor.socket;
+    let detailed = peer.is_some() || format == Format::Json;
     let mut records = if detailed { control::ask(socket, &Request::Sessions { explain: true })? } else { Vec::new() };
     if records.len() >= MAX_SESSIONS {
         log::warn!("only the first {MAX_SESSIONS} sessions are listed, established ones first");
     }
-    let (mut named, mut listed) = (HashSet::default(), HashSet::default());
+    let mut named = HashSet::default();
+    let mut listed = HashSet::default();
     records.retain(|record| {
         let Record::Session(session) = record else { return false };
         let is_named = peer.is_none_or(|peer| {
@@ -122,7 +124,8 @@ pub fn sessions(out: &mut impl Write, config: &Config, peer: Option<&Peer>, form
 
 /// It is asked for a page at a time, so a route that comes or goes meanwhile may or may not be listed.
 pub fn violations(out: &mut impl Write, config: &Config, format: Format) -> Result<()> {
-    let (mut from, mut any) = (None, false);
+    let mut from = None;
+    let mut any = false;
     loop {
         let mut page = control::ask(&config.sensor.socket, &Request::Violations { from: from.take(), search: None })?;
         if let Some(Record::More { from: next }) = page.pop_if(|last| matches!(last, Record::More { .. })) {

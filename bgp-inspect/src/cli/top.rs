@@ -163,8 +163,8 @@ impl Dashboard {
                 continue;
             }
             let Event::Key(key) = event::read()? else { continue };
-            let (before, page) =
-                ((self.pane, self.keepalives), terminal.size()?.height.saturating_sub(4).cast_signed());
+            let before = (self.pane, self.keepalives);
+            let page = terminal.size()?.height.saturating_sub(4).cast_signed();
             match (key.code, self.pane) {
                 (KeyCode::Char('c'), _) if key.modifiers.contains(KeyModifiers::CONTROL) => return Ok(()),
                 (KeyCode::Char('q'), _) | (KeyCode::Esc, Pane::Overview) => return Ok(()),
@@ -200,7 +200,8 @@ impl Dashboard {
     }
 
     fn draw_pane(&mut self, frame: &mut Frame<'_>, title: &str, area: Rect) {
-        let (height, is_log) = (usize::from(area.height.saturating_sub(1)), self.pane == Pane::Messages);
+        let height = usize::from(area.height.saturating_sub(1));
+        let is_log = self.pane == Pane::Messages;
         let hidden = self.text.len().saturating_sub(height);
         self.scroll.0 = self.scroll.0.min(hidden);
         let shown = self.text.iter().skip(if is_log { hidden - self.scroll.0 } else { self.scroll.0 }).take(height);

@@ -51,8 +51,10 @@ fn serve(jobs: &Receiver<Job>, mut printer: Printer, output: &Spool) {
 
 impl RecordFormatter {
     pub fn start(format: Format) -> std::io::Result<Self> {
-        let (output, (jobs, queue)) = (Spool::start("output", OUTPUT_BUFFER, std::io::stdout())?, sync_channel(QUEUED));
-        let (printer, spool) = (Printer::new(format, true, wants_colour()), output.clone());
+        let output = Spool::start("output", OUTPUT_BUFFER, std::io::stdout())?;
+        let (jobs, queue) = sync_channel(QUEUED);
+        let printer = Printer::new(format, true, wants_colour());
+        let spool = output.clone();
         let thread =
             std::thread::Builder::new().name("format".to_owned()).spawn(move || serve(&queue, printer, &spool))?;
         Ok(Self { format, output, batch: Vec::new(), jobs, thread })

@@ -128,7 +128,8 @@ struct Reloader {
 
 impl Reloader {
     fn start(load: impl Fn() -> Result<Config> + Send + 'static) -> Result<Self> {
-        let ((requests, queue), (done, results)) = (std::sync::mpsc::sync_channel(1), mpsc::channel(1));
+        let (requests, queue) = std::sync::mpsc::sync_channel(1);
+        let (done, results) = mpsc::channel(1);
         let checked = move || load().and_then(|config| Sinks::check(&config.sinks).map(|()| config));
         let serve = move || queue.iter().try_for_each(|()| done.blocking_send(checked()).ok());
         std::thread::Builder::new().name("reload".to_owned()).spawn(serve)?;

@@ -55,7 +55,8 @@ impl Handover {
             .unwrap_or_else(|_| Some(Err(io::Error::other("the decoder failed"))));
         let reader = ending.is_none().then_some(reader);
         let mut queue = lock(&self.queue);
-        (queue.reader, queue.ending) = (reader, ending);
+        queue.reader = reader;
+        queue.ending = ending;
         (queue, Some(chunk))
     }
 

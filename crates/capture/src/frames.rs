@@ -94,7 +94,8 @@ impl Frames {
     #[inline]
     pub fn feed(&mut self, packet: &Packet<'_>, time: Time, emit: &mut impl FnMut(Record<'_>)) {
         self.packets += 1;
-        let (frame, captured) = (packet.bytes, packet.bytes.len() as u32);
+        let frame = packet.bytes;
+        let captured = packet.bytes.len() as u32;
         let Some((layer, offset)) = link::start(packet.link_type, frame, self.options) else {
             self.unread.note_link_type(packet.link_type);
             return;

@@ -78,7 +78,8 @@ fn has_offsets(lines: &[Vec<&str>]) -> bool {
 fn without_text_column(line: &str) -> &str {
     let line = line.trim_end();
     let is_text_of = |at: usize| {
-        let (before, text) = (runs(&words(&line[..at])), line[at..].trim().trim_matches('|'));
+        let before = runs(&words(&line[..at]));
+        let text = line[at..].trim().trim_matches('|');
         let shown = |byte: &u8| if byte.is_ascii_graphic() || *byte == b' ' { char::from(*byte) } else { '.' };
         let rendered: String = before.iter().flat_map(|run| &run.bytes).map(shown).collect();
         // The text of a short last line stands far off, and may be short or all hex.
@@ -168,7 +169,8 @@ fn ends(neighbour: Option<(IpAddr, bool)>) -> (IpAddr, IpAddr) {
 fn passages(text: &str) -> Vec<Passage> {
     let lines: Vec<Vec<&str>> = text.lines().map(without_text_column).map(words).collect();
     let offsets = has_offsets(&lines);
-    let (mut passages, mut column) = (vec![Passage::default()], None);
+    let mut passages = vec![Passage::default()];
+    let mut column = None;
     for line in &lines {
         let words = &line[usize::from(offsets && offset(line).is_some())..];
         // A date or a number in a sentence is not data.

@@ -137,12 +137,14 @@ impl Input {
                     if let Some(start) = HEADROOM.checked_sub(left.len()) {
                         buffer[start..HEADROOM].copy_from_slice(left);
                         std::mem::swap(&mut self.buffer, &mut buffer);
-                        (self.start, self.end) = (start, end);
+                        self.start = start;
+                        self.end = end;
                     } else {
                         self.buffer.truncate(self.end);
                         self.buffer.drain(..self.start);
                         self.buffer.extend(&buffer[HEADROOM..end]);
-                        (self.start, self.end) = (0, self.buffer.len());
+                        self.start = 0;
+                        self.end = self.buffer.len();
                     }
                     recycle(buffer);
                     continue;

@@ -127,7 +127,8 @@ impl Pcapng {
     pub fn head(&self, input: &mut Input) -> io::Result<Head> {
         let head = input.record(12)?;
         let order = Self::section_order(head).unwrap_or(self.order);
-        let (kind, size) = (order.u32(head, 0), order.u32(head, 4) as usize);
+        let kind = order.u32(head, 0);
+        let size = order.u32(head, 4) as usize;
         let is_packet = matches!(kind, ENHANCED_PACKET | OLD_PACKET);
         if size % 4 != 0 || size < if is_packet { 32 } else { 12 } {
             return Err(damaged("a block has an impossible length"));
@@ -154,14 +155,16 @@ impl Pcapng {
             let local = comments.find_map(|(_, comment)| LocalRouter::from_comment(comment));
             *self = Self { order, interfaces: Vec::new(), local };
         }
-        let (order, body) = (self.order, &block[..block.len() - 4]);
+        let order = self.order;
+        let body = &block[..block.len() - 4];
         if order.u32(block, body.len()) as usize != block.len() {
             return Err(damaged("the two lengths of a block differ"));
         }
         let (start, captured, length) = match order.u32(block, 0) {
             ENHANCED_PACKET | OLD_PACKET => (28, order.u32(body, 20), order.u32(body, 24)),
             SIMPLE_PACKET => {
-                let (length, snap) = (order.u32(body, 8), self.interface(block)?.snap_length);
+                let length = order.u32(body, 8);
+                let snap = self.interface(block)?.snap_length;
                 (12, if snap == 0 { length } else { length.min(snap) }, length)
             }
             INTERFACE if self.interfaces.len() < MAX_INTERFACES => {
@@ -180,14 +183,16 @@ impl Pcapng {
 /// The codes and values of a block's options.
 fn options(order: Order, block: &[u8], mut at: usize) -> impl Iterator<Item = (u16, &[u8])> {
     std::iter::from_fn(move || {
-        let (code, value) = (order.u16(block, at), block.get(at + 4..at + 4 + usize::from(order.u16(block, at + 2)))?);
+        let code = order.u16(block, at);
+        let value = block.get(at + 4..at + 4 + usize::from(order.u16(block, at + 2)))?;
         at += 4 + value.len().next_multiple_of(4);
         (code != 0).then_some((code, value))
     })
 }
 
 fn describe(order: Order, block: &[u8], number: usize) -> InterfaceBlock {
-    let (link_type, snap_length) = (order.u16(block, 8).into(), order.u32(block, 12));
+    let link_type = order.u16(block, 8).into();
+    let snap_length = order.u32(block, 12);
     let mut interface = InterfaceBlock {
         interface: Interface::numbered(number as u32),
         named: false,

@@ -49,7 +49,8 @@ pub struct Deferred<T> {
 impl<T: Send + 'static> Deferred<T> {
     pub fn start(work: impl Fn() -> T + Send + Sync + 'static) -> Self {
         let task = Self { work: Arc::new(work), result: Arc::default() };
-        let (work, result) = (Arc::downgrade(&task.work), Arc::clone(&task.result));
+        let work = Arc::downgrade(&task.work);
+        let result = Arc::clone(&task.result);
         spawn(move || {
             let mut result = lock(&result);
             *result = work.upgrade().map(|work| work());

@@ -67,11 +67,13 @@ impl Unread {
                 if rest.get(usize::from(offset >> 4) * 4..).is_some_and(bmp::is_likely_start) =>
             {
                 // Either end may have connected. A station's port is seldom among the ephemeral ones.
-                let (source, destination) = (u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]));
+                let source = u16::from_be_bytes([a, b]);
+                let destination = u16::from_be_bytes([c, d]);
                 self.note_bmp(if destination >= EPHEMERAL && source < destination { source } else { destination });
             }
             (Layer::Other, Layer::Tcp | Layer::Udp, &[a, b, c, d, ..]) if searching && self.hideout.is_none() => {
-                let (source, destination) = (u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]));
+                let source = u16::from_be_bytes([a, b]);
+                let destination = u16::from_be_bytes([c, d]);
                 let payload = rest.get(12).map(|byte| usize::from(byte >> 4) * 4);
                 self.hideout = first_header(rest).map(|found| match last {
                     Layer::Tcp if Some(found) == payload => Hideout::Port(source.min(destination)),
@@ -96,7 +98,8 @@ impl Unread {
     }
 
     pub fn bmp_hint(&self) -> Option<String> {
-        let (ports, first) = (join(&self.bmp_ports, ", "), self.bmp_ports.first()?);
+        let ports = join(&self.bmp_ports, ", ");
+        let first = self.bmp_ports.first()?;
         Some(format!("the capture holds BMP on TCP port {ports}, which was not read: add --bmp-port {first}"))
     }
 

@@ -16,7 +16,8 @@ struct Protocol {
 }
 
 fn protocols(text: &str) -> Vec<Protocol> {
-    let (mut all, mut inside) = (Vec::<Protocol>::new(), false);
+    let mut all = Vec::<Protocol>::new();
+    let mut inside = false;
     for line in text.lines() {
         let words: Vec<&str> = line.split_whitespace().collect();
         if let ([name, kind, _, _, ..], false) = (&words[..], line.starts_with([' ', '\t'])) {

@@ -130,7 +130,8 @@ impl Device {
     fn neighbours(&mut self) -> Vec<Neighbour> {
         let links: JointPrefixMap<IpNet, &str> =
             self.subnets.iter().map(|(name, net)| (net.trunc(), &**name)).collect();
-        let (mut neighbours, mut seen) = (Vec::new(), BTreeMap::new());
+        let mut neighbours = Vec::new();
+        let mut seen = BTreeMap::new();
         for peer in &self.peers {
             let key = &peer.key;
             let mut omit = |reason: String| self.omissions.add(peer.line, reason);
@@ -167,7 +168,8 @@ impl Device {
 
     /// `asn` is from the command line.
     pub fn into_found(mut self, asn: Option<Asn>) -> Found {
-        let (members, cluster_id) = (self.members(), self.cluster_id());
+        let members = self.members();
+        let cluster_id = self.cluster_id();
         let unnamed = self.members.first().filter(|_| self.identifier.or(asn).is_none()).map(|(line, _)| *line);
         if let Some(line) = unnamed {
             self.omissions.add(line, "`asn` and `members`, as the confederation has no identifier");

@@ -88,9 +88,13 @@ enum Stanza<'a> {
 }
 
 pub fn read(text: &str) -> Found {
-    let (mut found, mut stanza) = (Found::default(), Stanza::Other);
-    let (mut default, mut others) = (Instance::default(), Vec::<Instance>::new());
-    let (mut subnets, mut foreign, mut router_id) = (Vec::new(), BTreeSet::<IpAddr>::new(), None);
+    let mut found = Found::default();
+    let mut stanza = Stanza::Other;
+    let mut default = Instance::default();
+    let mut others = Vec::<Instance>::new();
+    let mut subnets = Vec::new();
+    let mut foreign = BTreeSet::<IpAddr>::new();
+    let mut router_id = None;
     for line in text.lines() {
         let words: Vec<&str> = line.split_whitespace().collect();
         match (&words[..], &stanza) {

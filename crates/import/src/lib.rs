@@ -84,7 +84,9 @@ impl Neighbour {
 impl Found {
     /// Takes back the numbers that hold for some sessions only. Returns the AS of this router's own entry.
     fn settle(&mut self) -> Option<Asn> {
-        let (own_as, identifier, mut uniform) = (self.own_as, self.identifier, true);
+        let own_as = self.own_as;
+        let identifier = self.identifier;
+        let mut uniform = true;
         let mut numbers: BTreeMap<IpNet, BTreeSet<Option<Asn>>> = BTreeMap::new();
         for neighbour in &mut self.neighbours {
             if let Some(alias) = neighbour.local_as.filter(|local| ![own_as, identifier].contains(&Some(*local))) {
@@ -169,7 +171,9 @@ impl Found {
     }
 
     fn write(mut self, source: &str, out: &mut String) -> fmt::Result {
-        let (route_server, entry_as, clients) = (self.is_route_server(), self.settle(), self.clients());
+        let route_server = self.is_route_server();
+        let entry_as = self.settle();
+        let clients = self.clients();
         let asn = self.identifier.or(self.own_as).filter(|_| !self.public_as_unknown);
         writeln!(out, "# Imported from {source}.")?;
         self.notes.iter().try_for_each(|note| writeln!(out, "# {}", printable(note.as_bytes())))?;

@@ -19,7 +19,8 @@ impl PastedLine {
 
 /// The line as a screen would show it, once backspaces and escape sequences have done their work.
 fn rendered(line: &str) -> String {
-    let (mut shown, mut characters) = (String::new(), line.chars());
+    let mut shown = String::new();
+    let mut characters = line.chars();
     while let Some(character) = characters.next() {
         match character {
             '\u{8}' => drop(shown.pop()),
@@ -73,7 +74,8 @@ fn indent_of(line: &str) -> usize {
 
 /// The lines that are not blank.
 pub fn lines(text: &str) -> Result<Vec<PastedLine>> {
-    let (mut lines, mut banner) = (Vec::new(), None::<(usize, String)>);
+    let mut lines = Vec::new();
+    let mut banner = None::<(usize, String)>;
     for (number, line) in (1..).zip(text.lines().map(rendered)) {
         let unpaged = after_pager(line.trim());
         let text = unpaged.unwrap_or(&line).trim();

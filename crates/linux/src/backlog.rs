@@ -83,7 +83,8 @@ fn keep_free(queue: &Shared, share: usize, on_crowding: impl Fn()) {
     let mut seen = None;
     loop {
         let state = queue.lock();
-        let (end, crowded) = (Some(state.ring.end()), state.is_crowded(share));
+        let end = Some(state.ring.end());
+        let crowded = state.is_crowded(share);
         drop(state);
         if crowded {
             on_crowding();
@@ -101,7 +102,8 @@ fn keep_free(queue: &Shared, share: usize, on_crowding: impl Fn()) {
 fn start_threads(queue: &Arc<Shared>) -> std::io::Result<()> {
     let announcements = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
     announcements.add(queue.lock().ring.as_fd(), EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0))?;
-    let (thread, [first, second]) = (|| Builder::new().name("backlog".to_owned()), [queue, queue].map(Arc::clone));
+    let thread = || Builder::new().name("backlog".to_owned());
+    let [first, second] = [queue, queue].map(Arc::clone);
     let reserve = thread().spawn(move || {
         loop {
             std::thread::park();
@@ -143,7 +145,8 @@ impl Backlog {
         if keep {
             ring.keep_until_released();
         }
-        let (judged, bytes) = (ring.position(), usize::try_from(limit).unwrap_or(usize::MAX));
+        let judged = ring.position();
+        let bytes = usize::try_from(limit).unwrap_or(usize::MAX);
         let slab_size = if bytes < 4 * SLAB { BATCH } else { SLAB };
         let vacant = (0..bytes / slab_size).map(|_| Slab::reserve(slab_size)).collect::<std::io::Result<Vec<_>>>();
         let vacant = vacant.context("cannot reserve addresses for the backlog: try a smaller --backlog-size")?;
@@ -215,7 +218,8 @@ impl Backlog {
     }
 
     pub fn usage(&self) -> BacklogUsage {
-        let (bytes, queue) = (self.waiting() as u64, self.queue.lock());
+        let bytes = self.waiting() as u64;
+        let queue = self.queue.lock();
         BacklogUsage { bytes, peak: (queue.peak * self.slab_size) as u64, limit: self.limit }
     }
 

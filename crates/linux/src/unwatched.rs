@@ -118,11 +118,12 @@ impl Suspects {
     }
 
     pub fn review(&mut self, sockets: &[LocalSocket], lookout: &Lookout<'_>) -> Review {
-        let (before, mut review) = (std::mem::take(self), Review::default());
+        let before = std::mem::take(self);
+        let mut review = Review::default();
         for socket in sockets {
             let name = socket.name();
-            let (mut suspicion, mut beginning) =
-                (before.suspicions.get(&name).copied().unwrap_or_default(), before.beginnings.get(&name).copied());
+            let mut suspicion = before.suspicions.get(&name).copied().unwrap_or_default();
+            let mut beginning = before.beginnings.get(&name).copied();
             if let Some(unwatched) = lookout.examine(socket, &mut suspicion) {
                 if lookout.now - *suspicion.since.get_or_insert(lookout.now) >= CONFIRMATION {
                     review.unwatched.push(unwatched);
@@ -159,7 +160,8 @@ impl Lookout<'_> {
                 self.host.owner(socket.local.ip()).filter(|_| missed && self.host.owner(socket.peer.ip()).is_none())?;
             // A link that was just taken down has lost its routes too.
             let link = Some(link).filter(|link| link.carrier || link.is_loopback())?;
-            let (interface, remedy) = (link.name.clone(), self.explain(&[]).0);
+            let interface = link.name.clone();
+            let remedy = self.explain(&[]).0;
             return Some(Unwatched { local: socket.local, peer: socket.peer, interface, remedy, overtaken: None });
         };
         let path = self.host.beneath(link);

@@ -80,7 +80,8 @@ impl Surveyor {
         absent_since: Option<Monotonic>,
     ) -> Result<Self> {
         attachments.load_programs()?;
-        let (now, present) = (clocks().now, sockets::established(settings.port).unwrap_or_default());
+        let now = clocks().now;
+        let present = sockets::established(settings.port).unwrap_or_default();
         let suspects = Suspects::new(&present, &flows, now, absent_since);
         let mut surveyor = Self {
             attachments,
@@ -178,7 +179,8 @@ impl Surveyor {
     }
 
     fn run(mut self, mut bell: &UnixStream, selections: &mpsc::Receiver<Selection>, missed: &mpsc::Sender<Vec<Key>>) {
-        let (mut sockets_due, mut links_due) = (Instant::now(), Instant::now() + LINK_INTERVAL);
+        let mut sockets_due = Instant::now();
+        let mut links_due = Instant::now() + LINK_INTERVAL;
         loop {
             let wait = if self.unfinished { Duration::ZERO } else { sockets_due.min(links_due) - Instant::now() };
             let mut waited = [self.news.as_fd(), bell.as_fd()].map(|source| PollFd::new(source, PollFlags::POLLIN));
@@ -216,8 +218,9 @@ impl Surveyor {
 
     /// This starts a thread, so privileges must have been shed.
     pub fn start(self) -> Result<Watcher> {
-        let ((bell, other_end), (selections, queue), survey) =
-            (UnixStream::pair()?, mpsc::channel(), self.survey.subscribe());
+        let (bell, other_end) = UnixStream::pair()?;
+        let (selections, queue) = mpsc::channel();
+        let survey = self.survey.subscribe();
         bell.set_nonblocking(true)?;
         let (report, missed) = mpsc::channel();
         let thread = std::thread::Builder::new()

@@ -88,7 +88,8 @@ pub fn answer(engine: &Engine, request: &Request) -> Result<Vec<Record>, NoTable
         }
         Request::Peerings => engine.peering_reports().into_iter().map(Box::new).map(Record::Peering).collect(),
         Request::Map => {
-            let ((routers, peerings), settings) = (engine.map(), engine.settings());
+            let (routers, peerings) = engine.map();
+            let settings = engine.settings();
             let routers = routers.into_iter().map(Box::new).map(Record::Router);
             let network = Record::Network { asn: settings.asn, members: settings.members.clone() };
             [network]

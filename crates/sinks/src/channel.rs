@@ -106,7 +106,8 @@ impl Channel {
 
     /// Why alerts are not arriving, if they are not.
     pub fn problem(&self) -> Option<String> {
-        let (outbox, name) = (self.outbox(), &self.sink.name);
+        let outbox = self.outbox();
+        let name = &self.sink.name;
         if !outbox.refused.is_empty() {
             Some(format!(
                 "the sink {name} refuses alerts ({}): correct it, and check with `bgp-inspect test-alert`",
@@ -142,7 +143,8 @@ impl Channel {
     }
 
     pub fn work(&self) {
-        let (mut delay, interval) = (FIRST_RETRY, if self.keeps_state() { RESEND } else { LAST_RETRY });
+        let mut delay = FIRST_RETRY;
+        let interval = if self.keeps_state() { RESEND } else { LAST_RETRY };
         let mut round = Instant::now() + interval;
         loop {
             let idle = |outbox: &Outbox| {

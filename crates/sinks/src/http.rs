@@ -126,10 +126,12 @@ impl Post {
             request.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
         }
         write!(request, "connection: close\r\ncontent-length: {}\r\n\r\n{body}", body.len())?;
-        let (began, mut stream) = (Instant::now(), lines::dial(&format!("{}:{}", proxy.host(), proxy.port()))?);
+        let began = Instant::now();
+        let mut stream = lines::dial(&format!("{}:{}", proxy.host(), proxy.port()))?;
         // A proxy that refuses may answer and close before it has read the body.
         let sent = stream.write_all(&request);
-        let (mut answer, mut buffer) = (Vec::new(), [0; 4096]);
+        let mut answer = Vec::new();
+        let mut buffer = [0; 4096];
         while answer.len() < MAX_HEAD && began.elapsed() < TIMEOUT {
             let mut fields = [httparse::EMPTY_HEADER; 128];
             let mut head = httparse::Response::new(&mut fields);

@@ -50,13 +50,15 @@ fn state(alert: &Alert) -> &'static str {
 
 /// RFC 5424.
 fn syslog(alert: &Alert) -> String {
-    let (priority, process) = (DAEMON * 8 + priority(alert), std::process::id());
+    let priority = DAEMON * 8 + priority(alert);
+    let process = std::process::id();
     with_text(format!("<{priority}>1 {} {} bgp-inspect {process} {} - ", Time::now(), host_name(), state(alert)), alert)
 }
 
 /// What syslog(3) writes, which is all that rsyslog and journald understand on a local socket.
 pub fn local_syslog(alert: &Alert) -> String {
-    let (priority, time) = (DAEMON * 8 + priority(alert), jiff::Zoned::now().strftime("%b %e %H:%M:%S"));
+    let priority = DAEMON * 8 + priority(alert);
+    let time = jiff::Zoned::now().strftime("%b %e %H:%M:%S");
     with_text(format!("<{priority}>{time} bgp-inspect[{}]: ", std::process::id()), alert)
 }
 

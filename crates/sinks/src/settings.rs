@@ -143,7 +143,8 @@ impl Sink {
 pub fn parse(top: Section<'_>) -> Result<Vec<Sink>> {
     let mut sinks: Vec<Sink> = Vec::new();
     for section in top.sections("sink", &[&["type", "path", "address", "min-severity"][..], &HTTP_KEYS].concat())? {
-        let (destination, min_severity) = (destination(section)?, section.get("min-severity", severity)?);
+        let destination = destination(section)?;
+        let min_severity = section.get("min-severity", severity)?;
         let min_severity = min_severity.unwrap_or(Severity::Warning);
         if sinks.iter().any(|sink| (&sink.destination, sink.min_severity) == (&destination, min_severity)) {
             continue;
@@ -167,11 +168,13 @@ fn destination(section: Section<'_>) -> Result<Destination> {
         "webhook" | "slack" | "alertmanager" => &HTTP_KEYS,
         _ => return Err(section.error("type", format!("`{kind}` is not one of {TYPES}"))),
     };
-    let (key, all) = (keys[0], ["path", "address"].into_iter().chain(HTTP_KEYS));
+    let key = keys[0];
+    let all = ["path", "address"].into_iter().chain(HTTP_KEYS);
     if let Some(other) = all.into_iter().find(|other| !keys.contains(other) && section.has(other)) {
         return Err(section.error(other, format!("a {kind} sink takes `{key}` instead")));
     }
-    let (given, missing) = (section.get(key, string)?, || section.error(key, format!("a {kind} sink needs this key")));
+    let given = section.get(key, string)?;
+    let missing = || section.error(key, format!("a {kind} sink needs this key"));
     let target = || http_target(section)?.ok_or_else(missing);
     Ok(match kind.as_str() {
         "file" => Destination::File(given.ok_or_else(missing)?.into()),

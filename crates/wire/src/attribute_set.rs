@@ -116,7 +116,8 @@ impl AttributeSet {
 
     /// An UPDATE that announces one route with these attributes.
     pub fn announce(&self, route: Route) -> Vec<u8> {
-        let (mut nlri, mut list) = (Vec::new(), Vec::new());
+        let mut nlri = Vec::new();
+        let mut list = Vec::new();
         route.write(self.encoding.add_path, &mut nlri);
         copy_list(self.split().0, &mut list, |Attribute { code, value, .. }| {
             let here = code == MP_REACH && self.encoding.carrier == Carrier::MpReach;

@@ -216,13 +216,16 @@ pub fn bgp_message<'a>(body: &mut Reader<'a>, wanted: u8) -> Option<&'a [u8]> {
 }
 
 fn peer_up<'a>(mut body: Reader<'a>, peer: &PeerHeader) -> Option<PeerUp<'a>> {
-    let (local, own_port, peer_port) = (address(body.array()?, peer.address.is_ipv6()), body.u16()?, body.u16()?);
+    let local = address(body.array()?, peer.address.is_ipv6());
+    let own_port = body.u16()?;
+    let peer_port = body.u16()?;
     // FRR sends a bare header for an OPEN that it has not kept.
     let mut open = || {
         let length = Reader(body.0.get(header::MARKER_LEN..)?).u16()?;
         bgp_message(&mut Reader(body.take(usize::from(length).max(HEADER_LEN))?), header::OPEN)
     };
-    let (sent, received) = (open().unwrap_or_default(), open().unwrap_or_default());
+    let sent = open().unwrap_or_default();
+    let received = open().unwrap_or_default();
     Some(PeerUp { local, ports: [peer_port, own_port], opens: [received, sent] })
 }
 

@@ -41,7 +41,8 @@ impl<'a> FlowSpec<'a> {
     pub fn parse(family: Family, bytes: &'a [u8]) -> Option<Self> {
         let mut rest = Reader(bytes);
         let rd = if family.safi == 134 { Some(u64::from_be_bytes(rest.array()?)) } else { None };
-        let (spec, mut previous) = (Self { ipv6: family.afi == 2, rd, components: rest.0 }, 0);
+        let spec = Self { ipv6: family.afi == 2, rd, components: rest.0 };
+        let mut previous = 0;
         while let Some(kind) = rest.u8() {
             if kind <= std::mem::replace(&mut previous, kind) {
                 return None;

@@ -208,7 +208,8 @@ impl Route {
 }
 
 static LEADING_BITS: [u64; 65] = {
-    let (mut masks, mut count) = ([0; 65], 1);
+    let mut masks = [0; 65];
+    let mut count = 1;
     while count < masks.len() {
         masks[count] = u64::MAX << (64 - count);
         count += 1;
@@ -234,10 +235,12 @@ impl<'a> Tail<'a> {
     #[inline(always)]
     #[expect(clippy::inline_always, reason = "the family is a constant")]
     pub fn is_plain_and_lacks(self, family: Family, test: impl Fn(u32) -> bool) -> bool {
-        let (mut at, limit) = (self.context.len().saturating_sub(self.length), usize::from(family.address_bits()));
+        let mut at = self.context.len().saturating_sub(self.length);
+        let limit = usize::from(family.address_bits());
         let mut plain = matches!(self.bytes(), [8..=0xff, ..]);
         while let Some(length) = self.context.get(at).map(|length| usize::from(*length)) {
-            let (bits, next) = (length.min(64), at + ((length + 15) >> 3));
+            let bits = length.min(64);
+            let next = at + ((length + 15) >> 3);
             let end = if limit <= 64 { next } else { next.min(at + 9) };
             let Some(word) = self.context.get(..end).and_then(<[u8]>::last_chunk).filter(|_| length <= limit) else {
                 return false;
@@ -365,7 +368,8 @@ impl<'a> Block<'a> {
         if self.family.safi > 2 {
             return self.other_routes_parse();
         }
-        let (id, limit) = (if self.add_path { 4 } else { 0 }, self.family.address_bits());
+        let id = if self.add_path { 4 } else { 0 };
+        let limit = self.family.address_bits();
         let mut at = 0;
         while let Some(&length) = self.bytes.get(at + id) {
             if length > limit {
@@ -380,11 +384,13 @@ impl<'a> Block<'a> {
     /// Both are legal, but they are what bytes look like when path ids are wrongly assumed or overlooked.
     pub fn is_tidy(self) -> bool {
         const SAMPLE: usize = 8;
-        let (mut rest, mut seen) = (Reader(self.bytes), [None; SAMPLE]);
+        let mut rest = Reader(self.bytes);
+        let mut seen = [None; SAMPLE];
         for index in 0..SAMPLE {
             let before = rest.0;
             let Some(route) = self.read(&mut rest) else { break };
-            let (spare, last) = (route.prefix.length % 8, before[before.len() - rest.0.len() - 1]);
+            let spare = route.prefix.length % 8;
+            let last = before[before.len() - rest.0.len() - 1];
             if seen.contains(&Some(route)) || (spare != 0 && last << spare != 0) {
                 return false;
             }

@@ -152,7 +152,8 @@ impl<'a> AsPath<'a> {
 
     #[inline]
     pub fn parse(bytes: &'a [u8], width: Width) -> Result<Self, Malformed> {
-        let (mut rest, mut types) = (Reader(bytes), 0);
+        let mut rest = Reader(bytes);
+        let mut types = 0;
         while !rest.is_empty() {
             types |= 1 << PathSegment::read(&mut rest, width)?.kind as u8;
         }

@@ -27,7 +27,8 @@ impl TlvForm {
 
     /// The items, or `None` if they do not end where the bytes do.
     pub fn items(self, bytes: &[u8]) -> Option<impl Iterator<Item = (u16, &[u8])>> {
-        let (mut rest, mut probe) = (Reader(bytes), Reader(bytes));
+        let mut rest = Reader(bytes);
+        let mut probe = Reader(bytes);
         while !probe.is_empty() {
             self.read(&mut probe)?;
         }

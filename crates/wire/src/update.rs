@@ -75,7 +75,8 @@ impl<'a> Update<'a> {
             None => self.overrun = Some(Overrun::WithdrawnRoutes),
             Some((_, None)) => self.overrun = Some(Overrun::AttributeList),
             Some((withdrawn, Some(list))) => {
-                (self.withdrawn, self.nlri) = (withdrawn, body.0);
+                self.withdrawn = withdrawn;
+                self.nlri = body.0;
                 self.walk(list);
             }
         }
@@ -99,7 +100,9 @@ impl<'a> Update<'a> {
     #[inline]
     fn walk(&mut self, list: &'a [u8]) {
         self.list = list;
-        let (mut rest, mut present, mut irregular) = (Reader(list), 0_u64, false);
+        let mut rest = Reader(list);
+        let mut present = 0_u64;
+        let mut irregular = false;
         while !rest.is_empty() {
             let Some(found) = Attribute::read(&mut rest) else {
                 self.overrun = Some(Overrun::Attribute);
@@ -114,7 +117,8 @@ impl<'a> Update<'a> {
                 irregular = true;
             }
         }
-        (self.present, self.irregular) = (present, irregular);
+        self.present = present;
+        self.irregular = irregular;
         if let Some(value) = self.get(attribute::MP_REACH) {
             self.reach = Reach::parse(value);
             self.irregular |= self.reach.is_none();
@@ -147,7 +151,8 @@ impl<'a> Update<'a> {
 
     /// Every attribute before an overrun, and whether it repeats an earlier one.
     pub fn attributes(&self) -> impl Iterator<Item = (Attribute<'a>, bool)> + use<'a> {
-        let (mut rest, mut seen) = (Reader(self.list), [false; 256]);
+        let mut rest = Reader(self.list);
+        let mut seen = [false; 256];
         std::iter::from_fn(move || {
             Attribute::read(&mut rest).map(|found| (found, std::mem::replace(&mut seen[usize::from(found.code)], true)))
         })
@@ -181,7 +186,8 @@ impl<'a> Update<'a> {
 
     /// The end of the attribute list, from an attribute that overruns it.
     pub fn overrunning(&self) -> &'a [u8] {
-        let (mut rest, mut unread) = (Reader(self.list), self.list);
+        let mut rest = Reader(self.list);
+        let mut unread = self.list;
         while Attribute::read(&mut rest).is_some() {
             unread = rest.0;
         }
@@ -295,7 +301,9 @@ impl<'a> Reach<'a> {
     #[inline]
     pub(super) fn parse(value: &'a [u8]) -> Option<Self> {
         let mut value = Reader(value);
-        let (family, next_hop, _reserved) = (Family::read(&mut value)?, value.short_block()?, value.u8()?);
+        let family = Family::read(&mut value)?;
+        let next_hop = value.short_block()?;
+        let _reserved = value.u8()?;
         Some(Self { family, next_hop, nlri: value.0 })
     }
 

@@ -105,8 +105,8 @@ impl Sensor {
                 let _ = reply.send(answer);
             }
             Question::Metrics(reply) => {
-                let (mut summary, mut sessions) =
-                    (self.engine.summary(), self.engine.sessions(metrics::MAX_SESSIONS, false));
+                let mut summary = self.engine.summary();
+                let mut sessions = self.engine.sessions(metrics::MAX_SESSIONS, false);
                 self.complete_summary(&mut summary);
                 for session in &mut sessions {
                     self.complete_session(session);

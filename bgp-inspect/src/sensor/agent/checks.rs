@@ -28,7 +28,8 @@ impl Sensor {
                 );
             }
         }
-        let (blindness, config) = (&mut self.blindness, self.engine.settings());
+        let blindness = &mut self.blindness;
+        let config = self.engine.settings();
         blindness.clocks = clocks();
         blindness.conditions(BlindSpot::INTERFACE, problems::interfaces(&self.survey), config);
         blindness.conditions(BlindSpot::SINK, problems::sinks(&self.sinks), config);
@@ -77,7 +78,8 @@ impl Sensor {
                 .any(|found| ends.contains(&found.peer.ip()) && ends.contains(&found.local.ip()))
         };
         self.engine.check_peerings(self.survey.sockets.as_ref(), |ends| unplugged || is_unwatched(ends));
-        let (config, time) = (self.engine.settings(), self.blindness.clocks.to_time(self.now));
+        let config = self.engine.settings();
+        let time = self.blindness.clocks.to_time(self.now);
         self.blindness.conditions(BlindSpot::SESSION_DOWN, problems::outages(&self.engine, time), config);
         self.blindness.conditions(BlindSpot::ONE_WAY, problems::one_way(&self.engine), config);
         self.blindness.conditions(BlindSpot::BOUNDARY, problems::boundaries(&self.engine), config);

@@ -108,7 +108,8 @@ impl Sensor {
                 .with_context(|| format!("cannot record in {}", directory.display()))
         };
         let recorder = config.sensor.record.as_deref().map(record).transpose()?;
-        let (started, history) = (clocks(), MessageHistory::new(config.sensor.history_size));
+        let started = clocks();
+        let history = MessageHistory::new(config.sensor.history_size);
         let mut sensor = Self {
             tap,
             feeds: station.map(Feeds::new),

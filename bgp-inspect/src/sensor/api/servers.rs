@@ -83,7 +83,8 @@ pub async fn ask<T>(questions: &Questions, question: impl FnOnce(oneshot::Sender
 
 /// Reads a line, within limits of size and time.
 async fn read_request(stream: impl AsyncRead + Unpin) -> io::Result<Vec<u8>> {
-    let (mut reader, mut request) = (BufReader::new(stream.take(MAX_REQUEST)), Vec::new());
+    let mut reader = BufReader::new(stream.take(MAX_REQUEST));
+    let mut request = Vec::new();
     let read = reader.read_until(b'\n', &mut request);
     timeout(REQUEST_TIME, read).await??;
     Ok(request)

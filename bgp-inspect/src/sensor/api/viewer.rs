@@ -73,8 +73,9 @@ impl Viewer {
     /// Judges the recorded messages of the filter's period again, under today's settings.
     fn show_recorded(&self, shower: &mut Shower, recording: &Recording) -> Result<()> {
         recording.catch_up(DISK_WAIT);
-        let (files, since, until) =
-            (recording::files(&recording.directory)?, shower.filter.among.since, shower.filter.among.until);
+        let files = recording::files(&recording.directory)?;
+        let since = shower.filter.among.since;
+        let until = shower.filter.among.until;
         if let Some((first, _)) = files.first().filter(|(first, _)| Some(*first) > since && self.history.forgotten != 0)
         {
             self.warn(format!("the recording begins at {first:.0}"))?;
@@ -98,7 +99,8 @@ impl Viewer {
     }
 
     fn show_past(&mut self, shower: &mut Shower) -> Result<()> {
-        let (asked, oldest) = (shower.filter.among.clone(), self.history.oldest.unwrap_or_else(Time::now));
+        let asked = shower.filter.among.clone();
+        let oldest = self.history.oldest.unwrap_or_else(Time::now);
         let goes_back = asked.since.is_none_or(|since| since <= oldest);
         match self.recording.clone().filter(|_| goes_back && (asked.since.is_some() || asked.until.is_some())) {
             Some(recording) => {
@@ -123,7 +125,8 @@ impl Viewer {
         let Some(latest) = self.request.latest else {
             return Ok(blocks.into_iter().try_for_each(|block| self.show(shower, &block))?);
         };
-        let (mut parts, mut newest_first) = (Vec::new(), blocks.iter().rev());
+        let mut parts = Vec::new();
+        let mut newest_first = blocks.iter().rev();
         while let Some(block) = newest_first.next().filter(|_| shower.shown < latest) {
             shower.show(block, parts.push_mut(Vec::new()))?;
         }
@@ -131,8 +134,10 @@ impl Viewer {
     }
 
     fn serve(&mut self) -> Result<()> {
-        let (filter, policy) = (self.request.filter.clone(), Policy::new(Arc::new(self.settings.clone()), Time::now()));
-        let (until, mut shower) = (filter.among.until, Shower::new(filter, self.request.rendering, policy));
+        let filter = self.request.filter.clone();
+        let policy = Policy::new(Arc::new(self.settings.clone()), Time::now());
+        let until = filter.among.until;
+        let mut shower = Shower::new(filter, self.request.rendering, policy);
         if self.feed.is_none() || shower.filter.among.since.is_some() {
             self.show_past(&mut shower)?;
         }

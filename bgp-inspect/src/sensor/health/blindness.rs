@@ -85,8 +85,10 @@ impl Blindness {
         otherwise: Resolution,
         settings: &Settings,
     ) {
-        let (time, level) = (self.clocks.time, spot.level(settings));
-        let (mut before, mut now) = (self.firing.remove(&spot).unwrap_or_default(), BTreeMap::new());
+        let time = self.clocks.time;
+        let level = spot.level(settings);
+        let mut before = self.firing.remove(&spot).unwrap_or_default();
+        let mut now = BTreeMap::new();
         let applies = |silence: &&Silence| {
             silence.until > time && silence.prefix.is_none() && silence.rule.is_none_or(|id| id == spot.id)
         };

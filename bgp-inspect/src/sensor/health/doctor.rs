@@ -89,8 +89,10 @@ fn other_programs(link: &Link) -> (Status, String) {
 
 fn interface(link: &Link, incidental: bool, config: &Config) -> Outcomes {
     let name = &link.name;
-    let (plan, driver) = (plan::choose(link, &tap::settings(config), incidental, false), device::driver(name));
-    let (hook, virtual_link) = (plan.as_ref().map_or(Hook::Tc, |(hook, _)| *hook), driver.as_deref() == Some("veth"));
+    let plan = plan::choose(link, &tap::settings(config), incidental, false);
+    let driver = device::driver(name);
+    let hook = plan.as_ref().map_or(Hook::Tc, |(hook, _)| *hook);
+    let virtual_link = driver.as_deref() == Some("veth");
     let state = match link.carrier {
         _ if link.is_vrf() => (Status::Warn, "a VRF device, which shows no packets"),
         true => (Status::Ok, "up"),
@@ -142,7 +144,8 @@ fn connections(host: &Host, selected: &Selected, port: u16) -> Vec<(Option<Strin
         let Some(link) = unwatched::link_of(socket, host) else {
             return (None, (Status::Warn, format!("{ends} has no route")));
         };
-        let (name, is_selected) = (&link.name, |link: &&Link| selected.links.contains(&link.index));
+        let name = &link.name;
+        let is_selected = |link: &&Link| selected.links.contains(&link.index);
         let verdict = match host.beneath(link).into_iter().find(is_selected) {
             Some(watched) if watched.index == link.index => (Status::Ok, format!("{ends} would be watched on {name}")),
             Some(watched) => (Status::Ok, format!("{ends} on {name} would be watched on {}", watched.name)),
@@ -157,7 +160,8 @@ fn connections(host: &Host, selected: &Selected, port: u16) -> Vec<(Option<Strin
 
 /// Exits with 2 if `run` would fail, or lack an interface.
 pub fn run(out: &mut impl Write, config: &Config, format: Format) -> Result<u8> {
-    let (any, sensor) = (["any".to_owned()], &config.sensor);
+    let any = ["any".to_owned()];
+    let sensor = &config.sensor;
     let host = Host::read().context("cannot list the interfaces")?;
     let selected =
         Selection::new(if sensor.interfaces.is_empty() { &any } else { &sensor.interfaces }, config.engine.span)?

@@ -98,7 +98,8 @@ pub fn render(summary: &Summary, sessions: &[SessionReport], peerings: &[Peering
     page.family("alerts_firing", "Alerts that are firing.", alerts.iter().enumerate().map(|alert| (labels(alert), 1)));
     let prefixes = alerts.iter().enumerate().map(|alert| (labels(alert), alert.1.prefixes));
     page.family("alert_prefixes", "Prefixes that are announced with the fault now.", prefixes);
-    let (mut registry, mut text) = (Registry::with_prefix("bgp_inspect"), String::new());
+    let mut registry = Registry::with_prefix("bgp_inspect");
+    let mut text = String::new();
     registry.register_collector(Box::new(page));
     // Writing to memory cannot fail.
     let _ = prometheus_text::encode(&mut text, &registry);

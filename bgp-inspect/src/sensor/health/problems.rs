@@ -68,7 +68,9 @@ pub fn one_way(engine: &Engine) -> impl Iterator<Item = Problem> {
 
 pub fn boundaries(engine: &Engine) -> impl Iterator<Item = Problem> {
     engine.hidden_boundaries(BOUNDARY_PATIENCE).into_iter().map(|hidden| {
-        let (src, dst, remedy) = (hidden.direction.sender.address, hidden.direction.receiver.address, hidden.remedy);
+        let src = hidden.direction.sender.address;
+        let dst = hidden.direction.receiver.address;
+        let remedy = hidden.remedy;
         let message = format!(
             "{src} sends confederation segments to {dst}, and it is not known whether that is a leak: {remedy}"
         );

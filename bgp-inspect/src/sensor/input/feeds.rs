@@ -36,7 +36,8 @@ impl Feeds {
                 let feed =
                     *self.by_connection.entry(connection).or_insert_with(|| engine.open_feed(source.to_string()));
                 engine.feed_unfinished(feed, unfinished);
-                let (is_new, mut rest) = (engine.reporter(feed).is_none(), &bytes[..]);
+                let is_new = engine.reporter(feed).is_none();
+                let mut rest = &bytes[..];
                 while let Some(message) = bmp::length(rest).ok().flatten().and_then(|length| rest.split_off(..length)) {
                     engine.bmp(feed, message, time).into_iter().for_each(|notice| log::warn!("{notice}"));
                 }
@@ -64,14 +65,16 @@ impl Feeds {
 
 /// A router that may not connect is not waited for.
 pub fn forget_barred(engine: &mut Engine, config: &Config) {
-    let (listens, settings) = (config.sensor.bmp.is_some(), config.station.clone());
+    let listens = config.sensor.bmp.is_some();
+    let settings = config.station.clone();
     if !listens || !settings.allow.is_empty() {
         engine.forget_feeds(|reporter| !listens || reporter.address().is_some_and(|source| !settings.allows(source)));
     }
 }
 
 pub fn problems(engine: &Engine, config: &Config, started: Time, time: Time) -> Vec<Problem> {
-    let (feeds, is_early) = (engine.feeds(), time - started < FIRST_CONTACT);
+    let feeds = engine.feeds();
+    let is_early = time - started < FIRST_CONTACT;
     let absent = config.sensor.bmp.filter(|_| feeds.is_empty() && !is_early).map(|address| {
         Problem::of_sensor(None, &format!("no router sends BMP to {address}: point one at it, and check `bmp-allow`"))
     });

@@ -54,7 +54,8 @@ impl Tap {
         if self.flags.len() < MAX_FLAGS {
             self.maps.flags.read(|record| self.flags.extend(Flag::read_from_bytes(record)));
         }
-        let (interfaces, mut latest) = (&mut self.interfaces, Monotonic::default());
+        let interfaces = &mut self.interfaces;
+        let mut latest = Monotonic::default();
         let intake = self.backlog.read(|header, payload| {
             if !interfaces.knows(header.interface) {
                 interfaces.learn(&self.watcher.survey.borrow().names);

@@ -88,7 +88,8 @@ pub struct EvidenceWriter {
 
 impl EvidenceWriter {
     pub fn start(path: PathBuf) -> io::Result<Self> {
-        let ((files, queue), mut directory) = (mpsc::channel(), Directory::read(path)?);
+        let (files, queue) = mpsc::channel();
+        let mut directory = Directory::read(path)?;
         let writer = Self { files, counts: Arc::default() };
         let counts = Arc::clone(&writer.counts);
         std::thread::Builder::new().name("evidence".to_owned()).spawn(move || {
@@ -114,7 +115,8 @@ impl EvidenceWriter {
             return;
         };
         let ends = &violation.finding.ends;
-        let (size, about) = (bytes.len(), format!("{}-{}-{}", alert.rule, ends.src, ends.dst).replace(':', "_"));
+        let size = bytes.len();
+        let about = format!("{}-{}-{}", alert.rule, ends.src, ends.dst).replace(':', "_");
         let room = self.counts.queued.fetch_add(size, Ordering::Relaxed) < MAX_QUEUED;
         if !room || self.files.send(EvidenceFile { about, bytes, cap }).is_err() {
             self.counts.queued.fetch_sub(size, Ordering::Relaxed);

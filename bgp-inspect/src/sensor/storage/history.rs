@@ -29,7 +29,8 @@ pub struct FeedReader {
 }
 
 pub fn feed(limit: usize) -> (Feed, FeedReader) {
-    let ((sender, blocks), state) = (mpsc::channel(), Arc::<FeedState>::default());
+    let (sender, blocks) = mpsc::channel();
+    let state = Arc::<FeedState>::default();
     (Feed { blocks: sender, state: Arc::clone(&state), limit }, FeedReader { blocks, state })
 }
 

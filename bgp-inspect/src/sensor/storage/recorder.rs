@@ -76,7 +76,8 @@ impl Archive {
     fn write(&mut self, records: &[u8], first: Time) -> io::Result<()> {
         let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
         encoder.write_all(records)?;
-        let (member, last) = (encoder.finish()?, self.files.back());
+        let member = encoder.finish()?;
+        let last = self.files.back();
         let is_open = last.is_some_and(|(path, size)| *size < FILE_SIZE.min(self.cap / 16) && path.exists());
         self.current.take_if(|(_, began)| !is_open || first - *began > FILE_AGE || *began - first > FILE_AGE);
         self.make_room(member.len() as u64 + BLOCK)?;
@@ -97,8 +98,12 @@ impl Archive {
 
     fn serve(mut self, blocks: &FeedReader, counts: &RecorderCounts) {
         privileges::yield_priority();
-        let (mut records, mut failing, mut first) = (Vec::new(), false, Time::NEVER);
-        let (mut began, mut messages, mut introduced) = (Instant::now(), 0, Introductions::default());
+        let mut records = Vec::new();
+        let mut failing = false;
+        let mut first = Time::NEVER;
+        let mut began = Instant::now();
+        let mut messages = 0;
+        let mut introduced = Introductions::default();
         loop {
             counts.bytes.store(self.total, Relaxed);
             let next = blocks.next(if messages == 0 { FILE_AGE } else { LAG.saturating_sub(began.elapsed()) });
@@ -141,7 +146,8 @@ impl Recording {
     /// Waits until what has been offered so far is dealt with, for as long as that makes progress.
     pub fn catch_up(&self, patience: Duration) {
         let done = || self.counts.written.load(Relaxed) + self.counts.lost.load(Relaxed);
-        let (offered, mut progress) = (self.counts.offered.load(Relaxed), (done(), Instant::now()));
+        let offered = self.counts.offered.load(Relaxed);
+        let mut progress = (done(), Instant::now());
         while progress.0 < offered && progress.1.elapsed() < patience {
             std::thread::sleep(Duration::from_millis(10));
             progress = if done() == progress.0 { progress } else { (done(), Instant::now()) };
@@ -157,7 +163,9 @@ pub struct Recorder {
 
 impl Recorder {
     pub fn start(directory: &Path, cap: u64) -> io::Result<Self> {
-        let (archive, (feed, blocks), counts) = (Archive::open(directory, cap)?, feed(MAX_QUEUED), Arc::default());
+        let archive = Archive::open(directory, cap)?;
+        let (feed, blocks) = feed(MAX_QUEUED);
+        let counts = Arc::default();
         let recording = Recording { directory: directory.to_owned(), counts: Arc::clone(&counts) };
         std::thread::Builder::new().name("record".to_owned()).spawn(move || archive.serve(&blocks, &counts))?;
         Ok(Self { feed, recording, cap })

@@ -91,7 +91,8 @@ impl BmpStream {
         self.next = self.next.wrapping_add(bytes.len() as u32);
         self.position += bytes.len() as u64;
         self.partial.extend_from_slice(bytes);
-        let (mut rest, mut skipped) = (&self.partial[..], 0);
+        let mut rest = &self.partial[..];
+        let mut skipped = 0;
         while !rest.is_empty() {
             let length = bmp::length(rest);
             let is_short =
@@ -151,7 +152,8 @@ impl BmpStream {
         {
             self.next = seq;
         }
-        let (ahead, mut skipped) = (i64::from(seq.wrapping_sub(self.next).cast_signed()), 0);
+        let ahead = i64::from(seq.wrapping_sub(self.next).cast_signed());
+        let mut skipped = 0;
         if ahead <= 0 {
             skipped += self.read(segment.payload.get(-ahead as usize..).unwrap_or_default(), emit);
         } else {

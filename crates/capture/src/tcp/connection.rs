@@ -107,7 +107,8 @@ impl Connection {
     /// Whether a segment's sequence numbers are this connection's, and its bytes too, as far as we can tell.
     pub fn fits(&self, segment: &Segment<'_>) -> bool {
         let Segment { side, seq, ack, flags, payload, key, .. } = *segment;
-        let (own, other) = (&self.streams[side], &self.streams[side.other()]);
+        let own = &self.streams[side];
+        let other = &self.streams[side.other()];
         let start = seq.wrapping_add(u32::from(flags & SYN != 0 && payload.is_empty()));
         let begins = flags & SYN != 0 || begins_with_open(payload);
         if own.is_near(seq) == Some(false)
@@ -151,7 +152,8 @@ impl Connection {
 
     pub fn one_way(&self) -> Option<OneWay> {
         Side::BOTH.into_iter().find_map(|unheard| {
-            let (never, since) = (!self.heard[unheard], self.unheard_since[unheard]);
+            let never = !self.heard[unheard];
+            let since = self.unheard_since[unheard];
             let answered = self.traffic.messages[unheard.other()] != 0 && self.acknowledged[unheard].is_some();
             (answered && (never || since.is_some())).then_some(OneWay { unheard, never, since })
         })
@@ -230,7 +232,9 @@ impl Connection {
     }
 
     fn syn(&mut self, segment: &Segment<'_>, start: u32, listener: &mut impl Listener) {
-        let (side, ended, progress) = (segment.side, self.is_ended(listener), listener.progress(self.endpoints.id));
+        let side = segment.side;
+        let ended = self.is_ended(listener);
+        let progress = listener.progress(self.endpoints.id);
         let stream = &self.streams[side];
         // A refused session is over so fast that a mirror's second copy of its SYN can come after its end.
         let current = match progress {
@@ -262,7 +266,9 @@ impl Connection {
         self.flush(listener);
         self.report(listener);
         listener.handle(&self.endpoints, TcpEvent::Reused);
-        let (restart, scheduled, counted) = (self.restart, self.scheduled, self.counted);
+        let restart = self.restart;
+        let scheduled = self.scheduled;
+        let counted = self.counted;
         *self = Self { scheduled, counted, ..Self::new(self.endpoints.clone(), self.serial, self.active) };
         for side in Side::BOTH {
             if let Some(start) = restart[side] {

@@ -178,7 +178,9 @@ impl Stream {
     pub fn begin(&mut self, seq: u32, emit: &mut impl FnMut(Item<'_>, Time)) {
         if self.phase != StreamPhase::Running {
             self.place(seq);
-            (self.phase, self.origin, self.framer) = (StreamPhase::Running, Some(seq), Framer::synced());
+            self.phase = StreamPhase::Running;
+            self.origin = Some(seq);
+            self.framer = Framer::synced();
             self.unseen.push_back(self.next - FAR..self.next);
             self.drain(emit);
             self.claim.take_if(|(claimed, _)| *claimed <= self.next + 1);
@@ -260,7 +262,8 @@ impl Stream {
     /// The sender is known to have sent everything before `seq`: its own header says so, or an ACK does.
     /// A far jump is believed after a restart, and from the kernel, which saw every segment on the way.
     pub fn reached(&mut self, seq: u32, far: bool, now: Monotonic) {
-        let (position, limit) = (self.position(seq), if far || self.resuming { 1 << 31 } else { FAR });
+        let position = self.position(seq);
+        let limit = if far || self.resuming { 1 << 31 } else { FAR };
         // One byte more than we have is what a FIN or a window probe looks like.
         if self.phase != StreamPhase::Unseen && position > self.known.max(self.next + 1) && position - self.next < limit
         {
@@ -361,7 +364,8 @@ impl Stream {
         let first = self.pending.first_key_value().map(|(&position, _)| position);
         let resume = first.or(self.claim.map(|(position, _)| position)).unwrap_or(self.next);
         if self.phase != StreamPhase::Running {
-            (self.phase, self.next) = (StreamPhase::Running, resume);
+            self.phase = StreamPhase::Running;
+            self.next = resume;
             self.unseen.push_back(resume - FAR..resume);
         } else if resume.saturating_sub(self.next.max(self.known)) >= FAR
             && resume != self.stray_end
@@ -370,7 +374,8 @@ impl Stream {
         {
             // One far-off segment may be forged. A second that continues it makes it real.
             emit(Item::Skipped(stray.bytes.len() as u64), stray.time);
-            (self.stray_end, self.pending_bytes) = (resume + stray.bytes.len() as u64, 0);
+            self.stray_end = resume + stray.bytes.len() as u64;
+            self.pending_bytes = 0;
         } else {
             // The last byte of a claim may be a FIN.
             let resume = self.fin.filter(|&fin| first.is_none() && fin + 1 == resume).unwrap_or(resume);
@@ -411,7 +416,9 @@ impl Stream {
     fn deliver(&mut self, position: u64, bytes: &[u8], time: Time, emit: &mut impl FnMut(Item<'_>, Time)) {
         // If nothing came after the last gap, it was only a claim, and the stream simply carries on.
         if let Some(range) = self.unseen.pop_back_if(|range| (range.start, range.end) == (position, self.next)) {
-            (self.next, self.known, self.claim) = (range.start, range.start, None);
+            self.next = range.start;
+            self.known = range.start;
+            self.claim = None;
             self.framer = Framer::default();
         }
         if position < self.next && self.framer.position == self.next && self.framer.is_contradicted_by(position, bytes)
@@ -434,7 +441,8 @@ impl Stream {
         let end = position + bytes.len() as u64;
         while let Some(index) = self.unseen.iter().position(|range| range.start < end && position < range.end) {
             let range = self.unseen[index].clone();
-            let (from, to) = (range.start.max(position), range.end.min(end));
+            let from = range.start.max(position);
+            let to = range.end.min(end);
             self.unseen.remove(index);
             for rest in [to..range.end, range.start..from] {
                 if !rest.is_empty() && self.unseen.len() < MAX_RANGES {

@@ -90,7 +90,8 @@ impl Connections {
             return Some(only);
         }
         let evidence = |id: ConnectionId| {
-            let (fits, here) = (self.all[id].fits(segment), self.all[id].endpoints.began_where(segment));
+            let fits = self.all[id].fits(segment);
+            let here = self.all[id].endpoints.began_where(segment);
             (fits || here).then_some((fits, here, id))
         };
         candidates.iter().filter_map(|id| evidence(*id)).max().map(|(.., id)| id)
@@ -158,7 +159,8 @@ impl Connections {
             return None;
         }
         self.opened += 1;
-        let (key, zones) = (segment.key.anywhere(), Sides::seen_from(segment.side, Some(segment.zone()), None));
+        let key = segment.key.anywhere();
+        let zones = Sides::seen_from(segment.side, Some(segment.zone()), None);
         let id = self
             .all
             .insert_with_key(|id| Box::new(Connection::new(Endpoints { id, key, zones }, self.opened, self.now)));
@@ -229,7 +231,8 @@ impl Connections {
 
     /// Gives up on the gaps that are overdue.
     pub fn run_timers(&mut self, listener: &mut impl Listener) {
-        let (now, timeouts) = (self.now, self.timeouts);
+        let now = self.now;
+        let timeouts = self.timeouts;
         while let Some(&Reverse((_, id))) = self.timers.peek().filter(|Reverse((deadline, _))| *deadline <= now) {
             self.timers.pop();
             self.work_on(id, listener, |connection, listener| {

@@ -146,7 +146,8 @@ impl Alerts {
 
     fn evaluate(&mut self, key: &AlertKey, observed: Observed<'_>) {
         let Some(mut tracked) = self.tracked.remove(key) else { return };
-        let (was_firing, stood) = (tracked.firing_severity().is_some(), tracked.is_standing());
+        let was_firing = tracked.firing_severity().is_some();
+        let stood = tracked.is_standing();
         tracked.prune(key, observed);
         let witness = tracked.witness.take();
 

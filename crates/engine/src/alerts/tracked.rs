@@ -150,7 +150,8 @@ impl Tracked {
         witness: Option<Violation>,
         observed: Observed<'_>,
     ) -> Option<(Alert, Violation)> {
-        let (severity, time) = (self.severity()?, observed.clocks.time);
+        let severity = self.severity()?;
+        let time = observed.clocks.time;
         let standings = || self.standings(key, observed).filter(|standing| standing.severity().is_some());
         let incident = self.incident.as_ref().map(|incident| &incident.violation);
         let (violation, in_full) =
@@ -194,8 +195,8 @@ impl Tracked {
         witness: Option<Box<Violation>>,
         observed: Observed<'_>,
     ) -> Option<Transition> {
-        let (restored, before) =
-            (std::mem::take(&mut self.restored), self.alert.as_ref().map(|alert| (alert.severity, alert.is_derived())));
+        let restored = std::mem::take(&mut self.restored);
+        let before = self.alert.as_ref().map(|alert| (alert.severity, alert.is_derived()));
         if !restored && before == Some((severity, self.is_derived())) {
             return None;
         }
@@ -212,7 +213,8 @@ impl Tracked {
     /// Nothing holds it. Returns its end, if it was firing.
     pub fn resolve(&mut self, time: Time) -> Option<Alert> {
         self.restored = false;
-        let (sightings, alert) = (self.sightings.take(), *self.alert.take()?);
+        let sightings = self.sightings.take();
+        let alert = *self.alert.take()?;
         let alert = match sightings {
             Some(Sightings { first, last, count }) => Alert { first, last, findings: count, ..alert },
             None => alert,

@@ -91,16 +91,21 @@ impl Pipeline {
 
     /// An UPDATE that was judged at no known AS width is judged again. Only what is new is reported.
     pub fn inspect_again(&mut self, session: &Session, read: &ReadUpdate<'_>) {
-        let (direction, rules) = (&session.directions[read.message.side], self.rules_for(session, read));
-        let (mut before, readable) = (Verdict::default(), (read.update, read.blocks, WidthReading::Ambiguous(None)));
+        let direction = &session.directions[read.message.side];
+        let rules = self.rules_for(session, read);
+        let mut before = Verdict::default();
+        let readable = (read.update, read.blocks, WidthReading::Ambiguous(None));
         judge_update(&self.policy, direction, rules, readable, &mut self.scratch, &mut before);
         self.inspect_update(session, read, Some(&before));
     }
 
     #[inline]
     pub fn inspect_update(&mut self, session: &Session, read: &ReadUpdate<'_>, before: Option<&Verdict>) {
-        let (side, policy, rules) = (read.message.side, &self.policy, self.rules_for(session, read));
-        let (table, mut verdict) = (AdjRibId { session: session.id, side }, Verdict::default());
+        let side = read.message.side;
+        let policy = &self.policy;
+        let rules = self.rules_for(session, read);
+        let table = AdjRibId { session: session.id, side };
+        let mut verdict = Verdict::default();
         self.totals.undecided += u64::from(read.reading == WidthReading::Ambiguous(None));
         let readable = (read.update, read.blocks, read.reading);
         let path = judge_update(policy, &session.directions[side], rules, readable, &mut self.scratch, &mut verdict);
@@ -150,8 +155,10 @@ impl Pipeline {
         applied: Applied,
         repeats: Option<&Repeats>,
     ) {
-        let (side, time) = (read.message.side, read.message.time);
-        let (table, direction) = (AdjRibId { session: session.id, side }, &session.directions[side]);
+        let side = read.message.side;
+        let time = read.message.time;
+        let table = AdjRibId { session: session.id, side };
+        let direction = &session.directions[side];
         let announced = || read.blocks.iter().flatten().filter(|block| !block.withdrawn);
         let (mut routes, mut families) = std::mem::take(&mut self.listed);
         routes.clear();
@@ -220,7 +227,8 @@ impl Pipeline {
 
     /// Runs the rules for an OPEN, a NOTIFICATION, a long message or a bad header.
     pub fn inspect_message(&mut self, session: &Session, side: Side, message: &[u8], time: Time) {
-        let (table, direction) = (AdjRibId { session: session.id, side }, &session.directions[side]);
+        let table = AdjRibId { session: session.id, side };
+        let direction = &session.directions[side];
         let Some(notes) = self.notes.get(session.id) else { return };
         let [broken_here, broken_there] = [side, side.other()].map(|side| {
             let recent = notes.sides[side].recent.iter().filter(|(_, broken)| time - *broken <= ANSWER_TIME);
@@ -263,7 +271,8 @@ impl Pipeline {
             self.notes.get(session.id)?.sides[side.other()].recent_updates.culprit(&notification, follows, finding.time)
         };
         let Some(RecentUpdate { bytes, reading, .. }) = culprit() else { return (finding, Vec::new()) };
-        let (direction, update) = (&session.directions[side.other()], Update::parse(&bytes[HEADER_LEN..]));
+        let direction = &session.directions[side.other()];
+        let update = Update::parse(&bytes[HEADER_LEN..]);
         let blocks = reading.blocks(&update, direction);
         let announced = || blocks.iter().flatten().filter(|block| !block.withdrawn);
         let routes: Vec<Route> = announced().flat_map(|block| block.routes()).collect();

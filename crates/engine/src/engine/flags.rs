@@ -30,11 +30,13 @@ pub struct PendingFlag {
 impl Engine {
     /// Takes a flag, once the bytes that were copied before it have been fed.
     pub fn flag(&mut self, flag: Flag, interface: Option<&Interface>, time: Time) {
-        let (side, transport) = (Side::from_index(flag.side), &mut self.transport);
+        let side = Side::from_index(flag.side);
+        let transport = &mut self.transport;
         let last_byte =
             Segment { time, key: flag.key, interface, side, seq: flag.seq, ack: 0, flags: 0, payload: &[], missing: 0 };
         let Some(endpoints) = self.connections.find_or_admit(&last_byte, transport) else { return };
-        let (connection, session) = (endpoints.id, transport.session_for(endpoints, time));
+        let connection = endpoints.id;
+        let session = transport.session_for(endpoints, time);
         // The kernel may have seen OPENs that the ring dropped.
         for (side, asn) in [side, side.other()].into_iter().zip(flag.asns) {
             transport.peers.learn_from_kernel(session, side, Offer { asn, width: 0 }, &mut transport.pipeline);

@@ -75,7 +75,8 @@ impl<'a> LogEntry<'a> {
 impl MessageBlock {
     /// The one message of an offence, if it has one.
     pub fn of_violation(Violation { rule, finding, basis, evidence, .. }: &Violation) -> Self {
-        let (mut block, Evidence { direction, message }) = (Self::default(), evidence);
+        let mut block = Self::default();
+        let Evidence { direction, message } = evidence;
         let Some(head) = message.first_chunk() else { return block };
         let reading = match *basis {
             Basis::Update(width, path_ids) => Reading { width, path_ids },
@@ -108,7 +109,9 @@ impl MessageBlock {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = LogEntry<'_>> {
-        let (mut start, mut broken, mut findings) = (0, &self.broken[..], &self.findings[..]);
+        let mut start = 0;
+        let mut broken = &self.broken[..];
+        let mut findings = &self.findings[..];
         self.slots.iter().enumerate().map(move |(index, &Slot { time, end, direction, shape, reading })| {
             let bytes = &self.bytes[std::mem::replace(&mut start, end as usize)..end as usize];
             let is_broken = broken.first().is_some_and(|(slot, _)| *slot == index);
@@ -134,7 +137,8 @@ impl MessageBlock {
             self.directions.push(Arc::clone(direction));
         }
         self.bytes.extend_from_slice(bytes);
-        let (end, direction) = (self.bytes.len() as u32, self.directions.len() as u32 - 1);
+        let end = self.bytes.len() as u32;
+        let direction = self.directions.len() as u32 - 1;
         self.slots.push(Slot { time, end, direction, shape, reading });
     }
 
@@ -174,7 +178,8 @@ impl MessageLog {
 
     pub fn push_update(&mut self, direction: &Arc<Direction>, read: &ReadUpdate<'_>, broken: RuleSet, again: bool) {
         self.open.broken.extend((!broken.is_empty()).then_some((self.open.slots.len(), broken)));
-        let (Message { time, bytes, .. }, reading) = (*read.message, read.reading());
+        let Message { time, bytes, .. } = *read.message;
+        let reading = read.reading();
         match read.update.reach.filter(|_| bytes.is_empty()) {
             Some(reach) => {
                 self.open.bytes.extend_from_slice(read.update.list());

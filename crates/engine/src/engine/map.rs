@@ -81,7 +81,8 @@ impl Engine {
             notes.learn(facts, side);
             notes
         });
-        let (ends, findings) = (Ends::of(facts), self.findings_on(session));
+        let ends = Ends::of(facts);
+        let findings = self.findings_on(session);
         Some((
             PeeringReport { ends, host_name: None, seen_on: None, standing, updates: 0, findings, routers: None },
             notes,

@@ -248,7 +248,8 @@ impl Engine {
     /// Applies new settings to the sessions and routes as they are.
     /// Returns how many more tables now lack clean routes that the new settings might find a fault in.
     pub fn reconfigure(&mut self, settings: Settings) -> usize {
-        let (settings, Transport { peers, pipeline, .. }) = (Arc::new(settings), &mut self.transport);
+        let settings = Arc::new(settings);
+        let Transport { peers, pipeline, .. } = &mut self.transport;
         self.connections.set_capacity(settings.limits.connections);
         let widened = pipeline.rib.widened();
         let old = std::mem::replace(&mut pipeline.policy, Policy::new(Arc::clone(&settings), pipeline.clocks.time));

@@ -148,7 +148,8 @@ impl Pipeline {
     fn note_facts(&mut self, session: &Session) {
         let Some(notes) = self.notes.entry(session.id).map(slotmap::secondary::Entry::or_default) else { return };
         for side in Side::BOTH {
-            let (direction, inspection) = (&session.directions[side], &mut notes.sides[side]);
+            let direction = &session.directions[side];
+            let inspection = &mut notes.sides[side];
             inspection.rules = self.policy.rules_for(direction) - notes.already_reported;
             inspection.screen = Screen::new(&self.policy, direction, inspection.rules);
         }
@@ -194,7 +195,8 @@ impl Pipeline {
 
     #[inline(never)]
     fn handle_other(&mut self, session: &Session, event: SessionEvent<'_>) {
-        let (table, tables) = (|side: Side| AdjRibId { session: session.id, side }, AdjRibId::both(session.id));
+        let table = |side: Side| AdjRibId { session: session.id, side };
+        let tables = AdjRibId::both(session.id);
         match event {
             SessionEvent::Facts => self.note_facts(session),
             SessionEvent::Up => self.up(session),
@@ -230,7 +232,8 @@ impl Pipeline {
             }
             SessionEvent::BadHeader(side, head, time) => {
                 self.inspect_message(session, side, head, time);
-                let (direction, reading) = (&session.directions[side], Reading::plain(Width::Four));
+                let direction = &session.directions[side];
+                let reading = Reading::plain(Width::Four);
                 self.log.iter_mut().for_each(|log| log.push(direction, time, head, Shape::BadHeader, reading));
             }
             SessionEvent::Refresh(side, marker) => self.rib.refresh(table(side), marker, &self.policy),

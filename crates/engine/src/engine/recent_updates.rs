@@ -45,7 +45,8 @@ impl RecentUpdates {
 
     /// `broken` are the rules that it breaks by more than info.
     pub fn note(&mut self, read: &ReadUpdate<'_>, broken: RuleSet) {
-        let (time, mut oddities) = (read.message.time, 0);
+        let time = read.message.time;
+        let mut oddities = 0;
         if Self::is_unusual(read.update) {
             let odd = read.update.attributes().map(|(found, _)| found).filter(is_odd);
             oddities = odd.fold(1, |hash, found| FixedState::with_seed(hash).hash_one((found.code, found.value)));

@@ -46,7 +46,8 @@ impl OpenSeries {
     ) -> Option<&'a mut Series> {
         let (_, place) = self.0.get(&key).filter(|(known, _)| Arc::ptr_eq(known, direction))?;
         let Event::Series(series) = events.get_mut(*place)? else { return None };
-        let (first, maker) = (&series.first, |made: &Option<Box<Aggregation>>| made.as_deref().map(Aggregation::maker));
+        let first = &series.first;
+        let maker = |made: &Option<Box<Aggregation>>| made.as_deref().map(Aggregation::maker);
         (first.severity == severity
             && first.message == draft.message
             && maker(&first.aggregation) == maker(&draft.aggregation))

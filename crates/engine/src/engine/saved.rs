@@ -113,7 +113,8 @@ impl Engine {
             snapshot.sessions.iter().flat_map(|(_, record)| record.tables.iter().flatten()).map(|table| table.number);
         self.transport.pipeline.rib.reserve_storage(numbers.max().unwrap_or(0));
         snapshot.sessions.sort_by_key(|(serial, _)| *serial);
-        let (mut journal, mut restored) = (SessionJournal::default(), Vec::new());
+        let mut journal = SessionJournal::default();
+        let mut restored = Vec::new();
         for (serial, SessionRecord { session, next_seqs, framing, stored_at, tables }) in snapshot.sessions {
             let checkpoints =
                 Sides::from_fn(|side| Some(Checkpoint { next: next_seqs[side]?, framing: framing[side].clone() }));
@@ -226,7 +227,8 @@ impl Engine {
         };
         for id in changed {
             let Some(session) = self.transport.peers.get(id) else { continue };
-            let (serial, pipeline) = (session.serial, self.pipeline());
+            let serial = session.serial;
+            let pipeline = self.pipeline();
             let checkpoints = self.checkpoints(session);
             let record = self.is_worth_storing(session).then(|| SessionRecord {
                 session: session.save(pipeline.clocks),

@@ -23,7 +23,8 @@ use crate::session::{Kind, PeeringDirection, Session, SessionState};
 impl Engine {
     /// How often each was reached.
     pub fn limits(&self) -> [(Limit, u64); Limit::ALL.len()] {
-        let (transport, pipeline) = (&self.transport, self.pipeline());
+        let transport = &self.transport;
+        let pipeline = self.pipeline();
         let stages = [
             &transport.totals.limits,
             &transport.peers.totals().limits,
@@ -44,7 +45,9 @@ impl Engine {
     }
 
     pub fn summary(&self) -> Summary {
-        let (peers, streams, pipeline) = (&self.transport.peers, self.transport.totals, self.pipeline());
+        let peers = &self.transport.peers;
+        let streams = self.transport.totals;
+        let pipeline = self.pipeline();
         let by_rule = |totals: &[u64]| counts(ALL.iter().map(|rule| rule.id).zip(totals.iter().copied()));
         Summary {
             messages: peers.totals().messages,
@@ -118,7 +121,8 @@ impl Engine {
         };
         let mut sessions: Vec<_> = self.transport.peers.sessions().filter(listed).collect();
         sessions.sort_by_cached_key(|session| {
-            let (ended, silent) = (session.is_ended(), session.state == SessionState::Silent);
+            let ended = session.is_ended();
+            let silent = session.state == SessionState::Silent;
             (
                 ended || !session.is_proven(),
                 ended,
@@ -159,7 +163,8 @@ impl Engine {
         }
         let report = |peering: &PeeringRecord| {
             let [updates, findings] = totals.get(&peering.key).copied().unwrap_or_default();
-            let (ends, host_name) = (peering.ends.clone(), peering.host_name.clone());
+            let ends = peering.ends.clone();
+            let host_name = peering.host_name.clone();
             PeeringReport {
                 ends,
                 host_name,
@@ -178,7 +183,8 @@ impl Engine {
     }
 
     fn session(&self, session: &Session, explain: bool) -> SessionReport {
-        let (facts, state) = (session.facts(), session.state);
+        let facts = session.facts();
+        let state = session.state;
         let state = match state {
             SessionState::Opening => "opening",
             SessionState::Established => "established",
@@ -200,8 +206,10 @@ impl Engine {
     }
 
     fn direction(&self, session: &Session, side: Side, explain: bool) -> DirectionReport {
-        let (pipeline, table) = (self.pipeline(), AdjRibId { session: session.id, side });
-        let (direction, sender) = (&session.directions[side], session.speaker(side));
+        let pipeline = self.pipeline();
+        let table = AdjRibId { session: session.id, side };
+        let direction = &session.directions[side];
+        let sender = session.speaker(side);
         let family = |family: Family| FamilyReport {
             family: family.to_string(),
             add_path: session.add_path(side, family).map(|(add_path, _)| add_path),

@@ -236,7 +236,9 @@ impl Listener for Transport {
     #[inline(never)]
     fn opened(&mut self, endpoints: &Endpoints, segment: &Segment<'_>) -> Checkpoints {
         if let Some((session, stored)) = self.awaiting(segment) {
-            let (serial, id, stored) = (session.serial, session.id, stored.clone());
+            let serial = session.serial;
+            let id = session.id;
+            let stored = stored.clone();
             self.stop_awaiting(&endpoints.key, id);
             self.detached.remove(&(serial, id));
             self.bind(endpoints.id, id);

@@ -30,8 +30,8 @@ type Bookmark = ((u64, Side, usize), Route);
 impl Engine {
     /// A page, and where the next begins if there is one.
     pub fn violations(&self, from: Option<&str>, search: Option<&RouteSearch>) -> (Vec<Violation>, Option<String>) {
-        let (from, pipeline): (Option<Bookmark>, _) =
-            (from.and_then(|text| serde_json::from_str(text).ok()), self.pipeline());
+        let from: Option<Bookmark> = from.and_then(|text| serde_json::from_str(text).ok());
+        let pipeline = self.pipeline();
         let order = |(id, rule): (AdjRibId, RuleIndex)| {
             Some(((self.transport.peers.get(id.session)?.serial, id.side, rule.position()), id, rule))
         };
@@ -44,7 +44,8 @@ impl Engine {
         lists.sort_unstable();
         let text = search.and_then(|search| search.text.as_deref());
         let address: Option<IpAddr> = text.and_then(|text| text.parse().ok());
-        let (mut page, mut read) = (Vec::new(), 0);
+        let mut page = Vec::new();
+        let mut read = 0;
         for (place, id, rule) in lists {
             let Some(standing) = pipeline.rib.standing(id, rule, &pipeline.policy) else { continue };
             let (Some(severity), ends) = (standing.severity(), Ends::of(standing.direction())) else { continue };
@@ -54,9 +55,11 @@ impl Engine {
                 if read == PAGE || (text.is_some() && page.len() == FOUND) {
                     return (page, serde_json::to_string(&(place, route)).ok());
                 }
-                let (prefix, is_ip) = (route.prefix, route.prefix.is_ip());
+                let prefix = route.prefix;
+                let is_ip = route.prefix.is_ip();
                 let keyed = || attributes.replay(route, |_, blocks| Some(blocks[3]?.keyed().next()?.to_string()));
-                let (keyed, as_path) = (if is_ip { None } else { keyed() }, attributes.decode().path.to_string());
+                let keyed = if is_ip { None } else { keyed() };
+                let as_path = attributes.decode().path.to_string();
                 let matches = |text: &str| {
                     as_path.contains(text)
                         || keyed.clone().unwrap_or_else(|| prefix.to_string()).contains(text)

@@ -76,7 +76,8 @@ impl fmt::Display for Ends {
             let about = join(name.iter().cloned().chain(asn.map(|asn| asn.to_string())), ", ");
             if about.is_empty() { address.to_string() } else { format!("{address} ({about})") }
         };
-        let (src, dst) = (end(self.src, &self.src_name, self.src_as), end(self.dst, &self.dst_name, self.dst_as));
+        let src = end(self.src, &self.src_name, self.src_as);
+        let dst = end(self.dst, &self.dst_name, self.dst_as);
         write!(f, "{src} → {dst}, {}", self.session_kind)?;
         if self.kind_source == Some(Source::Inferred) {
             f.write_str(" (inferred)")?;

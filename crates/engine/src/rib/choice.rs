@@ -40,7 +40,8 @@ impl AdjRib {
 
     /// The lowest is the best.
     fn preference(&self, family: Option<Family>) -> impl Ord + use<> {
-        let (view, is_complete) = (self.direction.view(), family.is_none_or(|family| self.is_complete(family)));
+        let view = self.direction.view();
+        let is_complete = family.is_none_or(|family| self.is_complete(family));
         let is_mirror = view == Some(View::RouteMirroring);
         let is_received = view == Some(View::AdjRibInPrePolicy) || view.is_none();
         (

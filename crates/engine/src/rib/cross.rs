@@ -175,7 +175,8 @@ impl Rib {
             self.check_changes(&announcement, policy);
         }
         // Records are never out of order, and a collector's peers are seldom seen to receive anything.
-        let (table, input) = (&self.tables[id], &self.tables[id.reversed()]);
+        let table = &self.tables[id];
+        let input = &self.tables[id.reversed()];
         let lone = || {
             table.sender.and_then(|slot| self.routers.get(&slot.router)).is_some_and(|router| router.sessions() == 1)
         };
@@ -187,7 +188,8 @@ impl Rib {
     }
 
     fn check_changes(&mut self, announcement: &Announcement, policy: &Policy) {
-        let (table, mut attributes) = (&self.tables[announcement.table], None);
+        let table = &self.tables[announcement.table];
+        let mut attributes = None;
         let mut findings = Vec::new();
         for &(route, _) in announcement.routes.iter().filter(|(_, repeat)| !repeat) {
             let Some(history) = table.history.get(route) else { continue };
@@ -217,7 +219,8 @@ impl Rib {
         table.waiting = table.waiting.saturating_sub(1);
         let Some(router) = table.sender.map(|slot| slot.router) else { return };
         self.index_holders(router);
-        let (attributes, mut findings) = (&announcement.attributes, Vec::new());
+        let attributes = &announcement.attributes;
+        let mut findings = Vec::new();
         let decoded = std::cell::LazyCell::new(|| attributes.decode());
         for &(route, repeat) in &announcement.routes {
             let table = &self.tables[id];
@@ -269,7 +272,8 @@ impl Rib {
     ) {
         let table = &self.tables[id];
         let Some(old) = table.get(route) else { return };
-        let (attributes, mut status) = (Arc::clone(old.attributes), old.status.clone());
+        let attributes = Arc::clone(old.attributes);
+        let mut status = old.status.clone();
         status.faults -= policy.sent;
         status.errors -= policy.sent;
         table.carry(&mut status, faults, policy);

@@ -192,7 +192,8 @@ fn offers<'a>(table: &'a AdjRib, prefix: Prefix, policy: &'a Policy) -> impl Ite
 impl Rib {
     /// Ranks a prefix in every family. A host address that nobody announces gives its longest unicast match.
     pub fn rank(&self, net: IpNet, routers: &Routers, policy: &Policy) -> Vec<Ranking> {
-        let (exact, tables) = (Prefix::from_net(net), || self.tables.current().map(|(_, table)| table));
+        let exact = Prefix::from_net(net);
+        let tables = || self.tables.current().map(|(_, table)| table);
         let shortest = if net.prefix_len() == net.max_prefix_len() { 0 } else { exact.length };
         let held = |prefix: &Prefix| tables().any(|table| table.paths(*prefix).next().is_some());
         let unicast = (shortest..=exact.length).rev().map(|length| exact.shortened(length)).find(held);
@@ -214,12 +215,14 @@ impl Rib {
     fn rank_one((tables, label): (&[&AdjRib], &str), prefix: Prefix, offers: Vec<Offer<'_>>) -> Ranking {
         let (mut usable, ignored): (Vec<_>, Vec<_>) = offers.into_iter().partition(|offer| offer.ignored.is_none());
         let mut lost = eliminate(&usable);
-        let (deciding_step, caveats) = (lost.iter().flatten().max().map(|step| step.name()), caveats(&usable, &lost));
+        let deciding_step = lost.iter().flatten().max().map(|step| step.name());
+        let caveats = caveats(&usable, &lost);
         let mut candidates = Vec::new();
         while !usable.is_empty() {
             let round = if candidates.len() < EXACT_RANKS { &eliminate(&usable) } else { &lost };
             let winner = (0..round.len()).min_by_key(|&i| round[i].map(std::cmp::Reverse)).unwrap_or(0);
-            let (rank, lost_at) = (Some(candidates.len() + 1), lost.remove(winner).map(Step::name));
+            let rank = Some(candidates.len() + 1);
+            let lost_at = lost.remove(winner).map(Step::name);
             candidates.push(Candidate { rank, lost_at, ..candidate(usable.remove(winner)) });
         }
         candidates.extend(ignored.into_iter().map(candidate));

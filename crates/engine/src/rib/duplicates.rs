@@ -64,7 +64,8 @@ impl Rib {
         let (Some(duplicates), table) = (&mut self.duplicates, &self.tables[id]) else { return };
         let view = table.direction.view();
         let has_duplicates = table.is_current() && !matches!(view, Some(View::LocRib | View::AdjRibOutPrePolicy));
-        let (place, kind) = (has_duplicates.then(|| table.direction.peering()), usize::from(view.is_some()));
+        let place = has_duplicates.then(|| table.direction.peering());
+        let kind = usize::from(view.is_some());
         if duplicates.places.get(&id) != place.as_ref() {
             let left = duplicates.places.remove(&id);
             if let Some(group) = left.as_ref().and_then(|left| duplicates.by_peering.get_mut(left)) {
@@ -125,7 +126,8 @@ impl Rib {
 
     /// The same entry, with these of its faults left to others.
     pub(super) fn leaving(&mut self, entry: RouteEntry, rules: RuleSet) -> RouteEntry {
-        let (status, all) = (entry.status(), entry.status().all_faults());
+        let status = entry.status();
+        let all = entry.status().all_faults();
         if status.repeated == all & rules {
             return entry;
         }
@@ -186,7 +188,8 @@ impl Rib {
     /// An UPDATE takes the place of the faulty routes of twins that would not hear of it.
     pub(super) fn supersede_stale_views(&mut self, id: AdjRibId, blocks: &Blocks<'_>, policy: &Policy) {
         let table = &self.tables[id];
-        let (rules, view) = (table.rules, table.direction.view());
+        let rules = table.rules;
+        let view = table.direction.view();
         let is_verbatim = view.is_none_or(|view| view == View::RouteMirroring);
         let mut gone = Vec::new();
         for (other, duplicate) in

@@ -104,7 +104,8 @@ impl<'a> Inputs<'a> {
 
     /// The routes that can bear on a sent one, those that stand first, and whether an index has picked them.
     fn held(self, sent: &PathAttributes<'_>) -> (bool, impl Iterator<Item = HeldRoute<'a>> + use<'a>) {
-        let (Self { rib, prefix, .. }, related) = (self, self.rib.related(self.id, self.prefix, sent));
+        let Self { rib, prefix, .. } = self;
+        let related = self.rib.related(self.id, self.prefix, sent);
         let indexed = related.is_some();
         let holders = move || (!indexed).then(|| self.router.holders(prefix)).into_iter().flatten();
         let current =
@@ -186,9 +187,12 @@ impl Rib {
         (moment, taken_back): (Moment, &dyn Fn() -> bool),
         policy: &Policy,
     ) -> Assessment {
-        let (table, mut assessment) = (&self.tables[output], Assessment::default());
+        let table = &self.tables[output];
+        let mut assessment = Assessment::default();
         let Some(inputs) = self.inputs(output, prefix, moment, policy) else { return assessment };
-        let (rules, attributes, unsure) = (table.rules & policy.sent & policy.enabled, attributes(), Cell::new(false));
+        let rules = table.rules & policy.sent & policy.enabled;
+        let attributes = attributes();
+        let unsure = Cell::new(false);
         let sent = Sent {
             direction: &table.direction,
             attributes: &attributes,
@@ -270,8 +274,8 @@ impl Rib {
         };
         let decoded = attributes.decode();
         let held: Vec<_> = inputs.held(&decoded).1.filter(|_| !policy.aggregates.contains(rule)).collect();
-        let (received, parts): (Vec<_>, _) =
-            (held.iter().map(|held| held.received()).collect(), RefCell::new(Vec::new()));
+        let received: Vec<_> = held.iter().map(|held| held.received()).collect();
+        let parts = RefCell::new(Vec::new());
         let sent = Sent {
             direction: &self.tables[output].direction,
             attributes: &decoded,

@@ -67,14 +67,16 @@ impl Rib {
     /// Forgets what is too old to matter, and then the oldest of what there is no room for.
     pub(super) fn expire_history(&mut self, policy: &Policy) {
         while let Some(&(since, id, route)) = self.replaced.front() {
-            let (now, crowded) = (self.now, self.versions.max(self.replaced.len()) > policy.settings.limits.history);
+            let now = self.now;
+            let crowded = self.versions.max(self.replaced.len()) > policy.settings.limits.history;
             if !crowded && since + MEMORY > now {
                 return;
             }
             self.replaced.pop_front();
             let Some(table) = self.tables.get_mut(id) else { continue };
             let Some(history) = table.history.get_mut(route) else { continue };
-            let (before, newest) = (history.versions.len(), history.versions.front().map_or(since, |past| past.ended));
+            let before = history.versions.len();
+            let newest = history.versions.front().map_or(since, |past| past.ended);
             history.versions.retain(|past| !crowded && past.ended + MEMORY > now);
             self.versions -= before - history.versions.len();
             if history.versions.is_empty() {

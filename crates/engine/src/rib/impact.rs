@@ -17,8 +17,8 @@ use crate::session::{Direction, Kind, RouterId, Routers};
 
 impl SetRoute {
     fn new(direction: &Direction, entry: RouteRef<'_>) -> Self {
-        let (attributes, local) =
-            (entry.attributes.decode(), direction.sender.public.filter(|_| direction.kind != Kind::External));
+        let attributes = entry.attributes.decode();
+        let local = direction.sender.public.filter(|_| direction.kind != Kind::External);
         Self {
             from: direction.sender.address,
             interface: direction.zone.interface.clone(),
@@ -65,7 +65,8 @@ fn impact_in(tables: &[&AdjRib], family: Family, label: &str, policy: &Policy) -
         }
     }
     let without_clean_route = lacking(tables, with_sets.keys().copied().flat_map(covers).collect());
-    let (incomplete, views) = (incomplete(tables, family), views(tables));
+    let incomplete = incomplete(tables, family);
+    let views = views(tables);
     let assess = |(prefix, routes): (Prefix, Vec<SetRoute>)| {
         let survivor = covers(prefix).find(|cover| !without_clean_route.contains(cover));
         let cover = survivor.filter(|cover| *cover != prefix);

@@ -78,7 +78,8 @@ impl Rib {
             .router;
         self.index_holders(router);
         let faulty = |input: AdjRibId| self.tables[input].marked_paths(prefix).map(move |(route, _)| (input, route));
-        let (tables, indexed) = (self.routers.get(&router)?, self.is_indexed(router, prefix));
+        let tables = self.routers.get(&router)?;
+        let indexed = self.is_indexed(router, prefix);
         let few: Vec<_> = tables
             .holders(prefix)
             .take(if indexed { 0 } else { MANY_PATHS })

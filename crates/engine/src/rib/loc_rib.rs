@@ -68,7 +68,8 @@ impl Rib {
         cause: Resolution,
     ) -> Option<RouteEntry> {
         let new = new.map(|entry| {
-            let (table, all) = (&self.tables[id], entry.status().all_faults());
+            let table = &self.tables[id];
+            let all = entry.status().all_faults();
             let unexplained = if all.is_empty() { all } else { all - self.explained(id, route.prefix) };
             // A table from before a restart has nothing more to wait for.
             let earlier = table.get_marked(route).map_or(RuleSet::EMPTY, |old| old.status().faults);
@@ -107,7 +108,8 @@ impl Rib {
             self.unconfirmed.wait(self.now, id, route);
             return true;
         }
-        let (repeated, attributes) = (entry.status().repeated, &entry.attributes);
+        let repeated = entry.status().repeated;
+        let attributes = &entry.attributes;
         let confirmed = repeated - self.explained(id, route.prefix);
         let finding = |rule| {
             let (draft, _) = attributes.replay(route, |update, blocks| {

@@ -277,7 +277,8 @@ impl Rib {
     #[inline]
     fn put(&mut self, id: AdjRibId, route: Route, new: Option<RouteEntry>, cause: Resolution) -> Option<RouteEntry> {
         let table = &mut self.tables[id];
-        let (present, size) = (new.is_some(), table.size());
+        let present = new.is_some();
+        let size = table.size();
         let marked = new.as_ref().filter(|entry| entry.status.is_some()).cloned();
         let (old, changed) = table.replace(route, new);
         self.size.exchange(size, table.size());

@@ -63,7 +63,8 @@ impl PathIndexes {
     }
 
     fn keys(&self, table: &AdjRib, attributes: &AttributeSet) -> impl Iterator<Item = u64> + use<> {
-        let (attributes, direction) = (attributes.decode(), &table.direction);
+        let attributes = attributes.decode();
+        let direction = &table.direction;
         let originator = attributes.originator.or(direction.sender.id()).filter(|_| direction.kind == Kind::Internal);
         self.tails(&attributes).pop().into_iter().chain(originator.map(|id| self.originator(id)))
     }
@@ -109,7 +110,8 @@ impl Rib {
     /// An input has a new route.
     #[inline]
     pub(super) fn index_path(&mut self, input: AdjRibId, route: Route) {
-        let (table, indexes) = (&self.tables[input], &mut self.path_indexes);
+        let table = &self.tables[input];
+        let indexes = &mut self.path_indexes;
         let Some(slot) = table.receiver.filter(|_| !indexes.by_prefix.is_empty()) else { return };
         let key = (slot.router, route.prefix);
         let Some(entry) = indexes.by_prefix.contains_key(&key).then(|| table.get(route)).flatten() else { return };
@@ -137,7 +139,8 @@ impl Rib {
 
     /// Whether the path of any faulty route that an input's receiver sends may end with this one.
     pub(super) fn may_explain(&self, input: AdjRibId, prefix: Prefix, received: &AttributeSet) -> bool {
-        let (indexes, slot) = (&self.path_indexes, self.tables[input].receiver);
+        let indexes = &self.path_indexes;
+        let slot = self.tables[input].receiver;
         let index = slot.and_then(|slot| indexes.by_prefix.get(&(slot.router, prefix))).filter(|index| index.all_asked);
         index.is_none_or(|index| {
             index.used.set(true);

@@ -211,7 +211,8 @@ impl Rib {
         }
         // A silent session casts doubt only on the prefixes that it holds.
         let doubtful = !table.completeness.whole && !table.completeness.silent && table.state != TableState::Expired;
-        let (stalled, silent) = (table.completeness.stalled, table.completeness.silent);
+        let stalled = table.completeness.stalled;
+        let silent = table.completeness.silent;
         let Some(router) = self.receiver_of(input) else { return };
         for (set, belongs) in
             [(&mut router.doubtful, doubtful), (&mut router.stalled, stalled), (&mut router.silent, silent)]

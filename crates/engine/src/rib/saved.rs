@@ -97,7 +97,8 @@ impl Rib {
                 .is_stored()
                 .then(|| (Arc::as_ptr(&entry.attributes), entry.status().faults & journal.carried))
         };
-        let ([old, new], table) = (entries.map(|entry| entry.and_then(stored)), &mut self.tables[id]);
+        let [old, new] = entries.map(|entry| entry.and_then(stored));
+        let table = &mut self.tables[id];
         if old == new {
             return;
         }
@@ -138,8 +139,10 @@ impl Rib {
     pub(super) fn hand_over_storage(&mut self, old: AdjRibId, new: AdjRibId) -> Option<Journal> {
         let unused = self.tables[new].size().marked == 0 && !self.tables[new].stored;
         let mut journal = self.journal.take_if(|_| unused)?;
-        let (spare, from) = (self.tables[new].storage, &mut self.tables[old]);
-        let (storage, stored) = (std::mem::replace(&mut from.storage, spare), std::mem::take(&mut from.stored));
+        let spare = self.tables[new].storage;
+        let from = &mut self.tables[old];
+        let storage = std::mem::replace(&mut from.storage, spare);
+        let stored = std::mem::take(&mut from.stored);
         let unsaved = std::mem::take(&mut from.unsaved);
         let to = &mut self.tables[new];
         to.storage = storage;

@@ -75,7 +75,8 @@ impl Rib {
         let ids = AdjRibId::both(session.id);
         let router = |input: AdjRibId| session.routers.map(|routers| routers[input.side.other()]);
         let moved = ids.into_iter().any(|id| {
-            let (table, direction) = (&self.tables[id], &session.directions[id.side]);
+            let table = &self.tables[id];
+            let direction = &session.directions[id.side];
             table.receiver.map(|slot| slot.router) != router(id)
                 || (table.direction.sender.asn(), table.direction.sender.id())
                     != (direction.sender.asn(), direction.sender.id())
@@ -98,7 +99,8 @@ impl Rib {
     }
 
     fn describe_table(&mut self, id: AdjRibId, session: &Session, policy: &Policy) {
-        let (table, direction) = (&self.tables[id], &session.directions[id.side]);
+        let table = &self.tables[id];
+        let direction = &session.directions[id.side];
         let renamed = if table.direction.peering() == direction.peering() { RuleSet::EMPTY } else { table.faults() };
         self.note_change(id, renamed, Resolution::SessionEnd);
         let table = &mut self.tables[id];
@@ -191,7 +193,8 @@ impl Rib {
         let table = &mut self.tables[id];
         table.set_aside = Default::default();
         table.state = TableState::Retired(self.now);
-        let (size, established) = (table.size(), table.sender.is_some());
+        let size = table.size();
+        let established = table.sender.is_some();
         self.size.exchange(size, TableSize::default());
         self.retired_routes += size.routes;
         self.regroup(id);

@@ -104,7 +104,8 @@ impl<'a> Standing<'a> {
     }
 
     pub fn examples(self) -> Vec<Prefix> {
-        let (mut examples, mut routes) = (Vec::new(), self.routes());
+        let mut examples = Vec::new();
+        let mut routes = self.routes();
         while examples.len() < EXAMPLES.min(self.prefixes() as usize) {
             let Some((route, _)) = routes.next() else { break };
             if !examples.contains(&route.prefix) {
@@ -135,7 +136,8 @@ impl<'a> Standing<'a> {
     }
 
     fn explain(self, route: Route, entry: &RouteEntry, severity: Severity, time: Time) -> (Violation, bool) {
-        let (Self { policy, table, rule, .. }, attributes) = (self, &entry.attributes);
+        let Self { policy, table, rule, .. } = self;
+        let attributes = &entry.attributes;
         let known = attributes.encoding.carrier != Carrier::Unknown;
         let mut context = Vec::new();
         let explained = if !known {

@@ -109,8 +109,8 @@ impl Tallies {
         for rule in (old.faults | new.faults).iter() {
             let place = self.place_of(rule);
             let tally = &mut self.0[place].1;
-            let (before, alone) =
-                (tally.shape(), (old.unsilenced() | new.unsilenced()).contains(rule) && is_alone(rule));
+            let before = tally.shape();
+            let alone = (old.unsilenced() | new.unsilenced()).contains(rule) && is_alone(rule);
             if old.faults.contains(rule) {
                 tally.remove(rule, route, old, alone);
             }

@@ -93,7 +93,8 @@ impl Rib {
         if !self.tables.get(id).is_some_and(AdjRib::is_current) {
             return applied;
         }
-        let (read, arrival) = (judged.read, judged.read.message.arrival);
+        let read = judged.read;
+        let arrival = judged.read.message.arrival;
         self.unapplied += u64::from(matches!(arrival, Arrival::Late(_)) && !self.tables[id].since_gap.is_following());
         if self.duplicates.is_some() {
             self.supersede_stale_views(id, read.blocks, policy);
@@ -165,11 +166,13 @@ impl Rib {
         applied: &mut Applied,
         policy: &Policy,
     ) {
-        let (Judged { read, verdict, .. }, table) = (*judged, &self.tables[id]);
+        let Judged { read, verdict, .. } = *judged;
+        let table = &self.tables[id];
         let arrival = read.message.arrival;
         // The cross-session rules and the questions about tables are for prefixes, so of other routes only faults are kept.
         let keyed = block.family.is_keyed();
-        let (keeps_clean, status) = (self.keeps_clean && !keyed, self.status_from(verdict, policy));
+        let keeps_clean = self.keeps_clean && !keyed;
+        let status = self.status_from(verdict, policy);
         let template = RouteStatus {
             dropping: if keyed { RuleSet::EMPTY } else { status.dropping },
             retained: !self.keeps_clean
@@ -201,7 +204,9 @@ impl Rib {
             if keyed { block.bytes } else { &[] },
         ));
         let checked = carrier != Carrier::Dump && !keyed && !judged.again && self.remembers(policy);
-        let (mut placed, mut routes, mut isolated) = (Vec::new(), std::mem::take(&mut self.announced), 0);
+        let mut placed = Vec::new();
+        let mut routes = std::mem::take(&mut self.announced);
+        let mut isolated = 0;
         block.append_routes(&mut routes);
         if !judged.again && !matches!(arrival, Arrival::Late(_)) {
             isolated = self.announce_isolated(id, &routes, (&attributes, &template), policy);
@@ -244,9 +249,11 @@ impl Rib {
         applied: &mut Applied,
         policy: &Policy,
     ) -> bool {
-        let (mut status, mut had_faults) = (template.clone(), false);
+        let mut status = template.clone();
+        let mut had_faults = false;
         if let Some(old) = self.tables[id].get_marked(route) {
-            let (before, same) = (old.status(), Arc::ptr_eq(&old.attributes, attributes));
+            let before = old.status();
+            let same = Arc::ptr_eq(&old.attributes, attributes);
             had_faults = !before.all_faults().is_empty();
             // These stand until the route's own check, so that sending it again does not make its alert flap.
             if self.keeps_clean || same {

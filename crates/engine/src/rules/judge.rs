@@ -109,7 +109,8 @@ pub fn judge_update<'a>(
 
 /// What the rules say of an UPDATE with no path ids. This is what a [`Screen`](super::Screen) is checked against.
 pub fn is_clean(policy: &Policy, direction: &Direction, rules: RuleSet, message: &Message<'_>, width: Width) -> bool {
-    let (update, mut verdict) = (Update::parse(&message.bytes[HEADER_LEN..]), Verdict::default());
+    let update = Update::parse(&message.bytes[HEADER_LEN..]);
+    let mut verdict = Verdict::default();
     let blocks = update.blocks_with(|block| Block { malformed: !block.is_well_formed(), ..block });
     let rules = rules & if update.announces() { policy.announcements } else { policy.withdrawals };
     judge_update(
@@ -150,7 +151,8 @@ pub fn explain_update(
 /// Runs one rule on a message as a whole, or on a header that begins none.
 /// `second` says that an OPEN came after the other end's.
 pub fn judge_message(policy: &Policy, rule: RuleIndex, whole: &Whole<'_>, second: bool) -> Option<FindingDraft> {
-    let (direction, head) = (whole.direction, whole.message.first_chunk::<HEADER_LEN>()?);
+    let direction = whole.direction;
+    let head = whole.message.first_chunk::<HEADER_LEN>()?;
     match (rule.rule().check, header::parse(head)) {
         (Check::Header(check), None) => check(head, Detail::Full),
         (Check::Message(check), Some(_)) => check(whole, Detail::Full),

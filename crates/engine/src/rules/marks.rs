@@ -32,7 +32,8 @@ pub fn offending(
         range.start.saturating_sub(header)..range.end
     };
     let attributes = |is_meant: &dyn Fn(u8) -> bool| {
-        let (mut at, mut ranges) = (range_in(message, update.list()).start, Vec::new());
+        let mut at = range_in(message, update.list()).start;
+        let mut ranges = Vec::new();
         for (found, _) in update.attributes() {
             let start = at;
             at += found.header_length() + found.value.len();

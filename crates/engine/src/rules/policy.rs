@@ -99,7 +99,8 @@ impl Policy {
 
     #[inline]
     pub(super) fn triggered(&self, traits: u64) -> RuleSet {
-        let (mut traits, mut rules) = (traits & self.traits, RuleSet::EMPTY);
+        let mut traits = traits & self.traits;
+        let mut rules = RuleSet::EMPTY;
         while traits != 0 {
             rules |= self.by_trait[traits.trailing_zeros() as usize & 63];
             traits &= traits - 1;

@@ -94,7 +94,8 @@ impl<'a> Subject<'a> {
     #[expect(clippy::inline_always, reason = "a call would copy the whole subject twice for each UPDATE")]
     pub fn read_path(mut self, width: Width, scratch: &'a mut Vec<u8>) -> Self {
         let parsed = self.update.as_path(width);
-        (self.as_path, self.malformed) = (parsed.and_then(Result::ok), parsed.and_then(Result::err));
+        self.as_path = parsed.and_then(Result::ok);
+        self.malformed = parsed.and_then(Result::err);
         self.path = self.as_path.map(|path| self.update.merge(path, width, scratch));
         self
     }

@@ -63,7 +63,9 @@ impl RuleSet {
 
     #[inline]
     pub fn iter(self) -> impl Iterator<Item = RuleIndex> + Clone {
-        let (mut word, mut next, mut base) = (self.0 as u64, (self.0 >> 64) as u64, 0);
+        let mut word = self.0 as u64;
+        let mut next = (self.0 >> 64) as u64;
+        let mut base = 0;
         std::iter::from_fn(move || {
             if word == 0 {
                 word = std::mem::take(&mut next);

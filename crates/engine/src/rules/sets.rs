@@ -29,7 +29,8 @@ pub static AS_SET: Rule = Rule {
 
 fn as_set(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     subject.as_path.filter(|path| path.has(SegmentType::Set))?;
-    let (direction, path) = (subject.direction, subject.path?);
+    let direction = subject.direction;
+    let path = subject.path?;
     let local = direction.sender.public.filter(|_| direction.kind != External);
     let aggregation =
         (detail == Detail::Full).then(|| Box::new(Aggregation::diagnose(path, subject.update.aggregator(), local)));
@@ -103,7 +104,8 @@ pub static AGGREGATE_WITHOUT_ATOMIC: Rule = Rule {
 };
 
 fn aggregate_without_atomic(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
-    let (aggregator, path) = (subject.update.aggregator()?, subject.path?);
+    let aggregator = subject.update.aggregator()?;
+    let path = subject.path?;
     (subject.lacks(ATOMIC_AGGREGATE) && !path.has_set())
         .then(|| draft!(detail, "{} aggregated this route without ATOMIC_AGGREGATE", aggregator.asn))
 }

@@ -44,7 +44,8 @@ pub(super) fn obstacle(rule: &Rule, direction: &Direction) -> Option<&'static st
     if is_quoted && is(&[&messages::OPEN_INVALID]) {
         return Some("the OPENs are from a Peer Up, so both were accepted");
     }
-    let (monitored, view) = (direction.monitored.as_deref()?, direction.view()?);
+    let monitored = direction.monitored.as_deref()?;
+    let view = direction.view()?;
     let of_session = matches!(rule.check, Check::Open(_) | Check::Message(_));
     let of_path = matches!(rule.check, Check::Path(..)) && !is(&[&syntax::AS_PATH_MALFORMED]);
     match view {

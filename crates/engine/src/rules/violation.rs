@@ -47,7 +47,8 @@ impl Violation {
     }
 
     fn new_severity(&mut self, policy: &Policy, direction: &Arc<Direction>) -> Option<Severity> {
-        let (rule, message) = (self.rule, &self.evidence.message);
+        let rule = self.rule;
+        let message = &self.evidence.message;
         // The kernel may know a session's kind when we do not.
         let same_kind = direction.kind_source.is_none() && self.evidence.message.is_empty();
         if !policy.enabled.contains(rule) || !(same_kind || rule.rule().applies(direction, &policy.settings)) {

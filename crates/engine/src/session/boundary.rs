@@ -43,7 +43,8 @@ impl BoundarySigns {
         let Some(path) = path(direction, update).filter(|_| update.announces() && update.overrun.is_none()) else {
             return self;
         };
-        let (sender, receiver) = (direction.speaker(side), direction.speaker(side.other()));
+        let sender = direction.speaker(side);
+        let receiver = direction.speaker(side.other());
         let outside = |end: &Speaker| end.asn().is_some_and(|asn| settings.is_outsider(asn));
         self.confed[side] |= path.has_confed();
         self.crossed |=

@@ -138,7 +138,8 @@ impl Speaker {
 
     /// The AS in its entry and the one in its OPEN, if both cannot be right. A member shows outsiders the identifier.
     pub fn contradiction(&self, settings: &Settings) -> Option<[Asn; 2]> {
-        let (configured, opened) = (self.entry.as_ref()?.asn?, self.open.as_ref()?.asn);
+        let configured = self.entry.as_ref()?.asn?;
+        let opened = self.open.as_ref()?.asn;
         let outward = settings.is_member(configured) && Some(opened) == settings.asn;
         (opened.is_usable() && opened != configured && !outward).then_some([configured, opened])
     }
@@ -293,7 +294,8 @@ impl Direction {
 
     /// Whether an end is an outsider that has the very number of the member that it talks to.
     pub fn is_namesake(&self, side: Side, settings: &Settings) -> bool {
-        let (own, other) = (self.speaker(side).numbers(), self.speaker(side.other()).numbers());
+        let own = self.speaker(side).numbers();
+        let other = self.speaker(side.other()).numbers();
         self.opens_outward(side.other(), settings) && own.opened != 0 && own.opened == other.configured
     }
 

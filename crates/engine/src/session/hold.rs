@@ -162,7 +162,8 @@ impl Session {
         }
         for held in std::mem::take(&mut self.queue.undecided) {
             self.queue.bytes -= held.bytes.len();
-            let (message, update) = (&held.message(), Update::parse(&held.bytes[HEADER_LEN..]));
+            let message = &held.message();
+            let update = Update::parse(&held.bytes[HEADER_LEN..]);
             let direction = &self.directions[held.side];
             let reading = self.inference.read_width(direction, &update, None);
             let mut blocks = update.blocks();
@@ -244,7 +245,8 @@ impl Session {
         counted: bool,
         to: &mut Delivery<'_, impl Observer>,
     ) -> bool {
-        let (direction, recorded) = (&self.directions[message.side], message.arrival.encoding());
+        let direction = &self.directions[message.side];
+        let recorded = message.arrival.encoding();
         let reading = self.inference.read_width(direction, update, recorded.map(|encoding| encoding.width));
         let waits = match (wait, reading) {
             (Wait::No, _) => false,
@@ -282,7 +284,8 @@ impl Session {
         to: &mut Delivery<'_, impl Observer>,
     ) {
         let recorded = message.arrival.encoding().map(|encoding| encoding.add_path);
-        let (direction, mut voted) = (&*self.directions[message.side], false);
+        let direction = &*self.directions[message.side];
+        let mut voted = false;
         let blocks = update.blocks_with(
             #[inline(always)]
             |mut block| {

@@ -199,7 +199,8 @@ impl Inference {
                 // Only a copy is lent, so that the usual case need not keep the block in memory.
                 let mut copy = *block;
                 let voted = self.read_unusual_block(direction, &mut copy, recorded);
-                (block.add_path, block.malformed) = (copy.add_path, copy.malformed);
+                block.add_path = copy.add_path;
+                block.malformed = copy.malformed;
                 voted
             }
         }
@@ -238,7 +239,8 @@ impl Inference {
 
     fn vote_on_block(&mut self, direction: &Direction, block: &mut Block<'_>) -> bool {
         let place = self.place_of(direction.side, block.family);
-        let (shown, votes) = (shown_add_path(*block), &mut self.add_path[direction.side][place].1);
+        let shown = shown_add_path(*block);
+        let votes = &mut self.add_path[direction.side][place].1;
         block.add_path = shown.or(votes.leaning()).unwrap_or(false);
         // Plain prefixes often parse as path ids too, so only a failure to parse is a vote against them.
         let vote = shown.filter(|&shown| shown || !Block { add_path: true, ..*block }.is_well_formed());

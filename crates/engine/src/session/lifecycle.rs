@@ -119,7 +119,8 @@ impl Peers {
         for older in self.older_sessions(id) {
             let (old, new) = (&self.sessions[older], &self.sessions[id]);
             let same_speaker = |side: Side| {
-                let (before, now) = (old.speaker(same_end(new, side, old)), new.speaker(side));
+                let before = old.speaker(same_end(new, side, old));
+                let now = new.speaker(side);
                 now.open.is_some() && before.id().is_none_or(|id| now.id() == Some(id))
             };
             if old.heard < new.serial && Side::BOTH.into_iter().all(same_speaker) {

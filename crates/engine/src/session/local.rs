@@ -34,7 +34,8 @@ impl Locality {
     }
 
     fn owns(&self, direction: &Direction) -> bool {
-        let (address, seen_on) = (direction.sender.address, &direction.zone.interface);
+        let address = direction.sender.address;
+        let seen_on = &direction.zone.interface;
         self.router.addresses.get(&address).is_some_and(|interfaces| {
             let here = seen_on.as_ref().is_none_or(|interface| interfaces.contains(interface));
             here || interfaces.is_empty() || !is_link_local(address)

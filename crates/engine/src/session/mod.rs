@@ -124,7 +124,8 @@ impl Peers {
 
     fn insert(&mut self, serial: u64, mut facts: Direction, time: Time) -> SessionId {
         facts.set_local(self.local.ends(&facts, &self.settings));
-        let (facts, clocks) = (facts.resolved(&self.settings), Clocks { time, now: self.now });
+        let facts = facts.resolved(&self.settings);
+        let clocks = Clocks { time, now: self.now };
         self.sessions.insert_with_key(|id| Box::new(Session::new(id, serial, facts, clocks)))
     }
 
@@ -175,12 +176,14 @@ impl Peers {
 
     #[inline(never)]
     fn receive_slow(&mut self, id: SessionId, message: &Message<'_>, routine: bool, observer: &mut impl Observer) {
-        let (side, kind) = (message.side, message.kind());
+        let side = message.side;
+        let kind = message.kind();
         if !routine {
             self.follow_state(id, message, observer);
         }
         self.totals.messages.count(kind);
-        let (now, serial) = (self.now, self.serial);
+        let now = self.now;
+        let serial = self.serial;
         self.deliver(id, observer, |session, to| {
             session.note_message(message, now, serial);
             session.deliver(message, to);
@@ -198,7 +201,8 @@ impl Peers {
     }
 
     fn follow_state(&mut self, id: SessionId, message: &Message<'_>, observer: &mut impl Observer) {
-        let (session, side) = (&mut self.sessions[id], message.side);
+        let session = &mut self.sessions[id];
+        let side = message.side;
         self.totals.sessions += u64::from(session.message_count() == 0 && !session.dumped);
         match message.kind() {
             header::OPEN => self.learn_open(id, side, message.bytes, observer),

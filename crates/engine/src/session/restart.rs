@@ -15,7 +15,8 @@ fn offer_for(offers: &[RestartOffer], family: Family) -> Option<&RestartOffer> {
 impl Direction {
     /// The sender's offers of graceful and of long-lived restart, as far as the receiver takes part in each.
     fn restart_offers(&self) -> Option<[&[RestartOffer]; 2]> {
-        let (sender, receiver) = (self.sender.capabilities()?, self.receiver.capabilities()?);
+        let sender = self.sender.capabilities()?;
+        let receiver = self.receiver.capabilities()?;
         let graceful = receiver.graceful_restart.as_ref().and(sender.graceful_restart.as_ref())?;
         let long_lived = receiver.long_lived_restart.as_ref().and(sender.long_lived_restart.as_deref());
         Some([&graceful.families, long_lived.unwrap_or_default()])

@@ -157,7 +157,8 @@ impl Routers {
 
     /// Finds the router of the end that sends in this direction. Returns the other ends that have moved to it.
     pub(super) fn join(&mut self, end: SessionEnd, direction: &Arc<Direction>) -> Vec<SessionEnd> {
-        let (speaker, aliases) = (&direction.sender, aliases(direction));
+        let speaker = &direction.sender;
+        let aliases = aliases(direction);
         let unchanged = |(_, known): &(RouterId, Arc<Direction>)| {
             self::aliases(known) == aliases && known.sender.id() == speaker.id()
         };

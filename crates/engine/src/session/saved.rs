@@ -105,7 +105,8 @@ impl Session {
                 self.revise(*side, message, settings);
                 continue;
             }
-            let (direction, update) = (&self.directions[*side], Update::parse(body));
+            let direction = &self.directions[*side];
+            let update = Update::parse(body);
             self.inference.observe(direction, &update);
             update
                 .blocks()

@@ -64,7 +64,9 @@ type Names = HashMap<String, Vec<IpNet>>;
 fn routers(top: Section<'_>) -> Result<(RouterEntries, Names)> {
     let keys = ["name", "addresses", "asn", "route-server", "cluster-id", "clients", "four-octet-as"];
     let sections = top.sections("router", &keys)?;
-    let (mut routers, mut names, mut taken) = (Vec::new(), Names::default(), HashSet::default());
+    let mut routers = Vec::new();
+    let mut names = Names::default();
+    let mut taken = HashSet::default();
     for section in &sections {
         let addresses = section.list("addresses", parse_network)?.filter(|addresses| !addresses.is_empty());
         let router = RouterEntry {

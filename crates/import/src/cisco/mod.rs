@@ -245,7 +245,8 @@ impl RunningConfig {
     }
 
     fn read_global(&mut self, words: &[&str]) -> Result<()> {
-        let (line, device) = (self.line, &mut self.device);
+        let line = self.line;
+        let device = &mut self.device;
         let words: Vec<&str> = words.iter().copied().filter(|word| *word != "bgp").collect();
         match words[..] {
             ["router-id", id] => device.router_id = host(id),

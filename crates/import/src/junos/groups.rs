@@ -50,7 +50,8 @@ fn matches(mut pattern: &[u8], mut name: &[u8]) -> bool {
             pattern = rest;
             retry = Some((rest, after));
         } else if let Some(length) = match_one(pattern, *byte) {
-            (pattern, name) = (&pattern[length..], after);
+            pattern = &pattern[length..];
+            name = after;
         } else if let Some(resumed) = retry {
             (pattern, name) = resumed;
             retry = Some((pattern, name.get(1..).unwrap_or_default()));
@@ -96,7 +97,9 @@ fn is_for_one_engine(name: &str) -> bool {
 /// Returns whether every group that may bear on BGP was applied.
 pub fn apply(root: &mut WordNode, omissions: &mut Omissions) -> bool {
     let groups = root.children.remove("groups").unwrap_or_default();
-    let (mut uses, mut nested, mut is_whole) = (Vec::new(), Vec::new(), true);
+    let mut uses = Vec::new();
+    let mut nested = Vec::new();
+    let mut is_whole = true;
     collect(root, &mut Vec::new(), &mut uses);
     // The innermost statement wins, and within one the first name.
     uses.sort_by_key(|applied| (Reverse(applied.path.len()), applied.order));

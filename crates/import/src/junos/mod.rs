@@ -73,7 +73,8 @@ impl<'a> JunosPeer<'a> {
         let mut number = |keyword, what| {
             self.value(keyword).map(|(word, line)| omissions.or_note(word.parse::<Asn>().ok(), line, what))
         };
-        let (peer_as, local_as) = (number("peer-as", "a peer AS"), number("local-as", "a local AS"));
+        let peer_as = number("peer-as", "a peer AS");
+        let local_as = number("local-as", "a local AS");
         let own_as = local_as.unwrap_or(device.asn);
         let has_internal_type = self.value("type").is_some_and(|(kind, _)| kind == "internal");
         let asn = peer_as.unwrap_or(own_as.filter(|_| has_internal_type)).filter(|_| local_as != Some(None));
@@ -143,7 +144,8 @@ fn read_routing_options(options: &WordNode, device: &mut Device) -> Result<()> {
 }
 
 pub fn read(lines: &[PastedLine]) -> Result<Device> {
-    let (mut root, mut device) = (statements::build(&tokens::read(lines)?)?, Device::default());
+    let mut root = statements::build(&tokens::read(lines)?)?;
+    let mut device = Device::default();
     root.prune("", &mut device.omissions);
     if let Some(line) = root.entries(&["system", "host-name"]).skip(1).map(|(_, node)| node.line).max() {
         bail!("line {line} names one of two routers: import one configuration at a time");

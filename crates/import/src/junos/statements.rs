@@ -56,7 +56,9 @@ fn matters(path: &[&str]) -> bool {
 /// A typed command may set several things: `group G type internal neighbor X peer-as 1` gives a path for each.
 fn settings<'a>(path: &[&'a str]) -> Vec<Vec<&'a str>> {
     let Some(start) = path.windows(2).position(|pair| pair == ["protocols", "bgp"]) else { return vec![path.to_vec()] };
-    let (mut scope, mut rest, mut paths) = (path[..start + 2].to_vec(), &path[start + 2..], Vec::new());
+    let mut scope = path[..start + 2].to_vec();
+    let mut rest = &path[start + 2..];
+    let mut paths = Vec::new();
     loop {
         let length = match rest {
             ["group" | "neighbor", _, ..] => {
@@ -112,7 +114,8 @@ impl<'a> TreeBuilder<'a> {
     }
 
     fn command(&mut self, statement: &JunosStatement<'a>) -> Result<()> {
-        let (line, words) = (statement.line, &statement.words[1..]);
+        let line = statement.line;
+        let words = &statement.words[1..];
         // `display set` prints whole paths wherever it is run.
         let edited =
             if self.edited.first().is_some_and(|top| words.first() == Some(&&**top)) { &[] } else { self.edited };
@@ -178,7 +181,8 @@ impl<'a> TreeBuilder<'a> {
 }
 
 pub fn build(tokens: &[(usize, JunosToken)]) -> Result<WordNode> {
-    let (mut builder, mut statement) = (TreeBuilder::default(), JunosStatement::default());
+    let mut builder = TreeBuilder::default();
+    let mut statement = JunosStatement::default();
     for (index, (line, token)) in tokens.iter().enumerate() {
         let is_command =
             builder.braces.is_empty() && statement.words.first().is_some_and(|verb| COMMANDS.contains(verb));
@@ -223,7 +227,8 @@ pub fn build(tokens: &[(usize, JunosToken)]) -> Result<WordNode> {
             }
             JunosToken::Edit(path) => {
                 builder.ensure_closed()?;
-                (builder.edited, builder.shown) = (path, &[]);
+                builder.edited = path;
+                builder.shown = &[];
             }
             JunosToken::Prompt(path) => {
                 builder.ensure_closed()?;

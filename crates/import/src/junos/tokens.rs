@@ -50,9 +50,11 @@ fn word_length(text: &str) -> usize {
 
 /// Each token with its line.
 pub fn read(lines: &[PastedLine]) -> Result<Vec<(usize, JunosToken)>> {
-    let (mut tokens, mut unclosed) = (Vec::new(), None);
+    let mut tokens = Vec::new();
+    let mut unclosed = None;
     for line in lines {
-        let (number, mut rest) = (line.number, &*line.text);
+        let number = line.number;
+        let mut rest = &*line.text;
         if unclosed.is_none() {
             if let Some(path) = rest.strip_prefix("[edit").and_then(|path| path.strip_suffix(']')) {
                 tokens.push((number, JunosToken::Edit(path.split_whitespace().map(str::to_owned).collect())));

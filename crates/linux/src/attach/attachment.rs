@@ -72,7 +72,8 @@ impl Attachment {
     }
 
     fn attach(&mut self, link: &Link, settings: &TapSettings, holder: &Holder, programs: &mut Programs) -> Result<()> {
-        let (name, classifier) = (&link.name, if link.is_ethernet() { TC } else { TC_IP });
+        let name = &link.name;
+        let classifier = if link.is_ethernet() { TC } else { TC_IP };
         // Loading takes a while. With it done first, the two directions come into view together.
         if !settings.span {
             programs.get(classifier)?;

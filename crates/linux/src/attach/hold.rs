@@ -88,7 +88,8 @@ impl Holder {
     }
 
     fn hold(&self, index: u32, point: Point) -> Hold {
-        let (filter_name, pin) = (Arc::clone(&self.filter_name), self.path(index, point));
+        let filter_name = Arc::clone(&self.filter_name);
+        let pin = self.path(index, point);
         Hold { index, point, link: None, socket: None, filter_name, pin, inherited: false }
     }
 
@@ -126,7 +127,8 @@ impl Holder {
             hold.link.iter().try_for_each(|link| link.update(program))?;
             return Ok(hold);
         }
-        let (mut hold, link) = (self.hold(index, Point::Link(target)), BpfLink::create(index, target, program)?);
+        let mut hold = self.hold(index, Point::Link(target));
+        let link = BpfLink::create(index, target, program)?;
         hold.pin.iter().try_for_each(|path| link.pin(path))?;
         hold.link = Some(link);
         Ok(hold)
@@ -156,7 +158,8 @@ impl Holder {
 
     /// `None` if somebody else has turned it on.
     pub fn promiscuous(&self, link: &Link) -> io::Result<Option<Hold>> {
-        let (index, point) = (link.index, Point::Promiscuous);
+        let index = link.index;
+        let point = Point::Promiscuous;
         if let Some(socket) = &self.packet_socket {
             device::hold_promiscuous(socket, index, true)?;
             let mut hold = self.hold(index, point);
@@ -185,7 +188,8 @@ impl Holder {
             holds.push((hold, namespace.parse() == Ok(self.namespace)));
         }
         holds.sort_by_key(|(hold, _)| hold.point.order());
-        let (mut programs, mut elsewhere) = (0, false);
+        let mut programs = 0;
+        let mut elsewhere = false;
         for (hold, here) in holds {
             if here || matches!(hold.point, Point::Link(_)) {
                 programs += usize::from(matches!(hold.point, Point::Link(_) | Point::Filter(_)));

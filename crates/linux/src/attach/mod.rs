@@ -127,7 +127,9 @@ impl Attachments {
         ) {
             Ok(attachment) => {
                 let egress = if self.settings.span { "promiscuous, with no egress" } else { "egress on tc" };
-                let (name, hook, reason) = (&link.name, hook_name(attachment.hook), &attachment.reason);
+                let name = &link.name;
+                let hook = hook_name(attachment.hook);
+                let reason = &attachment.reason;
                 if self.selected.named.contains(&link.index) {
                     log::info!("{name}: ingress on {hook} because {reason}; {egress}");
                 } else if self.swept {

@@ -45,8 +45,8 @@ pub(super) fn ring(ebpf: &mut Ebpf, name: &str) -> Result<Ring> {
 
 impl Maps {
     pub(super) fn take(ebpf: &mut Ebpf) -> Result<Self> {
-        let (settings, hints): (Array<_, Settings>, HashMap<_, Key, Facts>) =
-            (take(ebpf, "SETTINGS")?, take(ebpf, "HINTS")?);
+        let settings: Array<_, Settings> = take(ebpf, "SETTINGS")?;
+        let hints: HashMap<_, Key, Facts> = take(ebpf, "HINTS")?;
         let mut current = settings.get(&0, 0)?;
         let adopted = current.seed != 0;
         if !adopted {

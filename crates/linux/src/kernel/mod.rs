@@ -38,7 +38,8 @@ pub fn version() -> (String, (u32, u32)) {
 }
 
 pub fn require_version() -> Result<()> {
-    let ((release, version), (major, minor)) = (version(), MINIMUM);
+    let (release, version) = version();
+    let (major, minor) = MINIMUM;
     if version < MINIMUM {
         bail!(
             "this kernel is {release}, and live capture needs Linux {major}.{minor} or later: upgrade it, or use `tcpdump -U -w - | bgp-inspect scan -`"
@@ -60,7 +61,8 @@ pub struct Kernel {
 impl Kernel {
     /// Creates the maps, or opens those that are pinned. Each program is loaded when it is first needed.
     pub fn load(settings: &TapSettings, network: &Network, pins: Option<&Pins>) -> Result<Self> {
-        let (mut loader, tunnels) = (EbpfLoader::new(), u8::from(settings.span));
+        let mut loader = EbpfLoader::new();
+        let tunnels = u8::from(settings.span);
         // The programs touch no kernel structures, so the kernel's type information is not needed.
         loader.btf(None).override_global("PORT", &settings.port, true).override_global("TUNNELS", &tunnels, true);
         loader.map_max_entries("BYTES", settings.ring_size);

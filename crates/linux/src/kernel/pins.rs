@@ -24,7 +24,8 @@ fn is_bpffs(path: &Path) -> bool {
 impl Pins {
     /// Takes the directory for this process alone, and makes it if need be.
     pub fn open(directory: &Path) -> Result<Self> {
-        let (name, absolute) = (directory.display(), std::path::absolute(directory)?);
+        let name = directory.display();
+        let absolute = std::path::absolute(directory)?;
         ensure!(
             absolute.ancestors().find(|path| path.exists()).is_some_and(is_bpffs),
             "{name} is not on a BPF file system: choose a directory under /sys/fs/bpf, or run `mount -t bpf bpf {name}`"
@@ -32,7 +33,8 @@ impl Pins {
         let context = || format!("cannot pin in {name}: it must belong to this user, and have no dot in its name");
         let create = |path: &Path| DirBuilder::new().recursive(true).mode(0o700).create(path).with_context(context);
         create(directory)?;
-        let (lock, directory) = (File::open(directory).with_context(context)?, fs::canonicalize(directory)?);
+        let lock = File::open(directory).with_context(context)?;
+        let directory = fs::canonicalize(directory)?;
         ensure!(lock.try_lock().is_ok(), "a running sensor uses {name}: stop it first, or choose another directory");
         let mut pins = Self { directory, inherited: false, _lock: lock };
         pins.inherited = !pins.layouts()?.is_empty();

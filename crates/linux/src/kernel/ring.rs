@@ -131,7 +131,8 @@ impl Ring {
     pub fn move_to(&mut self, room: &mut [u8]) -> usize {
         // SAFETY: the offset lies in the first copy of the data.
         let start = unsafe { self.producer.0.byte_add(self.page + (self.cursor & (self.size - 1))) };
-        let (end, mut moved) = (self.end().0, 0);
+        let end = self.end().0;
+        let mut moved = 0;
         let available = end.wrapping_sub(self.cursor).min(self.size).min(room.len());
         while moved < available {
             // SAFETY: a record begins with an aligned length, which the kernel writes atomically.

@@ -33,7 +33,8 @@ pub fn hold_promiscuous(socket: &OwnedFd, index: u32, on: bool) -> io::Result<()
         mr_alen: 0,
         mr_address: [0; 8],
     };
-    let (pointer, size) = ((&raw const request).cast(), size_of_val(&request) as u32);
+    let pointer = (&raw const request).cast();
+    let size = size_of_val(&request) as u32;
     // SAFETY: the option is read from a live value of the type and size that the kernel expects.
     let result = unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, option, pointer, size) };
     Ok(nix::errno::Errno::result(result).map(drop)?)

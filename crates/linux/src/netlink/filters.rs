@@ -47,7 +47,8 @@ pub struct TcFilter {
 /// Reads a filter, or a qdisc as far as it has the same fields.
 fn parse(reply: &[u8]) -> Option<TcFilter> {
     let header = TcHeader::parse(reply).ok()?;
-    let (priority, handle) = ((header.info >> 16) as u16, header.handle.into());
+    let priority = (header.info >> 16) as u16;
+    let handle = header.handle.into();
     let mut filter = TcFilter { priority, handle, kind: String::new(), name: String::new(), first_chain: true };
     for raw in attributes(reply, header.buffer_len()).filter(|raw| raw.kind() != libc::TCA_XSTATS) {
         if raw.kind() == libc::TCA_OPTIONS && filter.kind != BPF {

@@ -161,7 +161,8 @@ impl Host {
 
     /// A link and those that its frames pass on their way to the wire. The kernel allows no circle among them.
     pub fn beneath<'a>(&'a self, link: &'a Link) -> Vec<&'a Link> {
-        let (mut found, mut next) = (vec![link], 0);
+        let mut found = vec![link];
+        let mut next = 0;
         while let Some(&link) = found.get(next) {
             let lower = link.parent.iter().chain(link.members.iter().filter(|_| !link.is_vrf()));
             found.extend(lower.filter_map(|index| self.links.get(index)));
@@ -172,7 +173,8 @@ impl Host {
 }
 
 fn address(reply: &[u8]) -> Option<(u32, IpAddr)> {
-    let (header, mut own) = (AddressHeader::parse(reply).ok()?, None);
+    let header = AddressHeader::parse(reply).ok()?;
+    let mut own = None;
     for raw in attributes(reply, header.buffer_len()) {
         // On a point-to-point link the second of these is the other end's.
         match AddressAttribute::parse(&raw) {
@@ -215,7 +217,8 @@ pub fn subscribe() -> io::Result<OwnedFd> {
 /// Empties that socket, and returns whether a link may have been deleted. It may be back already, under the same index.
 pub fn take_news(socket: &OwnedFd) -> bool {
     const FAMILY: usize = size_of::<libc::nlmsghdr>();
-    let (mut message, mut deleted) = ([0; 64], false);
+    let mut message = [0; 64];
+    let mut deleted = false;
     loop {
         match socket::recv(socket.as_raw_fd(), &mut message, MsgFlags::empty()) {
             // A bridge sends the same type, in its own family, when a port leaves it.

@@ -45,7 +45,9 @@ fn exchange(protocol: SockProtocol, kind: u16, flags: u16, body: &[u8]) -> io::R
     header.flags = NLM_F_REQUEST | flags;
     let socket = open(protocol, SockFlag::empty())?;
     socket::send(socket.as_raw_fd(), &[&encode(&header), body].concat(), MsgFlags::empty())?;
-    let (mut buffer, mut replies, mut consistent) = (vec![0; DATAGRAM], Vec::new(), true);
+    let mut buffer = vec![0; DATAGRAM];
+    let mut replies = Vec::new();
+    let mut consistent = true;
     loop {
         // Only the kernel is believed, as any process can send to a netlink socket that it has guessed.
         let mut rest = match socket::recvfrom::<NetlinkAddr>(socket.as_raw_fd(), &mut buffer) {

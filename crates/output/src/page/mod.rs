@@ -37,7 +37,8 @@ const SCRIPT: &str = concat!(
 pub fn policy(live: bool) -> String {
     static HASHES: LazyLock<[String; 2]> =
         LazyLock::new(|| [SCRIPT, STYLE].map(|text| BASE64_STANDARD.encode(Sha256::digest(text))));
-    let ([script, style], connect) = (&*HASHES, if live { "; connect-src 'self'" } else { "" });
+    let [script, style] = &*HASHES;
+    let connect = if live { "; connect-src 'self'" } else { "" };
     format!(
         "default-src 'none'; script-src 'sha256-{script}'; style-src 'sha256-{style}'; img-src data:; base-uri 'none'; form-action 'none'{connect}"
     )

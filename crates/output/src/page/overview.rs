@@ -78,7 +78,8 @@ impl Glance {
             .collect();
         let counts = |alert: &Alert| alert.state == AlertState::Firing || !self.files.is_empty();
         alerts.sort_by_key(|alert| Reverse(alert.resolved.unwrap_or(Time::NEVER)));
-        let (mut seen, mut kinds) = (HashSet::default(), HashSet::default());
+        let mut seen = HashSet::default();
+        let mut kinds = HashSet::default();
         alerts.retain(|alert| seen.insert(alert.identity()));
         for alert in alerts.iter().filter(|alert| counts(alert) && is_fault(alert)) {
             *self.totals.entry(alert.severity).or_default() += 1;
@@ -97,8 +98,8 @@ impl Glance {
 
     /// Keeps the peerings with faults first, and those that only try to connect last.
     fn take_map(&mut self, records: Vec<Record>) {
-        let (faulty, mut peerings): (HashSet<_>, _) =
-            (self.each_alert().filter_map(|alert| Some(alert.ends()?.place())).collect(), Vec::new());
+        let faulty: HashSet<_> = self.each_alert().filter_map(|alert| Some(alert.ends()?.place())).collect();
+        let mut peerings = Vec::new();
         for record in records {
             match record {
                 Record::Network { asn, members } => (self.asn, self.members) = (asn, members),
@@ -121,7 +122,8 @@ impl Glance {
 
 /// The totals for each router, the worst prefixes, and how complete the tables are.
 pub fn impact(ask: &mut Ask<'_>) -> Result<Vec<Value>> {
-    let (mut records, mut totals) = (ask(Request::Impact)?, BTreeMap::<String, [u64; 3]>::new());
+    let mut records = ask(Request::Impact)?;
+    let mut totals = BTreeMap::<String, [u64; 3]>::new();
     let tables = records.pop();
     let gravity = |outcome: Outcome| {
         [Outcome::Lost, Outcome::Covered, Outcome::OtherPath].iter().position(|other| *other == outcome).unwrap_or(0)

@@ -144,7 +144,9 @@ fn embed(out: &mut impl Write, id: &str, value: &impl Serialize) -> io::Result<(
 }
 
 fn standing_routes(alert: &Alert, room: &mut usize, ask: &mut Ask<'_>) -> Result<RouteList> {
-    let (mut list, mut from, mut listed) = (RouteList::default(), None, 0);
+    let mut list = RouteList::default();
+    let mut from = None;
+    let mut listed = 0;
     loop {
         let search = Some(RouteSearch { alert: Some(alert.identity()), text: None });
         for record in ask(Request::Violations { from: from.take(), search })? {
@@ -179,7 +181,9 @@ pub fn write(out: &mut impl Write, settings: &Settings, past: Option<PastFaults>
             *glance.totals.entry(severity).or_default() += 1;
         }
     }
-    let (mut cases, mut lists, mut room) = (Vec::new(), Vec::new(), MAX_ROUTES);
+    let mut cases = Vec::new();
+    let mut lists = Vec::new();
+    let mut room = MAX_ROUTES;
     for alert in glance.each_alert().filter(|alert| alert.ends().is_some()) {
         if cases.len() < MAX_CASES {
             cases.extend(ask(Request::Evidence { alert: alert.identity() })?);
@@ -200,7 +204,8 @@ pub fn write(out: &mut impl Write, settings: &Settings, past: Option<PastFaults>
     let mut rules = rules(settings)?;
     rules.retain(|rule| glance.each_alert().any(|alert| rule["rule"] == *alert.rule));
 
-    let ([head, tail], names): (_, Vec<&String>) = (halves(false), lists.iter().map(|(name, _)| name).collect());
+    let [head, tail] = halves(false);
+    let names: Vec<&String> = lists.iter().map(|(name, _)| name).collect();
     let mut records =
         json!({"version": 1, "overview": glance, "rules": rules, "cases": cases, "impact": impact, "lists": names});
     hide_directories(&mut records, &inputs);

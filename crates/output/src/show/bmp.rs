@@ -19,7 +19,8 @@ fn put_address(out: &mut Vec<u8>, address: IpAddr) {
 
 /// A message with a per-peer header.
 fn message(kind: u8, flags: u8, (direction, monitored): (&Direction, &Monitored), body: &[&[u8]]) -> Vec<u8> {
-    let (peer, end) = (&monitored.peer, direction.speaker(NEIGHBOUR));
+    let peer = &monitored.peer;
+    let end = direction.speaker(NEIGHBOUR);
     let mut out = vec![bmp::VERSION, 0, 0, 0, 0, kind];
     out.push(if peer.loc_rib { bmp::LOC_RIB_PEER } else { peer.vrf.is_some().into() });
     out.push(if peer.address.is_ipv6() { flags | bmp::IPV6_FLAG } else { flags });
@@ -55,7 +56,8 @@ pub struct Introductions(HashSet<(Arc<Reporter>, Option<u64>, [std::net::SocketA
 impl Introductions {
     /// The BMP messages that say the same as a logged one.
     pub fn restate(&mut self, logged: &LogEntry<'_>, monitored: &Monitored) -> impl Iterator<Item = Vec<u8>> + use<> {
-        let (LogEntry { direction, bytes, reading, .. }, view) = (*logged, logged.direction.view());
+        let LogEntry { direction, bytes, reading, .. } = *logged;
+        let view = logged.direction.view();
         let is_new = self.0.insert((Arc::clone(&monitored.reporter), monitored.peer.vrf, direction.connection()));
         let flag = |holds: bool, flag: u8| if holds { flag } else { 0 };
         let flags = flag(direction.side == REPORTER, bmp::OUTBOUND_FLAG)

@@ -79,7 +79,8 @@ fn attribute_lines(found: &Attribute<'_>, repeated: bool, update: &Update<'_>, v
 }
 
 fn update_groups(update: &Update<'_>, view: &MessageView<'_>) -> Vec<FieldGroup> {
-    let (bytes, mut groups) = (view.logged.bytes, Vec::new());
+    let bytes = view.logged.bytes;
+    let mut groups = Vec::new();
     let is_entry = view.kind == MessageKind::RibEntry;
     let mut at = if is_entry { 0 } else { HEADER_LEN };
     if !is_entry && (update.overrun.is_none() || !update.list().is_empty()) {
@@ -93,7 +94,8 @@ fn update_groups(update: &Update<'_>, view: &MessageView<'_>) -> Vec<FieldGroup>
         at += 2;
     }
     for (found, repeated) in update.attributes() {
-        let (start, mut lines) = (at, attribute_lines(&found, repeated, update, view));
+        let start = at;
+        let mut lines = attribute_lines(&found, repeated, update, view);
         at += found.header_length() + found.value.len();
         if found.form().is_none() || !found.flags_fit() || found.flags & attribute::PARTIAL != 0 {
             lines.push(format!("flags {:#04x}", found.flags));

@@ -14,10 +14,11 @@ use super::{details, json, view};
 
 /// The messages that an alert's verdict rests on, as pcapng.
 pub fn capture(alert: &Alert, violation: &Violation) -> io::Result<Vec<u8>> {
-    let (time, messages) = (violation.finding.time, || [&violation.evidence].into_iter().chain(&violation.context));
+    let time = violation.finding.time;
+    let messages = || [&violation.evidence].into_iter().chain(&violation.context);
     let comment = format!(", and an UPDATE may hold only one of its prefixes. {}", alert.headline());
-    let (mut file, mut bytes) =
-        (PcapngWriter::new(&comment, messages().map(|evidence| &*evidence.direction))?, Vec::new());
+    let mut file = PcapngWriter::new(&comment, messages().map(|evidence| &*evidence.direction))?;
+    let mut bytes = Vec::new();
     for direction in messages().map(|evidence| &evidence.direction) {
         let first =
             if violation.basis == (Basis::Open { second: true }) { direction.side.other() } else { direction.side };
@@ -54,7 +55,9 @@ fn marked_path(view: &MessageView<'_>, findings: &[Marked]) -> Option<Vec<Marked
 
 /// `None` if the message was not seen.
 pub fn describe(alert: &Alert, violation: &Violation, policy: &Policy) -> Option<AlertEvidence> {
-    let (block, mut scratch, mut text) = (MessageBlock::of_violation(violation), Vec::new(), Vec::new());
+    let block = MessageBlock::of_violation(violation);
+    let mut scratch = Vec::new();
+    let mut text = Vec::new();
     let logged = block.iter().next()?;
     let update = view::update_of(&logged);
     let view = MessageView::new(logged, update.as_ref(), &mut scratch);

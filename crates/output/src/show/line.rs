@@ -36,7 +36,8 @@ fn part<const N: usize>(out: &mut Vec<u8>, bytes: [u8; N], length: usize) {
 /// A separator, and a number.
 #[inline]
 fn number(out: &mut Vec<u8>, separator: u8, mut number: u32) {
-    let (mut word, mut length) = (0_u128, 1);
+    let mut word = 0_u128;
+    let mut length = 1;
     loop {
         word = word << 8 | u128::from(b'0' + (number % 10) as u8);
         number /= 10;
@@ -51,7 +52,8 @@ fn number(out: &mut Vec<u8>, separator: u8, mut number: u32) {
 #[inline]
 fn octet(out: &mut Vec<u8>, separator: u8, octet: u8) {
     static DIGITS: [[u8; 4]; 256] = {
-        let (mut all, mut at) = ([[0; 4]; 256], 0);
+        let mut all = [[0; 4]; 256];
+        let mut at = 0;
         while at < all.len() {
             let [a, b, c] = [b'0' + (at / 100) as u8, b'0' + (at / 10 % 10) as u8, b'0' + (at % 10) as u8];
             all[at] = match at {
@@ -240,7 +242,8 @@ impl Lines {
     /// The time, the ends and the kind.
     #[inline]
     pub fn heading(&mut self, view: &MessageView<'_>, out: &mut Vec<u8>) -> io::Result<()> {
-        let (time, direction) = (view.logged.time.0.max(0), view.logged.direction);
+        let time = view.logged.time.0.max(0);
+        let direction = view.logged.direction;
         if self.second.0 != time / 1_000_000 {
             self.second = (time / 1_000_000, format!("{:.0}", Time(time)).replace('Z', ""));
         }

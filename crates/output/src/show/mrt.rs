@@ -61,7 +61,8 @@ pub fn message(out: &mut Vec<u8>, logged: &LogEntry<'_>, introduced: &mut Introd
 /// One BGP4MP_ET record.
 #[inline]
 fn bgp4mp(out: &mut Vec<u8>, &LogEntry { time, direction, bytes, reading, .. }: &LogEntry<'_>) {
-    let (outward, width) = (is_from_local(direction), reading.width.width());
+    let outward = is_from_local(direction);
+    let width = reading.width.width();
     let [peer, local] =
         if outward { [&direction.receiver, &direction.sender] } else { [&direction.sender, &direction.receiver] };
     let subtypes = if reading.path_ids.contains(&true) { [8, 9, 10, 11] } else { [1, 4, 6, 7] };
@@ -153,12 +154,13 @@ impl MrtWriter {
     }
 
     fn entry(&mut self, logged: &LogEntry<'_>, family: Family, nlri: usize) -> io::Result<()> {
-        let (Direction { sender, receiver, .. }, time) = (&**logged.direction, logged.time);
+        let Direction { sender, receiver, .. } = &**logged.direction;
+        let time = logged.time;
         let dump = match &mut self.dump {
             Some(dump) => dump,
             none => {
-                let (file, collector) =
-                    (BufWriter::new(tempfile::tempfile()?), receiver.id().unwrap_or(Ipv4Addr::UNSPECIFIED));
+                let file = BufWriter::new(tempfile::tempfile()?);
+                let collector = receiver.id().unwrap_or(Ipv4Addr::UNSPECIFIED);
                 none.insert(DumpSpool {
                     file,
                     peers: HashMap::default(),
@@ -205,7 +207,8 @@ impl MrtWriter {
     /// Writes the table dump, if there was one.
     pub fn finish(&mut self, out: &mut impl Write) -> io::Result<()> {
         let Some(DumpSpool { file, peers, index, collector, time, .. }) = self.dump.take() else { return Ok(()) };
-        let (mut head, mut file) = (Vec::new(), file.into_inner()?);
+        let mut head = Vec::new();
+        let mut file = file.into_inner()?;
         record(&mut head, time, [TABLE_DUMP_V2, 1], |out| {
             out.extend(
                 collector.octets().into_iter().chain([0, 0]).chain((peers.len() as u16).to_be_bytes()).chain(index),

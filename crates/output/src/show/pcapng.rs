@@ -40,7 +40,8 @@ fn made_up_open(end: &Speaker, (width, add_path): (Width, bool)) -> Vec<u8> {
     offers.extend((width == Width::Four).then(|| [65, 4].into_iter().chain(asn.to_be_bytes()).collect()));
     let modes = FAMILIES.into_iter().flat_map(|family| family.into_iter().chain([3]));
     offers.extend(add_path.then(|| [69, 4 * FAMILIES.len() as u8].into_iter().chain(modes).collect()));
-    let (offers, short) = (offers.concat(), u16::try_from(asn).unwrap_or(Asn::TRANS.0 as u16));
+    let offers = offers.concat();
+    let short = u16::try_from(asn).unwrap_or(Asn::TRANS.0 as u16);
     let from_address = Ipv4Addr::from_bits((u128::from_be_bytes(octets(end.address)) as u32).max(1));
     let lengths = [offers.len() as u8 + 2, 2, offers.len() as u8];
     with_header(
@@ -65,16 +66,19 @@ struct Replay {
 
 impl Replay {
     fn send(&mut self, side: Side, message: &[u8], time: Time, file: &mut PcapNgWriter<Vec<u8>>) -> io::Result<()> {
-        let (from, to) = (self.ends[side], self.ends[side.other()]);
+        let from = self.ends[side];
+        let to = self.ends[side.other()];
         for part in message.chunks(32 << 10) {
             let ip = match (from.ip(), to.ip()) {
                 (IpAddr::V4(src), IpAddr::V4(dst)) => PacketBuilder::ipv4(src.octets(), dst.octets(), TTL),
                 (src, dst) => PacketBuilder::ipv6(octets(src), octets(dst), TTL),
             };
-            let (tcp, mut packet) = (ip.tcp(from.port(), to.port(), self.next[side], u16::MAX), Vec::new());
+            let tcp = ip.tcp(from.port(), to.port(), self.next[side], u16::MAX);
+            let mut packet = Vec::new();
             tcp.ack(self.next[side.other()]).psh().write(&mut packet, part).map_err(io::Error::other)?;
             self.next[side] = self.next[side].wrapping_add(part.len() as u32);
-            let (timestamp, original_len) = (time - Time::default(), packet.len() as u32);
+            let timestamp = time - Time::default();
+            let original_len = packet.len() as u32;
             let block = EnhancedPacketBlock {
                 interface_id: self.interface,
                 timestamp,
@@ -119,7 +123,8 @@ impl PcapngWriter {
     }
 
     fn begin(&mut self, facts: &Direction, encoding: (Width, bool), is_again: bool) -> io::Result<Replay> {
-        let (name, count) = (&facts.zone.interface, self.interfaces.len() as u32);
+        let name = &facts.zone.interface;
+        let count = self.interfaces.len() as u32;
         let interface = *self.interfaces.entry(name.clone()).or_insert(count);
         if interface == count {
             let mut description = InterfaceDescriptionBlock::new(DataLink::RAW, 0);
@@ -150,7 +155,8 @@ impl PcapngWriter {
         reading: Option<Reading>,
         time: Time,
     ) -> io::Result<()> {
-        let (key, recorded) = ((facts.key(), facts.zone.clone()), facts.is_recorded());
+        let key = (facts.key(), facts.zone.clone());
+        let recorded = facts.is_recorded();
         let encoding =
             reading.filter(|_| recorded).map(|reading| (reading.width.width(), reading.path_ids.contains(&true)));
         let open = |side: Side| facts.speaker(side).open.as_ref().map(|open| &open.bytes);
@@ -206,7 +212,8 @@ impl PcapngWriter {
 
 /// What the ends of these sessions say of the router that the sensor runs on, as a comment for a capture file.
 fn local_comment<'a>(sessions: impl Iterator<Item = &'a Direction>) -> Option<String> {
-    let (mut words, mut asn) = (BTreeSet::new(), None);
+    let mut words = BTreeSet::new();
+    let mut asn = None;
     for facts in sessions {
         for end in [&facts.sender, &facts.receiver] {
             let Some(local) = end.reported.local else { continue };

@@ -94,7 +94,8 @@ impl<'a> MessageView<'a> {
     }
 
     fn explain(&self, rule: RuleIndex, policy: &Policy) -> Option<Marked> {
-        let (LogEntry { direction, reading, bytes, time, .. }, update) = (self.logged, self.update?);
+        let LogEntry { direction, reading, bytes, time, .. } = self.logged;
+        let update = self.update?;
         let judge =
             |block: Block<'a>| Block { malformed: block.family.has_routes() && !block.is_well_formed(), ..block };
         let blocks = self.blocks.map(|block| block.map(judge));

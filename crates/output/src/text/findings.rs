@@ -189,7 +189,8 @@ impl Groups {
             });
             alike.len() - 1
         });
-        let (before, group) = (alike[place].prefixes.kept(), &mut alike[place]);
+        let before = alike[place].prefixes.kept();
+        let group = &mut alike[place];
         group.add(finding);
         let shown = if self.prompt && !group.shown { group.show(out, self.colour) } else { Ok(()) };
         then(group);

@@ -10,7 +10,8 @@ pub const COLUMNS: [&str; 10] =
 
 /// `42s`, `3m05s`, `2h05m`, `12d03h`, after `>` if the beginning was not seen.
 pub fn age(standing: &PeeringStanding) -> String {
-    let (seconds, bound) = (standing.seconds, if standing.since_known { "" } else { ">" });
+    let seconds = standing.seconds;
+    let bound = if standing.since_known { "" } else { ">" };
     match seconds {
         0..60 => format!("{bound}{seconds}s"),
         60..3600 => format!("{bound}{}m{:02}s", seconds / 60, seconds % 60),

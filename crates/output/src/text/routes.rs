@@ -34,8 +34,8 @@ pub fn only_in_loc_rib(overview: &Overview) -> String {
 }
 
 pub fn overview(out: &mut impl Write, overview: &Overview) -> io::Result<()> {
-    let (routes, tables) =
-        (counted(overview.routes, "route"), counted(overview.tables, "table") + &sources(&overview.views));
+    let routes = counted(overview.routes, "route");
+    let tables = counted(overview.tables, "table") + &sources(&overview.views);
     match overview.incomplete {
         _ if overview.tables == 0 => write!(out, "No session is up, so there are no route tables.")?,
         0 => write!(out, "From {routes} in {tables}, all complete.")?,

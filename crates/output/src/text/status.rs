@@ -137,7 +137,8 @@ fn bmp(out: &mut impl Write, bmp: &BmpSummary) -> io::Result<()> {
 
 fn kernel(out: &mut impl Write, kernel: &KernelSummary) -> io::Result<()> {
     writeln!(out, "kernel")?;
-    let (packets, updates) = (counted(kernel.packets, "packet"), counted(kernel.updates, "UPDATE"));
+    let packets = counted(kernel.packets, "packet");
+    let updates = counted(kernel.updates, "UPDATE");
     field(out, "read", format_args!("{packets}, {} of them BGP, with {updates}", grouped(kernel.bgp_packets)))?;
     field(out, "findings", tally(&kernel.findings))?;
     let missed = [
@@ -171,7 +172,8 @@ fn sensor(out: &mut impl Write, sensor: &SensorSummary, attaches: bool) -> io::R
     field(out, "history", format_args!("the latest {}{since}", counted(sensor.history.messages, "message")))?;
     if let Some(RecordingSummary { directory, bytes, limit, messages, lost }) = &sensor.record {
         let [bytes, limit] = [bytes, limit].map(|bytes| grouped(bytes.div_ceil(1 << 20)));
-        let (messages, lost) = (counted(*messages, "message"), grouped(*lost));
+        let messages = counted(*messages, "message");
+        let lost = grouped(*lost);
         field(
             out,
             "record",

@@ -14,7 +14,8 @@ use crate::{Asn, Reader, attribute as code};
 
 /// The attributes inside an ATTR_SET (RFC 6368 §5). One that is nested again is left in hex.
 fn attribute_set(value: &[u8]) -> Option<Value> {
-    let (mut rest, mut inner) = (Reader(value), Fields::new());
+    let mut rest = Reader(value);
+    let mut inner = Fields::new();
     let origin = rest.u32()?;
     while !rest.is_empty() {
         let found = Attribute::read(&mut rest)?;

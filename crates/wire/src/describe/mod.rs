@@ -28,7 +28,9 @@ fn fields(value: Value) -> Fields {
 }
 
 fn open(message: &[u8]) -> Option<Value> {
-    let (open, mut offered, mut others) = (Open::parse(message)?, Vec::new(), Vec::new());
+    let open = Open::parse(message)?;
+    let mut offered = Vec::new();
+    let mut others = Vec::new();
     let parameters = message.get(HEADER_LEN + 9..)?;
     read_parameters(&mut Reader(parameters), |parameter| match parameter {
         Parameter::Capability(code, value) => offered.push(capabilities::describe(code, value)),

@@ -34,7 +34,8 @@ pub fn pmsi(value: &[u8]) -> Option<Value> {
     const TYPES: [&str; 8] =
         ["none", "rsvp-te-p2mp", "mldp-p2mp", "pim-ssm", "pim-sm", "bidir-pim", "ingress-replication", "mldp-mp2mp"];
     let [flags, kind, a, b, c, ref identifier @ ..] = *value else { return None };
-    let (field, name) = (number(&[a, b, c]), TYPES.get(usize::from(kind)).map_or(json!(kind), |name| json!(name)));
+    let field = number(&[a, b, c]);
+    let name = TYPES.get(usize::from(kind)).map_or(json!(kind), |name| json!(name));
     let (source, group) = identifier.split_at(identifier.len() / 2);
     let identifier = match (kind, address(identifier), address(source).zip(address(group))) {
         (6, Some(endpoint), _) => endpoint.to_string(),

@@ -48,7 +48,8 @@ fn search_routes(ask: &mut Ask<'_>, mut query: HashMap<String, String>) -> Resul
         alert: query.remove("alert"),
         text: Some(query.remove("search").unwrap_or_default().to_lowercase()),
     };
-    let (mut from, mut found) = (query.remove("from"), Vec::new());
+    let mut from = query.remove("from");
+    let mut found = Vec::new();
     for _ in 0..SEARCHED_PAGES {
         found.extend(ask(Request::Violations { from: from.take(), search: Some(search.clone()) })?);
         let Some(Record::More { from: next }) = found.pop_if(|last| matches!(last, Record::More { .. })) else { break };
@@ -77,7 +78,8 @@ impl Api {
     ) -> Result<T> {
         let questions = self.questions.clone();
         let mut ask = move |request: Request| {
-            let ((reply, answer), stopping) = (oneshot::channel(), || anyhow!("the sensor is stopping"));
+            let (reply, answer) = oneshot::channel();
+            let stopping = || anyhow!("the sensor is stopping");
             questions.blocking_send(Question::Control(request, reply)).map_err(|_| stopping())?;
             answer
                 .blocking_recv()

@@ -145,7 +145,8 @@ fn bind(address: SocketAddr, what: &str, flag: &str) -> Result<TcpListener> {
 
 impl HttpPorts {
     pub fn bind(config: &Config) -> Result<Self> {
-        let (metrics, web) = (config.sensor.metrics, config.sensor.web);
+        let metrics = config.sensor.metrics;
+        let web = config.sensor.web;
         let metrics =
             metrics.filter(|_| metrics != web).map(|address| bind(address, "metrics", "--metrics")).transpose()?;
         let web = web

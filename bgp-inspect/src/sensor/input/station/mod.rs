@@ -108,8 +108,9 @@ impl Station {
         if settings.allow.is_empty() && !address.ip().is_loopback() {
             log::warn!("anyone who can reach {address} may send BMP: name your routers with --bmp-allow");
         }
-        let ((sender, news), settings, dismissals) =
-            (mpsc::channel(QUEUE), watch::Sender::new(settings), Arc::default());
+        let (sender, news) = mpsc::channel(QUEUE);
+        let settings = watch::Sender::new(settings);
+        let dismissals = Arc::default();
         let links = StationLinks { news: sender, settings: settings.subscribe(), dismissals: Arc::clone(&dismissals) };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let listener = {
@@ -153,7 +154,8 @@ async fn serve(listener: TcpListener, links: StationLinks) {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
-        let (source, proven) = (from.ip().to_canonical(), Arc::<AtomicBool>::default());
+        let source = from.ip().to_canonical();
+        let proven = Arc::<AtomicBool>::default();
         if admit(&mut open, source, &links) {
             let task = tokio::spawn(reader::read(stream, (connection, source), Arc::clone(&proven), links.clone()));
             open.push(Accepted { source, proven, task });

@@ -68,7 +68,8 @@ async fn relay(
     proven: &AtomicBool,
     links: &mut StationLinks,
 ) -> (Option<Dismissal>, String) {
-    let (mut buffer, mut since) = (Vec::new(), Instant::now());
+    let mut buffer = Vec::new();
+    let mut since = Instant::now();
     loop {
         let idle_time = links.settings.borrow().idle_time;
         let is_between = buffer.is_empty() && proven.load(Relaxed);

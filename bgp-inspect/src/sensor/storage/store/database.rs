@@ -219,7 +219,8 @@ impl Database {
             self.connect()?.execute_batch(SETTINGS)?;
             self.configured = true;
         }
-        let (mut churn, mut routes) = (self.churn, self.routes);
+        let mut churn = self.churn;
+        let mut routes = self.routes;
         let transaction = self.connect()?.transaction()?;
         if version(&transaction)? == 0 {
             transaction.execute_batch(SCHEMA)?;

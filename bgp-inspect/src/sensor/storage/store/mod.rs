@@ -97,7 +97,8 @@ impl Store {
             Some(old) => (Some(Batch::holding(&old)), old),
             None => (None, current),
         };
-        let ((batches, queue), directory): (_, PathBuf) = (mpsc::channel::<Batch>(), directory.to_owned());
+        let (batches, queue) = mpsc::channel::<Batch>();
+        let directory: PathBuf = directory.to_owned();
         let shared: Arc<StoreStatus> = Arc::default();
         let status = Arc::clone(&shared);
         status.busy.store(migration.is_some(), Ordering::Release);
@@ -127,7 +128,8 @@ impl Store {
 
     /// Closes the database, which moves its log into the file. If the disk is stuck, the next start does that.
     pub fn close(self, limit: Duration) {
-        let (began, idle) = (Instant::now(), self.is_idle());
+        let began = Instant::now();
+        let idle = self.is_idle();
         drop(self.batches);
         while idle && !self.thread.is_finished() && began.elapsed() < limit {
             std::thread::sleep(Duration::from_millis(5));

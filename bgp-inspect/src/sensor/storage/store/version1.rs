@@ -87,7 +87,8 @@ fn untraced(alert: &Alert, open: &[u8]) -> Option<SavedUntraced> {
 }
 
 fn add_table(snapshot: &mut Snapshot, number: u64, end: &OldEnd, peering: &PeeringDirection) -> SavedTable {
-    let (mut table, unknown) = (SavedTable { number, ..SavedTable::default() }, Arc::new(AttributeSet::unknown()));
+    let mut table = SavedTable { number, ..SavedTable::default() };
+    let unknown = Arc::new(AttributeSet::unknown());
     let mut rules: HashMap<Route, Vec<&str>> = HashMap::default();
     for OldViolation { alert, routes, whole } in &end.violations {
         for route in routes {

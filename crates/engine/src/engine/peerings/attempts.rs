@@ -49,7 +49,8 @@ pub struct Attempts {
 impl Attempts {
     /// Takes a SYN or an RST. Returns false if there was no room for it.
     pub fn note(&mut self, segment: &Segment<'_>, now: Monotonic) -> bool {
-        let (key, &Segment { side, seq, flags, time, .. }) = (segment.key.anywhere(), segment);
+        let key = segment.key.anywhere();
+        let &Segment { side, seq, flags, time, .. } = segment;
         if flags & RST != 0 {
             self.reset = Some((key, side));
         }
@@ -66,7 +67,8 @@ impl Attempts {
                 let all = tcp::addresses(&key);
                 let signature = [None, Some("TCP-MD5"), Some("TCP-AO"), None]
                     [usize::from((flags & SIGNED) >> SIGNED.trailing_zeros())];
-                let (ends, zone) = (Sides([all[side], all[side.other()]]), segment.zone());
+                let ends = Sides([all[side], all[side.other()]]);
+                let zone = segment.zone();
                 self.open
                     .insert(key, Attempt { time, ends, zone, signature, side, seq, repeated: false, reported: false });
                 self.waiting.push_back((now + PATIENCE, key, seq));

@@ -78,7 +78,8 @@ impl Peerings {
         FailedAttempt { direction, mut change, signature, likeness }: FailedAttempt,
         settings: &Settings,
     ) {
-        let (time, cause) = (change.time, change.cause);
+        let time = change.time;
+        let cause = change.cause;
         let key = self.admit(&direction, time, settings);
         let Some(peering) = self.all.get_mut(&key) else { return };
         if peering.state == PeeringState::Up || (peering.state != PeeringState::Failing && time < peering.since) {

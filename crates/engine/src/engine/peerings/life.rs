@@ -70,8 +70,9 @@ impl Peerings {
     pub fn note_message(&mut self, session: &Session, message: &Message<'_>, clocks: Clocks) {
         match Notification::parse(message.bytes).filter(|_| message.kind() == header::NOTIFICATION) {
             Some(found) => {
-                let (codes, chosen, refuses) =
-                    ([found.code, found.subcode], found.is_chosen(), found.refuses_connection());
+                let codes = [found.code, found.subcode];
+                let chosen = found.is_chosen();
+                let refuses = found.refuses_connection();
                 let farewell =
                     Farewell { text: found.to_string(), codes, chosen, refuses, returns: found.promises_return() };
                 self.life(session.id)
@@ -96,7 +97,8 @@ impl Peerings {
         {
             return;
         }
-        let (facts, settings) = (session.facts(), Arc::clone(&self.settings));
+        let facts = session.facts();
+        let settings = Arc::clone(&self.settings);
         let key = self.admit(facts, clocks.time, &settings);
         let (Some(peering), Some(life)) = (self.all.get_mut(&key), self.lives.get_mut(session.id)) else { return };
         // Of a session from before a restart, nothing is known until it is heard.
@@ -220,9 +222,11 @@ impl Peerings {
         let held = self.let_go(session.id);
         let Some(life) = self.life(session.id) else { return };
         let farewell = if let EndCause::Notification { by, .. } = cause { life.farewells[by].clone() } else { None };
-        let (closed, was_up) = (life.closed.take(), life.was_up);
+        let closed = life.closed.take();
+        let was_up = life.was_up;
         let down = self.ending(session, cause, farewell.as_ref(), clocks.time);
-        let (proven, key) = (self.is_proven(session), session.facts().peering().undirected());
+        let proven = self.is_proven(session);
+        let key = session.facts().peering().undirected();
         let ends_peering = held.is_some() || closed.is_some() || !self.all.contains_key(&key);
         let closed = match (held, cause) {
             (Some((key, false)), EndCause::Forgotten) => return self.remove(&key),

@@ -100,7 +100,8 @@ impl PeeringRecord {
             return;
         }
         let nearness = |side: Side| {
-            let (end, reports) = (facts.speaker(side), facts.monitored.is_some() && side == REPORTER);
+            let end = facts.speaker(side);
+            let reports = facts.monitored.is_some() && side == REPORTER;
             (
                 end.reported.local.is_some(),
                 end.reported.collector.is_some() || reports,

@@ -22,7 +22,8 @@ impl Peerings {
         if session.facts().monitored.is_some()
             && let Some(life) = self.life(session.id)
         {
-            let (connection, unseen) = (session.facts().connection(), session.state == SessionState::Silent);
+            let connection = session.facts().connection();
+            let unseen = session.state == SessionState::Silent;
             let outdated = unseen && life.report.is_some_and(|report| report.outdated);
             life.report = Some(Report { connection, unseen, outdated });
         }

@@ -64,9 +64,11 @@ impl Peerings {
         let has_timer = session.restored || session.messages.iter().any(|sent| sent.keepalive > 1);
         let hold_time = session.offered_hold_time().or(has_timer.then_some(LONGEST_USUAL_HOLD_TIME));
         let hold_time = hold_time.filter(|seconds| *seconds != 0).map(|seconds| Duration::from_secs(seconds.into()));
-        let (side, own, listed) = (quietest(session), self.own_side(session), self.sockets.is_some());
-        let (silence, stillness) =
-            (clocks.now - session.spoke[side].unwrap_or(session.active), clocks.now - session.active);
+        let side = quietest(session);
+        let own = self.own_side(session);
+        let listed = self.sockets.is_some();
+        let silence = clocks.now - session.spoke[side].unwrap_or(session.active);
+        let stillness = clocks.now - session.active;
         let Some(hush) = self.life(session.id).map(|life| &mut life.hush) else { return };
         hush.own = own.or(hush.own);
         hush.gone = (listed && own.is_none() && hush.own.is_some()).then(|| hush.gone.unwrap_or(clocks.now));

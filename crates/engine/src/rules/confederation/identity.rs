@@ -24,7 +24,8 @@ pub static CONFED_OPEN_MISMATCH: Rule = Rule {
 
 fn confed_open_mismatch(opening: &Opening<'_>, detail: Detail) -> Option<FindingDraft> {
     let Opening { settings, direction, open, .. } = opening;
-    let (identifier, peer) = (settings.asn?, direction.receiver.asn()?);
+    let identifier = settings.asn?;
+    let peer = direction.receiver.asn()?;
     if open.asn == identifier {
         let own = direction.sender.asn().unwrap_or(identifier);
         let wrong = settings.is_member(peer) && peer != identifier && (own != identifier || !settings.is_member(own));
@@ -104,7 +105,8 @@ pub static CONFED_ID_NOT_FIRST: Rule = Rule {
 };
 
 fn confed_id_not_first(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
-    let (path, identifier) = (subject.path?, subject.settings.asn?);
+    let path = subject.path?;
+    let identifier = subject.settings.asn?;
     let first = path.leading(SegmentType::Sequence);
     // A leading confederation segment or member number is a leak, and is reported as that.
     let leak = path.has_confed() || first.is_some_and(|asn| subject.settings.is_member(asn));

@@ -22,7 +22,8 @@ pub static CONFED_FIRST_AS_MISMATCH: Rule = Rule {
 };
 
 fn confed_first_as_mismatch(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
-    let (first, sender) = (subject.path?.leading(SegmentType::ConfedSequence)?, subject.direction.sender.presented?);
+    let first = subject.path?.leading(SegmentType::ConfedSequence)?;
+    let sender = subject.direction.sender.presented?;
     let stands_in = first == Asn::TRANS && sender.0 > 0xffff;
     (first != sender && !stands_in).then(|| draft!(detail, "the path begins with {first}, but the sender is {sender}"))
 }

@@ -56,7 +56,8 @@ fn may_be_echo(subject: &Subject<'_>) -> bool {
 }
 
 fn reach_fault(reach: &Reach<'_>, subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
-    let (Reach { family, next_hop, .. }, receiver) = (*reach, &subject.direction.receiver);
+    let Reach { family, next_hop, .. } = *reach;
+    let receiver = &subject.direction.receiver;
     if !length_suits(reach) {
         let draft = draft!(detail, "a next hop of {} bytes does not suit {family}", next_hop.len());
         return Some(draft.acting(Action::SessionReset));

@@ -68,7 +68,8 @@ fn attribute_malformed(subject: &Subject<'_>, detail: Detail) -> Option<FindingD
         Some((found, Some(fault), if own < Action::TreatAsWithdraw { own } else { action(found.code) }))
     };
     let (worst, fault, action) = first_copies(subject).filter_map(judge).max_by_key(|(.., action)| *action)?;
-    let (code, length) = (worst.code, worst.value.len());
+    let code = worst.code;
+    let length = worst.value.len();
     let draft = match (fault, subject.stated_width, code, length) {
         (Some(fault), ..) => draft!(detail, "{} has {fault} ({length} bytes)", name(code)),
         (_, Some(width), AGGREGATOR, 6 | 8) => {

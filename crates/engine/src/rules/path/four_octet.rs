@@ -72,7 +72,8 @@ pub static AS4_PATH_INCONSISTENT: Rule = Rule {
 };
 
 fn as4_path_inconsistent(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
-    let (short, long) = (subject.as_path?.length(), subject.update.as4_path()?.ok()?.length());
+    let short = subject.as_path?.length();
+    let long = subject.update.as4_path()?.ok()?.length();
     // In these two cases the receiver ignores AS4_PATH whatever its length.
     let ignored = subject.stated_width == Some(Width::Four) || subject.update.as4_attributes_are_stale();
     (long > short && !ignored).then(|| draft!(detail, "AS4_PATH has length {long} and AS_PATH only {short}"))

@@ -25,7 +25,8 @@ pub static AS_LOOP: Rule = Rule {
 };
 
 fn as_loop(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
-    let (own, public) = (subject.direction.receiver.asn()?, subject.direction.receiver.public?);
+    let own = subject.direction.receiver.asn()?;
+    let public = subject.direction.receiver.public?;
     let looped = |segment: PathSegment<'_>| {
         if segment.kind.is_confed() && segment.holds(own) { Some(own) } else { segment.holds(public).then_some(public) }
     };
@@ -88,7 +89,8 @@ pub static FIRST_AS_MISMATCH: Rule = Rule {
 };
 
 fn first_as_mismatch(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
-    let (path, sender) = (subject.path?, subject.direction.sender.presented?);
+    let path = subject.path?;
+    let sender = subject.direction.sender.presented?;
     let first = path.leading(SegmentType::Sequence);
     if first == Some(sender) || (first == Some(Asn::TRANS) && sender.0 > 0xffff) {
         return None;

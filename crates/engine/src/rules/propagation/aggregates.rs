@@ -24,7 +24,8 @@ pub static AGGREGATE_TO_CONTRIBUTOR: Rule = Rule {
 };
 
 fn aggregate_to_contributor(sent: &Sent<'_>, detail: Detail) -> Option<FindingDraft> {
-    let (sender, aggregator) = (&sent.direction.sender, sent.attributes.aggregator?);
+    let sender = &sent.direction.sender;
+    let aggregator = sent.attributes.aggregator?;
     let own = [sender.asn(), sender.public];
     // Other networks use the private number of our member AS too.
     let foreign = || sent.attributes.path.public().flat_map(PathSegment::asns).any(|asn| !own.contains(&Some(asn)));
@@ -56,10 +57,12 @@ pub static AGGREGATE_ORIGIN_UNSTABLE: Rule = Rule {
 };
 
 fn aggregate_origin_unstable(change: &Change<'_>, detail: Detail) -> Option<FindingDraft> {
-    let (aggregator, (before, _)) = (change.attributes.aggregator?, change.earlier().next()?);
+    let aggregator = change.attributes.aggregator?;
+    let (before, _) = change.earlier().next()?;
     // A path that ends in a set has no origin to compare, and is reported as a set.
     let local = change.direction.sender.public;
-    let (old, new) = (before.origin_as(local)?, change.attributes.origin_as(local)?);
+    let old = before.origin_as(local)?;
+    let new = change.attributes.origin_as(local)?;
     (before.aggregator == Some(aggregator) && old != new)
         .then(|| draft!(detail, "the origin of the aggregate by {} changed from {old} to {new}", aggregator.asn))
 }

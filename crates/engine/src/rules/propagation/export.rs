@@ -15,7 +15,8 @@ fn after_own(sent: &Sent<'_>, hops: impl Iterator<Item = Hop>) -> impl Iterator<
 
 /// Whether the path sent is this one, changed as the kind of session requires (RFC 5065 §4.1).
 pub fn explains(received: &Received<'_>, sent: &Sent<'_>) -> bool {
-    let (before, after) = (&received.attributes, sent.attributes);
+    let before = &received.attributes;
+    let after = sent.attributes;
     let leads = |kind| after.path.leading(kind).is_some_and(|first| Some(first) == sent.direction.sender.presented);
     let same_rest = |keep_confed: bool| {
         let before = before.hops().filter(move |(kind, _)| keep_confed || !kind.is_confed());
@@ -81,7 +82,8 @@ pub static NO_EXPORT_PROPAGATED: Rule = Rule {
 };
 
 fn no_export_propagated(sent: &Sent<'_>, detail: Detail) -> Option<FindingDraft> {
-    let (direction, attributes) = (sent.direction, sent.attributes);
+    let direction = sent.direction;
+    let attributes = sent.attributes;
     let weakest = match direction.kind {
         External => Confinement::NoExport,
         ConfedExternal => Confinement::NoExportSubconfed,

@@ -23,7 +23,8 @@ fn has_own_next_hop(sent: &Sent<'_>) -> bool {
 
 /// The internal routes that this one reflects. There are none if it may have come from anywhere else.
 fn sources<'a>(sent: &Sent<'a>) -> Vec<&'a Received<'a>> {
-    let (attributes, marked) = (sent.attributes, is_marked(sent.attributes));
+    let attributes = sent.attributes;
+    let marked = is_marked(sent.attributes);
     let alike = sent.received.iter().filter(|received| received.attributes.same_path(attributes));
     if !marked && (has_own_next_hop(sent) || alike.clone().any(|received| received.direction.kind != Internal)) {
         return Vec::new();

@@ -71,7 +71,8 @@ pub static HEADER_MALFORMED: Rule = Rule {
 
 #[expect(clippy::unnecessary_wraps, reason = "every check has this signature")]
 fn header_malformed(head: &[u8; HEADER_LEN], detail: Detail) -> Option<FindingDraft> {
-    let (length, kind) = (u16::from_be_bytes([head[16], head[17]]), head[18]);
+    let length = u16::from_be_bytes([head[16], head[17]]);
+    let kind = head[18];
     Some(if head[..MARKER_LEN] != [0xff; MARKER_LEN] {
         draft!(detail, "a message does not begin with the marker")
     } else if kind == header::KEEPALIVE || header::plausible(4096, kind) {
@@ -100,7 +101,8 @@ pub static MESSAGE_TOO_LONG: Rule = Rule {
 };
 
 fn message_too_long(whole: &Whole<'_>, detail: Detail) -> Option<FindingDraft> {
-    let (length, receiver) = (whole.message.len(), whole.direction.receiver.open.as_ref()?);
+    let length = whole.message.len();
+    let receiver = whole.direction.receiver.open.as_ref()?;
     // No OPEN may be longer, whatever was offered.
     let allowed = (receiver.capabilities.extended_messages || receiver.broken) && whole.message[18] != header::OPEN;
     (length > 4096 && !allowed)

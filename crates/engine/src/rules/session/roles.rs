@@ -29,7 +29,8 @@ pub static OTC_LEAK: Rule = Rule {
 const ROLES: Need = |direction, _| direction.sender_role().is_none().then_some("no OPEN was seen to give a role");
 
 fn otc_leak(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
-    let (mark, role) = (Asn(subject.update.word(OTC)?), subject.direction.sender_role()?);
+    let mark = Asn(subject.update.word(OTC)?);
+    let role = subject.direction.sender_role()?;
     let leak = match role {
         Role::CUSTOMER | Role::ROUTE_SERVER_CLIENT => true,
         Role::PEER => subject.direction.sender.presented.is_some_and(|sender| sender != mark),
@@ -63,7 +64,8 @@ fn role_mismatch(opening: &Opening<'_>, detail: Detail) -> Option<FindingDraft> 
     if opening.open.capabilities.conflicting_roles {
         return Some(draft!(detail, "the OPEN names two different roles"));
     }
-    let (own, other) = (opening.open.capabilities.role?, opening.earlier?.capabilities.role?);
+    let own = opening.open.capabilities.role?;
+    let other = opening.earlier?.capabilities.role?;
     (own.counterpart() != Some(other))
         .then(|| draft!(detail, "its role, {}, does not pair with {}", own.name(), other.name()))
 }

@@ -295,7 +295,8 @@ impl Monitors {
         peers: &mut Peers,
         observer: &mut impl Observer,
     ) -> Option<String> {
-        let (key, feed) = (PeerKey::of(header), self.feeds.get_mut(id)?);
+        let key = PeerKey::of(header);
+        let feed = self.feeds.get_mut(id)?;
         let peer = if let Some(peer) = feed.peers.get_mut(&key) {
             peer
         } else {
@@ -314,7 +315,8 @@ impl Monitors {
         let cx = &mut Context { feed: &mut feed.facts, totals: &mut self.totals, time, peers, observer };
         let (view, readable) = match report {
             PeerReport::Routes(mut update, rest) => {
-                let (mut rest, mut readable) = (Reader(rest), true);
+                let mut rest = Reader(rest);
+                let mut readable = true;
                 loop {
                     let (view, is_read) = peer.monitor(header, update, cx);
                     readable &= is_read;

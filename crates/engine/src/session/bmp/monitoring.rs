@@ -72,7 +72,8 @@ impl MonitoredPeer {
         let (depth, side) =
             if self.key.is_own() { (Depth::Outer, NEIGHBOUR) } else { (Depth::of(header), sender(header)) };
         let id = self.session_at(depth, header, cx);
-        let (now, direction) = (cx.peers.now, &cx.peers.sessions[id].directions[side]);
+        let now = cx.peers.now;
+        let direction = &cx.peers.sessions[id].directions[side];
         let view = direction.view().unwrap_or(View::LocRib);
         if std::mem::replace(&mut cx.feed.last_route, now) != now || cx.feed.told_loading.is_none() {
             let is_due = cx.feed.told_loading.is_none_or(|reported| now - reported >= LOADING_NOTICE);
@@ -86,7 +87,8 @@ impl MonitoredPeer {
             let update = Update::parse(&bytes[HEADER_LEN..]);
             self.announced |= update.announces();
             self.withdrawn |= !update.announces() && update.end_of_rib().is_none();
-            let (real, width) = (cx.peers.settings.asn.or(cx.feed.asn), width_of(&update, header.width(), direction));
+            let real = cx.peers.settings.asn.or(cx.feed.asn);
+            let width = width_of(&update, header.width(), direction);
             received = prepend::undo(bytes, &update, direction, real, width);
         }
         let message =
@@ -130,14 +132,16 @@ impl Peers {
         stated: Width,
         observer: &mut impl Observer,
     ) -> Content {
-        let (session, side) = (&mut self.sessions[id], message.side);
+        let session = &mut self.sessions[id];
+        let side = message.side;
         let update = &Update::parse(&message.bytes[HEADER_LEN..]);
         if session.facts().kind == Kind::Unknown && session.facts().view() != Some(View::LocRib) {
             let to =
                 &mut Delivery { settings: &self.settings, limits: &mut self.totals.limits, observer, due: self.now };
             session.observe(message, update, to);
         }
-        let (direction, width) = (&*session.directions[side], width_of(update, stated, &session.directions[side]));
+        let direction = &*session.directions[side];
+        let width = width_of(update, stated, &session.directions[side]);
         let blocks = &update.blocks_with(|block| session.inference.read_monitored_block(direction, block));
         let read = ReadUpdate { message, update, blocks, reading: WidthReading::Stated(width) };
         observer.handle(session, SessionEvent::Update(&read));

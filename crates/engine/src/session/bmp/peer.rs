@@ -80,7 +80,9 @@ impl MonitoredPeer {
 
     /// What the per-peer header and the feed say of its two ends. `local` is the router's address on the session.
     pub fn describe<O>(&self, header: &PeerHeader, local: Option<IpAddr>, cx: &Context<'_, O>) -> Direction {
-        let (key, settings, feed) = (self.key, &cx.peers.settings, &*cx.feed);
+        let key = self.key;
+        let settings = &cx.peers.settings;
+        let feed = &*cx.feed;
         let earlier = self.session(cx.peers).map(Session::facts);
         let id = if key.loc_rib { Some(header.id) } else { feed.id }.filter(|id| !id.is_unspecified());
         let stand_in =

@@ -13,7 +13,8 @@ fn added(path: &[Asn], direction: &Direction, real: Option<Asn>, width: Width) -
     let written = |asn: Asn| if width == Width::Two && asn.0 > 0xffff { Asn::TRANS } else { asn };
     let [own, neighbour] =
         [&direction.receiver, &direction.sender].map(|end| end.seen_as().map(|(asn, _)| written(asn)));
-    let (real, at) = (real.map(written).filter(|real| Some(*real) != own), |place: usize| path.get(place).copied());
+    let real = real.map(written).filter(|real| Some(*real) != own);
+    let at = |place: usize| path.get(place).copied();
     if direction.kind == Kind::Internal || (at(0) == neighbour && own != neighbour) {
         return 0;
     }
@@ -33,7 +34,8 @@ fn added(path: &[Asn], direction: &Direction, real: Option<Asn>, width: Width) -
 /// A path attribute's value without the first numbers of its first segment, if that has so many.
 fn shortened(value: &[u8], count: usize, width: Width) -> Option<Vec<u8>> {
     let (&[kind, length], numbers) = value.split_first_chunk()?;
-    let (left, rest) = (length.checked_sub(count as u8)?, numbers.get(count * width as usize..)?);
+    let left = length.checked_sub(count as u8)?;
+    let rest = numbers.get(count * width as usize..)?;
     Some(if left == 0 { rest.to_vec() } else { [&[kind, left], rest].concat() })
 }
 

@@ -126,7 +126,8 @@ impl Monitors {
             let ended = std::mem::replace(&mut self.feeds[id], BmpFeed::new(source.clone(), peers.now));
             self.orphan(ended, None, time, peers, observer);
         }
-        let (feed, mut about) = (&mut self.feeds[id], None);
+        let feed = &mut self.feeds[id];
+        let mut about = None;
         feed.joined = true;
         if let BmpMessage::Initiation { description, name } = *first {
             feed.facts.reporter = Arc::new(Reporter { source, name: text(name, MAX_NAME) });
@@ -260,7 +261,8 @@ impl Monitors {
 
     /// Forgets what has not been heard of for too long. This is for a live sensor.
     pub fn expire(&mut self, peers: &mut Peers, observer: &mut impl Observer) {
-        let (now, memory) = (peers.now, peers.settings.paging.forget_after);
+        let now = peers.now;
+        let memory = peers.settings.paging.forget_after;
         self.reporters.retain(|reporter, state| {
             let is_over = state.connections == 0 && state.loss.as_ref().is_some_and(|loss| now - loss.at > memory);
             let lost = state.loss.as_ref().map_or(now, |loss| loss.at);

@@ -27,7 +27,8 @@ impl Monitors {
     pub fn feeds(&self) -> Vec<FeedSummary> {
         let mut live = self.feeds_by_reporter();
         let summaries = self.reporters.iter().map(|(reporter, state)| {
-            let (feeds, unseen) = (live.remove(&**reporter).unwrap_or_default(), state.unseen_peers() as u64);
+            let feeds = live.remove(&**reporter).unwrap_or_default();
+            let unseen = state.unseen_peers() as u64;
             let peers = || feeds.iter().flat_map(|feed| feed.peers.values());
             let problem = match &state.loss {
                 _ if feeds.iter().any(|feed| feed.draft) => {
@@ -63,7 +64,8 @@ impl Monitors {
 
     /// `None` if no BMP has been seen.
     pub fn summary(&self) -> Option<BmpSummary> {
-        let (totals, feeds) = (&self.totals, self.feeds());
+        let totals = &self.totals;
+        let feeds = self.feeds();
         let count = |kind: u8| totals.by_type[usize::from(kind)];
         (!feeds.is_empty() || totals.by_type.iter().any(|count| *count != 0)).then(|| BmpSummary {
             route_monitoring: count(bmp::ROUTE_MONITORING),

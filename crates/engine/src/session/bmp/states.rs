@@ -140,7 +140,8 @@ impl MonitoredPeer {
             session.learn(&cx.peers.settings, |facts| {
                 let is_new = facts.receiver.port == 0;
                 for side in Side::BOTH {
-                    let (end, new) = (facts.speaker_mut(side), news.speaker(side));
+                    let end = facts.speaker_mut(side);
+                    let new = news.speaker(side);
                     end.open = merged(end.open.as_ref(), new.open.as_ref());
                     end.address = new.address;
                     end.port = new.port;
@@ -182,7 +183,8 @@ impl MonitoredPeer {
     }
 
     pub(super) fn down(&mut self, header: &PeerHeader, down: PeerDown<'_>, cx: &mut Context<'_, impl Observer>) {
-        let (reason, was_up) = (DownReason::of(down), matches!(self.phase, PeerPhase::Up | PeerPhase::Orphaned(_)));
+        let reason = DownReason::of(down);
+        let was_up = matches!(self.phase, PeerPhase::Up | PeerPhase::Orphaned(_));
         let said: Box<[u8]> = [&[down.reason], down.data].concat().into();
         self.judge_early_open(header, cx);
         // When FRR connects, it sends one for each peer that is not up, with the latest reason if there was any.
@@ -208,7 +210,8 @@ impl Peers {
     /// Takes a message that a router quotes. Only the router says when the session is up.
     pub(super) fn receive_reported(&mut self, id: SessionId, message: &Message<'_>, observer: &mut impl Observer) {
         self.totals.messages.count(message.kind());
-        let (now, serial) = (self.now, self.serial);
+        let now = self.now;
+        let serial = self.serial;
         self.deliver(id, observer, |session, to| {
             session.note_message(message, now, serial);
             session.deliver(message, to);

@@ -77,7 +77,8 @@ impl Peers {
     }
 
     fn lend_opens(&mut self, from: SessionId, to: SessionId, observer: &mut impl Observer) {
-        let (lender, session) = (self.sessions[from].facts().clone(), &mut self.sessions[to]);
+        let lender = self.sessions[from].facts().clone();
+        let session = &mut self.sessions[to];
         let lent = |side: Side| {
             let end = session.speaker(side);
             let is_lent = end.open.is_none() || end.reported.asn.is_some_and(|(_, source)| source == Source::Bmp);

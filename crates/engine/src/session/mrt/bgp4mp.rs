@@ -75,7 +75,8 @@ impl Collectors {
         if asns[PEER].is_usable() {
             peer.listed.asn = asns[PEER];
         }
-        let (number, own) = (peer.collector, asns[COLLECTOR]);
+        let number = peer.collector;
+        let own = asns[COLLECTOR];
         let collector = &mut self.all[number];
         if collector.addresses.is_empty() || !is_link_local(header.addresses[COLLECTOR]) {
             collector.addresses.push(header.addresses[COLLECTOR]);
@@ -92,7 +93,9 @@ impl Collectors {
 
     /// Finds the collector of a peer whose BGP4MP records are new to us. A dump may have listed the peer already.
     fn place(&mut self, file: &MrtFile, header: &Bgp4mpHeader, peers: &mut Peers) -> Option<usize> {
-        let (address, asn, own) = (header.addresses[PEER], header.asns[PEER], header.asns[COLLECTOR]);
+        let address = header.addresses[PEER];
+        let asn = header.asns[PEER];
+        let own = header.asns[COLLECTOR];
         let settings = &peers.settings;
         // A router may show another local AS to each peer, but one file has one writer.
         let likeness = |number: usize| {
@@ -140,7 +143,8 @@ impl Collectors {
         let Some(session) = peer.session.and_then(|id| peers.get(id)) else {
             return self.begin(index, false, message.time, peers, observer);
         };
-        let (id, up) = (session.id, session.is_up());
+        let id = session.id;
+        let up = session.is_up();
         let opened = |id: SessionId| peers.get(id).is_some_and(|session| session.speaker(message.side).open.is_some());
         let refuses = Notification::parse(message.bytes).is_some_and(|notification| notification.refuses_connection());
         match (message.kind(), peer.contender, session.state) {

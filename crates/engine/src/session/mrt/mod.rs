@@ -182,7 +182,8 @@ impl Collectors {
     /// Gives a peer's sessions what the records say of their two ends.
     fn describe(&self, index: usize, peers: &mut Peers, observer: &mut impl Observer) {
         let peer = &self.peers[index];
-        let (collector, settings) = (&self.all[peer.collector], &peers.settings);
+        let collector = &self.all[peer.collector];
+        let settings = &peers.settings;
         let recorded = peer.header.map(|header| header.asns[COLLECTOR]).filter(|asn| asn.is_usable());
         let outsider = recorded.or(collector.asn).is_none() && collector.viewpoint == Viewpoint::Outside;
         // The identifier says nothing of which member AS the collector is in.
