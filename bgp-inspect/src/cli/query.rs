@@ -11,7 +11,7 @@ use bgp_inspect_capture::{Coverage, Timeline};
 use bgp_inspect_engine::engine::Engine;
 use bgp_inspect_engine::records::{PeeringReport, Record};
 use bgp_inspect_engine::replay::Replay;
-use bgp_inspect_engine::rib::rpki::Vrps;
+use bgp_inspect_engine::rib::Vrps;
 use bgp_inspect_engine::rules;
 use bgp_inspect_engine::rules::Check;
 use bgp_inspect_engine::settings::Settings;

@@ -1,16 +1,17 @@
 //! The kernel's flags. One becomes a finding only if the agent never gets to judge the message itself.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bgp_inspect_capture::clock::Monotonic;
-use bgp_inspect_capture::tcp::{ConnectionId, Segment};
-use bgp_inspect_capture::zone::Interface;
-use bgp_inspect_ebpf::maps::{Flag, Key};
+use bgp_inspect_capture::tcp::{ConnectionId, Connections, Segment};
+use bgp_inspect_ebpf::maps::Flag;
 use bgp_inspect_ebpf::session::{Offer, RULES};
-use bgp_inspect_wire::side::{Side, Sides};
+use bgp_inspect_wire::side::Side;
 use bgp_inspect_wire::time::Time;
 
-use super::Engine;
+use super::sessions::Sessions;
 use super::transport::Transport;
 use crate::limit::Limit;
 use crate::records::Source;
@@ -19,86 +20,78 @@ use crate::session::{Kind, Session, SessionId};
 
 const MAX_PENDING: usize = 65_536;
 
-pub struct PendingFlag {
-    pub due: Monotonic,
+struct PendingFlag {
+    due: Monotonic,
     time: Time,
     connection: ConnectionId,
     session: SessionId,
     flag: Flag,
 }
 
-impl Engine {
-    /// Takes a flag, once the bytes that were copied before it have been fed.
-    pub fn flag(&mut self, flag: Flag, interface: Option<&Interface>, time: Time) {
-        let side = Side::from_index(flag.side);
-        let transport = &mut self.transport;
-        let last_byte =
-            Segment { time, key: flag.key, interface, side, seq: flag.seq, ack: 0, flags: 0, payload: &[], missing: 0 };
-        let Some(endpoints) = self.connections.find_or_admit(&last_byte, transport) else { return };
+pub struct Flags {
+    /// How long a flag waits for its message.
+    delay: Duration,
+    pending: VecDeque<PendingFlag>,
+}
+
+impl Flags {
+    pub fn new(delay: Duration) -> Self {
+        Self { delay, pending: VecDeque::new() }
+    }
+
+    #[inline]
+    pub fn deadline(&self) -> Option<Monotonic> {
+        self.pending.front().map(|flag| flag.due)
+    }
+
+    /// `last_byte` stands for the end of the flagged message.
+    pub fn note(
+        &mut self,
+        flag: Flag,
+        last_byte: &Segment<'_>,
+        connections: &mut Connections,
+        transport: &mut Transport,
+        sessions: &mut Sessions,
+    ) {
+        let Segment { side, time, .. } = *last_byte;
+        let Some(endpoints) = connections.find_or_admit(last_byte, &mut transport.to(sessions)) else { return };
         let connection = endpoints.id;
-        let session = transport.session_for(endpoints, time);
+        let session = transport.to(sessions).session_for(endpoints, time);
         // The kernel may have seen OPENs that the ring dropped.
         for (side, asn) in [side, side.other()].into_iter().zip(flag.asns) {
-            transport.peers.learn_from_kernel(session, side, Offer { asn, width: 0 }, &mut transport.pipeline);
+            sessions.peers.learn_from_kernel(session, side, Offer { asn, width: 0 }, &mut sessions.pipeline);
         }
-        let delivered = self.connections.was_delivered(connection, side, flag.seq);
-        self.connections.reached(connection, side, flag.seq.wrapping_add(1), transport);
-        if !delivered && self.flags.len() >= MAX_PENDING {
-            transport.totals.limits.reach(Limit::Held);
+        let delivered = connections.was_delivered(connection, side, flag.seq);
+        connections.reached(connection, side, flag.seq.wrapping_add(1), &mut transport.to(sessions));
+        if !delivered && self.pending.len() >= MAX_PENDING {
+            sessions.limits.reach(Limit::Held);
         } else if !delivered {
-            self.flags.push_back(PendingFlag {
-                due: self.now + self.timeouts.settling(),
-                time,
-                connection,
-                session,
-                flag,
-            });
+            let due = sessions.pipeline.clocks().now + self.delay;
+            self.pending.push_back(PendingFlag { due, time, connection, session, flag });
         }
     }
 
-    /// The input comes from programs that ran before this engine did. They saw these OPENs, and may give segments again.
-    pub fn adopt(&mut self, offers: impl IntoIterator<Item = (Key, [Offer; 2])>) {
-        self.transport.replayed = true;
-        self.transport.offers = offers.into_iter().map(|(key, offers)| (key.anywhere(), Sides(offers))).collect();
-    }
-
-    /// Connections of this machine have carried data before we could see them. Returns those that count as a gap:
-    /// a restored session's own numbers show what it missed.
-    pub fn note_missed(&mut self, mut keys: Vec<Key>) -> Vec<Key> {
-        let restored = self.transport.peers.sessions().filter(|session| session.restored);
-        let restored: foldhash::HashSet<Key> = restored.map(|session| session.facts().key().anywhere()).collect();
-        keys.retain(|key| !restored.contains(&key.anywhere()));
-        self.transport.totals.gaps += keys.len() as u64;
-        keys
-    }
-
-    /// After the ring has dropped records: takes how far the kernel has seen each direction of each session get.
-    pub fn catch_up(&mut self, mut reached: impl FnMut(&Key) -> [Option<u32>; 2]) {
-        let carries =
-            |(id, _): &(ConnectionId, Key)| self.transport.session_on(*id).is_some_and(|session| !session.is_ended());
-        for (id, key) in self.connections.unshared().filter(carries).collect::<Vec<_>>() {
-            for (side, seq) in Side::BOTH.into_iter().zip(reached(&key)) {
-                if let Some(seq) = seq {
-                    self.connections.reached(id, side, seq, &mut self.transport);
-                }
-            }
-        }
-    }
-
-    pub(super) fn settle_flags(&mut self, until: Monotonic) {
+    /// Makes findings of the flags that have waited until then, and whose messages have not come.
+    pub fn settle(
+        &mut self,
+        until: Monotonic,
+        connections: &Connections,
+        transport: &Transport,
+        sessions: &mut Sessions,
+    ) {
+        let Sessions { peers, pipeline, .. } = sessions;
         while let Some(PendingFlag { time, connection, session, flag, .. }) =
-            self.flags.pop_front_if(|pending| pending.due <= until)
+            self.pending.pop_front_if(|pending| pending.due <= until)
         {
             let side = Side::from_index(flag.side);
             let Some(rule) = RULES.get(usize::from(flag.rule)).and_then(|id| RuleIndex::named(id)) else { continue };
-            let current = self.transport.session_on(connection).map(|current| current.id) == Some(session);
+            let current = transport.session_on(connection, peers).map(|current| current.id) == Some(session);
             if !current
-                || self.connections.was_delivered(connection, side, flag.seq)
-                || !self.pipeline().policy.enabled.contains(rule)
+                || connections.was_delivered(connection, side, flag.seq)
+                || !pipeline.policy.enabled.contains(rule)
             {
                 continue;
             }
-            let Transport { peers, pipeline, .. } = &mut self.transport;
             if !peers.get(session).is_some_and(Session::is_ended) {
                 peers.hear(session, side, pipeline);
             }

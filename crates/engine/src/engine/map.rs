@@ -6,8 +6,9 @@ use bgp_inspect_wire::address::is_link_local;
 use bgp_inspect_wire::side::Side;
 use foldhash::HashMap;
 
-use super::Engine;
 use super::peerings::SpeakerNotes;
+use super::sessions::Sessions;
+use super::status::{findings_on, peerings_with_reports};
 use crate::records::{Ends, PeeringReport, PeeringStanding, PeeringState, RouterReport};
 use crate::session::Session;
 use crate::settings::Settings;
@@ -62,70 +63,62 @@ impl RouterReport {
     }
 }
 
-impl Engine {
-    /// A table dump shows peers that no message does.
-    fn dumped_peering(&self, session: &Session) -> Option<(PeeringReport, [SpeakerNotes; 2])> {
-        let facts = Some(session.facts())
-            .filter(|facts| session.dumped && session.is_up() && self.peerings().get(facts).is_none())?;
-        let standing = PeeringStanding {
-            state: PeeringState::Up,
-            since: session.first,
-            since_known: false,
-            seconds: (self.pipeline().clocks.time - session.first).as_secs(),
-            flaps: 0,
-            last_error: None,
-            last_cause: None,
-        };
-        let notes = Side::BOTH.map(|side| {
-            let mut notes = SpeakerNotes::default();
-            notes.learn(facts, side);
-            notes
-        });
-        let ends = Ends::of(facts);
-        let findings = self.findings_on(session);
-        Some((
-            PeeringReport { ends, host_name: None, seen_on: None, standing, updates: 0, findings, routers: None },
-            notes,
-        ))
-    }
+/// A table dump shows peers that no message does.
+fn dumped_peering(sessions: &Sessions, session: &Session) -> Option<(PeeringReport, [SpeakerNotes; 2])> {
+    let facts = Some(session.facts())
+        .filter(|facts| session.dumped && session.is_up() && sessions.pipeline.peerings.get(facts).is_none())?;
+    let standing = PeeringStanding {
+        state: PeeringState::Up,
+        since: session.first,
+        since_known: false,
+        seconds: (sessions.pipeline.clocks().time - session.first).as_secs(),
+        flaps: 0,
+        last_error: None,
+        last_cause: None,
+    };
+    let notes = Side::BOTH.map(|side| {
+        let mut notes = SpeakerNotes::default();
+        notes.learn(facts, side);
+        notes
+    });
+    let ends = Ends::of(facts);
+    let findings = findings_on(sessions, session);
+    Some((PeeringReport { ends, host_name: None, seen_on: None, standing, updates: 0, findings, routers: None }, notes))
+}
 
-    /// Every peering with its `routers`, and those routers.
-    pub fn map(&self) -> (Vec<RouterReport>, Vec<PeeringReport>) {
-        let recorded = self.peerings_with_reports().into_iter().map(|(record, report)| {
-            let notes = [report.ends.src, report.ends.dst].map(|end| record.speaker(end).clone());
-            (report, notes)
-        });
-        let dumped = self.transport.peers.sessions().filter_map(|session| self.dumped_peering(session));
-        let sight = |(report, [src, dst]): (PeeringReport, [SpeakerNotes; 2])| {
-            let seen = [
-                sighting(&report.ends, &src, self.settings()),
-                sighting(&report.ends.reversed(), &dst, self.settings()),
-            ];
-            (report, seen)
-        };
-        let all: Vec<_> = recorded.chain(dumped).map(sight).collect();
+pub fn map(sessions: &Sessions) -> (Vec<RouterReport>, Vec<PeeringReport>) {
+    let recorded = peerings_with_reports(sessions).into_iter().map(|(record, report)| {
+        let notes = [report.ends.src, report.ends.dst].map(|end| record.speaker(end).clone());
+        (report, notes)
+    });
+    let dumped = sessions.peers.sessions().filter_map(|session| dumped_peering(sessions, session));
+    let sight = |(report, [src, dst]): (PeeringReport, [SpeakerNotes; 2])| {
+        let seen = [
+            sighting(&report.ends, &src, sessions.settings()),
+            sighting(&report.ends.reversed(), &dst, sessions.settings()),
+        ];
+        (report, seen)
+    };
+    let all: Vec<_> = recorded.chain(dumped).map(sight).collect();
 
-        // An end that has only a weaker alias is the router that has that one and a stronger.
-        let mut stronger: HashMap<String, String> = HashMap::default();
-        for pair in all.iter().flat_map(|(_, seen)| seen).flat_map(|(_, aliases)| aliases.windows(2)) {
-            stronger
-                .entry(pair[1].clone())
-                .and_modify(|known| *known = pair[0].clone().min(known.clone()))
-                .or_insert(pair[0].clone());
-        }
-        let mut routers: BTreeMap<String, RouterReport> = BTreeMap::new();
-        let mut place = |(router, aliases): (RouterReport, Vec<String>)| {
-            let id = (0..2).fold(&aliases[0], |alias, _| stronger.get(alias).unwrap_or(alias));
-            routers
-                .entry(id.clone())
-                .or_insert_with(|| RouterReport { id: id.clone(), ..RouterReport::default() })
-                .absorb(router, self.settings());
-            id.clone()
-        };
-        let peerings = all
-            .into_iter()
-            .map(|(report, seen)| PeeringReport { routers: Some(seen.map(&mut place)), ..report })
-            .collect();
-        (routers.into_values().collect(), peerings)
+    // An end that has only a weaker alias is the router that has that one and a stronger.
+    let mut stronger: HashMap<String, String> = HashMap::default();
+    for pair in all.iter().flat_map(|(_, seen)| seen).flat_map(|(_, aliases)| aliases.windows(2)) {
+        stronger
+            .entry(pair[1].clone())
+            .and_modify(|known| *known = pair[0].clone().min(known.clone()))
+            .or_insert(pair[0].clone());
     }
+    let mut routers: BTreeMap<String, RouterReport> = BTreeMap::new();
+    let mut place = |(router, aliases): (RouterReport, Vec<String>)| {
+        let id = (0..2).fold(&aliases[0], |alias, _| stronger.get(alias).unwrap_or(alias));
+        routers
+            .entry(id.clone())
+            .or_insert_with(|| RouterReport { id: id.clone(), ..RouterReport::default() })
+            .absorb(router, sessions.settings());
+        id.clone()
+    };
+    let peerings =
+        all.into_iter().map(|(report, seen)| PeeringReport { routers: Some(seen.map(&mut place)), ..report }).collect();
+    (routers.into_values().collect(), peerings)
 }

@@ -9,6 +9,7 @@ use bgp_inspect_wire::attribute::{Attribute, EVERYDAY};
 use bgp_inspect_wire::notification::Notification;
 use bgp_inspect_wire::time::Time;
 use bgp_inspect_wire::update::Update;
+use bytes::Bytes;
 use foldhash::fast::FixedState;
 
 use crate::rules::{RuleIndex, RuleSet};
@@ -23,10 +24,10 @@ const MAX_KEPT: usize = 16;
 pub struct RecentUpdate {
     time: Time,
     broken: RuleSet,
-    /// A hash of its unusual attributes.
+    /// A hash of the UPDATE's unusual attributes.
     oddities: u64,
     pub reading: Reading,
-    pub bytes: Box<[u8]>,
+    pub bytes: Bytes,
 }
 
 /// One of each kind, the latest last.
@@ -43,7 +44,7 @@ impl RecentUpdates {
         update.irregular || update.present & !EVERYDAY != 0
     }
 
-    /// `broken` are the rules that it breaks by more than info.
+    /// `broken` are the rules that the UPDATE breaks by more than info.
     pub fn note(&mut self, read: &ReadUpdate<'_>, broken: RuleSet) {
         let time = read.message.time;
         let mut oddities = 0;
@@ -65,11 +66,11 @@ impl RecentUpdates {
             broken,
             oddities,
             reading: read.reading(),
-            bytes: read.message.bytes.into(),
+            bytes: Bytes::copy_from_slice(read.message.bytes),
         });
     }
 
-    /// The one that has the attribute which a NOTIFICATION quotes, or if it quotes none, that broke the rule it answers.
+    /// The UPDATE that has the attribute which a NOTIFICATION quotes, or if it quotes none, that broke the rule it answers.
     pub fn culprit(
         &self,
         notification: &Notification<'_>,

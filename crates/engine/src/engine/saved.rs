@@ -1,27 +1,17 @@
-//! What survives a restart, and which of it has changed since it was last stored.
+//! What survives a restart.
 
-use std::collections::BTreeSet;
-
-use bgp_inspect_capture::clock::Clocks;
-use bgp_inspect_capture::tcp::{Checkpoint, Checkpoints, Framing, MAX_ADVANCE};
-use bgp_inspect_wire::HEADER_LEN;
+use bgp_inspect_capture::tcp::Framing;
 use bgp_inspect_wire::nlri::Route;
-use bgp_inspect_wire::side::{Side, Sides};
+use bgp_inspect_wire::side::Sides;
 use bgp_inspect_wire::time::Time;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
-use slotmap::SecondaryMap;
 
-use super::Engine;
 use super::peerings::{PeeringChanges, PeeringRecord};
-use super::transport::Transport;
 use crate::alerts::SavedAlert;
 use crate::records::PeeringChange;
-use crate::rib::{AdjRibId, SavedRoute, SavedTable, StoredRoute, TableChanges};
-use crate::session::{SavedSession, Session, SessionId};
-
-/// The most sessions that [`Drift::Some`] marks.
-const FEW: usize = 32;
+use crate::rib::{SavedRoute, SavedTable, StoredRoute, TableChanges};
+use crate::session::SavedSession;
 
 /// Which of the sessions whose connections have moved on are to be stored again.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -79,175 +69,5 @@ impl Snapshot {
             alerts: self.alerts.iter().map(|alert| (alert.name(), Some(alert.clone()))).collect(),
             peerings: PeeringChanges::default(),
         }
-    }
-}
-
-#[derive(Default)]
-pub struct SessionJournal {
-    /// The serial and the checkpoints of each session that is stored.
-    stored: SecondaryMap<SessionId, (u64, Checkpoints)>,
-    changed: BTreeSet<SessionId>,
-    forgotten: Vec<u64>,
-}
-
-impl SessionJournal {
-    pub fn note(&mut self, session: &Session) {
-        if session.is_up() || self.stored.contains_key(session.id) {
-            self.changed.insert(session.id);
-        }
-    }
-
-    pub fn forget(&mut self, id: SessionId) {
-        self.changed.remove(&id);
-        self.forgotten.extend(self.stored.remove(id).map(|(serial, _)| serial));
-    }
-}
-
-impl Engine {
-    /// Takes up what was stored, under today's settings. From here on, changes are noted for [`Self::take_unsaved`].
-    pub fn restore(&mut self, mut snapshot: Snapshot, clocks: Clocks) {
-        self.advance(clocks.now);
-        self.set_time(clocks.time);
-        self.transport.pipeline.peerings.restore(snapshot.peerings, snapshot.events, clocks.now);
-        let numbers =
-            snapshot.sessions.iter().flat_map(|(_, record)| record.tables.iter().flatten()).map(|table| table.number);
-        self.transport.pipeline.rib.reserve_storage(numbers.max().unwrap_or(0));
-        snapshot.sessions.sort_by_key(|(serial, _)| *serial);
-        let mut journal = SessionJournal::default();
-        let mut restored = Vec::new();
-        for (serial, SessionRecord { session, next_seqs, framing, stored_at, tables }) in snapshot.sessions {
-            let checkpoints =
-                Sides::from_fn(|side| Some(Checkpoint { next: next_seqs[side]?, framing: framing[side].clone() }));
-            let Transport { peers, pipeline, replayed, horizon, .. } = &mut self.transport;
-            if *replayed {
-                *horizon = stored_at.min(clocks.time).max(*horizon);
-            }
-            let id = peers.restore(serial, &session, *replayed, clocks, pipeline);
-            peers.get(id).into_iter().for_each(|session| pipeline.rib.open(session, &pipeline.policy));
-            journal.stored.insert(id, (serial, checkpoints.clone()));
-            // It is silent from now, however often the sensor starts again.
-            journal.changed.extend(session.silent_since.or(session.ended.map(|_| clocks.time)).is_none().then_some(id));
-            if session.facts.monitored.is_some() {
-                self.monitors.restore(id, clocks, &self.transport.peers);
-            } else {
-                self.transport.await_connection(id, checkpoints);
-            }
-            restored.extend(AdjRibId::both(id).into_iter().zip(tables.0));
-        }
-        // No alert is derived until every table is back.
-        let pipeline = &mut self.transport.pipeline;
-        for (id, table) in restored {
-            let routes = table.as_ref().and_then(|table| snapshot.routes.remove(&table.number)).unwrap_or_default();
-            pipeline.rib.restore(id, table, routes, clocks, &pipeline.policy);
-        }
-        pipeline.journal = Some(journal);
-        pipeline.rib.start_journal(&pipeline.policy);
-        pipeline.rib.rejudge_changed(&pipeline.policy);
-        pipeline.alerts.restore(snapshot.alerts);
-        pipeline.settle();
-    }
-
-    /// A checkpoint is never ahead of the routes that are stored, or a crash would lose them without a gap.
-    fn checkpoints(&self, session: &Session) -> Checkpoints {
-        let pipeline = self.pipeline();
-        let stored = pipeline.journal.as_ref().and_then(|journal| journal.stored.get(session.id));
-        let seen =
-            self.transport.connection_of(session.id).map(|id| self.connections.checkpoints(id)).unwrap_or_default();
-        Sides::from_fn(|side| {
-            let stored = stored.and_then(|(_, checkpoints)| checkpoints[side].clone());
-            let behind = session.held() != 0 || pipeline.rib.has_unsaved_routes(AdjRibId { session: session.id, side });
-            match seen[side].clone() {
-                Some(seen) if !behind => Some(seen),
-                Some(Checkpoint { next, framing: Framing { origin, .. } }) if stored.is_none() => {
-                    let next = origin.unwrap_or(next.wrapping_sub(MAX_ADVANCE / 16));
-                    Some(Checkpoint {
-                        next,
-                        framing: Framing { origin, aligned: origin.is_some(), partial: Vec::new() },
-                    })
-                }
-                _ => stored,
-            }
-        })
-    }
-
-    fn is_worth_storing(&self, session: &Session) -> bool {
-        let rib = &self.pipeline().rib;
-        session.routers.is_some() && rib.is_current(session.id) && (session.is_proven() || rib.has_marked(session.id))
-    }
-
-    /// Marks sessions that have changed with no event.
-    pub fn note_drift(&mut self, drift: Drift) {
-        let Some(journal) = &self.pipeline().journal else { return };
-        let matters = |moved: u32| match drift {
-            Drift::Far => moved > MAX_ADVANCE / 16,
-            Drift::Some => !moved.is_multiple_of(HEADER_LEN as u32),
-            Drift::All => moved != 0,
-        };
-        let drifted = |session: &&Session| {
-            let Some((_, stored)) = journal.stored.get(session.id) else {
-                return drift != Drift::Some && self.is_worth_storing(session);
-            };
-            let next = self.transport.connection_of(session.id).map(|id| self.connections.next_seqs(id));
-            Side::BOTH.into_iter().any(|side| {
-                let differs = |next: u32| stored[side].as_ref().is_none_or(|old| matters(next.wrapping_sub(old.next)));
-                next.and_then(|next| next[side]).is_some_and(differs)
-            })
-        };
-        let sessions = self.transport.peers.sessions().filter(drifted).map(|session| session.id);
-        let ids: Vec<SessionId> = sessions.take(if drift == Drift::Some { FEW } else { usize::MAX }).collect();
-        self.transport.pipeline.journal.iter_mut().for_each(|journal| journal.changed.extend(&ids));
-    }
-
-    /// Marks all that has changed in any way, down to the alerts' counts.
-    pub fn note_all_unsaved(&mut self) {
-        self.note_drift(Drift::All);
-        self.transport.pipeline.alerts.note_all_unsaved();
-    }
-
-    pub fn has_unsaved(&self) -> bool {
-        let pipeline = self.pipeline();
-        let sessions = pipeline
-            .journal
-            .as_ref()
-            .is_some_and(|journal| !(journal.changed.is_empty() && journal.forgotten.is_empty()));
-        sessions || pipeline.rib.has_unsaved() || pipeline.alerts.has_unsaved() || pipeline.peerings.has_unsaved()
-    }
-
-    /// What has changed, with up to `limit` routes.
-    pub fn take_unsaved(&mut self, limit: usize) -> Changes {
-        let pipeline = &mut self.transport.pipeline;
-        let Some(journal) = &mut pipeline.journal else { return Changes::default() };
-        let mut changed = std::mem::take(&mut journal.changed);
-        changed.append(&mut pipeline.rib.take_unsaved_sessions());
-        let mut changes = Changes {
-            sessions: journal.forgotten.drain(..).map(|serial| (serial, None)).collect(),
-            tables: pipeline.rib.take_unsaved(limit, &pipeline.policy),
-            alerts: pipeline.alerts.take_unsaved(),
-            peerings: pipeline.peerings.take_unsaved(),
-        };
-        for id in changed {
-            let Some(session) = self.transport.peers.get(id) else { continue };
-            let serial = session.serial;
-            let pipeline = self.pipeline();
-            let checkpoints = self.checkpoints(session);
-            let record = self.is_worth_storing(session).then(|| SessionRecord {
-                session: session.save(pipeline.clocks),
-                stored_at: pipeline.clocks.time,
-                next_seqs: Sides::from_fn(|side| Some(checkpoints[side].as_ref()?.next)),
-                framing: Sides::from_fn(|side| checkpoints[side].clone().map(|at| at.framing).unwrap_or_default()),
-                tables: Sides(
-                    AdjRibId::both(id).map(|table| pipeline.rib.save_table(table, pipeline.clocks, &pipeline.policy)),
-                ),
-            });
-            let Some(journal) = &mut self.transport.pipeline.journal else { break };
-            let was_stored = match &record {
-                Some(_) => journal.stored.insert(id, (serial, checkpoints)),
-                None => journal.stored.remove(id),
-            };
-            if record.is_some() || was_stored.is_some() {
-                changes.sessions.push((serial, record));
-            }
-        }
-        changes
     }
 }

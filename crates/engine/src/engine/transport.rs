@@ -1,118 +1,86 @@
-//! Gives each TCP connection its session, and keeps a session that has lost its connection for as long as it matters.
+//! Gives each TCP connection its session.
 
-use std::collections::BTreeSet;
-
-use bgp_inspect_capture::clock::Monotonic;
-use bgp_inspect_capture::tcp;
 use bgp_inspect_capture::tcp::{
-    Checkpoints, ConnectionId, Endpoints, Item, Listener, Segment, SessionProgress, TcpEvent,
+    self, Checkpoints, ConnectionId, Endpoints, Item, Listener, Segment, SessionProgress, TcpEvent,
 };
 use bgp_inspect_ebpf::maps::{Key, SYN};
 use bgp_inspect_ebpf::session::Offer;
-use bgp_inspect_wire::header;
-use bgp_inspect_wire::header::HEADER_LEN;
+use bgp_inspect_wire::header::{self, HEADER_LEN};
 use bgp_inspect_wire::side::{Side, Sides};
 use bgp_inspect_wire::time::Time;
 use foldhash::HashMap;
 use slotmap::SecondaryMap;
 
-use super::pipeline::Pipeline;
-use crate::limit::{Limit, LimitCounts};
+use super::sessions::Sessions;
+use crate::limit::Limit;
 use crate::rib::AdjRibId;
-use crate::session::{Arrival, EndCause, Message, Observer, PeeringDirection, Peers, Session, SessionId, SessionState};
+use crate::session::{Arrival, EndCause, Message, PeeringDirection, Peers, Session, SessionId, SessionState};
 
 #[derive(Clone, Copy, Default)]
 pub struct StreamTotals {
     pub gaps: u64,
     pub lost_bytes: u64,
     pub skipped_bytes: u64,
-    pub limits: LimitCounts,
 }
 
 #[derive(Clone, Copy)]
 enum Binding {
-    /// It began at this time, and has carried nothing yet.
+    /// The connection began at this time, and has carried nothing yet.
     Unused(Time),
     Session(SessionId),
 }
 
+#[derive(Default)]
 pub struct Transport {
-    pub peers: Peers,
-    pub pipeline: Pipeline,
-    pub totals: StreamTotals,
     bindings: SecondaryMap<ConnectionId, Binding>,
     connections: SecondaryMap<SessionId, ConnectionId>,
-    /// Sessions with no connection, by serial: they are silent, or their routes are stale or lately gone.
-    detached: BTreeSet<(u64, SessionId)>,
-    /// Those of them that come from the stored state, until their connections show themselves.
-    awaited: HashMap<Key, Vec<(SessionId, Checkpoints)>>,
+    pub totals: StreamTotals,
     /// What pinned programs saw in the OPENs of connections that began before this run, without their tags.
     pub offers: HashMap<Key, Sides<Offer>>,
     /// Whether the input may begin with segments that an earlier run has read.
     pub replayed: bool,
-    /// If so, how far it had read when it last stored its state.
-    pub horizon: Time,
+    /// If so, how far that run had read when it last stored its state.
+    pub horizon: Option<Time>,
 }
 
 impl Transport {
-    pub fn new(peers: Peers, pipeline: Pipeline) -> Self {
-        let (totals, bindings, connections, detached, awaited, offers) = Default::default();
-        Self {
-            peers,
-            pipeline,
-            totals,
-            bindings,
-            connections,
-            detached,
-            awaited,
-            offers,
-            replayed: false,
-            horizon: Time(i64::MIN),
-        }
-    }
-
     #[inline]
-    pub fn set_clock(&mut self, now: Monotonic) {
-        self.peers.set_clock(now);
-        self.pipeline.set_clock(now);
-    }
-
-    #[inline]
-    pub fn session_on(&self, id: ConnectionId) -> Option<&Session> {
+    pub fn session_on<'a>(&self, id: ConnectionId, peers: &'a Peers) -> Option<&'a Session> {
         let Binding::Session(session) = self.bindings.get(id)? else { return None };
-        self.peers.get(*session)
+        peers.get(*session)
     }
 
     pub fn connection_of(&self, id: SessionId) -> Option<ConnectionId> {
         self.connections.get(id).copied()
     }
 
-    /// Keeps a restored session until its connection shows itself.
-    pub fn await_connection(&mut self, id: SessionId, next: Checkpoints) {
-        let Some(session) = self.peers.get(id) else { return };
-        self.detached.insert((session.serial, id));
-        if session.is_up() {
-            self.awaited.entry(session.facts().key().anywhere()).or_default().push((id, next));
-        }
-    }
-
-    fn stop_awaiting(&mut self, key: &Key, id: SessionId) {
-        let Some(awaited) = self.awaited.get_mut(key) else { return };
-        awaited.retain(|(other, _)| *other != id);
-        if awaited.is_empty() {
-            self.awaited.remove(key);
-        }
+    /// The listener that takes TCP's events to these sessions.
+    #[inline]
+    pub fn to<'a>(&'a mut self, sessions: &'a mut Sessions) -> Delivery<'a> {
+        Delivery { transport: self, sessions }
     }
 
     fn bind(&mut self, connection: ConnectionId, session: SessionId) {
         self.bindings.insert(connection, Binding::Session(session));
         self.connections.insert(session, connection);
     }
+}
+
+pub struct Delivery<'a> {
+    transport: &'a mut Transport,
+    sessions: &'a mut Sessions,
+}
+
+impl Delivery<'_> {
+    #[inline]
+    fn session_on(&self, id: ConnectionId) -> Option<&Session> {
+        self.transport.session_on(id, &self.sessions.peers)
+    }
 
     /// A connection's session, which begins with the first thing that it carries.
     #[inline]
     pub fn session_for(&mut self, endpoints: &Endpoints, time: Time) -> SessionId {
-        match self.bindings.get(endpoints.id) {
+        match self.transport.bindings.get(endpoints.id) {
             Some(Binding::Session(session)) => *session,
             Some(Binding::Unused(began)) => self.begin(endpoints, *began),
             None => self.begin(endpoints, time),
@@ -121,22 +89,19 @@ impl Transport {
 
     #[cold]
     fn begin(&mut self, endpoints: &Endpoints, time: Time) -> SessionId {
-        let session = self.peers.open(tcp::addresses(&endpoints.key), endpoints.zone(), time, &mut self.pipeline);
-        self.bind(endpoints.id, session);
-        for (side, offer) in Side::BOTH.into_iter().zip(self.offers.remove(&endpoints.key).unwrap_or_default().0) {
-            self.peers.learn_from_kernel(session, side, offer, &mut self.pipeline);
+        let session = self.sessions.peers.open(
+            tcp::addresses(&endpoints.key),
+            endpoints.zone(),
+            time,
+            &mut self.sessions.pipeline,
+        );
+        self.transport.bind(endpoints.id, session);
+        for (side, offer) in
+            Side::BOTH.into_iter().zip(self.transport.offers.remove(&endpoints.key).unwrap_or_default().0)
+        {
+            self.sessions.peers.learn_from_kernel(session, side, offer, &mut self.sessions.pipeline);
         }
         session
-    }
-
-    /// The restored session that a segment continues.
-    fn awaiting(&self, segment: &Segment<'_>) -> Option<(&Session, &Checkpoints)> {
-        let awaited = self.awaited.get(&segment.key.anywhere())?.iter();
-        let continued = awaited.filter(|(_, stored)| tcp::continues(stored, segment, self.replayed));
-        let sessions = continued.filter_map(|(id, stored)| Some((self.peers.get(*id)?, stored)));
-        sessions.filter(|(session, _)| session.is_up()).max_by_key(|(session, _)| {
-            (session.facts().zone.interface.as_ref() == segment.interface, session.facts().key() == segment.key)
-        })
     }
 
     #[inline]
@@ -145,110 +110,59 @@ impl Transport {
         match item {
             Item::Message { bytes, end, late } => {
                 let reopens = |session: &Session| session.speaker(side).open.is_some();
-                if bytes[HEADER_LEN - 1] == header::OPEN && self.peers.get(id).is_some_and(reopens) {
+                if bytes[HEADER_LEN - 1] == header::OPEN && self.sessions.peers.get(id).is_some_and(reopens) {
                     self.unbind(endpoints.id, Some(EndCause::Replaced));
                     id = self.session_for(endpoints, time);
                 }
                 let arrival = if late { Arrival::Late(end) } else { Arrival::InOrder(end) };
-                self.peers.receive(id, &Message { side, bytes, time, arrival }, &mut self.pipeline);
+                self.sessions.peers.receive(id, &Message { side, bytes, time, arrival }, &mut self.sessions.pipeline);
             }
-            Item::BadHeader(head) => self.peers.bad_header(id, side, head, time, &mut self.pipeline),
+            Item::BadHeader(head) => self.sessions.peers.bad_header(id, side, head, time, &mut self.sessions.pipeline),
             Item::Gap { bytes, new } => {
-                self.totals.gaps += u64::from(new);
-                self.totals.lost_bytes += bytes;
-                self.peers.missed(id, side, new, &mut self.pipeline);
+                self.transport.totals.gaps += u64::from(new);
+                self.transport.totals.lost_bytes += bytes;
+                self.sessions.peers.missed(id, side, new, &mut self.sessions.pipeline);
             }
             Item::Skipped(bytes) => {
-                self.totals.skipped_bytes += bytes;
-                self.peers.missed(id, side, false, &mut self.pipeline);
+                self.transport.totals.skipped_bytes += bytes;
+                self.sessions.peers.missed(id, side, false, &mut self.sessions.pipeline);
             }
-            Item::Overflow => self.totals.limits.reach(Limit::OutOfOrder),
+            Item::Overflow => self.sessions.limits.reach(Limit::OutOfOrder),
         }
     }
 
     /// Parts a connection from its session, which has ended for this reason or can no longer be seen.
     fn unbind(&mut self, connection: ConnectionId, cause: Option<EndCause>) {
-        let Some(Binding::Session(id)) = self.bindings.remove(connection) else { return };
-        self.connections.remove(id);
+        let Some(Binding::Session(id)) = self.transport.bindings.remove(connection) else { return };
+        self.transport.connections.remove(id);
         match cause {
-            Some(cause) => self.peers.end(id, cause, &mut self.pipeline),
-            None => self.peers.lose_sight(id, &mut self.pipeline),
+            Some(cause) => self.sessions.peers.end(id, cause, &mut self.sessions.pipeline),
+            None => self.sessions.peers.lose_sight(id, &mut self.sessions.pipeline),
         }
         // Only lack of room takes a connection away so soon after its end, and then its routes must go too.
-        if cause.is_none() && self.peers.get(id).is_some_and(Session::is_ended) && !self.pipeline.rib.is_current(id) {
-            self.forget(id);
+        if cause.is_none()
+            && self.sessions.peers.get(id).is_some_and(Session::is_ended)
+            && !self.sessions.pipeline.rib.tables().is_current(id)
+        {
+            self.sessions.forget(id);
         } else {
-            self.detach(id);
+            self.sessions.detach(id);
         }
-    }
-
-    /// No input can be about a session any more.
-    pub fn detach(&mut self, id: SessionId) {
-        let Some(session) = self.peers.get(id) else { return };
-        if self.is_spent(session) {
-            return self.forget(id);
-        }
-        self.detached.insert((session.serial, id));
-        let capacity = self.pipeline.policy.settings.limits.connections;
-        if self.detached.len() > capacity {
-            let worth = |&(serial, id): &(u64, SessionId)| {
-                (self.pipeline.has_faults(id), self.pipeline.rib.is_current(id), serial, id)
-            };
-            let mut all: Vec<_> = self.detached.iter().map(worth).collect();
-            all.sort_unstable();
-            for (_, current, _, victim) in all.into_iter().take(capacity.div_ceil(8)) {
-                if current {
-                    self.totals.limits.reach(Limit::Connections);
-                }
-                self.forget(victim);
-            }
-        }
-    }
-
-    fn is_spent(&self, session: &Session) -> bool {
-        session.is_ended() && !self.pipeline.rib.has_tables(session.id)
-    }
-
-    pub fn forget_spent(&mut self) {
-        for id in self.pipeline.rib.take_spent() {
-            if self
-                .peers
-                .get(id)
-                .is_some_and(|session| self.is_spent(session) && self.detached.contains(&(session.serial, id)))
-            {
-                self.forget(id);
-            }
-        }
-    }
-
-    fn forget(&mut self, id: SessionId) {
-        let Some((serial, key)) = self.peers.get(id).map(|session| (session.serial, session.facts().key())) else {
-            return;
-        };
-        self.detached.remove(&(serial, id));
-        self.stop_awaiting(&key.anywhere(), id);
-        self.peers.forget(id, &mut self.pipeline);
-        self.pipeline.forget(id);
     }
 }
 
-impl Listener for Transport {
+impl Listener for Delivery<'_> {
     #[inline(never)]
     fn opened(&mut self, endpoints: &Endpoints, segment: &Segment<'_>) -> Checkpoints {
-        if let Some((session, stored)) = self.awaiting(segment) {
-            let serial = session.serial;
-            let id = session.id;
-            let stored = stored.clone();
-            self.stop_awaiting(&endpoints.key, id);
-            self.detached.remove(&(serial, id));
-            self.bind(endpoints.id, id);
+        if let Some((id, stored)) = self.sessions.resume(segment, self.transport.replayed) {
+            self.transport.bind(endpoints.id, id);
             return stored;
         }
-        self.bindings.insert(endpoints.id, Binding::Unused(segment.time));
+        self.transport.bindings.insert(endpoints.id, Binding::Unused(segment.time));
         if segment.flags & SYN != 0 {
             let ends = tcp::addresses(&endpoints.key);
-            self.offers.remove(&endpoints.key);
-            self.peers.note_attempt(PeeringDirection {
+            self.transport.offers.remove(&endpoints.key);
+            self.sessions.peers.note_attempt(PeeringDirection {
                 src: ends[Side::First].ip(),
                 dst: ends[Side::Second].ip(),
                 zone: endpoints.zone(),
@@ -258,11 +172,11 @@ impl Listener for Transport {
     }
 
     fn has_handled(&self, segment: &Segment<'_>) -> bool {
-        segment.time < self.horizon
+        Some(segment.time) < self.transport.horizon
     }
 
     fn awaits(&self, segment: &Segment<'_>) -> bool {
-        self.awaiting(segment).is_some()
+        self.sessions.awaiting(segment, self.transport.replayed).is_some()
     }
 
     #[inline]
@@ -275,10 +189,12 @@ impl Listener for Transport {
                 let Some(session) = self.session_on(endpoints.id).map(|session| session.id) else { return };
                 match event {
                     TcpEvent::Stalled(side, stalled) => {
-                        self.pipeline.rib.set_stalled(AdjRibId { session, side }, stalled);
+                        self.sessions.pipeline.rib.set_stalled(AdjRibId { session, side }, stalled);
                     }
-                    TcpEvent::Closed(side) => self.peers.end(session, EndCause::Closed(side), &mut self.pipeline),
-                    _ => self.peers.flush(session, &mut self.pipeline),
+                    TcpEvent::Closed(side) => {
+                        self.sessions.peers.end(session, EndCause::Closed(side), &mut self.sessions.pipeline)
+                    }
+                    _ => self.sessions.peers.flush(session, &mut self.sessions.pipeline),
                 }
             }
         }
@@ -290,7 +206,7 @@ impl Listener for Transport {
             None | Some(SessionState::Opening) => SessionProgress::Opening,
             Some(SessionState::Established | SessionState::Silent) => SessionProgress::Established,
             Some(SessionState::Ended { grace, .. }) => {
-                SessionProgress::Ended { lately: self.pipeline.clocks.now <= grace }
+                SessionProgress::Ended { lately: self.sessions.pipeline.clocks().now <= grace }
             }
         }
     }
@@ -301,6 +217,6 @@ impl Listener for Transport {
     }
 
     fn is_configured(&self, key: &Key) -> bool {
-        tcp::addresses(key).iter().all(|end| self.pipeline.policy.settings.routers.find(end.ip()).is_some())
+        tcp::addresses(key).iter().all(|end| self.sessions.settings().routers.find(end.ip()).is_some())
     }
 }

@@ -1,305 +1,281 @@
 //! Route tables: one Adj-RIB for each direction of a session. Each holds its faulty routes always, and all of them
-//! with `--routes`. They know nothing of alerts, and only say which counts have changed.
+//! with `--routes`. The tables know nothing of alerts, and only say which counts have changed.
+//!
+//! Each part owns its state, takes the tables as an argument, and uses only the parts above it.
+//!
+//! | Part | Owns |
+//! | --- | --- |
+//! | `table` | The routes. One `apply` returns what changed |
+//! | `inputs` | Indexes of what each router receives and lately received, and the checks that wait |
+//! | `views` | Which of BMP's views answers for a route |
+//! | `journal` | What has changed since it was stored |
+//! | `store` | Those four, so that each follows every change |
+//! | `propagation` | The cross-session checks, and the tracing of faults to where they came in |
+//! | `lifecycle` | The timers of stale routes, gaps and ended sessions |
+//! | `update`, `query` | Nothing: they apply an UPDATE, and answer questions |
 
-mod adj_rib;
-mod bloom;
-mod bulk;
-mod choice;
-mod cross;
-pub mod decision;
-mod dense;
-mod duplicates;
-mod entry;
-mod explanation;
-mod history;
-pub mod impact;
-mod ingress;
-mod late;
-mod loc_rib;
-mod overview;
-mod path_faults;
-mod path_index;
-mod pool;
-mod recheck;
-mod rejudge;
-mod route_map;
-mod routers;
-pub mod rpki;
-mod saved;
-mod sessions;
-mod stale;
-mod standing;
-mod tally;
+mod inputs;
+mod journal;
+mod lifecycle;
+mod propagation;
+mod query;
+mod store;
+mod table;
 mod update;
+mod views;
 
-use std::collections::{BTreeSet, VecDeque};
-use std::ops::{Index, IndexMut};
-use std::sync::Arc;
-
-pub use adj_rib::AdjRibId;
-use adj_rib::{AdjRib, TableSize};
-use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_capture::clock::{Clocks, Monotonic};
 use bgp_inspect_capture::tcp::Timeouts;
-use bgp_inspect_wire::attribute_set::AttributeSet;
-use bgp_inspect_wire::nlri::{Prefix, Route};
-use bgp_inspect_wire::side::Sides;
-use bgp_inspect_wire::time::Time;
-use cross::Checks;
-pub use cross::CrossFinding;
-use duplicates::Duplicates;
-pub use duplicates::Repeats;
-use entry::{RouteEntry, RouteStatus};
-use foldhash::HashMap;
-use loc_rib::Unconfirmed;
-use path_index::PathIndexes;
-use pool::Pool;
-use routers::RouterTables;
-use saved::Journal;
-pub use saved::{SavedRoute, SavedTable, SavedUntraced, StoredRoute, TableChanges};
-use slotmap::SecondaryMap;
-pub use standing::Standing;
-pub use update::{Applied, Judged};
+use bgp_inspect_wire::nlri::{Family, Route};
+use ipnet::IpNet;
+pub use journal::{Journal, SavedRoute, SavedTable, SavedUntraced, StoredRoute, TableChanges};
+use lifecycle::Lifecycle;
+use propagation::Checker;
+use propagation::ingress::Tracer;
+pub use query::rpki::Vrps;
+pub use query::standing::Standing;
+pub use store::CrossFinding;
+use store::Store;
+pub use table::{AdjRib, AdjRibId, FaultChange, Tables};
+use update::Application;
+pub use update::{Applied, Judged, interest, is_affected};
+pub use views::duplicates::Repeats;
 
-use crate::limit::LimitCounts;
-use crate::records::Resolution;
-use crate::rules::{Policy, RuleSet};
-use crate::session::{Direction, RouterId, SessionId};
-
-/// A table's faults under these rules have changed in a way that matters to alerts.
-pub struct FaultChange {
-    pub table: AdjRibId,
-    pub direction: Arc<Direction>,
-    pub rules: RuleSet,
-    /// Why, if that was the last of them.
-    pub cause: Resolution,
-}
-
-#[derive(Default)]
-struct Tables(SecondaryMap<SessionId, Box<Sides<AdjRib>>>);
-
-impl Tables {
-    #[inline]
-    fn get(&self, id: AdjRibId) -> Option<&AdjRib> {
-        self.0.get(id.session).map(|pair| &pair[id.side])
-    }
-
-    fn get_mut(&mut self, id: AdjRibId) -> Option<&mut AdjRib> {
-        self.0.get_mut(id.session).map(|pair| &mut pair[id.side])
-    }
-
-    fn current(&self) -> impl Iterator<Item = (AdjRibId, &AdjRib)> {
-        self.0.keys().flat_map(AdjRibId::both).map(|id| (id, &self[id])).filter(|(_, table)| table.is_current())
-    }
-}
-
-impl Index<AdjRibId> for Tables {
-    type Output = AdjRib;
-
-    #[inline]
-    fn index(&self, id: AdjRibId) -> &AdjRib {
-        &self.0[id.session][id.side]
-    }
-}
-
-impl IndexMut<AdjRibId> for Tables {
-    #[inline]
-    fn index_mut(&mut self, id: AdjRibId) -> &mut AdjRib {
-        &mut self.0[id.session][id.side]
-    }
-}
+use crate::records::{Impact, Overview, Ranking, Resolution};
+use crate::rules::{Policy, RuleIndex, Violation};
+use crate::session::{Arrival, Routers, Session, SessionEvent, SessionId};
 
 pub struct Rib {
-    tables: Tables,
-    routers: HashMap<RouterId, RouterTables>,
-    attributes: Pool<AttributeSet>,
-    statuses: Pool<RouteStatus>,
-    /// With `--routes`, until their limit is reached.
-    keeps_clean: bool,
-    /// New settings are being applied that may find faults in routes that were clean.
-    widening: bool,
-    /// Of the current tables, and the routes of the retired ones.
-    size: TableSize,
-    retired_routes: usize,
-    /// The routes in all histories.
-    versions: usize,
-    /// The retired tables and the routes with a history, each since when.
-    retired: VecDeque<(Monotonic, AdjRibId)>,
-    replaced: VecDeque<(Monotonic, AdjRibId, Route)>,
-    /// For a prefix that had too many versions, until when one that found no room might have explained something.
-    overflowed: HashMap<(RouterId, Prefix), Monotonic>,
-    path_indexes: PathIndexes,
-    /// The routers that have routes to trace again: now, and when they have had time to stop sending them.
-    to_retrace: BTreeSet<RouterId>,
-    orphan_timers: VecDeque<(Monotonic, RouterId)>,
-    /// The tables that have stale routes, by their next deadline.
-    stale_timers: BTreeSet<(Monotonic, AdjRibId)>,
-    /// The sessions whose tables have been dropped.
-    spent: Vec<SessionId>,
-    /// The tables that note what changes after a gap, and those whose facts have changed.
-    after_gap: Vec<AdjRibId>,
-    to_rejudge: BTreeSet<AdjRibId>,
-    unapplied: u64,
-    checks: Checks,
-    /// There are none until a router has sent BMP.
-    duplicates: Option<Duplicates>,
-    unconfirmed: Unconfirmed,
-    journal: Option<Journal>,
-    storage: u64,
-    now: Monotonic,
-    time: Time,
-    limits: LimitCounts,
-    changes: Vec<FaultChange>,
+    store: Store,
+    lifecycle: Lifecycle,
+    checker: Checker,
+    tracer: Tracer,
     /// Room for the routes of one UPDATE.
-    announced: Vec<Route>,
+    scratch: Vec<Route>,
+}
+
+/// What the tables could not do, or hold only for a time.
+pub struct Doubts {
+    /// Routes that are kept through a graceful restart.
+    pub stale: usize,
+    pub unchecked: u64,
+    pub unapplied: u64,
 }
 
 impl Rib {
     pub fn new(keeps_clean: bool, timeouts: Timeouts) -> Self {
         Self {
-            tables: Tables::default(),
-            routers: HashMap::default(),
-            attributes: Pool::default(),
-            statuses: Pool::default(),
-            keeps_clean,
-            widening: false,
-            size: TableSize::default(),
-            retired_routes: 0,
-            versions: 0,
-            retired: VecDeque::new(),
-            replaced: VecDeque::new(),
-            overflowed: HashMap::default(),
-            path_indexes: PathIndexes::default(),
-            to_retrace: BTreeSet::new(),
-            orphan_timers: VecDeque::new(),
-            stale_timers: BTreeSet::new(),
-            spent: Vec::new(),
-            after_gap: Vec::new(),
-            to_rejudge: BTreeSet::new(),
-            unapplied: 0,
-            checks: Checks::new(timeouts.settling()),
-            duplicates: None,
-            unconfirmed: Unconfirmed::new(timeouts.settling()),
-            journal: None,
-            storage: 0,
-            now: Monotonic::default(),
-            time: Time::default(),
-            limits: LimitCounts::default(),
-            changes: Vec::new(),
-            announced: Vec::new(),
+            store: Store::new(keeps_clean, timeouts.settling()),
+            lifecycle: Lifecycle::default(),
+            checker: Checker::default(),
+            tracer: Tracer::default(),
+            scratch: Vec::new(),
         }
     }
 
     #[cfg(test)]
     pub fn is_empty(&self) -> bool {
-        let counts = [self.size.routes, self.size.marked, self.size.violations, self.retired_routes, self.versions];
-        self.tables.0.is_empty() && self.routers.is_empty() && counts == [0; 5]
-    }
-
-    pub fn keeps_all_routes(&self) -> bool {
-        self.keeps_clean
-    }
-
-    pub fn limits(&self) -> &LimitCounts {
-        &self.limits
-    }
-
-    pub fn violations(&self) -> usize {
-        self.size.violations
+        let Store { tables, inputs, .. } = &self.store;
+        let size = tables.size();
+        let counts = [size.routes, size.marked, size.violations, tables.retired_routes(), inputs.history.versions()];
+        tables.iter().count() + inputs.routers.ids().count() == 0 && counts == [0; 5]
     }
 
     #[inline]
-    pub fn has_changes(&self) -> bool {
-        !self.changes.is_empty()
+    pub fn tables(&self) -> &Tables {
+        &self.store.tables
+    }
+
+    #[inline]
+    pub fn clocks_mut(&mut self) -> &mut Clocks {
+        &mut self.store.tables.clocks
+    }
+
+    /// Whether any router has sent BMP.
+    pub fn has_views(&self) -> bool {
+        self.store.duplicates.is_active()
+    }
+
+    pub fn doubts(&self) -> Doubts {
+        Doubts {
+            stale: self.lifecycle.stale.count(self.tables()),
+            unchecked: self.checker.unchecked,
+            unapplied: self.lifecycle.gaps.unapplied,
+        }
+    }
+
+    /// Follows anything that happens in a session, other than a message.
+    pub fn follow(&mut self, session: &Session, event: SessionEvent<'_>, policy: &Policy) {
+        self.lifecycle.follow(&mut self.store, session, event, policy);
+    }
+
+    /// Creates a session's tables, which may be needed before the session is up.
+    pub fn open(&mut self, session: &Session, policy: &Policy) {
+        self.follow(session, SessionEvent::Up, policy);
+    }
+
+    #[inline(never)]
+    pub fn apply(&mut self, id: AdjRibId, judged: &Judged<'_>, policy: &Policy) -> Applied {
+        let store = &mut self.store;
+        let Some(table) = store.tables.get_current(id) else { return Applied::default() };
+        let is_late = matches!(judged.read.message.arrival, Arrival::Late(_));
+        self.lifecycle.gaps.unapplied += u64::from(is_late && !table.since_gap.is_following());
+        let applied = Application { store, policy, id, judged, applied: Applied::default() }.run(&mut self.scratch);
+        if store.tables.keeps_clean && store.tables.size().routes > policy.settings.limits.routes {
+            store.stop_keeping_clean();
+            self.checker.forget_sources();
+        }
+        applied
+    }
+
+    /// Notes a fault whose routes cannot be followed. `violation` is asked for only if the fault is news.
+    pub fn add_untraced(
+        &mut self,
+        id: AdjRibId,
+        rule: RuleIndex,
+        family: Option<Family>,
+        violation: impl FnOnce() -> Option<Violation>,
+    ) {
+        self.store.add_untraced(id, rule, family, violation);
+    }
+
+    /// A direction began, or ceased, to wait for missing bytes.
+    pub fn set_stalled(&mut self, id: AdjRibId, stalled: bool) {
+        let Some(table) = self.store.tables.get_mut(id) else { return };
+        table.completeness.stalled = stalled;
+        self.store.inputs.routers.note_completeness(&self.store.tables, id);
+    }
+
+    /// Checks what a session sent, and forgets its tables.
+    pub fn remove(&mut self, session: SessionId, policy: &Policy) {
+        while self.store.tables.has(session) && self.store.inputs.queue.holds(session) {
+            self.checker.run_next(&mut self.store, true, policy);
+        }
+        self.lifecycle.remove(&mut self.store, session, policy);
+    }
+
+    /// The sessions whose tables have been dropped since the last call.
+    pub fn take_dropped(&mut self) -> Vec<SessionId> {
+        self.lifecycle.retired.take_dropped()
+    }
+
+    #[inline]
+    pub fn has_findings(&self) -> bool {
+        !self.store.findings.is_empty()
+    }
+
+    pub fn take_findings(&mut self) -> Vec<CrossFinding> {
+        std::mem::take(&mut self.store.findings)
     }
 
     pub fn take_changes(&mut self) -> Vec<FaultChange> {
-        std::mem::take(&mut self.changes)
+        self.store.tables.take_changes()
     }
 
+    /// When [`Self::check_next`] next has something to do.
     #[inline]
-    pub fn set_clock(&mut self, now: Monotonic) {
-        self.now = now;
+    pub fn deadline(&self) -> Option<Monotonic> {
+        self.store.inputs.queue.deadline().into_iter().chain(self.store.unconfirmed.deadline()).min()
     }
 
-    /// The time to give a finding that no message has just led to.
+    /// Whether so many checks wait that some must be done early.
     #[inline]
-    pub fn set_time(&mut self, time: Time) {
-        self.time = time;
+    pub fn is_crowded(&self) -> bool {
+        self.store.inputs.queue.is_crowded()
+    }
+
+    /// Does the next check, if it is due by `until` or too many wait. Returns whether there was one.
+    pub fn check_next(&mut self, until: Monotonic, policy: &Policy) -> bool {
+        let due = self.store.inputs.queue.deadline().is_some_and(|deadline| deadline <= until);
+        ((due || self.is_crowded()) && self.checker.run_next(&mut self.store, !due, policy))
+            || self.store.confirm_next(until, policy)
     }
 
     /// The work that can wait a second.
     pub fn sweep(&mut self, policy: &Policy) {
         self.rejudge_changed(policy);
-        self.expire_stale(policy);
-        self.expire_gaps();
-        self.expire_history(policy);
-        self.expire_retired(policy);
-        self.retrace(policy);
-        self.path_indexes.sweep(self.now);
-        self.overflowed.retain(|_, until| *until > self.now);
-        let in_use = self.size.routes + self.retired_routes + self.versions + self.checks.len();
-        if self.attributes.len() + self.statuses.len() > 4 * in_use + 4096 {
-            self.attributes.sweep();
-            self.statuses.sweep();
-        }
+        let store = &mut self.store;
+        self.lifecycle.expire_stale(store, policy);
+        self.lifecycle.gaps.expire(&mut store.tables);
+        store.inputs.expire_history(&mut store.tables, policy);
+        self.lifecycle.retired.expire(store, policy);
+        self.tracer.retrace(store, policy);
+        store.inputs.paths.sweep(store.tables.clocks.now);
+        store.inputs.history.sweep(store.tables.clocks.now);
+        store.tables.sweep(store.inputs.history.versions() + store.inputs.queue.len());
     }
 
-    fn note_change(&mut self, table: AdjRibId, rules: RuleSet, cause: Resolution) {
-        if !rules.is_empty() {
-            self.changes.push(FaultChange {
-                table,
-                direction: Arc::clone(&self.tables[table].direction),
-                rules,
-                cause,
-            });
-        }
+    /// Judges the tables whose sessions' facts have changed.
+    pub fn rejudge_changed(&mut self, policy: &Policy) {
+        self.lifecycle.rejudge(&mut self.store, false, Resolution::Fixed, policy);
+        self.tracer.retrace(&mut self.store, policy);
     }
 
-    /// The entry for a route, or `None` if it need not be kept.
-    #[inline]
-    fn entry(&mut self, attributes: &Arc<AttributeSet>, status: RouteStatus) -> Option<RouteEntry> {
-        let status = (!status.is_clean()).then(|| self.statuses.share_repeated(status));
-        (self.keeps_clean || status.is_some()).then(|| RouteEntry { attributes: Arc::clone(attributes), status })
+    /// Each session is about to be described under settings that may find more faults.
+    pub fn widen(&mut self) {
+        self.lifecycle.widening = true;
     }
 
-    /// Changes a route of a current table, and returns what it was.
-    #[inline]
-    fn set(&mut self, id: AdjRibId, route: Route, new: Option<RouteEntry>, cause: Resolution) -> Option<RouteEntry> {
-        if self.duplicates.is_some()
-            && (self.tables[id].may_be_marked(route.prefix) || new.as_ref().is_some_and(|entry| entry.status.is_some()))
-        {
-            return self.set_among_views(id, route, new, cause);
+    /// Applies new settings. `judges_alike` says that they differ from the old in nothing but silences.
+    pub fn reconfigure(&mut self, policy: &Policy, judges_alike: bool) {
+        self.lifecycle.widening = false;
+        self.lifecycle.rejudge(&mut self.store, !judges_alike, Resolution::Configuration, policy);
+        for id in self.tables().current_ids().into_iter().filter(|_| !judges_alike) {
+            self.checker.reassess_table(&mut self.store, id, policy);
         }
-        self.put(id, route, new, cause)
+        self.resilence(None, policy);
+        self.tracer.retrace(&mut self.store, policy);
     }
 
-    /// The one place where a route changes, apart from [`bulk`].
-    #[inline]
-    fn put(&mut self, id: AdjRibId, route: Route, new: Option<RouteEntry>, cause: Resolution) -> Option<RouteEntry> {
-        let table = &mut self.tables[id];
-        let present = new.is_some();
-        let size = table.size();
-        let marked = new.as_ref().filter(|entry| entry.status.is_some()).cloned();
-        let (old, changed) = table.replace(route, new);
-        self.size.exchange(size, table.size());
-        if present != old.is_some() {
-            self.reindex(id, route.prefix, present);
-        }
-        if present {
-            self.index_path(id, route);
-        }
-        let was_marked = old.as_ref().filter(|entry| entry.status.is_some());
-        if marked.is_some() || was_marked.is_some() {
-            self.note_change(id, changed, cause);
-            self.rewatch(id, route.prefix, [was_marked, marked.as_ref()].map(|entry| entry.map(RouteEntry::status)));
-            self.note_unsaved(id, route, [was_marked, marked.as_ref()]);
-            let bears = |entry: &RouteEntry| self.may_explain(id, route.prefix, &entry.attributes);
-            if was_marked.and_then(RouteEntry::as_cause) != marked.as_ref().and_then(RouteEntry::as_cause)
-                && was_marked.into_iter().chain(&marked).any(bears)
-            {
-                self.note_faulty_input(id, route.prefix);
-            }
-        }
-        old
+    /// Applies the silences as they are now to the routes within a prefix, or to all.
+    pub fn resilence(&mut self, scope: Option<IpNet>, policy: &Policy) {
+        lifecycle::resilence(&mut self.store, scope, policy);
+    }
+
+    pub fn journal(&self) -> &Journal {
+        &self.store.journal
+    }
+
+    /// The journal, and the tables that it is about.
+    pub fn journal_mut(&mut self) -> (&mut Journal, &Tables) {
+        (&mut self.store.journal, &self.store.tables)
+    }
+
+    /// From here on, changes are noted in the journal.
+    pub fn start_journal(&mut self, policy: &Policy) {
+        self.store.journal.start(policy);
+    }
+
+    /// Stored tables have numbers up to this one.
+    pub fn reserve_numbers(&mut self, last: u64) {
+        self.store.tables.reserve_numbers(last);
+    }
+
+    /// Fills a table that has just been opened. Its routes are left for [`Self::rejudge_changed`].
+    pub fn restore(
+        &mut self,
+        id: AdjRibId,
+        saved: Option<SavedTable>,
+        routes: Vec<(Route, SavedRoute)>,
+        policy: &Policy,
+    ) {
+        self.lifecycle.restore(&mut self.store, id, saved, routes, policy);
+    }
+
+    /// `None` if the table has no fault under the rule, silenced or not.
+    pub fn standing<'a>(&'a self, id: AdjRibId, rule: RuleIndex, policy: &'a Policy) -> Option<Standing<'a>> {
+        Standing::of(&self.store, id, rule, policy)
+    }
+
+    pub fn overview(&self) -> Overview {
+        query::overview::overview(&self.store)
+    }
+
+    pub fn impact(&self, routers: &Routers, policy: &Policy) -> Vec<Impact> {
+        query::impact::impact(&self.store, routers, policy)
+    }
+
+    pub fn rank(&self, net: IpNet, routers: &Routers, policy: &Policy) -> Vec<Ranking> {
+        query::decision::rank(&self.store, net, routers, policy)
     }
 }

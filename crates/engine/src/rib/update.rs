@@ -5,11 +5,14 @@ use std::sync::Arc;
 use bgp_inspect_wire::attribute_set::{AttributeSet, Carrier, Encoding};
 use bgp_inspect_wire::nlri::{Block, Route};
 use bgp_inspect_wire::path::{AsPath, WidthReading};
-use bgp_inspect_wire::update::Aggregator;
+use bytes::Bytes;
 
-use super::Rib;
-use super::adj_rib::{AdjRib, AdjRibId};
-use super::entry::{RouteEntry, RouteStatus};
+use super::inputs::{self, Announcement};
+use super::lifecycle;
+use super::propagation::{self, ingress};
+use super::store::Store;
+use super::table::{AdjRib, AdjRibId, RouteEntry, RouteStatus, Tables};
+use super::views::duplicates;
 use crate::limit::Limit;
 use crate::records::{Resolution, View};
 use crate::rules::{Policy, RuleSet, Verdict};
@@ -27,85 +30,71 @@ pub struct Judged<'a> {
     pub read: &'a ReadUpdate<'a>,
     pub path: Option<AsPath<'a>>,
     pub verdict: &'a Verdict,
-    /// It was applied before at no known AS width, and now replaces only what it left then.
+    /// The UPDATE was applied before at no known AS width, and now replaces only what it left then.
     pub again: bool,
 }
 
 /// What became of an UPDATE's faults.
 #[derive(Clone, Copy, Default)]
 pub struct Applied {
-    /// Whether any route that it announced now stands.
+    /// Whether any route that the UPDATE announced now stands.
     pub stands: bool,
     /// The unsilenced faults of routes that there was no room for.
     pub overflowed: RuleSet,
 }
 
-impl AdjRib {
-    #[inline]
-    fn wants_sample(&self, judged: &Judged<'_>) -> bool {
-        judged.read.reading == WidthReading::Ambiguous(None)
-            || (self.retained < SAMPLES && judged.path.is_some_and(AsPath::has_confed) && !self.rules.is_empty())
-    }
-
-    #[inline]
-    fn note_families(&mut self, read: &ReadUpdate<'_>, keeps_clean: bool) {
-        let families = read.blocks.iter().flatten().map(|block| block.family).chain(read.update.end_of_rib());
-        for family in families.filter(|family| keeps_clean && family.has_prefixes()) {
-            self.completeness.families.extend((!self.completeness.families.contains(&family)).then_some(family));
-        }
-    }
-
-    pub(super) fn is_own_aggregate(&self, aggregator: impl FnOnce() -> Option<Aggregator>, policy: &Policy) -> bool {
-        let own = [self.direction.sender.asn(), self.direction.sender.public];
-        self.rules.intersects(policy.aggregates & policy.enabled)
-            && !self.completeness.dumped
-            && aggregator().is_some_and(|aggregator| own.contains(&Some(aggregator.asn)))
-    }
+#[inline]
+fn wants_sample(table: &AdjRib, judged: &Judged<'_>) -> bool {
+    judged.read.reading == WidthReading::Ambiguous(None)
+        || (table.retained() < SAMPLES && judged.path.is_some_and(AsPath::has_confed) && !table.rules.is_empty())
 }
 
-impl Rib {
-    /// If a clean UPDATE can change a table only through certain prefixes, a test of their fingerprints.
-    #[inline]
-    pub fn interest(&self, id: AdjRibId) -> Option<impl Fn(u32) -> bool + Copy> {
-        let table = self.tables.get(id).filter(|table| {
-            !self.keeps_clean && !table.since_gap.is_following() && !self.supersedes_stale_view(table)
-        })?;
-        Some(table.marked_test())
-    }
+/// If a clean UPDATE can change a table only through certain prefixes, a test of their fingerprints.
+#[inline]
+pub fn interest(tables: &Tables, id: AdjRibId) -> Option<impl Fn(u32) -> bool + Copy> {
+    let table = tables.get(id)?;
+    let is_narrow =
+        !tables.keeps_clean && !table.since_gap.is_following() && !duplicates::supersedes_stale_view(tables, id);
+    is_narrow.then(|| table.routes().marked_test())
+}
 
-    /// Whether a table can be any different after an UPDATE. For most it cannot, and that is quick to tell.
-    #[inline]
-    pub fn is_affected(&self, id: AdjRibId, judged: &Judged<'_>) -> bool {
-        self.tables.get(id).is_some_and(|table| {
-            (self.keeps_clean && table.direction.view() != Some(View::AdjRibOutPrePolicy))
-                || self.supersedes_stale_view(table)
-                || !judged.verdict.alerting.is_empty()
-                || table.since_gap.is_following()
-                || table.wants_sample(judged)
-                || table.may_have_marked(judged.read.blocks)
-                || judged.read.blocks.iter().all(Option::is_none)
-        })
-    }
+/// Whether a table can be any different after an UPDATE. For most it cannot, and that is quick to tell.
+#[inline]
+pub fn is_affected(tables: &Tables, id: AdjRibId, judged: &Judged<'_>) -> bool {
+    let Some(table) = tables.get(id) else { return false };
+    let (routes, blocks) = (table.routes(), judged.read.blocks);
+    (tables.keeps_clean && table.direction.view() != Some(View::AdjRibOutPrePolicy))
+        || duplicates::supersedes_stale_view(tables, id)
+        || !judged.verdict.alerting.is_empty()
+        || table.since_gap.is_following()
+        || wants_sample(table, judged)
+        || (routes.marked_len() != 0 && blocks.iter().flatten().any(|block| block.may_match(routes.marked_test())))
+        || blocks.iter().all(Option::is_none)
+}
 
-    #[inline(never)]
-    pub fn apply(&mut self, id: AdjRibId, judged: &Judged<'_>, policy: &Policy) -> Applied {
-        let mut applied = Applied::default();
-        if !self.tables.get(id).is_some_and(AdjRib::is_current) {
-            return applied;
-        }
-        let read = judged.read;
-        let arrival = judged.read.message.arrival;
-        self.unapplied += u64::from(matches!(arrival, Arrival::Late(_)) && !self.tables[id].since_gap.is_following());
-        if self.duplicates.is_some() {
-            self.supersede_stale_views(id, read.blocks, policy);
-            self.tables[id].note_families(read, self.keeps_clean);
+/// One UPDATE on its way into a current table.
+pub struct Application<'a> {
+    pub store: &'a mut Store,
+    pub policy: &'a Policy,
+    pub id: AdjRibId,
+    pub judged: &'a Judged<'a>,
+    pub applied: Applied,
+}
+
+impl Application<'_> {
+    /// `scratch` is room for the UPDATE's routes.
+    #[inline]
+    pub fn run(mut self, scratch: &mut Vec<Route>) -> Applied {
+        let Judged { read, again, .. } = *self.judged;
+        let arrival = read.message.arrival;
+        if self.store.duplicates.is_active() {
+            self.note_in_views();
         }
         let [withdrawn, unreached, classic, reached] = *read.blocks;
-        for block in withdrawn.into_iter().chain(unreached).filter(|_| !judged.again) {
+        for block in withdrawn.into_iter().chain(unreached).filter(|_| !again) {
             for route in block.routes() {
-                if self.tables[id].since_gap.admit(route, arrival) {
-                    self.withdraw_other_form(id, route, block, policy);
-                    self.withdraw(id, route, Resolution::Fixed, policy);
+                if self.store.tables[self.id].since_gap.admit(route, arrival) {
+                    self.withdraw(route, block);
                 }
             }
         }
@@ -113,150 +102,140 @@ impl Rib {
         for (block, carrier) in [(classic, Carrier::Nlri), (reached, reach)] {
             match block.filter(|block| arrival.is_followed_in(block.family)) {
                 Some(block) if block.family.is_keyed() => {
-                    block
-                        .singles()
-                        .for_each(|(_, one)| self.announce_block(id, (one, carrier), judged, &mut applied, policy));
+                    for (_, single) in block.singles() {
+                        self.announce_block(single, carrier, scratch);
+                    }
                 }
-                Some(block) => self.announce_block(id, (block, carrier), judged, &mut applied, policy),
+                Some(block) => self.announce_block(block, carrier, scratch),
                 None => {}
             }
         }
         if let Some(family) =
             read.update.end_of_rib().filter(|_| !matches!(arrival, Arrival::Late(_) | Arrival::Dumped { .. }))
         {
-            self.end_of_rib(id, family, policy);
+            lifecycle::end_of_rib(self.store, self.id, family, self.policy);
         }
-        if self.keeps_clean && self.size.routes > policy.settings.limits.routes {
-            self.stop_keeping_clean();
-        }
-        applied
+        self.applied
     }
 
-    pub(super) fn withdraw(&mut self, id: AdjRibId, route: Route, cause: Resolution, policy: &Policy) {
-        let Some(old) = self.set(id, route, None, cause) else { return };
-        self.tables[id].freshen(route);
-        if self.remembers(policy) {
-            self.remember(id, route, old, false, policy);
+    fn note_in_views(&mut self) {
+        let read = self.judged.read;
+        // The UPDATE is applied in the same step, so a fault that it has too goes on.
+        for (other, route) in duplicates::superseded(&self.store.tables, self.id, read.blocks, self.policy) {
+            self.store.withdraw(other, route, Resolution::Fixed, self.policy);
         }
-        self.input_changed(id, route.prefix, policy);
+        if self.store.tables.keeps_clean {
+            let known = &mut self.store.tables[self.id].completeness.families;
+            for family in read.blocks.iter().flatten().map(|block| block.family).chain(read.update.end_of_rib()) {
+                if family.has_prefixes() && !known.contains(&family) {
+                    known.push(family);
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn withdraw(&mut self, route: Route, block: Block<'_>) {
+        self.withdraw_other_form(route, block);
+        self.store.withdraw(self.id, route, Resolution::Fixed, self.policy);
     }
 
     /// After ADD-PATH was turned on or off, a prefix in the new form takes the place of its routes in the old.
     #[inline]
-    fn withdraw_other_form(&mut self, id: AdjRibId, route: Route, block: Block<'_>, policy: &Policy) {
-        if self.tables[id].path_ids_revised {
-            let paths = self.tables[id].paths(route.prefix).filter(|(other, _)| *other != route);
+    fn withdraw_other_form(&mut self, route: Route, block: Block<'_>) {
+        let table = &self.store.tables[self.id];
+        if table.path_ids_revised {
+            let paths = table.routes().paths(route.prefix).filter(|(other, _)| *other != route);
             let old_form = paths.filter(|(_, other)| other.attributes.encoding.add_path != block.add_path);
-            let routes: Vec<Route> = old_form.map(|(other, _)| other).collect();
-            for other in routes {
-                self.withdraw(id, other, Resolution::Fixed, policy);
+            for other in old_form.map(|(other, _)| other).collect::<Vec<_>>() {
+                self.store.withdraw(self.id, other, Resolution::Fixed, self.policy);
             }
         }
     }
 
-    pub fn revise_path_ids(&mut self, id: AdjRibId) {
-        self.tables.get_mut(id).into_iter().for_each(|table| table.path_ids_revised = true);
-    }
-
-    fn announce_block(
-        &mut self,
-        id: AdjRibId,
-        (block, carrier): (Block<'_>, Carrier),
-        judged: &Judged<'_>,
-        applied: &mut Applied,
-        policy: &Policy,
-    ) {
-        let Judged { read, verdict, .. } = *judged;
-        let table = &self.tables[id];
+    fn announce_block(&mut self, block: Block<'_>, carrier: Carrier, routes: &mut Vec<Route>) {
+        let Self { id, judged, policy, .. } = *self;
+        let Judged { read, again, .. } = *judged;
+        let tables = &self.store.tables;
         let arrival = read.message.arrival;
         // The cross-session rules and the questions about tables are for prefixes, so of other routes only faults are kept.
         let keyed = block.family.is_keyed();
-        let keeps_clean = self.keeps_clean && !keyed;
-        let status = self.status_from(verdict, policy);
+        let keeps_clean = tables.keeps_clean && !keyed;
         let template = RouteStatus {
-            dropping: if keyed { RuleSet::EMPTY } else { status.dropping },
-            retained: !self.keeps_clean
-                && table.wants_sample(judged)
-                && self.size.marked < policy.settings.limits.violations / 2,
-            aggregate: keeps_clean && table.is_own_aggregate(|| read.update.aggregator(), policy),
-            ..status
+            retained: !tables.keeps_clean
+                && wants_sample(&tables[id], judged)
+                && tables.size().marked < policy.settings.limits.violations / 2,
+            aggregate: keeps_clean && tables[id].is_own_aggregate(|| read.update.aggregator(), policy),
+            ..RouteStatus::from_verdict(judged.verdict, keeps_clean, policy)
         };
         if template.is_clean() && !keeps_clean {
-            for route in block.routes().filter(|_| !matches!(arrival, Arrival::Dumped { outdated: true, .. })) {
-                let undecided = |entry: &RouteEntry| entry.attributes.encoding.width == WidthReading::Ambiguous(None);
-                let table = &mut self.tables[id];
-                if if judged.again {
-                    table.get_marked(route).is_some_and(undecided)
-                } else {
-                    table.since_gap.admit(route, arrival) && table.may_be_marked(route.prefix)
-                } {
-                    self.withdraw_other_form(id, route, block, policy);
-                    self.withdraw(id, route, Resolution::Fixed, policy);
-                }
-            }
-            return;
+            return self.announce_unkept(block);
         }
+        let checked = carrier != Carrier::Dump && !keyed && !again && inputs::are_checked(tables, policy);
         let encoding = Encoding { width: read.reading, add_path: block.add_path, carrier };
-        let attributes = self.attributes.share(AttributeSet::new(
-            read.update,
-            judged.path,
-            encoding,
-            if keyed { block.bytes } else { &[] },
-        ));
-        let checked = carrier != Carrier::Dump && !keyed && !judged.again && self.remembers(policy);
+        let attributes = AttributeSet::new(read.update, judged.path, encoding, if keyed { block.bytes } else { &[] });
+        let attributes = self.store.tables.share_attributes(attributes);
+        routes.clear();
+        block.append_routes(routes);
+        let is_news = !again && !matches!(arrival, Arrival::Late(_));
+        let isolated = if is_news && self.is_isolated(&template) {
+            self.announce_isolated(routes, &attributes, &template)
+        } else {
+            0
+        };
         let mut placed = Vec::new();
-        let mut routes = std::mem::take(&mut self.announced);
-        let mut isolated = 0;
-        block.append_routes(&mut routes);
-        if !judged.again && !matches!(arrival, Arrival::Late(_)) {
-            isolated = self.announce_isolated(id, &routes, (&attributes, &template), policy);
-            applied.stands |= isolated != 0;
-        }
-        for route in routes.drain(..).skip(isolated) {
-            let table = &mut self.tables[id];
+        for &route in &routes[isolated..] {
+            let table = &mut self.store.tables[id];
             let admitted = match arrival {
-                _ if judged.again => table.get(route).is_some_and(|old| old.attributes.has_same_list(&attributes)),
-                Arrival::Dumped { outdated: true, .. } => table.get(route).is_none(),
+                _ if again => table.routes().get(route).is_some_and(|old| old.attributes.has_same_list(&attributes)),
+                Arrival::Dumped { outdated: true, .. } => table.routes().get(route).is_none(),
                 _ => table.since_gap.admit(route, arrival),
             };
             if admitted {
-                applied.stands = true;
-                self.withdraw_other_form(id, route, block, policy);
-                let repeat = self.announce(id, route, &attributes, &template, applied, policy);
+                self.applied.stands = true;
+                self.withdraw_other_form(route, block);
+                let repeat = self.announce(route, &attributes, &template);
                 placed.extend(checked.then_some((route, repeat)));
             }
         }
-        self.announced = routes;
         if !placed.is_empty() {
-            self.check_announcement(id, placed, attributes, read.message, policy);
+            let message =
+                if policy.settings.keeps_evidence { Bytes::copy_from_slice(read.message.bytes) } else { Bytes::new() };
+            let announcement = Announcement { table: id, routes: placed, attributes, message, time: read.message.time };
+            propagation::queue_check(self.store, announcement, policy);
         }
     }
 
-    pub(super) fn status_from(&self, verdict: &Verdict, policy: &Policy) -> RouteStatus {
-        let faults = verdict.alerting - policy.per_message;
-        let dropping = if self.keeps_clean { verdict.dropping } else { RuleSet::EMPTY };
-        RouteStatus { faults, errors: verdict.errors & faults, dropping, ..RouteStatus::default() }
+    /// Clean routes that are not kept still take the place of marked ones.
+    fn announce_unkept(&mut self, block: Block<'_>) {
+        let arrival = self.judged.read.message.arrival;
+        let is_undecided = |entry: &RouteEntry| entry.attributes.encoding.width == WidthReading::Ambiguous(None);
+        for route in block.routes().filter(|_| !matches!(arrival, Arrival::Dumped { outdated: true, .. })) {
+            let table = &mut self.store.tables[self.id];
+            let replaces = if self.judged.again {
+                table.routes().get_marked(route).is_some_and(is_undecided)
+            } else {
+                table.since_gap.admit(route, arrival) && table.routes().may_be_marked(route.prefix)
+            };
+            if replaces {
+                self.withdraw(route, block);
+            }
+        }
     }
 
     /// Returns whether the table held this very route already.
     #[inline]
-    fn announce(
-        &mut self,
-        id: AdjRibId,
-        route: Route,
-        attributes: &Arc<AttributeSet>,
-        template: &RouteStatus,
-        applied: &mut Applied,
-        policy: &Policy,
-    ) -> bool {
+    fn announce(&mut self, route: Route, attributes: &Arc<AttributeSet>, template: &RouteStatus) -> bool {
+        let Self { id, policy, .. } = *self;
+        let store = &mut *self.store;
         let mut status = template.clone();
         let mut had_faults = false;
-        if let Some(old) = self.tables[id].get_marked(route) {
+        if let Some(old) = store.tables[id].routes().get_marked(route) {
             let before = old.status();
             let same = Arc::ptr_eq(&old.attributes, attributes);
             had_faults = !before.all_faults().is_empty();
             // These stand until the route's own check, so that sending it again does not make its alert flap.
-            if self.keeps_clean || same {
+            if store.tables.keeps_clean || same {
                 status.faults |= before.faults & policy.sent;
                 status.errors |= before.errors & policy.sent;
             }
@@ -266,26 +245,58 @@ impl Rib {
             }
         }
         if !status.is_clean() {
-            self.complete(id, route, attributes, &mut status, policy);
+            ingress::complete(store, id, route, attributes, &mut status, policy);
         }
-        let limit = policy.settings.limits.violations;
-        let is_full = self.size.violations >= limit
-            || (self.duplicates.is_some() && self.size.marked >= limit.saturating_mul(VIEWS));
+        let most_marked = policy.settings.limits.violations.saturating_mul(VIEWS);
+        let is_full = store.tables.room(policy) == 0
+            || (store.duplicates.is_active() && store.tables.size().marked >= most_marked);
         if !status.faults.is_empty() && !had_faults && is_full {
-            self.limits.reach(Limit::Violations);
-            applied.overflowed |= status.unsilenced();
+            store.tables.limits.reach(Limit::Violations);
+            self.applied.overflowed |= status.unsilenced();
             status = RouteStatus { dropping: status.dropping, silenced: status.silenced, ..RouteStatus::default() };
         }
-        let entry = self.entry(attributes, status);
-        let old = self.set(id, route, entry, Resolution::Fixed);
-        self.tables[id].freshen(route);
-        if old.as_ref().is_some_and(|old| Arc::ptr_eq(&old.attributes, attributes)) {
-            return true;
+        let old = store.set_status(id, route, attributes, status, Resolution::Fixed);
+        store.tables[id].freshen(route);
+        match old {
+            Some(old) if Arc::ptr_eq(&old.attributes, attributes) => return true,
+            Some(old) => store.inputs.remember(&mut store.tables, id, route, old, true, policy),
+            None => {}
         }
-        if let Some(old) = old.filter(|_| self.remembers(policy)) {
-            self.remember(id, route, old, true, policy);
-        }
-        self.input_changed(id, route.prefix, policy);
+        store.inputs.recheck(&store.tables, id, route.prefix, policy);
         false
+    }
+
+    /// Whether any new route of the table would get just this status, and concern no other table.
+    fn is_isolated(&self, status: &RouteStatus) -> bool {
+        let Store { tables, inputs, .. } = &*self.store;
+        let table = &tables[self.id];
+        !tables.keeps_clean
+            && !status.faults.is_empty()
+            && self.policy.silences.is_empty()
+            && inputs.paths.is_empty()
+            && table.stale.is_empty()
+            && table.duplicates.is_empty()
+            && !table.since_gap.is_following()
+            && !table.path_ids_revised
+            && inputs
+                .routers
+                .at(table.receiver)
+                .is_none_or(|router| !router.is_watched() && !router.indexes_holders() && router.loc_ribs.is_empty())
+            && !(status.faults.intersects(self.policy.inheritable) && ingress::relays(self.store, self.id))
+    }
+
+    /// The quick way in for a leaked table, for which [`Store::set`] would look at each index and find nothing to do.
+    /// Takes routes for as long as they are new, and returns how many.
+    fn announce_isolated(&mut self, routes: &[Route], attributes: &Arc<AttributeSet>, status: &RouteStatus) -> usize {
+        let Store { tables, journal, .. } = &mut *self.store;
+        let Some(entry) = tables.entry(attributes, status.clone()) else { return 0 };
+        let added = tables.add_faulty(self.id, &routes[..routes.len().min(tables.room(self.policy))], &entry);
+        if journal.is_active() {
+            for route in &routes[..added] {
+                journal.note_route(self.id, *route, None, Some(&entry));
+            }
+        }
+        self.applied.stands |= added != 0;
+        added
     }
 }

@@ -9,7 +9,7 @@ use bgp_inspect_wire::update::Update;
 use super::rule::{Opening, Subject};
 use super::{Check, Detail, FindingDraft, Policy, RuleIndex, RuleSet, Whole};
 use crate::records::{Action, Severity};
-use crate::session::{Direction, Message};
+use crate::session::{Direction, Message, ReadUpdate};
 
 /// What the rules make of one UPDATE.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -58,7 +58,11 @@ fn run(rule: RuleIndex, subject: &Subject<'_>, detail: Detail) -> Option<Finding
 }
 
 #[inline]
-fn unread<'a>(policy: &'a Policy, direction: &'a Direction, (update, blocks, reading): Readable<'a>) -> Subject<'a> {
+fn unread<'a>(
+    policy: &'a Policy,
+    direction: &'a Direction,
+    Readable { update, blocks, width: reading }: Readable<'a>,
+) -> Subject<'a> {
     let stated_width = if let WidthReading::Stated(width) = reading { Some(width) } else { None };
     Subject {
         settings: &policy.settings,
@@ -73,7 +77,19 @@ fn unread<'a>(policy: &'a Policy, direction: &'a Direction, (update, blocks, rea
 }
 
 /// An UPDATE, with how its prefixes and its path are to be read.
-pub type Readable<'a> = (&'a Update<'a>, &'a Blocks<'a>, WidthReading);
+#[derive(Clone, Copy)]
+pub struct Readable<'a> {
+    pub update: &'a Update<'a>,
+    pub blocks: &'a Blocks<'a>,
+    pub width: WidthReading,
+}
+
+impl<'a> From<&ReadUpdate<'a>> for Readable<'a> {
+    #[inline]
+    fn from(read: &ReadUpdate<'a>) -> Self {
+        Self { update: read.update, blocks: read.blocks, width: read.reading }
+    }
+}
 
 #[cold]
 fn broken_at_two_octets(policy: &Policy, direction: &Direction, rules: RuleSet, readable: Readable<'_>) -> RuleSet {
@@ -93,7 +109,7 @@ pub fn judge_update<'a>(
     scratch: &'a mut Vec<u8>,
     verdict: &mut Verdict,
 ) -> Option<AsPath<'a>> {
-    let reading = readable.2;
+    let reading = readable.width;
     // With nothing to go by, only what holds at both widths is reported.
     if reading == WidthReading::Ambiguous(None) {
         rules = broken_at_two_octets(policy, direction, rules, readable);
@@ -117,7 +133,7 @@ pub fn is_clean(policy: &Policy, direction: &Direction, rules: RuleSet, message:
         policy,
         direction,
         rules,
-        (&update, &blocks, WidthReading::Stated(width)),
+        Readable { update: &update, blocks: &blocks, width: WidthReading::Stated(width) },
         &mut Vec::new(),
         &mut verdict,
     );
@@ -132,7 +148,7 @@ pub fn draft_in_update<'a>(
     readable: Readable<'a>,
     scratch: &'a mut Vec<u8>,
 ) -> Option<(FindingDraft, Option<AsPath<'a>>)> {
-    let subject = unread(policy, direction, readable).read_path(readable.2.width(), scratch);
+    let subject = unread(policy, direction, readable).read_path(readable.width.width(), scratch);
     Some((run(rule, &subject, Detail::Full)?, subject.path))
 }
 

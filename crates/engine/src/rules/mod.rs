@@ -23,7 +23,7 @@ mod violation;
 
 use bgp_inspect_wire::words::join;
 pub use blind::BlindSpot;
-pub use judge::{Verdict, draft_in_update, explain_update, is_clean, judge_message, judge_update};
+pub use judge::{Readable, Verdict, draft_in_update, explain_update, is_clean, judge_message, judge_update};
 pub use marks::{offending, range_in};
 pub use policy::Policy;
 pub use reflection::reflector::is_source;

@@ -5,8 +5,10 @@ use std::sync::Arc;
 use bgp_inspect_wire::HEADER_LEN;
 use bgp_inspect_wire::path::WidthReading;
 use bgp_inspect_wire::update::Update;
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::judge::Readable;
 use super::{Policy, RuleIndex, Whole, explain_update, judge_message};
 use crate::records::{Ends, Finding, Severity};
 use crate::session::{Direction, Reading};
@@ -27,7 +29,7 @@ pub enum Basis {
 pub struct Evidence {
     pub direction: Arc<Direction>,
     /// Empty if it was not seen.
-    pub message: Vec<u8>,
+    pub message: Bytes,
 }
 
 #[derive(Clone, Debug)]
@@ -66,7 +68,15 @@ impl Violation {
             Basis::Update(reading, path_ids) => {
                 let update = Update::parse(message.get(HEADER_LEN..)?);
                 let blocks = Reading { width: reading, path_ids }.blocks(&update, direction);
-                Some(explain_update(policy, direction, rule, (&update, &blocks, reading))?.0)
+                Some(
+                    explain_update(
+                        policy,
+                        direction,
+                        rule,
+                        Readable { update: &update, blocks: &blocks, width: reading },
+                    )?
+                    .0,
+                )
             }
         };
         if let Some(draft) = draft {

@@ -100,8 +100,14 @@ impl<'a> MessageView<'a> {
             |block: Block<'a>| Block { malformed: block.family.has_routes() && !block.is_well_formed(), ..block };
         let blocks = self.blocks.map(|block| block.map(judge));
         // The settings may have changed since, so that the rule no longer has words for it.
-        let draft = rules::draft_in_update(policy, direction, rule, (update, &blocks, reading.width), &mut Vec::new())
-            .map(|(draft, _)| draft);
+        let draft = rules::draft_in_update(
+            policy,
+            direction,
+            rule,
+            rules::Readable { update, blocks: &blocks, width: reading.width },
+            &mut Vec::new(),
+        )
+        .map(|(draft, _)| draft);
         let draft = draft.unwrap_or_else(|| rules::FindingDraft {
             message: rule.rule().text.what.to_owned(),
             ..rules::FindingDraft::default()

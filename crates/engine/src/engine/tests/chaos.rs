@@ -93,11 +93,11 @@ fn play(seed: u64) {
     bench.idle(100_000);
     bench.save();
     assert_eq!(
-        (bench.counts(), bench.engine.transport.peers.sessions().count(), bench.stored_routes()),
+        (bench.counts(), bench.engine.sessions.peers.sessions().count(), bench.stored_routes()),
         (vec![], 0, 0),
         "seed {seed}"
     );
-    assert!(bench.engine.pipeline().rib.is_empty(), "seed {seed}");
+    assert!(bench.engine.sessions.pipeline.rib.is_empty(), "seed {seed}");
     bench.restart("");
     assert_eq!((bench.changes(), bench.engine.sessions(1, false).len()), (vec![], 0), "seed {seed}");
 }

@@ -231,7 +231,7 @@ fn any_history_leaves_nothing_behind() {
         bench.idle(3600);
         assert!(bench.engine.firing().is_empty() && bench.engine.feeds().is_empty(), "seed {seed}");
         assert!(
-            bench.engine.pipeline().rib.is_empty() && bench.engine.transport.peers.sessions().count() == 0,
+            bench.engine.sessions.pipeline.rib.is_empty() && bench.engine.sessions.peers.sessions().count() == 0,
             "seed {seed}"
         );
     }

@@ -83,11 +83,11 @@ fn sessions_that_come_and_go_leave_nothing_behind() {
         bench.feed(tcp.establish([700, 64500]));
         bench.feed([tcp.send(0, &update("700 {1}").bytes()), tcp.segment(0, FIN | ACK, &[])]);
     }
-    assert!(bench.engine.transport.peers.sessions().count() <= 50);
+    assert!(bench.engine.sessions.peers.sessions().count() <= 50);
     bench.idle(700);
     bench.save();
-    assert_eq!((bench.engine.transport.peers.sessions().count(), bench.stored_routes()), (0, 0));
-    assert!(bench.engine.pipeline().rib.is_empty() && bench.engine.pipeline().notes.is_empty());
+    assert_eq!((bench.engine.sessions.peers.sessions().count(), bench.stored_routes()), (0, 0));
+    assert!(bench.engine.sessions.pipeline.rib.is_empty() && bench.engine.sessions.pipeline.inspections.is_empty());
 }
 
 #[test]

@@ -14,12 +14,12 @@ use crate::session::{Arrival, Message, Observer};
 fn verdicts(wire: &Wire, width: Width, updates: &[Vec<u8>]) -> Vec<[bool; 2]> {
     let (mut bench, mut tcp) = wire.start();
     bench.feed([tcp.send(0, &end_of_rib().bytes())]);
-    let (peers, pipeline) = (&bench.engine.transport.peers, &mut bench.engine.transport.pipeline);
+    let (peers, pipeline) = (&bench.engine.sessions.peers, &mut bench.engine.sessions.pipeline);
     let session = peers.sessions().next().unwrap();
     let side = Side::BOTH.into_iter().find(|side| session.speaker(*side).address == address("192.0.2.1")).unwrap();
     let verdict = |bytes: &Vec<u8>| {
         let message = &Message { side, bytes, time: bench.now, arrival: Arrival::InOrder(Position::default()) };
-        let rules = pipeline.notes[session.id].sides[side].rules;
+        let rules = pipeline.inspections.get(session.id).unwrap()[side].rules;
         [
             pipeline.is_clean(session, message, width),
             is_clean(&pipeline.policy, &session.directions[side], rules, message, width),

@@ -1,0 +1,178 @@
+//! Takes up what was stored, and hands out what has changed since.
+
+use bgp_inspect_capture::clock::Clocks;
+use bgp_inspect_capture::tcp::{Checkpoint, Checkpoints, Framing, MAX_ADVANCE};
+use bgp_inspect_wire::HEADER_LEN;
+use bgp_inspect_wire::side::{Side, Sides};
+
+use super::Engine;
+use super::journal::SessionJournal;
+use super::saved::{Changes, Drift, SessionRecord, Snapshot};
+use super::sessions::Sessions;
+use super::transport::Transport;
+use crate::rib::{AdjRib, AdjRibId, SavedTable};
+use crate::session::{Session, SessionId};
+
+/// The most sessions that [`Drift::Some`] marks.
+const FEW: usize = 32;
+
+impl Engine {
+    /// Takes up what was stored, under today's settings. From here on, changes are noted for [`Self::take_unsaved`].
+    pub fn restore(&mut self, mut snapshot: Snapshot, clocks: Clocks) {
+        self.advance(clocks.now);
+        self.set_time(clocks.time);
+        self.sessions.pipeline.peerings.restore(snapshot.peerings, snapshot.events, clocks.now);
+        let numbers =
+            snapshot.sessions.iter().flat_map(|(_, record)| record.tables.iter().flatten()).map(|table| table.number);
+        self.sessions.pipeline.rib.reserve_numbers(numbers.max().unwrap_or(0));
+        snapshot.sessions.sort_by_key(|(serial, _)| *serial);
+        let mut journal = SessionJournal::default();
+        let mut restored = Vec::new();
+        for (serial, SessionRecord { session, next_seqs, framing, stored_at, tables }) in snapshot.sessions {
+            let checkpoints =
+                Sides::from_fn(|side| Some(Checkpoint { next: next_seqs[side]?, framing: framing[side].clone() }));
+            let Sessions { peers, pipeline, .. } = &mut self.sessions;
+            let Transport { replayed, horizon, .. } = &mut self.transport;
+            if *replayed {
+                *horizon = Some(stored_at.min(clocks.time)).max(*horizon);
+            }
+            let id = peers.restore(serial, &session, *replayed, clocks, pipeline);
+            if let Some(session) = peers.get(id) {
+                pipeline.rib.open(session, &pipeline.policy);
+            }
+            journal.stored.insert(id, (serial, checkpoints.clone()));
+            // The session is silent from now, however often the sensor starts again.
+            journal.changed.extend(session.silent_since.or(session.ended.map(|_| clocks.time)).is_none().then_some(id));
+            if session.facts.monitored.is_some() {
+                self.monitors.restore(id, clocks, &self.sessions.peers);
+            } else {
+                self.sessions.await_connection(id, checkpoints);
+            }
+            restored.extend(AdjRibId::both(id).into_iter().zip(tables.0));
+        }
+        // No alert is derived until every table is back.
+        let pipeline = &mut self.sessions.pipeline;
+        for (id, table) in restored {
+            let routes = table.as_ref().and_then(|table| snapshot.routes.remove(&table.number)).unwrap_or_default();
+            pipeline.rib.restore(id, table, routes, &pipeline.policy);
+        }
+        pipeline.journal = Some(journal);
+        pipeline.rib.start_journal(&pipeline.policy);
+        pipeline.rib.rejudge_changed(&pipeline.policy);
+        pipeline.alerts.restore(snapshot.alerts);
+        pipeline.settle();
+    }
+
+    /// A checkpoint is never ahead of the routes that are stored, or a crash would lose them without a gap.
+    fn checkpoints(&self, session: &Session) -> Checkpoints {
+        let pipeline = &self.sessions.pipeline;
+        let stored = pipeline.journal.as_ref().and_then(|journal| journal.stored.get(session.id));
+        let seen =
+            self.transport.connection_of(session.id).map(|id| self.connections.checkpoints(id)).unwrap_or_default();
+        Sides::from_fn(|side| {
+            let stored = stored.and_then(|(_, checkpoints)| checkpoints[side].clone());
+            let behind = session.held() != 0
+                || pipeline.rib.journal().has_unsaved_routes(AdjRibId { session: session.id, side });
+            match seen[side].clone() {
+                Some(seen) if !behind => Some(seen),
+                Some(Checkpoint { next, framing: Framing { origin, .. } }) if stored.is_none() => {
+                    let next = origin.unwrap_or(next.wrapping_sub(MAX_ADVANCE / 16));
+                    Some(Checkpoint {
+                        next,
+                        framing: Framing { origin, aligned: origin.is_some(), partial: Vec::new() },
+                    })
+                }
+                _ => stored,
+            }
+        })
+    }
+
+    fn is_worth_storing(&self, session: &Session) -> bool {
+        let tables = self.sessions.pipeline.rib.tables();
+        session.routers.is_some()
+            && tables.is_current(session.id)
+            && (session.is_proven() || tables.of(session.id).any(AdjRib::has_marked))
+    }
+
+    /// Marks sessions that have changed with no event.
+    pub fn note_drift(&mut self, drift: Drift) {
+        let Some(journal) = &self.sessions.pipeline.journal else { return };
+        let matters = |moved: u32| match drift {
+            Drift::Far => moved > MAX_ADVANCE / 16,
+            Drift::Some => !moved.is_multiple_of(HEADER_LEN as u32),
+            Drift::All => moved != 0,
+        };
+        let drifted = |session: &&Session| {
+            let Some((_, stored)) = journal.stored.get(session.id) else {
+                return drift != Drift::Some && self.is_worth_storing(session);
+            };
+            let next = self.transport.connection_of(session.id).map(|id| self.connections.next_seqs(id));
+            Side::BOTH.into_iter().any(|side| {
+                let differs = |next: u32| stored[side].as_ref().is_none_or(|old| matters(next.wrapping_sub(old.next)));
+                next.and_then(|next| next[side]).is_some_and(differs)
+            })
+        };
+        let sessions = self.sessions.peers.sessions().filter(drifted).map(|session| session.id);
+        let ids: Vec<SessionId> = sessions.take(if drift == Drift::Some { FEW } else { usize::MAX }).collect();
+        if let Some(journal) = &mut self.sessions.pipeline.journal {
+            journal.changed.extend(ids);
+        }
+    }
+
+    /// Marks all that has changed in any way, down to the alerts' counts.
+    pub fn note_all_unsaved(&mut self) {
+        self.note_drift(Drift::All);
+        self.sessions.pipeline.alerts.note_all_unsaved();
+    }
+
+    pub fn has_unsaved(&self) -> bool {
+        let pipeline = &self.sessions.pipeline;
+        let sessions = pipeline
+            .journal
+            .as_ref()
+            .is_some_and(|journal| !(journal.changed.is_empty() && journal.forgotten.is_empty()));
+        sessions
+            || pipeline.rib.journal().has_unsaved()
+            || pipeline.alerts.has_unsaved()
+            || pipeline.peerings.has_unsaved()
+    }
+
+    /// What has changed, with up to `limit` routes.
+    pub fn take_unsaved(&mut self, limit: usize) -> Changes {
+        let pipeline = &mut self.sessions.pipeline;
+        let Some(journal) = &mut pipeline.journal else { return Changes::default() };
+        let mut changed = std::mem::take(&mut journal.changed);
+        let (routes, tables) = pipeline.rib.journal_mut();
+        changed.append(&mut routes.take_sessions());
+        let mut changes = Changes {
+            sessions: journal.forgotten.drain(..).map(|serial| (serial, None)).collect(),
+            tables: routes.take_routes(tables, limit, &pipeline.policy),
+            alerts: pipeline.alerts.take_unsaved(),
+            peerings: pipeline.peerings.take_unsaved(),
+        };
+        for id in changed {
+            let Some(session) = self.sessions.peers.get(id) else { continue };
+            let serial = session.serial;
+            let pipeline = &self.sessions.pipeline;
+            let checkpoints = self.checkpoints(session);
+            let record = self.is_worth_storing(session).then(|| SessionRecord {
+                session: session.save(pipeline.clocks()),
+                stored_at: pipeline.clocks().time,
+                next_seqs: Sides::from_fn(|side| Some(checkpoints[side].as_ref()?.next)),
+                framing: Sides::from_fn(|side| checkpoints[side].clone().map(|at| at.framing).unwrap_or_default()),
+                tables: Sides(AdjRibId::both(id).map(|table| {
+                    Some(SavedTable::of(pipeline.rib.tables().get_current(table)?, pipeline.clocks(), &pipeline.policy))
+                })),
+            });
+            let Some(journal) = &mut self.sessions.pipeline.journal else { break };
+            let was_stored = match &record {
+                Some(_) => journal.stored.insert(id, (serial, checkpoints)),
+                None => journal.stored.remove(id),
+            };
+            if record.is_some() || was_stored.is_some() {
+                changes.sessions.push((serial, record));
+            }
+        }
+        changes
+    }
+}

@@ -1,0 +1,144 @@
+//! The faulty routes in the form that survives a restart, and a note of which have changed since they were stored.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use bgp_inspect_wire::nlri::Route;
+use bgp_inspect_wire::words::join;
+use foldhash::HashSet;
+
+use super::table::{AdjRibId, RouteEntry, RouteMap, Tables};
+use crate::rules::{Policy, RuleSet};
+use crate::session::SessionId;
+mod saved;
+
+pub use saved::{SavedRoute, SavedStale, SavedTable, SavedUntraced, StoredRoute, TableChanges};
+
+/// The routes that each table with changes gets into a batch, however many such tables there are.
+const MIN_SHARE: usize = 16;
+
+#[derive(Default)]
+pub struct Journal {
+    /// Nothing is noted until [`Self::start`], nor during a [hand-over](Self::hand_over).
+    active: bool,
+    /// The rules whose faults are stored with a route.
+    carried: RuleSet,
+    /// The tables under whose numbers routes are stored, and the numbers whose routes are all void.
+    stored: HashSet<AdjRibId>,
+    emptied: Vec<u64>,
+    /// The routes that have changed, each with whether it is stored.
+    unsaved: BTreeMap<AdjRibId, RouteMap<bool>>,
+    /// The sessions whose [`SavedTable`] has changed.
+    sessions: BTreeSet<SessionId>,
+}
+
+impl Journal {
+    pub fn start(&mut self, policy: &Policy) {
+        self.active = true;
+        self.carried = policy.sent;
+    }
+
+    #[inline]
+    pub fn is_active(&self) -> bool {
+        self.active
+    }
+
+    pub fn has_unsaved(&self) -> bool {
+        !(self.emptied.is_empty() && self.unsaved.is_empty() && self.sessions.is_empty())
+    }
+
+    pub fn has_unsaved_routes(&self, id: AdjRibId) -> bool {
+        self.unsaved.get(&id).is_some_and(|routes| !routes.is_empty())
+    }
+
+    /// Notes a change from one marked entry to another, where either may be none.
+    pub fn note_route(&mut self, id: AdjRibId, route: Route, old: Option<&RouteEntry>, new: Option<&RouteEntry>) {
+        let stored_form = |entry: &RouteEntry| {
+            entry.status().is_stored().then(|| (Arc::as_ptr(&entry.attributes), entry.status().faults & self.carried))
+        };
+        let (old, new) = (old.and_then(stored_form), new.and_then(stored_form));
+        if old == new {
+            return;
+        }
+        let unsaved = self.unsaved.entry(id).or_default();
+        if unsaved.is_empty() && !self.stored.contains(&id) {
+            self.sessions.insert(id.session);
+        }
+        // A route that comes and goes between two batches leaves no note, so a stuck disk cannot make them pile up.
+        match unsaved.get(route) {
+            Some(false) if new.is_none() => _ = unsaved.remove(route),
+            Some(_) => {}
+            None => _ = unsaved.insert(route, old.is_some()),
+        }
+    }
+
+    /// Something of a table other than its routes has changed.
+    pub fn note_table(&mut self, id: AdjRibId) {
+        self.sessions.extend(self.active.then_some(id.session));
+    }
+
+    pub fn note_restored(&mut self, id: AdjRibId) {
+        self.stored.insert(id);
+    }
+
+    pub fn note_retired(&mut self, tables: &Tables, id: AdjRibId) {
+        self.unsaved.remove(&id);
+        self.emptied.extend(self.stored.remove(&id).then_some(tables[id].number));
+        self.note_table(id);
+    }
+
+    pub fn note_revived(&mut self, tables: &Tables, id: AdjRibId) {
+        if self.active {
+            let stored = tables[id].routes().marked().filter(|(_, entry)| entry.status.is_stored());
+            self.unsaved.insert(id, stored.map(|(route, _)| (route, false)).collect());
+            self.note_table(id);
+        }
+    }
+
+    /// A session is gone, and whoever stores sessions knows that.
+    pub fn note_removed(&mut self, session: SessionId) {
+        self.sessions.remove(&session);
+    }
+
+    /// Lets a table that is about to take over another's routes have them as they are stored, if it has none itself.
+    /// If this returns true, the move is not noted, and [`Self::start`] must follow it.
+    pub fn hand_over(&mut self, tables: &mut Tables, old: AdjRibId, new: AdjRibId) -> bool {
+        if !self.active || tables[new].size().marked != 0 || self.stored.contains(&new) {
+            return false;
+        }
+        let spare = tables[new].number;
+        tables[new].number = std::mem::replace(&mut tables[old].number, spare);
+        if self.stored.remove(&old) {
+            self.stored.insert(new);
+        }
+        let unsaved = self.unsaved.remove(&old).unwrap_or_default();
+        self.unsaved.insert(new, unsaved);
+        self.sessions.extend([old.session, new.session]);
+        self.active = false;
+        true
+    }
+
+    pub fn take_sessions(&mut self) -> BTreeSet<SessionId> {
+        std::mem::take(&mut self.sessions)
+    }
+
+    /// About `limit` changed routes. Every table gets its share, so that a flood in one does not hold up another's.
+    pub fn take_routes(&mut self, tables: &Tables, limit: usize, policy: &Policy) -> TableChanges {
+        let mut changes = TableChanges { emptied: std::mem::take(&mut self.emptied), routes: Vec::new() };
+        let share = (limit / self.unsaved.len().max(1)).max(MIN_SHARE);
+        self.unsaved.retain(|id, unsaved| {
+            let Some(table) = tables.get(*id) else { return false };
+            self.stored.extend((!unsaved.is_empty()).then_some(*id));
+            for route in std::iter::from_fn(|| unsaved.pop()).take(share) {
+                let saved =
+                    table.routes().get(route).filter(|entry| entry.status.is_stored()).map(|entry| SavedRoute {
+                        attributes: Arc::clone(entry.attributes),
+                        carried: join(entry.carried(policy).iter().map(|rule| rule.rule().id), " "),
+                    });
+                changes.routes.push(StoredRoute { table: table.number, route, saved });
+            }
+            !unsaved.is_empty()
+        });
+        changes
+    }
+}

@@ -1,0 +1,262 @@
+//! Runs the cross-session rules: on what was sent once the router's input has had time to arrive, and again when that
+//! input or the settings change.
+
+use std::cell::LazyCell;
+use std::sync::Arc;
+
+use bgp_inspect_capture::clock::Clocks;
+use bgp_inspect_wire::attribute_set::{AttributeSet, Carrier};
+use bgp_inspect_wire::nlri::{Prefix, Route};
+use bytes::Bytes;
+
+use super::assessment::{Assessment, Moment, RouterInput, Sources};
+use super::ingress;
+use crate::limit::Limit;
+use crate::records::Resolution;
+use crate::rib::inputs::{self, Announcement, Recheck, Task};
+use crate::rib::store::{CrossFinding, Store};
+use crate::rib::table::{AdjRib, AdjRibId, InputSlot, RouteStatus};
+use crate::rules::{Change, Check, Detail, Evidence, FindingDraft, Policy, RuleIndex, RuleSet};
+
+const MAX_SOURCES: usize = 65_536;
+
+#[derive(Default)]
+pub struct Checker {
+    sources: Sources,
+    /// Routes that could not be checked, as their router's input may have been missed.
+    pub unchecked: u64,
+}
+
+/// A route's cross-session faults that still stand, and those that it would newly have.
+struct Reassessment {
+    standing: RuleSet,
+    new: RuleSet,
+}
+
+impl Checker {
+    pub fn forget_sources(&mut self) {
+        self.sources = Sources::default();
+    }
+
+    /// Does the next task, and returns whether there was one. `early` says that the task is not due yet.
+    pub fn run_next(&mut self, store: &mut Store, early: bool, policy: &Policy) -> bool {
+        let Some((since, task)) = store.inputs.queue.pop() else { return false };
+        match task {
+            Task::Check(announcement) => self.check(store, &announcement, Moment { sent: Some(since), early }, policy),
+            Task::Recheck(recheck) => self.recheck(store, recheck, early, policy),
+        }
+        true
+    }
+
+    fn check(&mut self, store: &mut Store, announcement: &Announcement, moment: Moment, policy: &Policy) {
+        let &Announcement { table: id, ref attributes, .. } = announcement;
+        let Some(slot) = store.tables.get(id).and_then(|table| table.sender) else { return };
+        store.inputs.routers.index_holders(&store.tables, slot.router);
+        let decoded = attributes.decode();
+        let mut findings = Vec::new();
+        for &(route, repeat) in &announcement.routes {
+            let table = &store.tables[id];
+            let stands = || {
+                table.is_current()
+                    && table.routes().get(route).is_some_and(|now| Arc::ptr_eq(now.attributes, attributes))
+            };
+            let taken_back = || !table.completeness.ended && !stands();
+            let input = RouterInput::of(store, id, route.prefix, moment, policy);
+            let assessment = input.map(|input| input.assess(&decoded, &self.sources, &taken_back)).unwrap_or_default();
+            let before = cross_faults(table, route, policy);
+            let stands = !(before | assessment.broken).is_empty() && stands();
+            for rule in assessment.broken.iter() {
+                let room = table.routes().get_marked(route).is_some() || store.tables.room(policy) != 0;
+                let finding = finding_of(&mut findings, announcement, table, rule, |context| {
+                    input?.explain(attributes, rule, context)
+                });
+                finding.routes.push(route);
+                finding.followed |= (stands && room) || taken_back();
+            }
+            self.unchecked += u64::from(assessment.unchecked);
+            self.learn(store, id, route.prefix, &assessment);
+            if stands {
+                let unknown = if repeat { assessment.unknown } else { assessment.likely };
+                set_cross_faults(store, id, route, assessment.broken | (before & unknown), Resolution::Fixed, policy);
+            }
+        }
+        store.findings.append(&mut findings);
+    }
+
+    /// Keeps what would make the next assessment of a prefix quicker.
+    fn learn(&mut self, store: &mut Store, output: AdjRibId, prefix: Prefix, assessment: &Assessment) {
+        let Some(InputSlot { router, .. }) = store.tables[output].sender else { return };
+        if assessment.crowded {
+            store.inputs.paths.build(&store.tables, &store.inputs.routers, router, prefix);
+        }
+        let Some(source) = assessment.source else { return };
+        if self.sources.len() >= MAX_SOURCES {
+            self.sources.clear();
+        }
+        self.sources.insert((router, prefix), source);
+    }
+
+    /// A route that turns out faulty is checked once more as if it had been sent again, which makes its finding.
+    fn recheck(&mut self, store: &mut Store, recheck: Recheck, early: bool, policy: &Policy) {
+        let Recheck { router, prefix, confined } = recheck;
+        store.inputs.routers.index_holders(&store.tables, router);
+        let Some(router) = store.inputs.routers.get(router) else { return };
+        let outputs: Vec<AdjRibId> = if confined {
+            router.inputs().map(AdjRibId::reversed).collect()
+        } else {
+            router.watchers(prefix).collect()
+        };
+        let raisable = if confined { policy.sent } else { policy.aggregates };
+        let matters = |status: &RouteStatus| confined || status.aggregate || status.faults.intersects(policy.sent);
+        let sent = outputs.into_iter().filter(|output| store.tables[*output].is_current()).flat_map(|output| {
+            let paths = store.tables[output].routes().paths(prefix).filter(|(_, sent)| matters(sent.status));
+            paths.map(move |(route, sent)| (output, route, Arc::clone(sent.attributes)))
+        });
+        for (table, route, attributes) in sent.collect::<Vec<_>>() {
+            let Reassessment { standing, new } = self.reassess(store, table, route, &attributes, early, policy);
+            set_cross_faults(store, table, route, standing, Resolution::Fixed, policy);
+            let mut raised = RouteStatus::default();
+            store.tables[table].carry(&mut raised, new & raisable, policy);
+            if !raised.faults.is_empty() {
+                let Clocks { time, now } = store.tables.clocks;
+                let message =
+                    if policy.settings.keeps_evidence { attributes.announce(route).into() } else { Bytes::new() };
+                let again = Announcement { table, routes: vec![(route, true)], attributes, message, time };
+                store.inputs.queue.push(now, Task::Check(again));
+            }
+        }
+    }
+
+    fn reassess(
+        &mut self,
+        store: &mut Store,
+        id: AdjRibId,
+        route: Route,
+        attributes: &AttributeSet,
+        early: bool,
+        policy: &Policy,
+    ) -> Reassessment {
+        let table = &store.tables[id];
+        let before = cross_faults(table, route, policy);
+        if matches!(attributes.encoding.carrier, Carrier::Dump | Carrier::Unknown) {
+            return Reassessment { standing: before, new: RuleSet::EMPTY };
+        }
+        let seen = !table.completeness.silent && !table.completeness.ended && table.is_whole(route.prefix.family);
+        let input = RouterInput::of(store, id, route.prefix, Moment { sent: None, early }, policy);
+        let assessment =
+            input.map(|input| input.assess(&attributes.decode(), &self.sources, &|| false)).unwrap_or_default();
+        self.learn(store, id, route.prefix, &assessment);
+        Reassessment {
+            standing: before & (assessment.broken | assessment.unknown),
+            new: if seen { assessment.broken - before } else { RuleSet::EMPTY },
+        }
+    }
+
+    /// Applies new settings to a table's cross-session faults.
+    pub fn reassess_table(&mut self, store: &mut Store, id: AdjRibId, policy: &Policy) {
+        let table = &store.tables[id];
+        let is_checked = inputs::are_checked(&store.tables, policy) && table.direction.monitored.is_none();
+        let Some(slot) = table.sender.filter(|_| is_checked) else { return };
+        store.inputs.routers.index_holders(&store.tables, slot.router);
+        // A router with one session can have passed on nothing but echoes.
+        let relays = store.inputs.routers.get(slot.router).is_some_and(|router| router.sessions() > 1);
+        let sent = table.routes().iter().filter(|(_, sent)| relays || sent.status.watched);
+        for (route, attributes) in sent.map(|(route, sent)| (route, Arc::clone(sent.attributes))).collect::<Vec<_>>() {
+            let Reassessment { standing, new } = self.reassess(store, id, route, &attributes, true, policy);
+            set_cross_faults(store, id, route, standing | new, Resolution::Configuration, policy);
+        }
+    }
+}
+
+/// Runs the rules that look at a route's history, and has the routes wait for the other cross-session rules.
+pub fn queue_check(store: &mut Store, announcement: Announcement, policy: &Policy) {
+    let table = &store.tables[announcement.table];
+    if !table.history.is_empty() {
+        store.findings.append(&mut check_changes(table, &announcement, policy));
+    }
+    // Records are never out of order, and a collector's peers are seldom seen to receive anything.
+    let input = &store.tables[announcement.table.reversed()];
+    let is_idle = table.direction.is_collected()
+        && input.size().routes + input.history.len() == 0
+        && store.inputs.routers.at(table.sender).is_some_and(|router| router.sessions() == 1);
+    if !is_idle && table.direction.monitored.is_none() {
+        store.inputs.queue.push(store.tables.clocks.now, Task::Check(announcement));
+    }
+}
+
+fn check_changes(table: &AdjRib, announcement: &Announcement, policy: &Policy) -> Vec<CrossFinding> {
+    let attributes = LazyCell::new(|| announcement.attributes.decode());
+    let mut findings = Vec::new();
+    for &(route, _) in announcement.routes.iter().filter(|(_, repeat)| !repeat) {
+        let Some(versions) = table.history.get(route) else { continue };
+        let history: Vec<_> = versions.iter().map(|past| (&past.attributes, past.replaced)).collect();
+        let change = Change { direction: &table.direction, attributes: &attributes, history: &history };
+        for rule in (table.rules & policy.changes & policy.enabled).iter() {
+            let Check::Change(check) = rule.rule().check else { continue };
+            if check(&change, Detail::Verdict).is_some() {
+                let finding = finding_of(&mut findings, announcement, table, rule, |context| {
+                    let shown = versions.iter().rev().filter(|_| !announcement.message.is_empty());
+                    context.extend(shown.map(|past| table.evidence(route, &past.attributes)));
+                    check(&change, Detail::Full)
+                });
+                finding.routes.push(route);
+            }
+        }
+    }
+    findings
+}
+
+/// A rule's finding for an UPDATE. The first route that breaks the rule gives the finding its text.
+fn finding_of<'a>(
+    findings: &'a mut Vec<CrossFinding>,
+    announcement: &Announcement,
+    table: &AdjRib,
+    rule: RuleIndex,
+    explain: impl FnOnce(&mut Vec<Evidence>) -> Option<FindingDraft>,
+) -> &'a mut CrossFinding {
+    if let Some(place) = findings.iter().position(|finding| finding.rule == rule) {
+        return &mut findings[place];
+    }
+    let mut context = Vec::new();
+    let draft = explain(&mut context).unwrap_or_default();
+    context.retain(|_| !announcement.message.is_empty());
+    findings.push_mut(CrossFinding {
+        table: announcement.table,
+        direction: Arc::clone(&table.direction),
+        rule,
+        draft,
+        time: announcement.time,
+        routes: Vec::new(),
+        attributes: Arc::clone(&announcement.attributes),
+        followed: false,
+        message: announcement.message.clone(),
+        context,
+    })
+}
+
+fn cross_faults(table: &AdjRib, route: Route, policy: &Policy) -> RuleSet {
+    table.routes().get_marked(route).map_or(RuleSet::EMPTY, |entry| entry.status().faults & policy.sent)
+}
+
+fn set_cross_faults(
+    store: &mut Store,
+    id: AdjRibId,
+    route: Route,
+    faults: RuleSet,
+    cause: Resolution,
+    policy: &Policy,
+) {
+    let table = &store.tables[id];
+    let Some(old) = table.routes().get(route) else { return };
+    let mut status = old.status.clone();
+    status.faults -= policy.sent;
+    status.errors -= policy.sent;
+    table.carry(&mut status, faults, policy);
+    if old.status.faults.is_empty() && !status.faults.is_empty() && store.tables.room(policy) == 0 {
+        store.tables.limits.reach(Limit::Violations);
+    } else if status.faults != old.status.faults {
+        let attributes = Arc::clone(old.attributes);
+        ingress::complete(store, id, route, &attributes, &mut status, policy);
+        store.set_status(id, route, &attributes, status, cause);
+    }
+}

@@ -1,0 +1,8 @@
+//! Sets what each router sent beside what it received: for the cross-session rules, and to find where a fault came in.
+
+mod assessment;
+mod checker;
+pub mod ingress;
+
+pub use assessment::{Moment, RouterInput};
+pub use checker::{Checker, queue_check};

@@ -1,0 +1,172 @@
+//! What stands in a table under one rule: all that an alert is derived from.
+
+use std::sync::Arc;
+
+use bgp_inspect_wire::attribute_set::{AttributeSet, Carrier};
+use bgp_inspect_wire::nlri::{Prefix, Route};
+use bgp_inspect_wire::time::Time;
+use bytes::Bytes;
+
+use crate::records::{EXAMPLES, Finding, Severity};
+use crate::rib::propagation::{Moment, RouterInput};
+use crate::rib::store::Store;
+use crate::rib::table::{AdjRib, AdjRibId, Among, RouteRef};
+use crate::rib::views::duplicates::misses_nothing;
+use crate::rules::{Basis, Evidence, FindingDraft, Policy, RuleIndex, Violation};
+use crate::session::Direction;
+
+/// One rule's faults in one table. Silenced ones are left out of every answer.
+#[derive(Clone, Copy)]
+pub struct Standing<'a> {
+    store: &'a Store,
+    policy: &'a Policy,
+    id: AdjRibId,
+    table: &'a AdjRib,
+    rule: RuleIndex,
+}
+
+impl<'a> Standing<'a> {
+    /// `None` if the table has no fault under the rule, silenced or not.
+    pub fn of(store: &'a Store, id: AdjRibId, rule: RuleIndex, policy: &'a Policy) -> Option<Self> {
+        let table = store.tables.get_current(id).filter(|table| table.faults().contains(rule))?;
+        Some(Self { store, policy, id, table, rule })
+    }
+
+    pub fn direction(self) -> &'a Arc<Direction> {
+        &self.table.direction
+    }
+
+    fn untraced(self) -> impl Iterator<Item = &'a Violation> {
+        let unsilenced =
+            move |_: &&Violation| !self.policy.silences.covering(&self.table.direction, None).contains(self.rule);
+        self.table.untraced(self.rule).filter(unsilenced)
+    }
+
+    pub fn prefixes(self) -> u64 {
+        self.table.tally(self.rule).map_or(0, |tally| tally.prefixes)
+    }
+
+    /// That of the worst fault, or `None` if all are silenced.
+    pub fn severity(self) -> Option<Severity> {
+        let tally = self.table.tally(self.rule).filter(|tally| tally.prefixes != 0);
+        let usual = self.rule.rule().severity.unwrap_or(Severity::Info).min(Severity::Warning);
+        let routes =
+            tally.map(|tally| if tally.errors == 0 { self.policy.severity(self.rule, usual) } else { Severity::Error });
+        self.untraced().map(|violation| violation.finding.severity).chain(routes).max()
+    }
+
+    /// Whether some fault begins here, rather than being passed on.
+    pub fn has_own(self) -> bool {
+        self.table.tally(self.rule).is_some_and(|tally| tally.own != 0) || self.untraced().next().is_some()
+    }
+
+    /// Where the faults that are passed on came in.
+    pub fn ingresses(self) -> impl Iterator<Item = &'a Arc<Direction>> {
+        self.table.tally(self.rule).into_iter().flat_map(|tally| tally.by_ingress.keys()).map(|ingress| &ingress.0)
+    }
+
+    /// Whether [`Self::prefixes`] is certain.
+    pub fn is_exact(self) -> bool {
+        let completeness = &self.table.completeness;
+        let sent_anew = |route: &Route| completeness.refreshed.contains(&route.prefix.family);
+        let examples = self.table.tally(self.rule).map_or(&[][..], |tally| &tally.examples);
+        let seen = completeness.has_all_faults() || (!examples.is_empty() && examples.iter().all(sent_anew));
+        let is_whole = |duplicate: &AdjRib| {
+            duplicate.completeness.has_all_faults()
+                && duplicate.stale.is_empty()
+                && misses_nothing(duplicate, self.rule)
+        };
+        let seen = (seen && (self.table.direction.monitored.is_none() || self.table.stale.is_empty()))
+            || self.table.duplicates.iter().any(|id| is_whole(&self.store.tables[*id]));
+        seen && !completeness.silent && self.untraced().all(|violation| matches!(violation.basis, Basis::Open { .. }))
+    }
+
+    pub fn is_silent(self) -> bool {
+        self.table.completeness.silent
+    }
+
+    /// Each faulty route from this one on, in the table's order.
+    pub fn routes_from(self, start: Option<Route>) -> impl Iterator<Item = (Route, &'a Arc<AttributeSet>)> {
+        let routes = self.table.routes().marked_among(Among::From(start));
+        routes
+            .filter(move |(_, entry)| entry.status.unsilenced().contains(self.rule))
+            .map(|(route, entry)| (route, entry.attributes))
+    }
+
+    fn routes(self) -> impl Iterator<Item = (Route, RouteRef<'a>)> {
+        let examples = self.table.tally(self.rule).into_iter().flat_map(|tally| &tally.examples);
+        let known = examples.filter_map(move |route| Some((*route, self.table.routes().get_marked(*route)?.into())));
+        known
+            .chain(self.table.routes().marked().filter(move |(_, entry)| entry.status.unsilenced().contains(self.rule)))
+    }
+
+    pub fn examples(self) -> Vec<Prefix> {
+        let mut examples = Vec::new();
+        let mut routes = self.routes();
+        while examples.len() < EXAMPLES.min(self.prefixes() as usize) {
+            let Some((route, _)) = routes.next() else { break };
+            if !examples.contains(&route.prefix) {
+                examples.push(route.prefix);
+            }
+        }
+        examples
+    }
+
+    /// One of the worst faults in full, and whether its rule could say what is wrong with it.
+    pub fn violation(self, time: Time) -> Option<(Violation, bool)> {
+        let severity = self.severity()?;
+        let worst =
+            |(_, entry): &(Route, RouteRef<'_>)| severity != Severity::Error || entry.status.errors.contains(self.rule);
+        let has_worst = self
+            .table
+            .tally(self.rule)
+            .is_some_and(|tally| tally.prefixes != 0 && (severity != Severity::Error || tally.errors != 0));
+        match has_worst.then(|| self.routes().find(worst)).flatten() {
+            Some((route, entry)) => Some(self.explain(route, entry, severity, time)),
+            None => self
+                .untraced()
+                .max_by_key(|violation| violation.finding.severity)
+                .map(|violation| (violation.clone(), true)),
+        }
+    }
+
+    fn explain(self, route: Route, entry: RouteRef<'_>, severity: Severity, time: Time) -> (Violation, bool) {
+        let Self { policy, table, rule, .. } = self;
+        let attributes = entry.attributes;
+        let known = attributes.encoding.carrier != Carrier::Unknown;
+        let mut context = Vec::new();
+        let explained = if !known {
+            None
+        } else if policy.sent.contains(rule) {
+            let input = RouterInput::of(self.store, self.id, route.prefix, Moment::default(), policy);
+            let draft = input.and_then(|input| input.explain(attributes, rule, &mut context));
+            draft.map(|draft| (draft, Some(attributes.decode().path.to_string())))
+        } else {
+            table.explain(route, attributes, rule, policy)
+        };
+        let in_full = explained.is_some();
+        let (draft, path) = explained.unwrap_or_else(|| {
+            (FindingDraft { message: rule.rule().text.what.to_owned(), ..FindingDraft::default() }, None)
+        });
+        let finding = Finding::new(policy, &table.direction, rule, draft, time).with_routes(
+            path,
+            &[route],
+            &[route.prefix.family],
+        );
+        let finding = attributes.replay(route, |_, blocks| finding.with_keyed(blocks));
+        let evidence = Evidence {
+            direction: Arc::clone(&table.direction),
+            message: if known { attributes.announce(route).into() } else { Bytes::new() },
+        };
+        (
+            Violation {
+                rule,
+                finding: Finding { severity, ..finding },
+                basis: Basis::Update(table.reading(attributes), [attributes.encoding.add_path; 4]),
+                evidence,
+                context,
+            },
+            in_full,
+        )
+    }
+}

@@ -1,0 +1,95 @@
+//! Which of a neighbour's tables answers for what a router holds, where BMP gives several.
+
+use std::collections::BTreeSet;
+
+use bgp_inspect_wire::nlri::Family;
+
+use crate::records::View;
+use crate::rib::inputs::RouterTables;
+use crate::rib::table::{AdjRib, Tables};
+
+/// Among the names of views, for a table that was built from the messages themselves.
+const WIRE: &str = "wire";
+
+impl AdjRib {
+    /// Whether the table holds a router's own routes. FRR sends no End-of-RIB for those.
+    pub fn is_originated(&self) -> bool {
+        self.direction.monitored.as_ref().is_some_and(|monitored| monitored.peer.is_own() && !monitored.peer.loc_rib)
+    }
+
+    /// Whether the table says anything of a family, or with `None` of any. A router need not send every view of every family.
+    fn tells_of(&self, family: Option<Family>) -> bool {
+        let families = &self.completeness.families;
+        self.direction.monitored.is_none() || family.map_or(!families.is_empty(), |family| families.contains(&family))
+    }
+
+    pub fn is_filtered(&self, family: Option<Family>) -> bool {
+        self.direction.view() == Some(View::AdjRibInPostPolicy) && self.tells_of(family)
+    }
+
+    /// Whether policy may have rejected all that the table holds, given that its router sends other tables after policy.
+    pub fn may_be_rejected(&self) -> bool {
+        self.direction.view() == Some(View::AdjRibInPrePolicy) && self.size().routes != 0
+    }
+
+    /// The same, for sure. GoBGP sends the same views of every neighbour, and nothing for an empty table.
+    pub fn is_rejected(&self) -> bool {
+        self.may_be_rejected() && self.direction.monitored.as_ref().is_some_and(|known| known.reporter.name == "GoBGP")
+    }
+
+    /// The lowest is the best.
+    fn preference(&self, family: Option<Family>) -> impl Ord + use<> {
+        let view = self.direction.view();
+        let is_complete = family.is_none_or(|family| self.is_complete(family));
+        let is_mirror = view == Some(View::RouteMirroring);
+        let is_received = view == Some(View::AdjRibInPrePolicy) || view.is_none();
+        (
+            !self.tells_of(family),
+            self.completeness.silent,
+            view != Some(View::AdjRibInPostPolicy),
+            !is_complete,
+            is_mirror,
+            !is_received,
+            view,
+            self.number,
+        )
+    }
+}
+
+/// The names of the views that these tables are, unless none is from BMP.
+pub fn views(tables: &[&AdjRib]) -> Vec<String> {
+    let views: BTreeSet<Option<View>> = tables
+        .iter()
+        .filter(|table| table.tells_of(None) && (!table.is_originated() || tables.len() == 1))
+        .map(|table| table.direction.view())
+        .collect();
+    let is_reported = views.iter().any(Option::is_some);
+    views.into_iter().filter(|_| is_reported).map(|view| view.map_or(WIRE, View::name).to_owned()).collect()
+}
+
+/// Whether a table is the best of its duplicates: the post-policy one if there is one, and else a complete one.
+pub fn is_chosen(all: &Tables, table: &AdjRib, family: Option<Family>) -> bool {
+    table.duplicates.iter().all(|other| all[*other].preference(family) >= table.preference(family))
+}
+
+/// One table for each of a router's neighbours. A Loc-RIB stands in if none of theirs has been sent.
+pub fn current_inputs<'a>(all: &'a Tables, router: Option<&RouterTables>, family: Family) -> Vec<&'a AdjRib> {
+    let inputs = router.into_iter().flat_map(RouterTables::inputs);
+    let is_input = |table: &&AdjRib| match table.direction.view() {
+        Some(View::AdjRibOutPrePolicy) => false,
+        // The other direction is what a neighbour is sent, and says nothing unless the router reports it.
+        Some(View::LocRib | View::AdjRibOutPostPolicy | View::RouteMirroring) => table.tells_of(Some(family)),
+        _ => true,
+    };
+    let tables = inputs.map(|id| &all[id]).filter(|table| table.is_current()).filter(is_input);
+    let is_loc_rib =
+        |table: &&AdjRib| table.direction.monitored.as_ref().is_some_and(|monitored| monitored.peer.loc_rib);
+    let (whole, mut parts): (Vec<_>, Vec<_>) =
+        tables.filter(|table| is_chosen(all, table, Some(family))).partition(is_loc_rib);
+    if parts.iter().any(|table| table.is_filtered(Some(family))) {
+        parts.retain(|table| !table.is_rejected());
+    }
+    let has_parts =
+        parts.iter().any(|table| table.direction.view() != Some(View::LocRib) && table.tells_of(Some(family)));
+    if has_parts || whole.is_empty() { parts } else { whole }
+}
