@@ -70,7 +70,7 @@ impl Losses {
     fn note(&mut self, sensor: &Sensor, sent: u64) -> Option<Value> {
         let (missed, stats) = settle(sensor, sent);
         self.shares.push(missed as f64 / sent as f64);
-        self.peak = self.peak.max(stats["sensor"]["backlog"]["peak"].as_u64().unwrap_or(0));
+        self.peak = self.peak.max(count(&stats["sensor"]["backlog"]["peak"]));
         (missed == 0).then_some(stats)
     }
 

@@ -101,7 +101,7 @@ pub fn run(table: &Table) -> Vec<Score> {
     let start = std::time::Instant::now();
     let [xdp, tc] = HOOKS.map(|[_, name, ..]| {
         let about = rig.kernel.programs.get(name).expect("a program").info().expect("its details");
-        about.verified_instruction_count().unwrap_or(0)
+        about.verified_instruction_count().expect("a count")
     });
     let result = format!("XDP {xdp}, TC {tc}; {:.1} s for both", start.elapsed().as_secs_f64());
     row("Instructions that the verifier checks", &result, "its limit: 1,000,000");

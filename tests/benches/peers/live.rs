@@ -87,6 +87,7 @@ fn searched() -> Score {
             let (_, body) = pair.near.get(8179, &format!("/api/v1/violations?search=absent{from}")).expect("an answer");
             let records: Vec<serde_json::Value> = serde_json::from_str(&body).expect("JSON");
             let Some(next) = records.last().and_then(|more| more["from"].as_str()) else {
+                assert!(!from.is_empty(), "a search of a million prefixes takes more than one page");
                 break start.elapsed().as_secs_f64();
             };
             from = next.bytes().fold("&from=".to_owned(), |text, byte| text + &format!("%{byte:02x}"));

@@ -19,7 +19,14 @@ pub fn json_lines(text: &str) -> Vec<Value> {
 }
 
 pub fn of_type(records: &[Value], kind: &str) -> Vec<Value> {
-    records.iter().filter(|record| record["type"] == kind).cloned().collect()
+    records.iter().filter(|record| present(&record["type"]) == kind).cloned().collect()
+}
+
+/// A field that must be there. A missing one reads as null, which differs from any value and equals another missing one.
+#[track_caller]
+pub fn present(field: &Value) -> &Value {
+    assert!(!field.is_null(), "a field is missing");
+    field
 }
 
 /// A counter's value. A comparison with a field that is missing would pass, so this fails instead.
@@ -29,8 +36,9 @@ pub fn count(field: &Value) -> u64 {
 }
 
 /// The strings in a JSON list.
+#[track_caller]
 pub fn strings(list: &Value) -> Vec<String> {
-    list.as_array().into_iter().flatten().filter_map(Value::as_str).map(str::to_owned).collect()
+    serde_json::from_value(list.clone()).expect("a list of strings")
 }
 
 pub struct Sensor {
@@ -102,9 +110,10 @@ impl Sensor {
         wait_for(rule, || self.findings().into_iter().find(|finding| finding["rule"] == rule))
     }
 
-    /// The firing alert for a rule, if there is one.
+    /// The firing alert for a rule, if there is one. The rule must exist, or its silence would prove nothing.
     pub fn alert(&self, rule: &str) -> Option<Value> {
-        self.ask("alerts").into_iter().find(|alert| alert["rule"] == rule)
+        run(Command::new(&self.program).args(["explain", rule]));
+        self.ask("alerts").into_iter().find(|alert| present(&alert["rule"]) == rule)
     }
 
     /// Waits for it.
@@ -120,7 +129,7 @@ impl Sensor {
 
     /// The alerts about the sensor itself that have fired so far.
     pub fn blind_spots(&self) -> Vec<Value> {
-        let is_blind = |alert: &Value| alert["rule"].as_str().is_some_and(|rule| rule.starts_with("blind-"));
+        let is_blind = |alert: &Value| alert["rule"].as_str().expect("a rule").starts_with("blind-");
         self.ask("alerts --all").into_iter().filter(is_blind).collect()
     }
 

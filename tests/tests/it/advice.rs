@@ -111,7 +111,10 @@ impl Case {
             Edge::Bird(options, _) => (lan.bird(2, &sessions(options)), "bird"),
         };
         let alert = |rule: &str| {
-            sensor.ask("alerts").into_iter().find(|alert| alert["rule"] == rule && alert["src"] != "192.0.2.1")
+            sensor
+                .ask("alerts")
+                .into_iter()
+                .find(|alert| alert["rule"] == rule && present(&alert["src"]) != "192.0.2.1")
         };
         for (rule, words) in self.rules {
             let advice = inspect(&format!("explain {rule} --format json"), &[]).records("rule").remove(0);

@@ -109,7 +109,9 @@ fn a_draft_damaged_or_cut_stream_says_what_was_not_read() {
     inspect("scan 0", &[&[feed(), vec![9; 100]].concat()]).fails_with("a message has version 9, and BMP is version 3");
     inspect("scan 0", &[&[feed(), vec![3, 255, 0, 0, 0, 0]].concat()]).fails_with("must have from 6 to 1 MiB");
     let cut = inspect(&format!("impact 0 {OURS}"), &[&feed()[..20_011]]);
-    assert!(cut.log.contains("truncated") && cut.records("impact").iter().all(|impact| impact["complete"] == false));
+    let impacts = cut.records("impact");
+    assert!(cut.log.contains("truncated") && !impacts.is_empty());
+    assert!(impacts.iter().all(|impact| impact["complete"] == false));
 }
 
 #[test]

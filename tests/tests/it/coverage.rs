@@ -236,6 +236,6 @@ fn frr_and_bird_whose_sessions_are_up_are_judged_as_the_manual_says() {
     let alert = sensor.firing(LEAK);
     assert_eq!([&alert["src"], &alert["dst"], &alert["severity"]], ["192.0.2.2", "192.0.2.3", "error"]);
     wait_until("both sessions", || sensor.ask("sessions").len() == 2);
-    assert!(sensor.ask("sessions").iter().all(|session| session["session_kind"] != "unknown"));
+    assert!(sensor.ask("sessions").iter().all(|session| present(&session["session_kind"]) != "unknown"));
     assert_eq!(sensor.blind_spots(), [] as [Value; 0]);
 }

@@ -44,7 +44,9 @@ fn nothing_stays_attached_after_an_exit_or_a_kill() {
 fn promiscuous_mode_ends_with_a_killed_sensor() {
     needs_root!();
     let pair = Pair::create();
-    drop(Sensor::start(&pair.near, "-i eth0 --span", ""));
+    let sensor = Sensor::start(&pair.near, "-i eth0 --span", "");
+    assert!(pair.near.run("ip", "-d link show eth0").contains("promiscuity 1"));
+    drop(sensor);
     wait_until("promiscuous mode to end", || pair.near.run("ip", "-d link show eth0").contains("promiscuity 0"));
 }
 
@@ -60,7 +62,7 @@ pub fn other_programs_keep_working() {
     let session = pair.session([64496, 64500]);
     let send = |path: &str| transfer(&session[1], &session[0], &update(path).bytes());
     send("(65002)");
-    assert_eq!(first.finding(LEAK)["prefixes"], second.finding(LEAK)["prefixes"]);
+    assert_eq!(first.finding(LEAK)["prefixes"], *present(&second.finding(LEAK)["prefixes"]));
     second.stop();
     send("64500 {1}");
     first.finding("as-set");

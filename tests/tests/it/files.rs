@@ -305,12 +305,8 @@ fn impact_and_routes_answer_from_a_table_dump() {
     assert!(inspect("impact 0", &[&dump]).out.contains("Lost, origin AS800, aggregated by 203.0.113.1 (AS800)"));
 
     let withdrawal = bgp4mp(2, 900, &end_of_rib().withdraw(&["10.0.0.0/8"]).bytes());
-    assert!(
-        inspect("impact 0 1 --format json", &[&dump, &withdrawal])
-            .records("impact")
-            .iter()
-            .all(|impact| impact["outcome"] == "lost")
-    );
+    let impacts = inspect("impact 0 1 --format json", &[&dump, &withdrawal]).records("impact");
+    assert_eq!(impacts.iter().map(|impact| &impact["outcome"]).collect::<Vec<_>>(), ["lost"; 3]);
     let later = table_dump(&[700, 900], &[("10.0.0.0/8", vec![set()])]);
     assert_eq!(inspect("impact 0 1 --format json", &[&dump, &later]).records("impact")[0]["outcome"], "lost");
     assert!(inspect("routes 10.9.9.9 0", &[&dump]).out.contains("must be ignored: as-set"));
@@ -378,6 +374,9 @@ fn huge_records_and_endless_zeroes_are_refused_in_little_memory() {
 
 #[test]
 fn damaged_files_never_panic() {
+    // The field is left out when it is empty.
+    let warns = |summary: &Value| summary.get("warnings").is_some();
+    let mut warned = false;
     for seed in 0..1500 {
         let rng = &mut fastrand::Rng::with_seed(seed);
         let (messages, mut tcp) = (random_messages(rng, 6, 4, true), Tcp::v4(40000));
@@ -394,10 +393,12 @@ fn damaged_files_never_panic() {
             _ => table_dump(&[700], &[("10.0.0.0/8", vec![(0, random_update(rng, 4))])]),
         };
         let whole = bgp_inspect::internals::scan(file.clone(), "routes = true").unwrap();
-        assert!(whole["warnings"].is_null(), "seed {seed}: {whole}");
+        assert!(!warns(&whole), "seed {seed}: {whole}");
         damage(rng, &mut file);
-        let _ = bgp_inspect::internals::scan(file, "routes = true\nmin-severity = 'info'");
+        let damaged = bgp_inspect::internals::scan(file, "routes = true\nmin-severity = 'info'");
+        warned |= damaged.as_ref().is_ok_and(warns);
     }
+    assert!(warned);
 }
 
 #[test]

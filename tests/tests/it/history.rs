@@ -36,7 +36,7 @@ fn memory_holds_the_latest_messages_and_the_recording_the_rest() {
     let scanned = Outcome::of(Command::new(binary()).args(["scan", "--format", "json"]).arg(&saved)).summary();
     assert_eq!(
         (&scanned["messages"]["update"], &scanned["gaps"]),
-        (&sensor.stats()["sensor"]["history"]["messages"], &json!(0))
+        (present(&sensor.stats()["sensor"]["history"]["messages"]), &json!(0))
     );
 
     // What has been written needs no orderly stop.

@@ -80,7 +80,7 @@ fn a_dead_link_alerts_soon_although_the_hold_time_was_never_seen() {
     wait_until("a tick or two", || sensor.stats()["messages"]["keepalive"].as_u64() > Some(5));
     pair.near.ip("link set eth0 down");
     assert!(sensor.firing(DOWN)["message"].as_str().unwrap().contains("192.0.2.1 or the link is down"));
-    assert!(sensor.ask("alerts --all").iter().all(|alert| alert["rule"] != "blind-unwatched"));
+    assert!(sensor.ask("alerts --all").iter().all(|alert| present(&alert["rule"]) != "blind-unwatched"));
 }
 
 #[test]

@@ -262,7 +262,7 @@ fn a_two_octet_session_is_merged_and_raises_only_its_set() {
         (rules_raised(&sensor), &sensor.ask("sessions")[0]["as_width"]),
         (vec!["as-set".to_owned(), "set-in-as4-path".to_owned()], &json!(2))
     );
-    assert_eq!(stats["kernel"]["findings"]["as-set"], stats["findings"]["as-set"]);
+    assert_eq!(stats["kernel"]["findings"]["as-set"], count(&stats["findings"]["as-set"]));
 }
 
 #[test]
@@ -387,7 +387,7 @@ fn a_fault_stands_through_a_graceful_restart_and_a_refresh_and_goes_when_it_is_n
     wait_until("both to drop the other route", || prefixes() == Some(1) && receiver.prefixes() == LEAKED[..1]);
     assert_eq!(
         (
-            sensor.ask("alerts --all").iter().filter(|alert| alert["rule"] != "session-down").count(),
+            sensor.ask("alerts --all").iter().filter(|alert| present(&alert["rule"]) != "session-down").count(),
             &sensor.stats()["stale_routes"]
         ),
         (1, &json!(0)),

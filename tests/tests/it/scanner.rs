@@ -228,8 +228,8 @@ fn the_smallest_ordinary_updates_stay_within_the_kernels_allowance_with_or_witho
 fn what_a_crafted_segment_would_cost_is_left_to_the_agent_and_counted() {
     needs_root!();
     let mut kernel = internals::kernel(CONFEDERATION).unwrap();
-    let costly = costly_streams().into_iter().filter(|(what, _)| what.contains("-byte") && !what.contains("messages"));
-    for ((what, message), port) in costly.zip(2000..) {
+    for (what, port) in [("3-byte attributes", 2000), ("6-byte path segments", 2001)] {
+        let (_, message) = costly_streams().into_iter().find(|(name, _)| *name == what).unwrap();
         let (mut tcp, before) = (Tcp::v4(port), count(&totals(&kernel)["unscanned_bytes"]));
         let packets = [tcp.establish(OUTWARD), vec![tcp.send(0, &message), tcp.send(0, &update("(65002)").bytes())]];
         assert_eq!(counted(&mut kernel, XDP, packets.concat().iter().map(Packet::frame))[..2], [1, 1], "{what}");

@@ -107,7 +107,8 @@ fn doctor_says_what_run_would_do_and_attaches_nothing() {
     };
     assert!(doctor("-i eth0 --span").out.contains("tc for ingress because it carries this machine"));
     pair.near.ip("address flush dev eth0");
-    assert!(!doctor("-i any --span").out.contains("attach to xdp"));
+    let any = doctor("-i any --span").out;
+    assert!(any.contains("attach to tc") && !any.contains("attach to xdp"), "{any}");
     let report = doctor("-i eth0 --span");
     for words in [
         "the verifier accepts",

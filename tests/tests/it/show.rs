@@ -14,7 +14,9 @@ fn capture(messages: &[Vec<u8>]) -> Vec<u8> {
 }
 
 fn shown(options: &str, file: &[u8]) -> Vec<Value> {
-    inspect(&format!("show 0 {OURS} --format json {options}"), &[file]).records("message")
+    let outcome = inspect(&format!("show 0 {OURS} --format json {options}"), &[file]);
+    assert_eq!(outcome.code, 0, "{}", outcome.log);
+    outcome.records("message")
 }
 
 #[test]
@@ -95,7 +97,9 @@ fn fixtures() -> Vec<PathBuf> {
 
 fn records(command: &str, file: &Path, kind: &str) -> Vec<Value> {
     let arguments = format!("{command} {OURS} --min-severity info --format json");
-    Outcome::of(Command::new(binary()).args(arguments.split(' ')).arg(file)).records(kind)
+    let outcome = Outcome::of(Command::new(binary()).args(arguments.split(' ')).arg(file));
+    assert!(outcome.code < 2, "{}", outcome.log);
+    outcome.records(kind)
 }
 
 #[test]
@@ -103,8 +107,9 @@ fn what_is_written_is_judged_alike_and_read_by_tshark_and_bgpdump() {
     let scratch = folder();
     let verdicts = |file: &Path| {
         let findings = records("scan", file, "finding").into_iter();
-        let mut verdicts: Vec<String> =
-            findings.map(|found| json!([found["rule"], found["src"], found["prefixes"]]).to_string()).collect();
+        let mut verdicts: Vec<String> = findings
+            .map(|found| json!(["rule", "src", "prefixes"].map(|key| present(&found[key]))).to_string())
+            .collect();
         verdicts.sort();
         // An MRT record names the peer's AS, so there an OPEN that got no answer can be judged too.
         verdicts.dedup_by(|next, last| next == last && last.contains("confed-open-mismatch"));
@@ -113,7 +118,8 @@ fn what_is_written_is_judged_alike_and_read_by_tshark_and_bgpdump() {
     for (index, fixture) in fixtures().iter().enumerate() {
         let messages = records("show", fixture, "message");
         let is_dump = messages.iter().any(|message| message["kind"] == "rib-entry");
-        let mut announced: Vec<String> = messages.iter().flat_map(|message| strings(&message["announced"])).collect();
+        let mut announced: Vec<String> =
+            messages.iter().filter_map(|message| message.get("announced")).flat_map(strings).collect();
         announced.sort();
         for name in ["saved.mrt", "saved.pcapng"].into_iter().take(if is_dump { 1 } else { 2 }) {
             let saved = scratch.path().join(name);

@@ -95,7 +95,8 @@ fn a_dead_or_stuck_sink_holds_up_nothing_and_a_rotated_file_is_let_go() {
     stuck.set_nonblocking(true).unwrap();
     let unread = stuck.read_to_end(&mut Vec::new()).map_err(|error| error.kind());
     assert_eq!(unread, Err(std::io::ErrorKind::WouldBlock), "both pages came while the first POST was still waiting");
-    assert!(sensor.process.read("errors").is_empty() && count(&sensor.stats()["sensor"]["sinks"][1]["failures"]) > 0);
+    assert_eq!(fs::read_to_string(sensor.process.path("errors")).unwrap(), "");
+    assert!(count(&sensor.stats()["sensor"]["sinks"][1]["failures"]) > 0);
 }
 
 #[test]

@@ -157,7 +157,7 @@ fn a_recording_and_a_state_file_keep_what_was_reported() {
         &[peer.up(), peer.routes(&update("64496 {1,2}").local_pref(90)), peer.routes(&end_of_rib())],
     );
     let after = wait_for("the table", || sensor.alert("as-set").filter(|alert| alert["exact"] == true));
-    assert_eq!((&after["prefixes"], &after["first"]), (&json!(1), &before["first"]));
+    assert_eq!((&after["prefixes"], &after["first"]), (&json!(1), present(&before["first"])));
     sensor.stop();
     let recorded =
         inspect(&format!("show {}/messages --asn 64500 --kind update --format json", kept.path().display()), &[]);

@@ -102,7 +102,7 @@ fn inside() {
     let (session, mut sent) = (pair.session(OUTWARD), 1);
     transfer(&session[0], &session[1], &table(64500, 1, 1, |_| Some("(65002)"))[0]);
     assert_eq!(paged(), [LEAK]);
-    let first = ask("alerts")[0]["first"].clone();
+    let first = present(&ask("alerts")[0]["first"]).clone();
 
     trap_name_service_modules();
     dpkg("--install /new.deb");

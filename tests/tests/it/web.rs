@@ -26,9 +26,9 @@ fn the_api_gives_the_records_of_the_commands() {
     };
     assert_eq!(api("alerts"), json!(sensor.ask("alerts --all")));
     assert_eq!(api("events"), json!(sensor.ask("events")));
-    assert_eq!(api("stats")["findings"], sensor.stats()["findings"]);
+    assert_eq!(api("stats")["findings"], json!({LEAK: 1}));
     let name = format!("alert={LEAK}+{}+{}", alert["src"].as_str().unwrap(), alert["dst"].as_str().unwrap());
-    assert_eq!(api(&format!("violations?{name}")), json!(of_type(&sensor.ask("alerts --prefixes"), "violation")));
+    assert_eq!(api(&format!("violations?{name}")), json!([of_type(&sensor.ask("alerts --prefixes"), "violation")[0]]));
     assert_eq!(api(&format!("violations?{name}&search=10.9.9.9")), json!([]));
     assert_eq!(
         api(&format!("case?{name}"))[0]["path"],
