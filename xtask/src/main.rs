@@ -3,6 +3,7 @@
 mod demo;
 mod dist;
 mod setup;
+mod test;
 #[path = "../../crates/linux/toolchain.rs"]
 mod toolchain;
 
@@ -26,11 +27,8 @@ enum Task {
     },
     /// Catch a real BIRD router's leak, in network namespaces
     Demo,
-    /// Run lint and every test
-    Test {
-        /// Only the tests whose names contain this, with no lint
-        filter: Option<String>,
-    },
+    /// Run lint and the quick tests
+    Test(test::Tests),
     /// Check formatting and run clippy on all code
     Lint,
     /// Measure the sensor beside its peers
@@ -64,9 +62,9 @@ enum Task {
 
 fn main() -> ExitCode {
     let result = match Task::parse() {
-        Task::Setup { all } => setup::run(if all { Level::Test } else { Level::Build }),
+        Task::Setup { all } => setup::run(if all { Level::All } else { Level::Build }),
         Task::Demo => demo::run(),
-        Task::Test { filter } => test(filter.as_deref()),
+        Task::Test(tests) => tests.run(),
         Task::Lint => setup::run(Level::Build).and_then(|()| lint()),
         Task::Bench { table, parts } => bench(table.as_deref(), &parts),
         Task::Soak => setup::run(Level::Build)
@@ -139,31 +137,8 @@ fn lint() -> Result<()> {
     run(clippy.args(["--", "--deny", "warnings"]))
 }
 
-fn test(filter: Option<&str>) -> Result<()> {
-    setup::run(Level::Test)?;
-    if filter.is_none() {
-        lint()?;
-    }
-    run(cargo("test --workspace --lib").args(filter))?;
-    dist::run()?;
-    let mut skipped = vec!["::inside", "::soak"];
-    if filter.is_none() {
-        let url = format!("file://{}", workspace().display());
-        // Cargo takes a git source never to change, and would reuse what it built from an earlier commit.
-        run(&mut cargo("clean --package bgp-inspect --package bgp-inspect-ebpf"))?;
-        let mut install = cargo("install --debug --locked --force bgp-inspect --git");
-        run(install.arg(url).arg("--root").arg(target_dir().join("installed")).arg("--target-dir").arg(target_dir()))?;
-    } else {
-        skipped.push("an_install_from_git");
-    }
-    // Most of these tests wait on daemons, so more of them can run at once than there are cores.
-    let mut tests = driver("test")?;
-    tests.args(["--test", "it", "--", "--test-threads", "4", "--include-ignored"]).args(filter);
-    run(tests.args(skipped.into_iter().flat_map(|name| ["--skip", name])))
-}
-
 fn upgrade(commit: &str) -> Result<()> {
-    setup::run(Level::Test)?;
+    setup::run(Level::All)?;
     let released = dist::released(commit)?;
     dist::run()?;
     run(driver("test")?.env("BGP_INSPECT_RELEASED", released).args([

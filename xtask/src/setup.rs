@@ -18,6 +18,8 @@ pub enum Level {
     Build,
     Demo,
     Test,
+    /// Also what only the slow tests need.
+    All,
     Bench,
 }
 
@@ -28,17 +30,8 @@ const IP: Need = ("ip", "iproute2");
 const BIRD: Need = ("bird", "bird2");
 const TSHARK: Need = ("tshark", "tshark");
 const BGPDUMP: Need = ("bgpdump", "bgpdump");
-const TEST_TOOLS: &[Need] = &[
-    IP,
-    TSHARK,
-    BGPDUMP,
-    ("cpio", "cpio"),
-    ("xz", "xz-utils"),
-    ("zstd", "zstd"),
-    ("tmux", "tmux"),
-    ("openssl", "openssl"),
-    ("chromedriver", "chromium-driver"),
-];
+const TEST_TOOLS: &[Need] =
+    &[IP, TSHARK, BGPDUMP, ("xz", "xz-utils"), ("zstd", "zstd"), ("tmux", "tmux"), ("openssl", "openssl")];
 const TEST_SERVICES: &[Need] = &[
     BIRD,
     ("bgpd", "frr"),
@@ -47,6 +40,9 @@ const TEST_SERVICES: &[Need] = &[
     ("prometheus-alertmanager", "prometheus-alertmanager"),
     ("rsyslogd", "rsyslog"),
     ("squid", "squid"),
+];
+const SLOW_TOOLS: &[Need] = &[("cpio", "cpio"), ("chromedriver", "chromium-driver")];
+const SLOW_SERVICES: &[Need] = &[
     ("systemd-analyze", "systemd"),
     ("busybox", "busybox"),
     // Installing it would remove a qemu-utils from backports.
@@ -63,6 +59,7 @@ pub fn run(level: Level) -> Result<()> {
         Level::Build => (&[], &[]),
         Level::Demo => (&[IP], &[BIRD]),
         Level::Test => (TEST_TOOLS, TEST_SERVICES),
+        Level::All => (&[TEST_TOOLS, SLOW_TOOLS].concat(), &[TEST_SERVICES, SLOW_SERVICES].concat()),
         Level::Bench => (
             &[IP, TSHARK, BGPDUMP, ("time", "time"), ("lbzip2", "lbzip2"), ("xz", "xz-utils")],
             &[("pmbmpd", "pmacct")],
@@ -73,7 +70,7 @@ pub fn run(level: Level) -> Result<()> {
     };
     apt.install(&missing(tools))?;
     apt.unpack(&missing(services))?;
-    if level == Level::Test {
+    if matches!(level, Level::Test | Level::All) {
         for component in [("clippy", "clippy"), ("fmt", "rustfmt")]
             .iter()
             .filter(|(verb, _)| output(&mut cargo(&format!("{verb} --version"))).is_none())
@@ -81,7 +78,7 @@ pub fn run(level: Level) -> Result<()> {
             eprintln!("setup: adding {} with rustup", component.1);
             execute(Command::new("rustup").args(["component", "add", component.1]))?;
         }
-        if !unpacked().join("boot").exists() {
+        if level == Level::All && !unpacked().join("boot").exists() {
             apt.unpack_kernel()?;
         }
     }

@@ -154,6 +154,7 @@ fn run_all(cases: &[Case]) {
 }
 
 #[test]
+#[ignore = "starts three routers for each fault, and waits for them to settle"]
 fn frr_is_mended_at_a_confederations_boundary() {
     needs_root!();
     let (unchanged, changed) =
@@ -210,6 +211,7 @@ fn frr_is_mended_at_a_confederations_boundary() {
 }
 
 #[test]
+#[ignore = "starts three routers for each fault, and waits for them to settle"]
 fn frr_is_mended_in_paths_roles_and_reflection() {
     needs_root!();
     let (client, unmapped) = ("neighbor 192.0.2.3 route-reflector-client\n", "no neighbor 192.0.2.3 route-map M out");
@@ -291,6 +293,7 @@ fn frr_is_mended_in_paths_roles_and_reflection() {
 }
 
 #[test]
+#[ignore = "starts three routers for each fault, and waits for them to settle"]
 fn bird_is_mended_at_a_confederations_boundary() {
     needs_root!();
     let (server, relay) = (format!("{OUTWARD} rs client;"), format!("{MEMBER} rs client;"));
@@ -346,6 +349,7 @@ fn bird_is_mended_at_a_confederations_boundary() {
 }
 
 #[test]
+#[ignore = "starts three routers for each fault, and waits for them to settle"]
 fn bird_is_mended_in_paths_roles_and_reflection() {
     needs_root!();
     let (marked, deleted) = ("bgp_originator_id = 10.0.0.9;", "bgp_path.delete(64497);");

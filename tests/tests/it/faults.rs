@@ -156,6 +156,7 @@ fn a_full_disk_is_reported_and_inspection_goes_on() {
 }
 
 #[test]
+#[ignore = "sends frames for half a minute"]
 fn half_a_million_forged_connections_do_not_push_out_a_real_session() {
     needs_root!();
     let pair = Pair::create();

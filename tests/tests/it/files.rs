@@ -373,6 +373,7 @@ fn huge_records_and_endless_zeroes_are_refused_in_little_memory() {
 }
 
 #[test]
+#[ignore = "computes for twenty seconds"]
 fn damaged_files_never_panic() {
     // The field is left out when it is empty.
     let warns = |summary: &Value| summary.get("warnings").is_some();

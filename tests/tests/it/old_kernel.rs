@@ -3,6 +3,7 @@
 use crate::prelude::*;
 
 #[test]
+#[ignore = "boots a virtual machine"]
 fn linux_6_1_loads_the_programs_and_catches_a_leak_both_ways() {
     let Some(guest) = Guest::prepare() else { return };
     guest.with_modules(&["net/sched/cls_u32"]).run("old_kernel::inside");

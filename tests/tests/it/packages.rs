@@ -1,4 +1,4 @@
-//! What `cargo xtask dist` and `cargo install` produce. `cargo xtask test` builds them first.
+//! What `cargo xtask dist` and `cargo install` produce. `cargo xtask test --all` builds them first.
 
 use std::path::{Path, PathBuf};
 
@@ -54,7 +54,7 @@ fn the_tarball_is_static_and_catches_a_leak() {
 }
 
 #[test]
-#[ignore = "needs the install that `cargo xtask test` makes"]
+#[ignore = "needs the install that `cargo xtask test --all` makes"]
 fn an_install_from_git_catches_a_leak() {
     needs_root!();
     catches_a_leak(&target_dir().join("installed/bin/bgp-inspect"));

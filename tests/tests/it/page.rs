@@ -10,6 +10,7 @@ fn open_report(browser: &Browser<'_>, report: &str) {
 }
 
 #[test]
+#[ignore = "needs Chromium"]
 fn a_leak_appears_without_a_reload_opens_by_keyboard_and_goes_when_it_is_fixed() {
     needs_root!();
     let lan = Lan::create(3);
@@ -80,6 +81,7 @@ fn feed(name: &str, neighbours: u32, prefixes: u32) -> Vec<u8> {
 }
 
 #[test]
+#[ignore = "needs Chromium"]
 fn a_large_report_stays_small_on_the_screen_and_its_text_stays_text() {
     needs_root!();
     let markup = "</script><img src=x onerror=alert(1)>";
@@ -110,6 +112,7 @@ fn a_large_report_stays_small_on_the_screen_and_its_text_stays_text() {
 }
 
 #[test]
+#[ignore = "needs Chromium"]
 fn a_report_of_a_damaged_capture_does_not_say_all_clear() {
     needs_root!();
     let namespace = Namespace::create();
@@ -123,6 +126,7 @@ fn a_report_of_a_damaged_capture_does_not_say_all_clear() {
 }
 
 #[test]
+#[ignore = "needs Chromium"]
 fn a_report_keeps_the_routes_and_drops_that_are_over_and_names_no_directory() {
     needs_root!();
     let (namespace, peer) = (Namespace::create(), bmp_peer(64496, 64500));
@@ -145,6 +149,7 @@ fn a_report_keeps_the_routes_and_drops_that_are_over_and_names_no_directory() {
 }
 
 #[test]
+#[ignore = "needs Chromium"]
 fn an_open_alert_follows_its_routes_or_says_that_it_is_behind() {
     needs_root!();
     let pair = Pair::create();

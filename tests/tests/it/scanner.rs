@@ -46,6 +46,7 @@ fn agent(packets: &[Packet]) -> Counts {
 }
 
 #[test]
+#[ignore = "computes for a minute"]
 fn the_scanner_agrees_with_the_decoder_on_the_host() {
     let mut hits = [0; 5];
     for seed in 0..1000 {

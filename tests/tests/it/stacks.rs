@@ -4,6 +4,7 @@ use crate::coverage::{chat, says};
 use crate::prelude::*;
 
 #[test]
+#[ignore = "boots a virtual machine"]
 fn sessions_are_seen_through_vlans_bonds_vrfs_and_labels() {
     let Some(guest) = Guest::prepare() else { return };
     let vlans = ["net/llc/llc", "net/802/stp", "net/802/garp", "net/802/mrp", "net/8021q/8021q"];

@@ -224,6 +224,7 @@ fn a_damaged_state_file_is_set_aside_and_a_newer_or_busy_one_stops_the_start() {
 }
 
 #[test]
+#[ignore = "waits for most of a minute"]
 fn an_unplugged_mirror_pages_nothing_and_the_alert_is_followed_when_it_is_back() {
     needs_root!();
     let (site, mut tcp) = (Site::new(), Tcp::new("198.51.100.1:40000", "198.51.100.2:179"));
