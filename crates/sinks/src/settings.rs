@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use bgp_inspect_engine::records::Severity;
-use bgp_inspect_engine::settings::document::Section;
+use bgp_inspect_engine::settings::document::{self, Section};
 use bgp_inspect_engine::settings::units;
 use bgp_inspect_engine::settings::units::{path, severity, string};
 
@@ -140,7 +140,7 @@ impl Sink {
     }
 }
 
-pub fn parse(top: Section<'_>) -> Result<Vec<Sink>> {
+pub fn parse(top: Section<'_>) -> document::Result<Vec<Sink>> {
     let mut sinks: Vec<Sink> = Vec::new();
     for section in top.sections("sink", &[&["type", "path", "address", "min-severity"][..], &HTTP_KEYS].concat())? {
         let destination = destination(section)?;
@@ -159,7 +159,7 @@ pub fn parse(top: Section<'_>) -> Result<Vec<Sink>> {
     Ok(sinks)
 }
 
-fn destination(section: Section<'_>) -> Result<Destination> {
+fn destination(section: Section<'_>) -> document::Result<Destination> {
     let kind =
         section.get("type", string)?.ok_or_else(|| section.error("type", format!("a sink needs one: {TYPES}")))?;
     let keys: &[&str] = match kind.as_str() {
@@ -188,7 +188,11 @@ fn destination(section: Section<'_>) -> Result<Destination> {
     })
 }
 
-fn secret(section: Section<'_>, key: &str, parse: fn(&str) -> Result<String, String>) -> Result<Option<Secret>> {
+fn secret(
+    section: Section<'_>,
+    key: &str,
+    parse: fn(&str) -> Result<String, String>,
+) -> document::Result<Option<Secret>> {
     let file_key = format!("{key}-file");
     match (section.get(key, parse)?, section.get(&file_key, path)?) {
         (Some(_), Some(_)) => Err(section.error(&file_key, format!("keep either this or `{key}`"))),
@@ -206,7 +210,7 @@ fn url(text: &str) -> Result<String, String> {
     usable.then(|| text.to_owned()).ok_or_else(|| "write an http:// or https:// URL with no spaces".to_owned())
 }
 
-fn http_target(section: Section<'_>) -> Result<Option<HttpTarget>> {
+fn http_target(section: Section<'_>) -> document::Result<Option<HttpTarget>> {
     let mut headers = section.entries("headers", |text| string(text).map(Secret::Text))?;
     headers.extend(section.entries("header-files", |text| path(text).map(Secret::File))?);
     let key = if section.has("headers") { "headers" } else { "header-files" };
@@ -245,7 +249,7 @@ mod tests {
 
     fn parse(text: &str) -> Result<Vec<Sink>> {
         let document = bgp_inspect_engine::settings::document::parse(text)?;
-        super::parse(Section::new(text, document.get_ref(), 0, &["sink"])?)
+        Ok(super::parse(Section::new(text, document.get_ref(), 0, &["sink"])?)?)
     }
 
     #[test]

@@ -169,7 +169,7 @@ mod tests {
     fn every_rule_has_its_own_id_and_a_whole_explanation() {
         for (index, rule) in ALL.iter().enumerate() {
             assert_eq!(RuleIndex::named(rule.id), RuleSet::ALL.iter().nth(index));
-            assert!(rule.reference.starts_with("RFC "), "{}", rule.id);
+            assert!(!rule.id.is_empty() && rule.reference.starts_with("RFC "), "{}", rule.id);
             let text = &rule.text;
             for part in [text.what, text.why, text.cause, text.frr, text.bird, text.false_alarm] {
                 assert!(part.ends_with('.'), "{}: {part}", rule.id);

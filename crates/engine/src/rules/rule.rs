@@ -31,11 +31,45 @@ pub struct Rule {
     pub severity: Option<Severity>,
     pub reference: &'static str,
     pub action: Action,
-    /// The kinds of session that it applies to. Empty means all.
+    /// The kinds of session that the rule applies to. Empty means all.
     pub kinds: &'static [Kind],
     pub needs: &'static [Need],
+    /// Reported only once for a session.
+    pub once: bool,
+    /// The fault is in a message, rather than in any one of its routes.
+    pub per_message: bool,
+    /// A router passes the fault on with the path.
+    pub inheritable: bool,
+    /// One of the rules against sets, which an operator may opt out of (RFC 9774 §3).
+    pub against_sets: bool,
+    /// The check also runs on an UPDATE that announces nothing, as every [`Check::Update`] does.
+    pub on_withdrawals: bool,
+    /// The check is a [`Check::Sent`] that reads the routes which are more specific than the one sent.
+    pub reads_more_specifics: bool,
     pub check: Check,
     pub text: Text,
+}
+
+impl Rule {
+    /// The base of every rule: it applies to any session, and has none of the optional properties.
+    pub(super) const fn checking(check: Check) -> Self {
+        Self {
+            id: "",
+            severity: None,
+            reference: "",
+            action: Action::None,
+            kinds: &[],
+            needs: &[],
+            once: false,
+            per_message: false,
+            inheritable: false,
+            against_sets: false,
+            on_withdrawals: matches!(check, Check::Update(..)),
+            reads_more_specifics: false,
+            check,
+            text: Text { what: "", why: "", cause: "", frr: "", bird: "", false_alarm: "" },
+        }
+    }
 }
 
 pub type UpdateCheck = fn(&Subject<'_>, Detail) -> Option<FindingDraft>;
@@ -185,19 +219,19 @@ impl FindingDraft {
 /// A [`FindingDraft`] whose message is formatted only if it will be shown.
 macro_rules! draft {
     ($detail:expr, $($message:tt)+) => {
-        $crate::rules::FindingDraft { message: if $detail == $crate::rules::Detail::Full { format!($($message)+) } else { String::new() }, ..Default::default() }
+        $crate::rules::rule::FindingDraft { message: if $detail == $crate::rules::rule::Detail::Full { format!($($message)+) } else { String::new() }, ..Default::default() }
     };
 }
 pub(super) use draft;
 
 /// Needs that several rules share.
 pub mod need {
-    use super::Need;
+    use super::{Kind, Need};
 
     pub const MEMBERS: Need = |_, settings| settings.members.is_empty().then_some("`members` is not set");
     pub const ROUTES: Need = |_, settings| (!settings.routes).then_some("it needs --routes");
     pub const SENDER_AS: Need = |direction, _| {
-        let presumed = direction.kind == super::Kind::External && direction.sender.is_presumed();
+        let presumed = direction.kind == Kind::External && direction.sender.is_presumed();
         (presumed || direction.sender.presented.is_none())
             .then_some("the sender's AS is unknown: add a [[router]] entry")
     };

@@ -4,6 +4,8 @@
 //! says "clean": whatever it is unsure of, and any attribute that another rule reads, goes to the rules themselves.
 //! Debug builds and the fuzzers run the rules on all that it passes.
 
+use std::sync::LazyLock;
+
 use bgp_inspect_wire::address::octets;
 use bgp_inspect_wire::attribute::{
     AGGREGATOR, AS_PATH, Attribute, EVERYDAY, LOCAL_PREF, MP_REACH, MP_UNREACH, NEXT_HOP, ORIGIN, OTC,
@@ -25,18 +27,20 @@ use super::{Policy, Rule, RuleSet};
 use crate::session::Direction;
 
 /// The rules that it answers for.
-pub(super) static SCREENED: [&Rule; 10] = [
-    &FAMILY_NOT_NEGOTIATED,
-    &ATTRIBUTE_MISSING,
-    &ATTRIBUTE_MALFORMED,
-    &NEXT_HOP_INVALID,
-    &LOCAL_PREF_MISSING,
-    &AS_LOOP,
-    &AS_ZERO,
-    &FIRST_AS_MISMATCH,
-    &CONFED_ID_NOT_FIRST,
-    &CONFED_MEMBER_LEAK,
-];
+static SCREENED: LazyLock<RuleSet> = LazyLock::new(|| {
+    RuleSet::of(&[
+        &FAMILY_NOT_NEGOTIATED,
+        &ATTRIBUTE_MISSING,
+        &ATTRIBUTE_MALFORMED,
+        &NEXT_HOP_INVALID,
+        &LOCAL_PREF_MISSING,
+        &AS_LOOP,
+        &AS_ZERO,
+        &FIRST_AS_MISMATCH,
+        &CONFED_ID_NOT_FIRST,
+        &CONFED_MEMBER_LEAK,
+    ])
+});
 
 /// What a clean UPDATE looks like in one direction of a session. The default passes nothing.
 #[derive(Clone, Debug, Default)]
@@ -58,7 +62,7 @@ impl Screen {
     /// `rules` are the ones that run in this direction.
     pub fn new(policy: &Policy, direction: &Direction, rules: RuleSet) -> Self {
         let runs = |rule: &Rule| rules.iter().any(|other| other.rule().id == rule.id);
-        let triggers_others = |traits: u64| policy.triggered(traits).intersects(rules - policy.screened);
+        let triggers_others = |traits: u64| policy.triggered(traits).intersects(rules - *SCREENED);
         let settings = &policy.settings;
         let may_be_ours = direction.sender.public.is_none_or(|sender| Some(sender) == settings.asn);
         let presented = direction.sender.presented.filter(|_| runs(&FIRST_AS_MISMATCH));

@@ -9,9 +9,8 @@ pub static AS_SET: Rule = Rule {
     severity: Some(Error),
     reference: "RFC 9774 §3",
     action: Action::TreatAsWithdraw,
-    kinds: &[],
-    needs: &[],
-    check: Check::Path(on::SET, as_set),
+    inheritable: true,
+    against_sets: true,
     text: Text {
         what: "The AS_PATH holds an AS_SET.",
         why: "Sets are banned on every kind of session, because a path that ends in one has no origin AS for RPKI to \
@@ -25,6 +24,7 @@ pub static AS_SET: Rule = Rule {
             sets from others.",
         false_alarm: "No, but an operator may choose to accept sets for a time. Record that with a `[[silence]]`.",
     },
+    ..Rule::checking(Check::Path(on::SET, as_set))
 };
 
 fn as_set(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -42,9 +42,8 @@ pub static AS_CONFED_SET: Rule = Rule {
     severity: Some(Error),
     reference: "RFC 9774 §3",
     action: Action::TreatAsWithdraw,
-    kinds: &[],
-    needs: &[],
-    check: Check::Path(on::SET, as_confed_set),
+    inheritable: true,
+    against_sets: true,
     text: Text {
         what: "The AS_PATH holds an AS_CONFED_SET.",
         why: "It is banned along with AS_SET. Members that enforce the ban withdraw the route and others keep it, so \
@@ -54,6 +53,7 @@ pub static AS_CONFED_SET: Rule = Rule {
         bird: "Originate the aggregate from a static route. `allow as sets no` refuses sets from others.",
         false_alarm: "No, but an operator may choose to accept sets for a time. Record that with a `[[silence]]`.",
     },
+    ..Rule::checking(Check::Path(on::SET, as_confed_set))
 };
 
 fn as_confed_set(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -65,9 +65,8 @@ pub static SET_IN_AS4_PATH: Rule = Rule {
     severity: Some(Error),
     reference: "RFC 9774 §3",
     action: Action::TreatAsWithdraw,
-    kinds: &[],
-    needs: &[],
-    check: Check::Path(on::attribute(AS4_PATH), set_in_as4_path),
+    inheritable: true,
+    against_sets: true,
     text: Text {
         what: "The AS4_PATH holds an AS_SET or AS_CONFED_SET.",
         why: "The receiver rebuilds the path from this attribute, so the ban on sets covers it whatever AS_PATH \
@@ -77,6 +76,7 @@ pub static SET_IN_AS4_PATH: Rule = Rule {
         bird: "Originate the aggregate from a static route, and remove `enable as4 off` if it is not needed.",
         false_alarm: "No, but an operator may choose to accept sets for a time. Record that with a `[[silence]]`.",
     },
+    ..Rule::checking(Check::Path(on::attribute(AS4_PATH), set_in_as4_path))
 };
 
 fn set_in_as4_path(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -89,9 +89,7 @@ pub static AGGREGATE_WITHOUT_ATOMIC: Rule = Rule {
     severity: None,
     reference: "RFC 9774 §5.2",
     action: Action::None,
-    kinds: &[],
-    needs: &[],
-    check: Check::Path(on::attribute(AGGREGATOR), aggregate_without_atomic),
+    inheritable: true,
     text: Text {
         what: "A route has AGGREGATOR, and neither a set nor ATOMIC_AGGREGATE.",
         why: "If aggregation dropped AS numbers from the path, ATOMIC_AGGREGATE should say so.",
@@ -101,6 +99,7 @@ pub static AGGREGATE_WITHOUT_ATOMIC: Rule = Rule {
         false_alarm: "Often. An aggregate that dropped no AS number needs no such mark, which is why the rule is \
             off.",
     },
+    ..Rule::checking(Check::Path(on::attribute(AGGREGATOR), aggregate_without_atomic))
 };
 
 fn aggregate_without_atomic(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {

@@ -2,10 +2,19 @@
 
 use std::fmt::Display;
 
-use anyhow::{Result, anyhow, bail};
 use bgp_inspect_wire::words::nearest;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
+
+/// A mistake in a configuration file.
+#[derive(Debug, thiserror::Error)]
+#[error("line {line}: {problem}")]
+pub struct Error {
+    pub line: usize,
+    pub problem: String,
+}
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 fn line_of(text: &str, offset: usize) -> usize {
     text.as_bytes()[..offset.min(text.len())].split(|&byte| byte == b'\n').count()
@@ -27,7 +36,7 @@ pub fn parse(text: &str) -> Result<Spanned<DeTable<'_>>> {
         } else {
             ""
         };
-        anyhow!("line {line}: {key}{}{hint}", error.message().trim())
+        Error { line, problem: format!("{key}{}{hint}", error.message().trim()) }
     })
 }
 
@@ -49,15 +58,16 @@ impl<'a> Section<'a> {
                 None if keys.len() > 20 => "`bgp-inspect rules` lists the rules".to_owned(),
                 None => format!("the keys here are {}", keys.join(", ")),
             };
-            bail!("line {}: unknown key `{}`: {advice}", line_of(text, key.span().start), key.get_ref().escape_debug());
+            let problem = format!("unknown key `{}`: {advice}", key.get_ref().escape_debug());
+            return Err(Error { line: line_of(text, key.span().start), problem });
         }
         Ok(Self { text, table, start })
     }
 
     /// An error at a key, or at the table if the key is absent.
-    pub fn error(&self, key: &str, problem: impl Display) -> anyhow::Error {
+    pub fn error(&self, key: &str, problem: impl Display) -> Error {
         let offset = self.table.get(key).map_or(self.start, |value| value.span().start);
-        anyhow!("line {}: {key}: {problem}", line_of(self.text, offset))
+        Error { line: line_of(self.text, offset), problem: format!("{key}: {problem}") }
     }
 
     /// A scalar as it was typed, so that asdot `1.10` does not become 1.1.
@@ -67,7 +77,10 @@ impl<'a> Section<'a> {
             DeValue::Array(_) | DeValue::Table(_) => Err("this takes one value".to_owned()),
             _ => parse(&self.text[value.span()].replace('_', "")),
         };
-        result.map_err(|problem| anyhow!("line {}: {key}: {problem}", line_of(self.text, value.span().start)))
+        result.map_err(|problem| Error {
+            line: line_of(self.text, value.span().start),
+            problem: format!("{key}: {problem}"),
+        })
     }
 
     pub fn get<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<T>> {

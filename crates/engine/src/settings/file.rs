@@ -1,6 +1,5 @@
 //! The keys of the configuration file that the engine reads.
 
-use anyhow::Result;
 use bgp_inspect_capture::zone::Interface;
 use bgp_inspect_wire::address::{is_link_local, parse_cluster_id, parse_network};
 use bgp_inspect_wire::time::Time;
@@ -8,7 +7,7 @@ use bgp_inspect_wire::words::nearest;
 use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 
-use super::document::Section;
+use super::document::{Result, Section};
 use super::routers::{RouterEntries, RouterEntry};
 use super::units::{self, boolean, string};
 use super::values::{Settings, Silence};

@@ -1,6 +1,5 @@
 //! The `[[router]]` entries, found by address.
 
-use std::fmt;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
@@ -20,10 +19,14 @@ pub struct RouterEntry {
     pub four_octet_as: Option<bool>,
 }
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Clients(JointPrefixSet<IpNet>);
 
 impl Clients {
+    pub(super) fn iter(&self) -> impl Iterator<Item = IpNet> {
+        self.0.iter()
+    }
+
     pub fn contains(&self, address: IpAddr) -> bool {
         self.0.get_lpm(&address.into()).is_some()
     }
@@ -35,13 +38,7 @@ impl FromIterator<IpNet> for Clients {
     }
 }
 
-impl fmt::Debug for Clients {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_list().entries(self.0.iter()).finish()
-    }
-}
-
-#[derive(Clone, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct RouterEntries {
     entries: Vec<Arc<RouterEntry>>,
     by_address: JointPrefixMap<IpNet, usize>,
@@ -61,11 +58,5 @@ impl RouterEntries {
     /// The entry with the most specific match for an address.
     pub fn find(&self, address: IpAddr) -> Option<&Arc<RouterEntry>> {
         self.by_address.get_lpm(&address.into()).map(|(_, index)| &self.entries[*index])
-    }
-}
-
-impl fmt::Debug for RouterEntries {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.entries.fmt(f)
     }
 }

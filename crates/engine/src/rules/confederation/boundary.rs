@@ -9,8 +9,6 @@ pub static CONFED_SEGMENT_EXTERNAL: Rule = Rule {
     reference: "RFC 5065 §5",
     action: Action::TreatAsWithdraw,
     kinds: &[External],
-    needs: &[],
-    check: Check::Path(on::CONFED, confed_segment_external),
     text: Text {
         what: "A confederation segment was sent to a router outside the confederation.",
         why: "The receiver must treat the path as malformed. FRR and BIRD withdraw the routes and keep the session \
@@ -23,6 +21,7 @@ pub static CONFED_SEGMENT_EXTERNAL: Rule = Rule {
             yes`.",
         false_alarm: "If the receiver is a member and its AS is missing from `members`.",
     },
+    ..Rule::checking(Check::Path(on::CONFED, confed_segment_external))
 };
 
 fn confed_segment_external(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -37,8 +36,6 @@ pub static CONFED_SEQUENCE_MISSING: Rule = Rule {
     reference: "RFC 5065 §5",
     action: Action::TreatAsWithdraw,
     kinds: &[ConfedExternal],
-    needs: &[],
-    check: Check::Path(on::attribute(AS_PATH), confed_sequence_missing),
     text: Text {
         what: "A route went from one member AS to another without a leading AS_CONFED_SEQUENCE.",
         why: "The receiver must treat the path as malformed. FRR and BIRD withdraw the routes silently; GoBGP resets \
@@ -48,6 +45,7 @@ pub static CONFED_SEQUENCE_MISSING: Rule = Rule {
         bird: "Add `confederation ID;` and `confederation member yes;` to this neighbour's protocol.",
         false_alarm: "If one end is not really a member, and `members` lists its AS by mistake.",
     },
+    ..Rule::checking(Check::Path(on::attribute(AS_PATH), confed_sequence_missing))
 };
 
 fn confed_sequence_missing(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -61,8 +59,7 @@ pub static CONFED_BOUNDARY_UNKNOWN: Rule = Rule {
     reference: "RFC 5065 §5",
     action: Action::None,
     kinds: &[Unknown],
-    needs: &[],
-    check: Check::Path(on::CONFED, confed_boundary_unknown),
+    once: true,
     text: Text {
         what: "Confederation segments were seen on a session whose kind is not known.",
         why: "A leak to an outsider can look exactly like a session between members, so this one cannot be judged. \
@@ -74,6 +71,7 @@ pub static CONFED_BOUNDARY_UNKNOWN: Rule = Rule {
             all`.",
         false_alarm: "It is no alarm: it marks a blind spot.",
     },
+    ..Rule::checking(Check::Path(on::CONFED, confed_boundary_unknown))
 };
 
 fn confed_boundary_unknown(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -90,8 +88,6 @@ pub static BGPSEC_CONFED_FLAG: Rule = Rule {
     reference: "RFC 8205 §5.2",
     action: Action::TreatAsWithdraw,
     kinds: &[ConfedExternal, External],
-    needs: &[],
-    check: Check::Route(on::attribute(BGPSEC_PATH), bgpsec_confed_flag),
     text: Text {
         what: "A BGPsec path has the Confed_Segment flag set outside the confederation, or clear in the newest \
             segment between members.",
@@ -102,6 +98,7 @@ pub static BGPSEC_CONFED_FLAG: Rule = Rule {
         bird: "BIRD has no BGPsec. Correct the list of members on the speaker that signed the path.",
         false_alarm: "If `members` is wrong.",
     },
+    ..Rule::checking(Check::Route(on::attribute(BGPSEC_PATH), bgpsec_confed_flag))
 };
 
 fn bgpsec_confed_flag(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {

@@ -7,9 +7,7 @@ pub static CONFED_OPEN_MISMATCH: Rule = Rule {
     severity: Some(Warning),
     reference: "RFC 5065 §4",
     action: Action::None,
-    kinds: &[],
     needs: &[need::MEMBERS, need::SENDER_OPEN],
-    check: Check::Open(confed_open_mismatch),
     text: Text {
         what: "A router opened a session with its member AS to an outsider, or with the confederation identifier to \
             a member.",
@@ -20,6 +18,7 @@ pub static CONFED_OPEN_MISMATCH: Rule = Rule {
         bird: "Set `confederation member yes` on sessions to other members, and on no others.",
         false_alarm: "If `members` is wrong, or an outsider happens to use the same private AS as a member.",
     },
+    ..Rule::checking(Check::Open(confed_open_mismatch))
 };
 
 fn confed_open_mismatch(opening: &Opening<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -47,7 +46,6 @@ pub static CONFED_MEMBER_LEAK: Rule = Rule {
     action: Action::None,
     kinds: &[External],
     needs: &[need::MEMBERS],
-    check: Check::Path(on::attribute(AS_PATH), confed_member_leak),
     text: Text {
         what: "We sent an outsider a member AS number in an ordinary segment, or in OTC.",
         why: "Member numbers are usually private. Networks that filter private AS numbers drop the route, and any \
@@ -59,6 +57,7 @@ pub static CONFED_MEMBER_LEAK: Rule = Rule {
         false_alarm: "If a customer really uses the same AS number as a member. One that follows a foreign AS in a \
             sequence does not raise it.",
     },
+    ..Rule::checking(Check::Path(on::attribute(AS_PATH), confed_member_leak))
 };
 
 fn confed_member_leak(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -92,7 +91,6 @@ pub static CONFED_ID_NOT_FIRST: Rule = Rule {
     action: Action::None,
     kinds: &[External],
     needs: &[need::MEMBERS, need::SENDER_AS, need::NO_ROUTE_SERVER],
-    check: Check::Path(on::attribute(AS_PATH), confed_id_not_first),
     text: Text {
         what: "Our confederation sent an outsider a path that does not begin with the confederation identifier.",
         why: "A receiver that enforces the first AS drops the routes, and our own loop detection no longer covers \
@@ -102,6 +100,7 @@ pub static CONFED_ID_NOT_FIRST: Rule = Rule {
         bird: "Remove `rs client`, and look for changes to `bgp_path` in the export filter.",
         false_alarm: "If the sender is a route server: set `route-server = true` in its `[[router]]` entry.",
     },
+    ..Rule::checking(Check::Path(on::attribute(AS_PATH), confed_id_not_first))
 };
 
 fn confed_id_not_first(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {

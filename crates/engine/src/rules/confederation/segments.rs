@@ -9,7 +9,6 @@ pub static CONFED_FIRST_AS_MISMATCH: Rule = Rule {
     action: Action::None,
     kinds: &[ConfedExternal, Unknown],
     needs: &[need::SENDER_AS, need::RECEIVER_AS],
-    check: Check::Path(on::CONFED, confed_first_as_mismatch),
     text: Text {
         what: "The leading AS_CONFED_SEQUENCE does not begin with the sender's AS.",
         why: "A member must prepend its own number, or loop detection fails. On a session of unknown kind this is \
@@ -19,6 +18,7 @@ pub static CONFED_FIRST_AS_MISMATCH: Rule = Rule {
         bird: "Remove `rs client` from this neighbour's protocol.",
         false_alarm: "If a `[[router]]` entry gives the wrong AS for the sender.",
     },
+    ..Rule::checking(Check::Path(on::CONFED, confed_first_as_mismatch))
 };
 
 fn confed_first_as_mismatch(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -33,9 +33,7 @@ pub static CONFED_SEGMENT_MISPLACED: Rule = Rule {
     severity: Some(Warning),
     reference: "RFC 5065 §4.1",
     action: Action::None,
-    kinds: &[],
-    needs: &[],
-    check: Check::Path(on::CONFED, confed_segment_misplaced),
+    inheritable: true,
     text: Text {
         what: "A confederation segment comes after an AS_SEQUENCE or AS_SET.",
         why: "Routers built to RFC 3065 strip only leading confederation segments, so they pass this one to \
@@ -46,6 +44,7 @@ pub static CONFED_SEGMENT_MISPLACED: Rule = Rule {
         bird: "Move `bgp_path.prepend()` from sessions between members to the sessions with outsiders.",
         false_alarm: "No. Several confederation segments at the start are legal, and do not raise it.",
     },
+    ..Rule::checking(Check::Path(on::CONFED, confed_segment_misplaced))
 };
 
 fn confed_segment_misplaced(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -62,7 +61,7 @@ pub static CONFED_UNKNOWN_MEMBER: Rule = Rule {
     action: Action::None,
     kinds: &[Internal, ConfedExternal],
     needs: &[need::MEMBERS],
-    check: Check::Path(on::CONFED, confed_unknown_member),
+    inheritable: true,
     text: Text {
         what: "A confederation segment holds an AS that is not a member.",
         why: "The route has passed through a router that we do not know to be ours, or segments from another \
@@ -73,6 +72,7 @@ pub static CONFED_UNKNOWN_MEMBER: Rule = Rule {
         bird: "Check which protocols have `confederation member yes`.",
         false_alarm: "If `members` is out of date.",
     },
+    ..Rule::checking(Check::Path(on::CONFED, confed_unknown_member))
 };
 
 fn confed_unknown_member(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -93,7 +93,6 @@ pub static CONFED_SEGMENT_WITHOUT_CONFED: Rule = Rule {
     action: Action::TreatAsWithdraw,
     kinds: &[Internal, Unknown],
     needs: &[NO_CONFEDERATION],
-    check: Check::Path(on::CONFED, confed_segment_without_confed),
     text: Text {
         what: "A confederation segment was seen, and our AS is not a confederation.",
         why: "No router outside a confederation may accept these segments, so a conforming receiver withdraws the \
@@ -104,6 +103,7 @@ pub static CONFED_SEGMENT_WITHOUT_CONFED: Rule = Rule {
         bird: "Remove any `confederation` options, and find the edge session that lets the segment in.",
         false_alarm: "If you are a confederation and have not set `members`.",
     },
+    ..Rule::checking(Check::Path(on::CONFED, confed_segment_without_confed))
 };
 
 const NO_CONFEDERATION: Need = |_, settings| {

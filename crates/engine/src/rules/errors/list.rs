@@ -22,9 +22,6 @@ pub static ATTRIBUTE_FLAGS_INVALID: Rule = Rule {
     severity: Some(Error),
     reference: "RFC 7606 §3",
     action: Action::TreatAsWithdraw,
-    kinds: &[],
-    needs: &[],
-    check: Check::Update(on::IRREGULAR, attribute_flags_invalid),
     text: Text {
         what: "A known attribute has the wrong Optional or Transitive flag.",
         why: "The receiver withdraws the routes. For MP_REACH_NLRI and MP_UNREACH_NLRI it resets the session.",
@@ -33,6 +30,7 @@ pub static ATTRIBUTE_FLAGS_INVALID: Rule = Rule {
         bird: "Upgrade the sender; no setting causes this.",
         false_alarm: "No. The Extended Length and Partial flags are not judged.",
     },
+    ..Rule::checking(Check::Update(on::IRREGULAR, attribute_flags_invalid))
 };
 
 fn attribute_flags_invalid(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -51,9 +49,6 @@ pub static ATTRIBUTE_DUPLICATE: Rule = Rule {
     severity: Some(Warning),
     reference: "RFC 7606 §3",
     action: Action::AttributeDiscard,
-    kinds: &[],
-    needs: &[],
-    check: Check::Update(on::IRREGULAR, attribute_duplicate),
     text: Text {
         what: "An attribute appears twice in one UPDATE.",
         why: "The receiver keeps the first copy. A second MP_REACH_NLRI or MP_UNREACH_NLRI resets the session, and \
@@ -63,6 +58,7 @@ pub static ATTRIBUTE_DUPLICATE: Rule = Rule {
         bird: "Upgrade the sender; no setting causes this.",
         false_alarm: "No.",
     },
+    ..Rule::checking(Check::Update(on::IRREGULAR, attribute_duplicate))
 };
 
 fn attribute_duplicate(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -77,9 +73,6 @@ pub static ATTRIBUTE_MISSING: Rule = Rule {
     severity: Some(Error),
     reference: "RFC 7606 §3",
     action: Action::TreatAsWithdraw,
-    kinds: &[],
-    needs: &[],
-    check: Check::Route(on::ANY, attribute_missing),
     text: Text {
         what: "An announcement lacks ORIGIN or AS_PATH, or has classic IPv4 prefixes and no NEXT_HOP.",
         why: "The receiver withdraws the routes.",
@@ -88,6 +81,7 @@ pub static ATTRIBUTE_MISSING: Rule = Rule {
         bird: "BIRD always sends them. Correct the injector.",
         false_alarm: "No. Withdrawals need no attributes, and BGPsec UPDATEs need no AS_PATH.",
     },
+    ..Rule::checking(Check::Route(on::ANY, attribute_missing))
 };
 
 fn attribute_missing(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -102,9 +96,6 @@ pub static ATTRIBUTE_UNKNOWN_WELL_KNOWN: Rule = Rule {
     severity: Some(Error),
     reference: "RFC 4271 §6.3",
     action: Action::SessionReset,
-    kinds: &[],
-    needs: &[],
-    check: Check::Update(on::IRREGULAR, attribute_unknown_well_known),
     text: Text {
         what: "An attribute of an unknown type is not marked Optional.",
         why: "Every router must understand a well-known attribute, so the receiver resets the session.",
@@ -113,6 +104,7 @@ pub static ATTRIBUTE_UNKNOWN_WELL_KNOWN: Rule = Rule {
         bird: "Upgrade the sender, or set the Optional flag in the injector.",
         false_alarm: "No. Unknown optional attributes are legal, and do not raise it.",
     },
+    ..Rule::checking(Check::Update(on::IRREGULAR, attribute_unknown_well_known))
 };
 
 fn attribute_unknown_well_known(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {

@@ -12,9 +12,6 @@ pub static NEXT_HOP_INVALID: Rule = Rule {
     severity: Some(Error),
     reference: "RFC 4271 §6.3",
     action: Action::TreatAsWithdraw,
-    kinds: &[],
-    needs: &[],
-    check: Check::Route(on::ANY, next_hop_invalid),
     text: Text {
         what: "The next hop is not a host address, is the receiver's own, or has a length that does not suit the \
             family. Or a second one is not link-local, or it is IPv6 for IPv4 routes and the receiver did not offer to \
@@ -28,6 +25,7 @@ pub static NEXT_HOP_INVALID: Rule = Rule {
         false_alarm: "If your network uses 240.0.0.0/4 for hosts. Third-party and unchanged next hops are legal, and \
             do not raise it. Nor does a route that is echoed to its source.",
     },
+    ..Rule::checking(Check::Route(on::ANY, next_hop_invalid))
 };
 
 fn is_host(address: IpAddr, subject: &Subject<'_>) -> bool {

@@ -11,9 +11,7 @@ pub static AS_PATH_MALFORMED: Rule = Rule {
     severity: Some(Error),
     reference: "RFC 7606 §7.2",
     action: Action::TreatAsWithdraw,
-    kinds: &[],
-    needs: &[],
-    check: Check::Path(on::BAD_PATH, as_path_malformed),
+    on_withdrawals: true,
     text: Text {
         what: "The AS_PATH has an unknown segment type, an empty segment, a segment that overruns it, or a stray \
             byte.",
@@ -26,6 +24,7 @@ pub static AS_PATH_MALFORMED: Rule = Rule {
         false_alarm: "If `four-octet-as` in a `[[router]]` entry is wrong. Where the width is not stated, the path \
             must fail at both.",
     },
+    ..Rule::checking(Check::Path(on::BAD_PATH, as_path_malformed))
 };
 
 fn as_path_malformed(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -45,9 +44,6 @@ pub static UPDATE_MALFORMED: Rule = Rule {
     severity: Some(Error),
     reference: "RFC 7606 §3-4",
     action: Action::SessionReset,
-    kinds: &[],
-    needs: &[],
-    check: Check::Update(on::OVERRUN, update_malformed),
     text: Text {
         what: "A length field of an UPDATE, or one of its attributes, runs past its container.",
         why: "If the prefixes cannot be found the receiver resets the session. If only the last attribute overruns, \
@@ -57,6 +53,7 @@ pub static UPDATE_MALFORMED: Rule = Rule {
         bird: "Upgrade the sender. `--evidence` saves the message for its maintainers.",
         false_alarm: "If a mirror damaged the bytes.",
     },
+    ..Rule::checking(Check::Update(on::OVERRUN, update_malformed))
 };
 
 fn update_malformed(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -77,9 +74,7 @@ pub static NLRI_MALFORMED: Rule = Rule {
     severity: Some(Error),
     reference: "RFC 7606 §5.3",
     action: Action::SessionReset,
-    kinds: &[],
-    needs: &[],
-    check: Check::Update(on::BAD_NLRI, nlri_malformed),
+    per_message: true,
     text: Text {
         what: "A prefix is longer than its family allows or runs past the end of its field, or an EVPN route or a flow \
             specification breaks its syntax.",
@@ -89,6 +84,7 @@ pub static NLRI_MALFORMED: Rule = Rule {
         bird: "Compare `add paths` at both ends, and upgrade the sender.",
         false_alarm: "No. It is judged only in families that are decoded, and once the use of ADD-PATH is settled.",
     },
+    ..Rule::checking(Check::Update(on::BAD_NLRI, nlri_malformed))
 };
 
 fn nlri_malformed(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -111,9 +107,7 @@ pub static FAMILY_NOT_NEGOTIATED: Rule = Rule {
     severity: Some(Warning),
     reference: "RFC 4760 §8",
     action: Action::IgnoreRoute,
-    kinds: &[],
     needs: &[AN_OPEN],
-    check: Check::Route(on::ANY, family_not_negotiated),
     text: Text {
         what: "Routes were sent in a family that the two OPENs did not both offer. An OPEN that names no family offers \
             IPv4 unicast.",
@@ -123,6 +117,7 @@ pub static FAMILY_NOT_NEGOTIATED: Rule = Rule {
         bird: "Give the protocol the same channels at both ends.",
         false_alarm: "If the family was added later by a CAPABILITY message that was not seen.",
     },
+    ..Rule::checking(Check::Route(on::ANY, family_not_negotiated))
 };
 
 const AN_OPEN: Need =

@@ -19,9 +19,6 @@ pub static ATTRIBUTE_MALFORMED: Rule = Rule {
     severity: Some(Error),
     reference: "RFC 7606 §7",
     action: Action::TreatAsWithdraw,
-    kinds: &[],
-    needs: &[],
-    check: Check::Update(on::IRREGULAR | LOOKED_INTO, attribute_malformed),
     text: Text {
         what: "An attribute has a length or value that its type does not allow.",
         why: "The receiver withdraws the routes. ATOMIC_AGGREGATE, AGGREGATOR, the AS4 attributes, AIGP, BGP-LS \
@@ -33,6 +30,7 @@ pub static ATTRIBUTE_MALFORMED: Rule = Rule {
         bird: "Upgrade the sender, or remove the attribute with `unset()` in a filter.",
         false_alarm: "No.",
     },
+    ..Rule::checking(Check::Update(on::IRREGULAR | LOOKED_INTO, attribute_malformed))
 };
 
 fn is_malformed(subject: &Subject<'_>, found: &Attribute<'_>) -> bool {

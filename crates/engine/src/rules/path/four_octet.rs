@@ -7,9 +7,7 @@ pub static CONFED_SEGMENT_IN_AS4_PATH: Rule = Rule {
     severity: Some(Warning),
     reference: "RFC 6793 §3",
     action: Action::None,
-    kinds: &[],
-    needs: &[],
-    check: Check::Path(on::attribute(AS4_PATH), confed_segment_in_as4_path),
+    inheritable: true,
     text: Text {
         what: "The AS4_PATH holds a confederation segment.",
         why: "Routers without 4-octet support pass the attribute on unread, so the segment escapes the \
@@ -19,6 +17,7 @@ pub static CONFED_SEGMENT_IN_AS4_PATH: Rule = Rule {
         bird: "Upgrade the sender, and remove `enable as4 off` so that AS4_PATH is not needed.",
         false_alarm: "No, though the faulty router may be several hops before the sender.",
     },
+    ..Rule::checking(Check::Path(on::attribute(AS4_PATH), confed_segment_in_as4_path))
 };
 
 fn confed_segment_in_as4_path(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -31,9 +30,7 @@ pub static AS4_ATTRIBUTE_UNEXPECTED: Rule = Rule {
     severity: Some(Warning),
     reference: "RFC 6793 §4.1",
     action: Action::AttributeDiscard,
-    kinds: &[],
     needs: &[need::SENDER_OPEN, need::RECEIVER_OPEN],
-    check: Check::Route(on::attribute(AS4_PATH) | on::attribute(AS4_AGGREGATOR), as4_attribute_unexpected),
     text: Text {
         what: "AS4_PATH or AS4_AGGREGATOR was sent although both ends use 4-octet AS numbers.",
         why: "The receiver discards the attribute. If the sender failed to merge it, real AS numbers are lost behind \
@@ -43,6 +40,7 @@ pub static AS4_ATTRIBUTE_UNEXPECTED: Rule = Rule {
         bird: "Upgrade the sender; no setting causes this.",
         false_alarm: "No.",
     },
+    ..Rule::checking(Check::Route(on::attribute(AS4_PATH) | on::attribute(AS4_AGGREGATOR), as4_attribute_unexpected))
 };
 
 fn as4_attribute_unexpected(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -56,9 +54,6 @@ pub static AS4_PATH_INCONSISTENT: Rule = Rule {
     severity: Some(Warning),
     reference: "RFC 6793 §4.2.3",
     action: Action::AttributeDiscard,
-    kinds: &[],
-    needs: &[],
-    check: Check::Route(on::attribute(AS4_PATH), as4_path_inconsistent),
     text: Text {
         what: "The AS4_PATH is longer than the AS_PATH.",
         why: "The receiver ignores AS4_PATH, so 4-octet AS numbers stay hidden behind AS_TRANS and their owners \
@@ -69,6 +64,7 @@ pub static AS4_PATH_INCONSISTENT: Rule = Rule {
         bird: "Remove `enable as4 off`, or upgrade the 2-octet router.",
         false_alarm: "No. A set counts as one AS and confederation segments as none, as the RFC says.",
     },
+    ..Rule::checking(Check::Route(on::attribute(AS4_PATH), as4_path_inconsistent))
 };
 
 fn as4_path_inconsistent(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {

@@ -8,8 +8,6 @@ pub static LOCAL_PREF_EXTERNAL: Rule = Rule {
     reference: "RFC 4271 §5.1.5",
     action: Action::AttributeDiscard,
     kinds: &[External],
-    needs: &[],
-    check: Check::Route(on::attribute(LOCAL_PREF), local_pref_external),
     text: Text {
         what: "LOCAL_PREF was sent to another AS.",
         why: "The receiver discards it. It shows that the sender takes this session for an internal or confederation \
@@ -20,6 +18,7 @@ pub static LOCAL_PREF_EXTERNAL: Rule = Rule {
         false_alarm: "If the two networks have agreed on it, or the receiver is a member that is missing from \
             `members`.",
     },
+    ..Rule::checking(Check::Route(on::attribute(LOCAL_PREF), local_pref_external))
 };
 
 fn local_pref_external(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -32,8 +31,6 @@ pub static LOCAL_PREF_MISSING: Rule = Rule {
     reference: "RFC 4271 §5.1.5",
     action: Action::None,
     kinds: &[Internal],
-    needs: &[],
-    check: Check::Route(on::ANY, local_pref_missing),
     text: Text {
         what: "A route was sent inside an AS without LOCAL_PREF.",
         why: "Some receivers fall back on a default and others, FRR among them, refuse the route, so routers in one \
@@ -44,6 +41,7 @@ pub static LOCAL_PREF_MISSING: Rule = Rule {
         false_alarm: "If `[[router]]` entries give both ends the same AS by mistake. It is optional between member \
             ASes.",
     },
+    ..Rule::checking(Check::Route(on::ANY, local_pref_missing))
 };
 
 fn local_pref_missing(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {

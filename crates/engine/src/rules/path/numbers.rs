@@ -7,9 +7,7 @@ pub static AS_LOOP: Rule = Rule {
     severity: Some(Info),
     reference: "RFC 4271 §9.1.2",
     action: Action::IgnoreRoute,
-    kinds: &[],
     needs: &[need::RECEIVER_AS],
-    check: Check::Path(on::attribute(AS_PATH), as_loop),
     text: Text {
         what: "The path already holds the receiver's AS, its confederation identifier, or its member AS in a \
             confederation segment.",
@@ -22,6 +20,7 @@ pub static AS_LOOP: Rule = Rule {
         bird: "`allow local as` accepts such routes.",
         false_alarm: "It is normal, and the receiver may be set to accept its own AS.",
     },
+    ..Rule::checking(Check::Path(on::attribute(AS_PATH), as_loop))
 };
 
 fn as_loop(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -40,9 +39,7 @@ pub static AS_ZERO: Rule = Rule {
     severity: Some(Error),
     reference: "RFC 7607 §2",
     action: Action::TreatAsWithdraw,
-    kinds: &[],
-    needs: &[],
-    check: Check::Path(on::ANY, as_zero),
+    inheritable: true,
     text: Text {
         what: "AS 0 appears in a path or an aggregator.",
         why: "AS 0 marks address space that must not be routed. In AS_PATH it withdraws the routes. Elsewhere only \
@@ -52,6 +49,7 @@ pub static AS_ZERO: Rule = Rule {
         bird: "Look for `bgp_path.prepend()` with a variable that is 0.",
         false_alarm: "No.",
     },
+    ..Rule::checking(Check::Path(on::ANY, as_zero))
 };
 
 fn as_zero(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -77,7 +75,6 @@ pub static FIRST_AS_MISMATCH: Rule = Rule {
     action: Action::None,
     kinds: &[External],
     needs: &[need::SENDER_AS],
-    check: Check::Path(on::attribute(AS_PATH), first_as_mismatch),
     text: Text {
         what: "An external path does not begin with the sender's AS.",
         why: "A receiver may check this, and then drops the routes.",
@@ -86,6 +83,7 @@ pub static FIRST_AS_MISMATCH: Rule = Rule {
         bird: "On a route server's client, leave `enforce first as` off.",
         false_alarm: "It is normal for a route server.",
     },
+    ..Rule::checking(Check::Path(on::attribute(AS_PATH), first_as_mismatch))
 };
 
 fn first_as_mismatch(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -107,8 +105,7 @@ pub static RESERVED_AS_EXTERNAL: Rule = Rule {
     reference: "RFC 6996 §4",
     action: Action::None,
     kinds: &[External],
-    needs: &[],
-    check: Check::Path(on::attribute(AS_PATH), reserved_as_external),
+    inheritable: true,
     text: Text {
         what: "An external path holds a private, last (RFC 7300) or documentation (RFC 5398) AS number.",
         why: "Many networks filter such paths, so the route reaches only part of the Internet.",
@@ -117,6 +114,7 @@ pub static RESERVED_AS_EXTERNAL: Rule = Rule {
         bird: "Use `bgp_path.delete()` with the private ranges in the export filter.",
         false_alarm: "On any session that is not with the public Internet, which is why the rule is off.",
     },
+    ..Rule::checking(Check::Path(on::attribute(AS_PATH), reserved_as_external))
 };
 
 fn reserved_as_external(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {

@@ -9,7 +9,7 @@ pub static AGGREGATE_TO_CONTRIBUTOR: Rule = Rule {
     action: Action::None,
     kinds: &[ConfedExternal, External],
     needs: &[need::ROUTES],
-    check: Check::Sent(aggregate_to_contributor),
+    reads_more_specifics: true,
     text: Text {
         what: "A router sent its own AS's aggregate to an AS that gave it a more specific part.",
         why: "With no set in the path, the contributor cannot see that the aggregate leads back to itself. Traffic \
@@ -21,6 +21,7 @@ pub static AGGREGATE_TO_CONTRIBUTOR: Rule = Rule {
         false_alarm: "If the neighbour only passes on a part that someone else originates, or both ends have discard \
             routes.",
     },
+    ..Rule::checking(Check::Sent(aggregate_to_contributor))
 };
 
 fn aggregate_to_contributor(sent: &Sent<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -43,9 +44,7 @@ pub static AGGREGATE_ORIGIN_UNSTABLE: Rule = Rule {
     severity: Some(Warning),
     reference: "RFC 9774 §5.1-2",
     action: Action::None,
-    kinds: &[],
     needs: &[need::ROUTES],
-    check: Check::Change(aggregate_origin_unstable),
     text: Text {
         what: "The origin AS of an aggregate changed, while its prefix and AGGREGATOR stayed the same.",
         why: "The origin depends on which parts are up at the moment, so no single ROA keeps the aggregate valid.",
@@ -54,6 +53,7 @@ pub static AGGREGATE_ORIGIN_UNSTABLE: Rule = Rule {
         bird: "Originate the aggregate from a static route.",
         false_alarm: "If the operator has just corrected the aggregate, which changes its origin once.",
     },
+    ..Rule::checking(Check::Change(aggregate_origin_unstable))
 };
 
 fn aggregate_origin_unstable(change: &Change<'_>, detail: Detail) -> Option<FindingDraft> {

@@ -37,7 +37,6 @@ pub static PATH_TRANSFORM: Rule = Rule {
     action: Action::None,
     kinds: &[Internal, ConfedExternal, External],
     needs: &[need::ROUTES],
-    check: Check::Sent(path_transform),
     text: Text {
         what: "The path that a router sent is none of those it received, changed as the kind of session requires.",
         why: "Inside an AS the path must stay as it is, between members it gains the member AS, and towards \
@@ -48,6 +47,7 @@ pub static PATH_TRANSFORM: Rule = Rule {
         bird: "Look for `rs client`, and for changes to `bgp_path` in the filters.",
         false_alarm: "It is usually policy. Prepending the router's own AS is legal, and does not raise it.",
     },
+    ..Rule::checking(Check::Sent(path_transform))
 };
 
 fn path_transform(sent: &Sent<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -65,9 +65,7 @@ pub static NO_EXPORT_PROPAGATED: Rule = Rule {
     severity: Some(Warning),
     reference: "RFC 1997",
     action: Action::None,
-    kinds: &[],
     needs: &[need::ROUTES, need::NO_ROUTE_SERVER],
-    check: Check::Sent(no_export_propagated),
     text: Text {
         what: "A route received with NO_EXPORT, NO_EXPORT_SUBCONFED or NO_ADVERTISE was sent beyond that community's \
             scope.",
@@ -79,6 +77,7 @@ pub static NO_EXPORT_PROPAGATED: Rule = Rule {
         false_alarm: "If the router originates the same prefix too, or strips the community by agreement. Sending a \
             route with the community is legal.",
     },
+    ..Rule::checking(Check::Sent(no_export_propagated))
 };
 
 fn no_export_propagated(sent: &Sent<'_>, detail: Detail) -> Option<FindingDraft> {

@@ -11,7 +11,6 @@ pub static MED_OSCILLATION: Rule = Rule {
     action: Action::None,
     kinds: &[Internal, ConfedExternal],
     needs: &[need::ROUTES],
-    check: Check::Change(med_oscillation),
     text: Text {
         what: "A prefix keeps cycling through the same paths, which differ in MED.",
         why: "MEDs are compared only within one neighbour AS, and reflectors and member borders pass on only their \
@@ -23,6 +22,7 @@ pub static MED_OSCILLATION: Rule = Rule {
         false_alarm: "If a link elsewhere flaps between two paths three times in five minutes. Withdrawals and \
             refreshes are not counted.",
     },
+    ..Rule::checking(Check::Change(med_oscillation))
 };
 
 /// The times that a cycle must have come round, and the most paths in one.

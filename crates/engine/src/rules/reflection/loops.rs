@@ -9,9 +9,7 @@ pub static ORIGINATOR_ID_LOOP: Rule = Rule {
     severity: Some(Info),
     reference: "RFC 4456 §8",
     action: Action::IgnoreRoute,
-    kinds: &[],
     needs: &[need::RECEIVER_OPEN],
-    check: Check::Route(on::attribute(ORIGINATOR_ID), originator_id_loop),
     text: Text {
         what: "ORIGINATOR_ID is the receiver's own BGP identifier.",
         why: "The receiver ignores the route. That is right for its own routes, and a silent loss if two routers \
@@ -21,6 +19,7 @@ pub static ORIGINATOR_ID_LOOP: Rule = Rule {
         bird: "Nothing, unless two routers have the same `router id`.",
         false_alarm: "It is normal with FRR as the reflector.",
     },
+    ..Rule::checking(Check::Route(on::attribute(ORIGINATOR_ID), originator_id_loop))
 };
 
 fn originator_id_loop(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -34,9 +33,7 @@ pub static CLUSTER_LIST_LOOP: Rule = Rule {
     severity: Some(Info),
     reference: "RFC 4456 §8",
     action: Action::IgnoreRoute,
-    kinds: &[],
     needs: &[CLUSTER_ID],
-    check: Check::Route(on::attribute(CLUSTER_LIST), cluster_list_loop),
     text: Text {
         what: "CLUSTER_LIST holds the receiver's cluster id.",
         why: "The receiver ignores the route. A client that has a session to only one reflector of the cluster is \
@@ -49,6 +46,7 @@ pub static CLUSTER_LIST_LOOP: Rule = Rule {
         false_alarm: "It is normal between redundant reflectors. Without `cluster-id` in a `[[router]]` entry, the \
             BGP identifier is assumed.",
     },
+    ..Rule::checking(Check::Route(on::attribute(CLUSTER_LIST), cluster_list_loop))
 };
 
 const CLUSTER_ID: Need = |direction, _| {
@@ -66,9 +64,6 @@ pub static CLUSTER_LIST_DUPLICATE: Rule = Rule {
     severity: Some(Warning),
     reference: "RFC 4456 §8",
     action: Action::None,
-    kinds: &[],
-    needs: &[],
-    check: Check::Route(on::attribute(CLUSTER_LIST), cluster_list_duplicate),
     text: Text {
         what: "A cluster id appears twice in CLUSTER_LIST.",
         why: "A reflector passed on a route that it should have ignored as a loop, so loop detection is not working \
@@ -78,6 +73,7 @@ pub static CLUSTER_LIST_DUPLICATE: Rule = Rule {
         bird: "Check `rr cluster id` on each protocol, and filters that change `bgp_cluster_list`.",
         false_alarm: "No.",
     },
+    ..Rule::checking(Check::Route(on::attribute(CLUSTER_LIST), cluster_list_duplicate))
 };
 
 fn cluster_list_duplicate(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {

@@ -64,7 +64,6 @@ pub static REFLECTOR_MODIFIED_ATTRIBUTE: Rule = Rule {
     action: Action::None,
     kinds: &[Internal],
     needs: &[need::ROUTES],
-    check: Check::Sent(reflector_modified_attribute),
     text: Text {
         what: "A reflector changed NEXT_HOP, AS_PATH, LOCAL_PREF or MED in a route that it reflected.",
         why: "Its clients then rank routes differently from the rest of the AS, which can loop traffic.",
@@ -76,6 +75,7 @@ pub static REFLECTOR_MODIFIED_ATTRIBUTE: Rule = Rule {
         false_alarm: "If the design calls for it, as with a reflector in the forwarding path. FRR adding MED 0 is \
             not counted.",
     },
+    ..Rule::checking(Check::Sent(reflector_modified_attribute))
 };
 
 fn changes(before: &PathAttributes<'_>, after: &PathAttributes<'_>) -> impl Iterator<Item = &'static str> + use<> {
@@ -112,7 +112,6 @@ pub static REFLECTION_ATTRIBUTE_WRONG: Rule = Rule {
     action: Action::None,
     kinds: &[Internal],
     needs: &[need::ROUTES],
-    check: Check::Sent(reflection_attribute_wrong),
     text: Text {
         what: "A route was reflected without a new cluster id in front, or with ORIGINATOR_ID missing, replaced or \
             wrong.",
@@ -124,6 +123,7 @@ pub static REFLECTION_ATTRIBUTE_WRONG: Rule = Rule {
         false_alarm: "If the router also learned the same path and next hop on a session that the sensor does not \
             see.",
     },
+    ..Rule::checking(Check::Sent(reflection_attribute_wrong))
 };
 
 fn reflection_attribute_wrong(sent: &Sent<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -154,7 +154,6 @@ pub static REFLECTION_TO_NONCLIENT: Rule = Rule {
     action: Action::None,
     kinds: &[Internal],
     needs: &[need::ROUTES, CLIENTS],
-    check: Check::Sent(reflection_to_nonclient),
     text: Text {
         what: "A reflector sent a route from one non-client to another.",
         why: "Non-clients have their own sessions with each other, so this adds copies and can hide a broken full \
@@ -164,6 +163,7 @@ pub static REFLECTION_TO_NONCLIENT: Rule = Rule {
         bird: "Remove `rr client` from whichever of the two is not meant to be a client.",
         false_alarm: "If `clients` in the reflector's `[[router]]` entry is out of date.",
     },
+    ..Rule::checking(Check::Sent(reflection_to_nonclient))
 };
 
 const CLIENTS: Need = |direction, _| match direction.sender.has_client(direction.receiver.address) {

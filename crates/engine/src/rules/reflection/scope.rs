@@ -10,8 +10,6 @@ pub static REFLECTION_ATTRIBUTE_EXTERNAL: Rule = Rule {
     reference: "RFC 7606 §7.9-10",
     action: Action::AttributeDiscard,
     kinds: &[External],
-    needs: &[],
-    check: Check::Route(EITHER, left_the_as),
     text: Text {
         what: "ORIGINATOR_ID or CLUSTER_LIST was sent to another AS.",
         why: "The receiver must discard it. One that does not may take a matching id for a loop and drop the route.",
@@ -20,6 +18,7 @@ pub static REFLECTION_ATTRIBUTE_EXTERNAL: Rule = Rule {
         bird: "Check the neighbour's AS, and remove `rr client` from its protocol.",
         false_alarm: "If the receiver is a member that is missing from `members`.",
     },
+    ..Rule::checking(Check::Route(EITHER, left_the_as))
 };
 
 pub static REFLECTION_ATTRIBUTE_CONFED: Rule = Rule {
@@ -28,8 +27,6 @@ pub static REFLECTION_ATTRIBUTE_CONFED: Rule = Rule {
     reference: "RFC 4456 §8",
     action: Action::None,
     kinds: &[ConfedExternal],
-    needs: &[],
-    check: Check::Route(EITHER, left_the_as),
     text: Text {
         what: "ORIGINATOR_ID or CLUSTER_LIST was sent to another member AS.",
         why: "No RFC says whether they may cross, and daemons disagree. If two members reuse a cluster id, routes \
@@ -39,6 +36,7 @@ pub static REFLECTION_ATTRIBUTE_CONFED: Rule = Rule {
         bird: "Keep each `rr cluster id` unique in the whole confederation.",
         false_alarm: "It is harmless while ids are unique.",
     },
+    ..Rule::checking(Check::Route(EITHER, left_the_as))
 };
 
 fn left_the_as(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -52,8 +50,6 @@ pub static REFLECTION_ATTRIBUTE_UNPAIRED: Rule = Rule {
     reference: "RFC 4456 §8",
     action: Action::None,
     kinds: &[Internal],
-    needs: &[],
-    check: Check::Route(EITHER, reflection_attribute_unpaired),
     text: Text {
         what: "A route has one of ORIGINATOR_ID and CLUSTER_LIST without the other.",
         why: "A reflector adds both, and each stops a different loop.",
@@ -62,6 +58,7 @@ pub static REFLECTION_ATTRIBUTE_UNPAIRED: Rule = Rule {
         bird: "Look for `bgp_originator_id` or `bgp_cluster_list` in a filter.",
         false_alarm: "If a controller sets ORIGINATOR_ID on purpose.",
     },
+    ..Rule::checking(Check::Route(EITHER, reflection_attribute_unpaired))
 };
 
 fn reflection_attribute_unpaired(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {

@@ -11,9 +11,7 @@ pub static OPEN_INVALID: Rule = Rule {
     severity: Some(Error),
     reference: "RFC 4271 §6.2",
     action: Action::SessionReset,
-    kinds: &[],
     needs: &[need::SENDER_OPEN],
-    check: Check::Open(open_invalid),
     text: Text {
         what: "An OPEN has a wrong version, a hold time of 1 or 2, AS 0, two AS numbers that disagree, \
             an identifier that is 0 or the same at both \
@@ -24,6 +22,7 @@ pub static OPEN_INVALID: Rule = Rule {
         bird: "Set a unique `router id`, and a `hold time` of 0 or at least 3.",
         false_alarm: "No. Routers in different ASes may share an identifier (RFC 6286), and that does not raise it.",
     },
+    ..Rule::checking(Check::Open(open_invalid))
 };
 
 fn open_invalid(opening: &Opening<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -55,9 +54,6 @@ pub static HEADER_MALFORMED: Rule = Rule {
     severity: Some(Error),
     reference: "RFC 4271 §6.1",
     action: Action::SessionReset,
-    kinds: &[],
-    needs: &[],
-    check: Check::Header(header_malformed),
     text: Text {
         what: "A message header has a bad marker, length or type, in a stream with no gap.",
         why: "The receiver cannot find the next message, and resets the session.",
@@ -67,6 +63,7 @@ pub static HEADER_MALFORMED: Rule = Rule {
         false_alarm: "If a mirror damaged the bytes or a segment was forged: checksums are not verified, as offloads \
             leave them wrong.",
     },
+    ..Rule::checking(Check::Header(header_malformed))
 };
 
 #[expect(clippy::unnecessary_wraps, reason = "every check has this signature")]
@@ -87,9 +84,7 @@ pub static MESSAGE_TOO_LONG: Rule = Rule {
     severity: Some(Error),
     reference: "RFC 8654 §4",
     action: Action::SessionReset,
-    kinds: &[],
     needs: &[need::RECEIVER_OPEN],
-    check: Check::Message(message_too_long),
     text: Text {
         what: "A message is over 4,096 bytes, and the receiver did not offer to take extended messages.",
         why: "The receiver resets the session, and does so again each time the route is sent.",
@@ -98,6 +93,7 @@ pub static MESSAGE_TOO_LONG: Rule = Rule {
         bird: "Set `enable extended messages` at both ends, or trim the communities in the export filter.",
         false_alarm: "No.",
     },
+    ..Rule::checking(Check::Message(message_too_long))
 };
 
 fn message_too_long(whole: &Whole<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -114,9 +110,6 @@ pub static NOTIFICATION: Rule = Rule {
     severity: Some(Warning),
     reference: "RFC 4271 §4.5",
     action: Action::SessionReset,
-    kinds: &[],
-    needs: &[],
-    check: Check::Message(notification),
     text: Text {
         what: "A router closed the session with a NOTIFICATION.",
         why: "Every route of the session is withdrawn. The finding decodes the reason, and names an earlier \
@@ -127,6 +120,7 @@ pub static NOTIFICATION: Rule = Rule {
         bird: "`show protocols all NAME` gives the last error.",
         false_alarm: "No. The text of a shutdown message is whatever the sender chose to write.",
     },
+    ..Rule::checking(Check::Message(notification))
 };
 
 fn notification(whole: &Whole<'_>, detail: Detail) -> Option<FindingDraft> {

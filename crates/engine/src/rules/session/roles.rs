@@ -10,9 +10,7 @@ pub static OTC_LEAK: Rule = Rule {
     severity: Some(Error),
     reference: "RFC 9234 §5",
     action: Action::IgnoreRoute,
-    kinds: &[],
     needs: &[ROLES],
-    check: Check::Route(on::attribute(OTC), otc_leak),
     text: Text {
         what: "A route marked Only To Customer came from a customer or a route-server client, or from a peer with \
             another AS's mark.",
@@ -24,6 +22,7 @@ pub static OTC_LEAK: Rule = Rule {
             upstream.",
         false_alarm: "If the roles do not describe the real relationship. Only IPv4 and IPv6 unicast are judged.",
     },
+    ..Rule::checking(Check::Route(on::attribute(OTC), otc_leak))
 };
 
 const ROLES: Need = |direction, _| direction.sender_role().is_none().then_some("no OPEN was seen to give a role");
@@ -45,9 +44,7 @@ pub static ROLE_MISMATCH: Rule = Rule {
     severity: Some(Error),
     reference: "RFC 9234 §4.2",
     action: Action::SessionReset,
-    kinds: &[],
     needs: &[need::SENDER_OPEN],
-    check: Check::Open(role_mismatch),
     text: Text {
         what: "The roles in the two OPENs do not pair, or one OPEN names two roles.",
         why: "The session is refused with a Role Mismatch notification.",
@@ -58,6 +55,7 @@ pub static ROLE_MISMATCH: Rule = Rule {
             with peer.",
         false_alarm: "No. It is reported once, on the later OPEN, though either end may be the wrong one.",
     },
+    ..Rule::checking(Check::Open(role_mismatch))
 };
 
 fn role_mismatch(opening: &Opening<'_>, detail: Detail) -> Option<FindingDraft> {
