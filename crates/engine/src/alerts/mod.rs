@@ -13,32 +13,20 @@ use bgp_inspect_capture::clock::{Clocks, Monotonic};
 use bgp_inspect_wire::time::Time;
 use foldhash::{HashMap, HashSet};
 pub use saved::SavedAlert;
-use tracked::{Incident, Tracked};
+use tracked::{AlertKey, Incident, Tracked};
+pub use tracked::{Observed, Transition};
 
 use crate::limit::{Limit, LimitCounts};
 use crate::records::{Alert, Resolution, Severity};
-use crate::rib::{AdjRibId, FaultChange, Rib};
+use crate::rib::{AdjRibId, FaultChange};
 use crate::rules::{Policy, RuleIndex, RuleSet, Violation};
-use crate::session::{Direction, PeeringDirection};
+use crate::session::Direction;
 
 pub const MAX_ALERTS: usize = 10_000;
 pub const MAX_RESOLVED: usize = 1000;
 /// How long an alert with nothing standing behind it fires after its latest finding.
 /// It outlasts the usual two minutes between connection attempts, so a session that keeps failing is one alert.
 pub const LINGER: Duration = Duration::from_mins(5);
-
-type AlertKey = (PeeringDirection, RuleIndex);
-
-/// What alerts are derived from.
-#[derive(Clone, Copy)]
-pub struct Observed<'a> {
-    pub rib: &'a Rib,
-    pub policy: &'a Policy,
-    pub clocks: Clocks,
-}
-
-/// An alert that has fired, changed its severity or its root, or resolved. A new fault comes with its evidence.
-pub type Transition = (Alert, Option<Violation>);
 
 #[derive(Default)]
 pub struct Alerts {
@@ -86,7 +74,7 @@ impl Alerts {
             let violation = worse.map(|earlier| earlier.violation).or_else(violation);
             tracked.incident = violation.map(|violation| Box::new(Incident { violation, until: clocks.now + LINGER }));
         } else if news && !self.deferred.contains(&key) {
-            tracked.witness = violation().map(Box::new);
+            tracked.trigger = violation().map(Box::new);
         } else {
             return;
         }
@@ -149,7 +137,7 @@ impl Alerts {
         let was_firing = tracked.firing_severity().is_some();
         let stood = tracked.is_standing();
         tracked.prune(key, observed);
-        let witness = tracked.witness.take();
+        let trigger = tracked.trigger.take();
 
         let before = self.transitions.len();
         match tracked.severity() {
@@ -160,7 +148,7 @@ impl Alerts {
             }
             Some(severity) => {
                 self.firing += usize::from(!was_firing);
-                self.transitions.extend(tracked.fire(key, severity, witness, observed));
+                self.transitions.extend(tracked.fire(key, severity, trigger, observed));
             }
             None => {
                 self.deferred.remove(key);
@@ -188,9 +176,9 @@ impl Alerts {
     pub fn firing(&self, observed: Observed<'_>) -> Vec<Alert> {
         let firing = || self.tracked.iter().filter(|(_, tracked)| tracked.alert.is_some());
         let mut passed_on: HashMap<AlertKey, u64> = HashMap::default();
-        firing()
-            .flat_map(|(key, tracked)| tracked.roots(key, observed))
-            .for_each(|root| *passed_on.entry(root).or_default() += 1);
+        for root in firing().flat_map(|(key, tracked)| tracked.roots(key, observed)) {
+            *passed_on.entry(root).or_default() += 1;
+        }
         let describe = |(key, tracked): (&AlertKey, &Tracked)| {
             Some(Alert {
                 passed_on_to: passed_on.get(key).copied().unwrap_or(0),

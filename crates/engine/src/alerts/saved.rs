@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::tracked::{Sightings, Tracked};
-use super::{AlertKey, Alerts};
+use super::Alerts;
+use super::tracked::{AlertKey, Sightings, Tracked};
 use crate::records::Alert;
 use crate::rules::RuleIndex;
 use crate::session::PeeringDirection;
@@ -50,7 +50,9 @@ impl Alerts {
     /// The counts of findings change too often to be stored each time. This has them stored once more.
     pub fn note_all_unsaved(&mut self) {
         let standing = self.tracked.iter().filter(|(_, tracked)| tracked.is_standing()).map(|(key, _)| key.clone());
-        self.unsaved.iter_mut().zip([standing]).for_each(|(unsaved, standing)| unsaved.extend(standing));
+        if let Some(unsaved) = &mut self.unsaved {
+            unsaved.extend(standing);
+        }
     }
 
     pub fn has_unsaved(&self) -> bool {

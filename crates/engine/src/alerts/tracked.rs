@@ -2,14 +2,27 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_capture::clock::{Clocks, Monotonic};
 use bgp_inspect_wire::nlri::Prefix;
 use bgp_inspect_wire::time::Time;
 
-use super::{AlertKey, Observed, Transition};
 use crate::records::{Alert, EXAMPLES, Ends, Place, Resolution, Severity};
-use crate::rib::{AdjRibId, Standing};
-use crate::rules::Violation;
+use crate::rib::{AdjRibId, Rib, Standing};
+use crate::rules::{Policy, RuleIndex, Violation};
+use crate::session::PeeringDirection;
+
+pub type AlertKey = (PeeringDirection, RuleIndex);
+
+/// What alerts are derived from.
+#[derive(Clone, Copy)]
+pub struct Observed<'a> {
+    pub rib: &'a Rib,
+    pub policy: &'a Policy,
+    pub clocks: Clocks,
+}
+
+/// An alert that has fired, changed its severity or its root, or resolved. A new fault comes with its evidence.
+pub type Transition = (Alert, Option<Violation>);
 
 /// Something that happened and left nothing standing, or that ends its session.
 pub struct Incident {
@@ -34,7 +47,7 @@ pub struct Tracked {
     changed: Vec<AdjRibId>,
     pub incident: Option<Box<Incident>>,
     /// The message that is about to make it fire.
-    pub witness: Option<Box<Violation>>,
+    pub trigger: Option<Box<Violation>>,
     /// If evidence is kept, the fault that last described it.
     pub evidence: Option<Box<Violation>>,
     pub sightings: Option<Sightings>,
@@ -54,7 +67,7 @@ impl Default for Tracked {
             weights: BTreeMap::new(),
             changed: Vec::new(),
             incident: None,
-            witness: None,
+            trigger: None,
             evidence: None,
             sightings: None,
             alert: None,
@@ -147,7 +160,7 @@ impl Tracked {
     pub fn describe(
         &self,
         key: &AlertKey,
-        witness: Option<Violation>,
+        trigger: Option<Violation>,
         observed: Observed<'_>,
     ) -> Option<(Alert, Violation)> {
         let severity = self.severity()?;
@@ -155,7 +168,7 @@ impl Tracked {
         let standings = || self.standings(key, observed).filter(|standing| standing.severity().is_some());
         let incident = self.incident.as_ref().map(|incident| &incident.violation);
         let (violation, in_full) =
-            (witness.filter(|witness| witness.finding.severity == severity).map(|witness| (witness, true)))
+            (trigger.filter(|trigger| trigger.finding.severity == severity).map(|trigger| (trigger, true)))
                 .or_else(|| {
                     incident
                         .filter(|incident| incident.finding.severity == severity && self.alert.is_none())
@@ -192,7 +205,7 @@ impl Tracked {
         &mut self,
         key: &AlertKey,
         severity: Severity,
-        witness: Option<Box<Violation>>,
+        trigger: Option<Box<Violation>>,
         observed: Observed<'_>,
     ) -> Option<Transition> {
         let restored = std::mem::take(&mut self.restored);
@@ -202,7 +215,7 @@ impl Tracked {
         }
         let time = observed.clocks.time;
         self.sightings.get_or_insert(Sightings { first: time, last: time, count: 0 });
-        let (alert, violation) = self.describe(key, witness.map(|witness| *witness), observed)?;
+        let (alert, violation) = self.describe(key, trigger.map(|trigger| *trigger), observed)?;
         self.alert = Some(Box::new(alert.clone()));
         self.evidence = observed.policy.settings.keeps_evidence.then(|| Box::new(violation.clone()));
         let worse = before.is_none_or(|(earlier, _)| severity > earlier);

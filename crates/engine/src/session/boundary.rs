@@ -3,13 +3,11 @@
 //! That depends on the configuration, so the UPDATE is kept as a witness and weighed again when that changes.
 
 use bgp_inspect_wire::attribute::LOCAL_PREF;
-use bgp_inspect_wire::header;
-use bgp_inspect_wire::header::HEADER_LEN;
-use bgp_inspect_wire::path::{AsPath, PathSegment, SegmentType, Width};
+use bgp_inspect_wire::path::{PathSegment, SegmentType, Width};
 use bgp_inspect_wire::side::{Side, Sides};
 use bgp_inspect_wire::update::Update;
 
-use super::facts::{Direction, Speaker};
+use super::speaker::Speaker;
 use crate::settings::Settings;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -20,31 +18,22 @@ pub struct BoundarySigns {
     pub confed: Sides<bool>,
 }
 
-fn path<'a>(direction: &Direction, update: &Update<'a>) -> Option<AsPath<'a>> {
-    let widths = direction.width().map_or([Width::Four, Width::Two], |(width, _)| [width; 2]);
-    widths.into_iter().find_map(|width| update.as_path(width)?.ok())
-}
-
 impl BoundarySigns {
-    pub fn of_witnesses(direction: &Direction, settings: &Settings) -> Self {
-        direction.witnesses.iter().fold(Self::default(), |signs, witness| {
-            match witness.message.split_at_checked(HEADER_LEN) {
-                Some(([.., header::UPDATE], body)) => {
-                    signs.with(direction, witness.side, &Update::parse(body), settings)
-                }
-                _ => signs,
-            }
-        })
-    }
-
     /// Adds what an UPDATE from this side shows.
     #[inline]
-    pub fn with(mut self, direction: &Direction, side: Side, update: &Update<'_>, settings: &Settings) -> Self {
-        let Some(path) = path(direction, update).filter(|_| update.announces() && update.overrun.is_none()) else {
-            return self;
-        };
-        let sender = direction.speaker(side);
-        let receiver = direction.speaker(side.other());
+    pub(super) fn with(
+        mut self,
+        ends: Sides<&Speaker>,
+        side: Side,
+        update: &Update<'_>,
+        width: Option<Width>,
+        settings: &Settings,
+    ) -> Self {
+        let widths = width.map_or([Width::Four, Width::Two], |width| [width; 2]);
+        let path = widths.into_iter().find_map(|width| update.as_path(width)?.ok());
+        let Some(path) = path.filter(|_| update.announces() && update.overrun.is_none()) else { return self };
+        let sender = ends[side];
+        let receiver = ends[side.other()];
         let outside = |end: &Speaker| end.asn().is_some_and(|asn| settings.is_outsider(asn));
         self.confed[side] |= path.has_confed();
         self.crossed |=

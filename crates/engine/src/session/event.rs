@@ -13,7 +13,12 @@ use bgp_inspect_wire::update::Update;
 use bgp_inspect_wire::{HEADER_LEN, header};
 use serde::{Deserialize, Serialize};
 
-use super::{Direction, DownReason, SessionId};
+use super::facts::Direction;
+use super::monitored::DownReason;
+
+slotmap::new_key_type! {
+    pub struct SessionId;
+}
 
 /// How a message reached us.
 #[derive(Clone, Copy, Debug)]

@@ -1,186 +1,25 @@
 //! What is known about a session, and from which source.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use bgp_inspect_capture::zone::Zone;
 use bgp_inspect_ebpf::maps::Key;
-use bgp_inspect_ebpf::session::{Kind, Numbers, negotiate, opens_outward};
-use bgp_inspect_wire::Asn;
+use bgp_inspect_ebpf::session::{Kind, negotiate, opens_outward};
 use bgp_inspect_wire::address::octets;
 use bgp_inspect_wire::capability::{Capabilities, Role};
 use bgp_inspect_wire::nlri::Family;
-use bgp_inspect_wire::open::Open;
 use bgp_inspect_wire::path::Width;
 use bgp_inspect_wire::side::{Side, Sides};
+use bgp_inspect_wire::update::Update;
+use bgp_inspect_wire::{Asn, HEADER_LEN, header};
 use serde::{Deserialize, Serialize};
 
 use super::boundary::BoundarySigns;
-use super::{Monitored, REPORTER};
-use crate::records::Source;
-use crate::settings::{RouterEntry, Settings};
-
-/// An end on the router that the sensor runs on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct LocalEnd {
-    /// That router's AS, if it is known. In a confederation it is the member AS.
-    pub asn: Option<Asn>,
-}
-
-/// What something other than an OPEN says of a speaker: an MRT file, BMP, the kernel, or the session before this one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Reported {
-    pub asn: Option<(Asn, Source)>,
-    pub id: Option<Ipv4Addr>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub role: Option<Role>,
-    /// It is outside our AS, although its number is not known.
-    pub outsider: bool,
-    /// It wrote the MRT file, and has this number among those that did.
-    pub collector: Option<usize>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub local: Option<LocalEnd>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub four_octet_as: Option<bool>,
-}
-
-/// One end of a session.
-#[derive(Clone, Debug)]
-pub struct Speaker {
-    pub address: IpAddr,
-    pub port: u16,
-    pub open: Option<Arc<Open>>,
-    pub reported: Reported,
-    /// The rest follows from the above and the configuration.
-    pub entry: Option<Arc<RouterEntry>>,
-    /// The AS that it really is in: for one of ours, the member AS.
-    pub asn: Option<(Asn, Source)>,
-    /// The AS that it uses on this session.
-    pub presented: Option<Asn>,
-    /// The AS that outsiders know it by.
-    pub public: Option<Asn>,
-}
-
-impl Speaker {
-    pub fn new(end: SocketAddr) -> Self {
-        Self {
-            address: end.ip(),
-            port: end.port(),
-            open: None,
-            reported: Reported::default(),
-            entry: None,
-            asn: None,
-            presented: None,
-            public: None,
-        }
-    }
-
-    pub fn asn(&self) -> Option<Asn> {
-        self.asn.map(|(asn, _)| asn)
-    }
-
-    pub fn id(&self) -> Option<Ipv4Addr> {
-        self.open.as_ref().map(|open| open.id).or(self.reported.id).filter(|id| !id.is_unspecified())
-    }
-
-    pub fn name(&self) -> Option<&str> {
-        self.entry.as_ref()?.name.as_deref()
-    }
-
-    pub fn capabilities(&self) -> Option<&Capabilities> {
-        self.open.as_ref().map(|open| &open.capabilities)
-    }
-
-    /// Whether its OPEN could be read to its end, and lacks something.
-    pub fn lacks(&self, has: impl Fn(&Capabilities) -> bool) -> bool {
-        self.open.as_ref().is_some_and(|open| !open.broken && !has(&open.capabilities))
-    }
-
-    pub fn host_name(&self) -> Option<String> {
-        self.capabilities()?.host_name.clone()
-    }
-
-    pub fn role(&self) -> Option<Role> {
-        self.capabilities().map_or(self.reported.role, |offer| offer.role)
-    }
-
-    /// Its cluster id if it reflects: the configured one, or by default its BGP identifier (RFC 4456 §7).
-    pub fn cluster_id(&self) -> Option<Ipv4Addr> {
-        self.entry.as_ref().and_then(|entry| entry.cluster_id).or_else(|| self.id())
-    }
-
-    /// Whether an address is among its reflection clients, if those are configured.
-    pub fn has_client(&self, address: IpAddr) -> Option<bool> {
-        Some(self.entry.as_ref()?.clients.as_ref()?.contains(address))
-    }
-
-    /// Whether its OPEN was seen, or quoted by a router.
-    pub fn open_source(&self) -> Source {
-        self.reported.asn.map(|(_, source)| source).filter(|source| *source == Source::Bmp).unwrap_or(Source::Open)
-    }
-
-    /// The AS that the input gives for it.
-    pub fn seen_as(&self) -> Option<(Asn, Source)> {
-        let opened = self.open.as_ref().map(|open| (open.asn, self.open_source()));
-        let usable = |(asn, _): &(Asn, Source)| asn.is_usable();
-        opened.filter(usable).or(self.reported.asn.filter(usable))
-    }
-
-    /// Whether it is in our AS or confederation.
-    pub fn is_ours(&self, settings: &Settings) -> bool {
-        self.public.is_some() && self.public == settings.asn
-    }
-
-    /// Whether all that is known of its AS is that the sensor runs on it. A session may use another, by `local-as`.
-    pub fn is_presumed(&self) -> bool {
-        self.reported.local.is_some() && self.asn.is_none_or(|(_, source)| source == Source::Local)
-    }
-
-    /// The AS in its entry and the one in its OPEN, if both cannot be right. A member shows outsiders the identifier.
-    pub fn contradiction(&self, settings: &Settings) -> Option<[Asn; 2]> {
-        let configured = self.entry.as_ref()?.asn?;
-        let opened = self.open.as_ref()?.asn;
-        let outward = settings.is_member(configured) && Some(opened) == settings.asn;
-        (opened.is_usable() && opened != configured && !outward).then_some([configured, opened])
-    }
-
-    fn numbers(&self) -> Numbers {
-        let configured =
-            self.entry.as_ref().and_then(|entry| entry.asn).or(self.reported.local.and_then(|end| end.asn));
-        let [configured, opened] =
-            [configured, self.seen_as().map(|(asn, _)| asn)].map(|asn| asn.map_or(0, |asn| asn.0));
-        Numbers { configured, opened }
-    }
-
-    fn width(&self) -> Option<(u32, Source)> {
-        let configured = self.entry.as_ref().and_then(|entry| entry.four_octet_as).map(|four| (four, Source::Settings));
-        let opened = self.open.as_ref().map(|open| (open.capabilities.four_octet_as.is_some(), open.broken));
-        let opened = opened.filter(|(four, broken)| *four || !broken).map(|(four, _)| (four, Source::Open));
-        let (four, source) =
-            configured.or(opened).or(self.reported.four_octet_as.map(|four| (four, Source::Kernel)))?;
-        Some((if four { 4 } else { 2 }, source))
-    }
-
-    /// An address `in_vrf` may be one that the configuration gives to another router.
-    fn configure(&mut self, settings: &Settings, in_vrf: bool) {
-        self.entry = settings.routers.find(self.address).cloned();
-        if in_vrf && self.contradiction(settings).is_some() {
-            self.entry = None;
-        }
-        // An entry with the identifier says only that the router is ours. Its OPEN says in which member.
-        let is_member = self.seen_as().is_some_and(|(asn, _)| settings.is_member(asn));
-        let configured = self.entry.as_ref().and_then(|entry| entry.asn);
-        let configured = configured.filter(|asn| !(is_member && Some(*asn) == settings.identifier()));
-        let local = self.reported.local.and_then(|end| end.asn).filter(|asn| settings.is_own(*asn));
-        self.asn =
-            configured.map(|asn| (asn, Source::Settings)).or(self.seen_as()).or(local.map(|asn| (asn, Source::Local)));
-        self.public = match self.asn() {
-            Some(asn) if !settings.is_member(asn) => Some(asn),
-            None if self.reported.local.is_none() => None,
-            _ => settings.asn,
-        };
-    }
-}
+use super::monitored::{Depth, Monitored, NEIGHBOUR, REPORTER};
+use super::speaker::{LocalEnd, Speaker};
+use crate::records::{Source, View};
+use crate::settings::Settings;
 
 /// One direction of a peering. It outlives sessions, and is what alerts hang on.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -272,7 +111,12 @@ impl Direction {
         self.stated_width = Width::from_octets(negotiate(a, b)).zip(deciding.map(|(_, source)| source).max());
         let mut opens = ends.iter().filter_map(|end| end.open.as_ref());
         self.lacks_add_path = opens.any(|open| !open.broken && !open.capabilities.has_add_path());
-        self.signs = BoundarySigns::of_witnesses(&self, settings);
+        self.signs = BoundarySigns::default();
+        for InferenceEvidence { side, message } in &*self.witnesses {
+            if let Some(([.., header::UPDATE], body)) = message.split_at_checked(HEADER_LEN) {
+                self.signs = self.signs_after(*side, &Update::parse(body), settings);
+            }
+        }
         (self.kind, self.kind_source) = self.classify(settings);
         for side in Side::BOTH.into_iter().filter(|side| self.is_namesake(*side, settings)).collect::<Vec<_>>() {
             self.speaker_mut(side).public = self.speaker(side).asn();
@@ -282,6 +126,13 @@ impl Direction {
             end.presented = end.seen_as().map(|(asn, _)| asn).or(expected);
         }
         self
+    }
+
+    /// The signs of the boundary, with what an UPDATE from this side adds to them.
+    #[inline]
+    pub(super) fn signs_after(&self, side: Side, update: &Update<'_>, settings: &Settings) -> BoundarySigns {
+        let ends = Sides::from_fn(|side| self.speaker(side));
+        self.signs.with(ends, side, update, self.width().map(|(width, _)| width), settings)
     }
 
     fn opens_outward(&self, side: Side, settings: &Settings) -> bool {
@@ -405,5 +256,30 @@ impl Direction {
             (direction.kind, direction.width(), ends)
         };
         facts(self) == facts(other)
+    }
+
+    /// `None` on the wire and in MRT.
+    #[inline]
+    pub fn view(&self) -> Option<View> {
+        let monitored = self.monitored.as_deref()?;
+        Some(match (monitored.depth, self.side) {
+            _ if monitored.peer.is_own() => View::LocRib,
+            (Depth::Mirror, _) => View::RouteMirroring,
+            (Depth::Outer, NEIGHBOUR) => View::AdjRibInPrePolicy,
+            (Depth::Outer, REPORTER) => View::AdjRibOutPostPolicy,
+            (Depth::Inner, NEIGHBOUR) => View::AdjRibInPostPolicy,
+            (Depth::Inner, REPORTER) => View::AdjRibOutPrePolicy,
+        })
+    }
+
+    /// Whether it is a further view of a session, or a router's own table, and so says nothing of a peering.
+    pub fn is_only_a_view(&self) -> bool {
+        self.monitored.as_ref().is_some_and(|monitored| monitored.depth != Depth::Outer || monitored.peer.is_own())
+    }
+
+    /// Its addresses and ports, the same from either end.
+    pub fn connection(&self) -> [SocketAddr; 2] {
+        let [a, b] = [&self.sender, &self.receiver].map(|end| SocketAddr::new(end.address, end.port));
+        [a.min(b), a.max(b)]
     }
 }

@@ -1,48 +1,15 @@
 //! Sessions coming up, falling silent, ending, and taking each other's place in a peering.
 
-use std::collections::BTreeSet;
-use std::net::Ipv4Addr;
-use std::time::Duration;
-
 use bgp_inspect_capture::tcp::Position;
-use bgp_inspect_capture::zone::Zone;
 use bgp_inspect_wire::side::{Side, Sides};
 
-use super::event::{EndCause, SessionEvent};
-use super::facts::{PeeringDirection, Reported};
-use super::session::{Observer, Session, SessionState};
-use super::{Peers, SessionId};
+use super::event::{EndCause, SessionEvent, SessionId};
+use super::facts::PeeringDirection;
+use super::peering::Peering;
+use super::peers::Peers;
+use super::speaker::Reported;
+use super::state::{Observer, SILENT_MEMORY, Session, SessionState};
 use crate::records::Source;
-
-/// How long a silent session with no faults is remembered, so that its facts are still known if it shows again.
-pub(super) const SILENT_MEMORY: Duration = Duration::from_hours(1);
-/// More sessions than this at once are not one pair of routers reconnecting.
-const MAX_CONTENDERS: usize = 8;
-
-/// Two ends in their zone. It outlives reconnections.
-#[derive(Debug, Default)]
-pub(super) struct Peering {
-    /// The sessions that are established or silent, by serial.
-    up: BTreeSet<(u64, SessionId)>,
-    /// An ended session whose routes may be kept as stale.
-    restarting: Option<SessionId>,
-    /// It has been seen to carry several sessions at once, so a new one says nothing of the others.
-    parallel: bool,
-}
-
-fn peering_of(session: &Session) -> PeeringDirection {
-    let mut peering = session.facts().peering().undirected();
-    // Only its router says when a reported session begins and ends, so it is kept apart from all others.
-    if session.facts().monitored.is_some() {
-        peering = PeeringDirection {
-            src: Ipv4Addr::UNSPECIFIED.into(),
-            dst: Ipv4Addr::UNSPECIFIED.into(),
-            zone: Zone::default(),
-        };
-        peering.zone.link = session.serial;
-    }
-    peering
-}
 
 /// The side of `other` that has the address of this side of `session`.
 fn same_end(session: &Session, side: Side, other: &Session) -> Side {
@@ -74,7 +41,7 @@ impl Peers {
             if let Some(earlier) = restarting {
                 observer.handle(&self.sessions[id], SessionEvent::Reconnected(earlier));
             }
-            for older in self.older_sessions(id) {
+            for older in self.peerings.older_than(&self.sessions[id]) {
                 if self.sessions[older].state == SessionState::Silent {
                     self.replace_silent(older, id, observer);
                 } else if observer.has_faults(older) && self.sessions[id].first_to_open.is_none() {
@@ -91,22 +58,7 @@ impl Peers {
         if self.sessions[id].routers.is_none() {
             self.identify(id, observer);
         }
-        let session = &self.sessions[id];
-        let peering = self.peerings.entry(peering_of(session)).or_default();
-        peering.up.insert((session.serial, id));
-        peering.parallel |= peering.up.len() > MAX_CONTENDERS;
-        peering
-    }
-
-    /// The sessions of its peering that began before this one and are not known to have ended.
-    fn older_sessions(&self, id: SessionId) -> Vec<SessionId> {
-        let session = &self.sessions[id];
-        let peering = self.peerings.get(&peering_of(session)).filter(|peering| !peering.parallel);
-        peering
-            .into_iter()
-            .flat_map(|peering| peering.up.range(..(session.serial, id)))
-            .map(|(_, older)| *older)
-            .collect()
+        self.peerings.enter(&self.sessions[id])
     }
 
     /// The session sends its first UPDATE, so it has won any collision (RFC 4271 §6.8).
@@ -116,7 +68,7 @@ impl Peers {
             return;
         }
         session.routing = true;
-        for older in self.older_sessions(id) {
+        for older in self.peerings.older_than(&self.sessions[id]) {
             let (old, new) = (&self.sessions[older], &self.sessions[id]);
             let same_speaker = |side: Side| {
                 let before = old.speaker(same_end(new, side, old));
@@ -132,8 +84,7 @@ impl Peers {
 
     pub(super) fn succeed_restarting(&mut self, id: SessionId, observer: &mut impl Observer) {
         let session = &self.sessions[id];
-        let Some(earlier) = self.peerings.get_mut(&peering_of(session)).and_then(|peering| peering.restarting.take())
-        else {
+        let Some(earlier) = self.peerings.take_restarting_before(session) else {
             return;
         };
         observer.handle(session, SessionEvent::Reconnected(earlier));
@@ -148,9 +99,7 @@ impl Peers {
             self.end(older, EndCause::Replaced, observer);
             if self.sessions[id].routing {
                 self.succeed_restarting(id, observer);
-            } else if let Some(earlier) =
-                self.peerings.get(&peering_of(&self.sessions[id])).and_then(|peering| peering.restarting)
-            {
+            } else if let Some(earlier) = self.peerings.restarting_before(&self.sessions[id]) {
                 observer.handle(&self.sessions[id], SessionEvent::Reconnected(earlier));
             }
             return;
@@ -169,21 +118,21 @@ impl Peers {
                 }
             });
             let was_external = old.facts().inferred_external || old.facts().signs.crossed;
-            let session = &mut self.sessions[id];
             if was_external {
-                session.inference.assume_external();
+                self.sessions[id].inference.assume_external();
             }
-            session.learn(&self.settings, |facts| {
+            self.learn(id, observer, |facts| {
                 for side in Side::BOTH {
                     facts.speaker_mut(side).reported = inherited[side];
                 }
             });
-            self.publish(id, observer);
             observer.handle(&self.sessions[id], SessionEvent::Succeeds { earlier: older, seen: false });
         }
         if began_unseen {
             self.totals.missed_starts += 2;
-            self.sessions[id].gaps.0.iter_mut().for_each(|gaps| *gaps += 1);
+            for side in Side::BOTH {
+                self.sessions[id].gaps[side] += 1;
+            }
         }
         self.end(older, EndCause::Forgotten, observer);
     }
@@ -210,23 +159,7 @@ impl Peers {
         session.active = self.now;
         observer.handle(session, SessionEvent::Down { cause, retention: &retention });
         session.whole = Sides::default();
-        let restarting = retains && session.routing;
-        self.leave_peering(id, restarting);
-    }
-
-    pub(super) fn leave_peering(&mut self, id: SessionId, restarting: bool) {
-        let session = &self.sessions[id];
-        let key = peering_of(session);
-        let Some(peering) = self.peerings.get_mut(&key) else { return };
-        peering.up.remove(&(session.serial, id));
-        if restarting {
-            peering.restarting = Some(id);
-        } else {
-            peering.restarting.take_if(|restarting| *restarting == id);
-        }
-        if peering.up.is_empty() && peering.restarting.is_none() {
-            self.peerings.remove(&key);
-        }
+        self.peerings.leave(session, retains && session.routing);
     }
 
     /// We can no longer see the session. That says nothing of its routes, unless it was never shown to be real.
@@ -241,10 +174,9 @@ impl Peers {
             let session = &self.sessions[id];
             let outlasts =
                 |other: &Session| other.serial > session.serial && other.routing && other.active > session.active;
-            let peering = self.peerings.get(&peering_of(session)).filter(|peering| !peering.parallel);
-            let newest = peering.and_then(|peering| peering.up.last());
+            let newest = self.peerings.newest_beside(session);
             let newest = newest.filter(|(serial, other)| *serial > session.heard || outlasts(&self.sessions[*other]));
-            if let Some(&(_, newest)) = newest {
+            if let Some((_, newest)) = newest {
                 self.replace_silent(id, newest, observer);
             }
         }
@@ -252,11 +184,8 @@ impl Peers {
 
     /// A SYN has passed between the ends of a peering. A speaker does not connect while its session is up.
     pub fn note_attempt(&mut self, peering: PeeringDirection) {
-        let Some(peering) = self.peerings.get(&peering.undirected()).filter(|peering| !peering.parallel) else {
-            return;
-        };
-        for (_, id) in &peering.up {
-            let session = &mut self.sessions[*id];
+        for (_, id) in self.peerings.rivals(&peering.undirected()) {
+            let session = &mut self.sessions[id];
             if session.state == SessionState::Silent {
                 session.retried.get_or_insert(self.now);
             }
@@ -293,7 +222,7 @@ impl Peers {
             return;
         }
         self.end(id, EndCause::Forgotten, observer);
-        self.leave_peering(id, false);
+        self.peerings.leave(&self.sessions[id], false);
         for side in Side::BOTH {
             self.routers.leave((id, side));
         }

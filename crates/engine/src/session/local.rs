@@ -3,16 +3,15 @@
 use bgp_inspect_capture::LocalRouter;
 use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::is_link_local;
-use bgp_inspect_wire::side::{Side, Sides};
+use bgp_inspect_wire::side::Sides;
 
-use super::Peers;
-use super::facts::{Direction, LocalEnd};
-use super::session::Observer;
+use super::facts::Direction;
+use super::speaker::LocalEnd;
 use crate::settings::Settings;
 
 #[derive(Default)]
 pub(super) struct Locality {
-    router: LocalRouter,
+    pub router: LocalRouter,
     /// The first member AS that it was seen to open with.
     opened: Option<Asn>,
     /// The AS that follows from those and the configuration.
@@ -20,7 +19,16 @@ pub(super) struct Locality {
 }
 
 impl Locality {
-    fn derive(&mut self, settings: &Settings) {
+    /// Our end of a session has opened with this AS. Returns whether the router's AS must be derived again.
+    pub fn note_open(&mut self, asn: Asn, settings: &Settings) -> bool {
+        let is_news = self.asn.is_none() && settings.is_member(asn);
+        if is_news {
+            self.opened = Some(asn);
+        }
+        is_news
+    }
+
+    pub fn derive(&mut self, settings: &Settings) {
         let entries = self.router.addresses.keys().filter(|address| !is_link_local(**address));
         let listed =
             entries.filter_map(|address| settings.routers.find(*address)?.asn).filter(|asn| settings.is_own(*asn));
@@ -54,38 +62,5 @@ impl Locality {
             let asn = self.asn.or(known.and_then(|end| end.asn).filter(|asn| settings.is_own(*asn)));
             (known.is_some() || (owned[side] && !owned[side.other()])).then_some(LocalEnd { asn })
         })
-    }
-}
-
-impl Peers {
-    pub fn set_local(&mut self, router: LocalRouter, observer: &mut impl Observer) {
-        if self.local.router != router {
-            self.local.router = router;
-            self.review_local(observer);
-        }
-    }
-
-    /// Our end of a session has opened with this AS.
-    pub(super) fn note_local_open(&mut self, asn: Asn, observer: &mut impl Observer) {
-        if self.local.asn.is_none() && self.settings.is_member(asn) {
-            self.local.opened = Some(asn);
-            self.review_local(observer);
-        }
-    }
-
-    pub(super) fn derive_local(&mut self) {
-        self.local.derive(&self.settings);
-    }
-
-    fn review_local(&mut self, observer: &mut impl Observer) {
-        self.derive_local();
-        for id in self.sessions.keys().collect::<Vec<_>>() {
-            let session = &mut self.sessions[id];
-            let ends = self.local.ends(session.facts(), &self.settings);
-            if Side::BOTH.into_iter().any(|side| session.speaker(side).reported.local != ends[side]) {
-                session.learn(&self.settings, |facts| facts.set_local(ends));
-                self.publish(id, observer);
-            }
-        }
     }
 }

@@ -15,11 +15,15 @@ use foldhash::HashMap;
 use ipnet::IpNet;
 use slotmap::SlotMap;
 
-use super::bmp::REPORTER;
+use super::event::SessionId;
 use super::facts::Direction;
-use super::{RouterId, SessionId};
+use super::monitored::REPORTER;
 use crate::records::Reporter;
 use crate::settings::RouterEntry;
+
+slotmap::new_key_type! {
+    pub struct RouterId;
+}
 
 /// Strongest first.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -202,10 +206,9 @@ impl Routers {
             }
             *router.aliases.entry(alias).or_default() += count;
         }
-        absorbed
-            .addresses
-            .into_iter()
-            .for_each(|(address, count)| *router.addresses.entry(address).or_default() += count);
+        for (address, count) in absorbed.addresses {
+            *router.addresses.entry(address).or_default() += count;
+        }
         for end in absorbed.ends {
             router.ends.insert(end);
             self.ends.entry(end).and_modify(|(router, _)| *router = kept);

@@ -13,10 +13,12 @@ use bgp_inspect_wire::time::Time;
 use bgp_inspect_wire::update::Update;
 use serde::{Deserialize, Serialize};
 
-use super::event::{EndCause, SessionEvent};
-use super::facts::{Direction, InferenceEvidence, Reported, Speaker};
-use super::session::{Observer, Session, SessionState};
-use super::{Monitored, Peers, SessionId};
+use super::event::{EndCause, SessionEvent, SessionId};
+use super::facts::{Direction, InferenceEvidence};
+use super::monitored::Monitored;
+use super::peers::Peers;
+use super::speaker::{Reported, Speaker};
+use super::state::{Observer, Session, SessionState};
 use crate::records::Source;
 use crate::settings::Settings;
 
@@ -108,11 +110,9 @@ impl Session {
             let direction = &self.directions[*side];
             let update = Update::parse(body);
             self.inference.observe(direction, &update);
-            update
-                .blocks()
-                .iter_mut()
-                .flatten()
-                .for_each(|block| _ = self.inference.read_block(direction, block, None));
+            for block in update.blocks().iter_mut().flatten() {
+                self.inference.read_block(direction, block, None);
+            }
         }
         self.learn(settings, |_| {});
     }
@@ -153,7 +153,7 @@ impl Peers {
         observer.handle(&self.sessions[id], SessionEvent::Facts);
         if let Some(cause) = saved.ended {
             self.sessions[id].state = SessionState::Ended { cause, grace: clocks.now };
-            self.leave_peering(id, true);
+            self.peerings.leave(&self.sessions[id], true);
         }
         id
     }

@@ -2,11 +2,67 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::records::PeeringChange;
+use bgp_inspect_wire::time::Time;
+
+use crate::records::{Cause, ChangeKind, Ends, PeeringChange};
+use crate::session::{Direction, Speaker};
 
 /// How many a sensor keeps, and how many of those may be of addresses that never had a session.
 pub const RETAINED: usize = 10_000;
 const STRANGERS: usize = 1000;
+
+pub(super) fn change(
+    direction: &Direction,
+    event: ChangeKind,
+    cause: Option<Cause>,
+    message: String,
+    time: Time,
+) -> PeeringChange {
+    let ends = Ends::of_session(direction);
+    let [src_host, dst_host] = [&direction.sender, &direction.receiver].map(Speaker::host_name);
+    PeeringChange {
+        time,
+        event,
+        cause,
+        ends,
+        src_host,
+        dst_host,
+        message,
+        deliberate: false,
+        attempts: None,
+        last: None,
+        id: 0,
+    }
+}
+
+/// The keys of what has changed since it was stored. Nothing is noted unless there is a store.
+pub(super) struct Unsaved<K>(Option<BTreeSet<K>>);
+
+impl<K> Default for Unsaved<K> {
+    fn default() -> Self {
+        Self(None)
+    }
+}
+
+impl<K: Ord + Clone> Unsaved<K> {
+    pub fn start(&mut self) {
+        self.0 = Some(BTreeSet::new());
+    }
+
+    pub fn note(&mut self, key: &K) {
+        if let Some(keys) = &mut self.0 {
+            keys.insert(key.clone());
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.as_ref().is_none_or(BTreeSet::is_empty)
+    }
+
+    pub fn take(&mut self) -> BTreeSet<K> {
+        self.0.as_mut().map(std::mem::take).unwrap_or_default()
+    }
+}
 
 #[derive(Default)]
 pub struct ChangeLog {
@@ -16,8 +72,7 @@ pub struct ChangeLog {
     /// Whether old ones make room for new. In files they do not.
     pub bounded: bool,
     pub forgotten: u64,
-    /// Those that have changed since they were stored, if they are stored at all.
-    pub(super) unsaved: Option<BTreeSet<u64>>,
+    pub(super) unsaved: Unsaved<u64>,
 }
 
 impl ChangeLog {
@@ -26,13 +81,13 @@ impl ChangeLog {
         let id = self.latest;
         self.all.insert(id, PeeringChange { id, ..change });
         self.strangers.extend(stranger.then_some(id));
-        self.unsaved.iter_mut().for_each(|unsaved| _ = unsaved.insert(id));
+        self.unsaved.note(&id);
         let crowded = self.strangers.first().filter(|_| self.strangers.len() > STRANGERS);
         let oldest = crowded.or(self.all.keys().next().filter(|_| self.all.len() > RETAINED));
         if let Some(&oldest) = oldest.filter(|_| self.bounded) {
             self.all.remove(&oldest);
             self.strangers.remove(&oldest);
-            self.unsaved.iter_mut().for_each(|unsaved| _ = unsaved.insert(oldest));
+            self.unsaved.note(&oldest);
             self.forgotten += 1;
         }
         id
@@ -44,14 +99,16 @@ impl ChangeLog {
 
     /// `worth_storing` is false for a change that can wait for the next.
     pub(super) fn amend(&mut self, id: u64, worth_storing: bool) -> Option<&mut PeeringChange> {
-        self.unsaved.iter_mut().filter(|_| worth_storing).for_each(|unsaved| _ = unsaved.insert(id));
+        if worth_storing {
+            self.unsaved.note(&id);
+        }
         self.all.get_mut(&id)
     }
 
     pub(super) fn restore(&mut self, saved: Vec<PeeringChange>) {
         self.latest = saved.iter().map(|change| change.id).max().unwrap_or(0);
         self.all = saved.into_iter().map(|change| (change.id, change)).collect();
-        self.unsaved = Some(BTreeSet::new());
+        self.unsaved.start();
     }
 
     pub fn after(&self, id: u64) -> impl Iterator<Item = &PeeringChange> {

@@ -1,13 +1,15 @@
 //! Folds the attempts that come to nothing into one change for each cause.
 
+use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::Clocks;
+use bgp_inspect_capture::clock::Monotonic;
 
 use super::attempts::Attempt;
-use super::{Peerings, change};
-use crate::limit::Limit;
+use super::changes::{ChangeLog, change};
+use super::record::{Records, Signing};
+use crate::limit::{Limit, LimitCounts};
 use crate::records::{Cause, ChangeKind, PeeringChange, PeeringState};
 use crate::session::Direction;
 use crate::settings::Settings;
@@ -27,16 +29,6 @@ pub(super) struct FailedAttempt {
     pub likeness: [u8; 2],
 }
 
-/// How an end signs its SYNs.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) enum Signing {
-    /// It has sent none.
-    #[default]
-    Unknown,
-    Unsigned,
-    With(&'static str),
-}
-
 fn unanswered([src, dst]: [IpAddr; 2], signing: [Signing; 2]) -> String {
     use Signing::{Unknown, Unsigned, With};
     let why = match signing {
@@ -50,38 +42,24 @@ fn unanswered([src, dst]: [IpAddr; 2], signing: [Signing; 2]) -> String {
     format!("{dst} does not answer the SYNs of {src}{why}")
 }
 
-impl Peerings {
-    pub(super) fn suspect_failure(&mut self, failure: FailedAttempt, clocks: Clocks) {
-        if self.doubtful.len() >= MAX_DOUBTFUL {
-            return self.limits.reach(Limit::Peerings);
-        }
-        self.doubtful.push_back((clocks.now + DOUBT, failure));
+impl FailedAttempt {
+    /// A SYN that was refused or never answered.
+    pub fn of(Attempt { time, ends, zone, signature, .. }: Attempt, cause: Cause, settings: &Settings) -> Self {
+        let direction = Direction::new(ends, zone).resolved(settings);
+        let (src, dst) = (direction.sender.address, direction.receiver.address);
+        let message =
+            format!("{dst} refuses the connections of {src}: nothing listens there, or a filter rejects them");
+        let change = change(&direction, ChangeKind::Failing, Some(cause), message, time);
+        Self { direction, change, signature, likeness: [0; 2] }
     }
 
-    pub(super) fn settle_failures(&mut self, clocks: Clocks, end: bool, settings: &Settings) {
-        self.attempts.expire(clocks.now, end);
-        for (Attempt { time, ends, zone, signature, .. }, cause) in std::mem::take(&mut self.attempts.failed) {
-            let direction = Direction::new(ends, zone).resolved(settings);
-            let (src, dst) = (direction.sender.address, direction.receiver.address);
-            let message =
-                format!("{dst} refuses the connections of {src}: nothing listens there, or a filter rejects them");
-            let change = change(&direction, ChangeKind::Failing, Some(cause), message, time);
-            self.suspect_failure(FailedAttempt { direction, change, signature, likeness: [0; 2] }, clocks);
-        }
-        while let Some((_, failure)) = self.doubtful.pop_front_if(|(due, _)| *due <= clocks.now || end) {
-            self.fail(failure, settings);
-        }
-    }
-
-    fn fail(
-        &mut self,
-        FailedAttempt { direction, mut change, signature, likeness }: FailedAttempt,
-        settings: &Settings,
-    ) {
+    /// Counts the failure against its peering, unless that has come up meanwhile.
+    pub fn record(self, records: &mut Records, changes: &mut ChangeLog, limits: &mut LimitCounts, settings: &Settings) {
+        let Self { direction, mut change, signature, likeness } = self;
         let time = change.time;
         let cause = change.cause;
-        let key = self.admit(&direction, time, settings);
-        let Some(peering) = self.all.get_mut(&key) else { return };
+        let key = records.admit(&direction, time, settings, limits);
+        let Some(peering) = records.all.get_mut(&key) else { return };
         if peering.state == PeeringState::Up || (peering.state != PeeringState::Failing && time < peering.since) {
             return;
         }
@@ -89,7 +67,7 @@ impl Peerings {
         // Whether a connection that is turned away gets a FIN or an RST is chance.
         let kind = (if cause == Some(Cause::Rst) { Some(Cause::Fin) } else { cause }, likeness);
         let folded = peering.failures.iter().find(|(alike, _)| *alike == kind).map(|(_, id)| *id);
-        let earlier = folded.and_then(|id| self.changes.get(id));
+        let earlier = folded.and_then(|id| changes.get(id));
         let mut telling = cause == Some(Cause::Notification) && !change.deliberate;
         if cause == Some(Cause::Unanswered) {
             let place = |address: IpAddr| usize::from(address == key.src);
@@ -105,23 +83,41 @@ impl Peerings {
         if (telling || peering.state == PeeringState::Failing) && peering.last_error.as_ref() != Some(&change.message) {
             peering.last_error = Some(change.message.clone());
             peering.last_cause = cause;
-            self.unsaved.iter_mut().for_each(|unsaved| _ = unsaved.insert(key.clone()));
+            records.unsaved.note(&key);
         }
         let attempts = earlier.and_then(|earlier| earlier.attempts).unwrap_or(0) + 1;
         let news = attempts.is_power_of_two() || earlier.is_some_and(|earlier| earlier.message != change.message);
-        if let Some(earlier) = folded.and_then(|id| self.changes.amend(id, news)) {
+        if let Some(earlier) = folded.and_then(|id| changes.amend(id, news)) {
             earlier.attempts = Some(attempts);
             earlier.last = Some(time);
             earlier.message = change.message;
             return;
         }
         let stranger = peering.state == PeeringState::Failing;
-        let id = self.changes.add(PeeringChange { attempts: Some(1), last: Some(time), ..change }, stranger);
+        let id = changes.add(PeeringChange { attempts: Some(1), last: Some(time), ..change }, stranger);
         peering.failures.retain(|(alike, _)| *alike != kind);
         peering.failures.insert(0, (kind, id));
         peering.failures.truncate(MAX_CAUSES);
         if !stranger {
-            self.note_unsaved(&key);
+            records.unsaved.note(&key);
         }
+    }
+}
+
+/// The failures that do not count yet, each with the time when it will.
+#[derive(Default)]
+pub(super) struct Doubtful(VecDeque<(Monotonic, FailedAttempt)>);
+
+impl Doubtful {
+    pub fn add(&mut self, failure: FailedAttempt, now: Monotonic, limits: &mut LimitCounts) {
+        if self.0.len() >= MAX_DOUBTFUL {
+            return limits.reach(Limit::Peerings);
+        }
+        self.0.push_back((now + DOUBT, failure));
+    }
+
+    /// At the `end` of the input all are due.
+    pub fn take_due(&mut self, now: Monotonic, end: bool) -> Option<FailedAttempt> {
+        self.0.pop_front_if(|(due, _)| *due <= now || end).map(|(_, failure)| failure)
     }
 }

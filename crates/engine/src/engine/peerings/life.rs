@@ -1,28 +1,28 @@
-//! What each session means for its peering.
+//! What is noted of each session, on behalf of its peering.
 
-use std::sync::Arc;
+use std::net::SocketAddr;
 
-use bgp_inspect_capture::clock::Clocks;
-use bgp_inspect_wire::header;
-use bgp_inspect_wire::notification::Notification;
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::side::Sides;
 
-use super::failures::FailedAttempt;
-use super::reported::Report;
-use super::silence::{Hush, quietest};
-use super::{Peerings, change};
-use crate::records::{Cause, ChangeKind, PeeringChange, PeeringState};
-use crate::session::{DownReason, EndCause, Message, PeeringDirection, REPORTER, Session, SessionId, SessionState};
-use crate::settings::Settings;
+use super::silence::Hush;
+use crate::session::PeeringDirection;
 
 #[derive(Clone)]
-struct Farewell {
-    text: String,
-    codes: [u8; 2],
-    chosen: bool,
-    refuses: bool,
-    returns: bool,
+pub(super) struct Farewell {
+    pub text: String,
+    pub codes: [u8; 2],
+    pub chosen: bool,
+    pub refuses: bool,
+    pub returns: bool,
+}
+
+/// What is noted of a session that BMP reports.
+#[derive(Clone, Copy)]
+pub(super) struct Report {
+    pub connection: [SocketAddr; 2],
+    pub unseen: bool,
+    /// Another source has told of its end.
+    pub outdated: bool,
 }
 
 #[derive(Default)]
@@ -30,278 +30,9 @@ pub(super) struct Life {
     /// The peering that it holds up.
     pub holds: Option<PeeringDirection>,
     pub report: Option<Report>,
-    was_up: bool,
+    pub was_up: bool,
     pub hush: Hush,
-    farewells: Sides<Option<Farewell>>,
+    pub farewells: Sides<Option<Farewell>>,
     /// The change that tells of its close, in case a NOTIFICATION was only overtaken.
-    closed: Option<u64>,
-}
-
-/// A KEEPALIVE from one end is not enough, as the other may yet refuse that end's OPEN.
-fn is_established(session: &Session) -> bool {
-    let confirms = |side: Side| session.messages[side].keepalive != 0 || session.speaker(side).open.is_none();
-    session.is_up() && (session.restored || Side::BOTH.into_iter().all(confirms) || session.facts().is_recorded())
-}
-
-impl Peerings {
-    /// All that is noted of a session hangs on this, so there is none while peerings are ignored.
-    pub(super) fn life(&mut self, id: SessionId) -> Option<&mut Life> {
-        self.lives.entry(id).filter(|_| !self.ignored).map(slotmap::secondary::Entry::or_default)
-    }
-
-    pub fn forget(&mut self, id: SessionId) {
-        self.lives.remove(id);
-    }
-
-    pub fn note_facts(&mut self, session: &Session, settings: &Arc<Settings>, clocks: Clocks) {
-        self.settings = Arc::clone(settings);
-        self.attempts.settle(session.facts().key());
-        if session.facts().monitored.is_some() && session.is_up() {
-            self.follow_move(session);
-            self.review(session, false, clocks);
-        }
-        let key = self.lives.get(session.id).and_then(|life| life.holds.as_ref());
-        if let Some(peering) = key.and_then(|key| self.all.get_mut(key)) {
-            peering.describe(session.facts(), settings);
-        }
-    }
-
-    /// Takes a message that is no UPDATE.
-    pub fn note_message(&mut self, session: &Session, message: &Message<'_>, clocks: Clocks) {
-        match Notification::parse(message.bytes).filter(|_| message.kind() == header::NOTIFICATION) {
-            Some(found) => {
-                let codes = [found.code, found.subcode];
-                let chosen = found.is_chosen();
-                let refuses = found.refuses_connection();
-                let farewell =
-                    Farewell { text: found.to_string(), codes, chosen, refuses, returns: found.promises_return() };
-                self.life(session.id)
-                    .into_iter()
-                    .for_each(|life| life.farewells[message.side] = Some(farewell.clone()));
-            }
-            None => self.review(session, false, clocks),
-        }
-    }
-
-    /// Notices that a session is established. `routing` says that it has sent an UPDATE.
-    pub fn review(&mut self, session: &Session, routing: bool, clocks: Clocks) {
-        if session.restored && self.lives.get(session.id).is_none_or(|life| life.report.is_none()) {
-            self.note_sight(session);
-        }
-        let is_over = |life: &Life| life.hush.overdue || life.report.is_some_and(|report| report.outdated);
-        let is_news = self.life(session.id).is_some_and(|life| life.holds.is_none() && !is_over(life));
-        if !is_news
-            || session.dumped
-            || session.facts().is_only_a_view()
-            || !(is_established(session) || (routing && session.is_up()))
-        {
-            return;
-        }
-        let facts = session.facts();
-        let settings = Arc::clone(&self.settings);
-        let key = self.admit(facts, clocks.time, &settings);
-        let (Some(peering), Some(life)) = (self.all.get_mut(&key), self.lives.get_mut(session.id)) else { return };
-        // Of a session from before a restart, nothing is known until it is heard.
-        if session.state == SessionState::Silent && matches!(peering.state, PeeringState::Down | PeeringState::Shutdown)
-        {
-            return;
-        }
-        life.holds = Some(key.clone());
-        life.was_up = true;
-        peering.sessions += 1;
-        peering.reported.extend(life.report.map(|_| session.id));
-        peering.describe(facts, &settings);
-        if peering.state != PeeringState::Up {
-            let opened = session.first_to_open.is_some()
-                || (facts.monitored.is_none() && session.whole.iter().any(|whole| *whole));
-            let seen =
-                (opened && !session.restored) || peering.state != PeeringState::Failing || !peering.failures.is_empty();
-            self.come_up(&key, session, seen, clocks.time);
-        }
-    }
-
-    fn come_up(&mut self, key: &PeeringDirection, session: &Session, seen: bool, time: Time) {
-        let Some(peering) = self.all.get_mut(key) else { return };
-        self.strangers -= usize::from(peering.state == PeeringState::Failing);
-        // A feed begins with a Peer Up for each session, however old.
-        let is_first_report = session.facts().monitored.is_some() && peering.state == PeeringState::Failing;
-        peering.state = PeeringState::Up;
-        peering.since = time;
-        peering.since_known = seen && !is_first_report;
-        peering.awaited = false;
-        peering.failures.clear();
-        peering.signatures = Default::default();
-        if seen {
-            // The end that connected has the higher port.
-            let side =
-                Side::BOTH.into_iter().rev().max_by_key(|side| session.speaker(*side).port).unwrap_or(Side::First);
-            let hold_time = session.offered_hold_time().map(|seconds| format!(", with a hold time of {seconds} s"));
-            let message = format!("the session is established{}", hold_time.unwrap_or_default());
-            self.changes.add(change(&session.directions[side], ChangeKind::Up, None, message, time), false);
-        }
-        self.note_unsaved(key);
-    }
-
-    /// Says that a peering is down, and returns the number of that change.
-    pub(super) fn go_down(&mut self, key: &PeeringDirection, down: PeeringChange, proven: bool) -> Option<u64> {
-        let peering = self.all.get_mut(key)?;
-        self.strangers -= usize::from(peering.state == PeeringState::Failing);
-        peering.state = if down.deliberate { PeeringState::Shutdown } else { PeeringState::Down };
-        peering.since = down.time;
-        peering.since_known = true;
-        peering.tried = down.time;
-        peering.flaps += 1;
-        peering.last_error = Some(down.message.clone());
-        peering.last_cause = down.cause;
-        peering.outage = (proven && !down.deliberate).then(|| down.message.clone());
-        self.note_unsaved(key);
-        Some(self.changes.add(down, false))
-    }
-
-    /// Returns the peering that a session held up, and whether another still does.
-    pub(super) fn let_go(&mut self, id: SessionId) -> Option<(PeeringDirection, bool)> {
-        let key = self.lives.get_mut(id)?.holds.take()?;
-        let peering = self.all.get_mut(&key)?;
-        peering.sessions -= 1;
-        peering.reported.retain(|other| *other != id);
-        Some((key, peering.sessions != 0))
-    }
-
-    fn ending(&self, session: &Session, cause: EndCause, farewell: Option<&Farewell>, time: Time) -> PeeringChange {
-        let deliberate = farewell.is_some_and(|farewell| farewell.chosen)
-            || matches!(cause, EndCause::Reported(reason) if reason.is_chosen());
-        let (side, cause, what) = match (cause, farewell) {
-            (EndCause::Notification { by, .. }, Some(farewell)) => {
-                (by, Some(Cause::Notification), format!("sent {}", farewell.text))
-            }
-            (EndCause::Reported(reason), _) => {
-                let cause = match reason {
-                    DownReason::HOLD_TIMER => Some(Cause::Silence),
-                    DownReason::Local(_) | DownReason::Remote => Some(Cause::Fin),
-                    _ => None,
-                };
-                (reason.side(), cause, reason.describe())
-            }
-            (_, _) if session.facts().monitored.is_some() => {
-                (REPORTER, None, "reports a new session, and the end of the last one was not reported".to_owned())
-            }
-            (EndCause::Closed(by), _) if session.facts().is_collected() => {
-                (by, None, "recorded the session's end, and no reason".to_owned())
-            }
-            (EndCause::Closed(by), _) if self.attempts.was_reset_by(session.facts().key(), by) => (
-                by,
-                Some(Cause::Rst),
-                "reset the connection with no NOTIFICATION, as when its daemon has died".to_owned(),
-            ),
-            (EndCause::Closed(by), _) => (
-                by,
-                Some(Cause::Fin),
-                "closed the connection with no NOTIFICATION, as when its daemon dies or restarts".to_owned(),
-            ),
-            _ => (
-                quietest(session),
-                Some(Cause::Silence),
-                "fell silent, and a new connection has taken the session's place".to_owned(),
-            ),
-        };
-        let direction = &session.directions[side];
-        let down = change(direction, ChangeKind::Down, cause, format!("{} {what}", direction.sender.address), time);
-        PeeringChange { deliberate, ..down }
-    }
-
-    pub fn note_end(&mut self, session: &Session, cause: EndCause, clocks: Clocks) {
-        let is_reported = session.facts().monitored.is_some();
-        if session.facts().is_only_a_view() {
-            return;
-        }
-        if let Some(key) =
-            self.lives.get(session.id).and_then(|life| life.holds.clone()).filter(|_| cause != EndCause::Forgotten)
-        {
-            self.outdate_reports(&key, Some(session.id), Some(session.facts().connection()));
-        }
-        let held = self.let_go(session.id);
-        let Some(life) = self.life(session.id) else { return };
-        let farewell = if let EndCause::Notification { by, .. } = cause { life.farewells[by].clone() } else { None };
-        let closed = life.closed.take();
-        let was_up = life.was_up;
-        let down = self.ending(session, cause, farewell.as_ref(), clocks.time);
-        let proven = self.is_proven(session);
-        let key = session.facts().peering().undirected();
-        let ends_peering = held.is_some() || closed.is_some() || !self.all.contains_key(&key);
-        let closed = match (held, cause) {
-            (Some((key, false)), EndCause::Forgotten) => return self.remove(&key),
-            (Some((key, false)), _) => self.go_down(&key, down, proven),
-            (Some((key, true)), EndCause::Replaced) if !is_reported => {
-                self.go_down(&key, PeeringChange { time: session.last, ..down }, proven && !session.restored);
-                return self.come_up(&key, session, true, clocks.time);
-            }
-            (None, EndCause::Notification { .. }) if closed.is_some() => {
-                self.correct(&key, closed, down);
-                None
-            }
-            (Some(_), _) | (_, EndCause::Forgotten | EndCause::Replaced) => None,
-            (None, _)
-                if was_up
-                    || session.dumped
-                    || self.all.get(&key).is_some_and(|peering| peering.state == PeeringState::Up) =>
-            {
-                None
-            }
-            // It was up before we looked, and this is all that we saw of it.
-            (None, _)
-                if session.first_to_open.is_none()
-                    && farewell.as_ref().map_or(is_reported, |farewell| !farewell.refuses)
-                    && !self.all.contains_key(&key) =>
-            {
-                let key = self.admit(session.facts(), clocks.time, &Arc::clone(&self.settings));
-                self.go_down(&key, down, self.own_side(session).is_some())
-            }
-            (None, _) => return self.note_failed_session(session, down, farewell.as_ref(), clocks),
-        };
-        if let Some(peering) =
-            self.all.get_mut(&key).filter(|peering| ends_peering && peering.state == PeeringState::Shutdown)
-        {
-            peering.awaited |= proven && farewell.is_some_and(|farewell| farewell.returns);
-        }
-        self.life(session.id).into_iter().for_each(|life| life.closed = closed);
-    }
-
-    fn note_failed_session(
-        &mut self,
-        session: &Session,
-        down: PeeringChange,
-        farewell: Option<&Farewell>,
-        clocks: Clocks,
-    ) {
-        let likeness = farewell.map_or([0; 2], |farewell| farewell.codes);
-        // One of two connections must lose (RFC 4271 §6.8).
-        if likeness == [6, 7] || session.message_count() == 0 {
-            return;
-        }
-        let (src, dst) = (down.ends.src, down.ends.dst);
-        let closes = || {
-            format!(
-                "{src} closes the connection before it is established: it may not know {dst} as a neighbour, or hold it idle"
-            )
-        };
-        let message = if farewell.is_some() { down.message } else { closes() };
-        let change = PeeringChange { event: ChangeKind::Failing, message, ..down };
-        self.suspect_failure(
-            FailedAttempt { direction: session.facts().as_ref().clone(), change, signature: None, likeness },
-            clocks,
-        );
-    }
-
-    /// The NOTIFICATION that a close overtook gives the real reason.
-    fn correct(&mut self, key: &PeeringDirection, closed: Option<u64>, down: PeeringChange) {
-        let Some(earlier) = closed.and_then(|id| self.changes.amend(id, true)) else { return };
-        if let Some(peering) = self.all.get_mut(key).filter(|peering| peering.state == PeeringState::Down) {
-            peering.state = if down.deliberate { PeeringState::Shutdown } else { PeeringState::Down };
-            peering.outage = peering.outage.as_ref().filter(|_| !down.deliberate).map(|_| down.message.clone());
-            peering.last_error = Some(down.message.clone());
-            peering.last_cause = down.cause;
-        }
-        *earlier = PeeringChange { time: earlier.time, id: earlier.id, ..down };
-        self.note_unsaved(key);
-    }
+    pub closed: Option<u64>,
 }

@@ -3,18 +3,11 @@
 
 use std::net::SocketAddr;
 
-use super::{PeeringRecord, Peerings};
+use super::Peerings;
+use super::life::Report;
+use super::record::PeeringRecord;
 use crate::records::PeeringState;
 use crate::session::{PeeringDirection, Session, SessionId, SessionState};
-
-/// What is noted of a session that BMP reports.
-#[derive(Clone, Copy)]
-pub(super) struct Report {
-    connection: [SocketAddr; 2],
-    unseen: bool,
-    /// Another source has told of its end.
-    pub outdated: bool,
-}
 
 impl Peerings {
     /// A session is up, or its feed is lost.
@@ -36,7 +29,7 @@ impl Peerings {
         teller: Option<SessionId>,
         ended: Option<[SocketAddr; 2]>,
     ) {
-        let Some(peering) = self.all.get_mut(key) else { return };
+        let Some(peering) = self.records.all.get_mut(key) else { return };
         peering.reported.retain(|id| {
             let Some(life) = self.lives.get_mut(*id) else { return false };
             let is_ended = |report: &Report| {
@@ -58,27 +51,28 @@ impl Peerings {
     pub(super) fn follow_move(&mut self, session: &Session) {
         let new = session.facts().peering().undirected();
         let Some(life) = self.lives.get_mut(session.id) else { return };
-        life.report.iter_mut().for_each(|report| report.connection = session.facts().connection());
-        if life.report.is_none() || life.holds.as_ref().is_none_or(|old| *old == new) {
+        let Some(report) = &mut life.report else { return };
+        report.connection = session.facts().connection();
+        if life.holds.as_ref().is_none_or(|old| *old == new) {
             return;
         }
         let Some((old, shared)) = self.let_go(session.id) else { return };
-        if let Some(mut record) = self.all.get(&old).filter(|_| !self.all.contains_key(&new)).cloned() {
+        if let Some(mut record) = self.records.all.get(&old).filter(|_| !self.records.all.contains_key(&new)).cloned() {
             record = PeeringRecord { key: new.clone(), sessions: 0, reported: Vec::new(), ..record };
-            self.strangers += usize::from(record.state == PeeringState::Failing);
-            self.all.insert(new.clone(), record);
-            self.note_unsaved(&new);
+            self.records.strangers += usize::from(record.state == PeeringState::Failing);
+            self.records.all.insert(new.clone(), record);
+            self.records.unsaved.note(&new);
         }
         if !shared {
-            self.remove(&old);
+            self.records.remove(&old);
         }
     }
 
     /// A peering was recorded under an address that only stood in for its router's.
     pub fn drop_misplaced(&mut self, session: &Session) {
         let key = session.facts().peering().undirected();
-        if self.all.get(&key).is_some_and(|peering| peering.sessions == 0) {
-            self.remove(&key);
+        if self.records.all.get(&key).is_some_and(|peering| peering.sessions == 0) {
+            self.records.remove(&key);
         }
     }
 }

@@ -32,9 +32,9 @@ impl AdjRib {
         self.direction.view() == Some(View::AdjRibInPrePolicy) && self.size().routes != 0
     }
 
-    /// The same, for sure. GoBGP sends the same views of every neighbour, and nothing for an empty table.
+    /// The same, for sure. Some routers send the same views of every neighbour, and nothing for an empty table.
     pub fn is_rejected(&self) -> bool {
-        self.may_be_rejected() && self.direction.monitored.as_ref().is_some_and(|known| known.reporter.name == "GoBGP")
+        self.may_be_rejected() && self.direction.monitored.as_ref().is_some_and(|known| known.omits_empty_tables())
     }
 
     /// The lowest is the best.

@@ -9,19 +9,10 @@ use bgp_inspect_wire::bmp::PeerHeader;
 use bgp_inspect_wire::side::{Side, Sides};
 use bgp_inspect_wire::time::Time;
 
-use super::view::{Depth, Monitored, NEIGHBOUR, PeerKey, REPORTER};
-use super::{BmpTotals, FeedFacts};
+use super::context::{BmpTotals, Context};
 use crate::records::Source;
+use crate::session::monitored::{Depth, Monitored, NEIGHBOUR, PeerKey};
 use crate::session::{Direction, EndCause, Observer, Peers, Reported, Session, SessionEvent, SessionId};
-
-/// All that a message about a peer is handled with.
-pub(super) struct Context<'a, O> {
-    pub feed: &'a mut FeedFacts,
-    pub totals: &'a mut BmpTotals,
-    pub time: Time,
-    pub peers: &'a mut Peers,
-    pub observer: &'a mut O,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum PeerPhase {
@@ -67,6 +58,10 @@ impl MonitoredPeer {
             withdrawn: false,
             rejected: 0,
         }
+    }
+
+    pub fn is_believed_up(&self) -> bool {
+        matches!(self.phase, PeerPhase::Up | PeerPhase::Orphaned(_))
     }
 
     pub fn ids(&self) -> impl Iterator<Item = SessionId> + use<> {
@@ -129,7 +124,9 @@ impl MonitoredPeer {
             cx.peers.end(old, EndCause::Forgotten, cx.observer);
             cx.totals.released.push(old);
         }
-        facts.monitored.iter_mut().for_each(|monitored| Arc::make_mut(monitored).depth = depth);
+        if let Some(monitored) = &mut facts.monitored {
+            Arc::make_mut(monitored).depth = depth;
+        }
         cx.peers.serial += 1;
         let id = cx.peers.insert(cx.peers.serial, facts, cx.time);
         cx.peers.sessions[id].queue.gave_up_on_open = true;
@@ -151,14 +148,16 @@ impl MonitoredPeer {
             foremost.map_or_else(|| self.describe(header, None, cx), |session| Direction::clone(session.facts()));
         let id = self.open(depth, facts, cx);
         if is_up {
-            cx.peers.raise(id, whole, cx.observer);
+            cx.raise(id, whole);
         }
         id
     }
 
     pub fn end(&self, cause: EndCause, peers: &mut Peers, observer: &mut impl Observer) {
         // The outer one goes last, as it has the faults that the others only repeat.
-        self.sessions.into_iter().flatten().rev().for_each(|id| peers.end(id, cause, observer));
+        for id in self.sessions.into_iter().flatten().rev() {
+            peers.end(id, cause, observer);
+        }
     }
 
     /// Ends its sessions, unless they have ended, and lets go of them.
@@ -191,20 +190,9 @@ impl MonitoredPeer {
         for id in self.ids() {
             if cx.peers.get(id).is_some_and(Session::is_up) {
                 let is_sent_again = Some(id) != self.sessions[Depth::Mirror as usize];
-                cx.peers.raise(id, cx.feed.whole && is_sent_again, cx.observer);
+                cx.raise(id, cx.feed.whole && is_sent_again);
                 cx.observer.handle(&cx.peers.sessions[id], SessionEvent::Resending);
             }
         }
-    }
-}
-
-impl Peers {
-    /// A router says that a session is up. `whole` says that all its routes will be reported.
-    pub(super) fn raise(&mut self, id: SessionId, whole: bool, observer: &mut impl Observer) {
-        let session = &mut self.sessions[id];
-        session.whole = Sides([whole; 2]);
-        session.routing = true;
-        self.hear(id, REPORTER, observer);
-        self.publish(id, observer);
     }
 }

@@ -1,114 +1,26 @@
-//! Feeds beginning and ending. A lost feed says nothing of its routes, so its peers wait for the next one.
+//! Feeds beginning and ending.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::{Clocks, Monotonic};
-use bgp_inspect_wire::bmp::{BmpMessage, PeerReport};
+use bgp_inspect_capture::clock::Clocks;
+use bgp_inspect_wire::bmp::BmpMessage;
 use bgp_inspect_wire::time::Time;
 
+use super::feed::BmpFeed;
 use super::peer::{MonitoredPeer, PeerPhase};
-use super::states::DownReason;
-use super::view::{Depth, PeerKey};
-use super::{BmpFeed, BmpTotals, FeedId, MAX_DESCRIPTION, MAX_NAME, Monitors, ReporterState, text};
+use super::reporter::Loss;
+use super::{FeedId, MAX_DESCRIPTION, MAX_NAME, Monitors, text};
 use crate::limit::Limit;
 use crate::records::Reporter;
-use crate::session::lifecycle::SILENT_MEMORY;
-use crate::session::{EndCause, Observer, Peers, Session, SessionEvent, SessionId};
+use crate::session::monitored::is_frr;
+use crate::session::state::SILENT_MEMORY;
+use crate::session::{DownReason, EndCause, Observer, Peers, SessionId};
 
 /// The routers that are remembered. Beyond that, the one whose feed was lost first is forgotten.
 const MAX_REPORTERS: usize = 10_000;
-/// A feed has sent its first tables when it has had no route or Peer Up for this long, or at the latest at this age.
-const QUIET: Duration = Duration::from_secs(15);
-const LONGEST_DUMP: Duration = Duration::from_mins(10);
 /// What a router is given to name its first peer.
 const FIRST_PEER: Duration = Duration::from_mins(1);
-
-#[derive(Debug)]
-pub(super) struct Loss {
-    pub at: Monotonic,
-    pub reason: String,
-}
-
-/// A Termination in words, and whether it is for good (RFC 7854 §4.5).
-pub(super) fn farewell(reason: Option<u16>, text: &str) -> (String, bool) {
-    let why = match reason {
-        Some(0) => " on purpose",
-        Some(2) => " for lack of resources",
-        Some(3) => " as redundant",
-        Some(4) => " for good",
-        _ => "",
-    };
-    let text = if text.is_empty() { String::new() } else { format!(", saying \"{text}\"") };
-    (format!("the router ended it{why}{text}"), reason == Some(4))
-}
-
-impl ReporterState {
-    /// A peer from an earlier feed. Several routers can share an address and a name, so a Peer Up must agree with it.
-    pub(super) fn adopt(&mut self, key: PeerKey, report: &PeerReport<'_>, peers: &Peers) -> Option<MonitoredPeer> {
-        let fits = |peer: &MonitoredPeer| match (report, peer.session(peers).map(Session::facts)) {
-            (PeerReport::Up(up), Some(known)) => known.receiver.port == 0 || known.receiver.address == up.local,
-            _ => true,
-        };
-        let alike = self.orphans.get_mut(&key)?;
-        let peer = alike.swap_remove(alike.iter().position(fits)?);
-        if alike.is_empty() {
-            self.orphans.remove(&key);
-        }
-        Some(peer)
-    }
-
-    pub(super) fn unseen_peers(&self) -> usize {
-        self.orphans.values().flatten().filter(|peer| matches!(peer.phase, PeerPhase::Orphaned(_))).count()
-    }
-
-    /// Lets go of the orphans that `end` gives a cause for.
-    fn drop_orphans<O: Observer>(
-        &mut self,
-        reporter: &Reporter,
-        (totals, peers, observer): (&mut BmpTotals, &mut Peers, &mut O),
-        end: impl Fn(&MonitoredPeer, &Peers, &O) -> Option<EndCause>,
-    ) {
-        self.orphans.retain(|_, alike| {
-            alike.retain_mut(|peer| {
-                let Some(cause) = end(peer, peers, observer) else { return true };
-                peer.release(cause, totals, peers, observer);
-                totals.remove_peer(reporter);
-                false
-            });
-            !alike.is_empty()
-        });
-    }
-}
-
-impl BmpFeed {
-    fn has_sent_tables(&self, now: Monotonic) -> bool {
-        (!self.unfinished && now - self.facts.last_route.max(self.facts.last_peer) >= QUIET)
-            || now - self.facts.began >= LONGEST_DUMP
-    }
-
-    /// Whether it has this peer of another feed too.
-    fn covers(&self, other: &MonitoredPeer, peers: &Peers) -> bool {
-        let place = |peer: &MonitoredPeer| peer.session(peers).map(|session| session.facts().receiver.address);
-        self.peers
-            .get(&other.key)
-            .is_some_and(|own| matches!(own.phase, PeerPhase::Up | PeerPhase::Down(_)) && place(own) == place(other))
-    }
-
-    /// Routes that were not sent again are gone. An End-of-RIB says so sooner, but GoBGP sends none for an empty table.
-    fn finish_resending(&mut self, peers: &Peers, observer: &mut impl Observer) {
-        let is_overdue = peers.now - self.facts.began >= LONGEST_DUMP;
-        for peer in self.peers.values_mut().filter(|peer| peer.resending) {
-            if peer.finished || (self.facts.replays && (peer.key.is_own() || is_overdue)) {
-                peer.resending = false;
-                let sessions = [Depth::Outer, Depth::Inner]
-                    .into_iter()
-                    .filter_map(|depth| peers.get(peer.sessions[depth as usize]?));
-                sessions.for_each(|session| observer.handle(session, SessionEvent::Resent));
-            }
-        }
-    }
-}
 
 impl Monitors {
     /// A feed's first message says who it is from. A file may hold another feed after a Termination.
@@ -132,7 +44,7 @@ impl Monitors {
         if let BmpMessage::Initiation { description, name } = *first {
             feed.facts.reporter = Arc::new(Reporter { source, name: text(name, MAX_NAME) });
             feed.facts.whole = true;
-            feed.facts.rebuilt = description.starts_with(b"FRRouting");
+            feed.facts.rebuilt = is_frr(description);
             feed.facts.may_prepend = feed.facts.rebuilt;
             about = Some(text(description, MAX_DESCRIPTION));
         }
@@ -188,7 +100,9 @@ impl Monitors {
             }
             if peer.phase == PeerPhase::Up {
                 peer.phase = PeerPhase::Orphaned(feed.heard);
-                peer.ids().filter(|_| reason.is_some()).for_each(|id| peers.lose_sight(id, observer));
+                for id in peer.ids().filter(|_| reason.is_some()) {
+                    peers.lose_sight(id, observer);
+                }
             }
             peer.last_down.1 = true;
             state.orphans.entry(peer.key).or_default().push(peer);
@@ -206,7 +120,7 @@ impl Monitors {
         self.reporters.retain(|reporter, state| {
             let is_gone = state.connections == 0 && is_meant(reporter);
             if is_gone {
-                state.drop_orphans(reporter, (&mut self.totals, peers, observer), |_, _, _| Some(EndCause::Forgotten));
+                state.drop_orphans(reporter, &mut self.totals, peers, observer, |_, _, _| Some(EndCause::Forgotten));
             }
             !is_gone
         });
@@ -214,11 +128,8 @@ impl Monitors {
 
     /// Takes up a session from before a restart.
     pub fn restore(&mut self, id: SessionId, clocks: Clocks, peers: &Peers) {
-        let Some((session, monitored)) =
-            peers.get(id).and_then(|session| Some((session, session.facts().monitored.as_ref()?)))
-        else {
-            return;
-        };
+        let Some(session) = peers.get(id) else { return };
+        let Some(monitored) = &session.facts().monitored else { return };
         let state = self.reporters.entry(Arc::clone(&monitored.reporter)).or_default();
         state.since = clocks.time;
         state.loss = Some(Loss { at: session.active, reason: "the sensor was restarted".to_owned() });
@@ -247,9 +158,9 @@ impl Monitors {
             let Some(state) = self.reporters.get_mut(&feed.facts.reporter).filter(|_| has_listed_peers) else {
                 continue;
             };
-            state.drop_orphans(&feed.facts.reporter, (&mut self.totals, peers, observer), |peer, peers, _| {
-                let (PeerPhase::Orphaned(heard), session) = (peer.phase, peer.session(peers)?) else { return None };
-                let router = &session.facts().receiver;
+            state.drop_orphans(&feed.facts.reporter, &mut self.totals, peers, observer, |peer, peers, _| {
+                let PeerPhase::Orphaned(heard) = peer.phase else { return None };
+                let router = &peer.session(peers)?.facts().receiver;
                 let is_same = peer.key.vrf.is_some() || feed.facts.id.zip(router.id()).is_none_or(|(a, b)| a == b);
                 // Without a Peer Up for each peer, one that sends no routes may well be up.
                 let is_known = router.open.is_some() && (feed.facts.sends_peer_up || feed.peers.is_empty());
@@ -266,7 +177,7 @@ impl Monitors {
         self.reporters.retain(|reporter, state| {
             let is_over = state.connections == 0 && state.loss.as_ref().is_some_and(|loss| now - loss.at > memory);
             let lost = state.loss.as_ref().map_or(now, |loss| loss.at);
-            state.drop_orphans(reporter, (&mut self.totals, peers, observer), |peer, _, observer| {
+            state.drop_orphans(reporter, &mut self.totals, peers, observer, |peer, _, observer| {
                 let memory = if peer.ids().any(|id| observer.has_faults(id)) { memory } else { SILENT_MEMORY };
                 (is_over || now - lost > memory).then_some(EndCause::Forgotten)
             });

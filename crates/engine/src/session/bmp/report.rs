@@ -6,9 +6,10 @@ use std::sync::Arc;
 use bgp_inspect_wire::bmp;
 use bgp_inspect_wire::words::counted;
 
-use super::peer::PeerPhase;
-use super::{BmpFeed, FeedId, Monitors};
+use super::feed::BmpFeed;
+use super::{FeedId, Monitors};
 use crate::records::{BmpSummary, FeedSummary, Reporter, View};
+use crate::session::monitored::is_frr;
 
 impl Monitors {
     pub fn reporter(&self, id: FeedId) -> Option<&Reporter> {
@@ -17,10 +18,9 @@ impl Monitors {
 
     fn feeds_by_reporter(&self) -> BTreeMap<&Reporter, Vec<&BmpFeed>> {
         let mut all: BTreeMap<&Reporter, Vec<&BmpFeed>> = BTreeMap::new();
-        self.feeds
-            .values()
-            .filter(|feed| feed.joined)
-            .for_each(|feed| all.entry(&feed.facts.reporter).or_default().push(feed));
+        for feed in self.feeds.values().filter(|feed| feed.joined) {
+            all.entry(&feed.facts.reporter).or_default().push(feed);
+        }
         all
     }
 
@@ -46,14 +46,15 @@ impl Monitors {
             };
             let has = |view: &View| state.views[*view as usize] || feeds.iter().any(|feed| feed.views[*view as usize]);
             let orphans = || state.orphans.values().flatten();
-            let is_up = |phase: PeerPhase| matches!(phase, PeerPhase::Up | PeerPhase::Orphaned(_));
+
             FeedSummary {
                 reporter: Arc::clone(reporter),
                 description: state.description.clone(),
                 connected: !feeds.is_empty(),
                 since: state.since,
                 messages: state.messages + feeds.iter().map(|feed| feed.messages).sum::<u64>(),
-                peers: peers().chain(orphans()).filter(|peer| is_up(peer.phase) && !peer.key.is_own()).count() as u64,
+                peers: peers().chain(orphans()).filter(|peer| peer.is_believed_up() && !peer.key.is_own()).count()
+                    as u64,
                 views: View::OF_ROUTES.into_iter().filter(has).collect(),
                 rejected_updates: peers().chain(orphans()).map(|peer| u64::from(peer.rejected)).sum(),
                 problem,
@@ -89,7 +90,7 @@ impl Monitors {
             let live = live.get(&*reporter).into_iter().flatten().flat_map(|feed| feed.peers.values());
             let orphans = self.reporters[&reporter].orphans.values().flatten();
             let bare = live.chain(orphans).filter(|peer| peer.withdrawn && !peer.announced).count() as u64;
-            let is_frr = self.reporters[&reporter].description.starts_with("FRRouting");
+            let is_frr = is_frr(self.reporters[&reporter].description.as_bytes());
             let what = if peers != 0 && views.iter().all(|view| *view == View::AdjRibOutPrePolicy) {
                 "has reported no routes that can be judged: turn on route monitoring of its Adj-RIB-In".to_owned()
             } else if is_frr && bare != 0 && views == [View::AdjRibInPrePolicy] {

@@ -1,70 +1,22 @@
-//! Peer Up and Peer Down.
+//! A peer coming up and going down: by Peer Up and Peer Down, or as its other messages show.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bgp_inspect_wire::bmp::{PeerDown, PeerHeader, PeerUp, bgp_message};
-use bgp_inspect_wire::notification::Notification;
 use bgp_inspect_wire::open::Open;
 use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::{Reader, header};
-use serde::{Deserialize, Serialize};
+use bgp_inspect_wire::update::Update;
+use bgp_inspect_wire::{HEADER_LEN, Reader, header};
 
-use super::peer::{Context, MonitoredPeer, PeerPhase};
-use super::view::{Depth, NEIGHBOUR, REPORTER};
-use crate::session::{Arrival, Direction, EndCause, Message, Observer, Peers, Session, SessionEvent, SessionId};
+use super::context::Context;
+use super::peer::{MonitoredPeer, PeerPhase};
+use crate::session::{
+    Depth, Direction, DownReason, EndCause, NEIGHBOUR, Observer, Peers, REPORTER, Session, SessionEvent,
+};
 
-/// Why a router says that a session has ended, where no NOTIFICATION says it (RFC 7854 §4.9).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum DownReason {
-    /// The router closed it, on this event of RFC 4271 §8.1. Zero is none.
-    Local(u16),
-    Remote,
-    Deconfigured,
-    /// Its feed has come back without this peer.
-    Unreported,
-    Other(u8),
-}
-
-impl DownReason {
-    const MANUAL_STOP: u16 = 2;
-    pub const HOLD_TIMER: Self = Self::Local(10);
-
-    fn of(PeerDown { reason, data }: PeerDown<'_>) -> Self {
-        match reason {
-            2 => Self::Local(Reader(data).u16().unwrap_or(0)),
-            1 | 6 => Self::Local(0),
-            3 | 4 => Self::Remote,
-            5 => Self::Deconfigured,
-            _ => Self::Other(reason),
-        }
-    }
-
-    /// The end that it is about.
-    pub fn side(self) -> Side {
-        if matches!(self, Self::Remote | Self::HOLD_TIMER) { NEIGHBOUR } else { REPORTER }
-    }
-
-    pub fn is_chosen(self) -> bool {
-        matches!(self, Self::Deconfigured | Self::Local(Self::MANUAL_STOP))
-    }
-
-    /// What that end did.
-    pub fn describe(self) -> String {
-        let closed = "closed the session with no NOTIFICATION";
-        match self {
-            Self::Local(0) => format!("{closed}, and gives no reason"),
-            Self::Local(Self::MANUAL_STOP) => format!("{closed}, as an operator stopped it"),
-            Self::Local(8) => format!("{closed}, on an automatic stop such as a prefix limit"),
-            Self::HOLD_TIMER => "was silent until the hold time was over".to_owned(),
-            Self::Local(18) => format!("{closed}, as the TCP connection failed"),
-            Self::Local(event) => format!("{closed}, on event {event} of RFC 4271 §8.1"),
-            Self::Remote => format!("{closed}, or the connection failed"),
-            Self::Deconfigured => "no longer has this neighbour, or no longer reports it".to_owned(),
-            Self::Unreported => "has not reported this neighbour since its BMP feed came back".to_owned(),
-            Self::Other(reason) => format!("reports the session's end with the unknown reason {reason}"),
-        }
-    }
-}
+/// For this long after a Peer Down, routes are taken to have been on their way.
+const STRAGGLING: Duration = Duration::from_secs(5);
 
 /// Huawei sends a Peer Up for each family, so the families of a repeat are added to those of the first.
 fn merged(known: Option<&Arc<Open>>, new: Option<&Arc<Open>>) -> Option<Arc<Open>> {
@@ -99,7 +51,7 @@ impl MonitoredPeer {
         }
         let known = self.session(cx.peers).map(Session::facts);
         let is_same = known.is_some_and(|known| known.connection() == facts.connection() || known.receiver.port == 0);
-        if is_same && matches!(self.phase, PeerPhase::Up | PeerPhase::Orphaned(_)) {
+        if is_same && self.is_believed_up() {
             self.learn(&facts, cx);
             self.ensure_up(header, cx);
         } else {
@@ -112,9 +64,7 @@ impl MonitoredPeer {
         let id = self.session_at(Depth::Outer, header, cx);
         for side in [REPORTER, NEIGHBOUR] {
             if opens[side].is_some() && cx.peers.sessions[id].messages[side].open == 0 {
-                let message =
-                    Message { side, bytes: up.opens[side as usize], time: cx.time, arrival: Arrival::Reported };
-                cx.peers.receive_reported(id, &message, cx.observer);
+                cx.receive(id, side, up.opens[side as usize], cx.time);
             }
         }
         cx.peers.match_connection(id, cx.observer);
@@ -122,22 +72,22 @@ impl MonitoredPeer {
 
     /// Whether a Peer Up is of a second session with it. Other messages do not give the router's own address.
     pub(super) fn is_parallel(&self, up: &PeerUp<'_>, peers: &Peers) -> bool {
-        let own = self.session(peers).map(|session| &session.facts().receiver).filter(|own| own.port != 0);
+        let Some(facts) = self.session(peers).map(Session::facts) else { return false };
         self.phase == PeerPhase::Up
             && !up.local.is_unspecified()
             && up.ports != [0; 2]
-            && self
-                .session(peers)
-                .and_then(|session| session.facts().monitored.as_ref())
-                .is_some_and(|known| !known.stand_in)
-            && own.is_some_and(|own| own.address != up.local)
+            && facts.monitored.as_ref().is_some_and(|known| !known.stand_in)
+            && facts.receiver.port != 0
+            && facts.receiver.address != up.local
     }
 
     /// A Peer Up has come again, or after the routes.
     fn learn(&self, news: &Direction, cx: &mut Context<'_, impl Observer>) {
         for id in self.ids() {
-            let Some(session) = cx.peers.sessions.get_mut(id) else { continue };
-            session.learn(&cx.peers.settings, |facts| {
+            if cx.peers.get(id).is_none() {
+                continue;
+            }
+            cx.peers.learn(id, cx.observer, |facts| {
                 let is_new = facts.receiver.port == 0;
                 for side in Side::BOTH {
                     let end = facts.speaker_mut(side);
@@ -152,7 +102,6 @@ impl MonitoredPeer {
                     facts.zone.clone_from(&news.zone);
                 }
             });
-            cx.peers.publish(id, cx.observer);
         }
     }
 
@@ -170,11 +119,11 @@ impl MonitoredPeer {
         let id = self.open(Depth::Outer, facts, cx);
         cx.peers.totals.sessions += 1;
         cx.peers.sessions[id].first_to_open = announced.then_some(REPORTER);
-        cx.peers.raise(id, announced || cx.feed.whole, cx.observer);
+        cx.raise(id, announced || cx.feed.whole);
     }
 
     /// Routes have come for it. Junos can send a whole feed with no Peer Up.
-    pub(super) fn ensure_up(&mut self, header: &PeerHeader, cx: &mut Context<'_, impl Observer>) {
+    fn ensure_up(&mut self, header: &PeerHeader, cx: &mut Context<'_, impl Observer>) {
         match self.phase {
             PeerPhase::Up => {}
             PeerPhase::Orphaned(_) => self.resume(cx),
@@ -184,7 +133,7 @@ impl MonitoredPeer {
 
     pub(super) fn down(&mut self, header: &PeerHeader, down: PeerDown<'_>, cx: &mut Context<'_, impl Observer>) {
         let reason = DownReason::of(down);
-        let was_up = matches!(self.phase, PeerPhase::Up | PeerPhase::Orphaned(_));
+        let was_up = self.is_believed_up();
         let said: Box<[u8]> = [&[down.reason], down.data].concat().into();
         self.judge_early_open(header, cx);
         // When FRR connects, it sends one for each peer that is not up, with the latest reason if there was any.
@@ -197,28 +146,39 @@ impl MonitoredPeer {
             self.open(Depth::Outer, self.describe(header, None, cx), cx);
         }
         let [Some(outer), views @ ..] = self.sessions else { return };
-        views.into_iter().flatten().for_each(|id| cx.peers.end(id, EndCause::Reported(reason), cx.observer));
+        for id in views.into_iter().flatten() {
+            cx.peers.end(id, EndCause::Reported(reason), cx.observer);
+        }
         if let Some(bytes) = bgp_message(&mut Reader(down.data), header::NOTIFICATION) {
-            let message = Message { side: reason.side(), bytes, time: cx.time, arrival: Arrival::Reported };
-            cx.peers.receive_reported(outer, &message, cx.observer);
+            cx.receive(outer, reason.side(), bytes, cx.time);
         }
         cx.peers.end(outer, EndCause::Reported(reason), cx.observer);
     }
-}
 
-impl Peers {
-    /// Takes a message that a router quotes. Only the router says when the session is up.
-    pub(super) fn receive_reported(&mut self, id: SessionId, message: &Message<'_>, observer: &mut impl Observer) {
-        self.totals.messages.count(message.kind());
-        let now = self.now;
-        let serial = self.serial;
-        self.deliver(id, observer, |session, to| {
-            session.note_message(message, now, serial);
-            session.deliver(message, to);
-        });
-        if message.kind() == header::NOTIFICATION {
-            let hard_reset = Notification::parse(message.bytes).is_some_and(|notification| notification.hard_reset);
-            self.end(id, EndCause::Notification { by: message.side, hard_reset }, observer);
+    /// Takes a message that would show a peer to be up, unless it was only late.
+    pub(super) fn hear_routes(&mut self, header: &PeerHeader, update: &[u8], cx: &mut Context<'_, impl Observer>) {
+        let is_late = |since| {
+            (cx.feed.sends_peer_up && cx.peers.now - since < STRAGGLING)
+                || !Update::parse(&update[HEADER_LEN..]).announces()
+        };
+        let has_been_up = self.session(cx.peers).is_some_and(|session| session.routers.is_some());
+        if !matches!(self.phase, PeerPhase::Down(since) if has_been_up && is_late(since)) {
+            self.ensure_up(header, cx);
         }
+    }
+
+    pub(super) fn mirror_from_start(&mut self, header: &PeerHeader, cx: &mut Context<'_, impl Observer>) {
+        let id = self.session_at(Depth::Mirror, header, cx);
+        cx.raise(id, true);
+    }
+
+    /// The OPEN of a session that has not come up is often the only sign of why.
+    pub(super) fn judge_early_open(&mut self, header: &PeerHeader, cx: &mut Context<'_, impl Observer>) {
+        let Some((bytes, time)) = self.early_open.take() else { return };
+        let mut facts = self.describe(header, None, cx);
+        facts.sender.open = Open::parse(&bytes).map(Arc::new);
+        let id = self.open(Depth::Mirror, facts, cx);
+        cx.peers.sessions[id].first_to_open = Some(NEIGHBOUR);
+        cx.receive(id, NEIGHBOUR, &bytes, time);
     }
 }

@@ -10,17 +10,9 @@ use bgp_inspect_wire::side::Sides;
 use bgp_inspect_wire::time::Time;
 use bgp_inspect_wire::{Asn, header};
 
-use super::{COLLECTOR, Collectors, HeaderKey, MrtFile, PEER};
+use super::{COLLECTOR, Collectors, MrtFile, PEER, header_key};
 use crate::session::{EndCause, Message, Observer, Peers, Session, SessionId, SessionState};
 use crate::settings::Settings;
-
-pub(super) fn key(header: &Bgp4mpHeader) -> HeaderKey {
-    match header.interface {
-        _ if !is_link_local(header.addresses[PEER]) => (header.addresses, 0, Asn(0)),
-        0 => (header.addresses, 0, header.asns[PEER]),
-        interface => (header.addresses, interface, Asn(0)),
-    }
-}
 
 #[inline]
 fn cache_slot(header: &Bgp4mpHeader) -> usize {
@@ -57,11 +49,11 @@ impl Collectors {
         peers: &mut Peers,
         observer: &mut impl Observer,
     ) -> Option<usize> {
-        let index = match self.by_header.get(&key(header)) {
+        let index = match self.by_header.get(&header_key(header)) {
             Some(index) => *index,
             None => self.place(file, header, peers)?,
         };
-        self.by_header.insert(key(header), index);
+        self.by_header.insert(header_key(header), index);
         file.cache.resize(256, None);
         file.cache[cache_slot(header)] = Some((*header, index));
 
@@ -196,7 +188,7 @@ impl Collectors {
     }
 
     /// A BGP4MP state change into or out of Established.
-    pub fn state_change(
+    pub(super) fn state_change(
         &mut self,
         index: usize,
         established: bool,
@@ -207,7 +199,10 @@ impl Collectors {
         let peer = &mut self.peers[index];
         peer.has_states = true;
         if !established {
-            return peer.session.into_iter().for_each(|id| peers.end(id, EndCause::Closed(COLLECTOR), observer));
+            if let Some(id) = peer.session {
+                peers.end(id, EndCause::Closed(COLLECTOR), observer);
+            }
+            return;
         }
         self.promote(index, peers, observer);
         let session = self.peers[index].session.and_then(|id| peers.get(id));

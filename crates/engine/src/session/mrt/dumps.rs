@@ -9,7 +9,7 @@ use bgp_inspect_wire::path::{AsPath, SegmentType, WidthReading};
 use bgp_inspect_wire::time::Time;
 use bgp_inspect_wire::update::Update;
 
-use super::{Collectors, PEER, RecordedPeer, Viewpoint};
+use super::{Collectors, Dump, DumpedFamily, PEER, RecordedPeer, Viewpoint};
 use crate::session::{Arrival, Message, Observer, Peers, SessionEvent};
 use crate::settings::Settings;
 
@@ -18,30 +18,9 @@ use crate::settings::Settings;
 const NEXT_FILE: Duration = Duration::from_mins(1);
 const NEXT_DUMP: Duration = Duration::from_mins(15);
 
-/// A view and a family that a peer's routes came from, and the dump and time of the latest.
-#[derive(Debug)]
-pub(super) struct DumpedFamily {
-    view: Box<[u8]>,
-    family: Family,
-    serial: u64,
-    time: Time,
-}
-
-/// A table dump that is being read.
-#[derive(Debug)]
-pub struct Dump {
-    collector: usize,
-    view: Box<[u8]>,
-    /// Where each peer of its index is in [`Collectors::peers`], if there was room.
-    peers: Vec<Option<usize>>,
-    /// The families that it has reached. `None` for the old format, in which nothing marks where a dump begins.
-    families: Option<Vec<Family>>,
-    serial: u64,
-}
-
 impl Collectors {
     /// A table dump begins. The old format names no collector, and lists its peers as it goes.
-    pub fn begin_dump(
+    pub(super) fn begin_dump(
         &mut self,
         writer: &mut Option<usize>,
         id: Option<Ipv4Addr>,
@@ -74,7 +53,7 @@ impl Collectors {
     }
 
     /// Adds a peer to a dump's index, and returns its place. Two entries of one index are two peers, even at one address.
-    pub fn list_peer(
+    pub(super) fn list_peer(
         &mut self,
         dump: &mut Dump,
         listed: IndexedPeer,
@@ -127,7 +106,8 @@ impl Collectors {
         path: impl FnOnce() -> Option<AsPath<'a>>,
         settings: &Settings,
     ) -> bool {
-        let (collector, Some(ours)) = (&self.all[peer.collector], settings.asn) else { return false };
+        let Some(ours) = settings.asn else { return false };
+        let collector = &self.all[peer.collector];
         match collector.viewpoint {
             _ if collector.asn.is_some() => false,
             Viewpoint::Presumed => path().is_some_and(|path| path.public().any(|segment| segment.holds(ours))),
@@ -157,7 +137,7 @@ impl Collectors {
     }
 
     #[inline]
-    pub fn dump_entry(
+    pub(super) fn dump_entry(
         &mut self,
         dump: &mut Dump,
         place: usize,

@@ -9,14 +9,14 @@ use bgp_inspect_capture::zone::{Interface, Zone};
 use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::is_link_local;
 use bgp_inspect_wire::mrt::{Bgp4mpHeader, IndexedPeer, Record};
+use bgp_inspect_wire::nlri::Family;
 use bgp_inspect_wire::side::{Side, Sides};
 use bgp_inspect_wire::time::Time;
-use dumps::{Dump, DumpedFamily};
 use foldhash::HashMap;
 
 use super::event::{Arrival, EndCause, Message};
-use super::facts::Reported;
-use super::session::Observer;
+use super::speaker::Reported;
+use super::state::Observer;
 use super::{Peers, SessionId};
 use crate::limit::Limit;
 use crate::records::Source;
@@ -28,6 +28,35 @@ const COLLECTOR: Side = Side::Second;
 type HeaderKey = (Sides<IpAddr>, u16, Asn);
 
 type PeerPlaces = HashMap<(IpAddr, Asn), usize>;
+
+fn header_key(header: &Bgp4mpHeader) -> HeaderKey {
+    match header.interface {
+        _ if !is_link_local(header.addresses[PEER]) => (header.addresses, 0, Asn(0)),
+        0 => (header.addresses, 0, header.asns[PEER]),
+        interface => (header.addresses, interface, Asn(0)),
+    }
+}
+
+/// A view and a family that a peer's routes came from, and the dump and time of the latest.
+#[derive(Debug)]
+struct DumpedFamily {
+    view: Box<[u8]>,
+    family: Family,
+    serial: u64,
+    time: Time,
+}
+
+/// A table dump that is being read.
+#[derive(Debug)]
+struct Dump {
+    collector: usize,
+    view: Box<[u8]>,
+    /// Where each peer of its index is in [`Collectors::peers`], if there was room.
+    peers: Vec<Option<usize>>,
+    /// The families that it has reached. `None` for the old format, in which nothing marks where a dump begins.
+    families: Option<Vec<Family>>,
+    serial: u64,
+}
 
 /// What has been worked out about one file.
 #[derive(Debug, Default)]
@@ -176,7 +205,9 @@ impl Collectors {
     }
 
     fn describe_all(&self, collector: usize, peers: &mut Peers, observer: &mut impl Observer) {
-        self.all[collector].peers.iter().for_each(|index| self.describe(*index, peers, observer));
+        for index in &self.all[collector].peers {
+            self.describe(*index, peers, observer);
+        }
     }
 
     /// Gives a peer's sessions what the records say of their two ends.
@@ -193,16 +224,14 @@ impl Collectors {
         let reported = Sides([
             Reported { asn: Some(from_mrt(peer.listed.asn)), id: peer.listed.id, ..Reported::default() },
             Reported {
-                local: None,
-                four_octet_as: None,
                 asn: recorded.or(presumed).map(from_mrt),
                 id: collector.id,
                 outsider,
                 collector: Some(peer.collector),
-                role: None,
+                ..Reported::default()
             },
         ]);
-        let interface = peer.header.map(|header| bgp4mp::key(&header).1).filter(|index| *index != 0);
+        let interface = peer.header.map(|header| header_key(&header).1).filter(|index| *index != 0);
         let interface = interface.map(|index| Interface::numbered(index.into()));
         for id in peer.session.into_iter().chain(peer.contender) {
             let Some(session) = peers.sessions.get(id) else { continue };
@@ -211,14 +240,14 @@ impl Collectors {
                 continue;
             }
             let up = session.is_up();
-            peers.leave_peering(id, false);
-            peers.sessions[id].learn(&peers.settings, |facts| {
+            peers.peerings.leave(session, false);
+            peers.learn(id, observer, |facts| {
                 for side in Side::BOTH {
                     facts.speaker_mut(side).reported = reported[side];
                 }
                 facts.zone.interface.clone_from(&interface);
             });
-            peers.publish(id, observer);
+
             if up {
                 peers.enter_peering(id, observer);
             }
@@ -258,6 +287,8 @@ impl Collectors {
     pub fn loss(&self, file: &MrtFile, peers: &mut Peers, observer: &mut impl Observer) {
         let affected =
             self.peers.iter().filter(|peer| file.collector.is_none_or(|collector| peer.collector == collector));
-        affected.filter_map(|peer| peer.session).for_each(|id| peers.missed(id, PEER, false, observer));
+        for id in affected.filter_map(|peer| peer.session) {
+            peers.missed(id, PEER, false, observer);
+        }
     }
 }

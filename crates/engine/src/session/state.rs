@@ -11,11 +11,12 @@ use bgp_inspect_wire::path::Width;
 use bgp_inspect_wire::side::{Side, Sides};
 use bgp_inspect_wire::time::Time;
 
-use super::event::{Arrival, EndCause, Message, SessionEvent};
-use super::facts::{Direction, InferenceEvidence, Reported, Speaker};
+use super::event::{Arrival, EndCause, Message, SessionEvent, SessionId};
+use super::facts::{Direction, InferenceEvidence};
 use super::hold::HoldQueue;
 use super::inference::Inference;
-use super::{RouterId, SessionId};
+use super::routers::RouterId;
+use super::speaker::Speaker;
 use crate::records::{MessageCounts, Source};
 use crate::settings::Settings;
 
@@ -23,6 +24,8 @@ use crate::settings::Settings;
 const ASSUMED_HOLD_TIME: Duration = Duration::from_mins(15);
 /// Allowed beyond the hold time.
 const HOLD_SLACK: Duration = Duration::from_secs(30);
+/// How long a silent session with no faults is remembered, so that its facts are still known if it shows again.
+pub(super) const SILENT_MEMORY: Duration = Duration::from_hours(1);
 /// An inference needs three UPDATEs, and there is one for the kind, the width and each family.
 const MAX_WITNESSES: usize = 48;
 
@@ -181,7 +184,7 @@ impl Session {
     }
 
     pub fn held(&self) -> usize {
-        self.queue.len()
+        self.queue.waiting.len()
     }
 
     /// The bytes of messages that it keeps.
@@ -189,7 +192,7 @@ impl Session {
     pub fn buffered(&self) -> usize {
         let facts = self.facts();
         let opens = [&facts.sender, &facts.receiver].into_iter().flat_map(|end| &end.open).map(|open| open.bytes.len());
-        self.queue.bytes() + opens.chain(facts.witnesses.iter().map(|witness| witness.message.len())).sum::<usize>()
+        self.queue.bytes + opens.chain(facts.witnesses.iter().map(|witness| witness.message.len())).sum::<usize>()
     }
 
     /// Changes what has been seen, and derives the facts again.
@@ -201,15 +204,6 @@ impl Session {
         let facts = facts.resolved(settings);
         let reversed = facts.reversed();
         self.directions = Sides([facts, reversed].map(Arc::new));
-    }
-
-    /// Returns whether that was news.
-    pub(super) fn learn_reported(&mut self, side: Side, reported: Reported, settings: &Settings) -> bool {
-        let news = self.speaker(side).reported != reported;
-        if news {
-            self.learn(settings, |facts| facts.speaker_mut(side).reported = reported);
-        }
-        news
     }
 
     /// Takes in what an UPDATE has just been counted for, and returns whether the facts have changed.

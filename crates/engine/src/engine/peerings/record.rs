@@ -1,0 +1,207 @@
+//! What is known of each peering, within a limit, and which records have yet to be stored.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use bgp_inspect_wire::side::Side;
+use bgp_inspect_wire::time::Time;
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+
+use super::changes::Unsaved;
+use super::speakers::SpeakerNotes;
+use crate::limit::{Limit, LimitCounts};
+use crate::records::{Cause, Ends, PeeringStanding, PeeringState};
+use crate::session::{Direction, PeeringDirection, REPORTER, SessionId};
+use crate::settings::Settings;
+
+/// How many may have tried and never had a session, and how long one of those is remembered.
+const MAX_STRANGERS: usize = 10_000;
+const STRANGER_MEMORY: Duration = Duration::from_hours(1);
+
+/// A failure's cause, and the codes of its NOTIFICATION.
+type FailureKind = (Option<Cause>, [u8; 2]);
+
+/// How an end signs its SYNs.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) enum Signing {
+    /// It has sent none.
+    #[default]
+    Unknown,
+    Unsigned,
+    With(&'static str),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PeeringRecord {
+    pub key: PeeringDirection,
+    /// From the neighbour to our end, where only one is ours.
+    pub ends: Ends,
+    pub host_name: Option<String>,
+    /// In the order of the key.
+    #[serde(default)]
+    pub(super) speakers: [SpeakerNotes; 2],
+    pub(super) state: PeeringState,
+    pub(super) since: Time,
+    pub(super) since_known: bool,
+    pub(super) flaps: u64,
+    pub(super) last_error: Option<String>,
+    pub(super) last_cause: Option<Cause>,
+    /// Why it last went down, if that raised an alert.
+    pub(super) outage: Option<String>,
+    /// It was shut down by a Cease after which it should come back.
+    #[serde(default)]
+    pub(super) awaited: bool,
+    /// The change that each kind of failure since then is folded into, and the time of the latest.
+    pub(super) failures: Vec<(FailureKind, u64)>,
+    pub(super) tried: Time,
+    #[serde(skip)]
+    pub(super) sessions: usize,
+    /// Those of them that BMP reports.
+    #[serde(skip)]
+    pub(super) reported: Vec<SessionId>,
+    /// Of each end's unanswered SYNs.
+    #[serde(skip)]
+    pub(super) signatures: [Signing; 2],
+}
+
+impl PeeringRecord {
+    pub fn standing(&self, time: Time) -> PeeringStanding {
+        let Self { state, since, since_known, flaps, last_cause, .. } = *self;
+        PeeringStanding {
+            state,
+            since,
+            since_known,
+            seconds: (time - since).as_secs(),
+            flaps,
+            last_cause,
+            last_error: self.last_error.clone(),
+        }
+    }
+
+    pub(super) fn describe(&mut self, facts: &Direction, settings: &Settings) {
+        for side in Side::BOTH {
+            self.speaker_mut(facts.speaker(side).address).learn(facts, side);
+        }
+        if facts.monitored.is_some() && self.sessions > 1 && self.ends.src_as.is_some() {
+            return;
+        }
+        let nearness = |side: Side| {
+            let end = facts.speaker(side);
+            let reports = facts.monitored.is_some() && side == REPORTER;
+            (
+                end.reported.local.is_some(),
+                end.reported.collector.is_some() || reports,
+                end.is_ours(settings),
+                end.address,
+            )
+        };
+        let reversed = (nearness(facts.side) > nearness(facts.side.other())).then(|| facts.reversed());
+        let inward = reversed.as_ref().unwrap_or(facts);
+        let ends = Ends::of_session(inward);
+        // A session that was joined late knows less than an earlier one of the same peering did.
+        if ends.src_as.is_some() || self.ends.src_as.is_none() {
+            self.ends = ends;
+            self.host_name =
+                inward.sender.host_name().or_else(|| self.host_name.take().filter(|_| inward.sender.open.is_none()));
+        }
+    }
+
+    pub fn speaker(&self, address: IpAddr) -> &SpeakerNotes {
+        &self.speakers[usize::from(address != self.key.src)]
+    }
+
+    pub(super) fn speaker_mut(&mut self, address: IpAddr) -> &mut SpeakerNotes {
+        &mut self.speakers[usize::from(address != self.key.src)]
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Records {
+    /// By [`PeeringDirection::undirected`].
+    pub all: HashMap<PeeringDirection, PeeringRecord>,
+    /// How many are failing, and have never had a session.
+    pub strangers: usize,
+    pub unsaved: Unsaved<PeeringDirection>,
+}
+
+impl Records {
+    pub fn restore(&mut self, peerings: Vec<PeeringRecord>) {
+        self.all = peerings.into_iter().map(|peering| (peering.key.clone(), peering)).collect();
+        self.strangers = self.all.values().filter(|peering| peering.state == PeeringState::Failing).count();
+        self.unsaved.start();
+    }
+
+    /// Makes sure that a peering is known, and returns its key. A new one is a stranger.
+    pub fn admit(
+        &mut self,
+        facts: &Direction,
+        time: Time,
+        settings: &Settings,
+        limits: &mut LimitCounts,
+    ) -> PeeringDirection {
+        let key = facts.peering().undirected();
+        if self.all.contains_key(&key) {
+            return key;
+        }
+        if self.strangers >= MAX_STRANGERS
+            || self.all.len() >= settings.limits.connections.max(MAX_STRANGERS) + MAX_STRANGERS
+        {
+            self.make_room(limits);
+        }
+        let mut peering = PeeringRecord {
+            key: key.clone(),
+            ends: Ends::of_session(facts),
+            host_name: None,
+            speakers: Default::default(),
+            state: PeeringState::Failing,
+            since: time,
+            since_known: true,
+            flaps: 0,
+            last_error: None,
+            last_cause: None,
+            outage: None,
+            awaited: false,
+            failures: Vec::new(),
+            tried: time,
+            sessions: 0,
+            reported: Vec::new(),
+            signatures: Default::default(),
+        };
+        peering.describe(facts, settings);
+        self.strangers += 1;
+        self.all.insert(key.clone(), peering);
+        key
+    }
+
+    /// Forgets a batch of those that are not up: strangers first, and then the ones that alert about nothing.
+    fn make_room(&mut self, limits: &mut LimitCounts) {
+        let worth = |peering: &PeeringRecord| {
+            (peering.state != PeeringState::Failing, peering.outage.is_some(), peering.tried, peering.key.clone())
+        };
+        let mut idle: Vec<_> = self.all.values().filter(|peering| peering.sessions == 0).map(worth).collect();
+        idle.sort_unstable();
+        for (.., key) in idle.into_iter().take(MAX_STRANGERS / 8) {
+            self.remove(&key);
+            limits.reach(Limit::Peerings);
+        }
+    }
+
+    pub fn remove(&mut self, key: &PeeringDirection) {
+        self.strangers -=
+            usize::from(self.all.remove(key).is_some_and(|peering| peering.state == PeeringState::Failing));
+        self.unsaved.note(key);
+    }
+
+    /// Forgets the peerings that have had neither a session nor an attempt for too long.
+    pub fn prune(&mut self, time: Time, settings: &Settings) {
+        let is_old = |peering: &&PeeringRecord| match peering.state {
+            PeeringState::Up => peering.sessions == 0,
+            PeeringState::Failing => time - peering.tried > STRANGER_MEMORY,
+            _ => time - peering.tried > settings.paging.forget_after,
+        };
+        for key in self.all.values().filter(is_old).map(|peering| peering.key.clone()).collect::<Vec<_>>() {
+            self.remove(&key);
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! One BMP connection or file, and the peers that it has named.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bgp_inspect_capture::clock::Monotonic;
+use foldhash::HashMap;
+
+use super::context::FeedFacts;
+use super::peer::{MonitoredPeer, PeerPhase};
+use crate::records::{Reporter, View};
+use crate::session::monitored::PeerKey;
+use crate::session::{Depth, Observer, Peers, SessionEvent};
+
+/// A feed has sent its first tables when it has had no route or Peer Up for this long, or at the latest at this age.
+const QUIET: Duration = Duration::from_secs(15);
+const LONGEST_DUMP: Duration = Duration::from_mins(10);
+
+#[derive(Clone, Copy)]
+pub(super) enum Notice {
+    Malformed,
+    TooManyPeers,
+    ParallelSessions,
+}
+
+#[derive(Debug)]
+pub(super) struct BmpFeed {
+    pub facts: FeedFacts,
+    pub peers: HashMap<PeerKey, MonitoredPeer>,
+    /// Whether it counts among its reporter's connections, as it does from its first message.
+    pub joined: bool,
+    pub heard: Monotonic,
+    pub messages: u64,
+    pub views: [bool; View::OF_ROUTES.len()],
+    /// Why its router said that it ends, and whether that is for good.
+    pub farewell: Option<(String, bool)>,
+    pub draft: bool,
+    /// By [`Notice`], whether the feed has had its one notice of that kind.
+    noticed: [bool; 3],
+    /// Part of a message has come, so it is not quiet however long the rest takes.
+    pub unfinished: bool,
+}
+
+impl BmpFeed {
+    pub fn new(source: String, now: Monotonic) -> Self {
+        let facts = FeedFacts {
+            reporter: Arc::new(Reporter { source, name: String::new() }),
+            whole: false,
+            rebuilt: false,
+            may_prepend: true,
+            id: None,
+            asn: None,
+            sends_peer_up: false,
+            replays: false,
+            began: now,
+            last_route: now,
+            last_peer: now,
+            told_loading: None,
+        };
+        Self {
+            facts,
+            peers: HashMap::default(),
+            joined: false,
+            heard: now,
+            messages: 0,
+            views: Default::default(),
+            farewell: None,
+            draft: false,
+            noticed: [false; 3],
+            unfinished: false,
+        }
+    }
+
+    /// Something was not read that may have been about any of its peers.
+    pub fn doubt(&mut self, peers: &mut Peers, observer: &mut impl Observer) {
+        self.facts.whole = false;
+        for peer in self.peers.values() {
+            peer.doubt(peers, observer);
+        }
+    }
+
+    pub fn notice(&mut self, kind: Notice, words: &str) -> Option<String> {
+        (!std::mem::replace(&mut self.noticed[kind as usize], true)).then(|| format!("{} {words}", self.facts.reporter))
+    }
+
+    pub fn has_sent_tables(&self, now: Monotonic) -> bool {
+        (!self.unfinished && now - self.facts.last_route.max(self.facts.last_peer) >= QUIET)
+            || now - self.facts.began >= LONGEST_DUMP
+    }
+
+    /// Whether it has this peer of another feed too.
+    pub fn covers(&self, other: &MonitoredPeer, peers: &Peers) -> bool {
+        let place = |peer: &MonitoredPeer| peer.session(peers).map(|session| session.facts().receiver.address);
+        self.peers
+            .get(&other.key)
+            .is_some_and(|own| matches!(own.phase, PeerPhase::Up | PeerPhase::Down(_)) && place(own) == place(other))
+    }
+
+    /// Routes that were not sent again are gone. An End-of-RIB says so sooner, but GoBGP sends none for an empty table.
+    pub fn finish_resending(&mut self, peers: &Peers, observer: &mut impl Observer) {
+        let is_overdue = peers.now - self.facts.began >= LONGEST_DUMP;
+        for peer in self.peers.values_mut().filter(|peer| peer.resending) {
+            if peer.finished || (self.facts.replays && (peer.key.is_own() || is_overdue)) {
+                peer.resending = false;
+                let sessions = [Depth::Outer, Depth::Inner]
+                    .into_iter()
+                    .filter_map(|depth| peers.get(peer.sessions[depth as usize]?));
+                for session in sessions {
+                    observer.handle(session, SessionEvent::Resent);
+                }
+            }
+        }
+    }
+}
+
+/// A Termination in words, and whether it is for good (RFC 7854 §4.5).
+pub(super) fn farewell(reason: Option<u16>, text: &str) -> (String, bool) {
+    let why = match reason {
+        Some(0) => " on purpose",
+        Some(2) => " for lack of resources",
+        Some(3) => " as redundant",
+        Some(4) => " for good",
+        _ => "",
+    };
+    let text = if text.is_empty() { String::new() } else { format!(", saying \"{text}\"") };
+    (format!("the router ended it{why}{text}"), reason == Some(4))
+}

@@ -1,0 +1,72 @@
+//! What outlives a router's BMP connections. A lost feed says nothing of its routes, so its peers wait for the next.
+
+use std::collections::BTreeMap;
+
+use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_wire::bmp::PeerReport;
+use bgp_inspect_wire::time::Time;
+
+use super::context::BmpTotals;
+use super::peer::{MonitoredPeer, PeerPhase};
+use crate::records::{Reporter, View};
+use crate::session::monitored::PeerKey;
+use crate::session::{EndCause, Observer, Peers, Session};
+
+#[derive(Debug)]
+pub(super) struct Loss {
+    pub at: Monotonic,
+    pub reason: String,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct ReporterState {
+    pub description: String,
+    pub connections: usize,
+    /// The peers of its connections that have ended.
+    pub orphans: BTreeMap<PeerKey, Vec<MonitoredPeer>>,
+    pub loss: Option<Loss>,
+    /// Of those connections, and when the latest began or ended.
+    pub messages: u64,
+    pub views: [bool; View::OF_ROUTES.len()],
+    pub since: Time,
+}
+
+impl ReporterState {
+    /// A peer from an earlier feed. Several routers can share an address and a name, so a Peer Up must agree with it.
+    pub fn adopt(&mut self, key: PeerKey, report: &PeerReport<'_>, peers: &Peers) -> Option<MonitoredPeer> {
+        let fits = |peer: &MonitoredPeer| match (report, peer.session(peers).map(Session::facts)) {
+            (PeerReport::Up(up), Some(known)) => known.receiver.port == 0 || known.receiver.address == up.local,
+            _ => true,
+        };
+        let alike = self.orphans.get_mut(&key)?;
+        let peer = alike.swap_remove(alike.iter().position(fits)?);
+        if alike.is_empty() {
+            self.orphans.remove(&key);
+        }
+        Some(peer)
+    }
+
+    pub fn unseen_peers(&self) -> usize {
+        self.orphans.values().flatten().filter(|peer| matches!(peer.phase, PeerPhase::Orphaned(_))).count()
+    }
+
+    /// Lets go of the orphans that `end` gives a cause for.
+    pub fn drop_orphans<O: Observer>(
+        &mut self,
+        reporter: &Reporter,
+        totals: &mut BmpTotals,
+        peers: &mut Peers,
+        observer: &mut O,
+        end: impl Fn(&MonitoredPeer, &Peers, &O) -> Option<EndCause>,
+    ) {
+        self.orphans.retain(|_, alike| {
+            alike.retain_mut(|peer| {
+                let Some(cause) = end(peer, peers, observer) else { return true };
+                peer.release(cause, totals, peers, observer);
+                totals.remove_peer(reporter);
+                false
+            });
+            !alike.is_empty()
+        });
+    }
+}
