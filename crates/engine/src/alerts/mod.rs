@@ -31,14 +31,14 @@ pub const LINGER: Duration = Duration::from_mins(5);
 #[derive(Default)]
 pub struct Alerts {
     tracked: HashMap<AlertKey, Tracked>,
-    /// To be derived again: now, when their incidents end, and when there is room.
+    /// The alerts to derive again: now, when their incidents end, and when there is room.
     dirty: Vec<AlertKey>,
     lingering: BTreeMap<AlertKey, Monotonic>,
     deferred: BTreeSet<AlertKey>,
     firing: usize,
     resolved: VecDeque<(Alert, Option<Box<Violation>>)>,
     transitions: Vec<Transition>,
-    /// Those that have changed since they were stored, if they are stored at all.
+    /// The alerts that have changed since they were stored, if they are stored at all.
     unsaved: Option<HashSet<AlertKey>>,
     limits: LimitCounts,
 }
@@ -54,7 +54,7 @@ impl Alerts {
     }
 
     /// Counts an unsilenced finding. One that leaves nothing standing is an `incident`.
-    /// `offence` is asked for only if it is needed.
+    /// `violation` is asked for only if it is needed.
     pub fn note_finding(
         &mut self,
         (direction, rule): (&Direction, RuleIndex),

@@ -27,11 +27,11 @@ pub struct Paged {
 
 struct Page {
     alert: Alert,
-    /// When it was last sent as firing, until it is sent as resolved.
+    /// When the alert was last sent as firing, until it is sent as resolved.
     sent: Option<Monotonic>,
-    /// When it next has to be sent or forgotten.
+    /// When the alert next has to be sent or forgotten.
     due: Monotonic,
-    /// Whether it has fired since it was last sent. A fault that comes and goes at once is still told.
+    /// Whether the alert has fired since it was last sent. A fault that comes and goes at once is still told.
     untold: bool,
     flaps: u32,
 }
@@ -41,7 +41,7 @@ pub struct Pager {
     pages: BTreeMap<String, Page>,
     /// The pages whose stored form has changed.
     unsaved: BTreeSet<String>,
-    /// Those that some sink lacks. They are stored as sent long ago, so that the next start sends them again.
+    /// The alerts that some sink lacks. They are stored as sent long ago, so that the next start sends them again.
     undelivered: BTreeSet<String>,
     /// Alerts that found no room.
     pub lost: u64,
@@ -159,7 +159,7 @@ impl Page {
         self.due = due;
     }
 
-    /// The severity does not fall once it is sent, so that whoever heard of the alert hears of its end.
+    /// The severity does not fall once the alert is sent, so that whoever heard of the alert hears of its end.
     fn update(&mut self, alert: Alert) {
         let severity = if self.sent.is_some() { self.alert.severity.max(alert.severity) } else { alert.severity };
         self.alert = Alert { severity, ..alert };

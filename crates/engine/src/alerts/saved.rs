@@ -19,7 +19,7 @@ fn name(peering: &PeeringDirection, rule: &str) -> String {
 }
 
 impl SavedAlert {
-    /// What it is stored under.
+    /// The name that the alert is stored under.
     pub fn name(&self) -> String {
         name(&self.peering, &self.alert.rule)
     }
@@ -59,7 +59,7 @@ impl Alerts {
         self.unsaved.as_ref().is_some_and(|unsaved| !unsaved.is_empty())
     }
 
-    /// By name, each with `None` if it is no longer to be stored.
+    /// The changed alerts by name, each with `None` if it is no longer to be stored.
     pub fn take_unsaved(&mut self) -> Vec<(String, Option<SavedAlert>)> {
         let unsaved = self.unsaved.as_mut().map(std::mem::take).unwrap_or_default();
         let save = |key: AlertKey| {

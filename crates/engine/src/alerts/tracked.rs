@@ -46,16 +46,16 @@ pub struct Tracked {
     weights: BTreeMap<Weight, usize>,
     changed: Vec<AdjRibId>,
     pub incident: Option<Box<Incident>>,
-    /// The message that is about to make it fire.
+    /// The message that is about to make the alert fire.
     pub trigger: Option<Box<Violation>>,
-    /// If evidence is kept, the fault that last described it.
+    /// If evidence is kept, the fault that last described the alert.
     pub evidence: Option<Box<Violation>>,
     pub sightings: Option<Sightings>,
-    /// While it fires, what was last said of it.
+    /// While the alert fires, what was last said of it.
     pub alert: Option<Box<Alert>>,
-    /// Why the last thing that held it went.
+    /// Why the last thing that held the alert went.
     pub cause: Resolution,
-    /// Whether it is in the stored state, and whether it comes from there and has yet to be derived.
+    /// Whether the alert is in the stored state, and whether it comes from there and has yet to be derived.
     pub stored: bool,
     pub restored: bool,
 }
@@ -110,7 +110,7 @@ impl Tracked {
         self.tables.keys().filter_map(move |table| observed.rib.standing(*table, key.1, observed.policy))
     }
 
-    /// Lets go of what no longer holds it.
+    /// Lets go of what no longer holds the alert.
     pub fn prune(&mut self, (peering, rule): &AlertKey, Observed { rib, policy, clocks }: Observed<'_>) {
         for table in std::mem::take(&mut self.changed) {
             let standing =
@@ -141,13 +141,13 @@ impl Tracked {
         }
     }
 
-    /// `None` if nothing makes it fire.
+    /// `None` if nothing makes the alert fire.
     pub fn severity(&self) -> Option<Severity> {
         let incident = self.incident.as_ref().map(|incident| incident.violation.finding.severity);
         self.weights.keys().map(|(severity, _)| *severity).chain(incident).max()
     }
 
-    /// The alerts of the sessions where the faults that it passes on came in.
+    /// The alerts of the sessions where the faults that this one passes on came in.
     pub fn roots<'a>(&'a self, key: &'a AlertKey, observed: Observed<'a>) -> impl Iterator<Item = AlertKey> {
         self.standings(key, observed).flat_map(Standing::ingresses).map(|ingress| (ingress.peering(), key.1))
     }
@@ -200,7 +200,7 @@ impl Tracked {
         Some((alert, violation))
     }
 
-    /// Something holds it. Returns the news, if there is any.
+    /// Something holds the alert. Returns the news, if there is any.
     pub fn fire(
         &mut self,
         key: &AlertKey,
@@ -223,7 +223,7 @@ impl Tracked {
         (restored || !eased).then(|| (alert, worse.then_some(violation)))
     }
 
-    /// Nothing holds it. Returns its end, if it was firing.
+    /// Nothing holds the alert. Returns its end, if it was firing.
     pub fn resolve(&mut self, time: Time) -> Option<Alert> {
         self.restored = false;
         let sightings = self.sightings.take();

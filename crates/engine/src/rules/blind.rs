@@ -57,7 +57,7 @@ impl BlindSpot {
     pub const DISK: Self =
         Self::warning("blind-disk", "the state file, evidence or the recording could not be written: check the disk");
 
-    /// No blindness, but like it in being a condition that no message breaks.
+    /// No blindness, but likewise a condition that no message breaks.
     pub const SESSION_DOWN: Self = Self {
         id: "session-down",
         severity: Severity::Error,
@@ -80,7 +80,7 @@ impl BlindSpot {
             .chain([Self::SESSION_DOWN])
     }
 
-    /// Its severity under a configuration, or `None` if it is off.
+    /// The alert's severity under these settings, or `None` if it is off.
     pub fn level(&self, settings: &Settings) -> Option<Severity> {
         settings.rules.iter().find(|(id, _)| *id == self.id).map_or(Some(self.severity), |(_, level)| *level)
     }

@@ -28,7 +28,7 @@ impl Ends {
         }
     }
 
-    /// The same for one message, which a Peer Up or a Peer Down may have quoted.
+    /// The ends of one message, which a Peer Up or a Peer Down may have quoted.
     pub fn of_message(direction: &Direction, message: &[u8]) -> Self {
         let view = direction.view().map(|view| match message.get(HEADER_LEN - 1) {
             _ if view == View::RouteMirroring => view,
@@ -39,14 +39,14 @@ impl Ends {
         Self { view, ..Self::of(direction) }
     }
 
-    /// The same for what is about the session, and none of its tables.
+    /// The ends for a record that is about the session, and about none of its tables.
     pub fn of_session(direction: &Direction) -> Self {
         Self { view: None, ..Self::of(direction) }
     }
 }
 
 impl Finding {
-    /// It has no path and no routes yet.
+    /// The finding has no path and no routes yet.
     pub fn new(policy: &Policy, direction: &Direction, index: RuleIndex, draft: FindingDraft, time: Time) -> Self {
         let rule = index.rule();
         Self {

@@ -14,9 +14,9 @@ use crate::session::{Direction, Message, ReadUpdate};
 /// What the rules make of one UPDATE.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Verdict {
-    /// The rules that are on and that it breaks.
+    /// The rules that are on and that the UPDATE breaks.
     pub broken: RuleSet,
-    /// Of those: the ones that are more than info, that are errors, that raise an alert, and that end the session.
+    /// The broken rules that are more than info, that are errors, that raise an alert, and that end the session.
     pub serious: RuleSet,
     pub errors: RuleSet,
     pub alerting: RuleSet,
@@ -140,7 +140,7 @@ pub fn is_clean(policy: &Policy, direction: &Direction, rules: RuleSet, message:
     verdict == Verdict::default() && update.end_of_rib().is_none()
 }
 
-/// One rule's hit in full, and the path after merging AS4_PATH, for which `scratch` is the room.
+/// One rule's draft in full, and the path after merging AS4_PATH, for which `scratch` is the room.
 pub fn draft_in_update<'a>(
     policy: &'a Policy,
     direction: &'a Direction,
@@ -152,7 +152,7 @@ pub fn draft_in_update<'a>(
     Some((run(rule, &subject, Detail::Full)?, subject.path))
 }
 
-/// The same with the path as text.
+/// [`draft_in_update`], with the path as text.
 pub fn explain_update(
     policy: &Policy,
     direction: &Direction,

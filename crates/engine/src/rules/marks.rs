@@ -17,7 +17,7 @@ pub fn range_in(message: &[u8], part: &[u8]) -> Range<usize> {
     if part.is_empty() || start > message.len() { 0..0 } else { start..start + part.len() }
 }
 
-/// There are none if the fault is that something is missing.
+/// The ranges of the message that are at fault. There are none if the fault is that something is missing.
 pub fn offending(
     rule: &Rule,
     draft: &FindingDraft,

@@ -117,7 +117,7 @@ pub fn ids() -> Vec<&'static str> {
 }
 
 impl Rule {
-    /// Its severity under a configuration, or `None` if it is off.
+    /// The rule's severity under these settings, or `None` if it is off.
     pub fn level(&self, settings: &Settings) -> Option<Severity> {
         settings.rules.iter().find(|(id, _)| *id == self.id).map_or(self.severity, |(_, level)| *level)
     }
@@ -128,7 +128,7 @@ impl Rule {
             && views::obstacle(self, direction).is_none()
     }
 
-    /// Why it cannot fire in one direction of a session, if it cannot.
+    /// Why the rule cannot fire in one direction of a session, if it cannot.
     pub fn obstacle(&self, direction: &Direction, settings: &Settings) -> Option<String> {
         if self.level(settings).is_none() {
             Some("it is off".to_owned())

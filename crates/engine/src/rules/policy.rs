@@ -1,4 +1,4 @@
-//! What a configuration makes of the rules, worked out once: which run, how severe they are, and which are silenced.
+//! What the settings make of the rules, worked out once: which run, how severe they are, and which are silenced.
 
 use std::sync::Arc;
 

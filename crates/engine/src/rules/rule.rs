@@ -147,13 +147,13 @@ impl<'a> Subject<'a> {
             | when(self.update.overrun.is_some(), on::OVERRUN)
     }
 
-    /// Whether our AS or confederation sent it. With no OPEN, a path that leads with our number shows that.
+    /// Whether our AS or confederation sent the UPDATE. With no OPEN, a path that leads with our number shows that.
     pub fn is_ours(&self) -> bool {
         let sender = self.direction.sender.public.or_else(|| self.path?.leading(SegmentType::Sequence));
         sender.is_some() && sender == self.settings.asn
     }
 
-    /// The families that it announces routes in.
+    /// The families that the UPDATE announces routes in.
     pub fn announced(&self) -> impl Iterator<Item = Family> {
         self.blocks.iter().flatten().filter(|block| !block.withdrawn).map(|block| block.family)
     }
@@ -199,7 +199,7 @@ pub struct FindingDraft {
 }
 
 impl FindingDraft {
-    /// Its default severity, and what the receiver must do.
+    /// The finding's default severity, and what the receiver must do.
     #[inline]
     pub fn effect_of(&self, rule: &Rule) -> (Severity, Action) {
         self.effect.unwrap_or((rule.severity.unwrap_or(Severity::Info), rule.action))

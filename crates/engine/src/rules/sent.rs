@@ -39,7 +39,7 @@ impl Sent<'_> {
 pub struct Change<'a> {
     pub direction: &'a Direction,
     pub attributes: &'a PathAttributes<'a>,
-    /// What its session carried for it before, newest first, and whether each was replaced rather than withdrawn.
+    /// The route's earlier attributes, newest first, and whether each was replaced rather than withdrawn.
     pub history: &'a [(&'a Arc<AttributeSet>, bool)],
 }
 

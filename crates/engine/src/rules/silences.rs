@@ -56,7 +56,7 @@ impl ByPeer {
 pub struct Silences {
     any_prefix: ByPeer,
     by_prefix: JointPrefixMap<IpNet, ByPeer>,
-    /// When each one that is in force ends, the soonest last, and its prefix.
+    /// When each silence that is in force ends, the soonest last, and its prefix.
     ends: Vec<(Time, Option<IpNet>)>,
     time: Time,
 }
@@ -98,7 +98,7 @@ impl Silences {
         self.ends.last().is_some_and(|(until, _)| *until <= time)
     }
 
-    /// Ends those whose time has come. Returns the prefix of each, or `None` for one that covered them all.
+    /// Ends the silences whose time has come. Returns the prefix of each, or `None` for one that covered them all.
     pub fn expire(&mut self, time: Time) -> Vec<Option<IpNet>> {
         self.time = self.time.max(time);
         std::iter::from_fn(|| self.ends.pop_if(|(until, _)| *until <= time)).map(|(_, prefix)| prefix).collect()

@@ -25,7 +25,7 @@ impl Vendor {
         }
     }
 
-    /// Its key in JSON.
+    /// The vendor's key in JSON.
     pub fn key(self) -> &'static str {
         match self {
             Junos => "junos",

@@ -16,11 +16,11 @@ use crate::session::{Direction, Reading};
 /// How a message can be judged again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Basis {
-    /// `second` says that it came after the other end's.
+    /// `second` says that the OPEN came after the other end's.
     Open { second: bool },
-    /// With whether each of its runs of NLRI has path ids.
+    /// The AS width, and whether each run of NLRI has path ids.
     Update(WidthReading, [bool; 4]),
-    /// It cannot: it is gone, or the verdict rests on more than it. This is the fault's default severity.
+    /// The message is gone, or the verdict rests on more than the message. This holds the fault's default severity.
     Settled(Severity),
 }
 
@@ -28,7 +28,7 @@ pub enum Basis {
 #[derive(Clone, Debug)]
 pub struct Evidence {
     pub direction: Arc<Direction>,
-    /// Empty if it was not seen.
+    /// Empty if the message was not seen.
     pub message: Bytes,
 }
 
@@ -43,7 +43,7 @@ pub struct Violation {
 }
 
 impl Violation {
-    /// Judges it again under these settings and facts. Returns whether it is still a fault that raises an alert.
+    /// Judges the message again under these settings and facts. Returns whether it still raises an alert.
     pub fn rejudge(&mut self, policy: &Policy, direction: &Arc<Direction>) -> bool {
         self.new_severity(policy, direction).is_some_and(|severity| severity >= policy.alerting)
     }

@@ -1,6 +1,6 @@
 //! What one UPDATE shows of the boundary, when one end of its session is known.
 //!
-//! That depends on the configuration, so the UPDATE is kept as a witness and weighed again when that changes.
+//! The signs depend on the settings, so the UPDATE is kept as evidence and weighed again when the settings change.
 
 use bgp_inspect_wire::attribute::LOCAL_PREF;
 use bgp_inspect_wire::path::{PathSegment, SegmentType, Width};

@@ -1,4 +1,4 @@
-//! Hands a session's messages on in order. Those that lack facts wait in its hold queue.
+//! Hands a session's messages on in order. A message that lacks facts waits in the hold queue.
 
 use std::collections::VecDeque;
 
@@ -173,7 +173,7 @@ impl Session {
             && !facts.is_recorded()
     }
 
-    /// `counted` says that the UPDATE is a witness already.
+    /// `counted` says that the UPDATE has been kept as evidence already.
     #[inline]
     fn try_update(
         &mut self,

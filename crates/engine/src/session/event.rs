@@ -38,7 +38,7 @@ pub enum Arrival {
 }
 
 impl Arrival {
-    /// Whether its routes in a family go into a table one by one. A dump's attributes have no place for a keyed route.
+    /// Whether a family's routes go into a table one by one. A dump's attributes have no place for a keyed route.
     #[inline]
     pub fn is_followed_in(self, family: Family) -> bool {
         family.has_prefixes() || (family.is_keyed() && !matches!(self, Self::Dumped { .. }))
@@ -89,7 +89,7 @@ impl ReadUpdate<'_> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Reading {
     pub width: WidthReading,
-    /// For each of its runs of NLRI.
+    /// Whether each run of NLRI has path ids.
     pub path_ids: [bool; 4],
 }
 
@@ -131,7 +131,7 @@ pub enum EndCause {
     },
     /// Another connection between the same ends shows that this one is over.
     Replaced,
-    /// It was never seen to end, and has been silent for too long to be believed in.
+    /// The session was never seen to end, and has been silent for too long to be believed in.
     Forgotten,
     /// A router says so over BMP.
     Reported(DownReason),
@@ -141,17 +141,17 @@ pub enum EndCause {
 pub enum SessionEvent<'a> {
     /// Something that rules or tables depend on has changed: see the session's directions and routers.
     Facts,
-    /// It is established: for the first time, or after silence, or after an end that turned out to be false.
+    /// The session is established: for the first time, or after silence, or after an end that turned out to be false.
     Up,
-    /// Its hold time has passed with nothing seen. It may have ended, or we may be blind to it.
+    /// The hold time has passed with nothing seen. The session may have ended, or we may be blind to it.
     Silent,
     Down {
         cause: EndCause,
         retention: &'a Sides<Vec<Retention>>,
     },
-    /// It is established while the routes of this earlier session are kept as stale.
+    /// The session is established while the routes of this earlier session are kept as stale.
     Reconnected(SessionId),
-    /// It now carries the routes of this earlier session, whose end may not have been seen.
+    /// The session now carries the routes of this earlier session, whose end may not have been seen.
     Succeeds {
         earlier: SessionId,
         seen: bool,
@@ -171,12 +171,12 @@ pub enum SessionEvent<'a> {
     PathIdsRevised,
     /// A direction's routes in a family are gone: the family was dropped, or a table dump replaces them.
     Cleared(Side, Family),
-    /// Its BMP feed is back after a break, so any of its routes may be gone.
+    /// The BMP feed is back after a break, so any of the session's routes may be gone.
     Resending,
-    /// Those of them that have not been sent again by now are.
+    /// The routes that have not been sent again since `Resending` are gone.
     Resent,
-    /// Its router may still be sending its first tables.
+    /// The reporting router may still be sending its first tables.
     Loading,
-    /// The address that stood in for its router's was not that of the peering.
+    /// The address that stood in for the router's was not that of the peering.
     Misplaced,
 }

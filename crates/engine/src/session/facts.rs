@@ -30,7 +30,7 @@ pub struct PeeringDirection {
 }
 
 impl PeeringDirection {
-    /// What it is stored under.
+    /// The name that the direction is stored under.
     pub fn name(&self) -> String {
         let Self { src, dst, zone } = self;
         let interface = zone.interface.as_ref().map_or("", |interface| interface.name());
@@ -38,7 +38,7 @@ impl PeeringDirection {
         format!("{src} {dst} {} {} {} {interface}{vrf}", zone.vni, zone.vlans, zone.link)
     }
 
-    /// The same for both directions.
+    /// One key for both directions of the peering.
     pub fn undirected(self) -> Self {
         Self { src: self.src.min(self.dst), dst: self.src.max(self.dst), ..self }
     }
@@ -55,29 +55,29 @@ pub struct InferenceEvidence {
 /// One direction of a session, as known at some moment. This is what rules and findings see.
 #[derive(Clone, Debug)]
 pub struct Direction {
-    /// The sender's.
+    /// The sender's side.
     pub side: Side,
     pub sender: Speaker,
     pub receiver: Speaker,
     pub zone: Zone,
-    /// If it is known from BMP.
+    /// Set if the session is known from BMP.
     pub monitored: Option<Arc<Monitored>>,
     /// What UPDATEs have shown, and the messages that showed it.
     pub inferred_external: bool,
     pub inferred_width: Option<Width>,
     pub witnesses: Arc<[InferenceEvidence]>,
-    /// The rest follows from the above and the configuration.
+    /// The rest follows from the above and the settings.
     pub signs: BoundarySigns,
     pub kind: Kind,
     pub kind_source: Option<Source>,
-    /// The AS width that the configuration or the OPENs settle.
+    /// The AS width that the settings or the OPENs settle.
     pub stated_width: Option<(Width, Source)>,
     /// An OPEN offers no ADD-PATH at all, which settles it for every family and both directions.
     pub lacks_add_path: bool,
 }
 
 impl Direction {
-    /// From the first side to the second. It knows nothing until it is [resolved](Self::resolved).
+    /// From the first side to the second. The facts are blank until they are [resolved](Self::resolved).
     pub fn new(ends: Sides<SocketAddr>, zone: Zone) -> Self {
         Self {
             side: Side::First,
@@ -100,7 +100,7 @@ impl Direction {
         Self { side: self.side.other(), sender: self.receiver.clone(), receiver: self.sender.clone(), ..self.clone() }
     }
 
-    /// Derives the facts again, from the configuration and from what has been seen.
+    /// Derives the facts again, from the settings and from what has been seen.
     pub fn resolved(mut self, settings: &Settings) -> Self {
         self.sender.configure(settings, self.zone.vrf.is_some());
         self.receiver.configure(settings, self.zone.vrf.is_some());
@@ -171,7 +171,7 @@ impl Direction {
         }
     }
 
-    /// Whether it carries confederation segments that may be a leak for all we know.
+    /// Whether the session carries confederation segments that may be a leak for all we know.
     pub fn hides_boundary(&self, settings: &Settings) -> bool {
         self.kind == Kind::Unknown
             && self.signs.confed.iter().any(|sent| *sent)
@@ -192,7 +192,7 @@ impl Direction {
         if side == self.side { &mut self.sender } else { &mut self.receiver }
     }
 
-    /// What the kernel knows its connection by.
+    /// What the kernel knows the session's connection by.
     pub fn key(&self) -> Key {
         let ends = Side::BOTH.map(|side| self.speaker(side));
         Key {
@@ -212,17 +212,17 @@ impl Direction {
         self.stated_width.or(self.inferred_width.map(|width| (width, Source::Inferred)))
     }
 
-    /// Whether it comes from an MRT file.
+    /// Whether the session comes from an MRT file.
     pub fn is_collected(&self) -> bool {
         self.sender.reported.collector.or(self.receiver.reported.collector).is_some()
     }
 
-    /// Whether it comes from MRT or BMP, whose records each give their own encoding.
+    /// Whether the session comes from MRT or BMP, whose records each give their own encoding.
     pub fn is_recorded(&self) -> bool {
         self.is_collected() || self.monitored.is_some()
     }
 
-    /// Whether it may carry a family: no OPEN that was seen leaves the family out.
+    /// Whether the session may carry a family: no OPEN that was seen leaves the family out.
     pub fn may_carry(&self, family: Family) -> bool {
         [&self.sender, &self.receiver]
             .iter()
@@ -248,7 +248,7 @@ impl Direction {
             || self.sender_role() == Some(Role::ROUTE_SERVER)
     }
 
-    /// Whether the rules would judge a route alike in both, under one configuration.
+    /// Whether the rules would judge a route alike in both directions, under the same settings.
     pub fn judges_like(&self, other: &Self) -> bool {
         let facts = |direction: &Self| {
             let ends = [&direction.sender, &direction.receiver]
@@ -272,12 +272,12 @@ impl Direction {
         })
     }
 
-    /// Whether it is a further view of a session, or a router's own table, and so says nothing of a peering.
+    /// Whether this is a further view of a session, or a router's own table, and so says nothing of a peering.
     pub fn is_only_a_view(&self) -> bool {
         self.monitored.as_ref().is_some_and(|monitored| monitored.depth != Depth::Outer || monitored.peer.is_own())
     }
 
-    /// Its addresses and ports, the same from either end.
+    /// The connection's addresses and ports, the same from either end.
     pub fn connection(&self) -> [SocketAddr; 2] {
         let [a, b] = [&self.sender, &self.receiver].map(|end| SocketAddr::new(end.address, end.port));
         [a.min(b), a.max(b)]

@@ -45,7 +45,7 @@ impl Peers {
                 if self.sessions[older].state == SessionState::Silent {
                     self.replace_silent(older, id, observer);
                 } else if observer.has_faults(older) && self.sessions[id].first_to_open.is_none() {
-                    // It may yet take the other's routes over, and then must know which it has changed since.
+                    // The session may yet take the older one's routes, and must then know which it has changed.
                     for side in Side::BOTH {
                         observer.handle(&self.sessions[id], SessionEvent::Missed(side, Position::default()));
                     }
@@ -106,7 +106,7 @@ impl Peers {
         }
         let began_unseen = old.heard < new.serial;
         if observer.has_faults(older) {
-            // Without these, the same fault sent again would pass for a clean route.
+            // Without the old session's facts, the same fault sent again would pass for a clean route.
             let inherited = Sides::from_fn(|side| {
                 let before = old.speaker(same_end(new, side, old));
                 Reported {

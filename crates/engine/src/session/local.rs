@@ -12,9 +12,9 @@ use crate::settings::Settings;
 #[derive(Default)]
 pub(super) struct Locality {
     pub router: LocalRouter,
-    /// The first member AS that it was seen to open with.
+    /// The first member AS that the router was seen to open with.
     opened: Option<Asn>,
-    /// The AS that follows from those and the configuration.
+    /// The AS that follows from the fields above and the settings.
     asn: Option<Asn>,
 }
 

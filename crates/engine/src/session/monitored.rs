@@ -50,7 +50,7 @@ impl PeerKey {
         Self { vrf: header.vrf(), address, id: is_link_local(address).then_some(header.id), loc_rib }
     }
 
-    /// Whether it is the router itself: its Loc-RIB, or the routes that it originates (RFC 7854 §8.2).
+    /// Whether the peer is the router itself: its Loc-RIB, or the routes that it originates (RFC 7854 §8.2).
     #[inline]
     pub fn is_own(&self) -> bool {
         self.address.is_unspecified()
@@ -91,11 +91,11 @@ pub(super) fn sender(header: &PeerHeader) -> Side {
 /// Why a router says that a session has ended, where no NOTIFICATION says it (RFC 7854 §4.9).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum DownReason {
-    /// The router closed it, on this event of RFC 4271 §8.1. Zero is none.
+    /// The router closed the session, on this event of RFC 4271 §8.1. Zero is none.
     Local(u16),
     Remote,
     Deconfigured,
-    /// Its feed has come back without this peer.
+    /// The router's feed has come back without this peer.
     Unreported,
     Other(u8),
 }
@@ -114,7 +114,7 @@ impl DownReason {
         }
     }
 
-    /// The end that it is about.
+    /// The end that the reason is about.
     pub fn side(self) -> Side {
         if matches!(self, Self::Remote | Self::HOLD_TIMER) { NEIGHBOUR } else { REPORTER }
     }

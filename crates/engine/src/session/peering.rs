@@ -20,7 +20,7 @@ pub(super) struct Peering {
     up: BTreeSet<(u64, SessionId)>,
     /// An ended session whose routes may be kept as stale.
     pub restarting: Option<SessionId>,
-    /// It has been seen to carry several sessions at once, so a new one says nothing of the others.
+    /// The peering has been seen to carry several sessions at once, so a new one says nothing of the others.
     pub parallel: bool,
 }
 

@@ -50,7 +50,7 @@ impl Direction {
     }
 
     /// Whether this new session lets the stale routes of the last one stay until its End-of-RIB.
-    /// They are not known to be gone unless both its OPENs were seen.
+    /// The routes are not known to be gone unless both new OPENs were seen.
     pub fn preserves_forwarding(&self, family: Family, long_lived: bool) -> bool {
         let offer = self.restart_offers().and_then(|offers| offer_for(offers[usize::from(long_lived)], family));
         self.sender.open.is_none()

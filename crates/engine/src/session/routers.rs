@@ -61,7 +61,7 @@ fn aliases(direction: &Direction) -> Vec<Alias> {
     [entry, identifier, address, local, reporter].into_iter().flatten().collect()
 }
 
-/// If its sender is the router that reports it, that router and the instance.
+/// If a direction's sender is the router that reports it, that router and the instance.
 fn reporting(direction: &Direction) -> Option<(&Arc<Reporter>, Option<u64>)> {
     let monitored =
         direction.monitored.as_ref().filter(|monitored| direction.side == REPORTER || monitored.peer.is_own())?;
@@ -76,13 +76,13 @@ pub struct Router {
     id: Option<Ipv4Addr>,
     pub asn: Option<Asn>,
     ends: BTreeSet<SessionEnd>,
-    /// Each with the number of ends that have it.
+    /// Each alias and address, with the number of ends that have it.
     aliases: HashMap<Alias, usize>,
     addresses: HashMap<IpAddr, usize>,
 }
 
 impl Router {
-    /// Its configured name, else its BGP identifier, else its lowest address, and then its VRF.
+    /// The router's configured name, else its BGP identifier, else its lowest address, and then its VRF.
     pub fn label(&self) -> String {
         let reporter = self
             .aliases
@@ -102,7 +102,7 @@ impl Router {
         name.into_iter().chain(vrf).collect()
     }
 
-    /// The interface of its only link, if all that names it is a link-local address.
+    /// The interface of the router's only link, if all that names the router is a link-local address.
     pub fn interface(&self) -> Option<&str> {
         self.aliases.keys().filter(|_| self.id.is_none()).find_map(|alias| match alias {
             Alias::Address(_, zone) => zone.interface.as_ref().map(Interface::name),
@@ -232,7 +232,7 @@ impl Routers {
         }
     }
 
-    /// Forgets who is who, as a new configuration may split routers as well as join them.
+    /// Forgets who is who, as new settings may split routers as well as join them.
     pub(super) fn clear(&mut self) {
         self.all.clear();
         self.by_alias.clear();

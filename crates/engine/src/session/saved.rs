@@ -26,13 +26,13 @@ use crate::settings::Settings;
 pub struct SavedSpeaker {
     pub address: IpAddr,
     pub port: u16,
-    /// Empty if its OPEN was not seen.
+    /// Empty if the OPEN was not seen.
     #[serde(with = "hex")]
     pub open: Vec<u8>,
     pub reported: Reported,
 }
 
-/// What was seen of a session. The rest is derived again, under the configuration of the day.
+/// What was seen of a session. The rest is derived again, under the settings of the day.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SavedFacts {
     pub speakers: Sides<SavedSpeaker>,
@@ -83,9 +83,9 @@ impl SavedFacts {
 pub struct SavedSession {
     pub facts: SavedFacts,
     pub first: Time,
-    /// When it was last seen, if it had fallen silent.
+    /// When the session was last seen, if it had fallen silent.
     pub silent_since: Option<Time>,
-    /// It has ended, and is stored for its stale routes.
+    /// The session has ended, and is stored for its stale routes.
     pub ended: Option<EndCause>,
 }
 
@@ -99,7 +99,7 @@ impl Session {
         }
     }
 
-    /// Learns again what its witnesses taught.
+    /// Learns again what the stored evidence taught.
     fn replay_witnesses(&mut self, witnesses: &[InferenceEvidence], settings: &Settings) {
         for InferenceEvidence { side, message } in witnesses {
             let Some((head, body)) = message.split_at_checked(HEADER_LEN) else { continue };

@@ -26,9 +26,9 @@ pub struct Reported {
     pub id: Option<Ipv4Addr>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub role: Option<Role>,
-    /// It is outside our AS, although its number is not known.
+    /// The speaker is outside our AS, although its number is not known.
     pub outsider: bool,
-    /// It wrote the MRT file, and has this number among those that did.
+    /// The speaker wrote the MRT file, and has this number among the collectors.
     pub collector: Option<usize>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub local: Option<LocalEnd>,
@@ -43,13 +43,13 @@ pub struct Speaker {
     pub port: u16,
     pub open: Option<Arc<Open>>,
     pub reported: Reported,
-    /// The rest follows from the above and the configuration.
+    /// The rest follows from the above and the settings.
     pub entry: Option<Arc<RouterEntry>>,
-    /// The AS that it really is in: for one of ours, the member AS.
+    /// The AS that the speaker really is in: for one of ours, the member AS.
     pub asn: Option<(Asn, Source)>,
-    /// The AS that it uses on this session.
+    /// The AS that the speaker uses on this session.
     pub presented: Option<Asn>,
-    /// The AS that outsiders know it by.
+    /// The AS that outsiders know the speaker by.
     pub public: Option<Asn>,
 }
 
@@ -83,7 +83,7 @@ impl Speaker {
         self.open.as_ref().map(|open| &open.capabilities)
     }
 
-    /// Whether its OPEN could be read to its end, and lacks something.
+    /// Whether the speaker's OPEN could be read to its end, and lacks something.
     pub fn lacks(&self, has: impl Fn(&Capabilities) -> bool) -> bool {
         self.open.as_ref().is_some_and(|open| !open.broken && !has(&open.capabilities))
     }
@@ -96,39 +96,39 @@ impl Speaker {
         self.capabilities().map_or(self.reported.role, |offer| offer.role)
     }
 
-    /// Its cluster id if it reflects: the configured one, or by default its BGP identifier (RFC 4456 §7).
+    /// The speaker's cluster id if it reflects: the configured one, or by default its BGP identifier (RFC 4456 §7).
     pub fn cluster_id(&self) -> Option<Ipv4Addr> {
         self.entry.as_ref().and_then(|entry| entry.cluster_id).or_else(|| self.id())
     }
 
-    /// Whether an address is among its reflection clients, if those are configured.
+    /// Whether an address is among the speaker's reflection clients, if those are configured.
     pub fn has_client(&self, address: IpAddr) -> Option<bool> {
         Some(self.entry.as_ref()?.clients.as_ref()?.contains(address))
     }
 
-    /// Whether its OPEN was seen, or quoted by a router.
+    /// Whether the speaker's OPEN was seen, or quoted by a router.
     pub fn open_source(&self) -> Source {
         self.reported.asn.map(|(_, source)| source).filter(|source| *source == Source::Bmp).unwrap_or(Source::Open)
     }
 
-    /// The AS that the input gives for it.
+    /// The AS that the input gives for the speaker.
     pub fn seen_as(&self) -> Option<(Asn, Source)> {
         let opened = self.open.as_ref().map(|open| (open.asn, self.open_source()));
         let usable = |(asn, _): &(Asn, Source)| asn.is_usable();
         opened.filter(usable).or(self.reported.asn.filter(usable))
     }
 
-    /// Whether it is in our AS or confederation.
+    /// Whether the speaker is in our AS or confederation.
     pub fn is_ours(&self, settings: &Settings) -> bool {
         self.public.is_some() && self.public == settings.asn
     }
 
-    /// Whether all that is known of its AS is that the sensor runs on it. A session may use another, by `local-as`.
+    /// Whether the AS is presumed only because the sensor runs on the speaker. A session may use another, by `local-as`.
     pub fn is_presumed(&self) -> bool {
         self.reported.local.is_some() && self.asn.is_none_or(|(_, source)| source == Source::Local)
     }
 
-    /// The AS in its entry and the one in its OPEN, if both cannot be right. A member shows outsiders the identifier.
+    /// The ASes in the speaker's entry and OPEN, if both cannot be right. A member shows outsiders the identifier.
     pub fn contradiction(&self, settings: &Settings) -> Option<[Asn; 2]> {
         let configured = self.entry.as_ref()?.asn?;
         let opened = self.open.as_ref()?.asn;
@@ -153,7 +153,7 @@ impl Speaker {
         Some((if four { 4 } else { 2 }, source))
     }
 
-    /// An address `in_vrf` may be one that the configuration gives to another router.
+    /// An address `in_vrf` may be one that the settings give to another router.
     pub(super) fn configure(&mut self, settings: &Settings, in_vrf: bool) {
         self.entry = settings.routers.find(self.address).cloned();
         if in_vrf && self.contradiction(settings).is_some() {

@@ -42,7 +42,7 @@ pub trait Observer {
 pub enum SessionState {
     Opening,
     Established,
-    /// It was established, and has not been seen for its hold time, or since the sensor started.
+    /// The session was established, and has not been seen for its hold time, or since the sensor started.
     Silent,
     /// Until `grace`, the other side's messages are only what was still on its way.
     Ended {
@@ -57,30 +57,30 @@ pub struct Session {
     /// Sessions are numbered in the order that they began, and keep their number across a restart.
     pub serial: u64,
     pub directions: Sides<Arc<Direction>>,
-    /// Known once it has been established.
+    /// Known once the session has been established.
     pub routers: Option<Sides<RouterId>>,
     pub state: SessionState,
     pub messages: Sides<MessageCounts>,
     pub gaps: Sides<u64>,
-    /// For each direction, whether every message since its OPEN was seen.
+    /// For each direction, whether every message since the sender's OPEN was seen.
     pub whole: Sides<bool>,
-    /// Whether table dumps give its routes.
+    /// Whether table dumps give the session's routes.
     pub dumped: bool,
     pub first: Time,
     pub last: Time,
     pub first_to_open: Option<Side>,
-    /// The clock when we first knew of it.
+    /// The clock when we first knew of the session.
     pub began: Monotonic,
-    /// The clock when it was last seen, and the serial of the newest session at that time.
+    /// The clock when the session was last seen, and the serial of the newest session at that time.
     pub active: Monotonic,
     pub(super) heard: u64,
     /// The clock at each side's latest message.
     pub spoke: Sides<Option<Monotonic>>,
-    /// Whether it comes from the stored state.
+    /// Whether the session comes from the stored state.
     pub restored: bool,
-    /// Whether it has sent an UPDATE, which only the winner of a collision does.
+    /// Whether the session has sent an UPDATE, which only the winner of a collision does.
     pub(super) routing: bool,
-    /// When its ends were first seen trying to connect again, while it was silent.
+    /// When the ends were first seen trying to connect again, while the session was silent.
     pub(super) retried: Option<Monotonic>,
     pub(super) positions: Sides<Position>,
     pub(super) inference: Inference,
@@ -116,7 +116,7 @@ impl Session {
         }
     }
 
-    /// Its facts, as seen from the first side.
+    /// The session's facts, as seen from the first side.
     #[inline]
     pub fn facts(&self) -> &Arc<Direction> {
         &self.directions[Side::First]
@@ -152,7 +152,7 @@ impl Session {
         }
     }
 
-    /// Whether it has said more than one forged segment would.
+    /// Whether the session has said more than one forged segment would.
     pub fn is_proven(&self) -> bool {
         self.restored
             || self.facts().monitored.is_some()
@@ -160,12 +160,12 @@ impl Session {
             || self.message_count() > 2
     }
 
-    /// The shorter of those in the OPENs that were seen, in seconds.
+    /// The shorter of the hold times in the OPENs that were seen, in seconds.
     pub fn offered_hold_time(&self) -> Option<u16> {
         Side::BOTH.into_iter().filter_map(|side| Some(self.speaker(side).open.as_ref()?.hold_time)).min()
     }
 
-    /// How long it can be silent and still be alive. A hold time of 0 means for ever.
+    /// How long the session can be silent and still be alive. A hold time of 0 means for ever.
     pub(super) fn hold_time(&self) -> Option<Duration> {
         match self.offered_hold_time() {
             Some(0) => None,
@@ -187,7 +187,7 @@ impl Session {
         self.queue.waiting.len()
     }
 
-    /// The bytes of messages that it keeps.
+    /// The bytes of messages that the session keeps.
     #[inline]
     pub fn buffered(&self) -> usize {
         let facts = self.facts();
@@ -207,7 +207,7 @@ impl Session {
     }
 
     /// Takes in what an UPDATE has just been counted for, and returns whether the facts have changed.
-    /// One that is `telling` of the boundary is always kept, as there are three of those at most.
+    /// An UPDATE that is `telling` of the boundary is always kept, as there are three of those at most.
     pub(super) fn learn_from(&mut self, side: Side, message: &[u8], telling: bool, settings: &Settings) -> bool {
         let facts = self.facts();
         let settled =

@@ -14,7 +14,7 @@ pub struct RouterEntry {
     pub asn: Option<Asn>,
     pub route_server: bool,
     pub cluster_id: Option<Ipv4Addr>,
-    /// Its reflection clients, if they are listed.
+    /// The router's reflection clients, if they are listed.
     pub clients: Option<Clients>,
     pub four_octet_as: Option<bool>,
 }

@@ -27,7 +27,7 @@ pub struct Attempt {
     /// The end that tries comes first.
     pub ends: Sides<SocketAddr>,
     pub zone: Zone,
-    /// With TCP-MD5 or TCP-AO.
+    /// What the SYN was signed with: TCP-MD5 or TCP-AO.
     pub signature: Option<&'static str>,
     side: Side,
     seq: u32,
@@ -47,7 +47,7 @@ pub struct Attempts {
 }
 
 impl Attempts {
-    /// Takes a SYN or an RST. Returns false if there was no room for it.
+    /// Takes a SYN or an RST. Returns false if there was no room to follow the SYN.
     pub fn note(&mut self, segment: &Segment<'_>, now: Monotonic) -> bool {
         let key = segment.key.anywhere();
         let &Segment { side, seq, flags, time, .. } = segment;

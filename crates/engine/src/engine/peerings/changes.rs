@@ -7,7 +7,7 @@ use bgp_inspect_wire::time::Time;
 use crate::records::{Cause, ChangeKind, Ends, PeeringChange};
 use crate::session::{Direction, Speaker};
 
-/// How many a sensor keeps, and how many of those may be of addresses that never had a session.
+/// How many changes a sensor keeps, and how many of those may be of addresses that never had a session.
 pub const RETAINED: usize = 10_000;
 const STRANGERS: usize = 1000;
 
@@ -69,7 +69,7 @@ pub struct ChangeLog {
     all: BTreeMap<u64, PeeringChange>,
     strangers: BTreeSet<u64>,
     latest: u64,
-    /// Whether old ones make room for new. In files they do not.
+    /// Whether old changes make room for new. In files they do not.
     pub bounded: bool,
     pub forgotten: u64,
     pub(super) unsaved: Unsaved<u64>,

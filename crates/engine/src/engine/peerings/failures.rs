@@ -21,7 +21,7 @@ const MAX_DOUBTFUL: usize = 20_000;
 const MAX_CAUSES: usize = 16;
 
 pub(super) struct FailedAttempt {
-    /// From the end that tries, or that ended it.
+    /// From the end that tries, or that ended the attempt.
     pub direction: Direction,
     pub change: PeeringChange,
     pub signature: Option<&'static str>,
@@ -79,7 +79,7 @@ impl FailedAttempt {
         } else if let Some(earlier) = earlier {
             change.message.clone_from(&earlier.message);
         }
-        // Why it fell says more than that it is still not there.
+        // Why the peering fell says more than that it is still not there.
         if (telling || peering.state == PeeringState::Failing) && peering.last_error.as_ref() != Some(&change.message) {
             peering.last_error = Some(change.message.clone());
             peering.last_cause = cause;

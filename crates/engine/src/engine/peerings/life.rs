@@ -21,18 +21,18 @@ pub(super) struct Farewell {
 pub(super) struct Report {
     pub connection: [SocketAddr; 2],
     pub unseen: bool,
-    /// Another source has told of its end.
+    /// Another source has told of the session's end.
     pub outdated: bool,
 }
 
 #[derive(Default)]
 pub(super) struct Life {
-    /// The peering that it holds up.
+    /// The peering that the session holds up.
     pub holds: Option<PeeringDirection>,
     pub report: Option<Report>,
     pub was_up: bool,
     pub hush: Hush,
     pub farewells: Sides<Option<Farewell>>,
-    /// The change that tells of its close, in case a NOTIFICATION was only overtaken.
+    /// The change that tells of the session's close, in case a NOTIFICATION was only overtaken.
     pub closed: Option<u64>,
 }

@@ -72,7 +72,7 @@ impl Peerings {
         self.records.all.get(&facts.peering().undirected())
     }
 
-    /// Those that are down although nobody chose that, each with what is known of why.
+    /// The peerings that are down although nobody chose that, each with what is known of why.
     pub fn outages(&self, time: Time) -> impl Iterator<Item = (&Ends, String)> {
         let lasts =
             move |peering: &&PeeringRecord| peering.state != PeeringState::Up || time - peering.since < OUTAGE_LINGER;

@@ -15,7 +15,7 @@ use crate::records::{Cause, Ends, PeeringStanding, PeeringState};
 use crate::session::{Direction, PeeringDirection, REPORTER, SessionId};
 use crate::settings::Settings;
 
-/// How many may have tried and never had a session, and how long one of those is remembered.
+/// How many peerings may have tried and never had a session, and how long one of those is remembered.
 const MAX_STRANGERS: usize = 10_000;
 const STRANGER_MEMORY: Duration = Duration::from_hours(1);
 
@@ -25,7 +25,7 @@ type FailureKind = (Option<Cause>, [u8; 2]);
 /// How an end signs its SYNs.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) enum Signing {
-    /// It has sent none.
+    /// The end has sent no SYN.
     #[default]
     Unknown,
     Unsigned,
@@ -47,9 +47,9 @@ pub struct PeeringRecord {
     pub(super) flaps: u64,
     pub(super) last_error: Option<String>,
     pub(super) last_cause: Option<Cause>,
-    /// Why it last went down, if that raised an alert.
+    /// Why the peering last went down, if that raised an alert.
     pub(super) outage: Option<String>,
-    /// It was shut down by a Cease after which it should come back.
+    /// The peering was shut down by a Cease after which it should come back.
     #[serde(default)]
     pub(super) awaited: bool,
     /// The change that each kind of failure since then is folded into, and the time of the latest.
@@ -57,10 +57,10 @@ pub struct PeeringRecord {
     pub(super) tried: Time,
     #[serde(skip)]
     pub(super) sessions: usize,
-    /// Those of them that BMP reports.
+    /// The sessions that hold the peering up and that BMP reports.
     #[serde(skip)]
     pub(super) reported: Vec<SessionId>,
-    /// Of each end's unanswered SYNs.
+    /// How each end signed its unanswered SYNs.
     #[serde(skip)]
     pub(super) signatures: [Signing; 2],
 }
@@ -120,7 +120,7 @@ impl PeeringRecord {
 pub(super) struct Records {
     /// By [`PeeringDirection::undirected`].
     pub all: HashMap<PeeringDirection, PeeringRecord>,
-    /// How many are failing, and have never had a session.
+    /// How many peerings are failing, and have never had a session.
     pub strangers: usize,
     pub unsaved: Unsaved<PeeringDirection>,
 }
@@ -174,7 +174,7 @@ impl Records {
         key
     }
 
-    /// Forgets a batch of those that are not up: strangers first, and then the ones that alert about nothing.
+    /// Forgets a batch of the peerings that are not up: strangers first, and then the ones that alert about nothing.
     fn make_room(&mut self, limits: &mut LimitCounts) {
         let worth = |peering: &PeeringRecord| {
             (peering.state != PeeringState::Failing, peering.outage.is_some(), peering.tried, peering.key.clone())

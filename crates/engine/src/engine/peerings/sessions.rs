@@ -24,7 +24,7 @@ fn is_established(session: &Session) -> bool {
 }
 
 impl Peerings {
-    /// All that is noted of a session hangs on this, so there is none while peerings are ignored.
+    /// All that is noted of a session hangs on its `Life`, so there is none while peerings are ignored.
     pub(super) fn life(&mut self, id: SessionId) -> Option<&mut Life> {
         self.lives.entry(id).filter(|_| !self.ignored).map(slotmap::secondary::Entry::or_default)
     }
@@ -251,7 +251,7 @@ impl Peerings {
             {
                 None
             }
-            // It was up before we looked, and this is all that we saw of it.
+            // The session was up before we looked, and its end is all that we saw of it.
             (None, _)
                 if session.first_to_open.is_none()
                     && farewell.as_ref().map_or(is_reported, |farewell| !farewell.refuses)

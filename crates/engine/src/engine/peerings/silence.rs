@@ -16,7 +16,7 @@ const LAST_WORD: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Hush {
-    /// It is taken to have ended.
+    /// The session is taken to have ended.
     pub overdue: bool,
     /// The end that was seen to be a socket of this machine, and since when that socket has been gone.
     pub own: Option<Side>,
@@ -26,7 +26,7 @@ pub(super) struct Hush {
 /// What the sensor knows of its own sight.
 #[derive(Clone, Copy)]
 pub struct Outlook<F> {
-    /// Whether it has no reason to think that it is blind to the session.
+    /// Whether the sensor has no reason to think that it is blind to the session.
     pub is_seen: F,
     /// On a span port, when any session was last heard.
     pub mirror_heard: Option<Monotonic>,

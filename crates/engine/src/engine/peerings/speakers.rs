@@ -14,7 +14,7 @@ pub struct SpeakerNotes {
     pub host_name: Option<String>,
     /// For one of ours, the member AS if that is known.
     pub asn: Option<Asn>,
-    /// The sensor runs on it, or it wrote the MRT file, or it sends the BMP.
+    /// The router runs the sensor, wrote the MRT file, or sends the BMP.
     pub near: bool,
     pub reflector: bool,
 }

@@ -2,7 +2,7 @@
 
 use crate::rules::prelude::*;
 
-/// Without these two the prefixes cannot be found, so a fault in them costs the session.
+/// Without these two attributes the prefixes cannot be found, so a fault in them costs the session.
 fn carries_prefixes(code: u8) -> bool {
     matches!(code, MP_REACH | MP_UNREACH)
 }

@@ -21,21 +21,21 @@ const FEED_SHARE: usize = 4;
 #[derive(Debug)]
 pub(super) struct FeedFacts {
     pub reporter: Arc<Reporter>,
-    /// It began with an Initiation, and nothing of it has been missed.
+    /// The feed began with an Initiation, and nothing of it has been missed.
     pub whole: bool,
-    /// Whether it is known to be FRR, and whether it may put its own AS in front of what it received, as FRR does.
+    /// Whether the router is known to be FRR, and whether it may put its own AS in front of what it received.
     pub rebuilt: bool,
     pub may_prepend: bool,
-    /// From the OPENs that it sent in the global instance. The AS is its member AS, if it has shown one.
+    /// From the OPENs that the router sent in the global instance. The AS is its member AS, if it has shown one.
     pub id: Option<Ipv4Addr>,
     pub asn: Option<Asn>,
     pub sends_peer_up: bool,
-    /// It has sent an End-of-RIB, so it does send its tables when it connects.
+    /// The router has sent an End-of-RIB, so it does send its tables when it connects.
     pub replays: bool,
     pub began: Monotonic,
     pub last_route: Monotonic,
     pub last_peer: Monotonic,
-    /// When the next stage was last told that its tables are still coming.
+    /// When the next stage was last told that the router's tables are still coming.
     pub told_loading: Option<Monotonic>,
 }
 
@@ -48,7 +48,7 @@ pub(super) struct BmpTotals {
     /// Places where a capture lacks part of a feed, a router says that it left messages out, or two sessions are mixed.
     pub losses: u64,
     pub peers: usize,
-    /// The same by the source of their feeds, orphans included.
+    /// The count of peers by the source of their feeds, orphans included.
     pub by_source: HashMap<String, usize>,
     /// Sessions that no message can be about any more.
     pub released: Vec<SessionId>,

@@ -27,17 +27,17 @@ pub(super) enum Notice {
 pub(super) struct BmpFeed {
     pub facts: FeedFacts,
     pub peers: HashMap<PeerKey, MonitoredPeer>,
-    /// Whether it counts among its reporter's connections, as it does from its first message.
+    /// Whether the feed counts among its reporter's connections, as it does from its first message.
     pub joined: bool,
     pub heard: Monotonic,
     pub messages: u64,
     pub views: [bool; View::OF_ROUTES.len()],
-    /// Why its router said that it ends, and whether that is for good.
+    /// Why the router said that the feed ends, and whether that is for good.
     pub farewell: Option<(String, bool)>,
     pub draft: bool,
     /// By [`Notice`], whether the feed has had its one notice of that kind.
     noticed: [bool; 3],
-    /// Part of a message has come, so it is not quiet however long the rest takes.
+    /// Part of a message has come, so the feed is not quiet however long the rest takes.
     pub unfinished: bool,
 }
 
@@ -71,7 +71,7 @@ impl BmpFeed {
         }
     }
 
-    /// Something was not read that may have been about any of its peers.
+    /// Something was not read that may have been about any of the feed's peers.
     pub fn doubt(&mut self, peers: &mut Peers, observer: &mut impl Observer) {
         self.facts.whole = false;
         for peer in self.peers.values() {
@@ -88,7 +88,7 @@ impl BmpFeed {
             || now - self.facts.began >= LONGEST_DUMP
     }
 
-    /// Whether it has this peer of another feed too.
+    /// Whether the feed has this peer of another feed too.
     pub fn covers(&self, other: &MonitoredPeer, peers: &Peers) -> bool {
         let place = |peer: &MonitoredPeer| peer.session(peers).map(|session| session.facts().receiver.address);
         self.peers

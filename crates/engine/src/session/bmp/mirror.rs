@@ -37,13 +37,13 @@ pub(super) fn receive(
     let Some(bytes) = bytes.get(..length as usize) else { return false };
     match kind {
         header::UPDATE => peer.hear_routes(header, bytes, cx),
-        // The Peer Up that follows has it too, with the addresses that it needs.
+        // The Peer Up that follows has the OPEN too, with the addresses that it needs.
         header::OPEN if peer.phase != PeerPhase::Up => {
             peer.judge_early_open(header, cx);
             peer.early_open = Some((bytes.into(), cx.time));
             return true;
         }
-        // FRR's Peer Up can overtake it. A later one is from a second connection, which must lose.
+        // FRR's Peer Up can overtake the OPEN. A later OPEN is from a second connection, which must lose.
         header::OPEN => {
             if peer.sessions[Depth::Mirror as usize].is_none() {
                 peer.mirror_from_start(header, cx);

@@ -30,7 +30,7 @@ use super::{Observer, Peers, SessionId};
 use crate::limit::Limit;
 use crate::records::{Reporter, View};
 
-/// Of a router's name and of its description, in bytes.
+/// The longest kept of a router's name and of its description, in bytes.
 const MAX_NAME: usize = 64;
 const MAX_DESCRIPTION: usize = 120;
 

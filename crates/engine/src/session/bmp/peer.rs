@@ -16,10 +16,10 @@ use crate::session::{Direction, EndCause, Observer, Peers, Reported, Session, Se
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum PeerPhase {
-    /// Nothing has said that it is up.
+    /// Nothing has said that the peer is up.
     Unknown,
     Up,
-    /// It was up when its feed was last heard, at this time.
+    /// The peer was up when its feed was last heard, at this time.
     Orphaned(Monotonic),
     Down(Monotonic),
 }
@@ -28,13 +28,13 @@ pub(super) enum PeerPhase {
 pub(super) struct MonitoredPeer {
     pub key: PeerKey,
     pub phase: PeerPhase,
-    /// By [`Depth`]. They stay after it has gone down, for the messages that were still on their way.
+    /// By [`Depth`]. Sessions stay after the peer has gone down, for the messages that were still on their way.
     pub sessions: [Option<SessionId>; 3],
     /// A mirrored OPEN that no Peer Up has followed yet. It is judged when the next attempt or an end shows that none will.
     pub early_open: Option<(Box<[u8]>, Time)>,
-    /// Its latest Peer Down, and whether that came on an earlier feed.
+    /// The latest Peer Down, and whether that came on an earlier feed.
     pub last_down: (Box<[u8]>, bool),
-    /// Whether it has had an End-of-RIB on this feed, and whether routes from an earlier one wait to be sent again.
+    /// Whether the peer has had an End-of-RIB on this feed, and whether earlier routes wait to be sent again.
     pub finished: bool,
     pub resending: bool,
     /// Whether any route has been announced, and any withdrawn. This is kept only for FRR.
@@ -68,12 +68,12 @@ impl MonitoredPeer {
         self.sessions.into_iter().flatten()
     }
 
-    /// Its foremost session.
+    /// The peer's foremost session.
     pub fn session<'a>(&self, peers: &'a Peers) -> Option<&'a Session> {
         self.ids().find_map(|id| peers.get(id))
     }
 
-    /// What the per-peer header and the feed say of its two ends. `local` is the router's address on the session.
+    /// What the per-peer header and the feed say of the two ends. `local` is the router's address on the session.
     pub fn describe<O>(&self, header: &PeerHeader, local: Option<IpAddr>, cx: &Context<'_, O>) -> Direction {
         let key = self.key;
         let settings = &cx.peers.settings;
@@ -118,7 +118,7 @@ impl MonitoredPeer {
         facts
     }
 
-    /// Gives it a session at a depth, in place of any that it had there. That is not yet up.
+    /// Gives the peer a session at a depth, in place of any that it had there. The new one is not yet up.
     pub fn open(&mut self, depth: Depth, mut facts: Direction, cx: &mut Context<'_, impl Observer>) -> SessionId {
         if let Some(old) = self.sessions[depth as usize].take() {
             cx.peers.end(old, EndCause::Forgotten, cx.observer);
@@ -135,7 +135,7 @@ impl MonitoredPeer {
         id
     }
 
-    /// Its session at a depth, which is made when it is first needed.
+    /// The peer's session at a depth, which is made when it is first needed.
     pub fn session_at(&mut self, depth: Depth, header: &PeerHeader, cx: &mut Context<'_, impl Observer>) -> SessionId {
         let is_up = self.phase == PeerPhase::Up;
         let known = self.sessions[depth as usize].and_then(|id| cx.peers.get(id));
@@ -160,7 +160,7 @@ impl MonitoredPeer {
         }
     }
 
-    /// Ends its sessions, unless they have ended, and lets go of them.
+    /// Ends the peer's sessions, unless they have ended, and lets go of them.
     pub fn release(
         &mut self,
         cause: EndCause,
@@ -182,7 +182,7 @@ impl MonitoredPeer {
         }
     }
 
-    /// Takes up its sessions from an earlier feed. Their routes stand until the tables have been sent again.
+    /// Takes up the peer's sessions from an earlier feed. Their routes stand until the tables have been sent again.
     pub fn resume(&mut self, cx: &mut Context<'_, impl Observer>) {
         self.phase = PeerPhase::Up;
         self.finished = false;

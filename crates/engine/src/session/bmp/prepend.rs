@@ -25,7 +25,7 @@ fn added(path: &[Asn], direction: &Direction, real: Option<Asn>, width: Width) -
     if real.is_none() || at(sent) != real || direction.kind != Kind::External {
         return sent;
     }
-    // With `local-as` it adds that number on receipt too, and that one does count in its table.
+    // With `local-as` FRR adds that number on receipt too, and that one does count in its table.
     let on_receipt =
         at(sent + 1) == own && at(sent + 2) == neighbour && direction.view() == Some(View::AdjRibInPrePolicy);
     sent + 1 + usize::from(on_receipt)

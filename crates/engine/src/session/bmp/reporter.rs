@@ -22,10 +22,10 @@ pub(super) struct Loss {
 pub(super) struct ReporterState {
     pub description: String,
     pub connections: usize,
-    /// The peers of its connections that have ended.
+    /// The peers of the router's connections that have ended.
     pub orphans: BTreeMap<PeerKey, Vec<MonitoredPeer>>,
     pub loss: Option<Loss>,
-    /// Of those connections, and when the latest began or ended.
+    /// The messages and views of the ended connections, and when the latest connection began or ended.
     pub messages: u64,
     pub views: [bool; View::OF_ROUTES.len()],
     pub since: Time,

@@ -70,7 +70,7 @@ impl MonitoredPeer {
         cx.peers.match_connection(id, cx.observer);
     }
 
-    /// Whether a Peer Up is of a second session with it. Other messages do not give the router's own address.
+    /// Whether a Peer Up is of a second session with the peer. Other messages do not give the router's own address.
     pub(super) fn is_parallel(&self, up: &PeerUp<'_>, peers: &Peers) -> bool {
         let Some(facts) = self.session(peers).map(Session::facts) else { return false };
         self.phase == PeerPhase::Up
@@ -122,7 +122,7 @@ impl MonitoredPeer {
         cx.raise(id, announced || cx.feed.whole);
     }
 
-    /// Routes have come for it. Junos can send a whole feed with no Peer Up.
+    /// Routes have come for the peer. Junos can send a whole feed with no Peer Up.
     fn ensure_up(&mut self, header: &PeerHeader, cx: &mut Context<'_, impl Observer>) {
         match self.phase {
             PeerPhase::Up => {}

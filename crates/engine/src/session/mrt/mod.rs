@@ -51,9 +51,9 @@ struct DumpedFamily {
 struct Dump {
     collector: usize,
     view: Box<[u8]>,
-    /// Where each peer of its index is in [`Collectors::peers`], if there was room.
+    /// Where each peer of the dump's index is in [`Collectors::peers`], if there was room.
     peers: Vec<Option<usize>>,
-    /// The families that it has reached. `None` for the old format, in which nothing marks where a dump begins.
+    /// The families that the dump has reached. `None` for the old format, in which nothing marks where a dump begins.
     families: Option<Vec<Family>>,
     serial: u64,
 }
@@ -72,12 +72,12 @@ pub struct MrtFile {
 /// Where a collector stands in relation to our AS or confederation. A table dump does not give its AS.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 enum Viewpoint {
-    /// Nothing says that it is not ours.
+    /// Nothing says that the collector is not ours.
     #[default]
     Presumed,
-    /// It has a peer in our AS: an internal one, or us as seen from outside.
+    /// The collector has a peer in our AS: an internal one, or us as seen from outside.
     BesideUs,
-    /// It has a peer in a member AS.
+    /// The collector has a peer in a member AS.
     Inside,
     Outside,
 }
@@ -85,7 +85,7 @@ enum Viewpoint {
 #[derive(Debug, Default)]
 struct Collector {
     id: Option<Ipv4Addr>,
-    /// From its BGP4MP records: the member AS if it has shown one.
+    /// From BGP4MP records: the member AS if the collector has shown one.
     asn: Option<Asn>,
     addresses: Vec<IpAddr>,
     viewpoint: Viewpoint,
@@ -96,15 +96,15 @@ struct Collector {
 struct RecordedPeer {
     collector: usize,
     listed: IndexedPeer,
-    /// Its latest BGP4MP header, and the time of its latest UPDATE.
+    /// The peer's latest BGP4MP header, and the time of its latest UPDATE.
     header: Option<Bgp4mpHeader>,
     updated: Time,
     session: Option<SessionId>,
     /// A second connection that has sent an OPEN while the session is up.
     contender: Option<SessionId>,
-    /// Whether its state changes are recorded. They then say which connection won.
+    /// Whether the peer's state changes are recorded. They then say which connection won.
     has_states: bool,
-    /// The views and families that its routes came from, and the latest dump that listed it.
+    /// The views and families that the peer's routes came from, and the latest dump that listed it.
     dumped: Vec<DumpedFamily>,
     listed_in: u64,
 }
