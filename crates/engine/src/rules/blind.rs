@@ -82,6 +82,6 @@ impl BlindSpot {
 
     /// The alert's severity under these settings, or `None` if it is off.
     pub fn level(&self, settings: &Settings) -> Option<Severity> {
-        settings.rules.iter().find(|(id, _)| *id == self.id).map_or(Some(self.severity), |(_, level)| *level)
+        settings.level(self.id, Some(self.severity))
     }
 }

@@ -119,7 +119,7 @@ pub fn ids() -> Vec<&'static str> {
 impl Rule {
     /// The rule's severity under these settings, or `None` if it is off.
     pub fn level(&self, settings: &Settings) -> Option<Severity> {
-        settings.rules.iter().find(|(id, _)| *id == self.id).map_or(self.severity, |(_, level)| *level)
+        settings.level(self.id, self.severity)
     }
 
     pub fn applies(&self, direction: &Direction, settings: &Settings) -> bool {

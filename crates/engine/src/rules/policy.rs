@@ -63,7 +63,7 @@ impl Policy {
             dumped: RuleSet::matching(|rule| matches!(rule.check, Check::Path(..))),
             sent: RuleSet::matching(|rule| matches!(rule.check, Check::Sent(_))),
             changes: RuleSet::matching(|rule| matches!(rule.check, Check::Change(_))),
-            overrides: ALL.iter().map(|rule| settings.rules.iter().find(|(id, _)| *id == rule.id)?.1).collect(),
+            overrides: ALL.iter().map(|rule| settings.level(rule.id, None)).collect(),
             traits: ALL.iter().fold(0, |traits, rule| traits | triggers(rule)),
             by_trait: Box::new(std::array::from_fn(|bit| RuleSet::matching(|rule| triggers(rule) >> bit & 1 != 0))),
             settings,

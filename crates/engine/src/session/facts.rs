@@ -7,7 +7,7 @@ use bgp_inspect_capture::zone::Zone;
 use bgp_inspect_ebpf::maps::Key;
 use bgp_inspect_ebpf::session::{Kind, negotiate, opens_outward};
 use bgp_inspect_wire::address::octets;
-use bgp_inspect_wire::capability::{Capabilities, Role};
+use bgp_inspect_wire::capability::Role;
 use bgp_inspect_wire::nlri::Family;
 use bgp_inspect_wire::path::Width;
 use bgp_inspect_wire::side::{Side, Sides};
@@ -229,13 +229,8 @@ impl Direction {
             .all(|end| end.capabilities().is_none_or(|offer| offer.families.contains(&family)))
     }
 
-    /// Whether an OPEN that could be read to its end lacks something.
-    pub fn either_lacks(&self, has: impl Fn(&Capabilities) -> bool) -> bool {
-        self.sender.lacks(&has) || self.receiver.lacks(&has)
-    }
-
     pub fn has_single_labels(&self) -> bool {
-        self.either_lacks(|offer| offer.multiple_labels)
+        [&self.sender, &self.receiver].iter().any(|end| end.lacks(|offer| offer.multiple_labels))
     }
 
     /// The sender's role, from its OPEN or as the receiver's implies.

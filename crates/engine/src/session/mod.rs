@@ -26,7 +26,7 @@ pub use event::{Arrival, EndCause, Message, ReadUpdate, Reading, Retention, Sess
 pub use facts::{Direction, PeeringDirection};
 pub use monitored::{Depth, DownReason, Monitored, NEIGHBOUR, REPORTER};
 pub use mrt::{Collectors, MrtFile};
-pub use peers::{PeerTotals, Peers};
+pub use peers::Peers;
 pub use routers::{Router, RouterId, Routers};
 pub use saved::{SavedFacts, SavedSession, SavedSpeaker};
 pub use speaker::{Reported, Speaker};

@@ -91,6 +91,11 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// The severity that a rule is set to, or else `usual`. `None` is off.
+    pub fn level(&self, rule: &str, usual: Option<Severity>) -> Option<Severity> {
+        self.rules.iter().find(|(id, _)| *id == rule).map_or(usual, |(_, level)| *level)
+    }
+
     pub fn is_member(&self, asn: Asn) -> bool {
         self.members.contains(&asn)
     }

@@ -69,7 +69,7 @@ pub(super) fn receive(
     let direction = &cx.peers.sessions[id].directions[side];
     let view = direction.view().unwrap_or(View::LocRib);
     if std::mem::replace(&mut cx.feed.last_route, now) != now || cx.feed.told_loading.is_none() {
-        let is_due = cx.feed.told_loading.is_none_or(|reported| now - reported >= LOADING_NOTICE);
+        let is_due = cx.feed.told_loading.is_none_or(|told| now - told >= LOADING_NOTICE);
         if is_due && now - cx.feed.began < LOADING {
             cx.feed.told_loading = Some(now);
             cx.observer.handle(&cx.peers.sessions[id], SessionEvent::Loading);
@@ -89,7 +89,14 @@ pub(super) fn receive(
     }
     let message =
         Message { side, bytes: received.as_deref().unwrap_or(bytes), time: cx.time, arrival: Arrival::Reported };
-    if count_and_screen(cx.peers, id, &message, header.width(), cx.observer) {
+    let session = &mut cx.peers.sessions[id];
+    cx.peers.totals.messages.update += 1;
+    session.note_message(&message, now, cx.peers.serial);
+    if session.messages[side].update == 1 {
+        cx.observer.handle(session, SessionEvent::Facts);
+    }
+    let is_plain = session.facts().kind != Kind::Unknown && !session.inference.has_seen_path_ids(side);
+    if is_plain && cx.observer.is_clean(session, &message, header.width()) {
         return (view, true);
     }
     let content = read(cx.peers, id, &message, header.width(), first, cx.observer);
@@ -98,25 +105,6 @@ pub(super) fn receive(
         cx.feed.replays = true;
     }
     (view, content != Content::Unreadable)
-}
-
-/// Counts an UPDATE, and returns whether it is plainly clean.
-#[inline]
-fn count_and_screen(
-    peers: &mut Peers,
-    id: SessionId,
-    message: &Message<'_>,
-    width: Width,
-    observer: &mut impl Observer,
-) -> bool {
-    let session = &mut peers.sessions[id];
-    peers.totals.messages.update += 1;
-    session.note_message(message, peers.now, peers.serial);
-    if session.messages[message.side].update == 1 {
-        observer.handle(session, SessionEvent::Facts);
-    }
-    let is_plain = session.facts().kind != Kind::Unknown && !session.inference.has_seen_path_ids(message.side);
-    is_plain && observer.is_clean(session, message, width)
 }
 
 #[inline(never)]
