@@ -2,7 +2,9 @@
 //! [`Alerts::evaluate`]. A withdrawal, a reload and a restart all only say which alerts to derive again.
 
 pub mod paging;
+mod raw;
 mod saved;
+pub use raw::RawFinding;
 mod tracked;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -57,11 +59,8 @@ impl Alerts {
     /// `violation` is asked for only if it is needed.
     pub fn note_finding(
         &mut self,
-        (direction, rule): (&Direction, RuleIndex),
-        (severity, incident): (Severity, bool),
-        (time, clocks): (Time, Clocks),
-        violation: impl FnOnce() -> Option<Violation>,
-    ) {
+        raw: &RawFinding<'_>, clocks: Clocks, violation: impl FnOnce() -> Option<Violation>) {
+let RawFinding { direction, rule, severity, incident, time, .. } = *raw;
         let key = (direction.peering(), rule);
         if incident && self.firing >= MAX_ALERTS && !self.tracked.contains_key(&key) {
             return self.limits.reach(Limit::Alerts);

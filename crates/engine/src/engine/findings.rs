@@ -271,7 +271,7 @@ impl Pipeline {
         describe: impl Fn(&Policy, &[Route]) -> Option<Finding>,
         keep: impl FnOnce(Finding) -> Violation,
     ) {
-        let RawFinding { direction, rule, severity, time, incident, .. } = *raw;
+        let RawFinding { direction, rule, severity, .. } = *raw;
         let policy = &self.policy;
         let unsilenced = (!policy.silences.is_empty()).then(|| self.unsilenced(raw));
         let silenced = matches!(unsilenced, Some(None));
@@ -294,7 +294,7 @@ impl Pipeline {
             }
         }
         if severity >= policy.alerting {
-            self.alerts.note_finding((direction, rule), (severity, incident), (time, self.clocks()), || {
+            self.alerts.note_finding(raw, self.clocks(), || {
                 describe(policy, raw.routes).map(keep)
             });
         }

@@ -22,8 +22,9 @@ pub fn offending(
     rule: &Rule,
     draft: &FindingDraft,
     message: &[u8],
-    (update, blocks, width): (&Update<'_>, &Blocks<'_>, Width),
-) -> Vec<Range<usize>> {
+    readable: Readable<'_>) -> Vec<Range<usize>> {
+let Readable { update, blocks, .. } = readable;
+let width = readable.width.width();
     let (Check::Path(traits, _) | Check::Route(traits, _) | Check::Update(traits, _)) = rule.check else {
         return Vec::new();
     };
