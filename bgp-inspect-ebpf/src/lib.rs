@@ -8,6 +8,7 @@
 #![expect(clippy::inline_always, reason = "a BPF call costs a stack frame and takes five arguments at most")]
 
 pub mod header;
+pub mod hook;
 pub mod maps;
 pub mod numbers;
 pub mod scan;

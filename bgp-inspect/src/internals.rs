@@ -11,22 +11,23 @@ use bgp_inspect_engine::records::Record;
 use bgp_inspect_engine::replay::Replay;
 use bgp_inspect_engine::rules;
 use bgp_inspect_engine::settings::Settings;
+#[cfg(feature = "live")]
+use bgp_inspect_linux::kernel::Kernel;
+use bgp_inspect_output::control::{self, Request};
 use bgp_inspect_output::show::{MessageFilter, Rendering, Shower};
 use bgp_inspect_output::text::{Format, Printer};
 use bgp_inspect_wire::time::Time;
 use serde_json::Value;
-#[cfg(feature = "live")]
-pub use tap::kernel_summary;
 
 use crate::config::parse;
 #[cfg(feature = "live")]
-use crate::sensor::input::tap;
+pub use crate::sensor::kernel_summary;
 
 /// Loads the kernel programs with these settings, attached to nothing.
 #[cfg(feature = "live")]
-pub fn kernel(settings: &str) -> anyhow::Result<bgp_inspect_linux::kernel::Kernel> {
+pub fn kernel(settings: &str) -> anyhow::Result<Kernel> {
     let config = parse(settings)?;
-    bgp_inspect_linux::kernel::Kernel::load(&tap::settings(&config), &tap::network(&config.engine), None)
+    Ok(Kernel::load(&config.tap(), &config.network(), None)?)
 }
 
 /// Scans a file in memory and returns the summary. Every result is formatted on the way, and dropped.
@@ -40,10 +41,10 @@ pub fn scan(bytes: Vec<u8>, settings: &str) -> anyhow::Result<Value> {
     while replay.step(&mut engine)? != Progress::Done {}
     engine.finish();
     let blocks = engine.take_messages(true);
-    let config = Arc::new(engine.settings().clone());
+    let settings = Arc::new(engine.settings().clone());
     let text = |full: bool| Rendering::Text { verbose: full, hex: full, colour: false };
     for rendering in [text(false), text(true), Rendering::Json { hex: true }, Rendering::Mrt, Rendering::Pcapng] {
-        let policy = rules::Policy::new(Arc::clone(&config), Time::default());
+        let policy = rules::Policy::new(Arc::clone(&settings), Time::default());
         let mut out = Vec::new();
         let mut shower = Shower::new(MessageFilter::default(), rendering, policy);
         // Only a table dump as pcapng fails.
@@ -77,7 +78,7 @@ pub fn read_configuration(bytes: &[u8]) {
 /// Answers bytes as a request on the control socket.
 pub fn control_request(bytes: &[u8]) {
     let engine = Engine::new(Settings { routes: true, ..Settings::default() }, Timeouts::LIVE);
-    if let Ok(request) = bgp_inspect_output::control::Request::parse(bytes) {
-        let _ = bgp_inspect_output::control::answer(&engine, &request);
+    if let Ok(request) = Request::parse(bytes) {
+        let _ = control::answer(&engine, &request);
     }
 }

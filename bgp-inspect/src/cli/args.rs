@@ -5,19 +5,20 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use bgp_inspect_capture::text_file::read_text;
-use bgp_inspect_engine::records::Severity;
+use bgp_inspect_ebpf::hook::Hook;
+use bgp_inspect_engine::records::{MessageKind, Severity};
 use bgp_inspect_engine::settings::units;
-use bgp_inspect_output::show::{MessageKind, Peer};
+use bgp_inspect_output::show::Peer;
 use bgp_inspect_output::text::Format;
 use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::parse_network;
 use bgp_inspect_wire::time::Time;
-use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 use ipnet::IpNet;
 
 use crate::config;
-use crate::config::{Config, Hook};
+use crate::config::Config;
 
 /// A passive BGP sensor: finds confederation leaks, AS_SETs and other faults that routers drop in silence
 #[derive(Parser)]
@@ -73,7 +74,7 @@ pub struct Attach {
     #[arg(long)]
     span: bool,
     /// Where to see arriving packets [default: auto]
-    #[arg(long)]
+    #[arg(long, value_parser = hook())]
     hook: Option<Hook>,
 }
 
@@ -165,7 +166,7 @@ pub struct Show {
     #[arg(long = "as", value_name = "N", value_delimiter = ',')]
     pub asns: Vec<Asn>,
     /// Of this kind
-    #[arg(long = "kind", value_name = "KIND", value_delimiter = ',', ignore_case = true)]
+    #[arg(long = "kind", value_name = "KIND", value_delimiter = ',', ignore_case = true, value_parser = message_kind())]
     pub kinds: Vec<MessageKind>,
     /// With a finding of this rule
     #[arg(long = "rule", value_name = "RULE", value_delimiter = ',')]
@@ -342,7 +343,8 @@ impl Common {
             let own = (is_station || !run.is_run).then(|| super::socket::of_user(&sensor.socket, is_station)).flatten();
             overlay(&mut sensor.socket, own.as_ref());
         }
-        config.complete()?;
+        config.derive_engine_settings();
+        config.validate()?;
         Ok(config)
     }
 }
@@ -355,4 +357,23 @@ impl From<Attach> for Run {
 
 fn severity() -> impl TypedValueParser<Value = Severity> {
     PossibleValuesParser::new(Severity::ALL.map(Severity::name)).try_map(|name| units::severity(&name))
+}
+
+fn hook() -> impl TypedValueParser<Value = Hook> {
+    let value = |hook: Hook| PossibleValue::new(hook.name());
+    PossibleValuesParser::new([
+        value(Hook::Auto).help("Native XDP on a link that is only a span port, otherwise TC"),
+        value(Hook::Xdp).help("Native XDP. Many drivers reset the link to attach it"),
+        value(Hook::XdpGeneric).help("Generic XDP. It turns GRO off"),
+        value(Hook::Tc),
+    ])
+    .try_map(|name| units::choice(&name, &Hook::ALL))
+}
+
+fn message_kind() -> impl TypedValueParser<Value = MessageKind> {
+    let value = |kind: MessageKind| match kind {
+        MessageKind::Malformed => PossibleValue::new(kind.name()).help("A header that begins no message"),
+        _ => PossibleValue::new(kind.name()),
+    };
+    PossibleValuesParser::new(MessageKind::ALL.map(value)).try_map(|name| units::choice(&name, &MessageKind::ALL))
 }

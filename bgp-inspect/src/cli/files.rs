@@ -70,7 +70,9 @@ pub fn scan(out: &mut impl Write, config: Config, files: &[PathBuf], format: For
     let mut flushed = Instant::now();
     let mut report = |engine: &mut Engine, progress: Progress| {
         for event in engine.events().filter(|event| matches!(event, Event::Finding(_) | Event::Series(_))) {
-            event.into_record().iter().try_for_each(|record| printer.print(out, record))?;
+            if let Some(record) = event.into_record() {
+                printer.print(out, &record)?;
+            }
         }
         if progress == Progress::Done || (piped && flushed.elapsed() > GROUP_INTERVAL) {
             flushed = Instant::now();

@@ -138,7 +138,8 @@ pub fn show(
     if scope.files.is_empty() {
         let request = ShowRequest { filter, rendering, follow: scope.follow, latest: None, min_severity };
         let mut any = false;
-        control::stream(&config.sensor.socket, &Request::Show(Box::new(request)), |record| {
+        for record in control::stream(&config.sensor.socket, &Request::Show(Box::new(request)))? {
+            let record = record?;
             any |= !matches!(&record, Record::Output { text } if text.is_empty());
             match record {
                 Record::Output { text } => out.write_all(text.as_bytes()),
@@ -147,8 +148,8 @@ pub fn show(
                 _ => Ok(()),
             }
             .and_then(|()| out.flush())
-            .with_context(failure)
-        })?;
+            .with_context(failure)?;
+        }
         out.flush().with_context(failure)?;
         if !any {
             log::info!("no message that the sensor holds matches");

@@ -16,9 +16,9 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use args::{Cli, Command, Common, ConfigCommand, Run};
 use bgp_inspect_capture::text_file::read_router_text;
-use bgp_inspect_engine::rules;
 use bgp_inspect_engine::rules::{BlindSpot, RuleIndex};
 use bgp_inspect_engine::settings::Settings;
+use bgp_inspect_engine::{records, rules};
 use bgp_inspect_output::control::Request;
 use bgp_inspect_output::text;
 use bgp_inspect_output::text::Format;
@@ -86,13 +86,13 @@ fn dispatch(Cli { command, common }: Cli, out: &mut impl Write) -> Result<u8> {
             let directory = pin.context("no directory was given: name the one that `run` used, with --pin DIR")?;
             let programs = crate::sensor::detach(&directory)?;
             match format {
-                Format::Json => text::json_line(out, &serde_json::json!({"type": "detached", "programs": programs}))?,
+                Format::Json => text::json_line(out, &records::Detached { programs })?,
                 Format::Text => writeln!(out, "detached {}", counted(programs as u64, "program"))?,
             }
         }
         #[cfg(feature = "live")]
         Command::Doctor(attach) => {
-            return crate::sensor::health::doctor::run(out, &common.load(&attach.into())?, format);
+            return crate::sensor::doctor::run(out, &common.load(&attach.into())?, format);
         }
         #[cfg(not(feature = "live"))]
         Command::Run(_) | Command::Detach { .. } | Command::Doctor(_) => {
@@ -132,7 +132,7 @@ fn check(out: &mut impl Write, path: &Path, config: &Config, format: Format) -> 
     }
     for (name, target) in config.sinks.iter().filter_map(|sink| Some((&sink.name, sink.destination.http()?))) {
         if let Err(error) = target.check_files() {
-            log::warn!("the sink {name}: {error:#}");
+            log::warn!("the sink {name}: {error}");
         } else if target.is_unclear() {
             log::warn!("the sink {name}: check its port, and percent-encode any / ? # or @ in its password");
         }
@@ -145,9 +145,8 @@ fn check(out: &mut impl Write, path: &Path, config: &Config, format: Format) -> 
     ];
     if format == Format::Json {
         let [_, routers, silences, sinks] = sizes.map(|(_, size)| size);
-        let value = serde_json::json!({
-            "type": "config", "asn": config.engine.asn, "members": config.engine.members, "routers": routers, "silences": silences, "sinks": sinks,
-        });
+        let members = config.engine.members.clone();
+        let value = records::ConfigSummary { asn: config.engine.asn, members, routers, silences, sinks };
         return Ok(text::json_line(out, &value)?);
     }
     let asn = config.engine.asn.map_or("no AS".to_owned(), |asn| asn.to_string());

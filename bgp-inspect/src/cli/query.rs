@@ -66,7 +66,7 @@ pub fn stats(out: &mut impl Write, config: &Config, watch: Option<Duration>, for
     }
 }
 
-/// The running sensor sends it, with its own user and environment, unless a file is to be tried.
+/// The running sensor sends the test, with its own user and environment, unless a file is to be tried.
 pub fn test_alert(out: &mut impl Write, config: &Config, from_file: bool, format: Format) -> Result<u8> {
     let records = match from_file {
         #[cfg(feature = "live")]
@@ -112,7 +112,9 @@ pub fn sessions(out: &mut impl Write, config: &Config, peer: Option<&Peer>, form
         records.extend(bare.map(|peering| Record::Peering(Box::new((*peering).clone()))));
     } else if !peerings.is_empty() {
         text::peerings::table(out, &peerings)?;
-        records.first().iter().try_for_each(|_| writeln!(out))?;
+        if !records.is_empty() {
+            writeln!(out)?;
+        }
     }
     let none = match (peerings.is_empty(), peer) {
         (false, _) => "",
@@ -122,7 +124,7 @@ pub fn sessions(out: &mut impl Write, config: &Config, peer: Option<&Peer>, form
     Ok(print(out, &records, format, none)?)
 }
 
-/// It is asked for a page at a time, so a route that comes or goes meanwhile may or may not be listed.
+/// The list is asked for a page at a time, so a route that comes or goes meanwhile may or may not be listed.
 pub fn violations(out: &mut impl Write, config: &Config, format: Format) -> Result<()> {
     let mut from = None;
     let mut any = false;

@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use bgp_inspect_capture::tcp::Timeouts;
 use bgp_inspect_capture::{Coverage, Timeline, recording};
 use bgp_inspect_engine::engine::{Engine, Event};
@@ -21,8 +21,8 @@ use crate::config::Config;
 pub fn run(out: &mut impl Write, config: Config, files: &[PathBuf]) -> Result<u8> {
     ensure!(!io::stdout().is_terminal(), "a report is a web page: save it with `bgp-inspect report > report.html`");
     if files.is_empty() {
-        let socket = config.sensor.socket.clone();
-        report::write(out, &config.engine, None, &mut |request| control::ask(&socket, &request))?;
+        report::gather(&config.engine, None, &mut |request| control::ask(&config.sensor.socket, &request))?
+            .write(out)?;
         return Ok(0);
     }
     let expand = |path: &PathBuf| match recording::files(path) {
@@ -47,9 +47,9 @@ pub fn run(out: &mut impl Write, config: Config, files: &[PathBuf]) -> Result<u8
     })?;
     let mut ask = |request: Request| match request {
         Request::Stats => Ok(vec![Record::Summary(Box::new(read.summary.clone()))]),
-        _ => control::answer(&read.engine, &request).context("there are no route tables"),
+        _ => Ok(control::answer(&read.engine, &request)?),
     };
-    report::write(out, &settings, Some(past), &mut ask)?;
+    report::gather(&settings, Some(past), &mut ask)?.write(out)?;
     let code = if read.coverage == Coverage::Adequate { 0 } else { CANNOT };
     // The process is about to end, which frees large tables far sooner than dropping them would.
     std::mem::forget(read.engine);

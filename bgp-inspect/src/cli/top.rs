@@ -6,13 +6,12 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use bgp_inspect_engine::records::{Alert, Ends, PeeringReport, PeeringState, Record, Severity, Summary};
+use bgp_inspect_engine::records::{Alert, Ends, MessageKind, PeeringReport, PeeringState, Record, Severity, Summary};
 use bgp_inspect_output::control;
 use bgp_inspect_output::control::{Request, ShowRequest};
-use bgp_inspect_output::show::{Among, MessageFilter, MessageKind, Peer, Rendering};
+use bgp_inspect_output::show::{Among, MessageFilter, Peer, Rendering};
 use bgp_inspect_output::text::{peerings, status};
 use bgp_inspect_wire::words::{counted, grouped, join};
-use clap::ValueEnum;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::{Color, Style, Stylize};
@@ -69,7 +68,7 @@ pub fn run(socket: &Path) -> Result<()> {
 impl Dashboard {
     fn refresh(&mut self, socket: &Path) -> Result<()> {
         let requests = [Request::Stats, Request::Peerings, Request::Alerts { all: false }];
-        let answers = requests.iter().map(|request| control::ask(socket, request)).collect::<Result<Vec<_>>>()?;
+        let answers = requests.iter().map(|request| control::ask(socket, request)).collect::<Result<Vec<_>, _>>()?;
         let selected = self.selected().map(|peering| peering.ends.place());
         self.peerings.clear();
         self.alerts.clear();
@@ -108,14 +107,13 @@ impl Dashboard {
     }
 
     fn read_pane(&self, socket: &Path) -> Result<String> {
-        let (Some(peering), mut text) = (self.selected().filter(|_| self.pane != Pane::Overview), Vec::new()) else {
-            return Ok(String::new());
-        };
+        let Some(peering) = self.selected().filter(|_| self.pane != Pane::Overview) else { return Ok(String::new()) };
+        let mut text = Vec::new();
         if self.pane == Pane::Details {
             for record in [Request::Sessions { explain: true }, Request::Events { after: 0, latest: None }]
                 .iter()
                 .map(|request| control::ask(socket, request))
-                .collect::<Result<Vec<_>>>()?
+                .collect::<Result<Vec<_>, _>>()?
                 .into_iter()
                 .flatten()
             {
@@ -132,10 +130,7 @@ impl Dashboard {
             return Ok(String::from_utf8_lossy(&text).into_owned());
         }
         let peers = vec![Peer::Network(peering.ends.src.into(), peering.ends.interface.clone())];
-        let kinds = MessageKind::value_variants()
-            .iter()
-            .copied()
-            .filter(|kind| self.keepalives || *kind != MessageKind::Keepalive);
+        let kinds = MessageKind::ALL.into_iter().filter(|kind| self.keepalives || *kind != MessageKind::Keepalive);
         let filter = MessageFilter {
             among: Among { peers, ..Among::default() },
             kinds: kinds.collect(),

@@ -1,6 +1,7 @@
 //! The keys of the configuration file.
 
 use anyhow::Result;
+use bgp_inspect_ebpf::hook::Hook;
 use bgp_inspect_engine::rules;
 use bgp_inspect_engine::settings::document::{self, Section};
 use bgp_inspect_engine::settings::units::{path, string};
@@ -8,9 +9,9 @@ use bgp_inspect_engine::settings::{self, units};
 use bgp_inspect_sinks::settings as sinks;
 use bgp_inspect_wire::address::parse_network;
 
-use super::values::{Config, Hook};
+use super::values::Config;
 
-/// Those that the engine does not read.
+/// The keys that the engine does not read.
 #[rustfmt::skip]
 const KEYS: &[&str] = &[
     "sink", "port", "interfaces",  "hook", "ring-size", "backlog-size", "metrics", "socket", "evidence", "state-dir", "pin",
@@ -36,7 +37,6 @@ pub fn parse(text: &str) -> Result<Config> {
     let sensor = &mut config.sensor;
     sensor.bmp = top.get("bmp", units::listen_address)?;
     sensor.interfaces = top.list("interfaces", string)?.unwrap_or_default();
-
     top.set("hook", &mut sensor.hook, |text| units::choice(text, &Hook::ALL))?;
     top.set("ring-size", &mut sensor.ring_size, units::ring_size)?;
     top.set("backlog-size", &mut sensor.backlog_size, units::backlog_size)?;
@@ -56,6 +56,7 @@ pub fn parse(text: &str) -> Result<Config> {
     for section in top.sections("limits", &settings::LIMIT_KEYS)? {
         section.set("evidence", &mut config.evidence_size, units::size)?;
     }
+    config.derive_engine_settings();
     Ok(config)
 }
 

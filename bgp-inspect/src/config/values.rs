@@ -1,43 +1,21 @@
 //! What runs a process: ports, paths and sinks, around the engine's own settings.
 
-use std::fmt;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use bgp_inspect_capture::Ports;
+use bgp_inspect_ebpf::hook::Hook;
+use bgp_inspect_ebpf::maps::{MAX_MEMBERS, MAX_ROUTERS};
 use bgp_inspect_engine::records::Severity;
 use bgp_inspect_engine::settings::Settings;
 use bgp_inspect_sinks::settings::Sink;
-use clap::ValueEnum;
 use ipnet::IpNet;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Hook {
-    /// Native XDP on a link that is only a span port, otherwise TC
-    Auto,
-    /// Native XDP. Many drivers reset the link to attach it
-    Xdp,
-    /// Generic XDP. It turns GRO off
-    XdpGeneric,
-    Tc,
-}
-
-impl Hook {
-    pub const ALL: [Self; 4] = [Self::Auto, Self::Xdp, Self::XdpGeneric, Self::Tc];
-}
-
-impl fmt::Display for Hook {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(["auto", "xdp", "xdp-generic", "tc"][*self as usize])
-    }
-}
 
 /// Settings of `run`. All but the interfaces take effect only at a start.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SensorSettings {
     pub interfaces: Vec<String>,
-
     pub hook: Hook,
     pub ring_size: u32,
     pub backlog_size: u64,
@@ -64,12 +42,6 @@ pub struct StationSettings {
     pub idle_time: Duration,
 }
 
-impl StationSettings {
-    pub fn allows(&self, source: IpAddr) -> bool {
-        self.allow.is_empty() || self.allow.iter().any(|net| net.contains(&source))
-    }
-}
-
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
     pub engine: Settings,
@@ -89,7 +61,6 @@ impl Default for Config {
             station: StationSettings { allow: Vec::new(), connections: 256, idle_time: Duration::from_hours(24) },
             sensor: SensorSettings {
                 interfaces: Vec::new(),
-
                 hook: Hook::Auto,
                 ring_size: 64 << 20,
                 backlog_size: 512 << 20,
@@ -113,12 +84,15 @@ impl Default for Config {
 }
 
 impl Config {
-    /// Checks and derives what only can be once the flags have been applied to the file.
-    pub fn complete(&mut self) -> anyhow::Result<()> {
-        use bgp_inspect_ebpf::maps::{MAX_MEMBERS, MAX_ROUTERS};
-        let engine = &mut self.engine;
-        engine.alerting = self.sinks.iter().map(|sink| sink.min_severity).fold(Severity::Warning, Severity::min);
-        engine.keeps_evidence = self.sensor.evidence.is_some() || self.sensor.web.is_some();
+    /// Sets the engine's settings that follow from the others. Call this after changing sinks, `evidence` or `web`.
+    pub fn derive_engine_settings(&mut self) {
+        self.engine.alerting = self.sinks.iter().map(|sink| sink.min_severity).fold(Severity::Warning, Severity::min);
+        self.engine.keeps_evidence = self.sensor.evidence.is_some() || self.sensor.web.is_some();
+    }
+
+    /// Checks what can be checked only once the flags have been laid over the file.
+    pub fn validate(&self) -> anyhow::Result<()> {
+        let engine = &self.engine;
         anyhow::ensure!(
             engine.members.is_empty() || engine.asn.is_some(),
             "`members` is set without `asn`: add the confederation identifier, with --asn or `asn` in the file"

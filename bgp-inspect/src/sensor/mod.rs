@@ -2,13 +2,13 @@
 
 mod agent;
 mod api;
+pub mod doctor;
 mod formatter;
-pub mod health;
-pub mod input;
+mod health;
+mod input;
 mod spool;
 mod storage;
 
-use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -27,14 +27,14 @@ use bgp_inspect_linux::{attach, clocks, kernel, privileges};
 use bgp_inspect_output::text;
 use bgp_inspect_output::text::Format;
 use bgp_inspect_sinks::Sinks;
+use input::station;
 use input::station::Station;
 use input::tap::Tap;
-use input::{station, tap};
+#[cfg(feature = "internals")]
+pub use input::tap::kernel_summary;
 use sd_notify::NotifyState;
 use spool::Spool;
 use storage::store::Store;
-use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
 use tokio::net::UnixListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
@@ -43,16 +43,10 @@ use crate::config::Config;
 
 const NAP: Duration = Duration::from_nanos(bgp_inspect_ebpf::maps::NAP_NANOS);
 
-type ProgramLog = aya_log::EbpfLogger<&'static dyn log::Log>;
-
-fn attaches(config: &Config) -> bool {
-    config.sensor.bmp.is_none() || !config.sensor.interfaces.is_empty()
-}
-
 /// `load` reads the settings, at the start and on each SIGHUP.
 pub fn run(load: impl Fn() -> Result<Config> + Send + 'static, format: Format) -> Result<u8> {
     let config = load()?;
-    if attaches(&config) {
+    if config.attaches() {
         Selection::new(&config.sensor.interfaces, config.engine.span)?;
         kernel::require_version()?;
         privileges::require()?;
@@ -66,17 +60,17 @@ pub fn run(load: impl Fn() -> Result<Config> + Send + 'static, format: Format) -
 pub fn detach(directory: &Path) -> Result<usize> {
     let context =
         || format!("cannot read {}: run it as the user that the sensor ran as, or as root", directory.display());
-    if directory.try_exists().with_context(context)? { attach::detach(directory) } else { Ok(0) }
+    Ok(if directory.try_exists().with_context(context)? { attach::detach(directory)? } else { 0 })
 }
 
 /// Attaches, gives up privileges, and only then starts threads.
-fn attach(config: &Config, pins: Option<Pins>, claim: &Claim) -> Result<(Tap, ProgramLog, UnixListener)> {
+fn attach(config: &Config, pins: Option<Pins>, claim: &Claim) -> Result<(Tap, UnixListener)> {
     let pinned_at =
         pins.as_ref().filter(|pins| pins.inherited).and_then(|pins| pins.maps().metadata().ok()?.modified().ok());
     let earlier = config.sensor.state_dir.as_deref().and_then(Store::last_written).max(pinned_at);
     let absent_since = earlier.map(|time| clocks().now.earlier_by(time.elapsed().unwrap_or_default()));
-    let settings = tap::settings(config);
-    let Kernel { mut programs, maps, bytes } = Kernel::load(&settings, &tap::network(&config.engine), pins.as_ref())?;
+    let settings = config.tap();
+    let Kernel { mut programs, maps, bytes } = Kernel::load(&settings, &config.network(), pins.as_ref())?;
     let logger = programs.logger()?;
     let attachments = Attachments::new(programs, pins, &settings)?;
     let surveyor = Surveyor::attach(attachments, maps.flows.clone(), &settings, absent_since)?;
@@ -93,23 +87,17 @@ fn attach(config: &Config, pins: Option<Pins>, claim: &Claim) -> Result<(Tap, Pr
     if config.sensor.pin.is_some() && config.sensor.state_dir.is_none() {
         log::info!("with no --state-dir, a restart misses no message but forgets the faults that stand");
     }
-    Ok((Tap::new(maps, backlog, surveyor.start()?), logger, control))
+    Ok((Tap::new(maps, backlog, surveyor.start()?, logger)?, control))
 }
 
-fn assemble(
-    config: Config,
-    pins: Option<Pins>,
-    claim: &Claim,
-    format: Format,
-) -> Result<(Sensor, Option<ProgramLog>, UnixListener)> {
+fn assemble(config: Config, pins: Option<Pins>, claim: &Claim, format: Format) -> Result<(Sensor, UnixListener)> {
     let listener = config.sensor.bmp.map(station::listen).transpose()?;
-    let (tap, logger, control) = if attaches(&config) {
-        let (tap, logger, control) = attach(&config, pins, claim)?;
-        (Some(tap), Some(logger), control)
+    let (tap, control) = if config.attaches() {
+        attach(&config, pins, claim)?
     } else {
         let control = claim.listen()?;
         privileges::shed(false).context("cannot give up privileges")?;
-        (None, None, control)
+        (Tap::default(), control)
     };
     if config.engine.asn.is_none() {
         log::info!("no --asn is set, so a session between two ASes counts as external only once that can be inferred");
@@ -117,7 +105,7 @@ fn assemble(
     let station = listener.map(|listener| Station::start(listener, config.station.clone())).transpose()?;
     // Millions of stored routes take longer to read than a start is given.
     notify(&[NotifyState::ExtendTimeoutUsec(120_000_000)]);
-    Ok((Sensor::start(tap, station, config, format)?, logger, control))
+    Ok((Sensor::start(tap, station, config, format)?, control))
 }
 
 /// Reads the settings on a thread of its own, as a file can keep its reader waiting.
@@ -130,7 +118,7 @@ impl Reloader {
     fn start(load: impl Fn() -> Result<Config> + Send + 'static) -> Result<Self> {
         let (requests, queue) = std::sync::mpsc::sync_channel(1);
         let (done, results) = mpsc::channel(1);
-        let checked = move || load().and_then(|config| Sinks::check(&config.sinks).map(|()| config));
+        let checked = move || load().and_then(|config| Ok(Sinks::check(&config.sinks).map(|()| config)?));
         let serve = move || queue.iter().try_for_each(|()| done.blocking_send(checked()).ok());
         std::thread::Builder::new().name("reload".to_owned()).spawn(serve)?;
         Ok(Self { requests, results })
@@ -141,10 +129,10 @@ async fn start(config: Config, load: impl Fn() -> Result<Config> + Send + 'stati
     let signals = Signals::new()?;
     let claim = Claim::take(&config.sensor.socket)?;
     let http = HttpPorts::bind(&config)?;
-    let pins = config.sensor.pin.as_deref().filter(|_| attaches(&config)).map(Pins::open).transpose()?;
+    let pins = config.sensor.pin.as_deref().filter(|_| config.attaches()).map(Pins::open).transpose()?;
     let fresh = pins.as_ref().filter(|pins| !pins.inherited).map(|pins| pins.directory().to_owned());
     // A first start that fails leaves nothing attached. After a later one, the programs go on filling the ring.
-    let (mut sensor, logger, control) =
+    let (mut sensor, control) =
         assemble(config, pins, &claim, format).inspect_err(|_| drop(fresh.as_deref().map(detach)))?;
     let reloader = Reloader::start(load)?;
 
@@ -155,7 +143,7 @@ async fn start(config: Config, load: impl Fn() -> Result<Config> + Send + 'stati
     let (questions, queue) = mpsc::channel(1);
     http.start(&questions)?;
     let result = tokio::select! {
-        result = watch(&mut sensor, signals, logger, queue, reloader) => result,
+        result = watch(&mut sensor, signals, queue, reloader) => result,
         () = servers::control(control, questions) => Ok(()),
     };
     notify(&[NotifyState::Stopping]);
@@ -180,17 +168,6 @@ impl Signals {
     }
 }
 
-#[expect(unsafe_code, reason = "tokio cannot know that a descriptor stays open")]
-fn readiness(descriptor: OwnedFd) -> std::io::Result<AsyncFd<OwnedFd>> {
-    // SAFETY: the descriptor is owned by the result, so it stays open and the same for as long as that lives.
-    Ok(unsafe { AsyncFd::register_with_interest(descriptor, Interest::READABLE) }?)
-}
-
-async fn wake_up(descriptor: Option<&AsyncFd<OwnedFd>>) -> std::io::Result<()> {
-    let Some(descriptor) = descriptor else { return std::future::pending().await };
-    descriptor.readable().await.map(|mut ready| ready.clear_ready())
-}
-
 /// Outside systemd this does nothing.
 fn notify(states: &[NotifyState<'_>]) {
     let _ = sd_notify::notify(false, states);
@@ -199,18 +176,16 @@ fn notify(states: &[NotifyState<'_>]) {
 async fn watch(
     sensor: &mut Sensor,
     mut signals: Signals,
-    mut logger: Option<ProgramLog>,
     mut questions: mpsc::Receiver<Question>,
     mut reloader: Reloader,
 ) -> Result<()> {
-    let bytes = sensor.tap.as_ref().map(|tap| readiness(tap.backlog.descriptor()?)).transpose()?;
-    let flags = sensor.tap.as_ref().map(|tap| readiness(tap.maps.flags.as_fd().try_clone_to_owned()?)).transpose()?;
-    let diagnostics = logger.as_ref().map(|logger| readiness(logger.as_fd().try_clone_to_owned()?)).transpose()?;
     let mut watchdog_micros = 0;
     let watchdog =
         sd_notify::watchdog_enabled(false, &mut watchdog_micros).then(|| Duration::from_micros(watchdog_micros / 4));
     let mut petted = Instant::now();
-    sensor.tap.iter().for_each(|tap| tap.backlog.open());
+    if let Some(backlog) = sensor.tap.backlog() {
+        backlog.open();
+    }
     notify(&[NotifyState::Ready]);
     while !sensor.is_unheard() {
         let intake = sensor.work();
@@ -235,13 +210,7 @@ async fn watch(
                 sensor.answer(question);
                 std::thread::sleep(NAP);
             }
-            ready = wake_up(diagnostics.as_ref()) => {
-                ready?;
-                logger.iter_mut().for_each(ProgramLog::flush);
-            }
-            ready = wake_up(bytes.as_ref()) => ready?,
-            ready = wake_up(flags.as_ref()) => ready?,
-            () = sensor.await_feeds() => tokio::task::yield_now().await,
+            ready = sensor.await_input() => ready?,
             () = tokio::task::yield_now(), if intake != Intake::Nothing => {}
             () = tokio::time::sleep(idle) => {}
         }

@@ -51,7 +51,7 @@ impl Spool {
         self.shared.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Queues whole lines, or counts them as dropped. It never waits for the stream.
+    /// Queues whole lines, or counts them as dropped. Never waits for the stream.
     pub fn push(&self, bytes: &[u8]) {
         let mut state = self.state();
         if state.bytes.len() + bytes.len() > self.capacity {

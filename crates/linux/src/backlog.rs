@@ -9,12 +9,12 @@ use std::sync::Arc;
 use std::thread::Builder;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
 use bgp_inspect_ebpf::maps::{CHUNK, SegmentHeader};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use priority_inheriting_lock::PriorityInheritingLock;
 use zerocopy::FromBytes;
 
+use crate::error::{Result, Step};
 use crate::kernel::ring::{Ring, RingPosition, next_record};
 use crate::slab::Slab;
 
@@ -23,7 +23,7 @@ const SLAB: usize = 2 << 20;
 const SPARE: usize = 4;
 /// The bytes that are judged before anything else gets a turn.
 const BATCH: usize = 256 << 10;
-/// With its headers.
+/// The size of the largest record, with its headers.
 const LARGEST_RECORD: usize = CHUNK + size_of::<SegmentHeader>() + 16;
 /// The ring is emptied when this share of it is unread. Fresh memory can come more slowly than data does, so at the
 /// second share another thread joins in.
@@ -149,9 +149,17 @@ impl Backlog {
         let bytes = usize::try_from(limit).unwrap_or(usize::MAX);
         let slab_size = if bytes < 4 * SLAB { BATCH } else { SLAB };
         let vacant = (0..bytes / slab_size).map(|_| Slab::reserve(slab_size)).collect::<std::io::Result<Vec<_>>>();
-        let vacant = vacant.context("cannot reserve addresses for the backlog: try a smaller --backlog-size")?;
-        let (slabs, spare) = Default::default();
-        let queue = Overflow { ring, slabs, spare, total: vacant.len(), vacant, peak: 0, closed: true };
+        let vacant = vacant.step("cannot reserve addresses for the backlog: try a smaller --backlog-size")?;
+
+        let queue = Overflow {
+            ring,
+            slabs: VecDeque::new(),
+            spare: Vec::new(),
+            total: vacant.len(),
+            vacant,
+            peak: 0,
+            closed: true,
+        };
         let queue = Arc::new(Shared::new(queue));
         if limit != 0 {
             start_threads(&queue)?;
@@ -193,7 +201,9 @@ impl Backlog {
         }
         let read = size - records.len();
         self.judged = self.judged.after(read);
-        self.current.iter_mut().for_each(|(_, at)| *at += read);
+        if let Some((_, at)) = &mut self.current {
+            *at += read;
+        }
         match (complete, read) {
             (false, _) => Intake::Part,
             (true, 0) => Intake::Nothing,
@@ -223,7 +233,7 @@ impl Backlog {
         BacklogUsage { bytes, peak: (queue.peak * self.slab_size) as u64, limit: self.limit }
     }
 
-    /// It becomes readable when the kernel announces records.
+    /// A descriptor that becomes readable when the kernel announces records.
     pub fn descriptor(&self) -> std::io::Result<OwnedFd> {
         self.queue.lock().ring.as_fd().try_clone_to_owned()
     }

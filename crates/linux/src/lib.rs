@@ -3,6 +3,7 @@
 pub mod attach;
 pub mod backlog;
 mod clock;
+mod error;
 pub mod interfaces;
 pub mod kernel;
 pub mod netlink;
@@ -13,4 +14,5 @@ pub mod unwatched;
 pub mod watcher;
 
 pub use clock::clocks;
-pub use settings::{Hook, Network, TapSettings};
+pub use error::Error;
+pub use settings::{Network, TapSettings};

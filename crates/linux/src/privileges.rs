@@ -1,20 +1,22 @@
 //! The three capabilities that the sensor needs, and giving up the rest.
 
-use anyhow::{Context, Result, ensure};
 use bgp_inspect_wire::words::join;
 use capctl::{Cap, CapSet, CapState};
 use nix::libc;
 
+use crate::error::{Error, Result, Step, refuse};
+
 const NEEDED: [Cap; 3] = [Cap::BPF, Cap::NET_ADMIN, Cap::PERFMON];
 
 pub fn require() -> Result<()> {
-    let held = CapState::get_current().context("cannot read this process's capabilities")?.effective;
+    let held = CapState::get_current().step("cannot read this process's capabilities")?.effective;
     let missing = join(NEEDED.into_iter().filter(|cap| !held.has(*cap)), ", ");
-    ensure!(
-        missing.is_empty(),
-        "live capture needs privileges, and lacks {missing}: run it as root with sudo, or grant them with \
+    if !missing.is_empty() {
+        refuse!(
+            "live capture needs privileges, and lacks {missing}: run it as root with sudo, or grant them with \
          `setcap cap_bpf,cap_net_admin,cap_perfmon=ep` on the binary"
-    );
+        );
+    }
     Ok(())
 }
 
@@ -27,14 +29,16 @@ pub fn shed(attaches: bool) -> Result<()> {
         let _ = capctl::bounding::drop(cap);
     }
     let needed = kept.iter().copied().collect::<CapSet>();
-    CapState { effective: needed, permitted: needed, inheritable: CapSet::empty() }.set_current()?;
-    Ok(capctl::prctl::set_no_new_privs()?)
+    CapState { effective: needed, permitted: needed, inheritable: CapSet::empty() }
+        .set_current()
+        .map_err(Error::system)?;
+    capctl::prctl::set_no_new_privs().map_err(Error::system)
 }
 
 /// A table transfer keeps every core busy just when the ring needs reading.
 #[derive(Clone, Copy)]
 pub struct Priority {
-    /// One that the operator chose is left alone, and so is a lone core.
+    /// Whether the priority is ours to change: not if the operator chose it, nor on a machine with one core.
     ours: bool,
 }
 

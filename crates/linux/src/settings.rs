@@ -1,17 +1,9 @@
 //! What the kernel programs are told.
 
+use bgp_inspect_ebpf::hook::Hook;
 use bgp_inspect_ebpf::session::Offer;
 use bgp_inspect_wire::Asn;
 use ipnet::IpNet;
-
-/// Where a program sees what comes in.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Hook {
-    Auto,
-    Xdp,
-    XdpGeneric,
-    Tc,
-}
 
 /// Where and how to watch.
 #[derive(Clone, Debug)]
@@ -23,7 +15,7 @@ pub struct TapSettings {
     pub ring_size: u32,
 }
 
-/// Whose network it is, for the four rules that the kernel decides.
+/// The operator's network, for the four rules that the kernel decides.
 pub struct Network {
     pub asn: Option<Asn>,
     /// The confederation's identifier, unless a member has the same number.

@@ -1,6 +1,6 @@
 //! Memory for the backlog, which has pages only while it is in use.
 //!
-//! Its addresses are reserved once, because mapping takes a lock that would make threads wait for each other's pages.
+//! A slab's addresses are reserved once, because mapping takes a lock that would make threads wait for each other's pages.
 
 use memmap2::{Advice, MmapMut, UncheckedAdvice};
 
@@ -19,7 +19,7 @@ impl Slab {
         Ok(Self { memory, length: 0 })
     }
 
-    /// This can take milliseconds, as a hypervisor may have to find them first.
+    /// Touching the pages can take milliseconds, as a hypervisor may have to find them first.
     pub fn take_pages(&mut self) {
         self.memory.iter_mut().step_by(PAGE).for_each(|byte| *byte = 1);
     }

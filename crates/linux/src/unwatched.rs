@@ -60,7 +60,7 @@ fn began_unseen(socket: &LocalSocket, flows: &FlowTable) -> bool {
 /// What is known of how a connection began.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Beginning {
-    /// It carried data while no agent ran.
+    /// The connection carried data while no agent ran.
     Missed,
     Settled,
 }

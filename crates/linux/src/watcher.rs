@@ -10,7 +10,6 @@ use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
 use bgp_inspect_capture::LocalRouter;
 use bgp_inspect_capture::clock::Monotonic;
 use bgp_inspect_ebpf::maps::Key;
@@ -20,6 +19,7 @@ use tokio::sync::watch;
 use crate::attach::selection::Selection;
 use crate::attach::{Attachments, InterfaceState};
 use crate::clock::clocks;
+use crate::error::{Result, Step};
 use crate::interfaces;
 use crate::interfaces::InterfaceNames;
 use crate::kernel::flows::FlowTable;
@@ -86,7 +86,7 @@ impl Surveyor {
         let mut surveyor = Self {
             attachments,
             flows,
-            news: host::subscribe().context("cannot listen for changes to the interfaces")?,
+            news: host::subscribe().step("cannot listen for changes to the interfaces")?,
             host: Host::default(),
             suspects,
             missed: Vec::new(),
@@ -97,7 +97,9 @@ impl Surveyor {
         };
         surveyor.follow_links(false, FIRST_ROUND);
         surveyor.attachments.require_named()?;
-        surveyor.attachments.describe_unnamed(&surveyor.host).into_iter().for_each(|line| log::info!("{line}"));
+        if let Some(line) = surveyor.attachments.describe_unnamed(&surveyor.host) {
+            log::info!("{line}");
+        }
         Ok(surveyor)
     }
 

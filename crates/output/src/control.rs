@@ -1,11 +1,10 @@
 //! The control socket's protocol: one JSON line asks, and JSON lines ending in `end` or `error` answer.
 
-use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
 use bgp_inspect_engine::engine::violations::RouteSearch;
 use bgp_inspect_engine::engine::{Engine, NoTables};
 use bgp_inspect_engine::records::{Record, Severity};
@@ -14,10 +13,34 @@ use serde::{Deserialize, Serialize};
 
 use crate::show::evidence::describe;
 use crate::show::{MessageFilter, Rendering};
+use crate::text::json_line;
 
 pub const MAX_REQUEST: u64 = 1 << 20;
 pub const MAX_SESSIONS: usize = 10_000;
 const TIMEOUT: Duration = Duration::from_secs(30);
+
+/// Why a question has no answer.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("no sensor is running at {0}: start one with `bgp-inspect run -i any`, or name its socket with --socket")]
+    NotRunning(PathBuf),
+    #[error("permission denied on {0}: use sudo, or be the user that runs the sensor")]
+    Denied(PathBuf),
+    #[error("cannot connect to {0}: {1}")]
+    Unreachable(PathBuf, io::Error),
+    #[error("the sensor at {0} did not answer: it may be stopped, or busy with other requests")]
+    Silent(PathBuf),
+    #[error("the sensor at {0} has stopped")]
+    Stopped(PathBuf),
+    #[error("the sensor is stopping")]
+    Stopping,
+    #[error("the sensor's answer is from another version: restart it")]
+    OtherVersion(#[source] serde_json::Error),
+    #[error("the sensor cannot answer: {0}")]
+    Refused(String),
+    #[error("there are no route tables")]
+    NoTables(#[from] NoTables),
+}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "lowercase")]
@@ -37,7 +60,7 @@ pub enum Request {
     Evidence {
         alert: String,
     },
-    /// Those with a later number, or only so many of the latest.
+    /// The events with a later number, or only so many of the latest.
     Events {
         after: u64,
         #[serde(default)]
@@ -128,40 +151,38 @@ pub fn answer(engine: &Engine, request: &Request) -> Result<Vec<Record>, NoTable
 }
 
 /// Asks the running sensor.
-pub fn ask(socket: &Path, request: &Request) -> Result<Vec<Record>> {
-    let mut records = Vec::new();
-    stream(socket, request, |record| {
-        records.push(record);
-        Ok(())
-    })?;
-    Ok(records)
+pub fn ask(socket: &Path, request: &Request) -> Result<Vec<Record>, Error> {
+    stream(socket, request)?.collect()
 }
 
-/// The same, handing on each record as it comes.
-pub fn stream(socket: &Path, request: &Request, mut each: impl FnMut(Record) -> Result<()>) -> Result<()> {
-    let name = socket.display();
-    let mut stream = UnixStream::connect(socket).map_err(|error| match error.kind() {
-        ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
-            anyhow!("no sensor is running at {name}: start one with `bgp-inspect run -i any`, or name its socket with --socket")
-        }
-        ErrorKind::PermissionDenied => anyhow!("permission denied on {name}: use sudo, or be the user that runs the sensor"),
-        _ => anyhow!("cannot connect to {name}: {error}"),
-    })?;
+/// Asks the running sensor, and yields each record as it comes. The caller stops at the first error.
+pub fn stream(socket: &Path, request: &Request) -> Result<impl Iterator<Item = Result<Record, Error>>, Error> {
+    let unreachable = |error: io::Error| match error.kind() {
+        ErrorKind::NotFound | ErrorKind::ConnectionRefused => Error::NotRunning(socket.into()),
+        ErrorKind::PermissionDenied => Error::Denied(socket.into()),
+        _ => Error::Unreachable(socket.into(), error),
+    };
+    let stream = UnixStream::connect(socket).map_err(unreachable)?;
     // `show` may have nothing to say for a long time.
     let endless = matches!(request, Request::Show(show) if show.latest.is_none());
-    stream.set_read_timeout((!endless).then_some(TIMEOUT))?;
-    let silent = || format!("the sensor at {name} did not answer: it may be stopped, or busy with other requests");
-    // Not an `io::Error`, so that it is never taken for a closed standard output.
-    stream.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes()).map_err(|_| anyhow!(silent()))?;
-    for line in BufReader::new(stream).lines() {
-        match serde_json::from_str(&line.map_err(|_| anyhow!(silent()))?)
-            .context("the sensor's answer is from another version: restart it")?
-        {
-            Record::End => return Ok(()),
-            Record::Error { message } => bail!("the sensor cannot answer: {message}"),
+    stream.set_read_timeout((!endless).then_some(TIMEOUT)).map_err(unreachable)?;
+    let mut line = Vec::new();
+    json_line(&mut line, request)
+        .and_then(|()| (&stream).write_all(&line))
+        .map_err(|_| Error::Silent(socket.into()))?;
+    let mut lines = BufReader::new(stream).lines();
+    let mut next = move || loop {
+        let line = match lines.next() {
+            Some(Ok(line)) => line,
+            None if endless => return Err(Error::Stopped(socket.into())),
+            _ => return Err(Error::Silent(socket.into())),
+        };
+        match serde_json::from_str(&line).map_err(Error::OtherVersion)? {
+            Record::End => return Ok(None),
+            Record::Error { message } => return Err(Error::Refused(message)),
             Record::Warning { message } => log::warn!("{message}"),
-            record => each(record)?,
+            record => return Ok(Some(record)),
         }
-    }
-    bail!(if endless { format!("the sensor at {name} has stopped") } else { silent() })
+    };
+    Ok(std::iter::from_fn(move || next().transpose()))
 }

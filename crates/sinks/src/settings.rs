@@ -3,15 +3,16 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
 use bgp_inspect_engine::records::Severity;
 use bgp_inspect_engine::settings::document::{self, Section};
 use bgp_inspect_engine::settings::units;
 use bgp_inspect_engine::settings::units::{path, severity, string};
 
+use crate::error::{Error, causes};
+
 const TYPES: &str = "file, syslog, journald, webhook, slack or alertmanager";
 const HTTP_KEYS: [&str; 6] = ["url", "url-file", "bearer-token", "bearer-token-file", "headers", "header-files"];
-/// These frame the request, and are ours to set.
+/// The headers that frame a request, which only the HTTP client may set.
 const RESERVED_HEADERS: [&str; 3] = ["connection", "content-length", "transfer-encoding"];
 
 /// A file is read for each use, so that it can be replaced at any time.
@@ -22,7 +23,7 @@ pub enum Secret {
 }
 
 impl Secret {
-    pub fn reveal(&self) -> Result<String> {
+    pub fn reveal(&self) -> Result<String, Error> {
         let path = match self {
             Self::Text(text) => return Ok(text.clone()),
             Self::File(path) => path,
@@ -30,11 +31,17 @@ impl Secret {
         // What is no absolute path may be the secret itself, under the wrong key.
         let name = if path.is_absolute() { path.display().to_string() } else { "a file that it names".to_owned() };
         let text = bgp_inspect_capture::text_file::read_text(path).map_err(|error| {
-            let cause = error.downcast_ref::<std::io::Error>().map_or("it is not text".to_owned(), ToString::to_string);
-            anyhow::anyhow!("cannot read {name} ({cause}): a secret's file must be readable by the sensor's user")
+            let error: Box<dyn std::error::Error> = error.into();
+            let cause = causes(&*error).find(|cause| cause.is::<std::io::Error>());
+            let cause = cause.map_or("it is not text".to_owned(), ToString::to_string);
+            Error::Secret(format!(
+                "cannot read {name} ({cause}): a secret's file must be readable by the sensor's user"
+            ))
         })?;
         let text = text.trim();
-        ensure!(!text.is_empty() && !text.contains(char::is_control), "{name} must hold one line of text");
+        if text.is_empty() || text.contains(char::is_control) {
+            return Err(Error::Secret(format!("{name} must hold one line of text")));
+        }
         Ok(text.to_owned())
     }
 }
@@ -53,14 +60,14 @@ pub struct HttpTarget {
 }
 
 impl HttpTarget {
-    /// Whether its URL has a bad port, or a password that is not percent-encoded.
+    /// Whether the URL has a bad port, or a password that is not percent-encoded.
     pub fn is_unclear(&self) -> bool {
         matches!(&self.url, Secret::Text(url) if host_of(url).is_none())
     }
 
     /// Fails if a secret's file cannot be used.
-    pub fn check_files(&self) -> Result<()> {
-        url(&self.url.reveal()?).map_err(|problem| anyhow::anyhow!("in its `url-file`, {problem}"))?;
+    pub fn check_files(&self) -> Result<(), Error> {
+        url(&self.url.reveal()?).map_err(|problem| Error::Secret(format!("in its `url-file`, {problem}")))?;
         self.bearer_token
             .iter()
             .chain(self.headers.iter().map(|(_, value)| value))
@@ -68,7 +75,7 @@ impl HttpTarget {
     }
 }
 
-/// The host and port of a URL. A password with a bare `/`, `?` or `#` would pass for those, and gives `None`.
+/// The host and port of a URL. A password with a bare `/`, `?` or `#` would pass for a host, and gives `None`.
 fn host_of(url: &str) -> Option<&str> {
     let (_, all) = url.split_once("://")?;
     let (authority, rest) = all.split_once(['/', '?', '#']).unwrap_or((all, ""));
@@ -134,7 +141,7 @@ pub struct Sink {
 }
 
 impl Sink {
-    /// Its name can change with the other sinks.
+    /// Ignores the names, since a name can change when other sinks do.
     pub fn is_same(&self, other: &Self) -> bool {
         (&self.destination, self.min_severity) == (&other.destination, other.min_severity)
     }
@@ -144,8 +151,7 @@ pub fn parse(top: Section<'_>) -> document::Result<Vec<Sink>> {
     let mut sinks: Vec<Sink> = Vec::new();
     for section in top.sections("sink", &[&["type", "path", "address", "min-severity"][..], &HTTP_KEYS].concat())? {
         let destination = destination(section)?;
-        let min_severity = section.get("min-severity", severity)?;
-        let min_severity = min_severity.unwrap_or(Severity::Warning);
+        let min_severity = section.get("min-severity", severity)?.unwrap_or(Severity::Warning);
         if sinks.iter().any(|sink| (&sink.destination, sink.min_severity) == (&destination, min_severity)) {
             continue;
         }
@@ -247,7 +253,7 @@ fn syslog(address: &str) -> Option<Destination> {
 mod tests {
     use super::*;
 
-    fn parse(text: &str) -> Result<Vec<Sink>> {
+    fn parse(text: &str) -> document::Result<Vec<Sink>> {
         let document = bgp_inspect_engine::settings::document::parse(text)?;
         Ok(super::parse(Section::new(text, document.get_ref(), 0, &["sink"])?)?)
     }

@@ -1,31 +1,31 @@
 //! Answers the control socket, the metrics page and the health check.
 
-use bgp_inspect_ebpf::session::RULES;
-use bgp_inspect_engine::records::{
-    Alert, BacklogSummary, Counts, Ends, InterfaceSummary, KernelFlow, PeeringReport, Record, SensorSummary,
-    SessionReport, Summary, counts,
-};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+
+use bgp_inspect_engine::records::{Alert, Counts, InterfaceSummary, Record, SensorSummary, Summary};
+use bgp_inspect_engine::settings::Settings;
 use bgp_inspect_linux::attach::InterfaceState;
-use bgp_inspect_linux::backlog::BacklogUsage;
 use bgp_inspect_output::control;
-use bgp_inspect_output::control::Request;
-use bgp_inspect_wire::address::is_link_local;
+use bgp_inspect_output::control::{Request, ShowRequest};
 
 use super::Sensor;
 use crate::sensor::api::servers::Question;
+use crate::sensor::api::viewer::{self, MAX_VIEWERS, Viewer};
 use crate::sensor::health::metrics;
-use crate::sensor::input::tap::kernel_summary;
 use crate::sensor::storage::recorder::Recorder;
 
 fn counts_of<'a>(alerts: impl Iterator<Item = &'a Alert>) -> Counts {
     let mut counts = Counts::new();
-    alerts.for_each(|alert| *counts.entry(alert.rule.to_string()).or_default() += 1);
+    for alert in alerts {
+        *counts.entry(alert.rule.to_string()).or_default() += 1;
+    }
     counts
 }
 
 impl Sensor {
     fn complete_summary(&self, summary: &mut Summary) {
-        summary.kernel = self.tap.as_ref().and_then(|tap| kernel_summary(&tap.maps).ok());
+        summary.kernel = self.tap.summary();
         if let Some(feeds) = &self.feeds {
             summary.bmp.get_or_insert_default().dropped_connections = feeds.station.dismissals.counts();
         }
@@ -33,6 +33,7 @@ impl Sensor {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             started: self.started,
             interfaces: self
+                .tap
                 .survey
                 .interfaces
                 .iter()
@@ -41,38 +42,15 @@ impl Sensor {
                 .collect(),
             reload_failures: self.reload_failures,
             reload_error: self.reload_error.clone(),
-            pin: self.config.sensor.pin.clone().filter(|_| self.tap.is_some()),
-            unwatched: self.survey.unwatched.len() as u64,
+            pin: self.config.sensor.pin.clone().filter(|_| self.config.attaches()),
+            unwatched: self.tap.survey.unwatched.len() as u64,
             blind: counts_of(self.blindness.blind()),
             sinks: self.sinks.summary(),
             output_drops: self.formatter.output.dropped_lines(),
-            backlog: self
-                .tap
-                .as_ref()
-                .map(|tap| tap.backlog.usage())
-                .map(|BacklogUsage { bytes, peak, limit }| BacklogSummary { bytes, peak, limit })
-                .unwrap_or_default(),
+            backlog: self.tap.backlog_summary(),
             history: self.history.summary(),
             record: self.recorder.as_ref().map(Recorder::summary),
         });
-    }
-
-    fn complete_session(&self, session: &mut SessionReport) {
-        let Some(tap) = self.tap.as_ref().filter(|_| session.ends.feed.is_none()) else { return };
-        for (half, flow) in session.directions.iter_mut().zip(tap.maps.flows.get(&session.key)) {
-            half.kernel = flow.map(|flow| KernelFlow {
-                updates: flow.updates,
-                findings: counts(RULES.into_iter().zip(flow.findings)),
-            });
-        }
-    }
-
-    fn complete_peering(&self, peering: &mut PeeringReport) {
-        let Ends { src, dst, ref interface, .. } = peering.ends;
-        let Some(tap) = &self.tap else { return };
-        let link =
-            tap.last_links.get([src, dst]).filter(|_| !is_link_local(src)).and_then(|index| tap.interfaces.name(index));
-        peering.seen_on = link.or(interface.as_deref()).map(str::to_owned);
     }
 
     /// A client that has left needs no answer, so failures to reply are ignored.
@@ -91,8 +69,8 @@ impl Sensor {
                 for record in answer.iter_mut().flatten() {
                     match record {
                         Record::Summary(summary) => self.complete_summary(summary),
-                        Record::Session(session) => self.complete_session(session),
-                        Record::Peering(peering) => self.complete_peering(peering),
+                        Record::Session(session) => self.tap.complete_session(session),
+                        Record::Peering(peering) => self.tap.complete_peering(peering),
                         _ => {}
                     }
                 }
@@ -109,11 +87,11 @@ impl Sensor {
                 let mut sessions = self.engine.sessions(metrics::MAX_SESSIONS, false);
                 self.complete_summary(&mut summary);
                 for session in &mut sessions {
-                    self.complete_session(session);
+                    self.tap.complete_session(session);
                 }
                 let mut peerings = self.engine.peering_reports();
                 for peering in &mut peerings {
-                    self.complete_peering(peering);
+                    self.tap.complete_peering(peering);
                 }
                 let _ = reply.send(metrics::render(&summary, &sessions, &peerings, &self.firing()));
             }
@@ -121,5 +99,33 @@ impl Sensor {
                 _ = reply.send(self.blindness.blind().map(Alert::headline).collect());
             }
         }
+    }
+
+    fn show(&mut self, request: ShowRequest, stream: UnixStream) {
+        if Arc::strong_count(&self.viewers) > MAX_VIEWERS {
+            let message = format!("{MAX_VIEWERS} others are being shown messages: end one of them");
+            // The line fits in the socket's empty buffer, so this does not wait.
+            let _ = viewer::send(&stream, &Record::Error { message });
+            return;
+        }
+        let settings = self.engine.settings();
+        let viewer = Viewer {
+            settings: Settings {
+                min_severity: request.min_severity.unwrap_or(settings.min_severity),
+                ..settings.clone()
+            },
+            blocks: self.history.blocks(),
+            history: self.history.summary(),
+            recording: self.recorder.as_ref().map(|recorder| recorder.recording.clone()),
+            feed: request.follow.then(|| self.history.follow()),
+            request,
+            stream,
+        };
+        let place = Arc::clone(&self.viewers);
+        // Without a thread the stream closes, which the client reports.
+        let _ = std::thread::Builder::new().name("show".to_owned()).spawn(move || {
+            viewer.run();
+            drop(place);
+        });
     }
 }

@@ -10,8 +10,6 @@ use bgp_inspect_linux::clocks;
 use super::Sensor;
 use crate::sensor::health::blindness::Problem;
 use crate::sensor::health::problems;
-use crate::sensor::input::feeds;
-use crate::sensor::input::tap::kernel_summary;
 use crate::sensor::storage::evidence::EvidenceWriter;
 use crate::sensor::storage::saver::Saver;
 
@@ -20,7 +18,7 @@ const MAX_LOGGED: usize = 1000;
 
 impl Sensor {
     pub(super) fn check_coverage(&mut self) {
-        for keys in self.tap.iter().flat_map(|tap| tap.watcher.missed.try_iter()) {
+        for keys in self.tap.missed() {
             for ends in self.engine.note_missed(keys).iter().map(tcp::addresses).take(10) {
                 let [first, second] = ends.0.map(|end| end.ip());
                 log::warn!(
@@ -29,36 +27,30 @@ impl Sensor {
             }
         }
         let blindness = &mut self.blindness;
-        let config = self.engine.settings();
+        let settings = self.engine.settings();
         blindness.clocks = clocks();
-        blindness.conditions(BlindSpot::INTERFACE, problems::interfaces(&self.survey), config);
-        blindness.conditions(BlindSpot::SINK, problems::sinks(&self.sinks), config);
-        blindness.conditions(BlindSpot::UNWATCHED, problems::unwatched(&self.survey), config);
+        blindness.conditions(BlindSpot::INTERFACE, problems::interfaces(&self.tap.survey), settings);
+        blindness.conditions(BlindSpot::SINK, problems::sinks(&self.sinks), settings);
+        blindness.conditions(BlindSpot::UNWATCHED, problems::unwatched(&self.tap.survey), settings);
         if self.feeds.is_some() {
-            let problems = feeds::problems(&self.engine, &self.config, self.started, blindness.clocks.time);
-            blindness.conditions(BlindSpot::FEED, problems, config);
+            let problems = problems::feeds(&self.engine, &self.config, self.started, blindness.clocks.time);
+            blindness.conditions(BlindSpot::FEED, problems, settings);
         }
-        if let Some(tap) = &mut self.tap
-            && let Ok(drops) = kernel_summary(&tap.maps).map(|kernel| kernel.ring_drops + kernel.flag_drops)
-            && blindness.counter(BlindSpot::RING_DROPS, drops, config)
-        {
-            tap.behind = true;
-            tap.maps.note_reported_drops(drops);
-        }
-        blindness.counter(BlindSpot::GAPS, self.engine.gaps(), config);
-        blindness.counter(BlindSpot::OUTPUT, self.formatter.output.dropped_lines(), config);
+        self.tap.check_drops(|drops| blindness.counter(BlindSpot::RING_DROPS, drops, settings));
+        blindness.counter(BlindSpot::GAPS, self.engine.gaps(), settings);
+        blindness.counter(BlindSpot::OUTPUT, self.formatter.output.dropped_lines(), settings);
         let failures = self.saver.as_ref().map_or(0, Saver::failures)
             + self.evidence.as_ref().map_or(0, EvidenceWriter::failures)
             + self.recorder.as_ref().map_or(0, |recorder| recorder.summary().lost);
-        blindness.counter(BlindSpot::DISK, failures, config);
+        blindness.counter(BlindSpot::DISK, failures, settings);
         for (limit, count) in self.engine.limits() {
             let spot = BlindSpot::of_limit(limit);
             match limit {
                 Limit::Routes => {
-                    blindness.conditions(spot, (count != 0).then(|| Problem::of_sensor(None, spot.meaning)), config);
+                    blindness.conditions(spot, (count != 0).then(|| Problem::of_sensor(None, spot.meaning)), settings);
                 }
-                Limit::Alerts => _ = blindness.counter(spot, count + self.pager.lost + blindness.crowded_out, config),
-                _ => _ = blindness.counter(spot, count, config),
+                Limit::Alerts => _ = blindness.counter(spot, count + self.pager.lost + blindness.crowded_out, settings),
+                _ => _ = blindness.counter(spot, count, settings),
             }
         }
     }
@@ -70,18 +62,19 @@ impl Sensor {
                 log::warn!("{sentence}");
             }
         }
-        let unplugged = self.engine.settings().span && !self.survey.problems.is_empty();
+        let unplugged = self.engine.settings().span && !self.tap.survey.problems.is_empty();
         let is_unwatched = |ends: [IpAddr; 2]| {
-            self.survey
+            self.tap
+                .survey
                 .unwatched
                 .iter()
                 .any(|found| ends.contains(&found.peer.ip()) && ends.contains(&found.local.ip()))
         };
-        self.engine.check_peerings(self.survey.sockets.as_ref(), |ends| unplugged || is_unwatched(ends));
-        let config = self.engine.settings();
+        self.engine.check_peerings(self.tap.survey.sockets.as_ref(), |ends| unplugged || is_unwatched(ends));
+        let settings = self.engine.settings();
         let time = self.blindness.clocks.to_time(self.now);
-        self.blindness.conditions(BlindSpot::SESSION_DOWN, problems::outages(&self.engine, time), config);
-        self.blindness.conditions(BlindSpot::ONE_WAY, problems::one_way(&self.engine), config);
-        self.blindness.conditions(BlindSpot::BOUNDARY, problems::boundaries(&self.engine), config);
+        self.blindness.conditions(BlindSpot::SESSION_DOWN, problems::outages(&self.engine, time), settings);
+        self.blindness.conditions(BlindSpot::ONE_WAY, problems::one_way(&self.engine), settings);
+        self.blindness.conditions(BlindSpot::BOUNDARY, problems::boundaries(&self.engine), settings);
     }
 }

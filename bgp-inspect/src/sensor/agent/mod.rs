@@ -3,8 +3,6 @@
 mod answers;
 mod checks;
 
-mod messages;
-
 use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
@@ -21,7 +19,6 @@ use bgp_inspect_engine::rules::{BlindSpot, Violation};
 use bgp_inspect_linux::attach::selection::Selection;
 use bgp_inspect_linux::backlog::Intake;
 use bgp_inspect_linux::clocks;
-use bgp_inspect_linux::watcher::Survey;
 use bgp_inspect_output::text::Format;
 use bgp_inspect_sinks::Sinks;
 use bgp_inspect_wire::time::Time;
@@ -30,16 +27,16 @@ use nix::unistd::{AccessFlags, eaccess};
 
 use super::formatter::RecordFormatter;
 use super::health::blindness::Blindness;
+use super::input::feeds;
 use super::input::feeds::Feeds;
-use super::input::station::{FeedNews, Station};
+use super::input::station::Station;
 use super::input::tap::Tap;
-use super::input::{feeds, tap};
 use super::storage::evidence::EvidenceWriter;
 use super::storage::history::MessageHistory;
-use super::storage::recorder::Recorder;
+use super::storage::recorder::{LAG, Recorder};
 use super::storage::saver::{DISK_WAIT, STORE_POLL, Saver};
 use super::storage::store::Store;
-use crate::config::{Config, SensorSettings};
+use crate::config::Config;
 
 /// How long a stop lets the backlog take new records while it judges the old.
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
@@ -63,10 +60,8 @@ fn prepare(directory: &Path) -> Result<()> {
 
 pub struct Sensor {
     config: Config,
-    /// A sensor has a tap, BMP feeds, or both.
-    pub tap: Option<Tap>,
+    pub tap: Tap,
     feeds: Option<Feeds>,
-    survey: Survey,
     engine: Engine,
     formatter: RecordFormatter,
     pager: Pager,
@@ -78,7 +73,7 @@ pub struct Sensor {
     next_recording: Monotonic,
     /// Each thread that answers `show` holds a copy.
     viewers: Arc<()>,
-    /// Those that resolved before this start, the oldest first.
+    /// The alerts that resolved before this start, the oldest first.
     past_alerts: Vec<Alert>,
     blindness: Blindness,
     started: Time,
@@ -94,7 +89,7 @@ pub struct Sensor {
 
 impl Sensor {
     /// This starts threads, so privileges must have been shed.
-    pub fn start(tap: Option<Tap>, station: Option<Station>, config: Config, format: Format) -> Result<Self> {
+    pub fn start(tap: Tap, station: Option<Station>, config: Config, format: Format) -> Result<Self> {
         [&config.sensor.state_dir, &config.sensor.evidence, &config.sensor.record]
             .into_iter()
             .flatten()
@@ -102,18 +97,18 @@ impl Sensor {
         Sinks::check(&config.sinks)?;
         let (store, stored) = config.sensor.state_dir.as_deref().map(Store::open).transpose()?.unzip();
         let evidence = config.sensor.evidence.clone().map(EvidenceWriter::start).transpose()?;
-        let saver = store.map(|store| Saver::new(store, config.sensor.pin.is_some() && tap.is_some()));
+        let saver = store.map(|store| Saver::new(store, config.sensor.pin.is_some() && config.attaches()));
         let record = |directory: &Path| {
             Recorder::start(directory, config.sensor.record_size)
                 .with_context(|| format!("cannot record in {}", directory.display()))
         };
         let recorder = config.sensor.record.as_deref().map(record).transpose()?;
         let started = clocks();
-        let history = MessageHistory::new(config.sensor.history_size);
+
         let mut sensor = Self {
             tap,
             feeds: station.map(Feeds::new),
-            survey: Survey::default(),
+            history: MessageHistory::new(config.sensor.history_size),
             engine: Engine::new(config.engine.clone(), Timeouts::LIVE),
             config,
             formatter: RecordFormatter::start(format)?,
@@ -121,7 +116,6 @@ impl Sensor {
             sinks: Sinks::default(),
             saver,
             evidence,
-            history,
             recorder,
             next_recording: started.now,
             viewers: Arc::default(),
@@ -140,13 +134,7 @@ impl Sensor {
         }
         sensor.engine.log_messages();
         sensor.engine.bound_events();
-        if let Some(tap) = &mut sensor.tap {
-            sensor.survey = tap.take_survey(&mut sensor.engine);
-            sensor.blindness.start_from(BlindSpot::RING_DROPS, tap.maps.reported_drops());
-            if tap.maps.adopted {
-                sensor.engine.adopt(tap.maps.flows.offers());
-            }
-        }
+        sensor.blindness.start_from(BlindSpot::RING_DROPS, sensor.tap.introduce(&mut sensor.engine));
         if let Some(stored) = stored {
             for paged in stored.pages {
                 sensor.blindness.carry_over(&paged.alert, started);
@@ -156,24 +144,20 @@ impl Sensor {
             sensor.engine.restore(stored.snapshot, started);
             feeds::forget_barred(&mut sensor.engine, &sensor.config);
         }
-        sensor.configure_sinks()?;
+        sensor.sinks.configure(&sensor.config.sinks, &sensor.pager.paged())?;
         Ok(sensor)
     }
 
-    /// Waits for news from the station, and keeps it for [`Self::work`].
-    pub async fn await_feeds(&mut self) {
-        let Some(feeds) = &mut self.feeds else { return std::future::pending().await };
-        if feeds.next.is_none() {
-            let news: Option<FeedNews> = feeds.station.news.recv().await;
-            feeds.next = Some(match news {
-                Some(news) => news,
-                None => std::future::pending().await,
-            });
+    /// Waits until the kernel or the station has something for [`Self::work`].
+    pub async fn await_input(&mut self) -> std::io::Result<()> {
+        let Some(feeds) = &mut self.feeds else { return self.tap.wait().await };
+        tokio::select! {
+            ready = self.tap.wait() => return ready,
+            () = feeds.wait() => {}
         }
-    }
-
-    fn configure_sinks(&mut self) -> Result<()> {
-        self.sinks.configure(&self.config.sinks, &self.pager.paged())
+        // A busy feed must not keep the runtime from seeing signals and questions.
+        tokio::task::yield_now().await;
+        Ok(())
     }
 
     /// Reads a batch from the rings and one from the feeds, and does what is due.
@@ -183,12 +167,9 @@ impl Sensor {
 
     /// Also returns whether the feeds had anything.
     fn read(&mut self) -> (Intake, bool) {
-        if let Some(tap) = self.tap.as_mut().filter(|tap| tap.watcher.survey.has_changed().unwrap_or(false)) {
-            self.survey = tap.take_survey(&mut self.engine);
-        }
+        self.tap.follow_links(&mut self.engine);
         let start = clocks();
-        let (intake, reached) =
-            self.tap.as_mut().map_or((Intake::Nothing, start.now), |tap| tap.read(&mut self.engine, start));
+        let (intake, reached) = self.tap.read(&mut self.engine, start);
         // Time passes for the engine only as far as the ring has been read, so a backlog is never taken for a gap.
         self.now = self.now.max(reached);
         self.engine.set_time(start.to_time(self.now));
@@ -202,8 +183,8 @@ impl Sensor {
         } else if self.is_storing() {
             self.save();
         }
-        if let Some(tap) = self.tap.as_mut().filter(|_| intake != Intake::Part) {
-            tap.make_up_for_drops(&mut self.engine);
+        if intake != Intake::Part {
+            self.tap.make_up_for_drops(&mut self.engine);
         }
         self.dispatch();
         (intake, fed)
@@ -223,7 +204,7 @@ impl Sensor {
         let idle =
             self.engine.deadline().map_or(self.next_tick, |deadline| deadline.min(self.next_tick)) - clocks().now;
         // The kernel does not wake us for a KEEPALIVE.
-        let idle = if self.recorder.is_some() { idle.min(super::storage::recorder::LAG) } else { idle };
+        let idle = if self.recorder.is_some() { idle.min(LAG) } else { idle };
         if self.is_storing() { idle.min(STORE_POLL) } else { idle }
     }
 
@@ -243,7 +224,7 @@ impl Sensor {
             self.engine.note_drift(Drift::Far);
         }
         if self.ticks == HEARD_TICKS {
-            self.tap.iter_mut().for_each(|tap| tap.maps.forget_inherited_hints());
+            self.tap.forget_inherited_hints();
         }
         self.check_coverage();
         self.check_sessions();
@@ -268,11 +249,26 @@ impl Sensor {
                 Event::Finding(finding) => self.formatter.print(Record::Finding(finding)),
                 Event::Series(series) => self.formatter.print(Record::Series(series)),
                 Event::Alert(alert, evidence) => self.alert(alert, evidence),
-                Event::Hint(key, facts) => self.tap.iter_mut().for_each(|tap| tap.maps.hint(&key, facts)),
+                Event::Hint(key, facts) => self.tap.hint(&key, facts),
             }
         }
         self.formatter.send();
         self.pass_messages(false);
+    }
+
+    /// Hands the engine's messages to the history and the recording. With `all`, the latest messages do not
+    /// wait for their block to fill.
+    fn pass_messages(&mut self, all: bool) {
+        let is_due = self.recorder.is_some() && clocks().now >= self.next_recording;
+        if is_due {
+            self.next_recording = clocks().now + LAG;
+        }
+        for block in self.engine.take_messages(all || is_due || self.history.has_followers()) {
+            if let Some(recorder) = &self.recorder {
+                recorder.offer(&block);
+            }
+            self.history.push(block);
+        }
     }
 
     fn alert(&mut self, alert: Box<Alert>, violation: Option<Box<Violation>>) {
@@ -294,7 +290,7 @@ impl Sensor {
 
     fn save(&mut self) {
         match &mut self.saver {
-            Some(saver) => saver.save(&mut self.engine, &mut self.pager, self.tap.as_ref().map(|tap| &tap.backlog)),
+            Some(saver) => saver.save(&mut self.engine, &mut self.pager, self.tap.backlog()),
             None => _ = self.pager.take_unsaved(Clocks::default()),
         }
     }
@@ -305,35 +301,29 @@ impl Sensor {
 
     /// Applies new settings. On an error the old ones stay.
     pub fn reload(&mut self, config: Result<Config>) {
-        self.reload_error = config.and_then(|config| self.apply(config)).err().map(|error| format!("{error:#}"));
+        self.reload_error = config.and_then(|config| self.apply(&config)).err().map(|error| format!("{error:#}"));
         if let Some(error) = &self.reload_error {
             self.reload_failures += 1;
             log::error!("the reload failed, and the old settings stay: {error}");
         }
     }
 
-    fn apply(&mut self, mut config: Config) -> Result<()> {
-        let old = &self.config;
-        let selection =
-            self.tap.is_some().then(|| Selection::new(&config.sensor.interfaces, old.engine.span)).transpose()?;
-        let interfaces = if self.tap.is_some() { config.sensor.interfaces.clone() } else { Vec::new() };
-        let sensor = SensorSettings { interfaces, ..old.sensor.clone() };
-        let fixed = |config: &Config| (config.ports.bgp, config.engine.span, config.engine.routes);
-        if config.sensor != sensor || fixed(&config) != fixed(old) {
+    fn apply(&mut self, wanted: &Config) -> Result<()> {
+        let config = wanted.applicable_to(&self.config);
+        let selection = self
+            .config
+            .attaches()
+            .then(|| Selection::new(&config.sensor.interfaces, config.engine.span))
+            .transpose()?;
+        if config != *wanted {
             log::warn!(
                 "changes to `span`, the hook, the ring, the backlog, the history, ports, paths, `routes` or a first interface take effect at the next start"
             );
-            config.sensor = sensor;
-            (config.ports.bgp, config.engine.span, config.engine.routes) = fixed(old);
-            config.engine.keeps_evidence = old.engine.keeps_evidence;
         }
-        if let Some(tap) = &mut self.tap
-            && let Err(error) = tap.maps.configure(&tap::network(&config.engine))
-        {
-            tap.maps.configure(&tap::network(&old.engine))?;
-            return Err(error);
+        self.tap.configure(&self.config, &config)?;
+        if let Some(feeds) = &self.feeds {
+            feeds.configure(&config.station);
         }
-        self.feeds.iter().for_each(|feeds| feeds.configure(&config.station));
         let widened = self.engine.reconfigure(config.engine.clone()) as u64;
         self.config = config;
         if widened != 0 {
@@ -342,11 +332,11 @@ impl Sensor {
                 counted(widened, "table")
             );
         }
-        self.configure_sinks()?;
+        self.sinks.configure(&self.config.sinks, &self.pager.paged())?;
         feeds::forget_barred(&mut self.engine, &self.config);
         self.check_sessions();
-        match self.tap.as_mut().zip(selection) {
-            Some((tap, selection)) => tap.watcher.select(selection),
+        match selection {
+            Some(selection) => self.tap.select(selection),
             None => log::info!("reloaded the configuration"),
         }
         Ok(())
@@ -360,19 +350,20 @@ impl Sensor {
 
     /// Detaches unless pinned, and judges what the kernel has left.
     fn empty_rings(&mut self) {
-        let Some(tap) = &mut self.tap else { return };
-        tap.watcher.stop();
+        self.tap.stop();
         if self.config.sensor.pin.is_none() {
             while self.work() == Intake::Part {}
             return;
         }
         // What has left the ring would be lost to the next run.
-        let waits = |sensor: &Self| sensor.tap.as_ref().is_some_and(|tap| tap.backlog.waiting() != 0);
+        let waits = |sensor: &Self| sensor.tap.backlog().is_some_and(|backlog| backlog.waiting() != 0);
         let patience = Instant::now() + STOP_PATIENCE;
         while waits(self) && Instant::now() < patience {
             self.work();
         }
-        self.tap.iter().for_each(|tap| tap.backlog.close());
+        if let Some(backlog) = self.tap.backlog() {
+            backlog.close();
+        }
         while waits(self) {
             self.work();
         }
@@ -391,7 +382,9 @@ impl Sensor {
             feeds.station.news.close();
             self.catch_up();
         }
-        self.empty_rings();
+        if self.config.attaches() {
+            self.empty_rings();
+        }
         if self.saver.is_some() {
             self.engine.suspend();
         } else {
@@ -405,10 +398,14 @@ impl Sensor {
         self.sinks.drain();
         self.pager.set_undelivered(self.sinks.undelivered(true));
         if let Some(saver) = self.saver.take() {
-            saver.finish(&mut self.engine, &mut self.pager, self.tap.as_ref().map(|tap| &tap.backlog));
+            saver.finish(&mut self.engine, &mut self.pager, self.tap.backlog());
         }
-        self.evidence.iter().for_each(|evidence| evidence.drain(DISK_WAIT));
-        self.recorder.iter().for_each(|recorder| recorder.recording.catch_up(DISK_WAIT));
+        if let Some(evidence) = &self.evidence {
+            evidence.drain(DISK_WAIT);
+        }
+        if let Some(recorder) = &self.recorder {
+            recorder.recording.catch_up(DISK_WAIT);
+        }
         self.formatter.finish().drain();
     }
 }

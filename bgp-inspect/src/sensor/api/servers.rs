@@ -24,7 +24,7 @@ const CLIENT_TIME: Duration = Duration::from_secs(30);
 
 pub enum Question {
     Control(Request, oneshot::Sender<Result<Vec<Record>, String>>),
-    /// It is answered on the stream, for as long as that takes.
+    /// This question is answered on the stream, for as long as the answer takes.
     Show(Box<ShowRequest>, std::os::unix::net::UnixStream),
     Metrics(oneshot::Sender<String>),
     /// Answered with the ways in which the sensor is blind.

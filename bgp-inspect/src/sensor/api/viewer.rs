@@ -146,7 +146,9 @@ impl Viewer {
             if missed != 0 {
                 send(&self.stream, &Record::Missed { count: missed })?;
             }
-            block.iter().try_for_each(|block| self.show(&mut shower, block))?;
+            if let Some(block) = &block {
+                self.show(&mut shower, block)?;
+            }
             let reached = block.and_then(|block| Some(block.iter().next()?.time)).unwrap_or_else(Time::now);
             if self.has_left() || until.is_some_and(|until| reached > until + PATIENCE) {
                 break;

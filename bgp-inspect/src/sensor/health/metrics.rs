@@ -154,7 +154,11 @@ fn bmp(page: &mut Exposition, summary: &Summary) {
         by_type.map(|(kind, count)| (vec![("type", kind.to_owned())], count)),
     );
     page.single("bmp_malformed_total", "BMP messages that could not be parsed.", bmp.malformed);
-    page.single("bmp_losses_total", "Times that a router said it had left messages out.", bmp.losses);
+    page.single(
+        "bmp_losses_total",
+        "Times that a router said it had left messages out, or had parallel sessions that BMP cannot tell apart.",
+        bmp.losses,
+    );
     page.single("bmp_repeats_total", "Findings that another view had made already.", bmp.repeats);
     let reasons = bmp.dropped_connections.keys().map(String::as_str);
     let help = "BMP connections that were turned away or closed.";

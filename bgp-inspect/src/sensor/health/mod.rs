@@ -1,6 +1,5 @@
 //! Whether the sensor can see, and how it says so.
 
 pub mod blindness;
-pub mod doctor;
 pub mod metrics;
 pub mod problems;

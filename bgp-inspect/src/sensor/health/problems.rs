@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bgp_inspect_engine::engine::Engine;
-use bgp_inspect_engine::records::{Ends, Place};
+use bgp_inspect_engine::records::{Ends, FeedSummary, Place};
 use bgp_inspect_engine::session::Direction;
 use bgp_inspect_linux::unwatched::Unwatched;
 use bgp_inspect_linux::watcher::Survey;
@@ -13,20 +13,25 @@ use bgp_inspect_wire::time::Time;
 use bgp_inspect_wire::words::counted;
 
 use super::blindness::Problem;
+use crate::config::Config;
 
 /// How long a direction may be missing, and a session's kind unknown, before that is an alert.
 const ONE_WAY_PATIENCE: Duration = Duration::from_secs(8);
 const BOUNDARY_PATIENCE: Duration = Duration::from_secs(5);
+/// How long routers are given to connect after a start.
+const FIRST_CONTACT: Duration = Duration::from_mins(1);
 
 pub fn interfaces(survey: &Survey) -> impl Iterator<Item = Problem> {
     let each = survey.problems.iter().map(|(name, problem)| Problem::of_sensor(Some(name), problem));
     each.chain(survey.link_failure.iter().map(|failure| Problem::of_sensor(None, failure)))
 }
 
-/// One for each interface.
+/// One problem for each interface.
 pub fn unwatched(survey: &Survey) -> impl Iterator<Item = Problem> {
     let mut by_interface: BTreeMap<&str, Vec<&Unwatched>> = BTreeMap::new();
-    survey.unwatched.iter().for_each(|found| by_interface.entry(&found.interface).or_default().push(found));
+    for found in &survey.unwatched {
+        by_interface.entry(&found.interface).or_default().push(found);
+    }
     let each = by_interface.into_iter().map(|(interface, all)| {
         let others =
             if all.len() > 1 { format!(" and {}", counted(all.len() as u64 - 1, "other")) } else { String::new() };
@@ -58,7 +63,8 @@ pub fn one_way(engine: &Engine) -> impl Iterator<Item = Problem> {
         "watch the interface that it takes, or use `-i any`"
     };
     engine.unseen_directions(ONE_WAY_PATIENCE).into_iter().map(move |direction| {
-        let (src, dst) = (direction.sender.address, direction.receiver.address);
+        let src = direction.sender.address;
+        let dst = direction.receiver.address;
         of_session(
             &direction,
             format!("what {src} sends to {dst} is acknowledged but not seen, so it is not judged: {remedy}"),
@@ -84,4 +90,21 @@ pub fn outages(engine: &Engine, time: Time) -> impl Iterator<Item = Problem> {
         let ends = if ends.src <= ends.dst { ends.clone() } else { ends.reversed() };
         Problem { sessions: vec![[ends.src, ends.dst]], place: Place::Peering(ends), message }
     })
+}
+
+pub fn feeds(engine: &Engine, config: &Config, started: Time, time: Time) -> Vec<Problem> {
+    let feeds = engine.feeds();
+    let is_early = time - started < FIRST_CONTACT;
+    let absent = config.sensor.bmp.filter(|_| feeds.is_empty() && !is_early).map(|address| {
+        Problem::of_sensor(None, &format!("no router sends BMP to {address}: point one at it, and check `bmp-allow`"))
+    });
+    let problem = |FeedSummary { reporter, problem, since, .. }: FeedSummary| {
+        let message = format!(
+            "the BMP feed of {reporter} is not seen in full: {}",
+            problem.filter(|_| !is_early || since > started)?
+        );
+        let place = Place::Sensor { interface: None, sink: None, feed: Some(reporter.to_string()) };
+        Some(Problem { place, message, sessions: reporter.address().map(|address| [address; 2]).into_iter().collect() })
+    };
+    feeds.into_iter().filter_map(problem).chain(absent).collect()
 }

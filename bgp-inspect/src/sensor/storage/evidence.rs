@@ -18,11 +18,11 @@ const PREFIX: &str = "alert-";
 const SUFFIX: &str = ".pcapng";
 /// A file takes at least this much of the disk.
 const BLOCK: u64 = 4096;
-/// The bytes that may wait for the disk. It holds the evidence of every alert that can fire at once, many times over.
+/// The bytes that may wait for the disk. That is room for the evidence of every alert that can fire at once, many times over.
 const MAX_QUEUED: usize = 64 << 20;
 
 struct EvidenceFile {
-    /// What follows the time in its name.
+    /// What follows the time in the file's name.
     about: String,
     bytes: Vec<u8>,
     /// The most that the directory may hold.

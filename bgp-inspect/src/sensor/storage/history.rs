@@ -16,7 +16,7 @@ struct FeedState {
     dropped: AtomicU64,
 }
 
-/// The sending end. It never waits: what its reader has no room for is counted.
+/// The sending end of a feed. It never waits, and counts the messages that its reader has no room for.
 pub struct Feed {
     blocks: Sender<(u64, Arc<MessageBlock>)>,
     state: Arc<FeedState>,

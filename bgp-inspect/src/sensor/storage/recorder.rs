@@ -26,7 +26,7 @@ use super::history::{Feed, FeedReader, feed};
 
 /// How long a message may wait in the engine, and again here.
 pub const LAG: Duration = Duration::from_millis(250);
-/// What may wait for the disk. Ten full tables take about half of it.
+/// The bytes that may wait for the disk. Ten full tables take about half of them.
 const MAX_QUEUED: usize = 512 << 20;
 /// The most that goes into one gzip member.
 const MEMBER: usize = 1 << 20;

@@ -57,7 +57,9 @@ impl Saver {
             self.unfinished &= !self.store.is_failing();
             return;
         }
-        ring.zip(self.covered.take()).into_iter().for_each(|(ring, position)| ring.release(position));
+        if let Some((ring, position)) = ring.zip(self.covered.take()) {
+            ring.release(position);
+        }
         self.unfinished = false;
         if self.has_unsaved(engine, pager) {
             if self.pinned {

@@ -12,14 +12,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bgp_inspect_capture::clock::{Clocks, Monotonic};
-use bgp_inspect_wire::time::Time;
 use foldhash::{HashMap, HashSet};
 pub use saved::SavedAlert;
 use tracked::{AlertKey, Incident, Tracked};
 pub use tracked::{Observed, Transition};
 
 use crate::limit::{Limit, LimitCounts};
-use crate::records::{Alert, Resolution, Severity};
+use crate::records::{Alert, Resolution};
 use crate::rib::{AdjRibId, FaultChange};
 use crate::rules::{Policy, RuleIndex, RuleSet, Violation};
 use crate::session::Direction;
@@ -59,8 +58,11 @@ impl Alerts {
     /// `violation` is asked for only if it is needed.
     pub fn note_finding(
         &mut self,
-        raw: &RawFinding<'_>, clocks: Clocks, violation: impl FnOnce() -> Option<Violation>) {
-let RawFinding { direction, rule, severity, incident, time, .. } = *raw;
+        raw: &RawFinding<'_>,
+        clocks: Clocks,
+        violation: impl FnOnce() -> Option<Violation>,
+    ) {
+        let RawFinding { direction, rule, severity, incident, time, .. } = *raw;
         let key = (direction.peering(), rule);
         if incident && self.firing >= MAX_ALERTS && !self.tracked.contains_key(&key) {
             return self.limits.reach(Limit::Alerts);

@@ -1,8 +1,15 @@
 //! A finding as the engine hands it to the alerts.
 
+use std::sync::Arc;
+
+use bgp_inspect_wire::nlri::Route;
+use bgp_inspect_wire::time::Time;
 use bytes::Bytes;
 
-use crate::rules::Violation;
+use crate::records::{Finding, Severity};
+use crate::rib::AdjRibId;
+use crate::rules::{Basis, Evidence, RuleIndex, Violation};
+use crate::session::Direction;
 
 /// One rule broken by one message, before it is put into words.
 #[derive(Clone, Copy)]
@@ -34,4 +41,3 @@ impl<'a> RawFinding<'a> {
         Violation { rule: self.rule, finding, basis, evidence, context: Vec::new() }
     }
 }
-

@@ -13,11 +13,11 @@ use bgp_inspect_wire::time::Time;
 use bgp_inspect_wire::update::Update;
 use bytes::Bytes;
 
-use super::inspections::RawFinding;
 use super::log::Shape;
 use super::outbox::Event;
 use super::pipeline::Pipeline;
 use super::recent_updates::{RecentUpdate, RecentUpdates};
+use crate::alerts::RawFinding;
 use crate::records::{Ends, Finding, Tier};
 use crate::rib;
 use crate::rib::{AdjRibId, Applied, CrossFinding, Judged, Repeats};
@@ -294,9 +294,7 @@ impl Pipeline {
             }
         }
         if severity >= policy.alerting {
-            self.alerts.note_finding(raw, self.clocks(), || {
-                describe(policy, raw.routes).map(keep)
-            });
+            self.alerts.note_finding(raw, self.clocks(), || describe(policy, raw.routes).map(keep));
         }
     }
 

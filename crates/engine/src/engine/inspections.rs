@@ -1,21 +1,16 @@
 //! What the rules have found so far: in each direction of each session, and in all.
 
-use std::sync::Arc;
-
 use bgp_inspect_ebpf::maps::Facts;
-use bgp_inspect_wire::nlri::Route;
 use bgp_inspect_wire::side::{Side, Sides};
 use bgp_inspect_wire::time::Time;
-use bytes::Bytes;
 use slotmap::SecondaryMap;
 
 use super::recent_updates::{ANSWER_TIME, RecentUpdates};
-use crate::records::{Finding, Severity};
+use crate::alerts::RawFinding;
+use crate::records::Severity;
 use crate::rib::AdjRibId;
-use crate::rules::{ALL, Basis, Evidence, Policy, RuleIndex, RuleSet, Screen, Violation};
-use crate::session::{Arrival, Direction, ReadUpdate, Session, SessionId, SessionState};
-
-
+use crate::rules::{ALL, Policy, RuleIndex, RuleSet, Screen};
+use crate::session::{Arrival, ReadUpdate, Session, SessionId, SessionState};
 
 /// One direction of one session.
 #[derive(Default)]

@@ -6,7 +6,7 @@ use bgp_inspect_ebpf::maps::{Facts, Key};
 use bgp_inspect_wire::aggregate::Aggregation;
 use foldhash::HashMap;
 
-use super::inspections::RawFinding;
+use crate::alerts::RawFinding;
 use crate::records::{Alert, Finding, Record, Series};
 use crate::rib::AdjRibId;
 use crate::rules::{FindingDraft, RuleIndex, Violation};

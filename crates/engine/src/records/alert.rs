@@ -53,18 +53,18 @@ pub struct Alert {
     /// The distinct prefixes that are announced with the fault now, and whether that count is certain.
     pub prefixes: u64,
     pub exact: bool,
-    /// Its session has not been seen for its hold time, so this is what stood when it last was.
+    /// The session has not been seen for its hold time, so the alert shows what stood when it was last seen.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub unseen: bool,
     pub examples: Vec<IpNet>,
-    /// The same for EVPN routes and flow specifications, which count as prefixes.
+    /// Examples of EVPN routes and flow specifications, which count as prefixes.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub routes: Vec<String>,
     pub as_path: Option<String>,
     pub action: Action,
     pub reference: Cow<'static, str>,
     pub message: String,
-    /// If its sender only passes faults on, some of the sessions where they came in. Those are paged in its place.
+    /// If the sender only passes faults on, some of the sessions where they came in. Their alerts are paged instead.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub derived_from: Vec<Ends>,
     /// How many other sessions carry faults that came in here.
@@ -169,13 +169,13 @@ impl Alert {
         !self.derived_from.is_empty()
     }
 
-    /// The same for as long as it is the same fault in the same place.
+    /// A name that stays the same for one fault in one place.
     pub fn identity(&self) -> String {
         let place = || self.interface().or(self.sink()).or(self.feed()).unwrap_or_default();
         self.ends().map_or_else(|| format!("{} {}", self.rule, place()), |ends| ends.identity(&self.rule))
     }
 
-    /// Its severity while it fires. A silenced fault is not called resolved where people read it.
+    /// The alert's severity while it fires. A silenced fault is not called resolved where people read it.
     pub fn label(&self) -> String {
         match (self.state, self.resolved_by) {
             (AlertState::Firing, _) => self.severity.to_string(),

@@ -37,7 +37,7 @@ pub struct Ends {
 }
 
 impl Ends {
-    /// The same for both directions of a peering.
+    /// A key that is the same for both directions of a peering.
     pub fn place(&self) -> (IpAddr, IpAddr, String) {
         (self.src.min(self.dst), self.src.max(self.dst), self.scope())
     }
@@ -82,7 +82,10 @@ impl fmt::Display for Ends {
         if self.kind_source == Some(Source::Inferred) {
             f.write_str(" (inferred)")?;
         }
-        Some(self.scope()).filter(|scope| !scope.is_empty()).iter().try_for_each(|scope| write!(f, ", {scope}"))?;
+        let scope = self.scope();
+        if !scope.is_empty() {
+            write!(f, ", {scope}")?;
+        }
         match (&self.feed, self.view) {
             (Some(feed), Some(view)) => write!(f, ", {} of {feed}", view.title()),
             (Some(feed), None) => write!(f, ", by BMP from {feed}"),
@@ -130,7 +133,7 @@ pub enum View {
     AdjRibInPostPolicy,
     AdjRibOutPrePolicy,
     LocRib,
-    /// These two are for the OPENs and the NOTIFICATION that those messages quote.
+    /// The OPENs that a Peer Up quotes. The next view is the NOTIFICATION that a Peer Down quotes.
     PeerUp,
     PeerDown,
 }
@@ -172,7 +175,7 @@ impl View {
 pub struct Reporter {
     /// The address that it connects from, or the name of a file.
     pub source: String,
-    /// Its sysName, or nothing.
+    /// The router's sysName, or nothing.
     pub name: String,
 }
 

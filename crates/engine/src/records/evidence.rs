@@ -2,15 +2,18 @@
 
 use bgp_inspect_wire::Asn;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+
+use super::message::MessageRecord;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct AlertEvidence {
-    /// Its alert's [identity](super::Alert::identity).
+    /// The alert's [identity](super::Alert::identity).
     pub alert: String,
-    /// As `show` gives it: in JSON, and with `-v --hex`.
-    pub message: Value,
+    /// The message as `show` gives it in JSON.
+    pub message: MessageRecord,
+    /// The message as `show -v --hex` prints it.
     pub text: String,
-    /// Its `AS_PATH`, if it has one that parses.
+    /// The message's `AS_PATH`, if it has one that parses.
     pub path: Option<Vec<MarkedSegment>>,
     #[serde(with = "hex")]
     pub evidence: Vec<u8>,
@@ -21,6 +24,6 @@ pub struct MarkedSegment {
     #[serde(rename = "type")]
     pub kind: String,
     pub asns: Vec<Asn>,
-    /// The places among those that the fault is about.
+    /// The places in `asns` that the fault is about.
     pub offending: Vec<usize>,
 }

@@ -28,7 +28,7 @@ pub struct Finding {
     pub ends: Ends,
     pub as_path: Option<String>,
     pub prefixes: Vec<IpNet>,
-    /// One for each prefix, if any of them is a VPN route.
+    /// A distinguisher for each prefix, if any prefix is a VPN route.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub route_distinguishers: Vec<Option<String>>,
     /// EVPN routes and flow specifications, as text.
@@ -82,7 +82,7 @@ impl Action {
         ["none", "attribute-discard", "ignore-route", "treat-as-withdraw", "session-reset"][self as usize]
     }
 
-    /// What it means for a receiver, in words. We never see what that really did.
+    /// What the action means for a receiver, in words. The sensor never sees what the receiver really did.
     pub fn effect(self, receiver: impl Display) -> String {
         match self {
             Self::None => format!("{receiver} need not reject anything"),

@@ -43,7 +43,7 @@ pub struct DirectionReport {
     pub messages: MessageCounts,
     pub gaps: u64,
     pub findings: Counts,
-    /// With `--routes`, the size of its table.
+    /// With `--routes`, the size of this direction's table.
     pub routes: Option<u64>,
     pub kernel: Option<KernelFlow>,
     /// Why each rule that cannot fire here cannot.
@@ -55,7 +55,7 @@ pub struct FamilyReport {
     pub family: String,
     pub add_path: Option<bool>,
     pub add_path_source: Option<Source>,
-    /// With `--routes`, whether its table was seen from OPEN to End-of-RIB with no gap.
+    /// With `--routes`, whether the family's table was seen from OPEN to End-of-RIB with no gap.
     pub complete: Option<bool>,
 }
 
@@ -69,7 +69,7 @@ pub struct KernelFlow {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PeeringStanding {
     pub state: PeeringState,
-    /// When that began, if it was seen to, and else when the peering was first seen. Then the seconds since.
+    /// When the state began, if that was seen, and else when the peering was first seen. Then the seconds since.
     pub since: Time,
     pub since_known: bool,
     pub seconds: u64,
@@ -102,7 +102,7 @@ pub struct PeeringReport {
 #[serde(rename_all = "lowercase")]
 pub enum PeeringState {
     Down,
-    /// It has tried, and never been seen up.
+    /// The peering has tried to connect, and has never been seen up.
     Failing,
     /// Somebody chose to end it.
     Shutdown,
@@ -158,24 +158,24 @@ pub struct PeeringChange {
     /// Somebody chose to end it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub deliberate: bool,
-    /// For `failing`, how many attempts it stands for, and the time of the latest.
+    /// For `failing`, how many attempts the event stands for, and the time of the latest.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub attempts: Option<u64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last: Option<Time>,
-    /// They are numbered from 1 as they become known.
+    /// Events are numbered from 1 as they become known.
     pub id: u64,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct RouterReport {
-    /// What a peering's `routers` calls it.
+    /// What a peering's `routers` calls this router.
     pub id: String,
     pub name: Option<String>,
     pub host_name: Option<String>,
     pub bgp_id: Option<Ipv4Addr>,
     pub addresses: Vec<IpAddr>,
-    /// For one of ours, the member AS if that is known.
+    /// For one of our routers, the member AS if that is known.
     pub asn: Option<Asn>,
     pub ours: bool,
     pub reflector: bool,

@@ -11,6 +11,7 @@ use super::finding::Finding;
 use super::peerings::{PeeringChange, PeeringReport, RouterReport, SessionReport};
 use super::routes::{Impact, Overview, Ranking, Violation};
 use super::summary::{RateSeries, SinkAnswer, Summary};
+
 /// One line of JSON output, or of an answer on the control socket.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "lowercase")]
@@ -26,11 +27,19 @@ pub enum Record {
     Event(Box<PeeringChange>),
     Violation(Box<Violation>),
     Impact(Impact),
+    /// How many of one router's prefixes have each outcome.
+    #[serde(rename = "impact-total")]
+    ImpactTotal {
+        router: String,
+        lost: u64,
+        covered: u64,
+        other_path: u64,
+    },
     Route(Ranking),
     Tables(Overview),
     Router(Box<RouterReport>),
     Rates(RateSeries),
-    /// Whose network it is.
+    /// The operator's AS, and its confederation's members.
     Network {
         asn: Option<Asn>,
         members: Vec<Asn>,

@@ -77,7 +77,7 @@ pub struct Candidate {
     pub lost_at: Option<String>,
     /// The rule for which the receiver must ignore it.
     pub ignored: Option<String>,
-    /// It is kept from a session that has ended, through a graceful restart.
+    /// The route is kept from a session that has ended, through a graceful restart.
     #[serde(default)]
     pub stale: bool,
 }

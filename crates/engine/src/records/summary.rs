@@ -150,7 +150,7 @@ pub struct SinkAnswer {
 pub struct HistorySummary {
     pub messages: u64,
     pub oldest: Option<Time>,
-    /// Those that have made room for newer ones.
+    /// The messages that have made room for newer ones.
     pub forgotten: u64,
 }
 
@@ -221,7 +221,8 @@ pub struct BmpSummary {
     /// Messages of a version or a type that is not read.
     pub skipped: BTreeMap<String, u64>,
     pub malformed: u64,
-    /// Places where a capture lacks part of a feed, or a router says that it left messages out.
+    /// Places where a capture lacks part of a feed, a router says that it left messages out, or BMP mixes
+    /// parallel sessions.
     pub losses: u64,
     /// Findings that another view had made already.
     pub repeats: u64,
@@ -240,12 +241,12 @@ pub struct FeedSummary {
     pub connected: bool,
     pub since: Time,
     pub messages: u64,
-    /// Those that are up, or were when the feed was lost.
+    /// The router's peers that are up, or were when the feed was lost.
     pub peers: u64,
     pub views: Vec<View>,
     /// The UPDATEs that it says it has treated as withdrawals.
     pub rejected_updates: u64,
-    /// Why the sensor is blind to it, if it is.
+    /// Why the sensor is blind to this feed, if it is.
     pub problem: Option<String>,
 }
 

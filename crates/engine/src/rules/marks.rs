@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use bgp_inspect_wire::HEADER_LEN;
 use bgp_inspect_wire::attribute::{AS_PATH, AS4_PATH};
-use bgp_inspect_wire::nlri::Blocks;
-use bgp_inspect_wire::path::{AsPath, PathSegment, Width};
-use bgp_inspect_wire::update::{INDEXED, Update};
+use bgp_inspect_wire::path::{AsPath, PathSegment};
+use bgp_inspect_wire::update::INDEXED;
 
+use super::judge::Readable;
 use super::rule::on;
 use super::{Check, FindingDraft, Rule};
 
@@ -18,13 +18,9 @@ pub fn range_in(message: &[u8], part: &[u8]) -> Range<usize> {
 }
 
 /// The ranges of the message that are at fault. There are none if the fault is that something is missing.
-pub fn offending(
-    rule: &Rule,
-    draft: &FindingDraft,
-    message: &[u8],
-    readable: Readable<'_>) -> Vec<Range<usize>> {
-let Readable { update, blocks, .. } = readable;
-let width = readable.width.width();
+pub fn offending(rule: &Rule, draft: &FindingDraft, message: &[u8], readable: Readable<'_>) -> Vec<Range<usize>> {
+    let Readable { update, blocks, .. } = readable;
+    let width = readable.width.width();
     let (Check::Path(traits, _) | Check::Route(traits, _) | Check::Update(traits, _)) = rule.check else {
         return Vec::new();
     };

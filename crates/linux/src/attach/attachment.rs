@@ -4,19 +4,20 @@ use std::os::fd::AsFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
-use anyhow::{Context, Result, bail};
 use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_ebpf::hook::Hook;
 
 use super::hold::{FLEETING, Hold, Holder, Point};
 use super::plan;
 use super::plan::hook_name;
 use crate::clock::clocks;
+use crate::error::{Error, Result, Step, refuse};
 use crate::kernel::link::LinkTarget;
 use crate::kernel::{Programs, TC, TC_BIG, TC_IP, XDP, has_tcx};
 use crate::netlink::filters;
 use crate::netlink::filters::TcSide;
 use crate::netlink::host::Link;
-use crate::settings::{Hook, TapSettings};
+use crate::settings::TapSettings;
 
 pub struct Attachment {
     pub hook: Hook,
@@ -80,13 +81,13 @@ impl Attachment {
         }
         if self.hook != Hook::Tc {
             let target = if self.hook == Hook::Xdp { LinkTarget::XDP } else { LinkTarget::XDP_GENERIC };
-            match holder.link(link.index, target, programs.get(XDP)?.fd()?.as_fd()) {
+            match holder.link(link.index, target, programs.get(XDP)?.fd().map_err(Error::system)?.as_fd()) {
                 Ok(hold) => self.holds.push(hold),
                 Err(error) if settings.hook == Hook::Auto => {
                     self.hook = Hook::Tc;
                     self.reason = format!("native XDP was refused ({error})");
                 }
-                Err(error) => bail!("{name} refused {} ({error}): use --hook tc", hook_name(self.hook)),
+                Err(error) => refuse!("{name} refused {} ({error}): use --hook tc", hook_name(self.hook)),
             }
         }
         let ingress = match self.hook {
@@ -95,27 +96,24 @@ impl Attachment {
             Hook::Auto | Hook::Tc => Some((TcSide::Ingress, classifier)),
         };
         let mut sides = ingress.into_iter().chain((!settings.span).then_some((TcSide::Egress, classifier))).peekable();
-        let context = || format!("cannot attach to TC on {name}");
+        let step = format!("cannot attach to TC on {name}");
         if !has_tcx() && sides.peek().is_some() {
             self.holds.splice(
                 ..0,
-                holder
-                    .clsact(link.index, self.claim.as_ref().is_some_and(|(_, stale)| *stale))
-                    .with_context(context)?,
+                holder.clsact(link.index, self.claim.as_ref().is_some_and(|(_, stale)| *stale)).step(&step)?,
             );
         }
         for (side, program) in sides {
-            let program = programs.get(program)?.fd()?.as_fd();
+            let program = programs.get(program)?.fd().map_err(Error::system)?.as_fd();
             let hold = match side {
                 _ if !has_tcx() => holder.filter(link.index, side, program),
                 TcSide::Ingress => holder.link(link.index, LinkTarget::INGRESS, program).map(Some),
                 TcSide::Egress => holder.link(link.index, LinkTarget::EGRESS, program).map(Some),
             };
-            self.holds.splice(..0, hold.with_context(context)?);
+            self.holds.splice(..0, hold.step(&step)?);
         }
         if settings.span {
-            self.holds
-                .splice(..0, holder.promiscuous(link).with_context(|| format!("cannot make {name} promiscuous"))?);
+            self.holds.splice(..0, holder.promiscuous(link).step(format_args!("cannot make {name} promiscuous"))?);
         }
         Ok(())
     }

@@ -6,8 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::{fs, io};
 
-use anyhow::{Context, Result, ensure};
-
+use crate::error::{Result, Step, refuse};
 use crate::kernel::link;
 use crate::kernel::link::{BpfLink, LinkTarget};
 use crate::kernel::pins::Pins;
@@ -55,7 +54,7 @@ pub struct Hold {
     filter_name: Arc<str>,
     /// A pinned link, or an empty directory that stands for anything else.
     pub pin: Option<PathBuf>,
-    /// Whether an earlier agent took it.
+    /// Whether an earlier agent took this hold.
     pub inherited: bool,
 }
 
@@ -110,10 +109,15 @@ impl Holder {
     fn noted(&self, index: u32, point: Point, take: impl FnOnce() -> io::Result<bool>) -> io::Result<Option<Hold>> {
         let path = self.path(index, point);
         let inherited = path.as_ref().is_some_and(|path| path.exists());
-        path.iter().try_for_each(fs::create_dir_all)?;
+        if let Some(path) = &path {
+            fs::create_dir_all(path)?;
+        }
         let taken = take();
-        if !matches!(taken, Ok(true)) && !inherited {
-            path.iter().try_for_each(fs::remove_dir)?;
+        if !matches!(taken, Ok(true))
+            && !inherited
+            && let Some(path) = &path
+        {
+            fs::remove_dir(path)?;
         }
         Ok(taken?.then(|| {
             let mut hold = self.hold(index, point);
@@ -124,12 +128,16 @@ impl Holder {
 
     pub fn link(&self, index: u32, target: LinkTarget, program: BorrowedFd<'_>) -> io::Result<Hold> {
         if let Some(hold) = self.inherited(index, Point::Link(target)) {
-            hold.link.iter().try_for_each(|link| link.update(program))?;
+            if let Some(link) = &hold.link {
+                link.update(program)?;
+            }
             return Ok(hold);
         }
         let mut hold = self.hold(index, Point::Link(target));
         let link = BpfLink::create(index, target, program)?;
-        hold.pin.iter().try_for_each(|path| link.pin(path))?;
+        if let Some(path) = &hold.pin {
+            link.pin(path)?;
+        }
         hold.link = Some(link);
         Ok(hold)
     }
@@ -193,16 +201,17 @@ impl Holder {
         for (hold, here) in holds {
             if here || matches!(hold.point, Point::Link(_)) {
                 programs += usize::from(matches!(hold.point, Point::Link(_) | Point::Filter(_)));
-                hold.release().with_context(|| format!("cannot detach from interface {}", hold.index))?;
+                hold.release().step(format_args!("cannot detach from interface {}", hold.index))?;
             } else {
                 elsewhere = true;
             }
         }
-        ensure!(
-            !elsewhere,
-            "some of {} belongs to another network namespace: run `detach` there, or remove it if that is gone",
-            pins.links().display()
-        );
+        if elsewhere {
+            refuse!(
+                "some of {} belongs to another network namespace: run `detach` there, or remove it if that is gone",
+                pins.links().display()
+            );
+        }
         Ok(programs)
     }
 }
@@ -243,7 +252,7 @@ impl Hold {
 
     fn undo(&self) -> io::Result<()> {
         let result = match (self.point, &self.socket) {
-            (Point::Link(_), _) => self.link.iter().try_for_each(BpfLink::detach),
+            (Point::Link(_), _) => self.link.as_ref().map_or(Ok(()), BpfLink::detach),
             (Point::Filter(side), _) => filters::remove(self.index, side, |name| name == &*self.filter_name).map(drop),
             (Point::Clsact, _) => filters::remove_clsact_if_unused(self.index),
             (Point::Promiscuous, Some(socket)) => device::hold_promiscuous(socket, self.index, false),

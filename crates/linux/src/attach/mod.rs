@@ -9,19 +9,20 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
 use attachment::Attachment;
 use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_ebpf::hook::Hook;
 use bgp_inspect_wire::words::join;
 use hold::{Hold, Holder};
 use plan::hook_name;
 use selection::{Selected, Selection};
 
 use crate::clock::clocks;
+use crate::error::{Error, Result};
 use crate::kernel::pins::Pins;
 use crate::kernel::{Programs, TC, XDP};
 use crate::netlink::host::{Host, Link};
-use crate::settings::{Hook, TapSettings};
+use crate::settings::TapSettings;
 
 /// How long a link that could not be attached is left alone.
 const RETRY: Duration = Duration::from_secs(9);
@@ -32,7 +33,9 @@ const EXAMPLES: usize = 12;
 pub fn detach(directory: &Path) -> Result<usize> {
     let holder = Holder::new(Some(Pins::open(directory)?), false);
     let count = holder.sweep(|_, _| false)?;
-    holder.pins.iter().try_for_each(Pins::remove)?;
+    if let Some(pins) = &holder.pins {
+        pins.remove()?;
+    }
     Ok(count)
 }
 
@@ -43,7 +46,7 @@ pub fn no_such_interface(name: &str, host: &Host) -> String {
 }
 
 pub struct Attachments {
-    /// These go before the holder, whose lock must outlast them.
+    /// The attachments are dropped before the holder, whose lock must outlast them.
     attached: BTreeMap<u32, Attachment>,
     failed: BTreeMap<u32, (Instant, String)>,
     holder: Holder,
@@ -108,11 +111,13 @@ impl Attachments {
         }
         // What takes a link's place is attached by now, so nothing passes unseen in between.
         for index in self.attached.keys().copied().filter(|index| !wanted.contains(index)).collect::<Vec<_>>() {
-            host.links.get(&index).into_iter().for_each(|link| log::info!("{}: no longer watched", link.name));
+            if let Some(link) = host.links.get(&index) {
+                log::info!("{}: no longer watched", link.name);
+            }
             self.remove(index);
         }
         if !std::mem::replace(&mut self.swept, true) {
-            self.sweep().unwrap_or_else(|error| log::warn!("{error:#}"));
+            self.sweep().unwrap_or_else(|error| log::warn!("{}", error.in_full()));
         }
         true
     }
@@ -143,13 +148,15 @@ impl Attachments {
             }
             // A link that has gone since we looked is no failure, and the news of that is on its way.
             Err(_) if nix::net::if_::if_nametoindex(&*link.name) != Ok(link.index) => {}
-            Err(error) => _ = self.failed.insert(link.index, (Instant::now(), format!("{error:#}"))),
+            Err(error) => _ = self.failed.insert(link.index, (Instant::now(), error.in_full())),
         }
     }
 
     /// Detaches from a link. If it is wanted, [`Self::follow`] attaches again, ahead of any other program.
     pub fn remove(&mut self, index: u32) {
-        self.attached.remove(&index).into_iter().for_each(Attachment::remove);
+        if let Some(attachment) = self.attached.remove(&index) {
+            attachment.remove();
+        }
         self.narrowed = clocks().now;
     }
 
@@ -157,13 +164,13 @@ impl Attachments {
         let held: BTreeSet<_> =
             self.attached.values().flat_map(|found| &found.holds).flat_map(|hold| &hold.pin).collect();
         self.holder.sweep(|path, index| held.contains(path) || self.failed.contains_key(&index))?;
-        self.holder.pins.iter().try_for_each(Pins::remove_other_layouts)
+        self.holder.pins.as_ref().map_or(Ok(()), Pins::remove_other_layouts)
     }
 
     /// Fails if a link that was asked for by name is there and cannot be attached.
     pub fn require_named(&self) -> Result<()> {
         let failure = self.selected.named.iter().find_map(|index| self.failed.get(index));
-        failure.map_or(Ok(()), |(_, problem)| Err(anyhow!("{problem}")))
+        failure.map_or(Ok(()), |(_, problem)| Err(Error::Refused(problem.clone())))
     }
 
     /// The links that a pattern or `any` has brought in.

@@ -1,12 +1,13 @@
 //! Chooses the hook for a link. Left to choose, it changes nothing that a router depends on, now or later.
 
-use anyhow::{Result, bail};
+use bgp_inspect_ebpf::hook::Hook;
 use bgp_inspect_wire::address::is_link_local;
 
+use crate::error::{Result, refuse};
 use crate::kernel::has_tcx;
 use crate::netlink::filters;
 use crate::netlink::host::Link;
-use crate::settings::{Hook, TapSettings};
+use crate::settings::TapSettings;
 
 pub fn hook_name(hook: Hook) -> &'static str {
     match hook {
@@ -34,7 +35,7 @@ fn other_duty(link: &Link) -> Option<&'static str> {
 pub fn choose(link: &Link, settings: &TapSettings, incidental: bool, ours: bool) -> Result<(Hook, String)> {
     let name = &link.name;
     if !has_tcx() && !settings.span && filters::has_ingress_qdisc(link.index) {
-        bail!("{name} has an `ingress` qdisc, which keeps this kernel from showing egress: replace it with `clsact`");
+        refuse!("{name} has an `ingress` qdisc, which keeps this kernel from showing egress: replace it with `clsact`");
     }
     let obstacle = match link.xdp_program.filter(|_| !ours) {
         Some(id) => Some(format!("another XDP program (id {id}) is attached")),
@@ -45,7 +46,7 @@ pub fn choose(link: &Link, settings: &TapSettings, incidental: bool, ours: bool)
             (Hook::Tc, "XDP is for Ethernet ports".to_owned())
         }
         (Hook::Xdp | Hook::XdpGeneric, Some(obstacle)) => {
-            bail!("cannot use XDP on {name}, as {obstacle}: use --hook tc")
+            refuse!("cannot use XDP on {name}, as {obstacle}: use --hook tc")
         }
         (Hook::Auto, Some(obstacle)) => (Hook::Tc, obstacle),
         (Hook::Auto, None) if !settings.span => {

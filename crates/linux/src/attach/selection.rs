@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::{Context, Result, ensure};
 use glob::Pattern;
 
+use crate::error::{Result, Step, refuse};
 use crate::netlink::host::{Host, Link};
 
 enum Selector {
@@ -22,9 +22,9 @@ pub struct Selection {
 #[derive(Default)]
 pub struct Selected {
     pub links: BTreeSet<u32>,
-    /// Those of them that were asked for by name.
+    /// The selected links that were asked for by name.
     pub named: BTreeSet<u32>,
-    /// Those that only `any` has brought in.
+    /// The selected links that only `any` has brought in.
     pub incidental: BTreeSet<u32>,
     /// The names that no link has, and the patterns that match none.
     pub missing: Vec<String>,
@@ -33,16 +33,17 @@ pub struct Selected {
 
 impl Selection {
     pub fn new(interfaces: &[String], span: bool) -> Result<Self> {
-        ensure!(
-            !interfaces.is_empty(),
-            "no interface was given: use `-i any`, name one with -i IFACE, or set `interfaces` in the file; or take BMP with --bmp ADDR:PORT"
-        );
+        if interfaces.is_empty() {
+            refuse!(
+                "no interface was given: use `-i any`, name one with -i IFACE, or set `interfaces` in the file; or take BMP with --bmp ADDR:PORT"
+            );
+        }
         let parse = |text: &String| {
             Ok(if text == "any" {
                 Selector::Any
             } else if text.contains(['*', '?', '[']) {
-                let context = || format!("`{text}` is not a pattern: write one such as 'swp*' or 'eth[0-3]'");
-                Selector::Pattern(Pattern::new(text).with_context(context)?)
+                let step = format!("`{text}` is not a pattern: write one such as 'swp*' or 'eth[0-3]'");
+                Selector::Pattern(Pattern::new(text).step(&step)?)
             } else {
                 Selector::Name(text.clone())
             })

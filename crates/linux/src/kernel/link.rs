@@ -88,7 +88,7 @@ impl BpfLink {
         unsafe { bpf(LINK_DETACH, &[self.number()]) }.map(drop)
     }
 
-    /// Its program's id and its device's index, which is 0 once it is detached.
+    /// The program's id and the device's index, which is 0 once the link is detached.
     pub fn info(&self) -> io::Result<(u32, u32)> {
         let mut info = [0_u32; 6];
         let [low, high] = halves(info.as_mut_ptr());

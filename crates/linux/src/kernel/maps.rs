@@ -3,7 +3,6 @@
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
 use aya::Ebpf;
 use aya::maps::lpm_trie::Key as Subnet;
 use aya::maps::{Array, HashMap, LpmTrie, Map, MapData, PerCpuArray};
@@ -13,14 +12,15 @@ use ipnet::IpNet;
 
 use super::flows::FlowTable;
 use super::ring::Ring;
+use crate::error::{Result, refuse};
 use crate::settings::Network;
 
-/// Those that hold something of lasting worth. The others are a program's own.
+/// The maps that hold something of lasting worth. The others are a program's own.
 pub const PINNED: [&str; 10] =
     ["SETTINGS", "MEMBERS", "ROUTERS", "HINTS", "BUCKETS", "CONNECTIONS", "HOLES", "COUNTERS", "FLAGS", "BYTES"];
 
 pub struct Maps {
-    /// Whether they are an earlier agent's.
+    /// Whether the maps are an earlier agent's.
     pub adopted: bool,
     pub flags: Ring,
     pub flows: Arc<FlowTable>,
@@ -35,11 +35,12 @@ pub struct Maps {
 }
 
 fn take<T: TryFrom<Map, Error = aya::maps::MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<T> {
-    Ok(T::try_from(ebpf.take_map(name).with_context(|| format!("the kernel programs have no map {name}"))?)?)
+    let Some(map) = ebpf.take_map(name) else { refuse!("the kernel programs have no map {name}") };
+    Ok(T::try_from(map)?)
 }
 
 pub(super) fn ring(ebpf: &mut Ebpf, name: &str) -> Result<Ring> {
-    let Some(Map::RingBuf(map)) = ebpf.take_map(name) else { bail!("the kernel programs have no ring {name}") };
+    let Some(Map::RingBuf(map)) = ebpf.take_map(name) else { refuse!("the kernel programs have no ring {name}") };
     Ring::new(map)
 }
 
@@ -52,7 +53,8 @@ impl Maps {
         if !adopted {
             current.seed = RandomState::new().hash_one(()) | 1 << 63;
         }
-        let (buckets, connections) = (take(ebpf, "BUCKETS")?, take(ebpf, "CONNECTIONS")?);
+        let buckets = take(ebpf, "BUCKETS")?;
+        let connections = take(ebpf, "CONNECTIONS")?;
         Ok(Self {
             adopted,
             flags: ring(ebpf, "FLAGS")?,
@@ -124,7 +126,7 @@ impl Maps {
         }
     }
 
-    /// One set for each CPU.
+    /// One set of counters for each CPU.
     pub fn counters(&self) -> Result<Vec<Counters>> {
         Ok(self.counters.get(&0, 0)?.to_vec())
     }

@@ -1,6 +1,6 @@
 //! The kernel programs and their maps.
 
-pub mod flows;
+pub(crate) mod flows;
 pub mod link;
 mod maps;
 pub mod pins;
@@ -8,13 +8,13 @@ pub mod ring;
 
 use std::io::ErrorKind;
 
-use anyhow::{Context, Result, anyhow, bail};
 use aya::programs::{Program, ProgramError};
 use aya::{Ebpf, EbpfLoader};
 pub use maps::Maps;
 use pins::Pins;
 use ring::Ring;
 
+use crate::error::{Error, Result, Step, refuse};
 use crate::settings::{Network, TapSettings};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
@@ -41,7 +41,7 @@ pub fn require_version() -> Result<()> {
     let (release, version) = version();
     let (major, minor) = MINIMUM;
     if version < MINIMUM {
-        bail!(
+        refuse!(
             "this kernel is {release}, and live capture needs Linux {major}.{minor} or later: upgrade it, or use `tcpdump -U -w - | bgp-inspect scan -`"
         );
     }
@@ -71,7 +71,7 @@ impl Kernel {
         }
         let mut ebpf = loader
             .load(OBJECT)
-            .context("cannot create the kernel's maps: run `bgp-inspect doctor`, or try a smaller --ring-size")?;
+            .step("cannot create the kernel's maps: run `bgp-inspect doctor`, or try a smaller --ring-size")?;
         let mut maps = Maps::take(&mut ebpf)?;
         let bytes = maps::ring(&mut ebpf, "BYTES")?;
         if bytes.size() != settings.ring_size as usize {
@@ -89,14 +89,14 @@ impl Programs {
     /// The programs that the benchmark compares with, and the ring that they copy to.
     pub fn baseline() -> Result<(Self, Ring)> {
         let object = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/baseline.o"));
-        let mut ebpf = EbpfLoader::new().btf(None).load(object)?;
+        let mut ebpf = EbpfLoader::new().btf(None).load(object).map_err(Error::system)?;
         let ring = maps::ring(&mut ebpf, "BYTES")?;
         Ok((Self(ebpf), ring))
     }
 
     /// A program, loaded and verified.
     pub fn get(&mut self, name: &str) -> Result<&mut Program> {
-        let program = self.0.program_mut(name).with_context(|| format!("there is no kernel program {name}"))?;
+        let Some(program) = self.0.program_mut(name) else { refuse!("there is no kernel program {name}") };
         let mut load = || match &mut *program {
             program if program.fd().is_ok() => Ok(()),
             Program::Xdp(xdp) => xdp.load(),
@@ -110,13 +110,14 @@ impl Programs {
             // The verifier's log runs to thousands of lines, and its reason is at the end.
             let text = error.to_string();
             let lines: Vec<&str> = text.lines().collect();
-            anyhow!("the kernel refused the program {name}: {}", lines[lines.len().saturating_sub(8)..].join("\n"))
+            let reason = lines[lines.len().saturating_sub(8)..].join("\n");
+            Error::Refused(format!("the kernel refused the program {name}: {reason}"))
         })?;
         Ok(program)
     }
 
     /// The programs' own diagnostics.
     pub fn logger(&mut self) -> Result<aya_log::EbpfLogger<&'static dyn log::Log>> {
-        Ok(aya_log::EbpfLogger::init(&mut self.0)?)
+        aya_log::EbpfLogger::init(&mut self.0).map_err(Error::system)
     }
 }

@@ -6,9 +6,10 @@ use std::fs::{self, DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
 use bgp_inspect_ebpf::maps::LAYOUT;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
+
+use crate::error::{Result, Step, refuse};
 
 pub struct Pins {
     directory: PathBuf,
@@ -26,16 +27,19 @@ impl Pins {
     pub fn open(directory: &Path) -> Result<Self> {
         let name = directory.display();
         let absolute = std::path::absolute(directory)?;
-        ensure!(
-            absolute.ancestors().find(|path| path.exists()).is_some_and(is_bpffs),
-            "{name} is not on a BPF file system: choose a directory under /sys/fs/bpf, or run `mount -t bpf bpf {name}`"
-        );
-        let context = || format!("cannot pin in {name}: it must belong to this user, and have no dot in its name");
-        let create = |path: &Path| DirBuilder::new().recursive(true).mode(0o700).create(path).with_context(context);
+        if !absolute.ancestors().find(|path| path.exists()).is_some_and(is_bpffs) {
+            refuse!(
+                "{name} is not on a BPF file system: choose a directory under /sys/fs/bpf, or run `mount -t bpf bpf {name}`"
+            );
+        }
+        let step = format!("cannot pin in {name}: it must belong to this user, and have no dot in its name");
+        let create = |path: &Path| DirBuilder::new().recursive(true).mode(0o700).create(path).step(&step);
         create(directory)?;
-        let lock = File::open(directory).with_context(context)?;
+        let lock = File::open(directory).step(&step)?;
         let directory = fs::canonicalize(directory)?;
-        ensure!(lock.try_lock().is_ok(), "a running sensor uses {name}: stop it first, or choose another directory");
+        if lock.try_lock().is_err() {
+            refuse!("a running sensor uses {name}: stop it first, or choose another directory");
+        }
         let mut pins = Self { directory, inherited: false, _lock: lock };
         pins.inherited = !pins.layouts()?.is_empty();
         [pins.maps(), pins.links()].iter().try_for_each(|path| create(path))?;

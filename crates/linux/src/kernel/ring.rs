@@ -9,10 +9,11 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 
-use anyhow::{Context, Result};
 use aya::maps::MapData;
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 use nix::unistd::{SysconfVar, sysconf};
+
+use crate::error::{Error, Result, refuse};
 
 const RECORD_HEADER: usize = 8;
 const BUSY: u32 = 1 << 31;
@@ -27,9 +28,10 @@ struct Mapping(NonNull<c_void>, usize);
 
 impl Mapping {
     fn new(map: &MapData, offset: usize, length: usize, access: ProtFlags) -> Result<Self> {
-        let size = NonZeroUsize::new(length).context("a ring has no size")?;
+        let Some(size) = NonZeroUsize::new(length) else { refuse!("a ring has no size") };
         // SAFETY: the kernel chooses the address, so no memory of ours is replaced.
-        let start = unsafe { mmap(None, size, access, MapFlags::MAP_SHARED, map.fd(), offset as i64) }?;
+        let start = unsafe { mmap(None, size, access, MapFlags::MAP_SHARED, map.fd(), offset as i64) }
+            .map_err(Error::system)?;
         Ok(Self(start, length))
     }
 
@@ -65,7 +67,7 @@ fn padded(header: u32) -> usize {
     (RECORD_HEADER + (header & !DISCARDED) as usize).next_multiple_of(8)
 }
 
-/// Takes the first record off some that were copied from a ring. One that the kernel discarded is empty.
+/// Takes the first record off the records that were copied from a ring. One that the kernel discarded is empty.
 #[inline]
 pub fn next_record<'a>(records: &mut &'a [u8]) -> Option<&'a [u8]> {
     let header = u32::from_ne_bytes(*records.first_chunk()?);
@@ -89,7 +91,9 @@ pub struct Ring {
 
 impl Ring {
     pub fn new(map: MapData) -> Result<Self> {
-        let page = sysconf(SysconfVar::PAGE_SIZE)?.context("the page size is unknown")? as usize;
+        let page = sysconf(SysconfVar::PAGE_SIZE)
+            .map_err(Error::system)?
+            .ok_or_else(|| Error::system("the page size is unknown"))? as usize;
         let size = map.info()?.max_entries() as usize;
         let consumer = Mapping::new(&map, 0, page, ProtFlags::PROT_READ | ProtFlags::PROT_WRITE)?;
         let producer = Mapping::new(&map, page, page + 2 * size, ProtFlags::PROT_READ)?;

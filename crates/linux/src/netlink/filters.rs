@@ -39,7 +39,7 @@ pub struct TcFilter {
     pub priority: u16,
     pub handle: u32,
     pub kind: String,
-    /// Only a BPF filter has one.
+    /// Only a BPF filter has a name.
     pub name: String,
     first_chain: bool,
 }
@@ -121,7 +121,7 @@ fn clsact(index: u32) -> TcMessage {
     request
 }
 
-/// Returns whether it had to be made.
+/// Returns whether the qdisc had to be made.
 pub fn ensure_clsact(index: u32) -> io::Result<bool> {
     match ask(libc::RTM_NEWQDISC, NLM_F_CREATE | NLM_F_EXCL, &clsact(index)) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(false),

@@ -141,8 +141,12 @@ impl Host {
         let mut links: BTreeMap<u32, Link> = links.map(|link| (link.index, link)).collect();
         let relations: Vec<_> = links.values().map(|link| (link.index, link.master, link.parent)).collect();
         for (index, master, parent) in relations {
-            master.and_then(|master| links.get_mut(&master)).into_iter().for_each(|link| link.members.push(index));
-            parent.and_then(|parent| links.get_mut(&parent)).into_iter().for_each(|link| link.children.push(index));
+            if let Some(link) = master.and_then(|master| links.get_mut(&master)) {
+                link.members.push(index);
+            }
+            if let Some(link) = parent.and_then(|parent| links.get_mut(&parent)) {
+                link.children.push(index);
+            }
         }
         Self { links }
     }
@@ -214,7 +218,8 @@ pub fn subscribe() -> io::Result<OwnedFd> {
     Ok(socket)
 }
 
-/// Empties that socket, and returns whether a link may have been deleted. It may be back already, under the same index.
+/// Empties the socket of [`subscribe`], and returns whether a link may have been deleted. The link may be back
+/// already, under the same index.
 pub fn take_news(socket: &OwnedFd) -> bool {
     const FAMILY: usize = size_of::<libc::nlmsghdr>();
     let mut message = [0; 64];

@@ -1,9 +1,9 @@
-//! Asks the kernel about the network. It is asked directly, as /sys may belong to another namespace.
+//! Asks the kernel about the network through netlink, as /sys may belong to another namespace.
 //!
 //! Replies are decoded one attribute at a time, so that one which a newer kernel has changed hides no other.
 
 pub mod device;
-pub mod filters;
+pub(crate) mod filters;
 pub mod host;
 pub mod sockets;
 

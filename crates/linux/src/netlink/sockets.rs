@@ -73,7 +73,7 @@ pub struct LocalSocket {
 }
 
 impl LocalSocket {
-    /// What the kernel's table knows it by, and whether the peer's end comes first in that.
+    /// The connection's key in the kernel's table, and whether the peer's end comes first in the key.
     pub fn key(&self) -> (Key, bool) {
         let order = |end: SocketAddr| (end.port(), u128::from_ne_bytes(octets(end.ip())));
         let reversed = order(self.local) > order(self.peer);

@@ -5,20 +5,17 @@ pub mod report;
 
 use std::sync::LazyLock;
 
-use anyhow::Result;
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use bgp_inspect_engine::records::Record;
+use bgp_inspect_engine::records::{Record, RuleRecord};
 use bgp_inspect_engine::rules::{ALL, BlindSpot};
 use bgp_inspect_engine::settings::Settings;
-use serde_json::Value;
 use sha2::{Digest, Sha256};
 
-use crate::control::Request;
-use crate::text;
-use crate::text::Format;
+use crate::control::{Error, Request};
+use crate::text::rules::{blindness_record, rule_record};
 
 /// Puts a question to an engine, wherever that is.
-pub type Ask<'a> = dyn FnMut(Request) -> Result<Vec<Record>> + 'a;
+pub type Ask<'a> = dyn FnMut(Request) -> Result<Vec<Record>, Error> + 'a;
 
 const STYLE: &str = include_str!("assets/page.css");
 const SCRIPT: &str = concat!(
@@ -51,9 +48,7 @@ pub fn halves(live: bool) -> [String; 2] {
 }
 
 /// What `explain` gives for each rule and each alert about the sensor.
-pub fn rules(settings: &Settings) -> Result<Vec<Value>> {
-    let mut lines = Vec::new();
-    ALL.iter().try_for_each(|rule| text::rules::explain(&mut lines, rule, settings, Format::Json))?;
-    BlindSpot::all().try_for_each(|spot| text::rules::explain_blindness(&mut lines, spot, settings, Format::Json))?;
-    Ok(serde_json::Deserializer::from_slice(&lines).into_iter().collect::<Result<_, _>>()?)
+pub fn rules(settings: &Settings) -> Vec<RuleRecord> {
+    let spots = BlindSpot::all().map(|spot| blindness_record(spot, settings));
+    ALL.iter().map(|rule| rule_record(rule, settings)).chain(spots).collect()
 }

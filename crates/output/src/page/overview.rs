@@ -1,127 +1,90 @@
-//! All that the page shows at first sight, within bounds. The field names are a public interface.
+//! Gathers what the page shows at first sight, within bounds.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use anyhow::Result;
 use bgp_inspect_capture::host_name;
-use bgp_inspect_engine::records::{Alert, AlertState, Outcome, PeeringState, Record, Severity};
+use bgp_inspect_engine::records::{Alert, AlertState, Glance, Outcome, PeeringState, Record};
 use bgp_inspect_engine::rules::BlindSpot;
-use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::time::Time;
 use foldhash::HashSet;
-use serde::Serialize;
-use serde_json::{Value, json};
 
 use super::Ask;
-use crate::control::Request;
+use crate::control::{Error, Request};
 
 const MAX_ALERTS: usize = 2000;
 const MAX_PEERINGS: usize = 5000;
 const MAX_EVENTS: usize = 500;
 const MAX_IMPACTS: usize = 1000;
 
-#[derive(Default, Serialize)]
-pub struct Omitted {
-    pub alerts: usize,
-    peerings: usize,
-    events: u64,
-}
-
-#[derive(Default, Serialize)]
-pub struct Glance {
-    time: Time,
-    /// The machine that it is of, or else the files.
-    host: Option<String>,
-    files: Vec<String>,
-    asn: Option<Asn>,
-    members: Vec<Asn>,
-    pub summary: Option<Record>,
-    /// The faults by severity: those that stand, or all that the files hold.
-    pub totals: BTreeMap<Severity, usize>,
-    pub alerts: Vec<Record>,
-    pub routers: Vec<Record>,
-    pub peerings: Vec<Record>,
-    pub events: Vec<Record>,
-    pub rates: Vec<Record>,
-    pub omitted: Omitted,
-}
-
 fn is_fault(alert: &Alert) -> bool {
     BlindSpot::all().all(|spot| spot.id != alert.rule)
 }
 
-impl Glance {
-    /// `files` is empty for a running sensor.
-    pub fn gather(files: Vec<String>, ask: &mut Ask<'_>) -> Result<Self> {
-        let mut glance = Self { time: Time::now(), host: files.is_empty().then(host_name), files, ..Self::default() };
-        glance.summary = ask(Request::Stats)?.pop();
-        glance.take_alerts(ask(Request::Alerts { all: true })?);
-        glance.take_map(ask(Request::Map)?);
-        glance.events = ask(Request::Events { after: 0, latest: Some(MAX_EVENTS) })?;
-        if let Some(Record::Event(last)) = glance.events.last() {
-            glance.omitted.events = last.id - glance.events.len() as u64;
-        }
-        glance.rates = ask(Request::Rates)?;
-        Ok(glance)
+/// `files` is empty for a running sensor.
+pub fn gather(files: Vec<String>, ask: &mut Ask<'_>) -> Result<Glance, Error> {
+    let mut glance = Glance { time: Time::now(), host: files.is_empty().then(host_name), files, ..Glance::default() };
+    glance.summary = ask(Request::Stats)?.pop();
+    take_alerts(&mut glance, ask(Request::Alerts { all: true })?);
+    take_map(&mut glance, ask(Request::Map)?);
+    glance.events = ask(Request::Events { after: 0, latest: Some(MAX_EVENTS) })?;
+    if let Some(Record::Event(last)) = glance.events.last() {
+        glance.omitted.events = last.id - glance.events.len() as u64;
     }
+    glance.rates = ask(Request::Rates)?;
+    Ok(glance)
+}
 
-    pub fn each_alert(&self) -> impl Iterator<Item = &Alert> {
-        self.alerts.iter().filter_map(|record| if let Record::Alert(alert) = record { Some(&**alert) } else { None })
+/// Keeps the latest state of each alert. What the sensor cannot see must never be crowded out.
+fn take_alerts(glance: &mut Glance, records: Vec<Record>) {
+    let mut alerts: Vec<Box<Alert>> = records
+        .into_iter()
+        .filter_map(|record| if let Record::Alert(alert) = record { Some(alert) } else { None })
+        .collect();
+    let counts = |alert: &Alert| alert.state == AlertState::Firing || !glance.files.is_empty();
+    alerts.sort_by_key(|alert| Reverse(alert.resolved.unwrap_or(Time::NEVER)));
+    let mut seen = HashSet::default();
+    let mut kinds = HashSet::default();
+    alerts.retain(|alert| seen.insert(alert.identity()));
+    for alert in alerts.iter().filter(|alert| counts(alert) && is_fault(alert)) {
+        *glance.totals.entry(alert.severity).or_default() += 1;
     }
+    alerts.sort_by_key(|alert| {
+        (!counts(alert), counts(alert).then_some((Reverse(alert.severity), alert.is_derived(), alert.first)))
+    });
+    let total = alerts.len();
+    let kept = alerts
+        .into_iter()
+        .enumerate()
+        .filter(|(place, alert)| kinds.insert((alert.rule.clone(), counts(alert))) || *place < MAX_ALERTS);
+    glance.alerts = kept.map(|(_, alert)| Record::Alert(alert)).collect();
+    glance.omitted.alerts = total - glance.alerts.len();
+}
 
-    /// Keeps the latest of each. What the sensor cannot see must never be crowded out.
-    fn take_alerts(&mut self, records: Vec<Record>) {
-        let mut alerts: Vec<Box<Alert>> = records
-            .into_iter()
-            .filter_map(|record| if let Record::Alert(alert) = record { Some(alert) } else { None })
-            .collect();
-        let counts = |alert: &Alert| alert.state == AlertState::Firing || !self.files.is_empty();
-        alerts.sort_by_key(|alert| Reverse(alert.resolved.unwrap_or(Time::NEVER)));
-        let mut seen = HashSet::default();
-        let mut kinds = HashSet::default();
-        alerts.retain(|alert| seen.insert(alert.identity()));
-        for alert in alerts.iter().filter(|alert| counts(alert) && is_fault(alert)) {
-            *self.totals.entry(alert.severity).or_default() += 1;
+/// Keeps the peerings with faults first, and those that only try to connect last.
+fn take_map(glance: &mut Glance, records: Vec<Record>) {
+    let faulty: HashSet<_> = glance.each_alert().filter_map(|alert| Some(alert.ends()?.place())).collect();
+    let mut peerings = Vec::new();
+    for record in records {
+        match record {
+            Record::Network { asn, members } => (glance.asn, glance.members) = (asn, members),
+            Record::Peering(peering) => peerings.push(peering),
+            router => glance.routers.push(router),
         }
-        alerts.sort_by_key(|alert| {
-            (!counts(alert), counts(alert).then_some((Reverse(alert.severity), alert.is_derived(), alert.first)))
+    }
+    if peerings.len() > MAX_PEERINGS {
+        peerings.sort_by_cached_key(|peering| {
+            (!faulty.contains(&peering.ends.place()), peering.standing.state == PeeringState::Failing)
         });
-        let total = alerts.len();
-        let kept = alerts
-            .into_iter()
-            .enumerate()
-            .filter(|(place, alert)| kinds.insert((alert.rule.clone(), counts(alert))) || *place < MAX_ALERTS);
-        self.alerts = kept.map(|(_, alert)| Record::Alert(alert)).collect();
-        self.omitted.alerts = total - self.alerts.len();
+        glance.omitted.peerings = peerings.drain(MAX_PEERINGS..).count();
+        let linked: HashSet<&String> = peerings.iter().flat_map(|peering| peering.routers.iter().flatten()).collect();
+        glance.routers.retain(|record| matches!(record, Record::Router(router) if linked.contains(&router.id)));
     }
-
-    /// Keeps the peerings with faults first, and those that only try to connect last.
-    fn take_map(&mut self, records: Vec<Record>) {
-        let faulty: HashSet<_> = self.each_alert().filter_map(|alert| Some(alert.ends()?.place())).collect();
-        let mut peerings = Vec::new();
-        for record in records {
-            match record {
-                Record::Network { asn, members } => (self.asn, self.members) = (asn, members),
-                Record::Peering(peering) => peerings.push(peering),
-                router => self.routers.push(router),
-            }
-        }
-        if peerings.len() > MAX_PEERINGS {
-            peerings.sort_by_cached_key(|peering| {
-                (!faulty.contains(&peering.ends.place()), peering.standing.state == PeeringState::Failing)
-            });
-            self.omitted.peerings = peerings.drain(MAX_PEERINGS..).count();
-            let linked: HashSet<&String> =
-                peerings.iter().flat_map(|peering| peering.routers.iter().flatten()).collect();
-            self.routers.retain(|record| matches!(record, Record::Router(router) if linked.contains(&router.id)));
-        }
-        self.peerings = peerings.into_iter().map(Record::Peering).collect();
-    }
+    glance.peerings = peerings.into_iter().map(Record::Peering).collect();
 }
 
 /// The totals for each router, the worst prefixes, and how complete the tables are.
-pub fn impact(ask: &mut Ask<'_>) -> Result<Vec<Value>> {
+pub fn impact(ask: &mut Ask<'_>) -> Result<Vec<Record>, Error> {
     let mut records = ask(Request::Impact)?;
     let mut totals = BTreeMap::<String, [u64; 3]>::new();
     let tables = records.pop();
@@ -134,11 +97,11 @@ pub fn impact(ask: &mut Ask<'_>) -> Result<Vec<Value>> {
         }
     }
     records.sort_by_cached_key(|record| if let Record::Impact(impact) = record { gravity(impact.outcome) } else { 0 });
-    let total = |(router, [lost, covered, other_path]): (String, [u64; 3])| {
-        Ok(
-            json!({"type": "impact-total", "router": router, "lost": lost, "covered": covered, "other_path": other_path}),
-        )
-    };
-    let listed = records.iter().take(MAX_IMPACTS).chain(&tables).map(serde_json::to_value);
-    Ok(totals.into_iter().map(total).chain(listed).collect::<Result<_, _>>()?)
+    let totals = totals.into_iter().map(|(router, [lost, covered, other_path])| Record::ImpactTotal {
+        router,
+        lost,
+        covered,
+        other_path,
+    });
+    Ok(totals.chain(records.into_iter().take(MAX_IMPACTS)).chain(tables).collect())
 }

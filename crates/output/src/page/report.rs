@@ -3,18 +3,16 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use anyhow::Result;
 use bgp_inspect_engine::engine::violations::RouteSearch;
-use bgp_inspect_engine::records::{Alert, AlertState, Finding, Record, Severity};
+use bgp_inspect_engine::records::{Alert, AlertState, Finding, Record, Report, Severity};
 use bgp_inspect_engine::settings::Settings;
 use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 use serde::Serialize;
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use super::overview::Glance;
 use super::{Ask, halves, overview, rules};
-use crate::control::Request;
+use crate::control::{Error, Request};
 
 /// The alerts that get their message, and the routes that all lists together may have.
 const MAX_CASES: usize = 500;
@@ -104,7 +102,8 @@ impl PastFaults {
     }
 }
 
-/// A report may go to a neighbour, so it names no directory. Warnings and the names of feeds hold paths.
+/// A report may go to a neighbour, so it names no directory. A feed is named by its file's path,
+/// and that name recurs in warnings, alerts, routers and decoded text, so every string is searched.
 fn hide_directories(value: &mut Value, inputs: &[PathBuf]) {
     match value {
         Value::Array(items) => items.iter_mut().for_each(|item| hide_directories(item, inputs)),
@@ -143,7 +142,7 @@ fn embed(out: &mut impl Write, id: &str, value: &impl Serialize) -> io::Result<(
     writeln!(out, "</script>")
 }
 
-fn standing_routes(alert: &Alert, room: &mut usize, ask: &mut Ask<'_>) -> Result<RouteList> {
+fn standing_routes(alert: &Alert, room: &mut usize, ask: &mut Ask<'_>) -> Result<RouteList, Error> {
     let mut list = RouteList::default();
     let mut from = None;
     let mut listed = 0;
@@ -170,10 +169,31 @@ fn standing_routes(alert: &Alert, room: &mut usize, ask: &mut Ask<'_>) -> Result
     }
 }
 
-/// `past` is `None` for a running sensor. Nothing is written until every question has its answer.
-pub fn write(out: &mut impl Write, settings: &Settings, past: Option<PastFaults>, ask: &mut Ask<'_>) -> Result<()> {
+/// A page for which every question has its answer.
+pub struct SavedPage {
+    report: Report,
+    lists: Vec<RouteList>,
+    inputs: Vec<PathBuf>,
+}
+
+impl SavedPage {
+    pub fn write(self, out: &mut impl Write) -> io::Result<()> {
+        let [head, tail] = halves(false);
+        let mut report = serde_json::to_value(self.report)?;
+        hide_directories(&mut report, &self.inputs);
+        out.write_all(head.as_bytes())?;
+        embed(out, "report", &report)?;
+        for (number, list) in self.lists.iter().enumerate() {
+            embed(out, &format!("routes-{number}"), list)?;
+        }
+        out.write_all(tail.as_bytes())
+    }
+}
+
+/// `past` is `None` for a running sensor.
+pub fn gather(settings: &Settings, past: Option<PastFaults>, ask: &mut Ask<'_>) -> Result<SavedPage, Error> {
     let PastFaults { files, inputs, severities, lists: mut ended, .. } = past.unwrap_or_default();
-    let mut glance = Glance::gather(files, ask)?;
+    let mut glance = overview::gather(files, ask)?;
     if !severities.is_empty() {
         glance.omitted.alerts = severities.len().saturating_sub(glance.alerts.len());
         glance.totals.clear();
@@ -201,16 +221,8 @@ pub fn write(out: &mut impl Write, settings: &Settings, past: Option<PastFaults>
     let has_tables = matches!(&glance.summary, Some(Record::Summary(summary))
         if summary.routes.is_some() && (!inputs.is_empty() || summary.standing_violations <= QUICK_IMPACT));
     let impact = has_tables.then(|| overview::impact(ask)).transpose()?;
-    let mut rules = rules(settings)?;
-    rules.retain(|rule| glance.each_alert().any(|alert| rule["rule"] == *alert.rule));
-
-    let [head, tail] = halves(false);
-    let names: Vec<&String> = lists.iter().map(|(name, _)| name).collect();
-    let mut records =
-        json!({"version": 1, "overview": glance, "rules": rules, "cases": cases, "impact": impact, "lists": names});
-    hide_directories(&mut records, &inputs);
-    out.write_all(head.as_bytes())?;
-    embed(out, "report", &records)?;
-    lists.iter().enumerate().try_for_each(|(number, (_, list))| embed(out, &format!("routes-{number}"), list))?;
-    Ok(out.write_all(tail.as_bytes())?)
+    let mut rules = rules(settings);
+    rules.retain(|record| glance.each_alert().any(|alert| alert.rule == record.rule));
+    let (names, lists) = lists.into_iter().unzip();
+    Ok(SavedPage { report: Report { version: 1, overview: glance, rules, cases, impact, lists: names }, lists, inputs })
 }

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::ops::Range;
 
-use bgp_inspect_engine::records::Ends;
+use bgp_inspect_engine::records::{Ends, MessageKind};
 use bgp_inspect_engine::rules::range_in;
 use bgp_inspect_wire::attribute::Attribute;
 use bgp_inspect_wire::describe::attributes;
@@ -13,7 +13,6 @@ use bgp_inspect_wire::update::Update;
 use bgp_inspect_wire::{HEADER_LEN, attribute, describe};
 use serde_json::Value;
 
-use super::MessageKind;
 use super::line::{Lines, routes};
 use super::view::{Marked, MessageView};
 use crate::text::severity_label;
@@ -143,11 +142,18 @@ fn hex_rows(out: &mut Vec<u8>, bytes: &[u8], range: Range<usize>, findings: &[Ma
     Ok(())
 }
 
+/// What is shown of a message besides its line.
+#[derive(Clone, Copy)]
+pub struct Extras {
+    pub verbose: bool,
+    pub hex: bool,
+}
+
 pub fn write(
     lines: &mut Lines,
     view: &MessageView<'_>,
     findings: &[Marked],
-    [verbose, hex]: [bool; 2],
+    Extras { verbose, hex }: Extras,
     out: &mut Vec<u8>,
 ) -> io::Result<()> {
     if verbose {

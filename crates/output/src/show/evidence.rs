@@ -7,6 +7,7 @@ use bgp_inspect_engine::records::{Alert, AlertEvidence, MarkedSegment};
 use bgp_inspect_engine::rules::{Basis, Policy, Violation, range_in};
 use bgp_inspect_wire::path::{PathSegment, SegmentType};
 
+use super::details::Extras;
 use super::line::Lines;
 use super::pcapng::PcapngWriter;
 use super::view::{Marked, MessageView};
@@ -62,10 +63,10 @@ pub fn describe(alert: &Alert, violation: &Violation, policy: &Policy) -> Option
     let update = view::update_of(&logged);
     let view = MessageView::new(logged, update.as_ref(), &mut scratch);
     let findings = view.findings(policy, &[alert.rule.to_string()]);
-    details::write(&mut Lines::new(false), &view, &findings, [true, true], &mut text).ok()?;
+    details::write(&mut Lines::new(false), &view, &findings, Extras { verbose: true, hex: true }, &mut text).ok()?;
     Some(AlertEvidence {
         alert: alert.identity(),
-        message: serde_json::to_value(json::record(&view, &findings, true)).ok()?,
+        message: json::record(&view, &findings, true),
         text: String::from_utf8_lossy(&text).into_owned(),
         path: marked_path(&view, &findings),
         evidence: capture(alert, violation).ok()?,

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use bgp_inspect_capture::zone::Interface;
 use bgp_inspect_engine::engine::log::LogEntry;
-use bgp_inspect_engine::records::{Ends, PeeringChange};
+use bgp_inspect_engine::records::{Ends, MessageKind, PeeringChange};
 use bgp_inspect_engine::session::Speaker;
 use bgp_inspect_engine::settings::Settings;
 use bgp_inspect_wire::Asn;
@@ -12,32 +12,10 @@ use bgp_inspect_wire::address::parse_network;
 use bgp_inspect_wire::keyed::KeyedRoute;
 use bgp_inspect_wire::nlri::Block;
 use bgp_inspect_wire::time::Time;
-use clap::ValueEnum;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::view::MessageView;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum MessageKind {
-    Open,
-    Update,
-    Notification,
-    Keepalive,
-    RouteRefresh,
-    Capability,
-    RibEntry,
-    /// A header that begins no message
-    Malformed,
-}
-
-impl MessageKind {
-    pub fn title(self) -> &'static str {
-        ["OPEN", "UPDATE", "NOTIFICATION", "KEEPALIVE", "ROUTE-REFRESH", "CAPABILITY", "RIB-ENTRY", "MALFORMED"]
-            [self as usize]
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

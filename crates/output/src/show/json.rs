@@ -1,33 +1,18 @@
-//! A message as a JSON record. The field names are a public interface.
+//! A message as a JSON record.
 
 use std::collections::BTreeSet;
 
 use bgp_inspect_engine::engine::log::Shape;
-use bgp_inspect_engine::records::Ends;
+use bgp_inspect_engine::records::{Ends, MessageKind, MessageRecord, MessageTag};
 use bgp_inspect_wire::attribute::AS4_PATH;
 use bgp_inspect_wire::describe::{Fields, attributes};
 use bgp_inspect_wire::nlri::{Block, Route};
 use bgp_inspect_wire::text::raw;
-use bgp_inspect_wire::time::Time;
 use bgp_inspect_wire::update::Update;
 use bgp_inspect_wire::{HEADER_LEN, describe};
-use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::MessageKind;
 use super::view::{Marked, MessageView};
-
-#[derive(Serialize)]
-#[serde(tag = "type", rename = "message")]
-pub struct MessageRecord {
-    time: Time,
-    #[serde(flatten)]
-    ends: Ends,
-    kind: MessageKind,
-    #[serde(flatten)]
-    fields: Fields,
-    findings: Vec<String>,
-}
 
 fn name((route, own): (Route, Block<'_>)) -> String {
     own.keyed().next().map_or_else(|| route.prefix.net().to_string(), |keyed| keyed.to_string())
@@ -96,6 +81,7 @@ pub fn record(view: &MessageView<'_>, findings: &[Marked], hex: bool) -> Message
     }
     let findings = findings.iter().map(|found| found.finding.rule.to_string()).collect();
     MessageRecord {
+        tag: MessageTag::Message,
         time: view.logged.time,
         ends: Ends::of_message(view.logged.direction, view.logged.bytes),
         kind: view.kind,

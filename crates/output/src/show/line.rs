@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::net::IpAddr;
 
 use bgp_inspect_engine::engine::log::Shape;
-use bgp_inspect_engine::records::View;
+use bgp_inspect_engine::records::{MessageKind, View};
 use bgp_inspect_wire::attribute::Attribute;
 use bgp_inspect_wire::describe::{attributes, capabilities, communities};
 use bgp_inspect_wire::nlri::{Block, Family, Route};
@@ -16,7 +16,6 @@ use bgp_inspect_wire::update::Update;
 use bgp_inspect_wire::words::join;
 use bgp_inspect_wire::{Asn, HEADER_LEN, Reader, attribute, describe};
 
-use super::MessageKind;
 use super::view::{Marked, MessageView};
 use crate::text::severity_label;
 
@@ -48,7 +47,7 @@ fn number(out: &mut Vec<u8>, separator: u8, mut number: u32) {
     }
 }
 
-/// The same for one octet, from a table.
+/// Writes a separator and an octet in decimal, from a table.
 #[inline]
 fn octet(out: &mut Vec<u8>, separator: u8, octet: u8) {
     static DIGITS: [[u8; 4]; 256] = {
@@ -97,7 +96,7 @@ fn route(out: &mut Vec<u8>, route: Route, own: Block<'_>) -> io::Result<()> {
     Ok(())
 }
 
-/// Each after a space, and then in hex what cannot be read.
+/// Writes each route after a space, and then in hex what cannot be read.
 #[inline]
 pub fn routes(out: &mut Vec<u8>, block: Block<'_>) -> io::Result<()> {
     let mut read = 0;
@@ -174,7 +173,9 @@ fn update(out: &mut Vec<u8>, update: &Update<'_>, view: &MessageView<'_>) -> io:
         }
         routes(out, block)?;
     }
-    view.path.into_iter().try_for_each(|merged| path(out, merged))?;
+    if let Some(merged) = view.path {
+        path(out, merged)?;
+    }
     if let Some(reach) = update.reach.filter(|reach| update.has(attribute::MP_REACH) && !reach.next_hop.is_empty()) {
         text(out, " next-hop");
         match reach.address() {
@@ -268,7 +269,9 @@ impl Lines {
         {
             text(out, " [");
             text(out, seen_in.name());
-            direction.zone.vrf.iter().try_for_each(|vrf| write!(out, " vrf {}", Distinguisher(*vrf)))?;
+            if let Some(vrf) = &direction.zone.vrf {
+                write!(out, " vrf {}", Distinguisher(*vrf))?;
+            }
             out.push(b']');
         }
         Ok(())

@@ -7,14 +7,15 @@ mod filter;
 mod json;
 mod line;
 pub mod mrt;
-pub mod pcapng;
+mod pcapng;
 mod view;
 
 use std::io::{self, Write};
 
 use bgp_inspect_engine::engine::log::{MessageBlock, Shape};
 use bgp_inspect_engine::rules::Policy;
-pub use filter::{Among, MessageFilter, MessageKind, Peer};
+use details::Extras;
+pub use filter::{Among, MessageFilter, Peer};
 use line::Lines;
 use mrt::MrtWriter;
 use pcapng::PcapngWriter;
@@ -33,7 +34,7 @@ pub enum Rendering {
 }
 
 enum Renderer {
-    Text(Lines, [bool; 2]),
+    Text(Lines, Extras),
     Json(bool),
     Pcapng(Option<PcapngWriter>),
     Mrt(MrtWriter),
@@ -49,7 +50,7 @@ pub struct Shower {
 impl Shower {
     pub fn new(filter: MessageFilter, rendering: Rendering, policy: Policy) -> Self {
         let renderer = match rendering {
-            Rendering::Text { verbose, hex, colour } => Renderer::Text(Lines::new(colour), [verbose, hex]),
+            Rendering::Text { verbose, hex, colour } => Renderer::Text(Lines::new(colour), Extras { verbose, hex }),
             Rendering::Json { hex } => Renderer::Json(hex),
             Rendering::Pcapng => Renderer::Pcapng(None),
             Rendering::Mrt => Renderer::Mrt(MrtWriter::default()),
@@ -75,9 +76,9 @@ impl Shower {
             // A file holds each message once.
             let is_saved = logged.shape != Shape::Again || !self.filter.rules.is_empty();
             match &mut self.renderer {
-                Renderer::Text(lines, [false, false]) => lines.write(&view, &findings, out)?,
-                Renderer::Text(lines, [verbose, hex]) => {
-                    details::write(lines, &view, &findings, [*verbose, *hex], out)?;
+                Renderer::Text(lines, Extras { verbose: false, hex: false }) => lines.write(&view, &findings, out)?,
+                Renderer::Text(lines, extras) => {
+                    details::write(lines, &view, &findings, *extras, out)?;
                 }
                 Renderer::Json(hex) => json_line(out, &json::record(&view, &findings, *hex))?,
                 _ if !is_saved => continue,

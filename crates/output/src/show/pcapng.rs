@@ -32,8 +32,14 @@ const FAMILIES: [[u8; 3]; 17] = [
     [0, 1, 133], [0, 2, 133], [0, 1, 134], [0, 2, 134], [0, 1, 5], [0, 25, 65], [0, 25, 70], [0x40, 4, 71],
 ];
 
+#[derive(Clone, Copy, PartialEq)]
+struct Encoding {
+    width: Width,
+    add_path: bool,
+}
+
 /// MRT seldom has the OPENs, and says in its headers what they settled.
-fn made_up_open(end: &Speaker, (width, add_path): (Width, bool)) -> Vec<u8> {
+fn made_up_open(end: &Speaker, Encoding { width, add_path }: Encoding) -> Vec<u8> {
     let asn = end.presented.unwrap_or(Asn::TRANS).0;
     let mut offers = vec![vec![6, 0], [5, 12, 0, 1, 0, 1, 0, 2, 0, 1, 0, 128, 0, 2].to_vec()];
     offers.extend(FAMILIES.map(|[high, low, safi]| vec![1, 4, high, low, 0, safi]));
@@ -61,7 +67,7 @@ struct Replay {
     /// Messages that were written ahead of their turn.
     ahead: Vec<(Side, Vec<u8>)>,
     /// For a recorded session, what its OPENs were made to settle.
-    encoding: (Width, bool),
+    encoding: Encoding,
 }
 
 impl Replay {
@@ -122,7 +128,7 @@ impl PcapngWriter {
         out.append(self.file.get_mut());
     }
 
-    fn begin(&mut self, facts: &Direction, encoding: (Width, bool), is_again: bool) -> io::Result<Replay> {
+    fn begin(&mut self, facts: &Direction, encoding: Encoding, is_again: bool) -> io::Result<Replay> {
         let name = &facts.zone.interface;
         let count = self.interfaces.len() as u32;
         let interface = *self.interfaces.entry(name.clone()).or_insert(count);
@@ -142,8 +148,15 @@ impl PcapngWriter {
         // The tags are not written, so sequence numbers keep apart the sessions that only they did.
         let tagged = facts.zone.vlans != 0 || facts.zone.vni != 0;
         let first = if is_again || tagged { self.begun.wrapping_mul(0x9e37_79b9) } else { 1 };
-        let (opens, ahead) = Default::default();
-        Ok(Replay { ends, interface, next: Sides([first; 2]), opens, witnesses: 0, ahead, encoding })
+        Ok(Replay {
+            ends,
+            interface,
+            next: Sides([first; 2]),
+            opens: Sides::default(),
+            witnesses: 0,
+            ahead: Vec::new(),
+            encoding,
+        })
     }
 
     /// Writes what taught us a session's facts and has not been written: its OPENs, or the messages that they were
@@ -157,8 +170,9 @@ impl PcapngWriter {
     ) -> io::Result<()> {
         let key = (facts.key(), facts.zone.clone());
         let recorded = facts.is_recorded();
-        let encoding =
-            reading.filter(|_| recorded).map(|reading| (reading.width.width(), reading.path_ids.contains(&true)));
+        let encoding = reading
+            .filter(|_| recorded)
+            .map(|reading| Encoding { width: reading.width.width(), add_path: reading.path_ids.contains(&true) });
         let open = |side: Side| facts.speaker(side).open.as_ref().map(|open| &open.bytes);
         let is_same = |replay: &Replay| {
             let agrees = |side: Side| replay.opens[side].as_ref().zip(open(side)).is_none_or(|(old, new)| old == new);
@@ -166,7 +180,11 @@ impl PcapngWriter {
         };
         let mut replay = match self.replays.remove(&key) {
             Some(replay) if is_same(&replay) => replay,
-            earlier => self.begin(facts, encoding.unwrap_or((Width::Four, false)), earlier.is_some())?,
+            earlier => self.begin(
+                facts,
+                encoding.unwrap_or(Encoding { width: Width::Four, add_path: false }),
+                earlier.is_some(),
+            )?,
         };
         for side in [first, first.other()] {
             let made_up = || recorded.then(|| made_up_open(facts.speaker(side), replay.encoding).into());

@@ -3,15 +3,13 @@
 use std::ops::Range;
 
 use bgp_inspect_engine::engine::log::{LogEntry, Shape};
-use bgp_inspect_engine::records::Finding;
+use bgp_inspect_engine::records::{Finding, MessageKind};
 use bgp_inspect_engine::rules;
 use bgp_inspect_engine::rules::{Policy, RuleIndex};
 use bgp_inspect_wire::nlri::{Block, Blocks, Route};
 use bgp_inspect_wire::path::AsPath;
 use bgp_inspect_wire::update::Update;
 use bgp_inspect_wire::{HEADER_LEN, header};
-
-use super::MessageKind;
 
 pub struct MessageView<'a> {
     pub logged: LogEntry<'a>,
@@ -62,7 +60,7 @@ impl<'a> MessageView<'a> {
         self.blocks.iter().flatten().copied()
     }
 
-    /// Those that `scan` would show, and those of the rules that are `named` however slight.
+    /// The findings that `scan` would show, and those of the rules that are `named` however slight.
     #[inline]
     pub fn findings(&self, policy: &Policy, named: &[String]) -> Vec<Marked> {
         if self.logged.broken.is_empty() && self.logged.findings().next().is_none() {
@@ -112,7 +110,12 @@ impl<'a> MessageView<'a> {
             message: rule.rule().text.what.to_owned(),
             ..rules::FindingDraft::default()
         });
-        let marks = rules::offending(rule.rule(), &draft, bytes, (update, &blocks, reading.width.width()));
+        let marks = rules::offending(
+            rule.rule(),
+            &draft,
+            bytes,
+            rules::Readable { update, blocks: &blocks, width: reading.width },
+        );
         Some(Marked { finding: Finding::new(policy, direction, rule, draft, time), marks })
     }
 }

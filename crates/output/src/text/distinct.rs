@@ -9,7 +9,7 @@ pub struct DistinctPrefixes {
     /// Repeats are sorted out each time that this grows fourfold, which is far quicker than hashing a leaked table.
     packed: Vec<u64>,
     sorted: usize,
-    /// Each with its route distinguisher.
+    /// The other prefixes, each with its route distinguisher.
     others: HashSet<(IpNet, Option<Box<str>>)>,
 }
 
@@ -27,7 +27,7 @@ impl DistinctPrefixes {
         self.trim();
     }
 
-    /// The same, and far quicker, for a route that is IPv4 unicast. Returns whether it was.
+    /// Adds a route quickly if it is IPv4 unicast, and returns whether it was.
     #[inline]
     pub fn add_usual(&mut self, route: Route) -> bool {
         let Some(word) = route.packed() else { return false };
@@ -43,7 +43,7 @@ impl DistinctPrefixes {
         }
     }
 
-    /// How many it holds in memory.
+    /// How many prefixes are held in memory.
     pub fn kept(&self) -> usize {
         self.packed.len() + self.others.len()
     }

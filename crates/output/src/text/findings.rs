@@ -11,7 +11,7 @@ use foldhash::HashMap;
 use ipnet::IpNet;
 
 use super::distinct::DistinctPrefixes;
-use super::field;
+use super::layout::field;
 
 const SHOWN_PREFIXES: usize = 4;
 /// At either of these, what has gathered is shown and the groups begin again.
@@ -66,7 +66,7 @@ fn path(out: &mut impl Write, path: Option<&str>) -> io::Result<()> {
     path.map_or(Ok(()), |path| field(out, "path", if path.is_empty() { "(empty)" } else { path }))
 }
 
-fn effect(out: &mut impl Write, (rule, ends): (&str, &Ends), action: Action, reference: &str) -> io::Result<()> {
+fn effect(out: &mut impl Write, rule: &str, ends: &Ends, action: Action, reference: &str) -> io::Result<()> {
     if reference.is_empty() {
         return Ok(());
     }
@@ -139,9 +139,11 @@ impl Group {
             if self.first.families.iter().any(|family| !family.ends_with("-unicast")) {
                 field(out, "family", self.first.families.join(", "))?;
             }
-            effect(out, (rule, ends), self.first.action, &self.first.reference)?;
+            effect(out, rule, ends, self.first.action, &self.first.reference)?;
             field(out, "fault", &self.first.message)?;
-            self.first.aggregation.iter().try_for_each(|aggregation| advice(out, aggregation))?;
+            if let Some(aggregation) = &self.first.aggregation {
+                advice(out, aggregation)?;
+            }
             match self.messages {
                 1 => field(out, "seen", format_args!("{time:.0}"))?,
                 count => {
@@ -222,7 +224,9 @@ pub fn alert(out: &mut impl Write, alert: &Alert, colour: bool) -> io::Result<()
         standing(out, alert)?;
     }
     field(out, "fault", &alert.message)?;
-    alert.resolved_by.iter().try_for_each(|cause| field(out, "because", cause.explain()))?;
+    if let Some(cause) = &alert.resolved_by {
+        field(out, "because", cause.explain())?;
+    }
     let until = alert.resolved.map_or(String::new(), |time| format!(", resolved {time:.0}"));
     field(out, "seen", format_args!("first {:.0}, last {:.0}{until}", alert.first, alert.last))?;
     writeln!(out)
@@ -252,7 +256,10 @@ fn standing(out: &mut impl Write, alert: &Alert) -> io::Result<()> {
     if alert.passed_on_to != 0 {
         field(out, "passed on", format_args!("in {}", counted(alert.passed_on_to, "other session")))?;
     }
-    alert.ends().into_iter().try_for_each(|ends| effect(out, (&alert.rule, ends), alert.action, &alert.reference))
+    if let Some(ends) = alert.ends() {
+        effect(out, &alert.rule, ends, alert.action, &alert.reference)?;
+    }
+    Ok(())
 }
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 mod distinct;
 mod findings;
+mod layout;
 pub mod log;
 pub mod peerings;
 pub mod routes;
@@ -68,9 +69,4 @@ impl Printer {
     pub fn flush_groups(&mut self, out: &mut impl Write) -> io::Result<()> {
         self.groups.flush(out)
     }
-}
-
-/// One indented line of a block.
-fn field(out: &mut impl Write, name: &str, value: impl std::fmt::Display) -> io::Result<()> {
-    writeln!(out, "  {name:<9} {value}")
 }

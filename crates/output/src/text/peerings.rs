@@ -20,7 +20,7 @@ pub fn age(standing: &PeeringStanding) -> String {
     }
 }
 
-/// One for each of [`COLUMNS`].
+/// A cell for each of [`COLUMNS`].
 pub fn cells(PeeringReport { ends, host_name, seen_on, standing, .. }: &PeeringReport) -> [String; COLUMNS.len()] {
     let or_dash = |text: Option<String>| text.filter(|text| !text.is_empty()).unwrap_or_else(|| "-".to_owned());
     let tags = ends.vlans.iter().map(|vlan| format!("vlan{vlan}")).chain(ends.vni.map(|vni| format!("vni{vni}")));

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use bgp_inspect_engine::records::{Impact, Outcome, Overview, Ranking, View};
 use bgp_inspect_wire::words::{counted, grouped, join};
 
-use super::field;
+use super::layout::field;
 
 fn completeness(incomplete: &[IpAddr]) -> String {
     match incomplete {
@@ -159,7 +159,9 @@ pub fn ranking(out: &mut impl Write, ranking: &Ranking) -> io::Result<()> {
             writeln!(out, "     communities {}", join(communities.into_iter().flatten(), " "))?;
         }
     }
-    ranking.deciding_step.iter().try_for_each(|step| field(out, "decided", format_args!("by {step}")))?;
+    if let Some(step) = &ranking.deciding_step {
+        field(out, "decided", format_args!("by {step}"))?;
+    }
     ranking.caveats.iter().try_for_each(|caveat| field(out, "but", caveat))?;
     field(out, "tables", completeness(&ranking.incomplete) + &sources(&ranking.views))?;
     writeln!(out)

@@ -2,10 +2,10 @@
 
 use std::io::{self, Write};
 
+use bgp_inspect_engine::records::{RuleAbout, RuleRecord};
 use bgp_inspect_engine::rules::{ALL, BlindSpot, Check, Rule, vendor_fixes};
 use bgp_inspect_engine::settings::Settings;
 use bgp_inspect_wire::words::join;
-use serde_json::json;
 
 use super::{Format, json_line};
 
@@ -35,23 +35,34 @@ fn sections(rule: &Rule) -> Vec<(String, &'static str)> {
     tried.chain(untried).chain([("False alarm?".to_owned(), text.false_alarm)]).collect()
 }
 
-fn json(out: &mut impl Write, rule: &Rule, settings: &Settings) -> io::Result<()> {
+pub(crate) fn rule_record(rule: &Rule, settings: &Settings) -> RuleRecord {
     let text = &rule.text;
     let untried =
         vendor_fixes(rule).iter().flat_map(|(vendors, fix)| vendors.iter().map(|vendor| (vendor.key(), *fix)));
-    let value = json!({
-        "type": "rule", "rule": rule.id, "id": rule.id, "severity": level(rule, settings), "reference": rule.reference,
-        "action": rule.action, "session_kinds": rule.kinds.iter().map(|kind| kind.name()).collect::<Vec<_>>(),
-        "needs_routes": matches!(rule.check, Check::Sent(_)), "what": text.what, "why": text.why, "cause": text.cause,
-        "frr": text.frr, "bird": text.bird, "false_alarm": text.false_alarm,
-        "untried_fixes": untried.collect::<serde_json::Value>(),
-    });
-    json_line(out, &value)
+    let about = RuleAbout::Fault {
+        reference: rule.reference,
+        action: rule.action,
+        session_kinds: rule.kinds.iter().map(|kind| kind.name()).collect(),
+        needs_routes: matches!(rule.check, Check::Sent(_)),
+        what: text.what,
+        why: text.why,
+        cause: text.cause,
+        frr: text.frr,
+        bird: text.bird,
+        false_alarm: text.false_alarm,
+        untried_fixes: untried.collect(),
+    };
+    RuleRecord { rule: rule.id, id: rule.id, severity: level(rule, settings), about }
+}
+
+pub(crate) fn blindness_record(spot: BlindSpot, settings: &Settings) -> RuleRecord {
+    let severity = spot.level(settings).map_or("off".to_owned(), |severity| severity.to_string());
+    RuleRecord { rule: spot.id, id: spot.id, severity, about: RuleAbout::Sensor { what: spot.meaning } }
 }
 
 pub fn list(out: &mut impl Write, settings: &Settings, format: Format) -> io::Result<()> {
     ALL.iter().try_for_each(|rule| match format {
-        Format::Json => json(out, rule, settings),
+        Format::Json => json_line(out, &rule_record(rule, settings)),
         Format::Text => {
             writeln!(out, "{:<30} {:<8} {:<17} {}", rule.id, level(rule, settings), rule.reference, sessions(rule))
         }
@@ -60,7 +71,7 @@ pub fn list(out: &mut impl Write, settings: &Settings, format: Format) -> io::Re
 
 pub fn explain(out: &mut impl Write, rule: &Rule, settings: &Settings, format: Format) -> io::Result<()> {
     if format == Format::Json {
-        return json(out, rule, settings);
+        return json_line(out, &rule_record(rule, settings));
     }
     writeln!(out, "{}  {}  {}", rule.id, level(rule, settings), rule.reference)?;
     writeln!(out, "Sessions: {}. The receiver's action: {}.", sessions(rule), rule.action.name())?;
@@ -70,17 +81,14 @@ pub fn explain(out: &mut impl Write, rule: &Rule, settings: &Settings, format: F
 }
 
 pub fn explain_blindness(out: &mut impl Write, spot: BlindSpot, settings: &Settings, format: Format) -> io::Result<()> {
-    let level = spot.level(settings).map_or("off".to_owned(), |severity| severity.to_string());
+    let record = blindness_record(spot, settings);
     if format == Format::Json {
-        return json_line(
-            out,
-            &json!({"type": "rule", "rule": spot.id, "id": spot.id, "severity": level, "what": spot.meaning}),
-        );
+        return json_line(out, &record);
     }
     let opening =
         if spot == BlindSpot::SESSION_DOWN { "Routes are being lost" } else { "The sensor may be missing something" };
     let text = format!("{opening}: {}.", spot.meaning);
-    writeln!(out, "{}  {level}\n{}", spot.id, textwrap::fill(&text, 80))
+    writeln!(out, "{}  {}\n{}", spot.id, record.severity, textwrap::fill(&text, 80))
 }
 
 pub fn markdown(out: &mut impl Write) -> io::Result<()> {
@@ -129,6 +137,6 @@ mod tests {
             serde_json::from_str::<serde_json::Value>(&explained(id, Format::Json)).unwrap()["untried_fixes"].take()
         };
         assert_eq!(fixes("as-set")["nx_os"], fix);
-        assert_eq!(fixes("as-loop"), json!({}));
+        assert_eq!(fixes("as-loop"), serde_json::json!({}));
     }
 }

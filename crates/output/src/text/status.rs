@@ -9,7 +9,7 @@ use bgp_inspect_engine::records::{
 };
 use bgp_inspect_wire::words::{counted, grouped, join};
 
-use super::field;
+use super::layout::field;
 
 fn tally(counts: &Counts) -> String {
     if counts.is_empty() {
@@ -72,7 +72,9 @@ pub fn summary(out: &mut impl Write, summary: &Summary) -> io::Result<()> {
         "coverage",
         notable(&missed, if summary.warnings.is_empty() { "no gaps" } else { "incomplete: see the warnings" }),
     )?;
-    summary.routes.iter().try_for_each(|routes| field(out, "routes", grouped(*routes)))?;
+    if let Some(routes) = &summary.routes {
+        field(out, "routes", grouped(*routes))?;
+    }
     if summary.stale_routes != 0 {
         field(
             out,
@@ -84,9 +86,16 @@ pub fn summary(out: &mut impl Write, summary: &Summary) -> io::Result<()> {
         field(out, "at limit", tally(&summary.limits))?;
     }
     summary.advice.iter().try_for_each(|advice| field(out, "note", advice))?;
-    summary.bmp.iter().try_for_each(|counters| bmp(out, counters))?;
-    summary.kernel.iter().try_for_each(|counters| kernel(out, counters))?;
-    summary.sensor.iter().try_for_each(|state| sensor(out, state, summary.kernel.is_some()))
+    if let Some(counters) = &summary.bmp {
+        bmp(out, counters)?;
+    }
+    if let Some(counters) = &summary.kernel {
+        kernel(out, counters)?;
+    }
+    if let Some(state) = &summary.sensor {
+        sensor(out, state, summary.kernel.is_some())?;
+    }
+    Ok(())
 }
 
 fn bmp(out: &mut impl Write, bmp: &BmpSummary) -> io::Result<()> {
@@ -180,7 +189,9 @@ fn sensor(out: &mut impl Write, sensor: &SensorSummary, attaches: bool) -> io::R
             format_args!("{}: {bytes} of {limit} MiB, {messages} written, {lost} lost", directory.display()),
         )?;
     }
-    sensor.pin.iter().try_for_each(|directory| field(out, "pinned", directory.display()))?;
+    if let Some(directory) = &sensor.pin {
+        field(out, "pinned", directory.display())?;
+    }
     for interface in &sensor.interfaces {
         field(
             out,
@@ -246,7 +257,9 @@ fn direction(out: &mut impl Write, half: &DirectionReport) -> io::Result<()> {
         line("kernel", format!("{}; findings: {}", counted(kernel.updates, "UPDATE"), tally(&kernel.findings)))?;
     }
     let mut by_reason: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
-    half.inactive_rules.iter().for_each(|(rule, reason)| by_reason.entry(reason).or_default().push(rule));
+    for (rule, reason) in &half.inactive_rules {
+        by_reason.entry(reason).or_default().push(rule);
+    }
     for (reason, rules) in by_reason {
         let options = textwrap::Options::new(100).word_splitter(textwrap::WordSplitter::NoHyphenation);
         let options = options.initial_indent("    inactive  ").subsequent_indent("                ");

@@ -1,26 +1,25 @@
-//! The JSON API. Each answer is made of short questions to the sensor, between which that goes on inspecting.
+//! The JSON API. Each answer is made of short questions to the sensor, between which the sensor goes on inspecting.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use bgp_inspect_engine::engine::violations::{FOUND, RouteSearch};
-use bgp_inspect_engine::records::Record;
-use bgp_inspect_output::control::Request;
+use bgp_inspect_engine::records::{Glance, Record};
+use bgp_inspect_output::control::{Error, Request};
 use bgp_inspect_output::page;
-use bgp_inspect_output::page::overview::Glance;
 use bgp_inspect_output::page::{Ask, overview};
 use foldhash::HashMap;
 use hyper::body::Bytes;
 use hyper::{StatusCode, Uri, header};
 use tokio::sync::{Mutex, oneshot};
 
-use super::{HttpResponse, refuse, respond, with_header};
+use super::response::{HttpResponse, refuse, respond, with_header};
 use crate::config::Config;
 use crate::sensor::api::servers::{Question, Questions};
 
 const JSON: &str = "application/json";
-/// However many are looking, an answer is used again for a second, or for ten times as long as it took to make.
+/// However many clients are looking, an answer is used again for a second, or for ten times as long as it took to make.
 const FRESH: Duration = Duration::from_secs(1);
 const THRIFT: u32 = 10;
 const LONGEST_USE: Duration = Duration::from_secs(10);
@@ -66,7 +65,7 @@ impl Api {
     pub fn new(questions: Questions, config: &Config) -> Result<Self> {
         Ok(Self {
             questions,
-            rules: json(&page::rules(&config.engine)?)?,
+            rules: json(&page::rules(&config.engine))?,
             overview: Mutex::default(),
             impact: Mutex::default(),
         })
@@ -79,12 +78,8 @@ impl Api {
         let questions = self.questions.clone();
         let mut ask = move |request: Request| {
             let (reply, answer) = oneshot::channel();
-            let stopping = || anyhow!("the sensor is stopping");
-            questions.blocking_send(Question::Control(request, reply)).map_err(|_| stopping())?;
-            answer
-                .blocking_recv()
-                .map_err(|_| stopping())?
-                .map_err(|reason| anyhow!("the sensor cannot answer: {reason}"))
+            questions.blocking_send(Question::Control(request, reply)).map_err(|_| Error::Stopping)?;
+            answer.blocking_recv().map_err(|_| Error::Stopping)?.map_err(Error::Refused)
         };
         tokio::task::spawn_blocking(move || work(&mut ask)).await?
     }
@@ -107,7 +102,7 @@ impl Api {
     /// The whole overview, or one of its lists.
     async fn overview(&self, name: &str) -> Result<Bytes> {
         let gather = |ask: &mut Ask<'_>| {
-            let glance = Glance::gather(Vec::new(), ask)?;
+            let glance = overview::gather(Vec::new(), ask)?;
             Ok(Arc::new((json(&glance)?, glance)))
         };
         let (whole, glance) = &*self.cached(&self.overview, gather).await?;
@@ -123,7 +118,7 @@ impl Api {
     }
 
     async fn evidence(&self, alert: String) -> Result<HttpResponse> {
-        let case = self.work(|ask| ask(Request::Evidence { alert })).await?.pop();
+        let case = self.work(|ask| Ok(ask(Request::Evidence { alert })?)).await?.pop();
         let Some(Record::Evidence(case)) = case else {
             return Ok(refuse(StatusCode::NOT_FOUND, "no alert of that name has a message that is kept"));
         };

@@ -10,7 +10,7 @@ use hyper::http::uri::Authority;
 use hyper::{Method, StatusCode, header};
 use sha2::{Digest, Sha256};
 
-use super::{HttpRequest, HttpResponse, refuse, with_header};
+use super::response::{HttpRequest, HttpResponse, refuse, with_header};
 use crate::config::SensorSettings;
 
 const MIN_TOKEN: usize = 16;

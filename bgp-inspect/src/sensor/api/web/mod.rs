@@ -2,6 +2,7 @@
 
 mod api;
 mod guard;
+mod response;
 
 use std::convert::Infallible;
 use std::net::{SocketAddr, TcpListener};
@@ -12,13 +13,13 @@ use anyhow::{Context, Result};
 use api::Api;
 use bgp_inspect_output::page;
 use guard::Guard;
-use http_body_util::Full;
-use hyper::body::{Bytes, Incoming};
-use hyper::header::{self, HeaderName, HeaderValue};
+use hyper::body::Bytes;
+use hyper::header::{self, HeaderName};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
+use response::{HttpRequest, HttpResponse, respond, with_header};
 
 use super::servers::{Question, Questions, ask, serve};
 use crate::config::Config;
@@ -28,24 +29,6 @@ const MAX_HEAD: usize = 16 << 10;
 /// The answers that are worked on at once. Each keeps a question with the sensor.
 const WORKERS: usize = 2;
 const METRICS_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
-
-type HttpRequest = hyper::Request<Incoming>;
-type HttpResponse = hyper::Response<Full<Bytes>>;
-
-fn respond(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> HttpResponse {
-    let mut response = HttpResponse::new(Full::new(body.into()));
-    *response.status_mut() = status;
-    with_header(response, header::CONTENT_TYPE, kind)
-}
-
-fn with_header(mut response: HttpResponse, name: HeaderName, value: &str) -> HttpResponse {
-    response.headers_mut().extend(HeaderValue::from_str(value).map(|value| (name, value)));
-    response
-}
-
-fn refuse(status: StatusCode, why: &str) -> HttpResponse {
-    respond(status, "text/plain; charset=utf-8", format!("{why}\n"))
-}
 
 /// `None` if the request is for something else.
 async fn monitoring(request: &HttpRequest, questions: &Questions) -> Option<HttpResponse> {
@@ -78,7 +61,7 @@ struct Website {
 /// What one port serves.
 struct Port {
     questions: Questions,
-    /// Whether it is the port of `--metrics`, which asks for no token.
+    /// Whether this is the port of `--metrics`, which asks for no token.
     open_metrics: bool,
     site: Option<Website>,
 }
@@ -131,7 +114,7 @@ impl Port {
     }
 }
 
-/// The ports, bound and the token read before privileges are given up.
+/// The ports are bound, and the token is read, before privileges are given up.
 pub struct HttpPorts {
     metrics: Option<TcpListener>,
     web: Option<(TcpListener, Guard)>,

@@ -3,16 +3,18 @@
 //! Each connection waits its turn in one short queue, and is not read while it waits. So a router that is quicker than
 //! the engine is held back by TCP, and nothing is dropped.
 
+mod links;
 mod reader;
 
-use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
+pub use links::FeedNews;
+use links::{Dismissal, Dismissals, StationLinks};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
@@ -22,64 +24,10 @@ use crate::config::StationSettings;
 /// The runs of messages that may wait for the engine.
 const QUEUE: usize = 16;
 const LISTEN_QUEUE: u32 = 1024;
-/// For each reason, so many lines are logged in a period. The rest are only counted.
-const LINES: u32 = 10;
-const LOG_PERIOD: Duration = Duration::from_mins(1);
-
-pub enum FeedNews {
-    /// Whole messages, and whether part of another has come.
-    Messages { connection: u64, source: IpAddr, bytes: Vec<u8>, unfinished: bool },
-    /// Only for one that has had messages.
-    Closed { connection: u64, reason: String },
-}
-
-/// Why the station turned a connection away or closed it.
-#[derive(Clone, Copy)]
-enum Dismissal {
-    NotAllowed,
-    TooMany,
-    Idle,
-    Malformed,
-}
-
-const DISMISSALS: [&str; 4] = ["not-allowed", "too-many", "idle", "malformed"];
-
-#[derive(Default)]
-pub struct Dismissals {
-    counts: [AtomicU64; DISMISSALS.len()],
-    logged: Mutex<[Option<(Instant, u32)>; DISMISSALS.len()]>,
-}
-
-impl Dismissals {
-    fn note(&self, kind: Dismissal, source: IpAddr, why: &str) {
-        self.counts[kind as usize].fetch_add(1, Relaxed);
-        let Ok(mut logged) = self.logged.lock() else { return };
-        let period = &mut logged[kind as usize];
-        period.take_if(|(began, _)| began.elapsed() > LOG_PERIOD);
-        let (_, lines) = period.get_or_insert((Instant::now(), 0));
-        *lines = lines.saturating_add(1);
-        if *lines <= LINES {
-            let more = if *lines == LINES { "; for a minute, more like it are only counted" } else { "" };
-            log::warn!("dropped the BMP connection from {source}, as {why}{more}");
-        }
-    }
-
-    pub fn counts(&self) -> BTreeMap<String, u64> {
-        DISMISSALS.into_iter().map(str::to_owned).zip(self.counts.iter().map(|count| count.load(Relaxed))).collect()
-    }
-}
-
-/// What every connection's task has.
-#[derive(Clone)]
-struct StationLinks {
-    news: mpsc::Sender<FeedNews>,
-    settings: watch::Receiver<StationSettings>,
-    dismissals: Arc<Dismissals>,
-}
 
 struct Accepted {
     source: IpAddr,
-    /// Whether it has sent a whole message.
+    /// Whether the connection has sent a whole message.
     proven: Arc<AtomicBool>,
     task: JoinHandle<()>,
 }
@@ -90,7 +38,7 @@ pub struct Station {
     pub dismissals: Arc<Dismissals>,
 }
 
-/// This comes before privileges are given up, as the port may need them.
+/// Binding comes before privileges are given up, as the port may need them.
 pub fn listen(address: SocketAddr) -> Result<std::net::TcpListener> {
     let bind = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
@@ -157,7 +105,7 @@ async fn serve(listener: TcpListener, links: StationLinks) {
         let source = from.ip().to_canonical();
         let proven = Arc::<AtomicBool>::default();
         if admit(&mut open, source, &links) {
-            let task = tokio::spawn(reader::read(stream, (connection, source), Arc::clone(&proven), links.clone()));
+            let task = tokio::spawn(reader::read(stream, connection, source, Arc::clone(&proven), links.clone()));
             open.push(Accepted { source, proven, task });
         }
         // A connection gets to show that it has a message before the next can take its place.

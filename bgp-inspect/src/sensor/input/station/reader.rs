@@ -9,11 +9,12 @@ use std::time::Duration;
 
 use bgp_inspect_wire::bmp;
 use bgp_inspect_wire::bmp::FramingFault;
+use bytes::{BufMut, Bytes, BytesMut};
 use nix::sys::socket::{setsockopt, sockopt};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
-use super::{Dismissal, FeedNews, StationLinks};
+use super::links::{Dismissal, FeedNews, StationLinks};
 
 /// The most that one connection reads in its turn.
 const TURN: usize = 64 << 10;
@@ -33,7 +34,7 @@ enum Ending {
     Fault(FramingFault),
 }
 
-/// How many of these bytes are whole messages, and whether nothing can follow those.
+/// How many of these bytes are whole messages, and whether the feed ends after those messages.
 fn whole_messages(bytes: &[u8]) -> (usize, Option<Ending>) {
     let mut end = 0;
     loop {
@@ -49,26 +50,35 @@ fn whole_messages(bytes: &[u8]) -> (usize, Option<Ending>) {
     }
 }
 
+/// Gives back the room that an unfinished message does not need.
+/// Only a `Vec` can shrink, and the conversions reuse the allocation.
+fn shrink(buffer: &mut BytesMut) {
+    let mut kept = Vec::from(std::mem::take(buffer));
+    kept.shrink_to(kept.len() * 2);
+    *buffer = Bytes::from(kept).into();
+}
+
 /// Adds what has come, and returns how much that was. An idle connection holds no buffer.
-async fn receive(stream: &TcpStream, buffer: &mut Vec<u8>) -> io::Result<usize> {
+async fn receive(stream: &TcpStream, buffer: &mut BytesMut) -> io::Result<usize> {
     loop {
         stream.readable().await?;
         buffer.reserve(TURN);
-        match stream.try_read_buf(buffer) {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => buffer.shrink_to(buffer.len() * 2),
+        match stream.try_read_buf(&mut buffer.limit(TURN)) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => shrink(buffer),
             result => return result,
         }
     }
 }
 
-/// Returns why it ended, and the kind of dismissal if it was the station's doing.
+/// Returns why the connection ended, and the kind of dismissal if it was the station's doing.
 async fn relay(
     stream: &TcpStream,
-    (connection, source): (u64, IpAddr),
+    connection: u64,
+    source: IpAddr,
     proven: &AtomicBool,
     links: &mut StationLinks,
 ) -> (Option<Dismissal>, String) {
-    let mut buffer = Vec::new();
+    let mut buffer = BytesMut::new();
     let mut since = Instant::now();
     loop {
         let idle_time = links.settings.borrow().idle_time;
@@ -101,14 +111,9 @@ async fn relay(
         let (end, ending) = whole_messages(&buffer);
         if end != 0 || is_between {
             proven.store(true, Relaxed);
-            let rest = buffer.split_off(end);
-            let bytes = std::mem::replace(&mut buffer, rest);
-            if links
-                .news
-                .send(FeedNews::Messages { connection, source, bytes, unfinished: !buffer.is_empty() })
-                .await
-                .is_err()
-            {
+            let bytes = buffer.split_to(end).freeze();
+            let news = FeedNews::Messages { connection, source, bytes, unfinished: !buffer.is_empty() };
+            if links.news.send(news).await.is_err() {
                 return (None, "the sensor is stopping".to_owned());
             }
             since = Instant::now();
@@ -123,7 +128,8 @@ async fn relay(
 
 pub(super) async fn read(
     stream: TcpStream,
-    (connection, source): (u64, IpAddr),
+    connection: u64,
+    source: IpAddr,
     proven: Arc<AtomicBool>,
     mut links: StationLinks,
 ) {
@@ -132,7 +138,7 @@ pub(super) async fn read(
             "if {source} dies, that will show only after `bmp-idle-time`: cannot turn TCP keepalives on: {error}"
         );
     }
-    let (dismissal, reason) = relay(&stream, (connection, source), &proven, &mut links).await;
+    let (dismissal, reason) = relay(&stream, connection, source, &proven, &mut links).await;
     if let Some(kind) = dismissal {
         links.dismissals.note(kind, source, &reason);
     }

@@ -20,7 +20,7 @@ use rusqlite::{Connection, ErrorCode, ToSql, Transaction, params};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Batch, Stored, set_aside, too_new};
+use super::contents::{Batch, Stored, set_aside, too_new};
 
 /// A change to the tables, or to any type that is stored in them, needs a new version, a migration from each older
 /// one, and a file of that version among the test fixtures.
@@ -49,7 +49,7 @@ const SETTINGS: &str = "
 /// Unused attributes are not looked for until this many routes have changed, nor until half of them have.
 const MIN_CHURN: usize = 10_000;
 
-/// Its family, and then its NLRI with a path id. A keyed route has its hash in place of the NLRI.
+/// A route's family, and then its NLRI with a path id. A keyed route has its hash in place of the NLRI.
 fn encode(route: Route) -> Vec<u8> {
     let Family { afi, safi } = route.prefix.family;
     let mut bytes = [&afi.to_be_bytes()[..], &[safi]].concat();
@@ -91,7 +91,7 @@ fn put(transaction: &Transaction<'_>, table: &str, key: &dyn ToSql, record: Opti
     Ok(())
 }
 
-/// Returns how many routes it has changed.
+/// Returns how many routes were changed.
 fn put_routes(transaction: &Transaction<'_>, changes: &TableChanges) -> Result<usize> {
     let mut changed = changes.routes.len();
     for table in &changes.emptied {

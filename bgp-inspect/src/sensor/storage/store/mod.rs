@@ -1,5 +1,6 @@
 //! The state directory: what is read at a start, and the thread that stores changes, one batch at a time.
 
+mod contents;
 mod database;
 mod version1;
 
@@ -11,45 +12,12 @@ use std::sync::mpsc::{self, Sender};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant, SystemTime};
 
-use anyhow::{Context, Result};
-use bgp_inspect_engine::alerts::paging::Paged;
-use bgp_inspect_engine::engine::saved::{Changes, Snapshot};
-use bgp_inspect_engine::records::Alert;
+use anyhow::Result;
+pub use contents::Batch;
+use contents::Stored;
 use database::Database;
 
 const RETRY: Duration = Duration::from_secs(1);
-
-#[derive(Debug, Default)]
-pub struct Stored {
-    pub snapshot: Snapshot,
-    pub pages: Vec<Paged>,
-    /// The oldest first.
-    pub past_alerts: Vec<Alert>,
-}
-
-/// It is stored whole or not at all.
-#[derive(Debug, Default)]
-pub struct Batch {
-    pub changes: Changes,
-    /// By identity. `None` deletes.
-    pub pages: Vec<(String, Option<Paged>)>,
-    pub past_alerts: Vec<Alert>,
-}
-
-/// Moves a damaged file out of the way, since the sensor is of more use without it than not at all.
-fn set_aside(path: &Path, problem: &dyn std::fmt::Display) -> Result<()> {
-    let aside = path.with_added_extension("damaged");
-    fs::rename(path, &aside).with_context(|| format!("{} is damaged, and cannot be moved away", path.display()))?;
-    log::warn!("the state file is damaged ({problem}), so it was moved to {}; starting afresh", aside.display());
-    Ok(())
-}
-
-fn too_new(path: &Path, version: u64) -> anyhow::Error {
-    anyhow::anyhow!(
-        "{} has format version {version}, from a newer bgp-inspect: upgrade, or move the file away",
-        path.display()
-    )
-}
 
 #[derive(Default)]
 struct StoreStatus {
@@ -59,7 +27,7 @@ struct StoreStatus {
 }
 
 impl StoreStatus {
-    /// Tries until it works. Meanwhile the engine keeps a note of what else changes.
+    /// Repeats `attempt` until it works. Meanwhile the engine keeps a note of what else changes.
     fn persist(&self, directory: &Path, mut attempt: impl FnMut() -> Result<()>) {
         while let Err(error) = attempt() {
             self.failures.fetch_add(1, Ordering::Relaxed);
@@ -113,7 +81,7 @@ impl Store {
         Ok((Self { batches, status: shared, thread }, stored))
     }
 
-    /// Whether all that it was given is on the disk.
+    /// Whether all that the store was given is on the disk.
     pub fn is_idle(&self) -> bool {
         !self.status.busy.load(Ordering::Acquire)
     }
@@ -136,21 +104,11 @@ impl Store {
         }
     }
 
-    /// Only while it is idle.
+    /// Call this only while the store is idle.
     pub fn write(&self, batch: Batch) {
         self.status.busy.store(true, Ordering::Release);
         if self.batches.send(batch).is_err() {
             self.status.failures.fetch_add(1, Ordering::Relaxed);
-        }
-    }
-}
-
-impl Batch {
-    fn holding(Stored { snapshot, pages, .. }: &Stored) -> Self {
-        Self {
-            changes: snapshot.as_changes(),
-            pages: pages.iter().map(|paged| (paged.alert.identity(), Some(paged.clone()))).collect(),
-            past_alerts: Vec::new(),
         }
     }
 }

@@ -22,7 +22,7 @@ use bgp_inspect_wire::time::Time;
 use foldhash::HashMap;
 use serde::Deserialize;
 
-use super::{Stored, set_aside, too_new};
+use super::contents::{Stored, set_aside, too_new};
 
 const NAME: &str = "state.json";
 
@@ -110,7 +110,7 @@ fn migrate(state: OldState) -> Stored {
         let alerts = || ends.iter().flat_map(|end| &end.violations).map(|violation| &violation.alert);
         let speakers = Sides::from_fn(|side| {
             let OldEnd { address, port, ref open, .. } = ends[side];
-            // Only its alerts say what the kernel had seen of a session whose OPENs were dropped.
+            // Only the file's alerts say what the kernel had seen of a session whose OPENs were dropped.
             let told = alerts().filter_map(Alert::ends).filter(|told| told.kind_source == Some(Source::Kernel));
             let asn = told.into_iter().find_map(|told| if told.src == address { told.src_as } else { told.dst_as });
             let reported = Reported { asn: asn.map(|asn| (asn, Source::Kernel)), ..Reported::default() };

@@ -1,13 +1,15 @@
 //! What is posted to a generic webhook, to Slack and to Alertmanager.
 
+use std::time::Duration;
+
 use bgp_inspect_capture::host_name;
 use bgp_inspect_engine::records::Alert;
 use bgp_inspect_wire::time::Time;
 use bgp_inspect_wire::words::join;
 use serde_json::{Map, Value, json};
 
-use crate::RESEND;
-
+/// How often Alertmanager hears of each firing alert.
+pub const RESEND: Duration = Duration::from_secs(30);
 const SLACK_LINES: usize = 20;
 pub const ALERTMANAGER_PATH: &str = "/api/v2/alerts";
 

@@ -13,7 +13,7 @@ use bgp_inspect_engine::records::{Alert, AlertState, Record, Severity};
 use bgp_inspect_wire::time::Time;
 use bgp_inspect_wire::words::join;
 
-use crate::TIMEOUT;
+use super::failure::TIMEOUT;
 
 /// The size that every syslog receiver should take (RFC 5424 §6.1).
 const MAX_SYSLOG: usize = 2047;
@@ -90,7 +90,7 @@ pub fn journal(alert: &Alert) -> String {
     join(fields.into_iter().chain(ends).map(|(name, value)| format!("{name}={}\n", value.replace('\n', " "))), "")
 }
 
-/// Returns how many were sent, and why no more were.
+/// Returns how many alerts were sent, and why no more were.
 pub fn local(path: &Path, alerts: &[Alert], format: fn(&Alert) -> String) -> (usize, io::Result<()>) {
     let mut sent = 0;
     let result = alerts.iter().try_for_each(|alert| send_local(path, &format(alert)).map(|()| sent += 1));
@@ -120,13 +120,6 @@ fn with_any<T>(address: &str, attempt: impl Fn(SocketAddr) -> io::Result<T>) -> 
     result
 }
 
-pub fn dial(address: &str) -> io::Result<TcpStream> {
-    let stream = with_any(address, |to| TcpStream::connect_timeout(&to, TIMEOUT))?;
-    stream.set_write_timeout(Some(TIMEOUT))?;
-    stream.set_read_timeout(Some(TIMEOUT))?;
-    Ok(stream)
-}
-
 fn unless_refused(answer: io::Result<usize>) -> io::Result<()> {
     match answer {
         Err(error) if !matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => Err(error),
@@ -134,7 +127,7 @@ fn unless_refused(answer: io::Result<usize>) -> io::Result<()> {
     }
 }
 
-/// One datagram for each (RFC 5426 §3.1).
+/// One datagram for each alert (RFC 5426 §3.1).
 pub fn udp(address: &str, alerts: &[Alert]) -> io::Result<()> {
     with_any(address, |to| {
         let socket = if to.is_ipv4() {
@@ -155,7 +148,8 @@ pub fn udp(address: &str, alerts: &[Alert]) -> io::Result<()> {
 
 /// Octet counting (RFC 6587 §3.4.1). A new connection each time, as the first write to a dead one seems to succeed.
 pub fn tcp(address: &str, alerts: &[Alert]) -> io::Result<()> {
-    let mut stream = dial(address)?;
+    let mut stream = with_any(address, |to| TcpStream::connect_timeout(&to, TIMEOUT))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
     let frames = alerts.iter().map(syslog).map(|line| format!("{} {line}\n", line.len() + 1));
     stream.write_all(join(frames, "").as_bytes())?;
     // A receiver that closes without having read it all sends a reset.

@@ -3,6 +3,8 @@
 use std::io::Write;
 
 use anyhow::{Context, Result};
+use bgp_inspect_ebpf::hook::Hook;
+use bgp_inspect_engine::records::{CheckStatus as Status, Examination};
 use bgp_inspect_linux::attach::plan;
 use bgp_inspect_linux::attach::plan::hook_name;
 use bgp_inspect_linux::attach::selection::{Selected, Selection};
@@ -10,37 +12,21 @@ use bgp_inspect_linux::kernel::link::LinkTarget;
 use bgp_inspect_linux::kernel::{Kernel, link};
 use bgp_inspect_linux::netlink::host::{Host, Link};
 use bgp_inspect_linux::netlink::{device, sockets};
-use bgp_inspect_linux::{Hook, attach, kernel, privileges, unwatched};
+use bgp_inspect_linux::{Error, attach, kernel, privileges, unwatched};
 use bgp_inspect_output::text::{Format, json_line};
 use bgp_inspect_wire::words::{counted, join};
-use serde::Serialize;
 
 use crate::config::Config;
-use crate::sensor::input::tap;
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-enum Status {
-    Ok,
-    Warn,
-    Fail,
+fn judged(result: Result<String, Error>) -> (Status, String) {
+    result.map_or_else(
+        |error| (Status::Fail, format!("{:#}", anyhow::Error::new(error))),
+        |message| (Status::Ok, message),
+    )
 }
 
-#[derive(Serialize)]
-#[serde(tag = "type", rename = "check")]
-struct Examination {
-    check: &'static str,
-    interface: Option<String>,
-    status: Status,
-    message: String,
-}
-
-fn judged(result: Result<String>) -> (Status, String) {
-    result.map_or_else(|error| (Status::Fail, format!("{error:#}")), |message| (Status::Ok, message))
-}
-
-fn verify(config: &Config) -> Result<String> {
-    let mut kernel = Kernel::load(&tap::settings(config), &tap::network(&config.engine), None)?;
+fn verify(config: &Config) -> Result<String, Error> {
+    let mut kernel = Kernel::load(&config.tap(), &config.network(), None)?;
     [kernel::XDP, kernel::TC].into_iter().try_for_each(|name| kernel.programs.get(name).map(drop))?;
     Ok("the verifier accepts the XDP and TC programs".to_owned())
 }
@@ -89,7 +75,7 @@ fn other_programs(link: &Link) -> (Status, String) {
 
 fn interface(link: &Link, incidental: bool, config: &Config) -> Outcomes {
     let name = &link.name;
-    let plan = plan::choose(link, &tap::settings(config), incidental, false);
+    let plan = plan::choose(link, &config.tap(), incidental, false);
     let driver = device::driver(name);
     let hook = plan.as_ref().map_or(Hook::Tc, |(hook, _)| *hook);
     let virtual_link = driver.as_deref() == Some("veth");

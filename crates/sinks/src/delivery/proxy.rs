@@ -3,8 +3,10 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use ureq::Proxy;
-use ureq::http::Uri;
+use reqwest::Url;
+
+/// reqwest would take a proxy with any other scheme for no proxy at all.
+const SCHEMES: [&str; 6] = ["http", "https", "socks4", "socks4a", "socks5", "socks5h"];
 
 /// `HTTP_PROXY` in capitals is left out, since a web server sets it from a request's header.
 fn variables(secure: bool) -> &'static [&'static str] {
@@ -27,21 +29,22 @@ fn is_exempt(host: &str, list: &str) -> bool {
 }
 
 /// The error never holds the variable's value, which may have a password in it.
-pub fn choose(target: &Uri, read: impl Fn(&str) -> Option<String>) -> Result<Option<Proxy>, String> {
+pub fn choose(target: &Url, read: impl Fn(&str) -> Option<String>) -> Result<Option<Url>, String> {
     let first = |names: &[&'static str]| {
         names.iter().find_map(|name| Some((*name, read(name).filter(|value| !value.is_empty())?)))
     };
-    let exempt =
-        first(&["no_proxy", "NO_PROXY"]).is_some_and(|(_, list)| is_exempt(target.host().unwrap_or_default(), &list));
-    let Some((name, value)) = first(variables(target.scheme_str() == Some("https"))).filter(|_| !exempt) else {
+    let exempt = first(&["no_proxy", "NO_PROXY"])
+        .is_some_and(|(_, list)| is_exempt(target.host_str().unwrap_or_default(), &list));
+    let Some((name, value)) = first(variables(target.scheme() == "https")).filter(|_| !exempt) else {
         return Ok(None);
     };
     let (scheme, rest) = value.split_once("://").unwrap_or(("http", &value));
     let authority = rest.split('/').next().unwrap_or_default();
     let has_port = authority.rsplit(['@', ']']).next().is_some_and(|host| host.contains(':'));
     let port = if has_port || scheme.eq_ignore_ascii_case("https") { "" } else { ":1080" };
-    let proxy = Proxy::new(&format!("{}://{authority}{port}", scheme.to_lowercase()));
-    proxy.map(Some).map_err(|_| format!("{name} is not a proxy's URL: write http://HOST:PORT"))
+    let scheme = if scheme.eq_ignore_ascii_case("socks") { "socks5" } else { scheme };
+    let proxy = Url::parse(&format!("{scheme}://{authority}{port}")).ok().filter(|url| SCHEMES.contains(&url.scheme()));
+    proxy.map(Some).ok_or_else(|| format!("{name} is not a proxy's URL: write http://HOST:PORT"))
 }
 
 #[cfg(test)]
@@ -69,7 +72,7 @@ mod tests {
                 environment.split(' ').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('=')).map(str::to_owned)
             };
             let proxy = choose(&url.parse().unwrap(), read).unwrap();
-            assert_eq!(proxy.map(|proxy| proxy.port()), expected, "{url} {environment}");
+            assert_eq!(proxy.and_then(|proxy| proxy.port()), expected, "{url} {environment}");
         }
     }
 }

@@ -6,15 +6,17 @@ use std::time::{Duration, Instant};
 
 use bgp_inspect_engine::records::{Alert, AlertState, SinkSummary};
 
+use super::attempt::deliver;
+use super::failure::Failure;
+use super::payloads::RESEND;
 use crate::settings::{Destination, Sink};
-use crate::{Failure, RESEND, deliver};
 
 /// Alerts that wait for one sink. Beyond this the oldest are dropped.
 const QUEUE: usize = 10_000;
 const BATCH: usize = 500;
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY: Duration = Duration::from_mins(1);
-/// How long a sink may fail before that is an alert, and how long one that overflowed stays one.
+/// How long a sink may fail before that is an alert, and how long the alert for an overflow lasts.
 const PATIENCE: Duration = Duration::from_secs(15);
 const OVERFLOW_MEMORY: Duration = Duration::from_mins(1);
 
@@ -27,7 +29,7 @@ struct Outbox {
     refused: BTreeMap<String, Alert>,
     /// What an Alertmanager believes to be firing, by identity.
     active: BTreeMap<String, Alert>,
-    /// Whether to send those two without waiting for their time.
+    /// Whether to send `refused` and `active` without waiting for their time.
     prompted: bool,
     stopped: bool,
     failing_since: Option<Instant>,
@@ -95,7 +97,7 @@ impl Channel {
         !self.outbox().active.is_empty()
     }
 
-    /// Something suggests that the sink works again.
+    /// Tries again at once, as something suggests that the sink works again.
     pub fn prompt(&self) {
         self.change(|outbox| outbox.prompted = true);
     }
@@ -184,7 +186,7 @@ impl Outbox {
         }
     }
 
-    /// Queues what is sent again from time to time, unless there is later word of it.
+    /// Queues what is sent again from time to time, unless there is later word of the same alert.
     fn repeat(&mut self) {
         let mut again = self.refused.clone();
         again.extend(self.active.clone());

@@ -1,0 +1,39 @@
+//! What `doctor`, `config check` and `detach` print.
+
+use bgp_inspect_wire::Asn;
+use serde::Serialize;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum CheckStatus {
+    Ok,
+    Warn,
+    Fail,
+}
+
+/// One of `doctor`'s checks.
+#[derive(Clone, Debug, Serialize)]
+#[serde(tag = "type", rename = "check")]
+pub struct Examination {
+    pub check: &'static str,
+    pub interface: Option<String>,
+    pub status: CheckStatus,
+    pub message: String,
+}
+
+/// What a valid configuration file holds.
+#[derive(Clone, Debug, Serialize)]
+#[serde(tag = "type", rename = "config")]
+pub struct ConfigSummary {
+    pub asn: Option<Asn>,
+    pub members: Vec<Asn>,
+    pub routers: usize,
+    pub silences: usize,
+    pub sinks: usize,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(tag = "type", rename = "detached")]
+pub struct Detached {
+    pub programs: usize,
+}

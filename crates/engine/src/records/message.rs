@@ -1,0 +1,71 @@
+//! One message, as `show` gives it.
+
+use bgp_inspect_wire::describe::Fields;
+use bgp_inspect_wire::time::Time;
+use serde::{Deserialize, Serialize};
+
+use super::ends::Ends;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MessageRecord {
+    #[serde(rename = "type")]
+    pub tag: MessageTag,
+    pub time: Time,
+    #[serde(flatten)]
+    pub ends: Ends,
+    pub kind: MessageKind,
+    /// The decoded message, whose fields depend on its kind.
+    #[serde(flatten)]
+    pub fields: Fields,
+    pub findings: Vec<String>,
+}
+
+/// The record's `type`. With serde's own `tag`, reading would put `type` among the `fields`.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum MessageTag {
+    Message,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum MessageKind {
+    Open,
+    Update,
+    Notification,
+    Keepalive,
+    RouteRefresh,
+    Capability,
+    RibEntry,
+    /// A header that begins no message.
+    Malformed,
+}
+
+impl MessageKind {
+    pub const ALL: [Self; 8] = [
+        Self::Open,
+        Self::Update,
+        Self::Notification,
+        Self::Keepalive,
+        Self::RouteRefresh,
+        Self::Capability,
+        Self::RibEntry,
+        Self::Malformed,
+    ];
+
+    pub fn name(self) -> &'static str {
+        ["open", "update", "notification", "keepalive", "route-refresh", "capability", "rib-entry", "malformed"]
+            [self as usize]
+    }
+
+    pub fn title(self) -> &'static str {
+        ["OPEN", "UPDATE", "NOTIFICATION", "KEEPALIVE", "ROUTE-REFRESH", "CAPABILITY", "RIB-ENTRY", "MALFORMED"]
+            [self as usize]
+    }
+}
+
+impl std::fmt::Display for MessageKind {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(self.name())
+    }
+}
