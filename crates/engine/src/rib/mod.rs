@@ -1,18 +1,7 @@
 //! Route tables: one Adj-RIB for each direction of a session. Each holds its faulty routes always, and all of them
 //! with `--routes`. The tables know nothing of alerts, and only say which counts have changed.
 //!
-//! Each part owns its state, takes the tables as an argument, and uses only the parts above it.
-//!
-//! | Part | Owns |
-//! | --- | --- |
-//! | `table` | The routes. One `apply` returns what changed |
-//! | `inputs` | Indexes of what each router receives and lately received, and the checks that wait |
-//! | `views` | Which of BMP's views answers for a route |
-//! | `journal` | What has changed since it was stored |
-//! | `store` | Those four, so that each follows every change |
-//! | `propagation` | The cross-session checks, and the tracing of faults to where they came in |
-//! | `lifecycle` | The timers of stale routes, gaps and ended sessions |
-//! | `update`, `query` | Nothing: they apply an UPDATE, and answer questions |
+//! Each part owns its state and takes the tables as an argument. docs/architecture.md lists the parts in their order.
 
 mod inputs;
 mod journal;
@@ -32,7 +21,7 @@ pub use journal::{Journal, SavedRoute, SavedTable, SavedUntraced, StoredRoute, T
 use lifecycle::Lifecycle;
 use propagation::Checker;
 use propagation::ingress::Tracer;
-pub use query::rpki::Vrps;
+pub use query::rpki::{VrpError, Vrps};
 pub use query::standing::Standing;
 pub use store::CrossFinding;
 use store::Store;

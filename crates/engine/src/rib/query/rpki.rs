@@ -2,7 +2,6 @@
 
 use std::io::Read;
 
-use anyhow::{Context, Result, anyhow};
 use bgp_inspect_wire::Asn;
 use foldhash::HashMap;
 use ipnet::IpNet;
@@ -31,18 +30,25 @@ enum Origin {
     Text(String),
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum VrpError {
+    #[error("it is not a list of VRPs: write one with `routinator vrps -f json` or `rpki-client -j`")]
+    Json(#[from] serde_json::Error),
+    #[error("{0}: {1}")]
+    Origin(IpNet, <Asn as std::str::FromStr>::Err),
+}
+
 pub struct Vrps(HashMap<IpNet, Vec<(Asn, u8)>>);
 
 impl Vrps {
-    pub fn read(json: impl Read) -> Result<Self> {
-        let export: Export = serde_json::from_reader(json)
-            .context("it is not a list of VRPs: write one with `routinator vrps -f json` or `rpki-client -j`")?;
+    pub fn read(json: impl Read) -> Result<Self, VrpError> {
+        let export: Export = serde_json::from_reader(json)?;
         let mut vrps: HashMap<IpNet, Vec<(Asn, u8)>> = HashMap::default();
         for roa in export.roas {
             let asn = match roa.asn {
                 Origin::Number(number) => Asn(number),
                 Origin::Text(text) if text.trim_start_matches("AS") == "0" => Asn(0),
-                Origin::Text(text) => text.parse().map_err(|problem| anyhow!("{}: {problem}", roa.prefix))?,
+                Origin::Text(text) => text.parse().map_err(|problem| VrpError::Origin(roa.prefix, problem))?,
             };
             vrps.entry(roa.prefix.trunc()).or_default().push((asn, roa.max_length.unwrap_or(roa.prefix.prefix_len())));
         }
