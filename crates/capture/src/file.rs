@@ -122,7 +122,7 @@ impl Capture {
                 }
             }
             Container::Mrt(mrt) => mrt.read(self.id, record, self.time, skipped, emit),
-            Container::Bmp(raw) => raw.feed(&self.name, record, self.time, &mut frames.bmp.feeds, emit),
+            Container::Bmp(raw) => raw.feed(&self.name, record, self.time, &mut frames.bmp.next_feed, emit),
             Container::Text(text) => text.feed(self.time, emit),
         }
         Ok(())

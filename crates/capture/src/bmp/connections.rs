@@ -1,182 +1,124 @@
-//! Puts the BMP connections of a capture in order, and finds the next message after a gap.
+//! The BMP connections of a capture, each direction as a feed.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bgp_inspect_ebpf::maps::{FIN, Key, RST, SYN};
-use bgp_inspect_wire::bmp;
 use bgp_inspect_wire::side::Side;
 use bgp_inspect_wire::time::Time;
 use foldhash::HashMap;
 
+use super::framer::BmpFramer;
+use crate::clock::Monotonic;
 use crate::record::{FeedEvent, FeedNumber, Record};
-use crate::tcp;
-use crate::tcp::{Segment, Timeouts};
+use crate::tcp::{self, Item, MAX_ADVANCE, MAX_BUFFERED, Segment, Stream, Timeouts};
 
-/// What may wait behind gaps: in one connection, and in all.
-const MAX_WAITING: usize = 8 << 20;
-const MAX_BUFFERED: usize = 128 << 20;
-/// About what a waiting segment takes beyond its bytes.
-const OVERHEAD: usize = 64;
 const PATIENCE: Duration = Timeouts::FILE.retransmission;
 const MAX_CONNECTIONS: usize = 65_536;
-/// A segment that is further than this from where it is expected is of another connection.
-const WINDOW: u32 = 1 << 28;
 
 /// One direction of a connection.
-struct BmpStream {
-    feed: FeedNumber,
-    /// The sequence number of its SYN, and whether that is all that has been seen.
+struct Feed {
+    number: FeedNumber,
+    stream: Stream<BmpFramer>,
+    /// The sequence number of the SYN, and whether the SYN is all that has been seen.
     syn: Option<u32>,
     only_syn: bool,
-    /// The next sequence number, and the same counted from the first.
-    next: u32,
-    position: u64,
-    waiting: BTreeMap<u64, Box<[u8]>>,
-    waiting_bytes: usize,
-    waiting_since: Time,
-    /// Bytes that are in order and make no whole message yet, and whether a message begins with them.
-    partial: Vec<u8>,
-    aligned: bool,
-    ended: bool,
+    /// What is added to sequence numbers: 1 if the SYN took none of its own.
+    shift: u32,
+    /// The time of the latest segment, and of the last one that began or ended a gap.
     time: Time,
+    waiting_since: Time,
+    ended: bool,
 }
 
 #[derive(Default)]
 pub struct BmpConnections {
-    streams: HashMap<(Key, Side), BmpStream>,
+    feeds: HashMap<(Key, Side), Feed>,
     buffered: usize,
-    /// The number of the next feed.
-    pub feeds: FeedNumber,
+    pub next_feed: FeedNumber,
     next_sweep: Time,
     /// Bytes that were part of no whole message, and segments of connections that there was no room for.
     pub skipped_bytes: u64,
     pub untracked: u64,
 }
 
-fn open_feed(segment: &Segment<'_>, feeds: &mut FeedNumber, emit: &mut impl FnMut(Record<'_>)) -> FeedNumber {
-    feeds.open(&tcp::addresses(&segment.key)[segment.side].ip().to_string(), emit)
+fn open_feed(segment: &Segment<'_>, next_feed: &mut FeedNumber, emit: &mut impl FnMut(Record<'_>)) -> FeedNumber {
+    next_feed.open(&tcp::addresses(&segment.key)[segment.side].ip().to_string(), emit)
 }
 
-impl BmpStream {
-    fn new(segment: &Segment<'_>, feed: FeedNumber) -> Self {
-        let syn = (segment.flags & SYN != 0).then_some(segment.seq);
+/// Turns a stream's items into a feed's records, and counts the bytes that were skipped.
+fn relay(
+    feed: FeedNumber,
+    time: Time,
+    skipped: &mut u64,
+    emit: &mut impl FnMut(Record<'_>),
+) -> impl FnMut(Item<'_>, Time) {
+    move |item, _| match item {
+        Item::Message { bytes, .. } => emit(Record::Feed(feed, FeedEvent::Message(bytes, time))),
+        Item::Gap { .. } | Item::BadHeader(_) => emit(Record::Feed(feed, FeedEvent::Gap)),
+        Item::Skipped(count) => *skipped += count,
+        Item::Overflow => {}
+    }
+}
+
+impl Feed {
+    fn new(segment: &Segment<'_>, number: FeedNumber) -> Self {
+        let is_syn = segment.flags & SYN != 0;
         Self {
-            feed,
-            syn,
-            only_syn: syn.is_some(),
-            next: segment.seq.wrapping_add(syn.is_some().into()),
-            position: 0,
-            waiting: BTreeMap::new(),
-            waiting_bytes: 0,
-            waiting_since: segment.time,
-            partial: Vec::new(),
-            aligned: syn.is_some(),
-            ended: false,
+            number,
+            stream: Stream::starting_at(segment.seq.wrapping_add(is_syn.into()), BmpFramer::new(is_syn)),
+            syn: is_syn.then_some(segment.seq),
+            only_syn: is_syn,
+            shift: 0,
             time: segment.time,
+            waiting_since: segment.time,
+            ended: false,
         }
     }
 
-    fn size(&self) -> usize {
-        self.waiting_bytes + self.partial.len()
+    /// How far a sequence number lies beyond the next one expected.
+    fn ahead(&self, seq: u32) -> i64 {
+        seq.wrapping_add(self.shift).wrapping_sub(self.stream.next_seq().unwrap_or_default()).cast_signed().into()
     }
 
-    fn is_other_connection(&self, segment: &Segment<'_>) -> bool {
-        let distance = segment.seq.wrapping_sub(self.next).cast_signed().unsigned_abs();
-        if segment.flags & SYN == 0 { distance > WINDOW } else { self.syn != Some(segment.seq) }
+    fn is_other_connection(&self, &Segment { seq, flags, .. }: &Segment<'_>) -> bool {
+        if flags & SYN == 0 { self.ahead(seq).abs() > MAX_ADVANCE.into() } else { self.syn != Some(seq) }
     }
 
-    /// Takes bytes that are next in order, and returns how many were skipped.
-    fn read(&mut self, bytes: &[u8], emit: &mut impl FnMut(Record<'_>)) -> u64 {
-        self.next = self.next.wrapping_add(bytes.len() as u32);
-        self.position += bytes.len() as u64;
-        self.partial.extend_from_slice(bytes);
-        let mut rest = &self.partial[..];
-        let mut skipped = 0;
-        while !rest.is_empty() {
-            let length = bmp::length(rest);
-            let is_short =
-                |length: usize| rest.len() < if self.aligned { length } else { length.min(bmp::TELLING_LENGTH) };
-            match length {
-                Ok(length) if length.is_none_or(is_short) => break,
-                Ok(Some(length)) if self.aligned => {
-                    emit(Record::Feed(self.feed, FeedEvent::Message(&rest[..length], self.time)));
-                    rest = &rest[length..];
-                }
-                Ok(_) if bmp::is_likely_start(rest) => self.aligned = true,
-                _ => {
-                    if std::mem::take(&mut self.aligned) {
-                        emit(Record::Feed(self.feed, FeedEvent::Gap));
-                    }
-                    skipped += 1;
-                    rest = &rest[1..];
-                }
-            }
-        }
-        self.partial.drain(..self.partial.len() - rest.len());
-        skipped
-    }
-
-    /// Leaps over bytes that will not come.
-    fn skip(&mut self, count: u64, emit: &mut impl FnMut(Record<'_>)) -> u64 {
-        self.next = self.next.wrapping_add(count as u32);
-        self.position += count;
-        self.aligned = false;
-        emit(Record::Feed(self.feed, FeedEvent::Gap));
-        std::mem::take(&mut self.partial).len() as u64
-    }
-
-    /// Reads what waits and is now in order. With `force`, gaps are given up on.
-    fn release(&mut self, force: bool, emit: &mut impl FnMut(Record<'_>)) -> u64 {
-        let mut skipped = 0;
-        while let Some(entry) = self.waiting.first_entry().filter(|entry| force || *entry.key() <= self.position) {
-            let (start, bytes) = entry.remove_entry();
-            self.waiting_bytes -= bytes.len() + OVERHEAD;
-            self.waiting_since = self.time;
-            if start > self.position {
-                skipped += self.skip(start - self.position, emit);
-            }
-            skipped += self.read(bytes.get((self.position - start) as usize..).unwrap_or_default(), emit);
-        }
-        skipped
-    }
-
-    fn push(&mut self, segment: &Segment<'_>, emit: &mut impl FnMut(Record<'_>)) -> u64 {
-        self.time = segment.time;
-        let seq = segment.seq.wrapping_add((segment.flags & SYN != 0).into());
+    fn push(&mut self, segment: &Segment<'_>, skipped: &mut u64, emit: &mut impl FnMut(Record<'_>)) {
+        let Segment { time, flags, payload, .. } = *segment;
+        self.time = time;
+        let seq = segment.seq.wrapping_add((flags & SYN != 0).into());
         // In a capture that was rewritten for replay, the SYN has data and takes no sequence number of its own.
-        if segment.flags & SYN == 0
-            && std::mem::take(&mut self.only_syn)
-            && self.position != 0
-            && seq.wrapping_add(1) == self.next
-        {
-            self.next = seq;
+        if flags & SYN == 0 && std::mem::take(&mut self.only_syn) && !self.stream.is_empty() && self.ahead(seq) == -1 {
+            self.shift = 1;
         }
-        let ahead = i64::from(seq.wrapping_sub(self.next).cast_signed());
-        let mut skipped = 0;
-        if ahead <= 0 {
-            skipped += self.read(segment.payload.get(-ahead as usize..).unwrap_or_default(), emit);
-        } else {
-            self.waiting_since = if self.waiting.is_empty() { self.time } else { self.waiting_since };
-            let kept = self.waiting.entry(self.position + ahead as u64).or_insert_with(|| {
-                self.waiting_bytes += OVERHEAD;
-                Box::default()
-            });
-            if kept.len() < segment.payload.len() {
-                self.waiting_bytes += segment.payload.len() - kept.len();
-                *kept = segment.payload.into();
-            }
+        let length = payload.len() as i64;
+        if self.ahead(seq) + length <= 0 {
+            return;
         }
-        skipped + self.release(self.waiting_bytes > MAX_WAITING, emit)
+        let was_waiting = self.stream.is_waiting();
+        let relay = &mut relay(self.number, time, skipped, emit);
+        self.stream.insert(seq.wrapping_add(self.shift), payload, time, Monotonic::from_recorded(time), relay);
+        if !was_waiting || self.ahead(seq) + length < 0 {
+            self.waiting_since = time;
+        }
     }
 
-    fn close(mut self, emit: &mut impl FnMut(Record<'_>)) -> u64 {
-        let skipped = self.release(true, emit) + self.partial.len() as u64;
-        if !self.partial.is_empty() && self.aligned {
-            emit(Record::Feed(self.feed, FeedEvent::Gap));
+    /// Stops waiting for missing bytes. With `flush`, the start of a message is given up on too.
+    fn give_up(&mut self, flush: bool, skipped: &mut u64, emit: &mut impl FnMut(Record<'_>)) {
+        let mut relay = relay(self.number, self.time, skipped, emit);
+        self.stream.suspend(&mut relay);
+        if flush {
+            if self.stream.framer.is_inside_message() {
+                relay(Item::Gap { bytes: 0, new: true }, self.time);
+            }
+            self.stream.flush(&mut relay);
         }
-        emit(Record::Feed(self.feed, FeedEvent::Closed));
-        skipped
+    }
+
+    fn close(mut self, skipped: &mut u64, emit: &mut impl FnMut(Record<'_>)) {
+        self.give_up(true, skipped, emit);
+        emit(Record::Feed(self.number, FeedEvent::Closed));
     }
 }
 
@@ -185,27 +127,25 @@ impl BmpConnections {
         let key = (segment.key.anywhere(), segment.side);
         let has_data = !segment.payload.is_empty();
         if segment.flags & SYN != 0 || has_data {
-            if self.streams.get(&key).is_some_and(|stream| stream.is_other_connection(segment)) {
+            if self.feeds.get(&key).is_some_and(|feed| feed.is_other_connection(segment)) {
                 self.close(&key, emit);
             }
-            if self.streams.len() >= MAX_CONNECTIONS && !self.streams.contains_key(&key) {
+            if self.feeds.len() >= MAX_CONNECTIONS && !self.feeds.contains_key(&key) {
                 self.untracked += u64::from(has_data);
                 return;
             }
-            let stream = self
-                .streams
+            let feed = self
+                .feeds
                 .entry(key)
-                .or_insert_with(|| BmpStream::new(segment, open_feed(segment, &mut self.feeds, emit)));
+                .or_insert_with(|| Feed::new(segment, open_feed(segment, &mut self.next_feed, emit)));
             // Data after its end shows that the end was forged, or overtook it.
-            if stream.ended
-                && segment.seq.wrapping_add(segment.payload.len() as u32).wrapping_sub(stream.next).cast_signed() > 0
-            {
-                stream.feed = open_feed(segment, &mut self.feeds, emit);
-                stream.ended = false;
+            if feed.ended && feed.ahead(segment.seq) + segment.payload.len() as i64 > 0 {
+                feed.number = open_feed(segment, &mut self.next_feed, emit);
+                feed.ended = false;
             }
-            self.buffered -= stream.size();
-            self.skipped_bytes += stream.push(segment, emit);
-            self.buffered += stream.size();
+            self.buffered -= feed.stream.buffered();
+            feed.push(segment, &mut self.skipped_bytes, emit);
+            self.buffered += feed.stream.buffered();
         }
         if segment.flags & (FIN | RST) != 0 {
             for side in Side::BOTH.into_iter().filter(|side| *side == segment.side || segment.flags & RST != 0) {
@@ -217,22 +157,22 @@ impl BmpConnections {
         }
     }
 
-    /// A stream that has ended is remembered, so that its retransmissions are known. One with a gap stays open.
+    /// A feed that has ended is remembered, so that its retransmissions are known. One with a gap stays open.
     fn end(&mut self, key: &(Key, Side), emit: &mut impl FnMut(Record<'_>)) {
-        match self.streams.get_mut(key) {
-            Some(stream) if stream.position == 0 && stream.waiting.is_empty() => self.close(key, emit),
-            Some(stream) if stream.size() == 0 => {
-                stream.ended = true;
-                emit(Record::Feed(stream.feed, FeedEvent::Closed));
+        match self.feeds.get_mut(key) {
+            Some(feed) if feed.stream.is_empty() => self.close(key, emit),
+            Some(feed) if feed.stream.buffered() == 0 => {
+                feed.ended = true;
+                emit(Record::Feed(feed.number, FeedEvent::Closed));
             }
             _ => {}
         }
     }
 
     fn close(&mut self, key: &(Key, Side), emit: &mut impl FnMut(Record<'_>)) {
-        if let Some(stream) = self.streams.remove(key) {
-            self.buffered -= stream.size();
-            self.skipped_bytes += stream.close(emit);
+        if let Some(feed) = self.feeds.remove(key) {
+            self.buffered -= feed.stream.buffered();
+            feed.close(&mut self.skipped_bytes, emit);
         }
     }
 
@@ -241,22 +181,21 @@ impl BmpConnections {
         self.next_sweep = time + PATIENCE;
         let is_crowded = self.buffered > MAX_BUFFERED;
         let mut due: Vec<_> =
-            self.streams.values_mut().filter(|stream| is_crowded || time - stream.waiting_since > PATIENCE).collect();
-        due.sort_by_key(|stream| stream.feed);
-        for stream in due {
-            self.buffered -= stream.size();
-            self.skipped_bytes += stream.release(true, emit);
-            if is_crowded && !stream.partial.is_empty() {
-                self.skipped_bytes += stream.skip(0, emit);
-            }
-            self.buffered += stream.size();
+            self.feeds.values_mut().filter(|feed| is_crowded || time - feed.waiting_since > PATIENCE).collect();
+        due.sort_by_key(|feed| feed.number);
+        for feed in due {
+            self.buffered -= feed.stream.buffered();
+            feed.give_up(is_crowded, &mut self.skipped_bytes, emit);
+            self.buffered += feed.stream.buffered();
         }
     }
 
     pub fn finish(&mut self, emit: &mut impl FnMut(Record<'_>)) {
-        let mut all: Vec<BmpStream> = self.streams.drain().map(|(_, stream)| stream).collect();
-        all.sort_by_key(|stream| (stream.time, stream.feed));
-        self.skipped_bytes += all.into_iter().map(|stream| stream.close(emit)).sum::<u64>();
+        let mut all: Vec<Feed> = self.feeds.drain().map(|(_, feed)| feed).collect();
+        all.sort_by_key(|feed| (feed.time, feed.number));
+        for feed in all {
+            feed.close(&mut self.skipped_bytes, emit);
+        }
         self.buffered = 0;
     }
 }

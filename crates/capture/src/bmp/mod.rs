@@ -1,6 +1,7 @@
 //! BMP in files: a raw stream, or the TCP connections of a capture.
 
 mod connections;
+mod framer;
 
 use std::io;
 

@@ -4,7 +4,7 @@ use bgp_inspect_ebpf::maps::{ACK, SYN};
 use bgp_inspect_wire::side::Sides;
 use serde::{Deserialize, Serialize};
 
-use super::Segment;
+use super::segment::Segment;
 
 /// How far a connection may have got since it was stored: several full tables.
 /// A new connection on the same ports lands in this range in both directions one time in 256.

@@ -7,8 +7,10 @@ use bgp_inspect_wire::side::{Side, Sides};
 use bgp_inspect_wire::time::Time;
 
 use super::copies::{Copies, Sighting};
-use super::stream::{Item, Stream, begins_with_open};
-use super::{Endpoints, Listener, OneWay, Segment, SessionProgress, TcpEvent, Timeouts};
+use super::framer::BgpFramer;
+use super::listener::{Endpoints, Listener, OneWay, SessionProgress, TcpEvent};
+use super::segment::Segment;
+use super::stream::{Item, Stream, Timeouts, begins_with_open};
 use crate::clock::Monotonic;
 use crate::zone::Zone;
 
@@ -36,7 +38,7 @@ impl Traffic {
 #[derive(Debug)]
 pub struct Connection {
     pub endpoints: Endpoints,
-    pub streams: Sides<Stream>,
+    pub streams: Sides<Stream<BgpFramer>>,
     /// Connections are numbered in the order that they began.
     serial: u64,
     /// Where each direction would begin if the latest SYNs are real. Alone, a SYN may be forged.

@@ -2,7 +2,7 @@
 
 use bgp_inspect_wire::side::Side;
 
-use super::Segment;
+use super::segment::Segment;
 use crate::zone::Zone;
 
 const MAX_SEGMENTS: usize = 32;

@@ -13,8 +13,45 @@ pub enum Frame<'a> {
     /// A message, and the stream position after it.
     Message(&'a [u8], u64),
     BadHeader(&'a [u8; HEADER_LEN]),
+    /// No message begins where one must, and there is no BGP header to show for it.
+    Broken,
     /// Bytes that were seen but belong to no message that can be judged.
     Skipped(usize),
+}
+
+/// All that a [`Stream`](super::Stream) knows of the protocol that it carries.
+pub trait Framer: Default {
+    /// Whether segments may be forged. The stream then doubts a far jump, and goes back for bytes that it skipped.
+    const IS_WARY: bool;
+
+    /// The stream position after the last byte fed.
+    fn position(&self) -> u64;
+
+    fn buffered(&self) -> usize;
+
+    /// Takes the bytes at `position`.
+    fn feed(&mut self, position: u64, bytes: &[u8], emit: &mut impl FnMut(Frame<'_>));
+
+    /// The next `gap` bytes are lost.
+    fn lose(&mut self, gap: u64, emit: &mut impl FnMut(Frame<'_>));
+
+    /// No more bytes are coming for now, so a lone message is believed.
+    fn settle(&mut self, _emit: &mut impl FnMut(Frame<'_>)) {}
+
+    /// Whether bytes that came again differ from the buffered start of a message. Then one copy is forged.
+    fn is_contradicted_by(&self, _position: u64, _bytes: &[u8]) -> bool {
+        false
+    }
+
+    /// Whether the next `gap` bytes can only be a message that says nothing.
+    fn is_harmless(&self, _gap: u64) -> bool {
+        false
+    }
+
+    /// Whether a message makes those before it late, if they come after it.
+    fn changes_routes(_message: &[u8]) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -38,15 +75,14 @@ enum Chain {
 }
 
 #[derive(Debug, Default)]
-pub struct Framer {
+pub struct BgpFramer {
     state: Alignment,
     /// The start of a split message, or the bytes from the first candidate boundary on.
     buffer: Vec<u8>,
-    /// The stream position after the last byte fed.
-    pub position: u64,
+    position: u64,
 }
 
-impl Framer {
+impl BgpFramer {
     /// A framer whose first byte is known to begin a message.
     pub fn synced() -> Self {
         Self { state: Alignment::Synced { probation: 0 }, ..Self::default() }
@@ -58,74 +94,14 @@ impl Framer {
         if partial.len() < whole { Self { buffer: partial, position, ..Self::synced() } } else { Self::default() }
     }
 
-    /// The start of a message that it holds, if it knows where messages begin.
+    /// The buffered start of a message, if the framer knows where messages begin.
     pub fn partial(&self) -> Option<&[u8]> {
         matches!(self.state, Alignment::Synced { .. }).then_some(&self.buffer)
     }
 
-    pub fn buffered(&self) -> usize {
-        self.buffer.capacity()
-    }
-
-    /// Whether it holds bytes that [`Self::settle`] might make a message of.
+    /// Whether the buffer holds bytes that [`Framer::settle`] might make a message of.
     pub fn is_undecided(&self) -> bool {
         self.state == Alignment::Hunting && self.buffer.len() >= HEADER_LEN
-    }
-
-    /// Whether bytes that came again differ from the buffered start of a message. Then one copy is forged.
-    pub fn is_contradicted_by(&self, position: u64, bytes: &[u8]) -> bool {
-        let kept = position
-            .checked_sub(self.position - self.buffer.len() as u64)
-            .and_then(|at| self.buffer.get(at as usize..));
-        // A single byte may be the filler of a keep-alive probe.
-        bytes.len() > 1 && kept.is_some_and(|kept| kept.iter().zip(bytes).any(|(a, b)| a != b))
-    }
-
-    /// Takes the bytes at `position`. Only split messages are copied.
-    pub fn feed(&mut self, position: u64, mut bytes: &[u8], emit: &mut impl FnMut(Frame<'_>)) {
-        self.position = position;
-        while !self.buffer.is_empty() && !bytes.is_empty() {
-            let wanted = match (self.state, self.buffer.first_chunk().and_then(header::parse)) {
-                (Alignment::Synced { .. }, Some((length, _))) => length as usize,
-                (Alignment::Synced { .. }, None) => HEADER_LEN,
-                _ => usize::MAX,
-            };
-            let (now, later) = bytes.split_at(bytes.len().min(wanted - self.buffer.len()));
-            self.buffer.extend_from_slice(now);
-            self.position += now.len() as u64;
-            bytes = later;
-            self.consume_buffer(false, emit);
-        }
-        if !bytes.is_empty() {
-            self.position += bytes.len() as u64;
-            let rest = self.consume(bytes, false, emit);
-            self.buffer.extend_from_slice(rest);
-        } else if self.buffer.is_empty() && self.buffer.capacity() > 4096 {
-            self.buffer = Vec::new();
-        }
-    }
-
-    /// No more bytes are coming for now, so a lone message is believed.
-    pub fn settle(&mut self, emit: &mut impl FnMut(Frame<'_>)) {
-        if self.is_undecided() {
-            self.consume_buffer(true, emit);
-        }
-    }
-
-    /// The next `gap` bytes are lost.
-    pub fn lose(&mut self, gap: u64, emit: &mut impl FnMut(Frame<'_>)) {
-        self.settle(emit);
-        let remaining = match (self.state, self.buffer.first_chunk().and_then(header::parse)) {
-            (Alignment::Synced { .. }, Some((length, _))) => length as usize - self.buffer.len(),
-            (Alignment::Skipping(remaining), _) => remaining,
-            _ => 0,
-        };
-        self.state =
-            (remaining as u64).checked_sub(gap).map_or(Alignment::Hunting, |left| Alignment::Skipping(left as usize));
-        if !self.buffer.is_empty() {
-            emit(Frame::Skipped(self.buffer.len()));
-        }
-        self.buffer = Vec::new();
     }
 
     fn consume_buffer(&mut self, lenient: bool, emit: &mut impl FnMut(Frame<'_>)) {
@@ -173,6 +149,81 @@ impl Framer {
     }
 }
 
+impl Framer for BgpFramer {
+    const IS_WARY: bool = true;
+
+    fn position(&self) -> u64 {
+        self.position
+    }
+
+    fn buffered(&self) -> usize {
+        self.buffer.capacity()
+    }
+
+    fn is_contradicted_by(&self, position: u64, bytes: &[u8]) -> bool {
+        let kept = position
+            .checked_sub(self.position - self.buffer.len() as u64)
+            .and_then(|at| self.buffer.get(at as usize..));
+        // A single byte may be the filler of a keep-alive probe.
+        bytes.len() > 1 && kept.is_some_and(|kept| kept.iter().zip(bytes).any(|(a, b)| a != b))
+    }
+
+    /// Only split messages are copied.
+    fn feed(&mut self, position: u64, mut bytes: &[u8], emit: &mut impl FnMut(Frame<'_>)) {
+        self.position = position;
+        while !self.buffer.is_empty() && !bytes.is_empty() {
+            let wanted = match (self.state, self.buffer.first_chunk().and_then(header::parse)) {
+                (Alignment::Synced { .. }, Some((length, _))) => length as usize,
+                (Alignment::Synced { .. }, None) => HEADER_LEN,
+                _ => usize::MAX,
+            };
+            let (now, later) = bytes.split_at(bytes.len().min(wanted - self.buffer.len()));
+            self.buffer.extend_from_slice(now);
+            self.position += now.len() as u64;
+            bytes = later;
+            self.consume_buffer(false, emit);
+        }
+        if !bytes.is_empty() {
+            self.position += bytes.len() as u64;
+            let rest = self.consume(bytes, false, emit);
+            self.buffer.extend_from_slice(rest);
+        } else if self.buffer.is_empty() && self.buffer.capacity() > 4096 {
+            self.buffer = Vec::new();
+        }
+    }
+
+    fn settle(&mut self, emit: &mut impl FnMut(Frame<'_>)) {
+        if self.is_undecided() {
+            self.consume_buffer(true, emit);
+        }
+    }
+
+    fn lose(&mut self, gap: u64, emit: &mut impl FnMut(Frame<'_>)) {
+        self.settle(emit);
+        let remaining = match (self.state, self.buffer.first_chunk().and_then(header::parse)) {
+            (Alignment::Synced { .. }, Some((length, _))) => length as usize - self.buffer.len(),
+            (Alignment::Skipping(remaining), _) => remaining,
+            _ => 0,
+        };
+        self.state =
+            (remaining as u64).checked_sub(gap).map_or(Alignment::Hunting, |left| Alignment::Skipping(left as usize));
+        if !self.buffer.is_empty() {
+            emit(Frame::Skipped(self.buffer.len()));
+        }
+        self.buffer = Vec::new();
+    }
+
+    /// Nothing but a KEEPALIVE is as short as a header.
+    fn is_harmless(&self, gap: u64) -> bool {
+        gap == HEADER_LEN as u64 && self.partial() == Some(&[])
+    }
+
+    #[inline]
+    fn changes_routes(message: &[u8]) -> bool {
+        matches!(message[HEADER_LEN - 1], header::UPDATE | header::ROUTE_REFRESH)
+    }
+}
+
 /// The offset of the first boundary and true, or of the first place that may yet prove to be one and false.
 fn hunt(bytes: &[u8], lenient: bool) -> (usize, bool) {
     let mut waiting = None;
@@ -217,11 +268,11 @@ mod tests {
 
     use super::*;
 
-    fn messages(framer: &mut Framer, bytes: &[u8], settle: bool) -> Vec<Vec<u8>> {
+    fn messages(framer: &mut BgpFramer, bytes: &[u8], settle: bool) -> Vec<Vec<u8>> {
         let mut found = Vec::new();
         let mut emit = |frame: Frame<'_>| match frame {
             Frame::Message(message, _) => found.push(message.to_vec()),
-            Frame::BadHeader(_) => panic!("a peer was blamed"),
+            Frame::BadHeader(_) | Frame::Broken => panic!("a peer was blamed"),
             Frame::Skipped(_) => {}
         };
         framer.feed(framer.position, bytes, &mut emit);
@@ -236,12 +287,12 @@ mod tests {
         let decoy = [update("1 {2,3}").bytes(), keepalive()].concat();
         let carrier = update("1").attribute(0xc0, 200, &decoy).bytes();
         let stream = [&carrier[5..], &update("2").bytes(), &keepalive()].concat();
-        assert_eq!(messages(&mut Framer::default(), &stream, true), [update("2").bytes(), keepalive()]);
+        assert_eq!(messages(&mut BgpFramer::default(), &stream, true), [update("2").bytes(), keepalive()]);
     }
 
     #[test]
     fn a_lone_message_counts_once_nothing_follows() {
-        let (mut framer, lone) = (Framer::default(), update("1").bytes());
+        let (mut framer, lone) = (BgpFramer::default(), update("1").bytes());
         assert!(messages(&mut framer, &[&[0xff, 0xff][..], &lone].concat(), false).is_empty());
         assert_eq!(messages(&mut framer, &[], true), [lone]);
     }
@@ -249,6 +300,6 @@ mod tests {
     #[test]
     fn a_false_header_with_a_long_length_does_not_hide_what_follows() {
         let stream = [&[0xff; 16][..], &[0x7f, 0, 2], &keepalive()].concat();
-        assert_eq!(messages(&mut Framer::default(), &stream, true), [keepalive()]);
+        assert_eq!(messages(&mut BgpFramer::default(), &stream, true), [keepalive()]);
     }
 }

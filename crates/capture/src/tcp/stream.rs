@@ -2,28 +2,50 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
+use std::time::Duration;
 
 use bgp_inspect_ebpf::maps;
 use bgp_inspect_wire::header;
 use bgp_inspect_wire::header::HEADER_LEN;
 use bgp_inspect_wire::time::Time;
 
-use super::framer::{Frame, Framer};
-use super::{Checkpoint, Framing, Timeouts};
+use super::checkpoint::{Checkpoint, Framing};
+use super::framer::{BgpFramer, Frame, Framer};
 use crate::clock::Monotonic;
 
 /// Out-of-order bytes kept for one direction: above Linux's largest default receive window.
-pub const MAX_PENDING: usize = 8 << 20;
+const MAX_PENDING: usize = 8 << 20;
 /// What a pending piece costs beyond its bytes.
 const PIECE_OVERHEAD: usize = 96;
 /// Ranges remembered as unseen, and as delivered.
 const MAX_RANGES: usize = 32;
 const FAR: u64 = maps::FAR as u64;
 
+/// How long to wait for what has not come.
+#[derive(Clone, Copy, Debug)]
+pub struct Timeouts {
+    /// For segments that overtook each other.
+    pub reordering: Duration,
+    /// For a retransmission, or the other end's OPEN.
+    pub retransmission: Duration,
+}
+
+impl Timeouts {
+    pub const LIVE: Self = Self { reordering: Duration::from_millis(100), retransmission: Duration::from_secs(2) };
+    /// Waiting costs a file nothing but memory.
+    pub const FILE: Self = Self { reordering: Duration::from_secs(2), retransmission: Duration::from_secs(30) };
+
+    /// After this long, a message that was sent has been handed on, or its loss has been.
+    pub fn settling(self) -> Duration {
+        self.retransmission + self.reordering * 2
+    }
+}
+
 /// How many bytes of a stream come before a point, counted from an arbitrary start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position(u64);
 
+/// What one direction of a connection yields.
 #[derive(Clone, Copy, Debug)]
 pub enum Item<'a> {
     /// `late` says that routes from further on in the stream have been handed on already.
@@ -62,7 +84,7 @@ enum StreamPhase {
 
 /// Positions are sequence numbers widened to 64 bits, so they do not wrap.
 #[derive(Debug, Default)]
-pub struct Stream {
+pub struct Stream<F> {
     phase: StreamPhase,
     /// The sequence number of the connection's first byte, if that is known.
     pub origin: Option<u32>,
@@ -77,11 +99,11 @@ pub struct Stream {
     fin: Option<u64>,
     /// Where the last far-off segment that was not believed ended.
     stray_end: u64,
-    framer: Framer,
+    pub framer: F,
     /// Ranges that were given up on, and a second framer for any part of them that comes after all.
     /// A forged segment can make us skip ahead, and this is what keeps the real stream in sight.
     unseen: VecDeque<Range<u64>>,
-    late: Framer,
+    late: F,
     delivered: Delivered,
     /// The time of the latest bytes framed, and when on the clock a lone message began to wait.
     time: Time,
@@ -122,7 +144,7 @@ impl Delivered {
 }
 
 /// Turns frames into items, and notes which positions they covered.
-fn relay<'a>(
+fn relay<'a, F: Framer>(
     delivered: &'a mut Delivered,
     time: Time,
     emit: &'a mut impl FnMut(Item<'_>, Time),
@@ -131,56 +153,26 @@ fn relay<'a>(
         Frame::Message(bytes, end) => {
             delivered.add(end - bytes.len() as u64..end);
             let late = end <= delivered.furthest;
-            if !late && matches!(bytes[HEADER_LEN - 1], header::UPDATE | header::ROUTE_REFRESH) {
+            if !late && F::changes_routes(bytes) {
                 delivered.furthest = end;
             }
             emit(Item::Message { bytes, end: Position(end), late }, time);
         }
         Frame::BadHeader(head) => emit(Item::BadHeader(head), time),
+        Frame::Broken => emit(Item::Gap { bytes: 0, new: true }, time),
         Frame::Skipped(count) => emit(Item::Skipped(count as u64), time),
     }
 }
 
-impl Stream {
-    pub fn buffered(&self) -> usize {
-        self.pending_bytes + self.framer.buffered() + self.late.buffered()
-    }
-
-    /// The next sequence number expected, once there is one.
-    pub fn next_seq(&self) -> Option<u32> {
-        (self.phase != StreamPhase::Unseen).then_some(self.next as u32)
-    }
-
-    fn position(&self, seq: u32) -> u64 {
-        let ahead = u64::from(seq.wrapping_sub(self.next as u32));
-        if ahead >= (1 << 32) - FAR { (self.next + ahead).saturating_sub(1 << 32) } else { self.next + ahead }
-    }
-
-    fn place(&mut self, seq: u32) {
-        self.next = if self.phase == StreamPhase::Unseen { (1 << 33) + u64::from(seq) } else { self.position(seq) };
-        self.first = self.next;
-    }
-
-    /// Whether a sequence number lies in the part of the stream that we have seen, or just at its end.
-    #[inline]
-    pub fn covers(&self, seq: u32) -> bool {
-        let waiting = || self.pending.last_key_value().map_or(0, |(at, piece)| at + piece.bytes.len() as u64);
-        let position = self.position(seq);
-        self.phase != StreamPhase::Unseen && position >= self.first && (position <= self.next || position <= waiting())
-    }
-
-    /// Whether a sequence number lies within a window of the next one expected, once there is one.
-    pub fn is_near(&self, seq: u32) -> Option<bool> {
-        self.next_seq().map(|next| (seq.wrapping_sub(next) as i32).unsigned_abs() < maps::FAR)
-    }
-
+/// How a BGP stream begins: at a SYN, at an OPEN, at a checkpoint, or wherever we join it.
+impl Stream<BgpFramer> {
     /// The first byte is known, from a SYN or an OPEN. This does nothing to a running stream.
     pub fn begin(&mut self, seq: u32, emit: &mut impl FnMut(Item<'_>, Time)) {
         if self.phase != StreamPhase::Running {
             self.place(seq);
             self.phase = StreamPhase::Running;
             self.origin = Some(seq);
-            self.framer = Framer::synced();
+            self.framer = BgpFramer::synced();
             self.unseen.push_back(self.next - FAR..self.next);
             self.drain(emit);
             self.claim.take_if(|(claimed, _)| *claimed <= self.next + 1);
@@ -203,7 +195,7 @@ impl Stream {
         self.resuming = true;
         self.delivered.add(self.first..self.next);
         if framing.aligned {
-            self.framer = Framer::resumed(self.next, framing.partial);
+            self.framer = BgpFramer::resumed(self.next, framing.partial);
         }
     }
 
@@ -239,6 +231,68 @@ impl Stream {
             self.place(seq);
             self.phase = StreamPhase::Joining(now);
         }
+        self.insert(seq, bytes, time, now, emit);
+        self.lone_since = (self.framer.is_undecided() || self.late.is_undecided()).then_some(now);
+        self.renew_claim(now);
+    }
+}
+
+impl<F: Framer> Stream<F> {
+    /// A stream that is read from `seq` on, with no wait for earlier segments.
+    pub fn starting_at(seq: u32, framer: F) -> Self {
+        let mut stream = Self { framer, ..Self::default() };
+        stream.place(seq);
+        stream.phase = StreamPhase::Running;
+        stream
+    }
+
+    /// Whether no data has come.
+    pub fn is_empty(&self) -> bool {
+        self.next == self.first && self.pending.is_empty()
+    }
+
+    pub fn buffered(&self) -> usize {
+        self.pending_bytes + self.framer.buffered() + self.late.buffered()
+    }
+
+    /// The next sequence number expected, once there is one.
+    pub fn next_seq(&self) -> Option<u32> {
+        (self.phase != StreamPhase::Unseen).then_some(self.next as u32)
+    }
+
+    fn position(&self, seq: u32) -> u64 {
+        let ahead = u64::from(seq.wrapping_sub(self.next as u32));
+        if ahead >= (1 << 32) - FAR { (self.next + ahead).saturating_sub(1 << 32) } else { self.next + ahead }
+    }
+
+    fn place(&mut self, seq: u32) {
+        self.next = if self.phase == StreamPhase::Unseen { (1 << 33) + u64::from(seq) } else { self.position(seq) };
+        self.first = self.next;
+    }
+
+    /// Whether a sequence number lies in the part of the stream that we have seen, or just at its end.
+    #[inline]
+    pub fn covers(&self, seq: u32) -> bool {
+        let waiting = || self.pending.last_key_value().map_or(0, |(at, piece)| at + piece.bytes.len() as u64);
+        let position = self.position(seq);
+        self.phase != StreamPhase::Unseen && position >= self.first && (position <= self.next || position <= waiting())
+    }
+
+    /// Whether a sequence number lies within a window of the next one expected, once there is one.
+    pub fn is_near(&self, seq: u32) -> Option<bool> {
+        self.next_seq().map(|next| (seq.wrapping_sub(next) as i32).unsigned_abs() < maps::FAR)
+    }
+
+    /// Frames a segment and whatever waited for it, or keeps it if it is early. The stream must have been placed.
+    #[inline]
+    pub fn insert(
+        &mut self,
+        seq: u32,
+        bytes: &[u8],
+        time: Time,
+        now: Monotonic,
+        emit: &mut impl FnMut(Item<'_>, Time),
+    ) {
         let position = self.position(seq);
         if self.phase == StreamPhase::Running && position <= self.next {
             self.deliver(position, bytes, time, emit);
@@ -255,8 +309,6 @@ impl Stream {
                 self.give_up(emit);
             }
         }
-        self.lone_since = (self.framer.is_undecided() || self.late.is_undecided()).then_some(now);
-        self.renew_claim(now);
     }
 
     /// The sender is known to have sent everything before `seq`: its own header says so, or an ACK does.
@@ -337,7 +389,7 @@ impl Stream {
         }
         if settle {
             self.lone_since = None;
-            let mut relay = relay(&mut self.delivered, self.time, emit);
+            let mut relay = relay::<F>(&mut self.delivered, self.time, emit);
             self.late.settle(&mut relay);
             self.framer.settle(&mut relay);
         }
@@ -351,7 +403,7 @@ impl Stream {
     /// Lets go of every buffer, judging what can be judged.
     pub fn flush(&mut self, emit: &mut impl FnMut(Item<'_>, Time)) {
         self.suspend(emit);
-        let mut relay = relay(&mut self.delivered, self.time, emit);
+        let mut relay = relay::<F>(&mut self.delivered, self.time, emit);
         for framer in [&mut self.late, &mut self.framer] {
             if framer.buffered() != 0 {
                 framer.lose(u64::MAX, &mut relay);
@@ -367,7 +419,8 @@ impl Stream {
             self.phase = StreamPhase::Running;
             self.next = resume;
             self.unseen.push_back(resume - FAR..resume);
-        } else if resume.saturating_sub(self.next.max(self.known)) >= FAR
+        } else if F::IS_WARY
+            && resume.saturating_sub(self.next.max(self.known)) >= FAR
             && resume != self.stray_end
             && self.pending.len() == 1
             && let Some((_, stray)) = self.pending.pop_first()
@@ -386,17 +439,17 @@ impl Stream {
 
     fn skip_to(&mut self, resume: u64, emit: &mut impl FnMut(Item<'_>, Time)) {
         let Some(bytes) = resume.checked_sub(self.next).filter(|bytes| *bytes != 0) else { return };
-        // Nothing but a KEEPALIVE has this length.
-        if self.resuming && bytes == HEADER_LEN as u64 && self.framer.partial() == Some(&[]) {
+        if self.resuming && self.framer.is_harmless(bytes) {
             self.next = resume;
             return;
         }
-        self.framer.lose(bytes, &mut relay(&mut self.delivered, self.time, emit));
+        self.framer.lose(bytes, &mut relay::<F>(&mut self.delivered, self.time, emit));
         let last = self.unseen.back_mut().filter(|range| range.end == self.next);
         emit(Item::Gap { bytes, new: last.is_none() }, self.time);
         match last {
             Some(range) => range.end = resume,
-            None => self.unseen.push_back(self.next..resume),
+            None if F::IS_WARY => self.unseen.push_back(self.next..resume),
+            None => {}
         }
         if self.unseen.len() > MAX_RANGES {
             self.unseen.pop_front();
@@ -419,11 +472,13 @@ impl Stream {
             self.next = range.start;
             self.known = range.start;
             self.claim = None;
-            self.framer = Framer::default();
+            self.framer = F::default();
         }
-        if position < self.next && self.framer.position == self.next && self.framer.is_contradicted_by(position, bytes)
+        if position < self.next
+            && self.framer.position() == self.next
+            && self.framer.is_contradicted_by(position, bytes)
         {
-            self.framer.lose(u64::MAX, &mut relay(&mut self.delivered, time, emit));
+            self.framer.lose(u64::MAX, &mut relay::<F>(&mut self.delivered, time, emit));
             self.next = position;
         }
         let (old, new) = bytes.split_at(bytes.len().min((self.next - position) as usize));
@@ -432,7 +487,7 @@ impl Stream {
         }
         if !new.is_empty() {
             self.time = time;
-            self.framer.feed(self.next, new, &mut relay(&mut self.delivered, time, emit));
+            self.framer.feed(self.next, new, &mut relay::<F>(&mut self.delivered, time, emit));
             self.next += new.len() as u64;
         }
     }
@@ -450,8 +505,8 @@ impl Stream {
                 }
             }
             self.time = time;
-            let mut relay = relay(&mut self.delivered, time, emit);
-            if self.late.position != from {
+            let mut relay = relay::<F>(&mut self.delivered, time, emit);
+            if self.late.position() != from {
                 self.late.lose(u64::MAX, &mut relay);
             }
             self.late.feed(from, &bytes[(from - position) as usize..(to - position) as usize], &mut relay);

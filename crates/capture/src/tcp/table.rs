@@ -9,13 +9,16 @@ use bgp_inspect_wire::side::{Side, Sides};
 use foldhash::HashMap;
 use slotmap::SlotMap;
 
+use super::checkpoint::Checkpoints;
 use super::connection::{Connection, Worth};
 use super::copies::Sighting;
-use super::{Checkpoints, ConnectionId, Endpoints, Listener, OneWay, Segment, SessionProgress, TcpEvent, Timeouts};
+use super::listener::{ConnectionId, Endpoints, Listener, OneWay, SessionProgress, TcpEvent};
+use super::segment::Segment;
+use super::stream::Timeouts;
 use crate::clock::Monotonic;
 
 /// Bytes buffered for all connections together: out of order, in split messages, and held.
-const MAX_BUFFERED: usize = 128 << 20;
+pub const MAX_BUFFERED: usize = 128 << 20;
 /// How long a connection with no session on it is kept, for `sessions` and in case its end was forged.
 const IDLE_TIME: Duration = Duration::from_mins(5);
 
@@ -26,6 +29,7 @@ pub struct Overflows {
     pub buffers: u64,
 }
 
+/// Reassembles any number of BGP connections, in bounded memory.
 pub struct Connections {
     all: SlotMap<ConnectionId, Box<Connection>>,
     /// By addresses and ports. Several share those only in different VLANs or VNIs, or on different links.
@@ -44,6 +48,7 @@ pub struct Connections {
 }
 
 impl Connections {
+    /// Follows up to `capacity` connections at once.
     pub fn new(timeouts: Timeouts, capacity: usize) -> Self {
         Self {
             all: SlotMap::default(),
@@ -69,6 +74,7 @@ impl Connections {
         self.buffered <= MAX_BUFFERED
     }
 
+    /// Takes one segment, and tells the listener of each message that is now whole.
     #[inline]
     pub fn push(&mut self, segment: &Segment<'_>, listener: &mut impl Listener) {
         let Some(id) = self.owner(segment).or_else(|| self.open(segment, listener)) else { return };
