@@ -15,7 +15,7 @@ const CHUNK: usize = HEADROOM + (128 << 10);
 /// Buffers pass between files, as fresh pages are dear. One is made only if none is here, which bounds their number.
 static SPARE: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 
-/// Its bytes are `buffer[HEADROOM..end]`.
+/// A piece of decompressed data, which lies in `buffer[HEADROOM..end]`.
 pub struct Chunk {
     pub buffer: Vec<u8>,
     pub end: usize,
@@ -111,7 +111,11 @@ impl ReadAhead {
         if !queue.scheduled && queue.ending.is_none() && queue.chunks.len() < queue.depth.div_ceil(2) {
             queue.scheduled = true;
             let handover = Arc::downgrade(&self.0);
-            pool::spawn(move || handover.upgrade().iter().for_each(|handover| handover.work()));
+            pool::spawn(move || {
+                if let Some(handover) = handover.upgrade() {
+                    handover.work();
+                }
+            });
         }
     }
 

@@ -8,7 +8,7 @@ use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
 use crate::bz2::Bzip2Reader;
 
-/// Enough bytes to tell them all.
+/// Enough bytes to tell every format.
 pub const MAGIC: usize = 6;
 /// The most history that a stream may ask for. `xz -9` needs 64 MiB, and `zstd --long` 128.
 const MAX_WINDOW: u32 = 256 << 20;
@@ -65,7 +65,7 @@ impl<R: Read> Read for Patient<R> {
     }
 }
 
-/// Its decoder reads on past the end of a file that is cut short, and takes what it gets for damage.
+/// The xz decoder reads on past the end of a file that is cut short, and takes what it gets for damage.
 struct Xz<R: Read>(XzReader<BufReader<Patient<R>>>);
 
 impl<R: Read> Read for Xz<R> {

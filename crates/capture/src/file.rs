@@ -2,12 +2,12 @@
 
 use std::io;
 
-use anyhow::{Result, bail};
 use bgp_inspect_wire::time::Time;
 
 use crate::bmp::RawBmp;
+use crate::error::{Error, damaged};
 use crate::frames::Frames;
-use crate::input::{Head, Input, MAX_RECORD, damaged};
+use crate::input::{Head, Input, MAX_RECORD};
 use crate::mrt::{Mrt, Skipped};
 use crate::pcap::{Pcap, Pcapng};
 use crate::record::{FileId, Record};
@@ -34,18 +34,17 @@ pub struct Capture {
 }
 
 impl Capture {
-    pub fn new(name: String, input: Input) -> Result<Self> {
-        let context = |error: io::Error| match error.kind() {
-            io::ErrorKind::UnexpectedEof => {
-                anyhow::anyhow!("{name} is truncated before its first record: fetch it again")
-            }
-            _ => anyhow::anyhow!("cannot read {name}: {error}"),
+    pub fn new(name: String, input: Input) -> Result<Self, Error> {
+        let unusable = |problem| Error::unusable(&name, problem);
+        let context = |cause: io::Error| match cause.kind() {
+            io::ErrorKind::UnexpectedEof => unusable("is truncated before its first record: fetch it again"),
+            _ => Error::Damaged { name: name.clone(), cause },
         };
         let mut input = input.decompressed().map_err(context)?;
         let head = input.wait_for(Pcap::FILE_HEADER).map_err(context)?;
         let format = if let Some(pcap) = Pcap::recognise(head) {
             if head.len() < Pcap::FILE_HEADER {
-                bail!("{name} is truncated inside its pcap header, so it holds no packets");
+                return Err(unusable("is truncated inside its pcap header, so it holds no packets"));
             }
             input.take(Pcap::FILE_HEADER);
             Container::Pcap(pcap)
@@ -57,12 +56,14 @@ impl Capture {
             format
         } else {
             match head {
-                [] => bail!("{name} is empty"),
-                [b'P', b'K', 3, 4, ..] => bail!("{name} is a zip archive: unpack it first"),
+                [] => return Err(unusable("is empty")),
+                [b'P', b'K', 3, 4, ..] => return Err(unusable("is a zip archive: unpack it first")),
                 _ if HexText::is_text(head) => Container::Text(HexText::read(&name, &mut input)?),
-                _ => bail!(
-                    "{name} is not a pcap, pcapng or MRT file, nor a BMP stream: make one with `tcpdump -w FILE tcp port 179`"
-                ),
+                _ => {
+                    return Err(unusable(
+                        "is not a pcap, pcapng or MRT file, nor a BMP stream: make one with `tcpdump -w FILE tcp port 179`",
+                    ));
+                }
             }
         };
         Ok(Self { id: FileId(0), name, input, format, time: Time::default(), found: None })

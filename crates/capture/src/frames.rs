@@ -131,9 +131,9 @@ impl Frames {
         });
         let walk = &mut self.walk;
         if !is_bmp {
-            let last = walk.run(frame, self.options);
+            let (last, at) = walk.run(frame, self.options);
             if walk.layer != Layer::Payload {
-                return self.unread.note(walk, last, frame, self.bgp_packets == 0);
+                return self.unread.note(walk, last, at, frame, self.bgp_packets == 0);
             }
         }
         while let Some(option) = walk.next_option().and_then(|at| frame.get(at as usize..)?.first_chunk()) {

@@ -11,7 +11,7 @@ pub struct Logged {
     pub src: IpAddr,
     pub dst: IpAddr,
     pub bytes: Vec<u8>,
-    /// The length that its header gives.
+    /// The length that the message's header gives.
     pub length: usize,
 }
 

@@ -21,7 +21,7 @@ const BUFFER: usize = 128 << 10;
 /// How far ahead a file is decompressed. This is what lets the next files get on while an earlier one is judged.
 const DECOMPRESSED_AHEAD: usize = 16 << 20;
 /// How long a pipe is waited on at a time, in milliseconds.
-pub const PIPE_WAIT: u16 = 250;
+const PIPE_WAIT: u16 = 250;
 
 /// Counts what is read. A pipe with nothing in it gives `WouldBlock`: at once the first time, then after a wait.
 struct ByteSource {
@@ -188,10 +188,6 @@ pub const MAX_RECORD: usize = 16 << 20;
 pub struct Head {
     pub size: usize,
     pub time: Option<Time>,
-}
-
-pub fn damaged(what: &str) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, what)
 }
 
 #[cfg(test)]

@@ -9,9 +9,9 @@ use crate::zone::Interface;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct LocalRouter {
-    /// Each with the interfaces that have it. None means any.
+    /// Each address with the interfaces that have it. An empty list means any.
     pub addresses: HashMap<IpAddr, Vec<Interface>>,
-    /// Its AS, if the input says.
+    /// The router's AS, if the input says.
     pub asn: Option<Asn>,
 }
 

@@ -6,7 +6,8 @@ use bgp_inspect_wire::Reader;
 use bgp_inspect_wire::mrt::{Decoder, Error, Header};
 use bgp_inspect_wire::time::Time;
 
-use crate::input::{Head, Input, MAX_RECORD, damaged};
+use crate::error::damaged;
+use crate::input::{Head, Input, MAX_RECORD};
 use crate::record::{FileId, Record};
 
 /// How many records of each type were passed over.

@@ -4,14 +4,15 @@ use std::io;
 
 use bgp_inspect_wire::time::Time;
 
-use crate::input::{Head, Input, damaged};
+use crate::error::damaged;
+use crate::input::{Head, Input};
 use crate::local::LocalRouter;
 use crate::zone::Interface;
 
 pub struct Packet<'a> {
     pub link_type: u32,
     pub bytes: &'a [u8],
-    /// Its length on the wire.
+    /// The packet's length on the wire.
     pub length: u32,
     /// If the container says.
     pub interface: Option<&'a Interface>,
@@ -89,7 +90,7 @@ const ENHANCED_PACKET: u32 = 6;
 const MAX_INTERFACES: usize = 65_536;
 
 struct InterfaceBlock {
-    /// Its name, or else its number.
+    /// The interface's name, or else its number.
     interface: Interface,
     named: bool,
     link_type: u32,

@@ -24,6 +24,7 @@ impl FeedNumber {
     }
 }
 
+/// One thing that a file holds. It borrows the reader's buffer, so it lasts only for the call that yields it.
 #[derive(Clone, Copy, Debug)]
 pub enum Record<'a> {
     /// The timeline has come to a record with this time. Whatever that record holds follows.

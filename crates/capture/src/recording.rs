@@ -16,7 +16,7 @@ pub fn file_name(first: Time) -> String {
     format!("{PREFIX}{}{SUFFIX}", first.to_string().replace(['-', ':'], ""))
 }
 
-/// The oldest first.
+/// The recording's files, the oldest first.
 pub fn files(directory: &Path) -> io::Result<Vec<(Time, PathBuf)>> {
     let ours = |entry: fs::DirEntry| {
         let first = entry.file_name().to_str()?.strip_prefix(PREFIX)?.strip_suffix(SUFFIX)?.parse().ok()?;
@@ -27,7 +27,7 @@ pub fn files(directory: &Path) -> io::Result<Vec<(Time, PathBuf)>> {
     Ok(files)
 }
 
-/// Those that can hold messages of a period. A file that has just been made is still empty, and is left out.
+/// The files that can hold messages of a period. A file that has just been made is still empty, and is left out.
 pub fn covering(files: &[(Time, PathBuf)], since: Option<Time>, until: Option<Time>) -> Vec<PathBuf> {
     let start =
         files.partition_point(|(first, _)| since.is_some_and(|since| *first + DISORDER <= since)).saturating_sub(1);

@@ -3,13 +3,13 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use anyhow::{Result, bail, ensure};
 use bgp_inspect_ebpf::maps::{Key, SYN};
 use bgp_inspect_wire::address::octets;
 use bgp_inspect_wire::side::Side;
 use bgp_inspect_wire::time::Time;
 use foldhash::HashMap;
 
+use crate::error::Error;
 use crate::hexdump;
 use crate::hexdump::Logged;
 use crate::input::{Input, MAX_RECORD};
@@ -22,7 +22,7 @@ const SAMPLE: usize = 24;
 
 pub struct HexText {
     messages: Vec<Logged>,
-    /// How many of them the text cuts short.
+    /// How many messages the text cuts short.
     pub cut: u64,
 }
 
@@ -37,16 +37,19 @@ impl HexText {
     }
 
     /// Reads all of the input, and leaves it to be taken as one record.
-    pub fn read(name: &str, input: &mut Input) -> Result<Self> {
-        let bytes = input.wait_for(MAX_RECORD + 1).map_err(|error| anyhow::anyhow!("cannot read {name}: {error}"))?;
-        ensure!(bytes.len() <= MAX_RECORD, "{name} is text of over 16 MiB: give only the lines around the hex");
+    pub fn read(name: &str, input: &mut Input) -> Result<Self, Error> {
+        let bytes = input.wait_for(MAX_RECORD + 1).map_err(|cause| Error::Damaged { name: name.to_owned(), cause })?;
+        if bytes.len() > MAX_RECORD {
+            return Err(Error::unusable(name, "is text of over 16 MiB: give only the lines around the hex"));
+        }
         let text = crate::text_file::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes).into_owned());
         let messages = hexdump::messages(&text);
         if messages.is_empty() {
-            bail!(
-                "{name} is not a pcap, pcapng or MRT file, and has no BGP message in hex, which is sixteen bytes of ff \
-                 and the rest, with two digits to each byte: copy all of it, or make a capture with `tcpdump -w FILE tcp port 179`"
-            );
+            return Err(Error::unusable(
+                name,
+                "is not a pcap, pcapng or MRT file, and has no BGP message in hex, which is sixteen bytes of ff \
+                 and the rest, with two digits to each byte: copy all of it, or make a capture with `tcpdump -w FILE tcp port 179`",
+            ));
         }
         let cut = messages.iter().filter(|message| message.bytes.len() < message.length).count() as u64;
         Ok(Self { messages, cut })

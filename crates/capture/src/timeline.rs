@@ -7,10 +7,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use anyhow::{Context, Result, ensure};
 use bgp_inspect_wire::time::Time;
 use bgp_inspect_wire::words::counted;
 
+use crate::error::Error;
 use crate::file::{Capture, Container};
 use crate::frames::Frames;
 use crate::input::{Input, Pace};
@@ -21,7 +21,8 @@ use crate::record::{FileId, Record};
 /// The most files that are read before their turn. Each has a decoder, whose window the budget does not cover.
 const FILES_AHEAD: usize = 4;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// What [`Timeline::step`] came to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Progress {
     More,
     /// A pipe has had nothing since a record of this time.
@@ -70,13 +71,14 @@ pub struct Account {
 }
 
 struct UpcomingFile {
-    /// The time of its first record.
+    /// The time of the file's first record.
     first: Time,
     path: PathBuf,
-    /// Present once it is being read ahead.
+    /// Present once the file is being read ahead.
     input: Option<Input>,
 }
 
+/// Reads files as one sequence of [`Record`]s, the earliest first.
 pub struct Timeline {
     /// Files whose turn has not come, the latest first.
     upcoming: Vec<UpcomingFile>,
@@ -101,17 +103,20 @@ fn is_hex(argument: &str) -> bool {
         .contains(&"f".repeat(32))
 }
 
-fn open(path: &Path, pace: Pace, read: Arc<AtomicU64>) -> Result<Capture> {
+fn open(path: &Path, pace: Pace, read: Arc<AtomicU64>) -> Result<Capture, Error> {
     if let Some(hex) = path.to_str().filter(|text| is_hex(text) && !path.exists()) {
         return Capture::new("the argument".to_owned(), Input::new(Box::new(io::Cursor::new(hex.to_owned()))));
     }
     let name = if path == Path::new("-") { "standard input".to_owned() } else { path.display().to_string() };
-    ensure!(!path.is_dir(), "{name} is a directory: name the files in it, as in {}", path.join("*").display());
-    let input = Input::open(path, pace, read).with_context(|| format!("cannot open {name}"))?;
+    if path.is_dir() {
+        let problem = format!("is a directory: name the files in it, as in {}", path.join("*").display());
+        return Err(Error::Unusable { name, problem });
+    }
+    let input = Input::open(path, pace, read).map_err(|source| Error::Open { name: name.clone(), source })?;
     Capture::new(name, input)
 }
 
-fn first_time(path: &Path) -> Result<Time> {
+fn first_time(path: &Path) -> Result<Time, Error> {
     let mut capture = open(path, Pace::OnDemand, Arc::default())?;
     // Whatever is wrong with the first record is met again, and reported, in its turn.
     let _ = capture.next();
@@ -134,7 +139,8 @@ impl Timeline {
     }
 
     /// Checks every file, and orders them by time, since neither a shell's order nor a ring of files is that.
-    pub fn new(paths: &[PathBuf], ports: Ports) -> Result<Self> {
+    /// The path `-` is standard input.
+    pub fn new(paths: &[PathBuf], ports: Ports) -> Result<Self, Error> {
         let mut timeline = Self::empty(ports);
         let check = |path: &PathBuf| {
             let metadata = path.metadata().ok().filter(|metadata| metadata.is_file() && path != Path::new("-"))?;
@@ -165,7 +171,7 @@ impl Timeline {
     }
 
     /// One file that is in memory.
-    pub fn from_bytes(bytes: Vec<u8>, ports: Ports) -> Result<Self> {
+    pub fn from_bytes(bytes: Vec<u8>, ports: Ports) -> Result<Self, Error> {
         let capture = Capture::new("input".to_owned(), Input::new(Box::new(io::Cursor::new(bytes))))?;
         let mut timeline = Self::empty(ports);
         timeline.admit(capture);
@@ -178,13 +184,14 @@ impl Timeline {
         self.open.push(capture);
     }
 
+    /// How much of the files has been read, before decompression.
     pub fn bytes_read(&self) -> u64 {
         self.read.load(Relaxed)
     }
 
     /// Reads the earliest record of any file, and yields what it holds.
     #[inline]
-    pub fn step(&mut self, emit: &mut impl FnMut(Record<'_>)) -> Result<Progress> {
+    pub fn step(&mut self, emit: &mut impl FnMut(Record<'_>)) -> Result<Progress, Error> {
         loop {
             let mut earliest: Option<(Time, usize, usize)> = None;
             let mut index = 0;
@@ -218,7 +225,7 @@ impl Timeline {
 
     /// Opens a file whose turn has come, and sets the other threads to work on those that follow it.
     #[cold]
-    fn begin(&mut self, UpcomingFile { path, input, .. }: UpcomingFile) -> Result<()> {
+    fn begin(&mut self, UpcomingFile { path, input, .. }: UpcomingFile) -> Result<(), Error> {
         self.admit(match input {
             Some(input) => Capture::new(path.display().to_string(), input)?,
             None => open(&path, Pace::Ahead, Arc::clone(&self.read))?,
@@ -305,7 +312,7 @@ impl Timeline {
         }
     }
 
-    /// For when the timeline is [done](Progress::Done).
+    /// What could not be read, once the timeline is [done](Progress::Done).
     pub fn account(&self) -> Account {
         let Frames { bgp_packets, cut_bgp, cut_headers, snap_length, ref unread, ref bmp, .. } = self.frames;
         let mut account = Account {

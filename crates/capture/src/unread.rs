@@ -26,7 +26,7 @@ pub struct Unread {
     link_types: BTreeMap<u32, u64>,
     /// By the last EtherType on the way.
     headers: BTreeMap<u16, u64>,
-    /// How many of those hold a BGP header.
+    /// How many frames with an unknown header hold a BGP header.
     with_bgp: u64,
     encrypted: u64,
     hideout: Option<Hideout>,
@@ -54,8 +54,8 @@ impl Unread {
         !self.bmp_ports.is_empty()
     }
 
-    /// `last` is the last header that the walk read. `searching` says that no BGP has been found so far.
-    pub fn note(&mut self, walk: &Walk, (last, at): (Layer, u32), frame: &[u8], searching: bool) {
+    /// `last` is the last header that the walk read, and begins `at`. `searching` says that no BGP has been found so far.
+    pub fn note(&mut self, walk: &Walk, last: Layer, at: u32, frame: &[u8], searching: bool) {
         let rest = frame.get(at as usize..).unwrap_or_default();
         match (walk.layer, last, rest) {
             (Layer::Unknown, ..) => {

@@ -32,7 +32,7 @@ fn protocols(text: &str) -> Vec<Protocol> {
                 peer.clone_into(&mut neighbour.key);
                 neighbour.net = parse_network(peer.split('%').next().unwrap_or_default()).ok();
             }
-            // It shows 0 for `neighbor external` until the session is up.
+            // BIRD shows 0 for `neighbor external` until the session is up.
             ["Neighbor", "AS:", asn] => neighbour.asn = asn.parse().ok().filter(|asn: &Asn| asn.is_usable()),
             ["Neighbor", "ID:", id] => neighbour.id = id.parse().ok(),
             ["Local", "AS:", asn] => neighbour.local_as = asn.parse().ok(),

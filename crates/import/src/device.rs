@@ -5,12 +5,12 @@ use std::fmt::Display;
 use std::net::{IpAddr, Ipv4Addr};
 use std::ops::RangeInclusive;
 
-use anyhow::{Result, anyhow};
 use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::is_link_local;
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 
+use crate::error::{Error, Result};
 use crate::{Found, Neighbour};
 
 /// A range of members is written out only while the list stays this short.
@@ -36,21 +36,23 @@ impl Omissions {
 
 /// An AS number without which the rest would be misread.
 pub fn essential_asn(word: &str, line: usize, what: &str) -> Result<Asn> {
-    word.parse().map_err(|_| anyhow!("line {line}: {what} is not an AS number: write one such as 64500 or 1.10"))
+    word.parse().map_err(|_| {
+        Error::Malformed(format!("line {line}: {what} is not an AS number: write one such as 64500 or 1.10"))
+    })
 }
 
 /// A neighbour or a range of them, with all that it inherits.
 #[derive(Default)]
 pub struct ConfiguredPeer {
     pub line: usize,
-    /// Its address, range or interface.
+    /// The neighbour's address, range or interface.
     pub key: String,
     pub net: Option<IpNet>,
     pub description: Option<String>,
     pub asn: Option<Asn>,
     pub local_as: Option<Asn>,
     pub local_address: Option<IpAddr>,
-    /// Whether it is a reflection client in any family, if that is known.
+    /// Whether the neighbour is a reflection client in any family, if that is known.
     pub client: Option<bool>,
     pub cluster_id: Option<Ipv4Addr>,
     pub route_server_client: bool,
@@ -69,7 +71,7 @@ pub struct Device {
     pub router_id: Option<IpAddr>,
     pub cluster_id: Option<Ipv4Addr>,
     pub identifier: Option<Asn>,
-    /// Each with its line.
+    /// Each range of members, with its line.
     pub members: Vec<(usize, RangeInclusive<Asn>)>,
     /// The addresses of interfaces outside any VRF.
     pub subnets: Vec<(String, IpNet)>,

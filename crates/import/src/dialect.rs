@@ -2,8 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use anyhow::{Result, bail};
-
+use crate::error::{Error, Result};
 use crate::paste::PastedLine;
 
 pub const WHAT_TO_GIVE: &str = "give it the output of `show running-config` (FRR, IOS, IOS XR, NX-OS, EOS), `show \
@@ -134,14 +133,19 @@ pub fn recognise(lines: &[PastedLine]) -> Result<Dialect> {
         });
     }
     if let Some(system) = words().find_map(|words| unsupported(&words)) {
-        bail!("this looks like {system}, which cannot be imported: write `asn`, `members` and the routers by hand");
+        return Err(Error::Unsupported(format!(
+            "this looks like {system}, which cannot be imported: write `asn`, `members` and the routers by hand"
+        )));
     }
     if words().any(|words| words.starts_with(&["protocol", "bgp"])) {
-        bail!("this looks like BIRD's configuration file: give it the output of `birdc show protocols all` instead");
+        return Err(Error::Unsupported(
+            "this looks like BIRD's configuration file: give it the output of `birdc show protocols all` instead"
+                .to_owned(),
+        ));
     }
     match lines {
-        [] => bail!("the input is empty: {WHAT_TO_GIVE}"),
+        [] => Err(Error::NoBgp(format!("the input is empty: {WHAT_TO_GIVE}"))),
         _ if words().any(|words| is_junos(&words)) => Ok(Dialect::Junos),
-        _ => bail!("no BGP settings were found: {WHAT_TO_GIVE}"),
+        _ => Err(Error::NoBgp(format!("no BGP settings were found: {WHAT_TO_GIVE}"))),
     }
 }

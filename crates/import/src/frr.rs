@@ -54,7 +54,7 @@ impl Instance {
         }
     }
 
-    /// Each with what it has from its peer group.
+    /// Each neighbour, with what it has from its peer group.
     fn peers(&self) -> impl Iterator<Item = (&String, PeerLines)> {
         self.peers.iter().filter(|(_, lines)| !lines.is_group).map(|(key, lines)| {
             let group = lines.group.as_ref().and_then(|group| self.peers.get(group)).cloned().unwrap_or_default();
@@ -71,7 +71,7 @@ impl Instance {
         })
     }
 
-    /// Whether its sessions are likely to use an address that an interface has.
+    /// Whether the instance's sessions are likely to use an address that an interface has.
     fn uses(&self, interface: &str, net: IpNet) -> bool {
         self.peers().any(|(key, lines)| {
             let is_source = lines.source.is_some_and(|source| source == interface || host(&source) == Some(net.addr()));
@@ -120,7 +120,11 @@ pub fn read(text: &str) -> Found {
                     None => subnets.extend(net.map(|net| (*name, net))),
                 }
             }
-            (words, Stanza::Vrf) => others.last_mut().into_iter().for_each(|instance| instance.read(words)),
+            (words, Stanza::Vrf) => {
+                if let Some(instance) = others.last_mut() {
+                    instance.read(words);
+                }
+            }
             (["bgp", "router-id", id], Stanza::Default) => router_id = host(id),
             (["bgp", "cluster-id", id], Stanza::Default) => found.cluster_id = parse_cluster_id(id).ok(),
             (["bgp", "confederation", "identifier", asn], Stanza::Default) => found.identifier = asn.parse().ok(),

@@ -4,6 +4,7 @@ mod bird;
 mod cisco;
 mod device;
 mod dialect;
+mod error;
 mod frr;
 mod junos;
 mod paste;
@@ -12,27 +13,28 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{self, Write};
 use std::net::{IpAddr, Ipv4Addr};
 
-use anyhow::{Result, ensure};
 use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::is_link_local;
 use bgp_inspect_wire::words::{join, printable};
 use ipnet::IpNet;
 
 use self::dialect::{Dialect, WHAT_TO_GIVE};
+pub use self::error::Error;
+use self::error::Result;
 
 #[derive(Clone, Default)]
 struct Neighbour {
-    /// As the input names it: by address, range or interface.
+    /// As the input names the neighbour: by address, range or interface.
     key: String,
     net: Option<IpNet>,
     name: Option<String>,
     asn: Option<Asn>,
-    /// The AS that we use towards it, if the input says.
+    /// The AS that we use towards the neighbour, if the input says.
     local_as: Option<Asn>,
     client: Option<bool>,
     route_server_client: Option<bool>,
     id: Option<Ipv4Addr>,
-    /// The interface whose subnet it is in.
+    /// The interface whose subnet the neighbour is in.
     link: Option<String>,
 }
 
@@ -41,7 +43,7 @@ struct Found {
     name: Option<String>,
     own_as: Option<Asn>,
     identifier: Option<Asn>,
-    /// Whether its own AS may be a member of a confederation that the input does not show.
+    /// Whether the router's own AS may be a member of a confederation that the input does not show.
     public_as_unknown: bool,
     members: BTreeSet<Asn>,
     /// A router need list only the members that it peers with.
@@ -237,17 +239,15 @@ fn read(text: &str, asn: Option<Asn>, members: &[Asn]) -> Result<(Dialect, Found
 /// `asn` and `members` come from the command line, and override what the text says.
 pub fn import(text: &str, asn: Option<Asn>, members: &[Asn]) -> Result<String> {
     let (dialect, mut found) = read(text, asn, members)?;
-    ensure!(
-        found.own_as.is_some() || (dialect == Dialect::Bird && !found.neighbours.is_empty()),
-        "no BGP settings were found outside a VRF: {WHAT_TO_GIVE}"
-    );
+    if found.own_as.is_none() && (dialect != Dialect::Bird || found.neighbours.is_empty()) {
+        return Err(Error::NoBgp(format!("no BGP settings were found outside a VRF: {WHAT_TO_GIVE}")));
+    }
     if found.notes_name_lines && !found.notes.is_empty() {
         log::warn!("some of the input was left out: the comments at the top of the output say what and why");
     }
-    ensure!(
-        members.is_empty() || asn.or(found.identifier).is_some(),
-        "--members needs the confederation's identifier: add --asn"
-    );
+    if !members.is_empty() && asn.or(found.identifier).is_none() {
+        return Err(Error::MembersWithoutAsn);
+    }
     if !members.is_empty() {
         found.members = members.iter().copied().collect();
     }
@@ -264,7 +264,7 @@ pub fn import(text: &str, asn: Option<Asn>, members: &[Asn]) -> Result<String> {
         found.notes.push("Add any member ASes that this router does not know of to `members`.".to_owned());
     }
     let mut out = String::new();
-    found.write(dialect.name(), &mut out)?;
+    found.write(dialect.name(), &mut out).expect("a string takes any text");
     Ok(out)
 }
 

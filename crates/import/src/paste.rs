@@ -1,12 +1,12 @@
 //! Takes out what a terminal session adds to a configuration: pagers, prompts and banners. Lines keep their numbers.
 
-use anyhow::{Result, bail};
+use crate::error::{Error, Result};
 
 pub struct PastedLine {
     pub number: usize,
     /// `None` where a prompt or a pager has hidden it.
     pub indent: Option<usize>,
-    /// Without its indentation or prompt.
+    /// The line without its indentation or prompt.
     pub text: String,
     pub after_prompt: bool,
 }
@@ -94,7 +94,9 @@ pub fn lines(text: &str) -> Result<Vec<PastedLine>> {
         }
     }
     if let Some((number, _)) = banner {
-        bail!("the banner on line {number} never ends: give the whole configuration, or take the banner out");
+        return Err(Error::Malformed(format!(
+            "the banner on line {number} never ends: give the whole configuration, or take the banner out"
+        )));
     }
     Ok(lines)
 }

@@ -31,12 +31,14 @@ impl Secret {
         // What is no absolute path may be the secret itself, under the wrong key.
         let name = if path.is_absolute() { path.display().to_string() } else { "a file that it names".to_owned() };
         let text = bgp_inspect_capture::text_file::read_text(path).map_err(|error| {
-            let error: Box<dyn std::error::Error> = error.into();
-            let cause = causes(&*error).find(|cause| cause.is::<std::io::Error>());
-            let cause = cause.map_or("it is not text".to_owned(), ToString::to_string);
-            Error::Secret(format!(
-                "cannot read {name} ({cause}): a secret's file must be readable by the sensor's user"
-            ))
+
+            let cause = match error {
+                bgp_inspect_capture::Error::Open { source, .. } | bgp_inspect_capture::Error::Read { source, .. } => {
+                    source.to_string()
+                }
+                _ => "it is not text".to_owned(),
+            };
+            Error::Secret(format!("cannot read {name} ({cause}): a secret's file must be readable by the sensor's user"))
         })?;
         let text = text.trim();
         if text.is_empty() || text.contains(char::is_control) {

@@ -45,7 +45,7 @@ fn padded(address: IpAddr) -> Vec<u8> {
 }
 
 impl BmpPeer {
-    /// The same between other addresses, which as IPv4 are the identifiers too.
+    /// This peer between other addresses, which as IPv4 are the identifiers too.
     pub fn between(&self, peer: &str, own: &str) -> Self {
         let mut moved = Self { addresses: [peer, own].map(|text| text.parse().expect("an address")), ..self.clone() };
         for (open, address) in moved.opens.iter_mut().zip(moved.addresses) {

@@ -14,6 +14,5 @@ pub use messages::*;
 pub use mix::*;
 pub use random::*;
 
-/// The settings of the confederation that most tests are set in.
 /// The settings of the confederation that the tests use.
 pub const CONFEDERATION: &str = "asn = 64500\nmembers = [65001, 65002, 65003]\n";

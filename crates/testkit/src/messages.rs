@@ -90,12 +90,19 @@ impl Open {
     }
 }
 
+#[derive(Clone, Debug)]
+pub(crate) struct Attribute {
+    pub flags: u8,
+    code: u8,
+    value: Vec<u8>,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Update {
     path: Option<String>,
     width: usize,
-    /// Flags, code and value. The value of AS_PATH is filled in from `path`, if that is set.
-    pub attributes: Vec<(u8, u8, Vec<u8>)>,
+    /// The value of AS_PATH is filled in from `path`, if that is set.
+    pub(crate) attributes: Vec<Attribute>,
     announced: Vec<String>,
     withdrawn: Vec<String>,
     raw_nlri: Vec<u8>,
@@ -115,8 +122,8 @@ impl Update {
     /// Sets an attribute, in place of any with the same code.
     pub fn attribute(mut self, flags: u8, code: u8, value: &[u8]) -> Self {
         self.path.take_if(|_| code == 2);
-        match self.attributes.iter_mut().find(|attribute| attribute.1 == code) {
-            Some(attribute) => *attribute = (flags, code, value.to_vec()),
+        match self.attributes.iter_mut().find(|attribute| attribute.code == code) {
+            Some(attribute) => *attribute = Attribute { flags, code, value: value.to_vec() },
             None => return self.repeat(flags, code, value),
         }
         self
@@ -124,12 +131,12 @@ impl Update {
 
     /// Adds an attribute at the end, whatever is there.
     pub fn repeat(mut self, flags: u8, code: u8, value: &[u8]) -> Self {
-        self.attributes.push((flags, code, value.to_vec()));
+        self.attributes.push(Attribute { flags, code, value: value.to_vec() });
         self
     }
 
     pub fn without(mut self, code: u8) -> Self {
-        self.attributes.retain(|attribute| attribute.1 != code);
+        self.attributes.retain(|attribute| attribute.code != code);
         self
     }
 
@@ -212,17 +219,19 @@ impl Update {
 
     pub fn attribute_bytes(&self) -> Vec<u8> {
         let mut attributes = self.attributes.clone();
-        if let Some((text, slot)) = self.path.as_ref().zip(attributes.iter_mut().find(|attribute| attribute.1 == 2)) {
-            slot.2 = path(text, self.width);
+        if let Some((text, slot)) = self.path.as_ref().zip(attributes.iter_mut().find(|attribute| attribute.code == 2))
+        {
+            slot.value = path(text, self.width);
         }
         let (reach, unreach) = (self.nlri(&self.announced, true), self.nlri(&self.withdrawn, true));
         if !reach.is_empty() {
-            attributes.push((0x80, 14, [&[0, 2, 1, 16][..], &ip("2001:db8::1"), &[0], &reach].concat()));
+            let value = [&[0, 2, 1, 16][..], &ip("2001:db8::1"), &[0], &reach].concat();
+            attributes.push(Attribute { flags: 0x80, code: 14, value });
         }
         if !unreach.is_empty() {
-            attributes.push((0x80, 15, [&[0, 2, 1][..], &unreach].concat()));
+            attributes.push(Attribute { flags: 0x80, code: 15, value: [&[0, 2, 1][..], &unreach].concat() });
         }
-        let encode = |(flags, code, value): (u8, u8, Vec<u8>)| match u8::try_from(value.len()) {
+        let encode = |Attribute { flags, code, value }| match u8::try_from(value.len()) {
             Ok(length) if flags & 0x10 == 0 => [vec![flags, code, length], value].concat(),
             _ => [vec![flags | 0x10, code], sized(&value)].concat(),
         };

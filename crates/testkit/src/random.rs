@@ -36,7 +36,9 @@ pub fn random_update(rng: &mut Rng, width: usize) -> Update {
         );
     }
     rng.shuffle(&mut update.attributes);
-    update.attributes.iter_mut().for_each(|attribute| attribute.0 |= if rng.u8(..8) == 0 { 0x10 } else { 0 });
+    for attribute in &mut update.attributes {
+        attribute.flags |= if rng.u8(..8) == 0 { 0x10 } else { 0 };
+    }
     if rng.u8(..20) == 0 { update.repeat(0x40, 2, &super::path("{1,2}", width)) } else { update }
 }
 

@@ -4,6 +4,8 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 
+use crate::ParseError;
+
 /// An address in 16 bytes, as a connection's key holds it: IPv4 is mapped into IPv6.
 pub fn octets(address: IpAddr) -> [u8; 16] {
     match address {
@@ -20,13 +22,13 @@ pub fn is_link_local(address: IpAddr) -> bool {
 }
 
 /// An address or a prefix. Host bits are dropped, so an interface's `192.0.2.1/24` means its network.
-pub fn parse_network(text: &str) -> Result<IpNet, String> {
+pub fn parse_network(text: &str) -> Result<IpNet, ParseError> {
     let net = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(|address| address.to_canonical().into()));
-    net.map(|net| net.trunc())
-        .map_err(|_| format!("`{text}` is not an address or prefix: write one such as 192.0.2.1 or 2001:db8::/64"))
+    net.map(|net| net.trunc()).map_err(|_| ParseError::Network(text.to_owned()))
 }
 
-pub fn parse_cluster_id(text: &str) -> Result<Ipv4Addr, String> {
+/// A dotted quad, or the same as one number.
+pub fn parse_cluster_id(text: &str) -> Result<Ipv4Addr, ParseError> {
     let id = text.parse().or_else(|_| text.parse().map(Ipv4Addr::from_bits));
-    id.map_err(|_| format!("`{text}` is not a cluster id: write one such as \"192.0.2.1\""))
+    id.map_err(|_| ParseError::ClusterId(text.to_owned()))
 }

@@ -1,5 +1,7 @@
 //! Path attributes: their codes, and the form that each known one must have.
 
+use bytes::BufMut;
+
 use crate::Reader;
 
 pub const ORIGIN: u8 = 1;
@@ -33,7 +35,7 @@ pub const ATTR_SET: u8 = 128;
 pub const EVERYDAY: u64 =
     0x7fe | 1 << MP_REACH | 1 << MP_UNREACH | 1 << EXTENDED_COMMUNITIES | 1 << LARGE_COMMUNITY | 1 << OTC;
 
-pub const OPTIONAL: u8 = 0x80;
+const OPTIONAL: u8 = 0x80;
 pub const TRANSITIVE: u8 = 0x40;
 pub const PARTIAL: u8 = 0x20;
 const EXTENDED_LENGTH: u8 = 0x10;
@@ -77,7 +79,7 @@ const fn form_of(code: u8) -> Option<Form> {
         MED => ("MULTI_EXIT_DISC", OPTIONAL, Exactly(4)),
         LOCAL_PREF => ("LOCAL_PREF", WELL_KNOWN, Exactly(4)),
         ATOMIC_AGGREGATE => ("ATOMIC_AGGREGATE", WELL_KNOWN, Exactly(0)),
-        // Its length depends on the session.
+        // AGGREGATOR's length depends on the session.
         AGGREGATOR => ("AGGREGATOR", BOTH, Any),
         COMMUNITIES => ("COMMUNITIES", BOTH, Items(4)),
         ORIGINATOR_ID => ("ORIGINATOR_ID", OPTIONAL, Exactly(4)),
@@ -136,6 +138,7 @@ pub fn name(code: u8) -> String {
     }
 }
 
+/// One path attribute, as it stands in an UPDATE.
 #[derive(Clone, Copy, Debug)]
 pub struct Attribute<'a> {
     pub flags: u8,
@@ -156,7 +159,7 @@ impl<'a> Attribute<'a> {
             Ok(length) if self.flags & EXTENDED_LENGTH == 0 => list.extend([self.flags, self.code, length]),
             _ => {
                 list.extend([self.flags | EXTENDED_LENGTH, self.code]);
-                list.extend((self.value.len() as u16).to_be_bytes());
+                list.put_u16(self.value.len() as u16);
             }
         }
         list.extend(self.value);
@@ -179,7 +182,7 @@ impl<'a> Attribute<'a> {
         self.form().is_none_or(|form| form.length.allows(self.value.len() as u32))
     }
 
-    /// Whether its flags and its length both fit.
+    /// Whether the flags and the length both fit the attribute's type.
     #[inline]
     pub fn is_regular(&self) -> bool {
         let (flags, lengths) = USUAL[usize::from(self.code)];

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
+use bytes::BufMut;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::attribute::{
@@ -11,7 +12,7 @@ use crate::attribute::{
 use crate::nlri::{Blocks, Family, Route};
 use crate::path::{AsPath, SegmentType, Width, WidthReading};
 use crate::update::{Aggregator, Reach, Update};
-use crate::{Asn, HEADER_LEN, Reader, header, with_header};
+use crate::{Asn, HEADER_LEN, Reader, header, put_long_block, with_header};
 
 const NO_EXPORT: u32 = 0xffff_ff01;
 const NO_ADVERTISE: u32 = 0xffff_ff02;
@@ -92,7 +93,7 @@ impl AttributeSet {
             (None, hops) => {
                 for (asn, confed) in hops.into_iter().flatten() {
                     bytes.extend([if confed { SegmentType::ConfedSequence } else { SegmentType::Sequence } as u8, 1]);
-                    bytes.extend(asn.0.to_be_bytes());
+                    bytes.put_u32(asn.0);
                 }
             }
         }
@@ -109,7 +110,7 @@ impl AttributeSet {
         self.bytes.split_at(usize::from(self.list_length).min(self.bytes.len()))
     }
 
-    /// Whether both were sent alike, however they were read.
+    /// Whether both lists were sent alike, however they were read.
     pub fn has_same_list(&self, other: &Self) -> bool {
         self.split().0 == other.split().0
     }
@@ -123,7 +124,11 @@ impl AttributeSet {
             let here = code == MP_REACH && self.encoding.carrier == Carrier::MpReach;
             [value, &if here { std::mem::take(&mut nlri) } else { Vec::new() }].concat()
         });
-        with_header(header::UPDATE, &[&[0, 0][..], &(list.len() as u16).to_be_bytes(), &list, &nlri].concat())
+        let mut body = Vec::with_capacity(4 + list.len() + nlri.len());
+        body.put_u16(0);
+        put_long_block(&mut body, &list);
+        body.put_slice(&nlri);
+        with_header(header::UPDATE, &body)
     }
 
     /// Lets `read` look at one route as it did when the route came.
@@ -137,7 +142,9 @@ impl AttributeSet {
             Update::parse(&bytes[HEADER_LEN..])
         };
         let mut blocks = update.blocks();
-        blocks.iter_mut().flatten().for_each(|block| block.add_path = self.encoding.add_path);
+        for block in blocks.iter_mut().flatten() {
+            block.add_path = self.encoding.add_path;
+        }
         read(&update, &blocks)
     }
 
@@ -195,10 +202,10 @@ pub struct PathAttributes<'a> {
     pub originator: Option<Ipv4Addr>,
     pub clusters: &'a [[u8; 4]],
     pub aggregator: Option<Aggregator>,
-    /// The values of the plain, extended and large ones.
+    /// The values of the plain, extended and large communities.
     pub communities: [&'a [u8]; 3],
     pub confinement: Option<Confinement>,
-    /// It is not to be kept through a long-lived restart (RFC 9494 §3.3).
+    /// The route is not to be kept through a long-lived restart (RFC 9494 §3.3).
     pub no_llgr: bool,
 }
 

@@ -28,7 +28,7 @@ const MAX_FAMILIES: usize = 64;
 pub struct Role(pub u8);
 
 impl Role {
-    pub const PROVIDER: Self = Self(0);
+    const PROVIDER: Self = Self(0);
     pub const ROUTE_SERVER: Self = Self(1);
     pub const ROUTE_SERVER_CLIENT: Self = Self(2);
     pub const CUSTOMER: Self = Self(3);
@@ -75,7 +75,7 @@ pub struct Capabilities {
     pub families: Vec<Family>,
     add_path: Vec<(Family, u8)>,
     pub role: Option<Role>,
-    /// Whether it names two different roles.
+    /// Whether the OPEN names two different roles.
     pub conflicting_roles: bool,
     pub graceful_restart: Option<GracefulRestart>,
     /// RFC 9494 §3.1.
@@ -218,6 +218,43 @@ impl<'a> Revision<'a> {
             (false, MULTIPROTOCOL, &[high, low, _, safi]) => Some(family(high, low, safi)),
             _ => None,
         }
+    }
+}
+
+/// The name of a code in the IANA registry.
+pub(crate) fn name(code: u8) -> &'static str {
+    match code {
+        1 => "multiprotocol",
+        2 => "route-refresh",
+        3 | 130 => "outbound-route-filtering",
+        5 => "extended-next-hop",
+        6 => "extended-message",
+        7 => "bgpsec",
+        8 => "multiple-labels",
+        9 => "role",
+        64 => "graceful-restart",
+        65 => "four-octet-as",
+        66 | 67 => "dynamic-capability",
+        68 | 131 => "multisession",
+        69 => "add-path",
+        70 => "enhanced-route-refresh",
+        71 => "long-lived-graceful-restart",
+        73 => "host-name",
+        75 => "software-version",
+        76 => "paths-limit",
+        128 => "route-refresh-old",
+        _ => "unknown",
+    }
+}
+
+/// A capability's name, or its family if it is the multiprotocol one.
+pub fn summary(code: u8, value: &[u8]) -> String {
+    match (name(code), value) {
+        ("unknown", _) => format!("capability {code}"),
+        (_, &[high, low, _, safi]) if code == MULTIPROTOCOL => {
+            Family { afi: u16::from_be_bytes([high, low]), safi }.to_string()
+        }
+        (name, _) => name.to_owned(),
     }
 }
 

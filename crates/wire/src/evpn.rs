@@ -59,13 +59,13 @@ impl<'a> EvpnRoute<'a> {
         matches!((kind, route.labels.len()), (1 | 2 | 5, 3) | (2, 6) | (3 | 4, 0)).then_some(route)
     }
 
-    /// The host or the network that it leads to.
+    /// The host or the network that the route leads to.
     pub fn destination(&self) -> Option<IpNet> {
         let ip = address(self.ip).filter(|_| matches!(self.kind, 2 | 5))?;
         self.prefix_length.first().map_or(Some(ip.into()), |length| IpNet::new(ip, *length).ok())
     }
 
-    /// The fields that tell it from another route. A withdrawal need not repeat the rest.
+    /// The fields that tell one route from another. A withdrawal need not repeat the rest.
     pub fn key(&self) -> [&'a [u8]; 6] {
         let segment = if matches!(self.kind, 1 | 4) { self.segment } else { &[] };
         [self.rd, segment, self.tag, self.mac, self.prefix_length, self.ip]

@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 
 use crate::Reader;
-use crate::nlri::Family;
+use crate::family::Family;
 use crate::text::Distinguisher;
 
 #[rustfmt::skip]
@@ -17,7 +17,7 @@ const NAMES: [&str; 13] = [
 const END_OF_LIST: u8 = 0x80;
 const AND: u8 = 0x40;
 
-/// One whose components are known, in order and whole.
+/// A flow specification whose components are known, in order and whole.
 #[derive(Clone, Copy, Debug)]
 pub struct FlowSpec<'a> {
     ipv6: bool,
@@ -52,7 +52,7 @@ impl<'a> FlowSpec<'a> {
         (previous != 0).then_some(spec)
     }
 
-    /// The prefix that it matches destinations by, unless it has none or one with an offset.
+    /// The prefix that the rule matches destinations by, unless it has none or one with an offset.
     pub fn destination(self) -> Option<IpNet> {
         match (self.ipv6, self.value(1, &mut Reader(self.components.strip_prefix(&[1])?))?) {
             (false, [length, rest @ ..]) => {

@@ -8,8 +8,8 @@ use ipnet::IpNet;
 
 use crate::Reader;
 use crate::evpn::EvpnRoute;
+use crate::family::Family;
 use crate::flowspec::FlowSpec;
-use crate::nlri::Family;
 
 #[derive(Clone, Copy, Debug)]
 pub enum KeyedRoute<'a> {

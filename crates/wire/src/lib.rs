@@ -1,4 +1,40 @@
-//! BGP messages as borrowed views. Decoding carries on past a fault and leaves the verdict to the rules.
+//! BGP, BMP and MRT, read and written.
+//!
+//! Messages are views that borrow the bytes that they were read from. Decoding carries on past a fault, and records
+//! the fault in the view, so a malformed message can still be judged and shown.
+//!
+//! | To read | Begin at |
+//! | --- | --- |
+//! | BGP | [`header::parse`], then [`update::Update`], [`open::Open`] or [`notification::Notification`] |
+//! | BMP | [`bmp::BmpMessage`] |
+//! | MRT | [`mrt::Decoder`] |
+//! | Every field, as JSON | [`describe`] |
+//!
+//! ```
+//! use bgp_inspect_wire::path::Width;
+//! use bgp_inspect_wire::update::Update;
+//! use bgp_inspect_wire::{Asn, HEADER_LEN, header, with_header};
+//!
+//! let message = with_header(header::UPDATE, &[
+//!     0, 0, 0, 24, // no withdrawals, and 24 bytes of attributes
+//!     0x40, 1, 1, 0, // ORIGIN
+//!     0x40, 2, 10, 2, 2, 0, 0, 0xfb, 0xf0, 0, 0, 0xfb, 0xf1, // AS_PATH
+//!     0x40, 3, 4, 192, 0, 2, 1, // NEXT_HOP
+//!     24, 198, 51, 100, 24, 203, 0, 113,
+//! ]);
+//!
+//! let update = Update::parse(&message[HEADER_LEN..]);
+//! // The session's OPENs say how wide its AS numbers are.
+//! let path = update.as_path(Width::Four).expect("an AS_PATH").expect("a well-formed one");
+//! assert_eq!(path.to_string(), "64496 64497");
+//! assert!(path.holds(Asn(64497)) && !path.has_set());
+//!
+//! let announced = update.blocks().into_iter().flatten().filter(|block| !block.withdrawn);
+//! let prefixes: Vec<_> = announced.flat_map(|block| block.routes()).map(|route| route.prefix.to_string()).collect();
+//! assert_eq!(prefixes, ["198.51.100.0/24", "203.0.113.0/24"]);
+//! ```
+//!
+//! This crate is a part of bgp-inspect. It is not published, and promises no stable API.
 
 pub mod address;
 pub mod aggregate;
@@ -8,6 +44,7 @@ pub mod bmp;
 pub mod capability;
 pub mod describe;
 mod evpn;
+mod family;
 mod flowspec;
 pub mod keyed;
 pub mod mrt;
@@ -27,8 +64,23 @@ use std::fmt;
 use std::str::FromStr;
 
 pub use bgp_inspect_ebpf::header::{self, HEADER_LEN};
+use bytes::BufMut;
 use serde::{Deserialize, Serialize};
 
+/// Text that is not the value that was asked for. Each variant holds the text.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ParseError {
+    #[error("`{0}` is not an AS number: write one from 1 to 4294967295, such as 64500, AS64500 or 1.10")]
+    Asn(String),
+    #[error("`{0}` is not an address or prefix: write one such as 192.0.2.1 or 2001:db8::/64")]
+    Network(String),
+    #[error("`{0}` is not a cluster id: write one such as \"192.0.2.1\"")]
+    ClusterId(String),
+    #[error("`{0}` is not a time: write 2027-01-31 or 2027-01-31T18:00:00Z")]
+    Time(String),
+}
+
+/// An autonomous system number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Asn(pub u32);
 
@@ -36,7 +88,7 @@ impl Asn {
     /// Stands in for a 4-octet number on a 2-octet session (RFC 6793 §9).
     pub const TRANS: Self = Self(23456);
 
-    /// Whether it names a network, rather than standing for an unknown one.
+    /// Whether the number names a network, rather than standing for an unknown one.
     pub fn is_usable(self) -> bool {
         self.0 != 0 && self != Self::TRANS
     }
@@ -73,10 +125,10 @@ impl fmt::Display for Asn {
 }
 
 impl FromStr for Asn {
-    type Err = String;
+    type Err = ParseError;
 
     /// Reads `64500`, `AS64500` and asdot `1.10` (RFC 5396). AS 0 names no network and is refused.
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         let text = text.trim();
         let prefixed = text.get(..2).is_some_and(|start| start.eq_ignore_ascii_case("as"));
         let digits = if prefixed { text[2..].trim_start() } else { text };
@@ -85,16 +137,24 @@ impl FromStr for Asn {
             Some((high, low)) => half(high).zip(half(low)).map(|(high, low)| high << 16 | low),
             None => digits.parse().ok(),
         };
-        number.filter(|number| *number != 0).map(Self).ok_or_else(|| {
-            format!("`{text}` is not an AS number: write one from 1 to 4294967295, such as 64500, AS64500 or 1.10")
-        })
+        number.filter(|number| *number != 0).map(Self).ok_or_else(|| ParseError::Asn(text.to_owned()))
     }
 }
 
 /// A whole message of this type.
 pub fn with_header(kind: u8, body: &[u8]) -> Vec<u8> {
-    let length = ((HEADER_LEN + body.len()) as u16).to_be_bytes();
-    [&[0xff; header::MARKER_LEN][..], &length, &[kind], body].concat()
+    let mut message = Vec::with_capacity(HEADER_LEN + body.len());
+    message.put_bytes(0xff, header::MARKER_LEN);
+    message.put_u16((HEADER_LEN + body.len()) as u16);
+    message.put_u8(kind);
+    message.put_slice(body);
+    message
+}
+
+/// Writes what [`Reader::long_block`] reads.
+fn put_long_block(out: &mut Vec<u8>, bytes: &[u8]) {
+    out.put_u16(bytes.len() as u16);
+    out.put_slice(bytes);
 }
 
 /// Reads from the front of a slice. A read that does not fit gives `None`.

@@ -3,81 +3,14 @@
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use bytes::BufMut;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::Reader;
+pub use crate::family::Family;
 use crate::keyed::KeyedRoute;
 use crate::text::Distinguisher;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Family {
-    pub afi: u16,
-    pub safi: u8,
-}
-
-impl Family {
-    pub const IPV4: Self = Self { afi: 1, safi: 1 };
-    pub const IPV6: Self = Self { afi: 2, safi: 1 };
-    pub const EVPN: Self = Self { afi: 25, safi: 70 };
-
-    pub fn read(reader: &mut Reader<'_>) -> Option<Self> {
-        Some(Self { afi: reader.u16()?, safi: reader.u8()? })
-    }
-
-    /// Whether its NLRI are IP prefixes, which we decode.
-    pub fn has_prefixes(self) -> bool {
-        matches!((self.afi, self.safi), (1 | 2, 1 | 2 | 4 | 128))
-    }
-
-    /// Whether its NLRI are [`KeyedRoute`]s.
-    pub fn is_keyed(self) -> bool {
-        self == Self::EVPN || matches!((self.afi, self.safi), (1 | 2, 133 | 134))
-    }
-
-    /// Whether we can tell its routes apart.
-    #[inline]
-    pub fn has_routes(self) -> bool {
-        self.has_prefixes() || self.is_keyed()
-    }
-
-    pub fn is_vpn(self) -> bool {
-        self.safi == 128
-    }
-
-    fn address_bits(self) -> u8 {
-        if self.afi == 1 { 32 } else { 128 }
-    }
-}
-
-impl fmt::Display for Family {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let service = match self.safi {
-            1 => "unicast",
-            2 => "multicast",
-            4 => "labelled",
-            5 => "mvpn",
-            65 => "vpls",
-            70 => "evpn",
-            71 => "ls",
-            72 => "ls-vpn",
-            73 => "sr-policy",
-            128 => "vpn",
-            129 => "vpn-multicast",
-            132 => "route-target",
-            133 => "flowspec",
-            134 => "flowspec-vpn",
-            _ => "",
-        };
-        match self.afi {
-            1 if !service.is_empty() => write!(f, "ipv4-{service}"),
-            2 if !service.is_empty() => write!(f, "ipv6-{service}"),
-            25 if !service.is_empty() => write!(f, "l2vpn-{service}"),
-            16388 if !service.is_empty() => write!(f, "bgp-{service}"),
-            afi => write!(f, "afi-{afi}-safi-{}", self.safi),
-        }
-    }
-}
 
 /// A destination. The order puts each prefix just before its more specific ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -113,7 +46,7 @@ impl Prefix {
         self.family.is_keyed().then_some(self.bits)
     }
 
-    /// Whether it is an IP prefix. Otherwise [`Self::net`] means nothing.
+    /// Whether the destination is an IP prefix. Otherwise [`Self::net`] means nothing.
     #[inline]
     pub fn is_ip(self) -> bool {
         !self.family.is_keyed()
@@ -170,7 +103,7 @@ pub struct Route {
 }
 
 impl Route {
-    /// Appends its NLRI. Labels are not kept, so a family that has them gets label 0.
+    /// Appends the route's NLRI. Labels are not kept, so a family that has them gets label 0.
     /// A keyed route appends nothing, as its attributes hold it.
     pub fn write(self, add_path: bool, out: &mut Vec<u8>) {
         if !self.prefix.is_ip() {
@@ -178,15 +111,14 @@ impl Route {
         }
         let Prefix { family, rd, bits, length } = self.prefix;
         if add_path {
-            out.extend(self.path_id.to_be_bytes());
+            out.put_u32(self.path_id);
         }
         let label: &[u8] = if family.safi > 2 { &[0, 0, 1] } else { &[] };
-        let rd = rd.to_be_bytes();
-        let rd: &[u8] = if family.is_vpn() { &rd } else { &[] };
-        out.push(8 * (label.len() + rd.len()) as u8 + length);
-        out.extend(label);
-        out.extend(rd);
-        out.extend(&bits.to_be_bytes()[..usize::from(length).div_ceil(8)]);
+        let rd: &[u8] = if family.is_vpn() { &rd.to_be_bytes() } else { &[] };
+        out.put_u8(8 * (label.len() + rd.len()) as u8 + length);
+        out.put_slice(label);
+        out.put_slice(rd);
+        out.put_slice(&bits.to_be_bytes()[..usize::from(length).div_ceil(8)]);
     }
 
     /// The route in one word, in the same order, if it is IPv4 unicast and its path id is small. Most are.
@@ -230,8 +162,8 @@ impl<'a> Tail<'a> {
         &self.context[self.context.len().saturating_sub(self.length)..]
     }
 
-    /// Whether it is a run of unicast prefixes that is well formed, could not be taken to have path ids, and has none
-    /// whose fingerprint passes the test.
+    /// Whether the field is a run of unicast prefixes that is well formed, could not be taken to have path ids, and
+    /// has none whose fingerprint passes the test.
     #[inline(always)]
     #[expect(clippy::inline_always, reason = "the family is a constant")]
     pub fn is_plain_and_lacks(self, family: Family, test: impl Fn(u32) -> bool) -> bool {
@@ -263,9 +195,9 @@ pub struct Block<'a> {
     pub bytes: &'a [u8],
     pub withdrawn: bool,
     pub add_path: bool,
-    /// Whether it fails to parse although `add_path` is known, rather than just the likelier reading.
+    /// Whether the block fails to parse although `add_path` is known, rather than just the likelier reading.
     pub malformed: bool,
-    /// Whether its session is known not to have agreed on stacks of labels.
+    /// Whether the session is known not to have agreed on stacks of labels.
     pub single_label: bool,
 }
 
@@ -279,7 +211,7 @@ impl<'a> Block<'a> {
         self.singles().map(|(route, _)| route)
     }
 
-    /// The same, each with a block of its own.
+    /// Like [`Self::routes`], and each route comes with a block of its own.
     #[inline]
     pub fn singles(self) -> impl Iterator<Item = (Route, Self)> + 'a {
         let mut rest = Reader(if self.family.has_routes() { self.bytes } else { &[] });
@@ -298,12 +230,12 @@ impl<'a> Block<'a> {
         labels.unwrap_or_default().as_chunks().0.iter().map(|&[a, b, c]| u32::from_be_bytes([0, a, b, c]) >> 4)
     }
 
-    /// What follows its last route that can be read.
+    /// What follows the last route that can be read.
     pub fn unread(self) -> &'a [u8] {
         &self.bytes[self.singles().map(|(_, one)| one.bytes.len()).sum()..]
     }
 
-    /// Its routes, if it is of a keyed family.
+    /// The routes, if the block is of a keyed family.
     pub fn keyed(self) -> impl Iterator<Item = KeyedRoute<'a>> {
         let mut rest = Reader(if self.family.is_keyed() { self.bytes } else { &[] });
         std::iter::from_fn(move || {
@@ -312,7 +244,7 @@ impl<'a> Block<'a> {
         })
     }
 
-    /// Appends the same, more quickly.
+    /// Appends what [`Self::routes`] yields, more quickly.
     #[inline]
     pub fn append_routes(self, routes: &mut Vec<Route>) {
         let mut rest = self.bytes;
@@ -380,7 +312,7 @@ impl<'a> Block<'a> {
         at == self.bytes.len()
     }
 
-    /// Whether it begins as routers write it: with no route twice, and no bits beyond a prefix's length.
+    /// Whether the block begins as routers write one: with no route twice, and no bits beyond a prefix's length.
     /// Both are legal, but they are what bytes look like when path ids are wrongly assumed or overlooked.
     pub fn is_tidy(self) -> bool {
         const SAMPLE: usize = 8;

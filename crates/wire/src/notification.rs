@@ -3,17 +3,17 @@
 use std::fmt;
 
 use crate::attribute::Attribute;
-use crate::describe::capabilities;
 use crate::nlri::Family;
 use crate::text::raw;
 use crate::words::{grouped, join, printable};
-use crate::{Asn, HEADER_LEN, Reader, attribute};
+use crate::{Asn, HEADER_LEN, Reader, attribute, capability};
 
+/// A NOTIFICATION. `Display` gives its error, and what its data says.
 #[derive(Clone, Copy, Debug)]
 pub struct Notification<'a> {
     pub code: u8,
     pub subcode: u8,
-    /// Whether it came wrapped in a Hard Reset.
+    /// Whether the error came wrapped in a Hard Reset.
     pub hard_reset: bool,
     pub data: &'a [u8],
 }
@@ -56,17 +56,17 @@ impl<'a> Notification<'a> {
         }
     }
 
-    /// Whether it can only be about a connection that never reached Established (RFC 4271 §6.2, RFC 4486 §4).
+    /// Whether the error can only be about a connection that never reached Established (RFC 4271 §6.2, RFC 4486 §4).
     pub fn refuses_connection(&self) -> bool {
         matches!((self.code, self.subcode), (2, _) | (5, 1 | 2) | (CEASE, 5 | 7))
     }
 
-    /// Whether it is a Cease that somebody chose, rather than one for a prefix limit, lack of resources or BFD.
+    /// Whether the error is a Cease that somebody chose, rather than one for a prefix limit, lack of resources or BFD.
     pub fn is_chosen(&self) -> bool {
         self.code == CEASE && !matches!(self.subcode, 1 | 8 | 10)
     }
 
-    /// Whether it is a chosen Cease that ends this connection alone: a reset, a refusal, new settings or a collision.
+    /// Whether the error is a chosen Cease that ends this connection alone: a reset, a refusal, new settings or a collision.
     pub fn promises_return(&self) -> bool {
         self.code == CEASE && matches!(self.subcode, 4..=7)
     }
@@ -84,7 +84,7 @@ impl<'a> Notification<'a> {
         }
     }
 
-    /// What its data says.
+    /// What the data says.
     fn detail(&self) -> Option<String> {
         if let Some((code, _)) = self.quoted() {
             return Some(format!("about {}", attribute::name(code)));
@@ -100,7 +100,7 @@ impl<'a> Notification<'a> {
             (2, 7, _) => {
                 let mut wanted = Vec::new();
                 while let Some(code) = data.u8() {
-                    wanted.push(capabilities::summary(code, data.short_block()?));
+                    wanted.push(capability::summary(code, data.short_block()?));
                 }
                 format!("about {}", join(wanted, ", "))
             }
@@ -131,6 +131,9 @@ impl fmt::Display for Notification<'_> {
         let shown = &self.data[..self.data.len().min(SHOWN_DATA)];
         let undecoded = || format!("with the data {}{}", raw(shown), if shown == self.data { "" } else { "…" });
         let detail = (!self.data.is_empty()).then(|| self.detail().unwrap_or_else(undecoded));
-        detail.iter().filter(|detail| !detail.is_empty()).try_for_each(|detail| write!(f, ", {detail}"))
+        if let Some(detail) = detail.filter(|detail| !detail.is_empty()) {
+            write!(f, ", {detail}")?;
+        }
+        Ok(())
     }
 }

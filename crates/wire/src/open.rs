@@ -6,6 +6,7 @@ use crate::capability::Capabilities;
 use crate::nlri::Family;
 use crate::{Asn, HEADER_LEN, Reader};
 
+/// An OPEN, with its capabilities.
 #[derive(Clone, Debug)]
 pub struct Open {
     /// The whole message, kept for evidence and for the state file.
@@ -21,6 +22,7 @@ pub struct Open {
 }
 
 impl Open {
+    /// Takes a whole message, with its header.
     pub fn parse(message: &[u8]) -> Option<Self> {
         let mut body = Reader(message.get(HEADER_LEN..)?);
         let mut open = Self {

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Asn, Reader};
 
+/// The size of AS numbers on a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Width {
     Two = 2,
@@ -33,7 +34,7 @@ pub enum WidthReading {
     Stated(Width),
     /// Other messages or this one show it, or it makes no difference.
     Inferred(Width),
-    /// It parses both ways, and nothing settles which is meant. The width is the likelier one, if either is.
+    /// The path parses both ways, and nothing settles which is meant. The width is the likelier one, if either is.
     Ambiguous(Option<Width>),
 }
 
@@ -66,6 +67,7 @@ impl SegmentType {
     }
 }
 
+/// One sequence or set of a path.
 #[derive(Clone, Copy, Debug)]
 pub struct PathSegment<'a> {
     pub kind: SegmentType,
@@ -95,7 +97,7 @@ impl<'a> PathSegment<'a> {
         self.numbers.chunks_exact(self.width as usize).map(Asn::from_wire)
     }
 
-    /// As they stand on the wire, after the segment's two bytes of header.
+    /// The AS numbers as they stand on the wire, after the segment's two bytes of header.
     pub fn numbers(self) -> &'a [u8] {
         self.numbers
     }
@@ -119,6 +121,7 @@ impl<'a> PathSegment<'a> {
     }
 }
 
+/// Why a path does not parse.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Malformed {
     UnknownType(u8),
@@ -126,6 +129,8 @@ pub enum Malformed {
     Overrun,
     StrayByte,
 }
+
+impl std::error::Error for Malformed {}
 
 impl fmt::Display for Malformed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -9,6 +9,8 @@ use jiff::tz::TimeZone;
 use jiff::{Timestamp, civil};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::ParseError;
+
 /// The time of day, in microseconds since the Unix epoch. It may step either way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(pub i64);
@@ -67,12 +69,10 @@ impl<'de> Deserialize<'de> for Time {
 
 /// A time with no offset is UTC, and a date is the start of that day.
 impl FromStr for Time {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         let stamp = text.parse::<Timestamp>().or_else(|_| TimeZone::UTC.to_timestamp(text.parse::<civil::DateTime>()?));
-        stamp
-            .map(|stamp| Self(stamp.as_microsecond()))
-            .map_err(|_| format!("`{text}` is not a time: write 2027-01-31 or 2027-01-31T18:00:00Z"))
+        stamp.map(|stamp| Self(stamp.as_microsecond())).map_err(|_| ParseError::Time(text.to_owned()))
     }
 }

@@ -6,7 +6,7 @@ use crate::Reader;
 pub enum TlvForm {
     /// One octet and two: Prefix-SID (RFC 8669 §3) and all within it.
     PrefixSid,
-    /// The same, with a length that counts the header too (RFC 7311 §3).
+    /// One octet and two, with a length that counts the header too (RFC 7311 §3).
     Aigp,
     /// Two and two: tunnels (RFC 9012 §2) and BGP-LS.
     Wide,

@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
+use bytes::BufMut;
+
 use crate::attribute::Attribute;
 use crate::nlri::{Block, Blocks, Family};
 use crate::path::{AsPath, Malformed, Width};
@@ -18,6 +20,7 @@ pub enum Overrun {
     Attribute,
 }
 
+/// MP_REACH_NLRI (RFC 4760 §3).
 #[derive(Clone, Copy, Debug)]
 pub struct Reach<'a> {
     pub family: Family,
@@ -31,6 +34,7 @@ pub struct Aggregator {
     pub id: Ipv4Addr,
 }
 
+/// An UPDATE. Parsing never fails: `overrun` and `irregular` say what was wrong.
 #[derive(Clone, Debug)]
 pub struct Update<'a> {
     pub withdrawn: &'a [u8],
@@ -67,7 +71,7 @@ impl<'a> Update<'a> {
         update
     }
 
-    /// Like [`Self::parse`], into one that is [`Self::empty`]. This spares a copy of the index.
+    /// Like [`Self::parse`], into an [empty](Self::empty) UPDATE. This spares a copy of the index.
     #[inline]
     pub fn fill(&mut self, body: &'a [u8]) {
         let mut body = Reader(body);
@@ -174,7 +178,8 @@ impl<'a> Update<'a> {
                 (attribute::AS4_PATH | attribute::AS4_AGGREGATOR, ..) => continue,
                 (attribute::AS_PATH, Some(path), _) => path.widen(&mut value),
                 (attribute::AGGREGATOR, _, Some(Aggregator { asn, id })) => {
-                    value.extend(asn.0.to_be_bytes().into_iter().chain(id.octets()));
+                    value.put_u32(asn.0);
+                    value.put_u32(id.to_bits());
                 }
                 _ => value.extend(found.value),
             }
@@ -240,6 +245,7 @@ impl<'a> Update<'a> {
         blocks
     }
 
+    /// AS_PATH as it was sent, if there is one. [`Self::merged_path`] also takes AS4_PATH into account.
     #[inline]
     pub fn as_path(&self, width: Width) -> Option<Result<AsPath<'a>, Malformed>> {
         self.get(attribute::AS_PATH).map(|value| AsPath::parse(value, width))
@@ -254,7 +260,7 @@ impl<'a> Update<'a> {
         Some(self.merge(self.as_path(width)?.ok()?, width, scratch))
     }
 
-    /// The same, given AS_PATH.
+    /// Like [`Self::merged_path`], for a caller that has parsed AS_PATH.
     #[inline]
     pub fn merge<'b>(&self, path: AsPath<'b>, width: Width, scratch: &'b mut Vec<u8>) -> AsPath<'b> {
         if width == Width::Two

@@ -9,7 +9,8 @@ use bgp_inspect_wire::bmp;
 use bgp_inspect_wire::time::Time;
 pub use connections::BmpConnections;
 
-use crate::input::{Head, Input, damaged};
+use crate::error::damaged;
+use crate::input::{Head, Input};
 use crate::record::{FeedEvent, FeedNumber, Record};
 
 /// The bytes of one feed, as a station would have read them.

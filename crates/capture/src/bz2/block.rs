@@ -18,7 +18,7 @@ pub const PIECE: usize = 5 << 18;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BlockError {
-    /// It goes on beyond the bytes that were given.
+    /// The block goes on beyond the bytes that were given.
     Short,
     Malformed,
     Checksum,
@@ -26,15 +26,15 @@ pub enum BlockError {
 
 #[derive(Default)]
 pub struct Bzip2Block {
-    /// Its size in the file.
+    /// The block's size in the file.
     pub bits: usize,
-    /// Its size with its runs still coded, which the stream's level limits.
+    /// The block's size with its runs still coded, which the stream's level limits.
     pub rows: usize,
     piece: Vec<u8>,
     given: usize,
     /// What follows `piece`, still coded.
     rest: Vec<u8>,
-    /// Stands in for all of those in a randomised block.
+    /// Stands in for `piece` and `rest` in a randomised block.
     randomised: Option<BzDecoder<Cursor<Vec<u8>>>>,
 }
 

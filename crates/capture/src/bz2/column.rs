@@ -17,7 +17,7 @@ struct Stretch {
     lane: usize,
     first_step: usize,
     steps: usize,
-    /// The stretch that comes before it in the text.
+    /// The stretch that comes before this one in the text.
     before: usize,
 }
 

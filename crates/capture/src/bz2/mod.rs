@@ -19,7 +19,7 @@ use bits::Bits;
 use block::{BLOCK_MAGIC, BlockError, Bzip2Block, END_MAGIC, MAGIC_BITS};
 use search::next_magic;
 
-use crate::input::damaged;
+use crate::error::damaged;
 use crate::pool::{Allowance, Deferred, THREADS};
 
 /// Twice what 900,000 of the longest codewords take.
@@ -154,7 +154,9 @@ impl<R: Read> Bzip2Reader<R> {
     }
 
     fn refund(&mut self) {
-        self.allowance.iter_mut().for_each(|allowance| allowance.release(GUESS_COST));
+        if let Some(allowance) = &mut self.allowance {
+            allowance.release(GUESS_COST);
+        }
     }
 
     /// From the next block's magic number to the magic number after it.

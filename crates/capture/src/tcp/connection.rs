@@ -349,7 +349,7 @@ impl Connection {
 /// Connections with the least of this go first when room runs out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Worth {
-    /// It has shown itself to be a real session: messages both ways, or in more than one segment.
+    /// The connection has shown itself to be a real session: messages both ways, or in more than one segment.
     pub proven: bool,
     pub open: bool,
     configured: bool,

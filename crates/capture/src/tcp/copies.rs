@@ -15,7 +15,7 @@ pub struct Sighting {
     pub seq: u32,
     pub bytes: Box<[u8]>,
     zone: Zone,
-    /// Its direction was first seen elsewhere.
+    /// The segment's direction was first seen elsewhere.
     copy: bool,
 }
 

@@ -52,7 +52,7 @@ pub struct OneWay {
     pub unheard: Side,
     /// Whether no segment at all has come from that side.
     pub never: bool,
-    /// Since when it is known to be alive, as the other side acknowledges what it sends.
+    /// Since when the unheard side is known to be alive, as the other side acknowledges what it sends.
     pub since: Option<Monotonic>,
 }
 
@@ -65,9 +65,9 @@ pub enum TcpEvent<'a> {
     Closed(Side),
     /// Whatever is buffered for the connection must be let go.
     Flush,
-    /// Its ports now carry a new connection.
+    /// The connection's ports now carry a new connection.
     Reused,
-    /// It is no longer followed.
+    /// The connection is no longer followed.
     Removed,
 }
 

@@ -14,7 +14,7 @@ use crate::zone::{Interface, Zone};
 pub struct Segment<'a> {
     pub time: Time,
     pub key: Key,
-    /// Where it was seen, if that is known and [`needs_interface`] says that it matters.
+    /// Where the segment was seen, if that is known and [`needs_interface`] says that it matters.
     pub interface: Option<&'a Interface>,
     pub side: Side,
     pub seq: u32,

@@ -108,7 +108,7 @@ pub struct Stream<F> {
     /// The time of the latest bytes framed, and when on the clock a lone message began to wait.
     time: Time,
     lone_since: Option<Monotonic>,
-    /// It was taken up from a checkpoint, and no new data has come since.
+    /// The stream was taken up from a checkpoint, and no new data has come since.
     resuming: bool,
 }
 

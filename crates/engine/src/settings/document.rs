@@ -71,11 +71,11 @@ impl<'a> Section<'a> {
     }
 
     /// A scalar as it was typed, so that asdot `1.10` does not become 1.1.
-    fn scalar<T>(&self, key: &str, value: &Value<'_>, parse: impl Fn(&str) -> Result<T, String>) -> Result<T> {
+    fn scalar<T, E: Display>(&self, key: &str, value: &Value<'_>, parse: impl Fn(&str) -> Result<T, E>) -> Result<T> {
         let result = match value.get_ref() {
-            DeValue::String(text) => parse(text.trim()),
+            DeValue::String(text) => parse(text.trim()).map_err(|problem| problem.to_string()),
             DeValue::Array(_) | DeValue::Table(_) => Err("this takes one value".to_owned()),
-            _ => parse(&self.text[value.span()].replace('_', "")),
+            _ => parse(&self.text[value.span()].replace('_', "")).map_err(|problem| problem.to_string()),
         };
         result.map_err(|problem| Error {
             line: line_of(self.text, value.span().start),
@@ -83,7 +83,7 @@ impl<'a> Section<'a> {
         })
     }
 
-    pub fn get<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<T>> {
+    pub fn get<T, E: Display>(&self, key: &str, parse: impl Fn(&str) -> Result<T, E>) -> Result<Option<T>> {
         self.table.get(key).map(|value| self.scalar(key, value, parse)).transpose()
     }
 
@@ -99,7 +99,7 @@ impl<'a> Section<'a> {
     }
 
     /// Overwrites a default, if the key is there.
-    pub fn set<T>(&self, key: &str, slot: &mut T, parse: impl Fn(&str) -> Result<T, String>) -> Result<()> {
+    pub fn set<T, E: Display>(&self, key: &str, slot: &mut T, parse: impl Fn(&str) -> Result<T, E>) -> Result<()> {
         if let Some(value) = self.get(key, parse)? {
             *slot = value;
         }
@@ -111,7 +111,7 @@ impl<'a> Section<'a> {
     }
 
     /// A list, or one value standing for a list of one.
-    pub fn list<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<Vec<T>>> {
+    pub fn list<T, E: Display>(&self, key: &str, parse: impl Fn(&str) -> Result<T, E>) -> Result<Option<Vec<T>>> {
         self.items(key).map(|items| items.iter().map(|item| self.scalar(key, item, &parse)).collect()).transpose()
     }
 

@@ -97,7 +97,7 @@ fn routers(top: Section<'_>) -> Result<(RouterEntries, Names)> {
 fn peer(text: &str, names: &Names) -> Result<Vec<IpNet>, String> {
     match names.get(text) {
         Some(addresses) => Ok(addresses.clone()),
-        None => parse_network(text).map(|net| vec![net]).map_err(|problem| problem + ", or a router's name"),
+        None => parse_network(text).map(|net| vec![net]).map_err(|problem| format!("{problem}, or a router's name")),
     }
 }
 
@@ -106,7 +106,7 @@ fn zoned_peer(text: &str, names: &Names) -> Result<(Vec<IpNet>, Option<Interface
     let Some((address, interface)) = text.split_once('%').filter(|_| !names.contains_key(text)) else {
         return Ok((peer(text, names)?, None));
     };
-    let net = parse_network(address)?;
+    let net = parse_network(address).map_err(|problem| problem.to_string())?;
     if interface.is_empty() || !is_link_local(net.addr()) {
         return Err(format!("in `{text}`, `%` must join a link-local address to an interface, as in fe80::1%eth0"));
     }

@@ -9,7 +9,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 use std::ops::RangeInclusive;
 
-use anyhow::{Result, ensure};
 use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::{parse_cluster_id, parse_network};
 use ipnet::{IpNet, Ipv4Net};
@@ -17,6 +16,7 @@ use ipnet::{IpNet, Ipv4Net};
 use self::modes::{ConfigMode, OpenModes};
 use self::templates::{AsSetting, Inheritance, PeerStanza, StanzaId, StanzaKind};
 use crate::device::{ConfiguredPeer, Device, essential_asn};
+use crate::error::{Error, Result};
 use crate::host;
 use crate::paste::PastedLine;
 
@@ -32,7 +32,7 @@ impl InterfaceStanza {
             ["vrf", name] | ["vrf", "forwarding" | "member", name] | ["ip", "vrf", "forwarding", name] => {
                 self.in_vrf = name != "default";
             }
-            // These give no address that is this router's alone.
+            // These forms give no address that is this router's alone.
             [.., "eui-64" | "anycast"] => {}
             ["ip" | "ipv4" | "ipv6", "address", address, ref rest @ ..] => {
                 let masked = || {
@@ -92,20 +92,22 @@ impl RunningConfig {
             ["hostname" | "switchname", name] if is_top && name != "dynamic" => {
                 let name = name.trim_matches('"');
                 let earlier = self.device.name.replace(name.to_owned());
-                ensure!(
-                    earlier.is_none_or(|earlier| earlier == name),
-                    "line {line} names a second router: import one configuration at a time"
-                );
+                if earlier.is_some_and(|earlier| earlier != name) {
+                    return Err(Error::Malformed(format!(
+                        "line {line} names a second router: import one configuration at a time"
+                    )));
+                }
             }
             ["router", "bgp", asn, ref rest @ ..] => {
                 self.modes.close(|_| true);
                 let (instance, rest) = instance_of(rest);
                 if instance == self.instance {
                     let asn = essential_asn(asn, line, "the router's AS")?;
-                    ensure!(
-                        self.device.asn.replace(asn).is_none_or(|earlier| earlier == asn),
-                        "line {line} starts BGP in a second AS: import one configuration at a time"
-                    );
+                    if self.device.asn.replace(asn).is_some_and(|earlier| earlier != asn) {
+                        return Err(Error::Malformed(format!(
+                            "line {line} starts BGP in a second AS: import one configuration at a time"
+                        )));
+                    }
                     self.modes.open(ConfigMode::Bgp);
                 } else {
                     self.modes.open(ConfigMode::Foreign(format!("the instance {instance}")));
@@ -361,10 +363,9 @@ pub fn read(lines: &[PastedLine]) -> Result<Device> {
     let is_bgp = |words: &[&str]| matches!(words, ["router", "bgp", _, ..]);
     let stanzas = commands.iter().filter(|(_, words)| is_bgp(words));
     let instances: BTreeSet<&str> = stanzas.map(|(_, words)| instance_of(&words[3..]).0).collect();
-    ensure!(
-        instances.len() <= 1 || instances.contains("default"),
-        "there are several BGP instances and no default one: give only one, from `show running-config router bgp AS instance NAME`"
-    );
+    if instances.len() > 1 && !instances.contains("default") {
+        return Err(Error::Unsupported("there are several BGP instances and no default one: give only one, from `show running-config router bgp AS instance NAME`".to_owned()));
+    }
     let instance = instances.first().filter(|_| instances.len() == 1).unwrap_or(&"default");
 
     let mut indents = commands.iter().skip_while(|(_, words)| !is_bgp(words)).map(|(line, _)| line.indent);

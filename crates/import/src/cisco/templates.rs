@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
-use anyhow::{Result, ensure};
 use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::parse_cluster_id;
 use bgp_inspect_wire::words::printable;
 
 use crate::device::Omissions;
+use crate::error::{Error, Result};
 
 /// Far more than any router allows.
 const MAX_DEPTH: usize = 32;
@@ -56,7 +56,7 @@ pub struct Inheritable {
     /// `route-reflector-client`, by address family. The name is empty outside any.
     pub client: BTreeMap<String, bool>,
     pub route_server_client: bool,
-    /// It inherits from something that the input does not define.
+    /// The stanza inherits from something that the input does not define.
     pub incomplete: bool,
 }
 
@@ -80,7 +80,7 @@ pub struct PeerStanza {
     pub line: usize,
     pub description: Option<String>,
     own: Inheritable,
-    /// What it inherits from and in which address family, with the line that says so.
+    /// What the stanza inherits from and in which address family, with the line that says so.
     parents: BTreeMap<(StanzaId, String), usize>,
 }
 
@@ -142,7 +142,7 @@ impl<'a> Inheritance<'a> {
             let name = printable(id.1.as_bytes());
             let Some(parent) = self.stanzas.get(id) else {
                 omissions.add(*line, format_args!("the group or template {}, which the input does not define", id.1));
-                // It would have outranked the parents that follow.
+                // The missing template would have outranked the parents that follow.
                 if id.0 == StanzaKind::Session {
                     settings.remote_as.get_or_insert(AsSetting::Unsettled);
                 }
@@ -150,11 +150,14 @@ impl<'a> Inheritance<'a> {
                 continue;
             };
             if !self.resolved.contains_key(id) {
-                ensure!(!self.path.contains(&id), "line {line}: {name} inherits from itself: break the loop");
-                ensure!(
-                    self.path.len() < MAX_DEPTH,
-                    "line {line}: {name} is inherited through over {MAX_DEPTH} templates: shorten the chain"
-                );
+                if self.path.contains(&id) {
+                    return Err(Error::Malformed(format!("line {line}: {name} inherits from itself: break the loop")));
+                }
+                if self.path.len() >= MAX_DEPTH {
+                    return Err(Error::Malformed(format!(
+                        "line {line}: {name} is inherited through over {MAX_DEPTH} templates: shorten the chain"
+                    )));
+                }
                 self.path.push(id);
                 let resolved = self.resolve(parent, omissions)?;
                 self.path.pop();

@@ -7,7 +7,6 @@ mod tree;
 
 use std::collections::BTreeSet;
 
-use anyhow::{Result, bail, ensure};
 use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::{parse_cluster_id, parse_network};
 use bgp_inspect_wire::words::join;
@@ -15,6 +14,7 @@ use ipnet::IpNet;
 
 use self::tree::WordNode;
 use crate::device::{ConfiguredPeer, Device, essential_asn};
+use crate::error::{Error, Result};
 use crate::host;
 use crate::paste::PastedLine;
 
@@ -148,7 +148,9 @@ pub fn read(lines: &[PastedLine]) -> Result<Device> {
     let mut device = Device::default();
     root.prune("", &mut device.omissions);
     if let Some(line) = root.entries(&["system", "host-name"]).skip(1).map(|(_, node)| node.line).max() {
-        bail!("line {line} names one of two routers: import one configuration at a time");
+        return Err(Error::Malformed(format!(
+            "line {line} names one of two routers: import one configuration at a time"
+        )));
     }
     let is_whole = groups::apply(&mut root, &mut device.omissions);
     device.name = root.value(&["system", "host-name"]).map(|(name, _)| name.to_owned());
@@ -161,15 +163,18 @@ pub fn read(lines: &[PastedLine]) -> Result<Device> {
         device.peers.push(configured);
     }
     let remedy = "give it the whole of `show configuration`";
-    ensure!(
-        root.get(&["protocols", "bgp"]).is_some() || device.asn.is_some(),
-        "no active BGP settings were found outside routing instances and logical systems: {remedy}"
-    );
+    if root.get(&["protocols", "bgp"]).is_none() && device.asn.is_none() {
+        return Err(Error::NoBgp(format!(
+            "no active BGP settings were found outside routing instances and logical systems: {remedy}"
+        )));
+    }
     // `local-as` can stand in for it, but only a whole configuration shows that there is no other.
     let local: BTreeSet<Option<Asn>> = device.peers.iter().map(|peer| peer.local_as).collect();
     if device.asn.is_none() && local.len() == 1 && root.get(&["system"]).is_some() {
         device.asn = local.first().copied().flatten();
     }
-    ensure!(device.asn.is_some(), "there is no `routing-options autonomous-system`: {remedy}");
+    if device.asn.is_none() {
+        return Err(Error::NoBgp(format!("there is no `routing-options autonomous-system`: {remedy}")));
+    }
     Ok(device)
 }

@@ -1,9 +1,8 @@
 //! Builds the tree from statements in braces and from `set` commands.
 
-use anyhow::{Result, bail, ensure};
-
 use super::tokens::JunosToken;
 use super::tree::{MAX_DEPTH, WordNode};
+use crate::error::{Error, Result};
 
 const COMMANDS: [&str; 13] = [
     "set",
@@ -107,7 +106,7 @@ impl<'a> TreeBuilder<'a> {
             if matters(&path) {
                 self.root.insert(&path, line, self.order);
             } else if path[0] == "groups" {
-                // It is defined, though it has nothing for us.
+                // The group is defined, though it has nothing for us.
                 self.root.insert(&path[..2], line, self.order);
             }
         }
@@ -137,9 +136,9 @@ impl<'a> TreeBuilder<'a> {
                 }
             }
             verb @ ("edit" | "up" | "rename" | "copy" | "wildcard") if verb == "up" || !words.is_empty() => {
-                bail!(
+                return Err(Error::Unsupported(format!(
                     "line {line}: `{verb}` cannot be followed: give it the output of `show configuration | display set`"
-                )
+                )));
             }
             _ => {}
         }
@@ -176,7 +175,9 @@ impl<'a> TreeBuilder<'a> {
 
     fn ensure_closed(&self) -> Result<()> {
         let Some((line, _)) = self.braces.last() else { return Ok(()) };
-        bail!("the brace on line {line} is never closed, so the text is cut short: copy it again, with `| no-more`")
+        Err(Error::Malformed(format!(
+            "the brace on line {line} is never closed, so the text is cut short: copy it again, with `| no-more`"
+        )))
     }
 }
 
@@ -200,16 +201,20 @@ pub fn build(tokens: &[(usize, JunosToken)]) -> Result<WordNode> {
                 statement.in_list = *bracket == '[' && !statement.words.is_empty();
             }
             JunosToken::EndOfLine | JunosToken::Mark(';') if is_command => {
-                ensure!(!statement.in_list, "the list on line {line} is never closed: put its `]` on that line");
+                if statement.in_list {
+                    return Err(Error::Malformed(format!(
+                        "the list on line {line} is never closed: put its `]` on that line"
+                    )));
+                }
                 builder.command(&std::mem::take(&mut statement))?;
             }
             JunosToken::Mark(_) if is_command => {}
             JunosToken::Mark('}') => {
                 builder.statement(&std::mem::take(&mut statement), false);
                 let Some((_, length)) = builder.braces.pop() else {
-                    bail!(
+                    return Err(Error::Malformed(format!(
                         "the brace on line {line} closes nothing, so the start is missing: give the whole configuration"
-                    )
+                    )));
                 };
                 builder.path.truncate(length);
             }

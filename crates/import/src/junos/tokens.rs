@@ -1,7 +1,6 @@
 //! Splits a Junos configuration into words and punctuation, without its comments.
 
-use anyhow::{Result, bail};
-
+use crate::error::{Error, Result};
 use crate::paste::PastedLine;
 
 #[derive(PartialEq)]
@@ -109,8 +108,12 @@ pub fn read(lines: &[PastedLine]) -> Result<Vec<(usize, JunosToken)>> {
         }
     }
     match unclosed {
-        Some(Unclosed::Comment(line)) => bail!("the comment on line {line} never ends: give the whole configuration"),
-        Some(Unclosed::Quote(line, _)) => bail!("a quote on line {line} is never closed: give the whole configuration"),
+        Some(Unclosed::Comment(line)) => {
+            Err(Error::Malformed(format!("the comment on line {line} never ends: give the whole configuration")))
+        }
+        Some(Unclosed::Quote(line, _)) => {
+            Err(Error::Malformed(format!("a quote on line {line} is never closed: give the whole configuration")))
+        }
         None => Ok(tokens),
     }
 }

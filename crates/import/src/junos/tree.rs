@@ -13,10 +13,10 @@ pub type Precedence = usize;
 #[derive(Default)]
 pub struct WordNode {
     pub line: usize,
-    /// When it was last set, in words from the start.
+    /// When the node was last set, in words from the start.
     pub order: usize,
     pub precedence: Precedence,
-    /// The line that made it inactive.
+    /// The line that made the node inactive.
     pub inactive: Option<usize>,
     pub children: BTreeMap<String, WordNode>,
 }

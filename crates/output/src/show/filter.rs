@@ -34,7 +34,7 @@ impl Peer {
         let is_numeric = address.contains(':') || address.chars().all(|c| c.is_ascii_digit() || "./".contains(c));
         match parse_network(address) {
             Ok(net) => Ok(Self::Network(net, interface)),
-            Err(problem) if is_numeric => Err(problem + ", or a router's name"),
+            Err(problem) if is_numeric => Err(format!("{problem}, or a router's name")),
             Err(_) => Ok(Self::Name(text.to_owned())),
         }
     }

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use bgp_inspect_engine::engine::log::Shape;
 use bgp_inspect_engine::records::{MessageKind, View};
 use bgp_inspect_wire::attribute::Attribute;
-use bgp_inspect_wire::describe::{attributes, capabilities, communities};
+use bgp_inspect_wire::describe::{attributes, communities};
 use bgp_inspect_wire::nlri::{Block, Family, Route};
 use bgp_inspect_wire::open::{Parameter, read_parameters};
 use bgp_inspect_wire::path::{AsPath, SegmentType};
@@ -14,7 +14,7 @@ use bgp_inspect_wire::text::{Distinguisher, raw};
 use bgp_inspect_wire::time::Time;
 use bgp_inspect_wire::update::Update;
 use bgp_inspect_wire::words::join;
-use bgp_inspect_wire::{Asn, HEADER_LEN, Reader, attribute, describe};
+use bgp_inspect_wire::{Asn, HEADER_LEN, Reader, attribute, capability, describe};
 
 use super::view::{Marked, MessageView};
 use crate::text::severity_label;
@@ -212,7 +212,7 @@ fn other(out: &mut Vec<u8>, view: &MessageView<'_>) -> io::Result<()> {
             let mut offered = Vec::new();
             read_parameters(&mut Reader(&view.logged.bytes[HEADER_LEN + 9..]), |parameter| {
                 if let Parameter::Capability(code, value) = parameter {
-                    offered.push(capabilities::summary(code, value));
+                    offered.push(capability::summary(code, value));
                 }
             });
             write!(

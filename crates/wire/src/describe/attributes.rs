@@ -4,7 +4,8 @@ use std::net::Ipv4Addr;
 
 use serde_json::{Value, json};
 
-use super::{Fields, communities, number, tunnels};
+use super::value::{Fields, number};
+use super::{communities, tunnels};
 use crate::attribute::Attribute;
 use crate::path::{AsPath, Width};
 use crate::text::{address, raw};
@@ -25,7 +26,7 @@ fn attribute_set(value: &[u8]) -> Option<Value> {
     Some(json!({"origin_as": origin, "attributes": inner}))
 }
 
-/// Its name as a field, and its value, unless it is unknown or malformed.
+/// An attribute's name as a field, and its value, unless it is unknown or malformed.
 pub fn decode(found: &Attribute<'_>, width: Width) -> Option<(&'static str, Value)> {
     let value = Some(found.value).filter(|_| found.length_fits())?;
     let path = |width| AsPath::parse(value, width).ok().map(|path| path.to_string().into());

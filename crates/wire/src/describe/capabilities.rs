@@ -2,37 +2,12 @@
 
 use serde_json::{Value, json};
 
-use super::{fields, number, words};
+use super::value::{fields, number};
 use crate::Reader;
-use crate::capability::Role;
+use crate::capability::{Role, name};
 use crate::nlri::Family;
 use crate::text::raw;
 use crate::words::printable;
-
-fn name(code: u8) -> &'static str {
-    match code {
-        1 => "multiprotocol",
-        2 => "route-refresh",
-        3 | 130 => "outbound-route-filtering",
-        5 => "extended-next-hop",
-        6 => "extended-message",
-        7 => "bgpsec",
-        8 => "multiple-labels",
-        9 => "role",
-        64 => "graceful-restart",
-        65 => "four-octet-as",
-        66 | 67 => "dynamic-capability",
-        68 | 131 => "multisession",
-        69 => "add-path",
-        70 => "enhanced-route-refresh",
-        71 => "long-lived-graceful-restart",
-        73 => "host-name",
-        75 => "software-version",
-        76 => "paths-limit",
-        128 => "route-refresh-old",
-        _ => "unknown",
-    }
-}
 
 fn family(afi: &[u8], safi: u8) -> String {
     Family { afi: number(afi) as u16, safi }.to_string()
@@ -95,13 +70,4 @@ pub fn describe(code: u8, value: &[u8]) -> Value {
     let mut described = fields(json!({"name": name(code), "code": code}));
     described.extend(fields(details(code, value).unwrap_or_else(|| json!({"data": raw(value)}))));
     described.into()
-}
-
-/// Its name, and its family if it has just one.
-pub fn summary(code: u8, value: &[u8]) -> String {
-    match (name(code), details(code, value)) {
-        ("unknown", _) => format!("capability {code}"),
-        (_, Some(details)) if code == 1 && !value.is_empty() => words(&details["family"]),
-        (name, _) => name.to_owned(),
-    }
 }

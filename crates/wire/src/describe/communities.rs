@@ -2,7 +2,7 @@
 
 use std::net::Ipv6Addr;
 
-use super::number;
+use super::value::number;
 use crate::text::{Colons, Distinguisher, raw};
 
 /// The name of a well-known community.
@@ -36,6 +36,25 @@ pub fn large(value: &[u8]) -> impl Iterator<Item = String> {
         .map(|one| format!("{}:{}:{}", number(&one[..4]), number(&one[4..8]), number(&one[8..])))
 }
 
+/// A tunnel type of RFC 9012.
+pub(super) fn tunnel_name(kind: u16) -> String {
+    let known = match kind {
+        1 => "l2tpv3",
+        2 => "gre",
+        7 => "ip-in-ip",
+        8 => "vxlan",
+        9 => "nvgre",
+        10 => "mpls",
+        11 => "mpls-in-gre",
+        12 => "vxlan-gpe",
+        13 => "mpls-in-udp",
+        15 => "sr-policy",
+        19 => "geneve",
+        _ => return kind.to_string(),
+    };
+    known.to_owned()
+}
+
 fn one_extended(bytes: [u8; 8]) -> String {
     let [kind, subtype, ref value @ ..] = bytes;
     let pair = Distinguisher(u64::from(kind & 3) << 48 | number(value));
@@ -50,7 +69,7 @@ fn one_extended(bytes: [u8; 8]) -> String {
         (3, 0x0b) => {
             format!("color:{}:flags={:#x}", number(&value[2..]), number(&value[..2])).replace(":flags=0x0", "")
         }
-        (3, 0x0c) => format!("encapsulation:{}", super::tunnels::name(number(&value[4..]) as u16)),
+        (3, 0x0c) => format!("encapsulation:{}", tunnel_name(number(&value[4..]) as u16)),
         (3, 0x0d) => "default-gateway".to_owned(),
         (0x43, 0) if value[5] < 3 => format!("rpki:{}", ["valid", "not-found", "invalid"][usize::from(value[5])]),
         (6, 0) => format!("mac-mobility:{}{}", number(&value[2..]), if value[0] & 1 == 0 { "" } else { ":sticky" }),

@@ -1,31 +1,22 @@
 //! Every field of a message, as JSON values that the text output shows too. What is unknown or malformed is given in hex.
 
 pub mod attributes;
-pub mod capabilities;
+mod capabilities;
 pub mod communities;
 mod tunnels;
+mod value;
 
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
+use self::value::fields;
+pub use self::value::{Fields, words};
 use crate::capability::Revision;
 use crate::header::HEADER_LEN;
 use crate::nlri::Family;
 use crate::notification::Notification;
 use crate::open::{Open, Parameter, read_parameters};
 use crate::text::raw;
-use crate::words::join;
 use crate::{Reader, header};
-
-pub type Fields = Map<String, Value>;
-
-/// A big-endian number of up to eight bytes.
-fn number(bytes: &[u8]) -> u64 {
-    bytes.iter().fold(0, |number, byte| number << 8 | u64::from(*byte))
-}
-
-fn fields(value: Value) -> Fields {
-    if let Value::Object(fields) = value { fields } else { Fields::new() }
-}
 
 fn open(message: &[u8]) -> Option<Value> {
     let open = Open::parse(message)?;
@@ -90,27 +81,4 @@ pub fn other(message: &[u8]) -> Fields {
         _ => Some(json!({"data": raw(message)})),
     };
     fields(value.unwrap_or_else(|| json!({"data": raw(body)})))
-}
-
-/// A value on one line, for people.
-pub fn words(value: &Value) -> String {
-    match value {
-        Value::String(text) => text.clone(),
-        Value::Array(items) if items.iter().any(Value::is_object) => {
-            join(items.iter().map(|item| format!("({})", words(item))), " ")
-        }
-        Value::Array(items) => join(items.iter().map(words), " "),
-        Value::Object(fields) => {
-            let shown = fields
-                .iter()
-                .filter(|(_, value)| **value != false && value.as_array().is_none_or(|items| !items.is_empty()));
-            let field = |(name, value): (&String, &Value)| match (name.replace('_', "-"), value) {
-                (name, Value::Bool(_)) => name,
-                (name, _) if name == "name" => words(value),
-                (name, _) => format!("{name} {}", words(value)),
-            };
-            join(shown.map(field), ", ")
-        }
-        other => other.to_string(),
-    }
 }

@@ -2,28 +2,10 @@
 
 use serde_json::{Value, json};
 
-use super::{communities, number};
+use super::communities::{self, tunnel_name};
+use super::value::number;
 use crate::text::{Colons, address, raw};
 use crate::tlv::TlvForm;
-
-/// A tunnel type of RFC 9012.
-pub fn name(kind: u16) -> String {
-    let known = match kind {
-        1 => "l2tpv3",
-        2 => "gre",
-        7 => "ip-in-ip",
-        8 => "vxlan",
-        9 => "nvgre",
-        10 => "mpls",
-        11 => "mpls-in-gre",
-        12 => "vxlan-gpe",
-        13 => "mpls-in-udp",
-        15 => "sr-policy",
-        19 => "geneve",
-        _ => return kind.to_string(),
-    };
-    known.to_owned()
-}
 
 fn unknown(kind: u16, value: &[u8]) -> Value {
     json!({"type": kind, "data": raw(value)})
@@ -69,7 +51,7 @@ pub fn encapsulation(value: &[u8]) -> Option<Value> {
         let detail =
             |(kind, value): (u16, &[u8])| tunnel_detail(tunnel, kind, value).unwrap_or_else(|| unknown(kind, value));
         let details: Vec<Value> = TlvForm::TunnelDetail.items(value)?.map(detail).collect();
-        Some(json!({"tunnel_type": name(tunnel), "sub_tlvs": details}))
+        Some(json!({"tunnel_type": tunnel_name(tunnel), "sub_tlvs": details}))
     };
     TlvForm::Wide.items(value)?.map(tunnel).collect()
 }

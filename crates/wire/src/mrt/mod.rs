@@ -1,4 +1,6 @@
-//! MRT (RFC 6396, and RFC 8050 for ADD-PATH).
+//! MRT (RFC 6396, and RFC 8050 for ADD-PATH). [`Decoder`] reads records, and [`mod@write`] makes them.
+
+pub mod write;
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -7,14 +9,12 @@ use crate::path::Width;
 use crate::side::{Side, Sides};
 use crate::{Asn, HEADER_LEN, Reader, bmp, header};
 
-const HEADER: usize = 12;
 const TABLE_DUMP: u16 = 12;
 const TABLE_DUMP_V2: u16 = 13;
 const BGP4MP: u16 = 16;
 const BGP4MP_ET: u16 = 17;
-/// MRT has no place for BMP's views, so those have an unassigned type, whose subtype is
-/// its version. It holds microseconds, whether the router rebuilds UPDATEs, its source and name, and a BMP message.
-pub const REPORTED: [u16; 2] = [BMP, 1];
+/// MRT has no place for BMP's views, so those have an unassigned type, whose subtype is its version.
+/// The record holds microseconds, whether the router rebuilds UPDATEs, the router's source and name, and a BMP message.
 const BMP: u16 = 65_000;
 const ESTABLISHED: u16 = 6;
 
@@ -29,7 +29,7 @@ pub struct Header {
 }
 
 impl Header {
-    pub const LEN: usize = HEADER;
+    pub const LEN: usize = 12;
 
     #[inline]
     pub fn parse(bytes: &[u8]) -> Option<Self> {
@@ -37,7 +37,7 @@ impl Header {
         Some(Self { seconds: head.u32()?, kind: head.u16()?, subtype: head.u16()?, length: head.u32()? as usize })
     }
 
-    /// Whether the type is one that an RFC has defined, or [`REPORTED`].
+    /// Whether the type is one that an RFC has defined, or that of [`Record::Bmp`].
     pub fn is_known(self) -> bool {
         type_name(self.kind).is_some()
     }
@@ -95,7 +95,7 @@ pub enum Record<'a> {
     Route { peer: usize, route: DumpedRoute<'a> },
     /// A route in the old format, which has no index.
     UnindexedRoute { view: u16, peer: IndexedPeer, route: DumpedRoute<'a> },
-    /// A BMP message in a record of the type [`REPORTED`].
+    /// A BMP message in a record of the unassigned type 65000. `rebuilt` says that the router rebuilds UPDATEs.
     Bmp { source: &'a str, name: &'a str, rebuilt: bool, message: &'a [u8] },
 }
 
@@ -192,7 +192,8 @@ impl Decoder {
     pub fn decode(&mut self, record: &[u8], each: &mut impl FnMut(Record<'_>)) -> Result<(), Error> {
         let header = Header::parse(record).unwrap_or_default();
         let Header { kind, subtype, .. } = header;
-        let body = Reader(record.get(if header.has_micros() { HEADER + 4 } else { HEADER }..).unwrap_or_default());
+        let body =
+            Reader(record.get(if header.has_micros() { Header::LEN + 4 } else { Header::LEN }..).unwrap_or_default());
         let parsed = match (kind, subtype) {
             (BGP4MP | BGP4MP_ET, 0 | 1 | 4..=11) => bgp4mp(subtype, body, each),
             (BMP, 1) => reported(body).map(each),

@@ -1,4 +1,8 @@
 //! BMP messages (RFC 7854, RFC 8671 and RFC 9069) as borrowed views, and where they begin in a stream.
+//!
+//! [`length`] cuts a stream into messages, [`BmpMessage::parse`] reads one, and [`mod@write`] makes one.
+
+pub mod write;
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -26,10 +30,10 @@ pub const TERMINATION: u8 = 5;
 pub const ROUTE_MIRRORING: u8 = 6;
 
 pub const LOC_RIB_PEER: u8 = 3;
-pub const IPV6_FLAG: u8 = 0x80;
-pub const POST_POLICY_FLAG: u8 = 0x40;
-pub const TWO_OCTET_FLAG: u8 = 0x20;
-pub const OUTBOUND_FLAG: u8 = 0x10;
+const IPV6_FLAG: u8 = 0x80;
+const POST_POLICY_FLAG: u8 = 0x40;
+const TWO_OCTET_FLAG: u8 = 0x20;
+const OUTBOUND_FLAG: u8 = 0x10;
 
 /// Why no message begins where one must. Nothing after it can be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +41,8 @@ pub enum FramingFault {
     Version(u8),
     Length(u32),
 }
+
+impl std::error::Error for FramingFault {}
 
 impl fmt::Display for FramingFault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -99,6 +105,20 @@ fn address(octets: [u8; 16], v6: bool) -> IpAddr {
 }
 
 impl PeerHeader {
+    /// The header of a peer's Adj-RIB-In before policy, or of a Loc-RIB.
+    pub fn new(address: IpAddr, asn: Asn, id: Ipv4Addr, vrf: Option<u64>, loc_rib: bool) -> Self {
+        let kind = if loc_rib { LOC_RIB_PEER } else { vrf.is_some().into() };
+        let flags = if address.is_ipv6() { IPV6_FLAG } else { 0 };
+        Self { kind, flags, distinguisher: vrf.unwrap_or(0), address, asn, id }
+    }
+
+    /// The same peer's header for another view, and for messages with AS numbers of this width.
+    pub fn with_view(self, outbound: bool, post_policy: bool, width: Width) -> Self {
+        let flag = |holds: bool, flag: u8| if holds { flag } else { 0 };
+        let view = flag(outbound, OUTBOUND_FLAG) | flag(post_policy, POST_POLICY_FLAG);
+        Self { flags: self.flags & IPV6_FLAG | view | flag(width == Width::Two, TWO_OCTET_FLAG), ..self }
+    }
+
     #[inline]
     fn read(body: &mut Reader<'_>) -> Option<Self> {
         let fields = &mut Reader(body.take(PEER_HEADER)?);
@@ -115,7 +135,7 @@ impl PeerHeader {
         })
     }
 
-    /// What names its instance, unless that is the global one.
+    /// What names the peer's instance, unless that is the global one.
     #[inline]
     pub fn vrf(&self) -> Option<u64> {
         (self.distinguisher != 0 || matches!(self.kind, 1 | 2)).then_some(self.distinguisher)
@@ -148,7 +168,7 @@ pub fn time(message: &[u8]) -> Option<Time> {
 #[derive(Clone, Copy, Debug)]
 pub struct PeerUp<'a> {
     pub local: IpAddr,
-    /// The peer's, and then the router's. An OPEN is empty if the router left it out.
+    /// Of ports and OPENs, the peer's comes before the router's. An OPEN is empty if the router left it out.
     pub ports: [u16; 2],
     pub opens: [&'a [u8]; 2],
 }
@@ -161,11 +181,11 @@ pub struct PeerDown<'a> {
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Mirrored<'a> {
-    /// As it was received, so its header may be bad.
+    /// The BGP message as it was received, so its header may be bad.
     pub message: Option<&'a [u8]>,
-    /// The router treated it as a withdrawal.
+    /// The router treated the message as a withdrawal.
     pub errored: bool,
-    /// Others before it were not mirrored.
+    /// Earlier messages were not mirrored.
     pub lost: bool,
 }
 
@@ -181,6 +201,7 @@ pub enum PeerReport<'a> {
     Mirrored(Mirrored<'a>),
 }
 
+/// One BMP message, decoded as far as it can be.
 #[derive(Clone, Copy, Debug)]
 pub enum BmpMessage<'a> {
     Initiation {
@@ -193,7 +214,7 @@ pub enum BmpMessage<'a> {
     },
     /// The report is `None` if it does not parse.
     Peer(PeerHeader, Option<PeerReport<'a>>),
-    /// It is too short to say which peer it is about.
+    /// The message is too short to say which peer it is about.
     Truncated,
     Draft,
     UnknownType(u8),
