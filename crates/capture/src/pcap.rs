@@ -131,7 +131,7 @@ impl Pcapng {
         let kind = order.u32(head, 0);
         let size = order.u32(head, 4) as usize;
         let is_packet = matches!(kind, ENHANCED_PACKET | OLD_PACKET);
-        if size % 4 != 0 || size < if is_packet { 32 } else { 12 } {
+        if !size.is_multiple_of(4) || size < if is_packet { 32 } else { 12 } {
             return Err(damaged("a block has an impossible length"));
         }
         if !is_packet {
