@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use anyhow::Result;
 use bgp_inspect_capture::clock::Monotonic;
 use bgp_inspect_capture::{Account, Coverage, FeedEvent, FileId, Progress, Record, Timeline};
 use bgp_inspect_wire::mrt;
@@ -96,7 +95,7 @@ impl Replay {
     }
 
     /// Feeds some records, the earliest first.
-    pub fn step(&mut self, engine: &mut Engine) -> Result<Progress> {
+    pub fn step(&mut self, engine: &mut Engine) -> Result<Progress, bgp_inspect_capture::Error> {
         for _ in 0..BATCH {
             match self.timeline.step(&mut |record| self.inputs.feed(record, engine))? {
                 Progress::More => self.dry = false,

@@ -8,7 +8,7 @@ use bgp_inspect_engine::settings::document::{self, Section};
 use bgp_inspect_engine::settings::units;
 use bgp_inspect_engine::settings::units::{path, severity, string};
 
-use crate::error::{Error, causes};
+use crate::error::Error;
 
 const TYPES: &str = "file, syslog, journald, webhook, slack or alertmanager";
 const HTTP_KEYS: [&str; 6] = ["url", "url-file", "bearer-token", "bearer-token-file", "headers", "header-files"];
@@ -31,14 +31,15 @@ impl Secret {
         // What is no absolute path may be the secret itself, under the wrong key.
         let name = if path.is_absolute() { path.display().to_string() } else { "a file that it names".to_owned() };
         let text = bgp_inspect_capture::text_file::read_text(path).map_err(|error| {
-
             let cause = match error {
                 bgp_inspect_capture::Error::Open { source, .. } | bgp_inspect_capture::Error::Read { source, .. } => {
                     source.to_string()
                 }
                 _ => "it is not text".to_owned(),
             };
-            Error::Secret(format!("cannot read {name} ({cause}): a secret's file must be readable by the sensor's user"))
+            Error::Secret(format!(
+                "cannot read {name} ({cause}): a secret's file must be readable by the sensor's user"
+            ))
         })?;
         let text = text.trim();
         if text.is_empty() || text.contains(char::is_control) {
