@@ -16,7 +16,7 @@ use bgp_inspect_linux::kernel::Kernel;
 use bgp_inspect_output::control::{self, Request};
 use bgp_inspect_output::show::{MessageFilter, Rendering, Shower};
 use bgp_inspect_output::text::{Format, Printer};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 use serde_json::Value;
 
 use crate::config::parse;

@@ -20,7 +20,7 @@ use bgp_inspect_output::control;
 use bgp_inspect_output::control::{Request, ShowRequest};
 use bgp_inspect_output::show::{Among, MessageFilter, Rendering, Shower};
 use bgp_inspect_output::text::{Format, Printer, json_line, wants_colour};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::counted;
 
 use super::args::{Scope, Show};

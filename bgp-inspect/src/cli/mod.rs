@@ -126,7 +126,7 @@ fn check(out: &mut impl Write, path: &Path, config: &Config, format: Format) -> 
         log::warn!("`asn` is not set, so the kind of a session between two ASes can only be inferred");
     }
     let expired =
-        config.engine.silences.iter().filter(|silence| silence.until <= bgp_inspect_wire::time::Time::now()).count();
+        config.engine.silences.iter().filter(|silence| silence.until <= bgp_inspect_wire::Time::now()).count();
     if expired != 0 {
         log::warn!("{} ended already and can be removed", counted(expired as u64, "silence"));
     }

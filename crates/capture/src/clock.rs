@@ -3,7 +3,7 @@
 use std::ops::{Add, Sub};
 use std::time::Duration;
 
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 
 /// Microseconds on a clock that never goes back. Its start is arbitrary, so it is never shown or stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

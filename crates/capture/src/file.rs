@@ -2,7 +2,7 @@
 
 use std::io;
 
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 
 use crate::bmp::RawBmp;
 use crate::error::{Error, damaged};

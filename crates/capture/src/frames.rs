@@ -5,9 +5,7 @@ use std::time::Duration;
 
 use bgp_inspect_ebpf::maps::Key;
 use bgp_inspect_ebpf::walk::{Fragment, Layer, Options, Walk};
-use bgp_inspect_wire::bmp;
-use bgp_inspect_wire::side::Side;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Side, Time, bmp};
 use foldhash::{HashMap, HashSet};
 
 use crate::bmp::BmpConnections;

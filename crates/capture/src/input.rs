@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 use nix::poll::{PollFd, PollFlags, poll};
 
 use crate::ahead::{Chunk, HEADROOM, ReadAhead, recycle};

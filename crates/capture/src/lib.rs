@@ -31,7 +31,7 @@
 mod ahead;
 mod bmp;
 mod bz2;
-pub mod clock;
+mod clock;
 mod compression;
 mod error;
 mod file;
@@ -51,10 +51,12 @@ mod text;
 pub mod text_file;
 mod timeline;
 mod unread;
-pub mod zone;
+mod zone;
 
+pub use clock::{Clocks, Monotonic};
 pub use error::{EncodingError, Error};
 pub use local::{LocalRouter, host_name};
 pub use messages::Message;
 pub use record::{FeedEvent, FeedNumber, FileId, Record};
 pub use timeline::{Account, Coverage, Ports, Progress, Timeline};
+pub use zone::{Interface, Zone};

@@ -2,8 +2,7 @@
 
 use std::net::IpAddr;
 
-use bgp_inspect_wire::mrt;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Time, mrt};
 
 use crate::clock::Monotonic;
 use crate::error::Error;

@@ -2,9 +2,8 @@
 
 use std::io;
 
-use bgp_inspect_wire::Reader;
 use bgp_inspect_wire::mrt::{Decoder, Error, Header};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Reader, Time};
 
 use crate::error::damaged;
 use crate::input::{Head, Input, MAX_RECORD};

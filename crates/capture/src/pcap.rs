@@ -2,7 +2,7 @@
 
 use std::io;
 
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 
 use crate::error::damaged;
 use crate::input::{Head, Input};

@@ -1,7 +1,6 @@
 //! What files yield.
 
-use bgp_inspect_wire::mrt;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Time, mrt};
 
 use crate::local::LocalRouter;
 use crate::tcp::Segment;

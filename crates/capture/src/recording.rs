@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fs, io};
 
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 
 /// The 1 is the version of this layout. The files themselves are plain MRT in gzip.
 const PREFIX: &str = "bgp1-";

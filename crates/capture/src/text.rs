@@ -5,8 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use bgp_inspect_ebpf::maps::{Key, SYN};
 use bgp_inspect_wire::address::octets;
-use bgp_inspect_wire::side::Side;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Side, Time};
 use foldhash::HashMap;
 
 use crate::error::Error;

@@ -3,11 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::Monotonic;
-use bgp_inspect_capture::{Account, Coverage, FeedEvent, FileId, Progress, Record, Timeline};
-use bgp_inspect_wire::mrt;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_capture::{Account, Coverage, FeedEvent, FileId, Monotonic, Progress, Record, Timeline};
 use bgp_inspect_wire::words::{counted, join};
+use bgp_inspect_wire::{Time, mrt};
 
 use crate::engine::Engine;
 use crate::records::{Reporter, Summary};

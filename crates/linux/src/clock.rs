@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::{Clocks, Monotonic};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_capture::{Clocks, Monotonic};
+use bgp_inspect_wire::Time;
 use nix::time::{ClockId, clock_gettime};
 
 /// Timers run on the kernel's monotonic clock, so a step of the time of day only changes what is shown.

@@ -2,9 +2,8 @@
 
 use std::net::IpAddr;
 
-use bgp_inspect_capture::LocalRouter;
 use bgp_inspect_capture::tcp::needs_interface;
-use bgp_inspect_capture::zone::Interface;
+use bgp_inspect_capture::{Interface, LocalRouter};
 use bgp_inspect_ebpf::maps::Key;
 use bgp_inspect_wire::address::{is_link_local, octets};
 use foldhash::HashMap;

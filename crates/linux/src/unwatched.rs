@@ -7,7 +7,7 @@ use std::cell::OnceCell;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_capture::Monotonic;
 use bgp_inspect_ebpf::maps::Key;
 use bgp_inspect_wire::words::join;
 use foldhash::HashMap;

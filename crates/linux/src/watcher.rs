@@ -10,8 +10,7 @@ use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use bgp_inspect_capture::LocalRouter;
-use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_capture::{LocalRouter, Monotonic};
 use bgp_inspect_ebpf::maps::Key;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use tokio::sync::watch;

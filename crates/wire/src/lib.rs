@@ -5,15 +5,13 @@
 //!
 //! | To read | Begin at |
 //! | --- | --- |
-//! | BGP | [`header::parse`], then [`update::Update`], [`open::Open`] or [`notification::Notification`] |
+//! | BGP | [`header::parse`], then [`Update`], [`Open`] or [`Notification`] |
 //! | BMP | [`bmp::BmpMessage`] |
 //! | MRT | [`mrt::Decoder`] |
 //! | Every field, as JSON | [`describe`] |
 //!
 //! ```
-//! use bgp_inspect_wire::path::Width;
-//! use bgp_inspect_wire::update::Update;
-//! use bgp_inspect_wire::{Asn, HEADER_LEN, header, with_header};
+//! use bgp_inspect_wire::{Asn, HEADER_LEN, Update, Width, header, with_header};
 //!
 //! let message = with_header(header::UPDATE, &[
 //!     0, 0, 0, 24, // no withdrawals, and 24 bytes of attributes
@@ -37,9 +35,9 @@
 //! This crate is a part of bgp-inspect. It is not published, and promises no stable API.
 
 pub mod address;
-pub mod aggregate;
+mod aggregate;
 pub mod attribute;
-pub mod attribute_set;
+mod attribute_set;
 pub mod bmp;
 pub mod capability;
 pub mod describe;
@@ -48,24 +46,34 @@ mod family;
 mod flowspec;
 pub mod keyed;
 pub mod mrt;
-pub mod nlri;
-pub mod notification;
-pub mod open;
-pub mod path;
-pub mod refresh;
-pub mod side;
+mod nlri;
+mod notification;
+mod open;
+mod path;
+mod refresh;
+mod side;
 pub mod text;
-pub mod time;
+mod time;
 pub mod tlv;
-pub mod update;
+mod update;
 pub mod words;
 
 use std::fmt;
 use std::str::FromStr;
 
+pub use aggregate::Aggregation;
+pub use attribute_set::{AttributeSet, Carrier, Confinement, Encoding, PathAttributes};
 pub use bgp_inspect_ebpf::header::{self, HEADER_LEN};
 use bytes::BufMut;
+pub use nlri::{Block, Blocks, Family, Prefix, Route, Tail};
+pub use notification::Notification;
+pub use open::{Open, Parameter, read_parameters};
+pub use path::{AsPath, Malformed, PathSegment, SegmentType, Width, WidthReading};
+pub use refresh::RefreshMarker;
 use serde::{Deserialize, Serialize};
+pub use side::{Side, Sides};
+pub use time::Time;
+pub use update::{Aggregator, INDEXED, Overrun, Reach, Update};
 
 /// Text that is not the value that was asked for. Each variant holds the text.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

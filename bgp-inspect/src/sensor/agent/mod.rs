@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use bgp_inspect_capture::clock::{Clocks, Monotonic};
 use bgp_inspect_capture::tcp::Timeouts;
+use bgp_inspect_capture::{Clocks, Monotonic};
 use bgp_inspect_engine::alerts::paging::Pager;
 use bgp_inspect_engine::engine::saved::Drift;
 use bgp_inspect_engine::engine::{Engine, Event};
@@ -21,7 +21,7 @@ use bgp_inspect_linux::backlog::Intake;
 use bgp_inspect_linux::clocks;
 use bgp_inspect_output::text::Format;
 use bgp_inspect_sinks::Sinks;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::counted;
 use nix::unistd::{AccessFlags, eaccess};
 

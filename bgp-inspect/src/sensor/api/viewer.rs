@@ -19,7 +19,7 @@ use bgp_inspect_linux::privileges;
 use bgp_inspect_output::control::ShowRequest;
 use bgp_inspect_output::show::{Rendering, Shower};
 use bgp_inspect_output::text::json_line;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::counted;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::{Clocks, Monotonic};
+use bgp_inspect_capture::{Clocks, Monotonic};
 use bgp_inspect_engine::records::{Alert, Place, Resolution};
 use bgp_inspect_engine::rules::BlindSpot;
 use bgp_inspect_engine::settings::{Settings, Silence};

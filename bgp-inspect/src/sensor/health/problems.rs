@@ -9,7 +9,7 @@ use bgp_inspect_engine::session::Direction;
 use bgp_inspect_linux::unwatched::Unwatched;
 use bgp_inspect_linux::watcher::Survey;
 use bgp_inspect_sinks::Sinks;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::counted;
 
 use super::blindness::Problem;

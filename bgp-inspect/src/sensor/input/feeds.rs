@@ -2,8 +2,7 @@
 
 use bgp_inspect_engine::engine::Engine;
 use bgp_inspect_engine::session::FeedId;
-use bgp_inspect_wire::bmp;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Time, bmp};
 use foldhash::HashMap;
 
 use super::station::{FeedNews, Station};

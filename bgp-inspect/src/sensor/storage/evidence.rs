@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use bgp_inspect_engine::records::Alert;
 use bgp_inspect_engine::rules::Violation;
 use bgp_inspect_output::show::evidence::capture;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 
 const PREFIX: &str = "alert-";
 const SUFFIX: &str = ".pcapng";

@@ -18,7 +18,7 @@ use bgp_inspect_engine::records::RecordingSummary;
 use bgp_inspect_linux::privileges;
 use bgp_inspect_output::show::bmp::Introductions;
 use bgp_inspect_output::show::mrt;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 use flate2::Compression;
 use flate2::write::GzEncoder;
 

@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use bgp_inspect_ebpf::maps::{FIN, Key, RST, SYN};
-use bgp_inspect_wire::side::Side;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Side, Time};
 use foldhash::HashMap;
 
 use super::framer::BmpFramer;

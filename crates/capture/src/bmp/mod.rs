@@ -5,8 +5,7 @@ mod framer;
 
 use std::io;
 
-use bgp_inspect_wire::bmp;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Time, bmp};
 pub use connections::BmpConnections;
 
 use crate::error::damaged;

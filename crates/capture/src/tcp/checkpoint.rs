@@ -1,7 +1,7 @@
 //! How far each direction of a connection had been read, so that a restarted sensor can take it up there.
 
 use bgp_inspect_ebpf::maps::{ACK, SYN};
-use bgp_inspect_wire::side::Sides;
+use bgp_inspect_wire::Sides;
 use serde::{Deserialize, Serialize};
 
 use super::segment::Segment;

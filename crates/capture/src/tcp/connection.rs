@@ -1,10 +1,8 @@
 //! One TCP connection: two streams, and the evidence that its ports have passed to another.
 
 use bgp_inspect_ebpf::maps::{ACK, FIN, RST, SYN};
-use bgp_inspect_wire::header;
 use bgp_inspect_wire::header::HEADER_LEN;
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Side, Sides, Time, header};
 
 use super::copies::{Copies, Sighting};
 use super::framer::BgpFramer;

@@ -1,6 +1,6 @@
 //! A connection's first segments as each link showed them, to tell a copy of it from another link's connection.
 
-use bgp_inspect_wire::side::Side;
+use bgp_inspect_wire::Side;
 
 use super::segment::Segment;
 use crate::zone::Zone;

@@ -1,8 +1,7 @@
 //! What reassembly tells the stage after it, and what it asks of that stage.
 
 use bgp_inspect_ebpf::maps::Key;
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Side, Sides, Time};
 
 use super::checkpoint::Checkpoints;
 use super::segment::Segment;

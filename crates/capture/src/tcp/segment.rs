@@ -4,8 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use bgp_inspect_ebpf::maps::Key;
 use bgp_inspect_wire::address::is_link_local;
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Side, Sides, Time};
 
 use crate::zone::{Interface, Zone};
 

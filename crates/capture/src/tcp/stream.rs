@@ -5,9 +5,8 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bgp_inspect_ebpf::maps;
-use bgp_inspect_wire::header;
 use bgp_inspect_wire::header::HEADER_LEN;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Time, header};
 
 use super::checkpoint::{Checkpoint, Framing};
 use super::framer::{BgpFramer, Frame, Framer};

@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 use std::time::Duration;
 
 use bgp_inspect_ebpf::maps::{Key, RST, SYN};
-use bgp_inspect_wire::side::{Side, Sides};
+use bgp_inspect_wire::{Side, Sides};
 use foldhash::HashMap;
 use slotmap::SlotMap;
 

@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::{Clocks, Monotonic};
+use bgp_inspect_capture::{Clocks, Monotonic};
 use foldhash::{HashMap, HashSet};
 pub use saved::SavedAlert;
 use tracked::{AlertKey, Incident, Tracked};

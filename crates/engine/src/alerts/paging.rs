@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::{Clocks, Monotonic};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_capture::{Clocks, Monotonic};
+use bgp_inspect_wire::Time;
 use serde::{Deserialize, Serialize};
 
 use super::MAX_ALERTS;

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use bgp_inspect_wire::nlri::Route;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Route, Time};
 use bytes::Bytes;
 
 use crate::records::{Finding, Severity};

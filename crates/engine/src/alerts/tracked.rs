@@ -2,9 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bgp_inspect_capture::clock::{Clocks, Monotonic};
-use bgp_inspect_wire::nlri::Prefix;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_capture::{Clocks, Monotonic};
+use bgp_inspect_wire::{Prefix, Time};
 
 use crate::records::{Alert, EXAMPLES, Ends, Place, Resolution, Severity};
 use crate::rib::{AdjRibId, Rib, Standing};

@@ -2,15 +2,10 @@
 
 use std::sync::Arc;
 
-use bgp_inspect_wire::HEADER_LEN;
 use bgp_inspect_wire::attribute::CLUSTER_LIST;
-use bgp_inspect_wire::attribute_set::Encoding;
-use bgp_inspect_wire::nlri::{Block, Blocks, Family, Prefix, Route};
-use bgp_inspect_wire::notification::Notification;
-use bgp_inspect_wire::path::WidthReading;
-use bgp_inspect_wire::side::Side;
-use bgp_inspect_wire::time::Time;
-use bgp_inspect_wire::update::Update;
+use bgp_inspect_wire::{
+    Block, Blocks, Encoding, Family, HEADER_LEN, Notification, Prefix, Route, Side, Time, Update, WidthReading,
+};
 use bytes::Bytes;
 
 use super::log::Shape;

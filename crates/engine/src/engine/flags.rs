@@ -4,12 +4,11 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_capture::Monotonic;
 use bgp_inspect_capture::tcp::{ConnectionId, Connections, Segment};
 use bgp_inspect_ebpf::maps::Flag;
 use bgp_inspect_ebpf::session::{Offer, RULES};
-use bgp_inspect_wire::side::Side;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Side, Time};
 
 use super::sessions::Sessions;
 use super::transport::Transport;

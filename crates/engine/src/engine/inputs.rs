@@ -1,13 +1,11 @@
 //! The ways in: TCP segments and the kernel's flags, MRT records, and BMP.
 
-use bgp_inspect_capture::LocalRouter;
 use bgp_inspect_capture::tcp::{ConnectionId, Listener, Segment};
-use bgp_inspect_capture::zone::Interface;
+use bgp_inspect_capture::{Interface, LocalRouter};
 use bgp_inspect_ebpf::maps::{Flag, Key, RST, SYN};
 use bgp_inspect_ebpf::session::Offer;
 use bgp_inspect_wire::mrt::Record;
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Side, Sides, Time};
 
 use super::Engine;
 use super::pipeline::Pipeline;

@@ -1,8 +1,7 @@
 //! What the rules have found so far: in each direction of each session, and in all.
 
 use bgp_inspect_ebpf::maps::Facts;
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Side, Sides, Time};
 use slotmap::SecondaryMap;
 
 use super::recent_updates::{ANSWER_TIME, RecentUpdates};

@@ -2,10 +2,7 @@
 
 use std::sync::Arc;
 
-use bgp_inspect_wire::nlri::Family;
-use bgp_inspect_wire::path::Width;
-use bgp_inspect_wire::time::Time;
-use bgp_inspect_wire::{HEADER_LEN, header};
+use bgp_inspect_wire::{Family, HEADER_LEN, Time, Width, header};
 
 use crate::records::Finding;
 use crate::rules::{Basis, Check, Evidence, RuleSet, Violation};

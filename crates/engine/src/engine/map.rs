@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use bgp_inspect_wire::Side;
 use bgp_inspect_wire::address::is_link_local;
-use bgp_inspect_wire::side::Side;
 use foldhash::HashMap;
 
 use super::peerings::SpeakerNotes;

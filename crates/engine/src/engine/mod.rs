@@ -35,10 +35,9 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_capture::Monotonic;
 use bgp_inspect_capture::tcp::{Connections, Timeouts};
-use bgp_inspect_wire::side::Side;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Side, Time};
 pub use coverage::HiddenBoundary;
 use flags::Flags;
 use foldhash::HashSet;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bgp_inspect_ebpf::maps::{Facts, Key};
-use bgp_inspect_wire::aggregate::Aggregation;
+use bgp_inspect_wire::Aggregation;
 use foldhash::HashMap;
 
 use crate::alerts::RawFinding;

@@ -1,9 +1,8 @@
 //! Takes up what was stored, and hands out what has changed since.
 
-use bgp_inspect_capture::clock::Clocks;
+use bgp_inspect_capture::Clocks;
 use bgp_inspect_capture::tcp::{Checkpoint, Checkpoints, Framing, MAX_ADVANCE};
-use bgp_inspect_wire::HEADER_LEN;
-use bgp_inspect_wire::side::{Side, Sides};
+use bgp_inspect_wire::{HEADER_LEN, Side, Sides};
 
 use super::Engine;
 use super::journal::SessionJournal;

@@ -2,12 +2,10 @@
 
 use std::sync::Arc;
 
-use bgp_inspect_capture::clock::{Clocks, Monotonic};
 use bgp_inspect_capture::tcp::Timeouts;
+use bgp_inspect_capture::{Clocks, Monotonic};
 use bgp_inspect_ebpf::maps::Facts;
-use bgp_inspect_wire::nlri::{Family, Route};
-use bgp_inspect_wire::path::Width;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Family, Route, Time, Width};
 
 use super::inspections::{Inspection, Inspections};
 use super::journal::SessionJournal;

@@ -1,6 +1,6 @@
 //! How many UPDATEs came when: over the whole run in ever wider steps, and lately by the second.
 
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 
 use crate::records::RateSeries;
 

@@ -4,11 +4,8 @@ use std::collections::VecDeque;
 use std::hash::BuildHasher;
 use std::time::Duration;
 
-use bgp_inspect_wire::HEADER_LEN;
 use bgp_inspect_wire::attribute::{Attribute, EVERYDAY};
-use bgp_inspect_wire::notification::Notification;
-use bgp_inspect_wire::time::Time;
-use bgp_inspect_wire::update::Update;
+use bgp_inspect_wire::{HEADER_LEN, Notification, Time, Update};
 use bytes::Bytes;
 use foldhash::fast::FixedState;
 

@@ -1,9 +1,7 @@
 //! What survives a restart.
 
 use bgp_inspect_capture::tcp::Framing;
-use bgp_inspect_wire::nlri::Route;
-use bgp_inspect_wire::side::Sides;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Route, Sides, Time};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 

@@ -2,8 +2,7 @@
 
 use std::cmp::Reverse;
 
-use bgp_inspect_wire::nlri::Family;
-use bgp_inspect_wire::side::Side;
+use bgp_inspect_wire::{Family, Side};
 use foldhash::{HashMap, HashSet};
 
 use super::peerings::PeeringRecord;

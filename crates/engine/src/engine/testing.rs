@@ -3,14 +3,11 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use bgp_inspect_capture::clock::{Clocks, Monotonic};
 use bgp_inspect_capture::tcp::{Segment, Timeouts};
-use bgp_inspect_capture::zone::Interface;
+use bgp_inspect_capture::{Clocks, Interface, Monotonic};
 use bgp_inspect_ebpf::walk::{Layer, Options, Walk};
 pub use bgp_inspect_testkit::*;
-use bgp_inspect_wire::nlri::Route;
-use bgp_inspect_wire::side::Side;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Route, Side, Time};
 
 use super::saved::Snapshot;
 use super::{Engine, Event};

@@ -5,9 +5,7 @@ use bgp_inspect_capture::tcp::{
 };
 use bgp_inspect_ebpf::maps::{Key, SYN};
 use bgp_inspect_ebpf::session::Offer;
-use bgp_inspect_wire::header::{self, HEADER_LEN};
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{HEADER_LEN, Side, Sides, Time, header};
 use foldhash::HashMap;
 use slotmap::SecondaryMap;
 

@@ -2,8 +2,7 @@
 
 use std::net::IpAddr;
 
-use bgp_inspect_wire::nlri::Route;
-use bgp_inspect_wire::side::Side;
+use bgp_inspect_wire::{Route, Side};
 use serde::{Deserialize, Serialize};
 
 use super::sessions::Sessions;

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::counted;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};

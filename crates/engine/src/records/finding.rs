@@ -3,9 +3,7 @@
 use std::borrow::Cow;
 use std::fmt::Display;
 
-use bgp_inspect_wire::aggregate::Aggregation;
-use bgp_inspect_wire::nlri::{Blocks, Family, Route};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Aggregation, Blocks, Family, Route, Time};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 

@@ -1,7 +1,7 @@
 //! One message, as `show` gives it.
 
+use bgp_inspect_wire::Time;
 use bgp_inspect_wire::describe::Fields;
-use bgp_inspect_wire::time::Time;
 use serde::{Deserialize, Serialize};
 
 use super::ends::Ends;

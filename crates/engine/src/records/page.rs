@@ -2,8 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use bgp_inspect_wire::Asn;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Asn, Time};
 use serde::Serialize;
 
 use super::alert::Alert;

@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 
 use bgp_inspect_ebpf::maps::Key;
-use bgp_inspect_wire::Asn;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Asn, Time};
 use serde::{Deserialize, Serialize};
 
 use super::ends::{Ends, Source};

@@ -1,8 +1,6 @@
 //! The envelope that gives each record its `type`.
 
-use bgp_inspect_wire::Asn;
-use bgp_inspect_wire::nlri::Route;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Asn, Route, Time};
 use serde::{Deserialize, Serialize};
 
 use super::alert::Alert;

@@ -2,9 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use bgp_inspect_capture::zone::Interface;
-use bgp_inspect_wire::Asn;
-use bgp_inspect_wire::aggregate::Aggregation;
+use bgp_inspect_capture::Interface;
+use bgp_inspect_wire::{Aggregation, Asn};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 

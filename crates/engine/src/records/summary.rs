@@ -4,8 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use bgp_inspect_wire::header;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Time, header};
 use serde::{Deserialize, Serialize};
 
 use super::ends::{Reporter, View};

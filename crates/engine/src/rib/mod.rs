@@ -13,9 +13,9 @@ mod table;
 mod update;
 mod views;
 
-use bgp_inspect_capture::clock::{Clocks, Monotonic};
 use bgp_inspect_capture::tcp::Timeouts;
-use bgp_inspect_wire::nlri::{Family, Route};
+use bgp_inspect_capture::{Clocks, Monotonic};
+use bgp_inspect_wire::{Family, Route};
 use ipnet::IpNet;
 pub use journal::{Journal, SavedRoute, SavedTable, SavedUntraced, StoredRoute, TableChanges};
 use lifecycle::Lifecycle;

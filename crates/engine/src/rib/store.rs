@@ -3,10 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::Monotonic;
-use bgp_inspect_wire::attribute_set::AttributeSet;
-use bgp_inspect_wire::nlri::{Family, Route};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_capture::Monotonic;
+use bgp_inspect_wire::{AttributeSet, Family, Route, Time};
 use bytes::Bytes;
 
 use super::inputs::Inputs;

@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use bgp_inspect_wire::attribute_set::{AttributeSet, Carrier, Encoding};
-use bgp_inspect_wire::nlri::{Block, Route};
-use bgp_inspect_wire::path::{AsPath, WidthReading};
+use bgp_inspect_wire::{AsPath, AttributeSet, Block, Carrier, Encoding, Route, WidthReading};
 use bytes::Bytes;
 
 use super::inputs::{self, Announcement};

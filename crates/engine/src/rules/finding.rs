@@ -1,8 +1,7 @@
 //! Makes the records of findings from sessions and rules.
 
 use bgp_inspect_wire::text::Distinguisher;
-use bgp_inspect_wire::time::Time;
-use bgp_inspect_wire::{HEADER_LEN, header};
+use bgp_inspect_wire::{HEADER_LEN, Time, header};
 
 use super::{FindingDraft, Policy, RuleIndex};
 use crate::records::{Ends, Finding, Tier, View};

@@ -1,10 +1,7 @@
 //! Runs the single-message rules.
 
-use bgp_inspect_wire::header;
 use bgp_inspect_wire::header::HEADER_LEN;
-use bgp_inspect_wire::nlri::{Block, Blocks};
-use bgp_inspect_wire::path::{AsPath, Width, WidthReading};
-use bgp_inspect_wire::update::Update;
+use bgp_inspect_wire::{AsPath, Block, Blocks, Update, Width, WidthReading, header};
 
 use super::rule::{Opening, Subject};
 use super::{Check, Detail, FindingDraft, Policy, RuleIndex, RuleSet, Whole};

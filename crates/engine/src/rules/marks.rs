@@ -2,10 +2,8 @@
 
 use std::ops::Range;
 
-use bgp_inspect_wire::HEADER_LEN;
 use bgp_inspect_wire::attribute::{AS_PATH, AS4_PATH};
-use bgp_inspect_wire::path::{AsPath, PathSegment};
-use bgp_inspect_wire::update::INDEXED;
+use bgp_inspect_wire::{AsPath, HEADER_LEN, INDEXED, PathSegment};
 
 use super::judge::Readable;
 use super::rule::on;

@@ -41,9 +41,8 @@ use crate::settings::Settings;
 
 /// What a file of rules needs.
 mod prelude {
-    pub(super) use bgp_inspect_wire::Asn;
     pub(super) use bgp_inspect_wire::attribute::*;
-    pub(super) use bgp_inspect_wire::path::{AsPath, PathSegment, SegmentType, Width};
+    pub(super) use bgp_inspect_wire::{AsPath, Asn, PathSegment, SegmentType, Width};
 
     pub(super) use super::rule::{
         Check, Detail, FindingDraft, Need, Opening, Rule, Subject, Text, Whole, draft, need, on,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 
 use super::{ALL, Check, FindingDraft, Rule, RuleIndex, RuleSet, Silences};
 use crate::records::{Action, Severity};

@@ -1,11 +1,6 @@
 //! What a rule is made of.
 
-use bgp_inspect_wire::HEADER_LEN;
-use bgp_inspect_wire::aggregate::Aggregation;
-use bgp_inspect_wire::nlri::{Blocks, Family};
-use bgp_inspect_wire::open::Open;
-use bgp_inspect_wire::path::{AsPath, Malformed, SegmentType, Width};
-use bgp_inspect_wire::update::Update;
+use bgp_inspect_wire::{Aggregation, AsPath, Blocks, Family, HEADER_LEN, Malformed, Open, SegmentType, Update, Width};
 
 use super::sent::{Change, Sent};
 use crate::records::{Action, Severity};

@@ -10,10 +10,7 @@ use bgp_inspect_wire::address::octets;
 use bgp_inspect_wire::attribute::{
     AGGREGATOR, AS_PATH, Attribute, EVERYDAY, LOCAL_PREF, MP_REACH, MP_UNREACH, NEXT_HOP, ORIGIN, OTC,
 };
-use bgp_inspect_wire::nlri::{Family, Tail};
-use bgp_inspect_wire::path::{SegmentType, Width};
-use bgp_inspect_wire::update::INDEXED;
-use bgp_inspect_wire::{Asn, HEADER_LEN, Reader};
+use bgp_inspect_wire::{Asn, Family, HEADER_LEN, INDEXED, Reader, SegmentType, Tail, Width};
 
 use super::confederation::identity::{CONFED_ID_NOT_FIRST, CONFED_MEMBER_LEAK};
 use super::errors::list::ATTRIBUTE_MISSING;

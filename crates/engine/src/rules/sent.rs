@@ -3,8 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use bgp_inspect_wire::Asn;
-use bgp_inspect_wire::attribute_set::{AttributeSet, PathAttributes};
+use bgp_inspect_wire::{Asn, AttributeSet, PathAttributes};
 
 use crate::session::Direction;
 

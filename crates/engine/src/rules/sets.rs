@@ -1,6 +1,6 @@
 //! Sets and aggregation (RFC 9774).
 
-use bgp_inspect_wire::aggregate::Aggregation;
+use bgp_inspect_wire::Aggregation;
 
 use super::prelude::*;
 

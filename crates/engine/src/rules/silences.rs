@@ -2,9 +2,8 @@
 
 use std::net::IpAddr;
 
-use bgp_inspect_capture::zone::Interface;
-use bgp_inspect_wire::nlri::Prefix;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_capture::Interface;
+use bgp_inspect_wire::{Prefix, Time};
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 

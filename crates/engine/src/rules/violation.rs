@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use bgp_inspect_wire::HEADER_LEN;
-use bgp_inspect_wire::path::WidthReading;
-use bgp_inspect_wire::update::Update;
+use bgp_inspect_wire::{HEADER_LEN, Update, WidthReading};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 

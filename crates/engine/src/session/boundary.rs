@@ -3,9 +3,7 @@
 //! The signs depend on the settings, so the UPDATE is kept as evidence and weighed again when the settings change.
 
 use bgp_inspect_wire::attribute::LOCAL_PREF;
-use bgp_inspect_wire::path::{PathSegment, SegmentType, Width};
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::update::Update;
+use bgp_inspect_wire::{PathSegment, SegmentType, Side, Sides, Update, Width};
 
 use super::speaker::Speaker;
 use crate::settings::Settings;

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use bgp_inspect_wire::side::Side;
+use bgp_inspect_wire::Side;
 use foldhash::HashMap;
 use slotmap::SlotMap;
 

@@ -2,16 +2,12 @@
 
 use std::collections::VecDeque;
 
-use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_capture::Monotonic;
 use bgp_inspect_ebpf::session::Kind;
 use bgp_inspect_wire::attribute::AS_PATH;
 use bgp_inspect_wire::capability::Revision;
-use bgp_inspect_wire::header;
 use bgp_inspect_wire::header::HEADER_LEN;
-use bgp_inspect_wire::path::{Width, WidthReading};
-use bgp_inspect_wire::refresh::RefreshMarker;
-use bgp_inspect_wire::side::Side;
-use bgp_inspect_wire::update::Update;
+use bgp_inspect_wire::{RefreshMarker, Side, Update, Width, WidthReading, header};
 
 use super::event::{Arrival, Message, ReadUpdate, SessionEvent};
 use super::hold::{Held, HoldQueue, Wait};

@@ -4,13 +4,9 @@ use std::time::Duration;
 
 use bgp_inspect_capture::tcp::Position;
 use bgp_inspect_wire::mrt::MrtEncoding;
-use bgp_inspect_wire::nlri::{Blocks, Family};
-use bgp_inspect_wire::path::{Width, WidthReading};
-use bgp_inspect_wire::refresh::RefreshMarker;
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::time::Time;
-use bgp_inspect_wire::update::Update;
-use bgp_inspect_wire::{HEADER_LEN, header};
+use bgp_inspect_wire::{
+    Blocks, Family, HEADER_LEN, RefreshMarker, Side, Sides, Time, Update, Width, WidthReading, header,
+};
 use serde::{Deserialize, Serialize};
 
 use super::facts::Direction;

@@ -3,16 +3,12 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use bgp_inspect_capture::zone::Zone;
+use bgp_inspect_capture::Zone;
 use bgp_inspect_ebpf::maps::Key;
 use bgp_inspect_ebpf::session::{Kind, negotiate, opens_outward};
 use bgp_inspect_wire::address::octets;
 use bgp_inspect_wire::capability::Role;
-use bgp_inspect_wire::nlri::Family;
-use bgp_inspect_wire::path::Width;
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::update::Update;
-use bgp_inspect_wire::{Asn, HEADER_LEN, header};
+use bgp_inspect_wire::{Asn, Family, HEADER_LEN, Side, Sides, Update, Width, header};
 use serde::{Deserialize, Serialize};
 
 use super::boundary::BoundarySigns;

@@ -2,9 +2,8 @@
 
 use std::collections::VecDeque;
 
-use bgp_inspect_capture::clock::Monotonic;
-use bgp_inspect_wire::side::Side;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_capture::Monotonic;
+use bgp_inspect_wire::{Side, Time};
 
 use super::event::{Arrival, Message};
 

@@ -2,10 +2,7 @@
 
 use bgp_inspect_ebpf::session::Kind;
 use bgp_inspect_wire::attribute::{AGGREGATOR, AS_PATH, LOCAL_PREF};
-use bgp_inspect_wire::nlri::{Block, Family};
-use bgp_inspect_wire::path::{SegmentType, Width, WidthReading};
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::update::Update;
+use bgp_inspect_wire::{Block, Family, SegmentType, Side, Sides, Update, Width, WidthReading};
 
 use super::facts::Direction;
 use crate::records::Source;

@@ -1,7 +1,7 @@
 //! Sessions coming up, falling silent, ending, and taking each other's place in a peering.
 
 use bgp_inspect_capture::tcp::Position;
-use bgp_inspect_wire::side::{Side, Sides};
+use bgp_inspect_wire::{Side, Sides};
 
 use super::event::{EndCause, SessionEvent, SessionId};
 use super::facts::PeeringDirection;

@@ -1,9 +1,8 @@
 //! The router that the sensor runs on: its addresses are ours, with no `[[router]]` entry.
 
 use bgp_inspect_capture::LocalRouter;
-use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::is_link_local;
-use bgp_inspect_wire::side::Sides;
+use bgp_inspect_wire::{Asn, Sides};
 
 use super::facts::Direction;
 use super::speaker::LocalEnd;

@@ -3,10 +3,9 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use bgp_inspect_wire::Reader;
 use bgp_inspect_wire::address::is_link_local;
 use bgp_inspect_wire::bmp::{LOC_RIB_PEER, PeerDown, PeerHeader};
-use bgp_inspect_wire::side::Side;
+use bgp_inspect_wire::{Reader, Side};
 use serde::{Deserialize, Serialize};
 
 use crate::records::Reporter;

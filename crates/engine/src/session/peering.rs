@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 
-use bgp_inspect_capture::zone::Zone;
+use bgp_inspect_capture::Zone;
 use foldhash::HashMap;
 
 use super::event::SessionId;

@@ -4,19 +4,11 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use bgp_inspect_capture::LocalRouter;
-use bgp_inspect_capture::clock::{Clocks, Monotonic};
 use bgp_inspect_capture::tcp::Timeouts;
-use bgp_inspect_capture::zone::Zone;
+use bgp_inspect_capture::{Clocks, LocalRouter, Monotonic, Zone};
 use bgp_inspect_ebpf::session::Offer;
 use bgp_inspect_wire::address::is_link_local;
-use bgp_inspect_wire::notification::Notification;
-use bgp_inspect_wire::open::Open;
-use bgp_inspect_wire::path::{Width, WidthReading};
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::time::Time;
-use bgp_inspect_wire::update::Update;
-use bgp_inspect_wire::{Asn, HEADER_LEN, header};
+use bgp_inspect_wire::{Asn, HEADER_LEN, Notification, Open, Side, Sides, Time, Update, Width, WidthReading, header};
 use slotmap::SlotMap;
 
 use super::connections::{ByConnection, borrow_opens};

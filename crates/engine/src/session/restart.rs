@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use bgp_inspect_wire::Family;
 use bgp_inspect_wire::capability::RestartOffer;
-use bgp_inspect_wire::nlri::Family;
 
 use super::event::{EndCause, Retention};
 use super::facts::Direction;

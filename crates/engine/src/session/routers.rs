@@ -6,11 +6,10 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use bgp_inspect_capture::zone::{Interface, Zone};
-use bgp_inspect_wire::Asn;
+use bgp_inspect_capture::{Interface, Zone};
 use bgp_inspect_wire::address::is_link_local;
-use bgp_inspect_wire::side::Side;
 use bgp_inspect_wire::text::Distinguisher;
+use bgp_inspect_wire::{Asn, Side};
 use foldhash::HashMap;
 use ipnet::IpNet;
 use slotmap::SlotMap;

@@ -3,14 +3,9 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use bgp_inspect_capture::clock::Clocks;
-use bgp_inspect_capture::zone::Zone;
-use bgp_inspect_wire::header;
+use bgp_inspect_capture::{Clocks, Zone};
 use bgp_inspect_wire::header::HEADER_LEN;
-use bgp_inspect_wire::open::Open;
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::time::Time;
-use bgp_inspect_wire::update::Update;
+use bgp_inspect_wire::{Open, Side, Sides, Time, Update, header};
 use serde::{Deserialize, Serialize};
 
 use super::event::{EndCause, SessionEvent, SessionId};

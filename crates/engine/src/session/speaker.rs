@@ -4,9 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use bgp_inspect_ebpf::session::Numbers;
-use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::capability::{Capabilities, Role};
-use bgp_inspect_wire::open::Open;
+use bgp_inspect_wire::{Asn, Open};
 use serde::{Deserialize, Serialize};
 
 use crate::records::Source;

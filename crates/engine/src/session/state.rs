@@ -3,13 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::{Clocks, Monotonic};
 use bgp_inspect_capture::tcp::Position;
+use bgp_inspect_capture::{Clocks, Monotonic};
 use bgp_inspect_wire::capability::Revision;
-use bgp_inspect_wire::nlri::Family;
-use bgp_inspect_wire::path::Width;
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Family, Side, Sides, Time, Width};
 
 use super::event::{Arrival, EndCause, Message, SessionEvent, SessionId};
 use super::facts::{Direction, InferenceEvidence};

@@ -1,8 +1,8 @@
 //! The keys of the configuration file that the engine reads.
 
-use bgp_inspect_capture::zone::Interface;
+use bgp_inspect_capture::Interface;
+use bgp_inspect_wire::Time;
 use bgp_inspect_wire::address::{is_link_local, parse_cluster_id, parse_network};
-use bgp_inspect_wire::time::Time;
 use bgp_inspect_wire::words::nearest;
 use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;

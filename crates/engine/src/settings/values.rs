@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use bgp_inspect_capture::zone::Interface;
-use bgp_inspect_wire::Asn;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_capture::Interface;
+use bgp_inspect_wire::{Asn, Time};
 use ipnet::IpNet;
 
 use super::routers::RouterEntries;

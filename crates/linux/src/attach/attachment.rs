@@ -4,7 +4,7 @@ use std::os::fd::AsFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
-use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_capture::Monotonic;
 use bgp_inspect_ebpf::hook::Hook;
 
 use super::hold::{FLEETING, Hold, Holder, Point};

@@ -10,7 +10,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use attachment::Attachment;
-use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_capture::Monotonic;
 use bgp_inspect_ebpf::hook::Hook;
 use bgp_inspect_wire::words::join;
 use hold::{Hold, Holder};

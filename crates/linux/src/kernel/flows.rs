@@ -1,7 +1,7 @@
 //! Reads the kernel's table of connections. A value may be changing as it is copied, which a counter can bear.
 
 use aya::maps::{Array, MapData};
-use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_capture::Monotonic;
 use bgp_inspect_ebpf::maps::flow::{CLOSED, STARTED};
 use bgp_inspect_ebpf::maps::{Bucket, Flow, FlowPair, Key, MAX_BUCKETS, WAYS};
 use bgp_inspect_ebpf::session::Offer;

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use bgp_inspect_capture::host_name;
 use bgp_inspect_engine::records::{Alert, AlertState, Glance, Outcome, PeeringState, Record};
 use bgp_inspect_engine::rules::BlindSpot;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 use foldhash::HashSet;
 
 use super::Ask;

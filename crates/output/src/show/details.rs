@@ -7,10 +7,8 @@ use bgp_inspect_engine::records::{Ends, MessageKind};
 use bgp_inspect_engine::rules::range_in;
 use bgp_inspect_wire::attribute::Attribute;
 use bgp_inspect_wire::describe::attributes;
-use bgp_inspect_wire::nlri::Block;
 use bgp_inspect_wire::text::{address, raw};
-use bgp_inspect_wire::update::Update;
-use bgp_inspect_wire::{HEADER_LEN, attribute, describe};
+use bgp_inspect_wire::{Block, HEADER_LEN, Update, attribute, describe};
 use serde_json::Value;
 
 use super::line::{Lines, routes};

@@ -5,7 +5,7 @@ use std::io;
 use bgp_inspect_engine::engine::log::MessageBlock;
 use bgp_inspect_engine::records::{Alert, AlertEvidence, MarkedSegment};
 use bgp_inspect_engine::rules::{Basis, Policy, Violation, range_in};
-use bgp_inspect_wire::path::{PathSegment, SegmentType};
+use bgp_inspect_wire::{PathSegment, SegmentType};
 
 use super::details::Extras;
 use super::line::Lines;

@@ -2,16 +2,14 @@
 
 use std::net::IpAddr;
 
-use bgp_inspect_capture::zone::Interface;
+use bgp_inspect_capture::Interface;
 use bgp_inspect_engine::engine::log::LogEntry;
 use bgp_inspect_engine::records::{Ends, MessageKind, PeeringChange};
 use bgp_inspect_engine::session::Speaker;
 use bgp_inspect_engine::settings::Settings;
-use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::parse_network;
 use bgp_inspect_wire::keyed::KeyedRoute;
-use bgp_inspect_wire::nlri::Block;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Asn, Block, Time};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 

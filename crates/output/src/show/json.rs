@@ -6,10 +6,8 @@ use bgp_inspect_engine::engine::log::Shape;
 use bgp_inspect_engine::records::{Ends, MessageKind, MessageRecord, MessageTag};
 use bgp_inspect_wire::attribute::AS4_PATH;
 use bgp_inspect_wire::describe::{Fields, attributes};
-use bgp_inspect_wire::nlri::{Block, Route};
 use bgp_inspect_wire::text::raw;
-use bgp_inspect_wire::update::Update;
-use bgp_inspect_wire::{HEADER_LEN, describe};
+use bgp_inspect_wire::{Block, HEADER_LEN, Route, Update, describe};
 use serde_json::{Value, json};
 
 use super::view::{Marked, MessageView};

@@ -7,14 +7,12 @@ use bgp_inspect_engine::engine::log::Shape;
 use bgp_inspect_engine::records::{MessageKind, View};
 use bgp_inspect_wire::attribute::Attribute;
 use bgp_inspect_wire::describe::{attributes, communities};
-use bgp_inspect_wire::nlri::{Block, Family, Route};
-use bgp_inspect_wire::open::{Parameter, read_parameters};
-use bgp_inspect_wire::path::{AsPath, SegmentType};
 use bgp_inspect_wire::text::{Distinguisher, raw};
-use bgp_inspect_wire::time::Time;
-use bgp_inspect_wire::update::Update;
 use bgp_inspect_wire::words::join;
-use bgp_inspect_wire::{Asn, HEADER_LEN, Reader, attribute, capability, describe};
+use bgp_inspect_wire::{
+    AsPath, Asn, Block, Family, HEADER_LEN, Parameter, Reader, Route, SegmentType, Time, Update, attribute, capability,
+    describe, read_parameters,
+};
 
 use super::view::{Marked, MessageView};
 use crate::text::severity_label;

@@ -8,12 +8,7 @@ use std::sync::Arc;
 use bgp_inspect_engine::engine::log::{LogEntry, Shape};
 use bgp_inspect_engine::session::{Direction, PeeringDirection, Speaker};
 use bgp_inspect_wire::mrt::{Bgp4mpHeader, DumpedRoute, IndexedPeer, MrtEncoding, write};
-use bgp_inspect_wire::nlri::Family;
-use bgp_inspect_wire::path::Width;
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::time::Time;
-use bgp_inspect_wire::update::Update;
-use bgp_inspect_wire::{Asn, HEADER_LEN, header};
+use bgp_inspect_wire::{Asn, Family, HEADER_LEN, Side, Sides, Time, Update, Width, header};
 use foldhash::HashMap;
 
 use super::bmp::Introductions;

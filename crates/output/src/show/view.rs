@@ -6,10 +6,7 @@ use bgp_inspect_engine::engine::log::{LogEntry, Shape};
 use bgp_inspect_engine::records::{Finding, MessageKind};
 use bgp_inspect_engine::rules;
 use bgp_inspect_engine::rules::{Policy, RuleIndex};
-use bgp_inspect_wire::nlri::{Block, Blocks, Route};
-use bgp_inspect_wire::path::AsPath;
-use bgp_inspect_wire::update::Update;
-use bgp_inspect_wire::{HEADER_LEN, header};
+use bgp_inspect_wire::{AsPath, Block, Blocks, HEADER_LEN, Route, Update, header};
 
 pub struct MessageView<'a> {
     pub logged: LogEntry<'a>,

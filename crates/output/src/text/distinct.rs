@@ -1,6 +1,6 @@
 //! Counts distinct prefixes, at a word for each of the usual kind.
 
-use bgp_inspect_wire::nlri::Route;
+use bgp_inspect_wire::Route;
 use foldhash::HashSet;
 use ipnet::IpNet;
 

@@ -4,9 +4,8 @@ use std::hash::{BuildHasher, Hash};
 use std::io::{self, Write};
 
 use bgp_inspect_engine::records::{Action, Alert, AlertState, Ends, Finding, Series, Severity, Violation};
-use bgp_inspect_wire::aggregate::Aggregation;
-use bgp_inspect_wire::time::Time;
 use bgp_inspect_wire::words::{counted, grouped, join};
+use bgp_inspect_wire::{Aggregation, Time};
 use foldhash::HashMap;
 use ipnet::IpNet;
 

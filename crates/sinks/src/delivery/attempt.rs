@@ -1,7 +1,7 @@
 //! One attempt to deliver alerts, to any kind of sink.
 
 use bgp_inspect_engine::records::{Alert, SinkAnswer};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 
 use super::failure::Failure;
 use super::http::post;

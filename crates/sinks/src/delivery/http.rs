@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 use percent_encoding::percent_decode_str;
 use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderName, RETRY_AFTER, USER_AGENT};
 use reqwest::{Client, Method, Proxy, Request, Response, Url, redirect};

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use bgp_inspect_capture::host_name;
 use bgp_inspect_engine::records::{Alert, AlertState, Record, Severity};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::join;
 
 use super::failure::TIMEOUT;

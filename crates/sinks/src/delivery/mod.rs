@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 
 pub use attempt::test;
 use bgp_inspect_engine::records::{Alert, AlertState, SinkAnswer, SinkSummary};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::counted;
 use channel::Channel;
 

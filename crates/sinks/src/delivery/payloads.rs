@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bgp_inspect_capture::host_name;
 use bgp_inspect_engine::records::Alert;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::join;
 use serde_json::{Map, Value, json};
 

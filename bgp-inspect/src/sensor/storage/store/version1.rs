@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use bgp_inspect_capture::zone::Zone;
+use bgp_inspect_capture::Zone;
 use bgp_inspect_engine::alerts::SavedAlert;
 use bgp_inspect_engine::alerts::paging::Paged;
 use bgp_inspect_engine::engine::saved::{SessionRecord, Snapshot};
@@ -15,10 +15,7 @@ use bgp_inspect_engine::records::{Alert, Finding, Source, Tier};
 use bgp_inspect_engine::rib::{SavedRoute, SavedTable, SavedUntraced};
 use bgp_inspect_engine::rules::{Basis, Check, RuleIndex};
 use bgp_inspect_engine::session::{PeeringDirection, Reported, SavedFacts, SavedSession, SavedSpeaker};
-use bgp_inspect_wire::attribute_set::AttributeSet;
-use bgp_inspect_wire::nlri::Route;
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{AttributeSet, Route, Side, Sides, Time};
 use foldhash::HashMap;
 use serde::Deserialize;
 

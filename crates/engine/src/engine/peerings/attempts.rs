@@ -4,13 +4,10 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::Monotonic;
-use bgp_inspect_capture::tcp;
 use bgp_inspect_capture::tcp::Segment;
-use bgp_inspect_capture::zone::Zone;
+use bgp_inspect_capture::{Monotonic, Zone, tcp};
 use bgp_inspect_ebpf::maps::{ACK, Key, RST, SIGNED, SYN};
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Side, Sides, Time};
 use foldhash::HashMap;
 
 use crate::records::Cause;

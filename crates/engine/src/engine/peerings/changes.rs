@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::Time;
 
 use crate::records::{Cause, ChangeKind, Ends, PeeringChange};
 use crate::session::{Direction, Speaker};

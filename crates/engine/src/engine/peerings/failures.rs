@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_capture::Monotonic;
 
 use super::attempts::Attempt;
 use super::changes::{ChangeLog, change};

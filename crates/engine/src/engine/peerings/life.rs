@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use bgp_inspect_wire::side::Sides;
+use bgp_inspect_wire::Sides;
 
 use super::silence::Hush;
 use crate::session::PeeringDirection;

@@ -16,9 +16,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use attempts::Attempts;
-use bgp_inspect_capture::clock::{Clocks, Monotonic};
 use bgp_inspect_capture::tcp::Segment;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_capture::{Clocks, Monotonic};
+use bgp_inspect_wire::Time;
 use changes::ChangeLog;
 use failures::{Doubtful, FailedAttempt};
 use life::Life;

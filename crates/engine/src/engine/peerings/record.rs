@@ -3,8 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use bgp_inspect_wire::side::Side;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Side, Time};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 

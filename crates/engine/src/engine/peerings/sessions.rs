@@ -2,11 +2,8 @@
 
 use std::sync::Arc;
 
-use bgp_inspect_capture::clock::Clocks;
-use bgp_inspect_wire::header;
-use bgp_inspect_wire::notification::Notification;
-use bgp_inspect_wire::side::Side;
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_capture::Clocks;
+use bgp_inspect_wire::{Notification, Side, Time, header};
 
 use super::Peerings;
 use super::changes::change;

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::{Clocks, Monotonic};
-use bgp_inspect_wire::side::Side;
+use bgp_inspect_capture::{Clocks, Monotonic};
+use bgp_inspect_wire::Side;
 
 use crate::session::Session;
 

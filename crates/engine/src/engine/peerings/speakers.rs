@@ -2,8 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use bgp_inspect_wire::Asn;
-use bgp_inspect_wire::side::Side;
+use bgp_inspect_wire::{Asn, Side};
 use serde::{Deserialize, Serialize};
 
 use crate::session::{Direction, Kind, REPORTER};

@@ -1,9 +1,7 @@
 //! The screen passes the usual UPDATE, and nothing that a rule would find a fault in.
 
 use bgp_inspect_capture::tcp::Position;
-use bgp_inspect_wire::HEADER_LEN;
-use bgp_inspect_wire::path::Width;
-use bgp_inspect_wire::side::Side;
+use bgp_inspect_wire::{HEADER_LEN, Side, Width};
 use fastrand::Rng;
 
 use crate::engine::testing::*;

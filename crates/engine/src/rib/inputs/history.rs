@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::Monotonic;
-use bgp_inspect_wire::nlri::{Prefix, Route};
+use bgp_inspect_capture::Monotonic;
+use bgp_inspect_wire::{Prefix, Route};
 use foldhash::HashMap;
 
 use crate::rib::table::{AdjRib, AdjRibId, PastRoute, Tables};

@@ -7,8 +7,8 @@ mod routers;
 
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::Monotonic;
-use bgp_inspect_wire::nlri::{Prefix, Route};
+use bgp_inspect_capture::Monotonic;
+use bgp_inspect_wire::{Prefix, Route};
 pub use history::MEMORY;
 use history::{Forgotten, History};
 use paths::PathIndexes;

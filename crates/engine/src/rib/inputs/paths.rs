@@ -7,9 +7,8 @@ use std::hash::BuildHasher;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::Monotonic;
-use bgp_inspect_wire::attribute_set::{AttributeSet, PathAttributes};
-use bgp_inspect_wire::nlri::{Prefix, Route};
+use bgp_inspect_capture::Monotonic;
+use bgp_inspect_wire::{AttributeSet, PathAttributes, Prefix, Route};
 use foldhash::fast::RandomState;
 use foldhash::{HashMap, HashSet};
 

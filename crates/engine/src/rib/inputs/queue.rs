@@ -4,10 +4,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::Monotonic;
-use bgp_inspect_wire::attribute_set::AttributeSet;
-use bgp_inspect_wire::nlri::{Prefix, Route};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_capture::Monotonic;
+use bgp_inspect_wire::{AttributeSet, Prefix, Route, Time};
 use bytes::Bytes;
 use foldhash::{HashMap, HashSet};
 

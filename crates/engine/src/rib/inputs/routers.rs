@@ -3,9 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use bgp_inspect_capture::clock::Monotonic;
-use bgp_inspect_wire::Asn;
-use bgp_inspect_wire::nlri::{Prefix, Route};
+use bgp_inspect_capture::Monotonic;
+use bgp_inspect_wire::{Asn, Prefix, Route};
 use foldhash::HashMap;
 
 use crate::records::View;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use bgp_inspect_wire::nlri::Route;
+use bgp_inspect_wire::Route;
 use bgp_inspect_wire::words::join;
 use foldhash::HashSet;
 

@@ -2,10 +2,8 @@
 
 use std::sync::Arc;
 
-use bgp_inspect_capture::clock::Clocks;
-use bgp_inspect_wire::attribute_set::AttributeSet;
-use bgp_inspect_wire::nlri::{Family, Route};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_capture::Clocks;
+use bgp_inspect_wire::{AttributeSet, Family, Route, Time};
 use serde::{Deserialize, Serialize};
 
 use crate::records::Finding;

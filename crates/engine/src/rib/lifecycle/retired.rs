@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_capture::Monotonic;
 
 use crate::records::Resolution;
 use crate::rib::inputs::MEMORY;

@@ -3,9 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use bgp_inspect_wire::attribute_set::AttributeSet;
-use bgp_inspect_wire::nlri::{Family, Route};
-use bgp_inspect_wire::side::Side;
+use bgp_inspect_wire::{AttributeSet, Family, Route, Side};
 
 use super::gaps::Gaps;
 use super::rejudge::rejudge;

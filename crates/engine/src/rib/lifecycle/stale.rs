@@ -4,9 +4,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::Monotonic;
-use bgp_inspect_wire::nlri::{Family, Route};
-use bgp_inspect_wire::refresh::RefreshMarker;
+use bgp_inspect_capture::Monotonic;
+use bgp_inspect_wire::{Family, RefreshMarker, Route};
 use foldhash::HashMap;
 
 use crate::records::{Resolution, View};

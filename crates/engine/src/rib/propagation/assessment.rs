@@ -3,10 +3,8 @@
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
-use bgp_inspect_capture::clock::Monotonic;
-use bgp_inspect_wire::Asn;
-use bgp_inspect_wire::attribute_set::{AttributeSet, Carrier, PathAttributes};
-use bgp_inspect_wire::nlri::{Prefix, Route};
+use bgp_inspect_capture::Monotonic;
+use bgp_inspect_wire::{Asn, AttributeSet, Carrier, PathAttributes, Prefix, Route};
 use foldhash::HashMap;
 
 use crate::rib::inputs::{FEW_SESSIONS, Inputs, RouterTables};

@@ -4,9 +4,8 @@
 use std::cell::LazyCell;
 use std::sync::Arc;
 
-use bgp_inspect_capture::clock::Clocks;
-use bgp_inspect_wire::attribute_set::{AttributeSet, Carrier};
-use bgp_inspect_wire::nlri::{Prefix, Route};
+use bgp_inspect_capture::Clocks;
+use bgp_inspect_wire::{AttributeSet, Carrier, Prefix, Route};
 use bytes::Bytes;
 
 use super::assessment::{Assessment, Moment, RouterInput, Sources};

@@ -5,9 +5,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::Monotonic;
-use bgp_inspect_wire::attribute_set::{AttributeSet, Carrier};
-use bgp_inspect_wire::nlri::{Prefix, Route};
+use bgp_inspect_capture::Monotonic;
+use bgp_inspect_wire::{AttributeSet, Carrier, Prefix, Route};
 
 use crate::records::Resolution;
 use crate::rib::inputs::Inputs;

@@ -3,11 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 
-use bgp_inspect_wire::Asn;
-use bgp_inspect_wire::attribute_set::{Carrier, PathAttributes};
 use bgp_inspect_wire::describe::communities;
-use bgp_inspect_wire::nlri::Prefix;
-use bgp_inspect_wire::path::{PathSegment, SegmentType};
+use bgp_inspect_wire::{Asn, Carrier, PathAttributes, PathSegment, Prefix, SegmentType};
 use ipnet::IpNet;
 
 use super::overview::{incomplete, labels};

@@ -2,8 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bgp_inspect_wire::aggregate::Aggregation;
-use bgp_inspect_wire::nlri::{Family, Prefix};
+use bgp_inspect_wire::{Aggregation, Family, Prefix};
 use foldhash::HashSet;
 
 use super::overview::{incomplete, labels};

@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use bgp_inspect_wire::attribute_set::{AttributeSet, Carrier};
-use bgp_inspect_wire::nlri::{Prefix, Route};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{AttributeSet, Carrier, Prefix, Route, Time};
 use bytes::Bytes;
 
 use crate::records::{EXAMPLES, Finding, Severity};

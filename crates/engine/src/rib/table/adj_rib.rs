@@ -3,10 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use bgp_inspect_capture::clock::Monotonic;
-use bgp_inspect_wire::attribute_set::AttributeSet;
-use bgp_inspect_wire::nlri::{Family, Prefix, Route};
-use bgp_inspect_wire::side::Side;
+use bgp_inspect_capture::Monotonic;
+use bgp_inspect_wire::{AttributeSet, Family, Prefix, Route, Side};
 use foldhash::HashMap;
 
 use super::completeness::Completeness;

@@ -1,6 +1,6 @@
 //! A Bloom filter over the prefixes that have had a fault, so that most clean routes need no look-up.
 
-use bgp_inspect_wire::nlri::Prefix;
+use bgp_inspect_wire::Prefix;
 
 /// Up to this many words a filter stays in the cache, and can afford one for each prefix.
 const ROOMY: usize = 32_768;

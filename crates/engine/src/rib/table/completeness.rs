@@ -1,6 +1,6 @@
 //! How far a table can be relied on.
 
-use bgp_inspect_wire::nlri::Family;
+use bgp_inspect_wire::Family;
 /// How much of what a direction carried was seen.
 #[derive(Debug, Default)]
 #[expect(clippy::struct_excessive_bools, reason = "each is a separate way of not knowing")]

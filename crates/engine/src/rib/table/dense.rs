@@ -3,7 +3,7 @@
 //! A /16 holds 511 such prefixes. It has a bit for each, and the values of those that are set lie side by side in the
 //! same order. So finding a route takes no search, and its key takes no memory.
 
-use bgp_inspect_wire::nlri::Route;
+use bgp_inspect_wire::Route;
 
 const BLOCKS: usize = 1 << 16;
 const WORD: usize = u64::BITS as usize;

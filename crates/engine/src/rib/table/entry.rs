@@ -4,9 +4,8 @@ use std::hash::{Hash, Hasher};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use bgp_inspect_capture::zone::Zone;
-use bgp_inspect_wire::attribute_set::AttributeSet;
-use bgp_inspect_wire::nlri::Prefix;
+use bgp_inspect_capture::Zone;
+use bgp_inspect_wire::{AttributeSet, Prefix};
 
 use crate::rules::{Policy, RuleIndex, RuleSet};
 use crate::session::Direction;

@@ -2,10 +2,7 @@
 
 use std::sync::Arc;
 
-use bgp_inspect_wire::attribute_set::{AttributeSet, Carrier};
-use bgp_inspect_wire::nlri::Route;
-use bgp_inspect_wire::path::{AsPath, WidthReading};
-use bgp_inspect_wire::update::Aggregator;
+use bgp_inspect_wire::{Aggregator, AsPath, AttributeSet, Carrier, Route, WidthReading};
 
 use super::adj_rib::AdjRib;
 use super::entry::{RouteRef, RouteStatus};

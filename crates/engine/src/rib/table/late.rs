@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_capture::Monotonic;
 use bgp_inspect_capture::tcp::Position;
-use bgp_inspect_wire::nlri::Route;
+use bgp_inspect_wire::Route;
 
 use super::route_map::RouteMap;
 use crate::session::Arrival;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
-use bgp_inspect_wire::nlri::{Family, Prefix, Route};
+use bgp_inspect_wire::{Family, Prefix, Route};
 
 use super::dense::{DenseKey, DenseMap};
 

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use bgp_inspect_wire::attribute_set::AttributeSet;
-use bgp_inspect_wire::nlri::{Family, Prefix, Route};
+use bgp_inspect_wire::{AttributeSet, Family, Prefix, Route};
 
 use super::bloom::Bloom;
 use super::entry::{RouteEntry, RouteRef};

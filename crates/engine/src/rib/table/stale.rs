@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::Monotonic;
-use bgp_inspect_wire::nlri::Family;
+use bgp_inspect_capture::Monotonic;
+use bgp_inspect_wire::Family;
 use serde::{Deserialize, Serialize};
 
 use super::route_map::RouteSet;

@@ -3,10 +3,8 @@
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
-use bgp_inspect_capture::clock::Clocks;
-use bgp_inspect_wire::attribute_set::AttributeSet;
-use bgp_inspect_wire::nlri::Route;
-use bgp_inspect_wire::side::Sides;
+use bgp_inspect_capture::Clocks;
+use bgp_inspect_wire::{AttributeSet, Route, Sides};
 use slotmap::SecondaryMap;
 
 use super::adj_rib::{AdjRib, AdjRibId, TableSize, TableState};

@@ -1,6 +1,6 @@
 //! How many of a table's routes break each rule, kept in step with the table so that nobody has to count.
 
-use bgp_inspect_wire::nlri::Route;
+use bgp_inspect_wire::Route;
 use foldhash::HashMap;
 
 use super::entry::{Ingress, RouteStatus};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use bgp_inspect_wire::nlri::Family;
+use bgp_inspect_wire::Family;
 
 use crate::records::View;
 use crate::rib::inputs::RouterTables;

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use bgp_inspect_wire::nlri::{Blocks, Prefix, Route};
+use bgp_inspect_wire::{Blocks, Prefix, Route};
 use foldhash::HashMap;
 
 use crate::records::View;

@@ -2,8 +2,7 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use bgp_inspect_wire::nlri::Family;
-use bgp_inspect_wire::update::Reach;
+use bgp_inspect_wire::{Family, Reach};
 
 use crate::rules::prelude::*;
 

@@ -1,7 +1,6 @@
 //! Lengths that do not add up.
 
-use bgp_inspect_wire::nlri::{Block, Family};
-use bgp_inspect_wire::update::Overrun;
+use bgp_inspect_wire::{Block, Family, Overrun};
 
 use super::list::usual_action;
 use crate::rules::prelude::*;

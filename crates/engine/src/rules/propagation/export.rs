@@ -1,6 +1,6 @@
 //! How a route changes on its way through a router, and how far it may go.
 
-use bgp_inspect_wire::attribute_set::Confinement;
+use bgp_inspect_wire::Confinement;
 
 use crate::rules::prelude::*;
 

@@ -1,6 +1,6 @@
 //! Persistent route oscillation (RFC 3345).
 
-use bgp_inspect_wire::attribute_set::PathAttributes;
+use bgp_inspect_wire::PathAttributes;
 
 use crate::rules::prelude::*;
 

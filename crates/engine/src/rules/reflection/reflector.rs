@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use bgp_inspect_wire::attribute_set::PathAttributes;
+use bgp_inspect_wire::PathAttributes;
 use bgp_inspect_wire::words::join;
 
 use crate::rules::prelude::*;

@@ -1,6 +1,6 @@
 //! Which faults can lead to which NOTIFICATION (RFC 4271 §6.1-3, RFC 4760 §7, RFC 9234 §4.2).
 
-use bgp_inspect_wire::notification::Notification;
+use bgp_inspect_wire::Notification;
 
 use crate::rules::Whole;
 

@@ -1,8 +1,7 @@
 //! Headers, OPEN and NOTIFICATION.
 
-use bgp_inspect_wire::header;
 use bgp_inspect_wire::header::{HEADER_LEN, MARKER_LEN};
-use bgp_inspect_wire::notification::Notification;
+use bgp_inspect_wire::{Notification, header};
 
 use crate::rules::prelude::*;
 

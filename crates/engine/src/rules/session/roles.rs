@@ -1,7 +1,7 @@
 //! Roles and Only To Customer (RFC 9234).
 
+use bgp_inspect_wire::Family;
 use bgp_inspect_wire::capability::Role;
-use bgp_inspect_wire::nlri::Family;
 
 use crate::rules::prelude::*;
 

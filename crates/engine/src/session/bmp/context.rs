@@ -4,11 +4,8 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use bgp_inspect_capture::clock::Monotonic;
-use bgp_inspect_wire::notification::Notification;
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::time::Time;
-use bgp_inspect_wire::{Asn, bmp, header};
+use bgp_inspect_capture::Monotonic;
+use bgp_inspect_wire::{Asn, Notification, Side, Sides, Time, bmp, header};
 use foldhash::HashMap;
 
 use crate::records::{Reporter, View};

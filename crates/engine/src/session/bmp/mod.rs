@@ -16,9 +16,8 @@ use std::sync::Arc;
 
 use bgp_inspect_wire::bmp::{BmpMessage, PeerHeader, PeerReport};
 use bgp_inspect_wire::header::UPDATE;
-use bgp_inspect_wire::time::Time;
 use bgp_inspect_wire::words::printable;
-use bgp_inspect_wire::{Reader, bmp};
+use bgp_inspect_wire::{Reader, Time, bmp};
 use context::{BmpTotals, Context, FeedFacts};
 use feed::{BmpFeed, Notice, farewell};
 use peer::MonitoredPeer;

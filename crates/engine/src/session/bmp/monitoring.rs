@@ -4,9 +4,7 @@ use std::time::Duration;
 
 use bgp_inspect_wire::attribute::AS_PATH;
 use bgp_inspect_wire::bmp::PeerHeader;
-use bgp_inspect_wire::path::{PathSegment, Width, WidthReading};
-use bgp_inspect_wire::update::Update;
-use bgp_inspect_wire::{Asn, HEADER_LEN};
+use bgp_inspect_wire::{Asn, HEADER_LEN, PathSegment, Update, Width, WidthReading};
 
 use super::context::Context;
 use super::peer::{MonitoredPeer, PeerPhase};

@@ -3,11 +3,9 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
-use bgp_inspect_capture::clock::Monotonic;
-use bgp_inspect_capture::zone::Zone;
+use bgp_inspect_capture::{Monotonic, Zone};
 use bgp_inspect_wire::bmp::PeerHeader;
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Side, Sides, Time};
 
 use super::context::{BmpTotals, Context};
 use crate::records::Source;

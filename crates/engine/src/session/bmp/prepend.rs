@@ -1,9 +1,7 @@
 //! FRR reports a received route as it would send it back, with its own AS in front. This takes that off again.
 
 use bgp_inspect_wire::attribute::{AS_PATH, AS4_PATH, Attribute};
-use bgp_inspect_wire::path::{SegmentType, Width};
-use bgp_inspect_wire::update::Update;
-use bgp_inspect_wire::{Asn, HEADER_LEN, header, with_header};
+use bgp_inspect_wire::{Asn, HEADER_LEN, SegmentType, Update, Width, header, with_header};
 
 use crate::records::View;
 use crate::session::{Direction, Kind};

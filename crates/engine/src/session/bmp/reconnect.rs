@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bgp_inspect_capture::clock::Clocks;
+use bgp_inspect_capture::Clocks;
+use bgp_inspect_wire::Time;
 use bgp_inspect_wire::bmp::BmpMessage;
-use bgp_inspect_wire::time::Time;
 
 use super::feed::BmpFeed;
 use super::peer::{MonitoredPeer, PeerPhase};

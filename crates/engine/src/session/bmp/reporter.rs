@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use bgp_inspect_capture::clock::Monotonic;
+use bgp_inspect_capture::Monotonic;
+use bgp_inspect_wire::Time;
 use bgp_inspect_wire::bmp::PeerReport;
-use bgp_inspect_wire::time::Time;
 
 use super::context::BmpTotals;
 use super::peer::{MonitoredPeer, PeerPhase};

@@ -4,10 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bgp_inspect_wire::bmp::{PeerDown, PeerHeader, PeerUp, bgp_message};
-use bgp_inspect_wire::open::Open;
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::update::Update;
-use bgp_inspect_wire::{HEADER_LEN, Reader, header};
+use bgp_inspect_wire::{HEADER_LEN, Open, Reader, Side, Sides, Update, header};
 
 use super::context::Context;
 use super::peer::{MonitoredPeer, PeerPhase};

@@ -5,10 +5,7 @@ use std::net::IpAddr;
 use bgp_inspect_wire::address::is_link_local;
 use bgp_inspect_wire::header::HEADER_LEN;
 use bgp_inspect_wire::mrt::{Bgp4mpHeader, IndexedPeer};
-use bgp_inspect_wire::notification::Notification;
-use bgp_inspect_wire::side::Sides;
-use bgp_inspect_wire::time::Time;
-use bgp_inspect_wire::{Asn, header};
+use bgp_inspect_wire::{Asn, Notification, Sides, Time, header};
 
 use super::{COLLECTOR, Collectors, MrtFile, PEER, header_key};
 use crate::session::{EndCause, Message, Observer, Peers, Session, SessionId, SessionState};

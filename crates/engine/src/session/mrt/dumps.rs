@@ -4,10 +4,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use bgp_inspect_wire::mrt::{DumpedRoute, IndexedPeer};
-use bgp_inspect_wire::nlri::Family;
-use bgp_inspect_wire::path::{AsPath, SegmentType, WidthReading};
-use bgp_inspect_wire::time::Time;
-use bgp_inspect_wire::update::Update;
+use bgp_inspect_wire::{AsPath, Family, SegmentType, Time, Update, WidthReading};
 
 use super::{Collectors, Dump, DumpedFamily, PEER, RecordedPeer, Viewpoint};
 use crate::session::{Arrival, Message, Observer, Peers, SessionEvent};

@@ -5,13 +5,10 @@ mod dumps;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use bgp_inspect_capture::zone::{Interface, Zone};
-use bgp_inspect_wire::Asn;
+use bgp_inspect_capture::{Interface, Zone};
 use bgp_inspect_wire::address::is_link_local;
 use bgp_inspect_wire::mrt::{Bgp4mpHeader, IndexedPeer, Record};
-use bgp_inspect_wire::nlri::Family;
-use bgp_inspect_wire::side::{Side, Sides};
-use bgp_inspect_wire::time::Time;
+use bgp_inspect_wire::{Asn, Family, Side, Sides, Time};
 use foldhash::HashMap;
 
 use super::event::{Arrival, EndCause, Message};
