@@ -47,7 +47,7 @@ impl Timeline {
                 connections.run_timers(&mut messages);
             }
             Record::Segment(segment) => connections.push(segment, &mut messages),
-            Record::Mrt { time, record: mrt::Record::Message { header, sender, bytes, .. }, .. } => {
+            Record::Mrt { time, record: &mrt::Record::Message { header, sender, bytes, .. }, .. } => {
                 messages.0(Message {
                     time,
                     src: header.addresses[sender],

@@ -35,7 +35,7 @@ pub enum Record<'a> {
     Mrt {
         file: FileId,
         time: Time,
-        record: mrt::Record<'a>,
+        record: &'a mrt::Record<'a>,
     },
     /// An MRT file has ended, at the time of its last record. `lossy` says that a part of it could not be read.
     MrtEnd {

@@ -191,7 +191,8 @@ impl Timeline {
 
     /// Reads the earliest record of any file, and yields what it holds.
     #[inline]
-    pub fn step(&mut self, emit: &mut impl FnMut(Record<'_>)) -> Result<Progress, Error> {
+    pub fn step(&mut self, mut emit: impl FnMut(Record<'_>)) -> Result<Progress, Error> {
+        let emit = &mut emit;
         loop {
             let mut earliest: Option<(Time, usize, usize)> = None;
             let mut index = 0;

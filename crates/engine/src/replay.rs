@@ -60,7 +60,7 @@ impl Inputs {
             }
             Record::Segment(segment) => engine.segment(segment),
             Record::Local(router) => engine.set_local(router.clone()),
-            Record::Mrt { file, time, record: mrt::Record::Bmp { source, name, rebuilt, message } } => {
+            Record::Mrt { file, time, record: &mrt::Record::Bmp { source, name, rebuilt, message } } => {
                 let reporter = Reporter { source: source.to_owned(), name: name.to_owned() };
                 let feeds = &mut self.file(file).feeds;
                 let feed = *feeds.entry(reporter).or_insert_with_key(|new| engine.open_excerpt(new.clone(), rebuilt));
@@ -95,7 +95,11 @@ impl Replay {
     /// Feeds some records, the earliest first.
     pub fn step(&mut self, engine: &mut Engine) -> Result<Progress, bgp_inspect_capture::Error> {
         for _ in 0..BATCH {
-            match self.timeline.step(&mut |record| self.inputs.feed(record, engine))? {
+            let progress = self.timeline.step(
+                #[inline(always)]
+                |record| self.inputs.feed(record, engine),
+            )?;
+            match progress {
                 Progress::More => self.dry = false,
                 Progress::Idle(since) => return Ok(self.idle(since, engine)),
                 Progress::Done => return Ok(Progress::Done),
@@ -153,7 +157,7 @@ impl Replay {
         }
         let Account { coverage, warnings, skipped_records, unknown_frames, skipped_bmp_bytes, .. } = account;
         let skipped_bytes = summary.skipped_bytes + skipped_bmp_bytes;
-        (Summary { warnings, skipped_records, skipped_bytes, unknown_frames, ..summary }, coverage)
+        (Summary { skipped_bytes, unknown_frames, warnings, skipped_records, ..summary }, coverage)
     }
 }
 

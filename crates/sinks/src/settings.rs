@@ -258,7 +258,7 @@ mod tests {
 
     fn parse(text: &str) -> document::Result<Vec<Sink>> {
         let document = bgp_inspect_engine::settings::document::parse(text)?;
-        Ok(super::parse(Section::new(text, document.get_ref(), 0, &["sink"])?)?)
+        super::parse(Section::new(text, document.get_ref(), 0, &["sink"])?)
     }
 
     #[test]

@@ -75,7 +75,7 @@ impl Engine {
     }
 
     #[inline]
-    pub fn mrt(&mut self, file: &mut MrtFile, record: Record<'_>, time: Time) {
+    pub fn mrt(&mut self, file: &mut MrtFile, record: &Record<'_>, time: Time) {
         self.set_time(time);
         self.collectors.record(file, record, time, &mut self.sessions.peers, &mut self.sessions.pipeline);
         while let Some(released) = self.collectors.take_released() {

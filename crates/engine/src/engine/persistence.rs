@@ -53,7 +53,7 @@ impl Engine {
         let pipeline = &mut self.sessions.pipeline;
         for (id, table) in restored {
             let routes = table.as_ref().and_then(|table| snapshot.routes.remove(&table.number)).unwrap_or_default();
-            pipeline.rib.restore(id, table, routes, &pipeline.policy);
+            pipeline.rib.restore(id, table, &routes, &pipeline.policy);
         }
         pipeline.journal = Some(journal);
         pipeline.rib.start_journal(&pipeline.policy);

@@ -190,7 +190,7 @@ impl Listener for Delivery<'_> {
                         self.sessions.pipeline.rib.set_stalled(AdjRibId { session, side }, stalled);
                     }
                     TcpEvent::Closed(side) => {
-                        self.sessions.peers.end(session, EndCause::Closed(side), &mut self.sessions.pipeline)
+                        self.sessions.peers.end(session, EndCause::Closed(side), &mut self.sessions.pipeline);
                     }
                     _ => self.sessions.peers.flush(session, &mut self.sessions.pipeline),
                 }

@@ -245,7 +245,7 @@ impl Rib {
         &mut self,
         id: AdjRibId,
         saved: Option<SavedTable>,
-        routes: Vec<(Route, SavedRoute)>,
+        routes: &[(Route, SavedRoute)],
         policy: &Policy,
     ) {
         self.lifecycle.restore(&mut self.store, id, saved, routes, policy);

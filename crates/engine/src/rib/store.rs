@@ -103,7 +103,7 @@ impl Store {
     #[inline]
     fn put(&mut self, id: AdjRibId, route: Route, new: Option<RouteEntry>, cause: Resolution) -> Option<RouteEntry> {
         let change = self.tables.apply(id, route, new, cause);
-        self.inputs.follow(&self.tables, &change);
+        self.inputs.follow(&self.tables, id, route, &change);
         if self.journal.is_active() {
             self.journal.note_route(id, route, change.was_marked(), change.marked.as_ref());
         }

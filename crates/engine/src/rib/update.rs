@@ -134,20 +134,19 @@ impl Application<'_> {
 
     #[inline]
     fn withdraw(&mut self, route: Route, block: Block<'_>) {
-        self.withdraw_other_form(route, block);
+        if self.store.tables[self.id].path_ids_revised {
+            self.withdraw_other_form(route, block);
+        }
         self.store.withdraw(self.id, route, Resolution::Fixed, self.policy);
     }
 
     /// After ADD-PATH was turned on or off, a prefix in the new form takes the place of its routes in the old.
-    #[inline]
+    #[cold]
     fn withdraw_other_form(&mut self, route: Route, block: Block<'_>) {
-        let table = &self.store.tables[self.id];
-        if table.path_ids_revised {
-            let paths = table.routes().paths(route.prefix).filter(|(other, _)| *other != route);
-            let old_form = paths.filter(|(_, other)| other.attributes.encoding.add_path != block.add_path);
-            for other in old_form.map(|(other, _)| other).collect::<Vec<_>>() {
-                self.store.withdraw(self.id, other, Resolution::Fixed, self.policy);
-            }
+        let paths = self.store.tables[self.id].routes().paths(route.prefix).filter(|(other, _)| *other != route);
+        let old_form = paths.filter(|(_, other)| other.attributes.encoding.add_path != block.add_path);
+        for other in old_form.map(|(other, _)| other).collect::<Vec<_>>() {
+            self.store.withdraw(self.id, other, Resolution::Fixed, self.policy);
         }
     }
 
@@ -191,7 +190,9 @@ impl Application<'_> {
             };
             if admitted {
                 self.applied.stands = true;
-                self.withdraw_other_form(route, block);
+                if table.path_ids_revised {
+                    self.withdraw_other_form(route, block);
+                }
                 let repeat = self.announce(route, &attributes, &template);
                 placed.extend(checked.then_some((route, repeat)));
             }

@@ -71,18 +71,18 @@ impl Inputs {
     }
 
     #[inline]
-    pub fn follow(&mut self, tables: &Tables, change: &RouteChange) {
-        let table = &tables[change.table];
-        let prefix = change.route.prefix;
+    pub fn follow(&mut self, tables: &Tables, id: AdjRibId, route: Route, change: &RouteChange) {
+        let table = &tables[id];
+        let prefix = route.prefix;
         if change.present != change.old.is_some() {
             self.routers.follow_holder(table, prefix, change.present);
         }
-        if change.present {
-            self.paths.add(tables, change.table, change.route);
+        if change.present && !self.paths.is_empty() {
+            self.paths.add(tables, id, route);
         }
         let (old, new) = (change.was_marked(), change.marked.as_ref());
         if old.or(new).is_some() {
-            self.routers.follow_watcher(table, change);
+            self.routers.follow_watcher(table, prefix, change);
             if old.and_then(RouteEntry::as_cause) != new.and_then(RouteEntry::as_cause)
                 && old.into_iter().chain(new).any(|entry| self.paths.may_explain(table, prefix, &entry.attributes))
             {

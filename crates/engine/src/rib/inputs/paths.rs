@@ -105,10 +105,9 @@ impl PathIndexes {
     }
 
     /// An input has a new route.
-    #[inline]
     pub fn add(&mut self, tables: &Tables, input: AdjRibId, route: Route) {
         let table = &tables[input];
-        let Some(slot) = table.receiver.filter(|_| !self.by_prefix.is_empty()) else { return };
+        let Some(slot) = table.receiver else { return };
         let key = (slot.router, route.prefix);
         let Some(entry) = self.by_prefix.contains_key(&key).then(|| table.routes().get(route)).flatten() else {
             return;

@@ -236,12 +236,12 @@ impl RouterIndex {
     }
 
     /// Follows whether a route that a router sends depends on what the router receives.
-    pub(super) fn follow_watcher(&mut self, output: &AdjRib, change: &RouteChange) {
+    pub(super) fn follow_watcher(&mut self, output: &AdjRib, prefix: Prefix, change: &RouteChange) {
         let [old, new] = [change.was_marked(), change.marked.as_ref()]
             .map(|entry| entry.map(RouteEntry::status).filter(|status| status.watched));
         let Some(slot) = output.sender.filter(|_| old.or(new).is_some()) else { return };
         let Some(router) = self.by_id.get_mut(&slot.router) else { return };
-        let prefix = change.route.prefix;
+
         if let Some(status) = new {
             router.watch(key(prefix, slot.number), status);
         } else if !output.routes().marked_paths(prefix).any(|(_, other)| other.status.watched) {

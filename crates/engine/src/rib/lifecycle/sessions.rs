@@ -49,7 +49,7 @@ impl Lifecycle {
                 }
             }),
             SessionEvent::Succeeds { earlier, seen } => {
-                both.for_each(|id| self.succeed(store, id, earlier, seen, policy))
+                both.for_each(|id| self.succeed(store, id, earlier, seen, policy));
             }
             SessionEvent::Missed(side, position) => {
                 doubt(store, table(side), false);
@@ -57,13 +57,13 @@ impl Lifecycle {
             }
             SessionEvent::Refresh(side, marker) => self.stale.refresh(store, table(side), marker, policy),
             SessionEvent::PathIdsRevised if store.tables.has(session.id) => {
-                both.for_each(|id| store.tables[id].path_ids_revised = true)
+                both.for_each(|id| store.tables[id].path_ids_revised = true);
             }
             SessionEvent::Cleared(side, family) => clear(store, table(side), family, policy),
             SessionEvent::Resending => both.for_each(|id| self.stale.expect_again(&mut store.tables, id)),
             SessionEvent::Resent => both.for_each(|id| stale::stop_expecting(store, id, policy)),
             SessionEvent::Loading => {
-                store.unconfirmed.note_loading(&store.tables, &mut store.inputs.routers, session.id)
+                store.unconfirmed.note_loading(&store.tables, &mut store.inputs.routers, session.id);
             }
             _ => {}
         }
@@ -245,7 +245,7 @@ impl Lifecycle {
         store: &mut Store,
         id: AdjRibId,
         saved: Option<SavedTable>,
-        routes: Vec<(Route, SavedRoute)>,
+        routes: &[(Route, SavedRoute)],
         policy: &Policy,
     ) {
         let Some(saved) = saved else { return self.retire(store, id, Resolution::SessionEnd, policy) };

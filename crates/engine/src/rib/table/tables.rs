@@ -26,8 +26,6 @@ pub struct FaultChange {
 
 /// What [`Tables::apply`] did.
 pub struct RouteChange {
-    pub table: AdjRibId,
-    pub route: Route,
     pub old: Option<RouteEntry>,
     /// Whether the route is there now, and its entry if that has a status.
     pub present: bool,
@@ -181,7 +179,7 @@ impl Tables {
         let (old, changed) = table.replace(route, new);
         self.size.exchange(size, table.size());
         self.note_change(id, changed, cause);
-        RouteChange { table: id, route, old, present, marked }
+        RouteChange { old, present, marked }
     }
 
     /// Adds faulty routes for as long as each is new and the only path to its prefix. Returns how many that was.

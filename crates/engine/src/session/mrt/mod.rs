@@ -128,19 +128,19 @@ impl Collectors {
     pub fn record(
         &mut self,
         file: &mut MrtFile,
-        record: Record<'_>,
+        record: &Record<'_>,
         time: Time,
         peers: &mut Peers,
         observer: &mut impl Observer,
     ) {
-        match record {
-            Record::Message { header, sender, encoding, bytes } => {
-                let Some(index) = self.find(file, &header, peers, observer) else { return };
+        match *record {
+            Record::Message { ref header, sender, encoding, bytes } => {
+                let Some(index) = self.find(file, header, peers, observer) else { return };
                 let message = Message { side: sender, bytes, time, arrival: Arrival::Recorded(encoding) };
                 self.message(index, &message, peers, observer);
             }
-            Record::StateChange { header, established } => {
-                let Some(index) = self.find(file, &header, peers, observer) else { return };
+            Record::StateChange { ref header, established } => {
+                let Some(index) = self.find(file, header, peers, observer) else { return };
                 self.state_change(index, established, time, peers, observer);
             }
             Record::PeerIndex { collector, view, peers: index } => {
