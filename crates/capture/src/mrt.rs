@@ -53,7 +53,11 @@ impl Mrt {
         skipped: &mut Skipped,
         emit: &mut impl FnMut(Record<'_>),
     ) {
-        match self.decoder.decode(bytes, &mut |record| emit(Record::Mrt { file, time, record: &record })) {
+        match self.decoder.decode(
+            bytes,
+            #[inline(always)]
+            |record| emit(Record::Mrt { file, time, record: &record }),
+        ) {
             Ok(()) => {}
             Err(Error::Malformed) => self.broken += 1,
             Err(unsupported) => *skipped.entry(unsupported).or_default() += 1,

@@ -16,10 +16,3 @@ pub enum Error {
     #[error(transparent)]
     Thread(io::Error),
 }
-
-/// An error and its sources, the outermost first.
-pub fn causes<'a>(
-    error: &'a (dyn std::error::Error + 'static),
-) -> impl Iterator<Item = &'a (dyn std::error::Error + 'static)> {
-    std::iter::successors(Some(error), |error| error.source())
-}

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 
-use crate::ParseError;
+use crate::error::ParseError;
 
 /// An address in 16 bytes, as a connection's key holds it: IPv4 is mapped into IPv6.
 pub fn octets(address: IpAddr) -> [u8; 16] {

@@ -41,6 +41,7 @@ mod attribute_set;
 pub mod bmp;
 pub mod capability;
 pub mod describe;
+mod error;
 mod evpn;
 mod family;
 mod flowspec;
@@ -65,6 +66,7 @@ pub use aggregate::Aggregation;
 pub use attribute_set::{AttributeSet, Carrier, Confinement, Encoding, PathAttributes};
 pub use bgp_inspect_ebpf::header::{self, HEADER_LEN};
 use bytes::BufMut;
+pub use error::ParseError;
 pub use nlri::{Block, Blocks, Family, Prefix, Route, Tail};
 pub use notification::Notification;
 pub use open::{Open, Parameter, read_parameters};
@@ -74,19 +76,6 @@ use serde::{Deserialize, Serialize};
 pub use side::{Side, Sides};
 pub use time::Time;
 pub use update::{Aggregator, INDEXED, Overrun, Reach, Update};
-
-/// Text that is not the value that was asked for. Each variant holds the text.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum ParseError {
-    #[error("`{0}` is not an AS number: write one from 1 to 4294967295, such as 64500, AS64500 or 1.10")]
-    Asn(String),
-    #[error("`{0}` is not an address or prefix: write one such as 192.0.2.1 or 2001:db8::/64")]
-    Network(String),
-    #[error("`{0}` is not a cluster id: write one such as \"192.0.2.1\"")]
-    ClusterId(String),
-    #[error("`{0}` is not a time: write 2027-01-31 or 2027-01-31T18:00:00Z")]
-    Time(String),
-}
 
 /// An autonomous system number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -11,7 +11,6 @@ use serde_json::Value;
 
 use super::failure::{Failure, TIMEOUT};
 use super::proxy;
-use crate::error::causes;
 use crate::settings::HttpTarget;
 
 const MAX_RETRY_AFTER: Duration = Duration::from_hours(1);
@@ -90,7 +89,7 @@ fn send(request: Request, proxy: Option<Url>) -> Result<Response> {
 
 /// Gives the innermost cause, as the others only name the client's layers.
 fn describe(error: &(dyn std::error::Error + 'static)) -> String {
-    match causes(error).last().unwrap_or(error) {
+    match std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error) {
         _ if error.downcast_ref().is_some_and(reqwest::Error::is_timeout) => "timeout: global".to_owned(),
         cause if cause.is::<std::io::Error>() => format!("io: {cause}"),
         cause => cause.to_string(),

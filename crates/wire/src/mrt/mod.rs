@@ -85,8 +85,8 @@ pub struct DumpedRoute<'a> {
 /// What a record says. A RIB record yields one of these for each of its entries.
 #[derive(Clone, Copy, Debug)]
 pub enum Record<'a> {
-    /// A BGP message, or nineteen bytes or more that begin none. The peer is [`Side::First`].
-    Message { header: Bgp4mpHeader, sender: Side, encoding: MrtEncoding, bytes: &'a [u8] },
+    /// A BGP message and its `kind`, or nineteen bytes or more that begin none. The peer is [`Side::First`].
+    Message { header: Bgp4mpHeader, sender: Side, encoding: MrtEncoding, kind: Option<u8>, bytes: &'a [u8] },
     /// A session entered or left Established.
     StateChange { header: Bgp4mpHeader, established: bool },
     /// A table dump begins.
@@ -189,7 +189,8 @@ pub struct Decoder {
 impl Decoder {
     /// Reads one whole record. What comes before a fault is still yielded.
     #[inline]
-    pub fn decode(&mut self, record: &[u8], each: &mut impl FnMut(Record<'_>)) -> Result<(), Error> {
+    pub fn decode(&mut self, record: &[u8], mut each: impl FnMut(Record<'_>)) -> Result<(), Error> {
+        let each = &mut each;
         let header = Header::parse(record).unwrap_or_default();
         let Header { kind, subtype, .. } = header;
         let body =
@@ -299,11 +300,11 @@ fn bgp4mp(subtype: u16, mut body: Reader<'_>, each: &mut impl FnMut(Record<'_>))
         }
         return Some(());
     }
-    let bytes = match header::parse(body.0.first_chunk::<HEADER_LEN>()?) {
-        Some((length, _)) => body.0.get(..length as usize)?,
-        None => body.0,
+    let (kind, bytes) = match header::parse(body.0.first_chunk::<HEADER_LEN>()?) {
+        Some((length, kind)) => (Some(kind), body.0.get(..length as usize)?),
+        None => (None, body.0),
     };
     let sender = if matches!(subtype, 6 | 7 | 10 | 11) { Side::Second } else { Side::First };
-    each(Record::Message { header, sender, encoding: MrtEncoding { width, add_path: subtype >= 8 }, bytes });
+    each(Record::Message { header, sender, encoding: MrtEncoding { width, add_path: subtype >= 8 }, kind, bytes });
     Some(())
 }

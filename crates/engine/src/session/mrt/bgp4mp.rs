@@ -160,12 +160,13 @@ impl Collectors {
     pub(super) fn message(
         &mut self,
         index: usize,
+        kind: Option<u8>,
         message: &Message<'_>,
         peers: &mut Peers,
         observer: &mut impl Observer,
     ) {
-        let Some(head) = message.bytes.first_chunk::<HEADER_LEN>() else { return };
-        let Some((_, kind)) = header::parse(head) else {
+        let Some(kind) = kind else {
+            let Some(head) = message.bytes.first_chunk::<HEADER_LEN>() else { return };
             let id =
                 self.peers[index].session.unwrap_or_else(|| self.begin(index, false, message.time, peers, observer));
             peers.bad_header(id, message.side, head, message.time, observer);

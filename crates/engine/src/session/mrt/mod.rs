@@ -134,10 +134,10 @@ impl Collectors {
         observer: &mut impl Observer,
     ) {
         match *record {
-            Record::Message { ref header, sender, encoding, bytes } => {
+            Record::Message { ref header, sender, encoding, kind, bytes } => {
                 let Some(index) = self.find(file, header, peers, observer) else { return };
                 let message = Message { side: sender, bytes, time, arrival: Arrival::Recorded(encoding) };
-                self.message(index, &message, peers, observer);
+                self.message(index, kind, &message, peers, observer);
             }
             Record::StateChange { ref header, established } => {
                 let Some(index) = self.find(file, header, peers, observer) else { return };
