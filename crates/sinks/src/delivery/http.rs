@@ -37,7 +37,7 @@ pub fn post(target: &HttpTarget, path: &str, body: &Value) -> Result<String, Fai
 
 /// Reads the secrets, and moves the URL's user and password into a header.
 fn request(target: &HttpTarget, path: &str, body: &Value) -> Result<Request> {
-    let url = Url::parse(&target.url.reveal()?).ok();
+    let url = proxy::parse_url(&target.url.reveal()?);
     let mut url = url.filter(|url| matches!(url.scheme(), "http" | "https")).ok_or(INVALID_URL)?;
     if !url.path().contains(path) {
         url.set_path(&format!("{}{path}", url.path().trim_end_matches('/')));

@@ -28,6 +28,14 @@ fn is_exempt(host: &str, list: &str) -> bool {
     list.trim() == "*" || list.split([',', ' ', '\t']).filter(|entry| !entry.is_empty()).any(covers)
 }
 
+/// `Url` reads as a browser does: it takes `\` for `/`, and skips extra slashes. Either could make a host of something
+/// else, such as the `DOMAIN` of `DOMAIN\user:password@host`, and send the secrets there.
+pub fn parse_url(text: &str) -> Option<Url> {
+    let authority = text.split_once("://")?.1.split(['/', '?', '#']).next()?;
+    let is_plain = !authority.is_empty() && !authority.contains('\\');
+    Url::parse(&text.replace('\\', "%5C")).ok().filter(|_| is_plain)
+}
+
 /// The error never holds the variable's value, which may have a password in it.
 pub fn choose(target: &Url, read: impl Fn(&str) -> Option<String>) -> Result<Option<Url>, String> {
     let first = |names: &[&'static str]| {
@@ -43,13 +51,25 @@ pub fn choose(target: &Url, read: impl Fn(&str) -> Option<String>) -> Result<Opt
     let has_port = authority.rsplit(['@', ']']).next().is_some_and(|host| host.contains(':'));
     let port = if has_port || scheme.eq_ignore_ascii_case("https") { "" } else { ":1080" };
     let scheme = if scheme.eq_ignore_ascii_case("socks") { "socks5" } else { scheme };
-    let proxy = Url::parse(&format!("{scheme}://{authority}{port}")).ok().filter(|url| SCHEMES.contains(&url.scheme()));
+    let proxy = parse_url(&format!("{scheme}://{authority}{port}")).filter(|url| SCHEMES.contains(&url.scheme()));
     proxy.map(Some).ok_or_else(|| format!("{name} is not a proxy's URL: write http://HOST:PORT"))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_url_goes_only_to_the_host_that_it_names() {
+        for text in [r"http://DOMAIN\user:secret@a.test/", r"http://b.test\@a.test/", "http:///secret/a.test"] {
+            assert_eq!(parse_url(text), None, "{text}");
+            assert!(
+                choose(&"http://a.test/".parse().unwrap(), |name| (name == "http_proxy").then(|| text.to_owned()))
+                    .is_err()
+            );
+        }
+        assert_eq!(parse_url(r"http://DOMAIN%5Cuser:secret@a.test/x\y").unwrap().path(), "/x%5Cy");
+    }
 
     #[test]
     fn each_scheme_has_its_own_variables_and_no_proxy_exempts_from_all() {
