@@ -181,7 +181,7 @@ impl BmpConnections {
         let is_crowded = self.buffered > MAX_BUFFERED;
         let mut due: Vec<_> =
             self.feeds.values_mut().filter(|feed| is_crowded || time - feed.waiting_since > PATIENCE).collect();
-        due.sort_by_key(|feed| feed.number);
+        due.sort_by_key(|feed| (feed.time, feed.number));
         for feed in due {
             self.buffered -= feed.stream.buffered();
             feed.give_up(is_crowded, &mut self.skipped_bytes, emit);

@@ -52,7 +52,7 @@ fn wants_sample(table: &AdjRib, judged: &Judged<'_>) -> bool {
 pub fn interest(tables: &Tables, id: AdjRibId) -> Option<impl Fn(u32) -> bool + Copy> {
     let table = tables.get(id)?;
     let is_narrow =
-        !tables.keeps_clean && !table.since_gap.is_following() && !duplicates::supersedes_stale_view(tables, id);
+        !tables.keeps_clean && !table.since_gap.is_following() && !duplicates::supersedes_stale_view(tables, id, table);
     is_narrow.then(|| table.routes().marked_test())
 }
 
@@ -62,7 +62,7 @@ pub fn is_affected(tables: &Tables, id: AdjRibId, judged: &Judged<'_>) -> bool {
     let Some(table) = tables.get(id) else { return false };
     let (routes, blocks) = (table.routes(), judged.read.blocks);
     (tables.keeps_clean && table.direction.view() != Some(View::AdjRibOutPrePolicy))
-        || duplicates::supersedes_stale_view(tables, id)
+        || duplicates::supersedes_stale_view(tables, id, table)
         || !judged.verdict.alerting.is_empty()
         || table.since_gap.is_following()
         || wants_sample(table, judged)

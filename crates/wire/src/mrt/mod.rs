@@ -87,6 +87,8 @@ pub struct DumpedRoute<'a> {
 pub enum Record<'a> {
     /// A BGP message and its `kind`, or nineteen bytes or more that begin none. The peer is [`Side::First`].
     Message { header: Bgp4mpHeader, sender: Side, encoding: MrtEncoding, kind: Option<u8>, bytes: &'a [u8] },
+    /// A message that is longer than its record. The record still shows who talks to whom.
+    CutMessage { header: Bgp4mpHeader },
     /// A session entered or left Established.
     StateChange { header: Bgp4mpHeader, established: bool },
     /// A table dump begins.
@@ -301,7 +303,11 @@ fn bgp4mp(subtype: u16, mut body: Reader<'_>, each: &mut impl FnMut(Record<'_>))
         return Some(());
     }
     let (kind, bytes) = match header::parse(body.0.first_chunk::<HEADER_LEN>()?) {
-        Some((length, kind)) => (Some(kind), body.0.get(..length as usize)?),
+        Some((length, _)) if body.0.len() < length as usize => {
+            each(Record::CutMessage { header });
+            return None;
+        }
+        Some((length, kind)) => (Some(kind), &body.0[..length as usize]),
         None => (None, body.0),
     };
     let sender = if matches!(subtype, 6 | 7 | 10 | 11) { Side::Second } else { Side::First };

@@ -157,8 +157,8 @@ pub fn misses_nothing(table: &AdjRib, rule: RuleIndex) -> bool {
 
 /// Whether a table's clean routes matter, as they end the faults of a duplicate.
 #[inline]
-pub fn supersedes_stale_view(tables: &Tables, id: AdjRibId) -> bool {
-    other_views(tables, id).any(|(_, other)| may_miss_ends(other))
+pub fn supersedes_stale_view(tables: &Tables, id: AdjRibId, table: &AdjRib) -> bool {
+    !table.duplicates.is_empty() && other_views(tables, id).any(|(_, other)| may_miss_ends(other))
 }
 
 /// The faulty routes that an UPDATE takes the place of, in duplicates that would not hear of it.

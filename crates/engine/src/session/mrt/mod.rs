@@ -139,6 +139,7 @@ impl Collectors {
                 let message = Message { side: sender, bytes, time, arrival: Arrival::Recorded(encoding) };
                 self.message(index, kind, &message, peers, observer);
             }
+            Record::CutMessage { ref header } => _ = self.find(file, header, peers, observer),
             Record::StateChange { ref header, established } => {
                 let Some(index) = self.find(file, header, peers, observer) else { return };
                 self.state_change(index, established, time, peers, observer);
