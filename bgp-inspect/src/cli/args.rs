@@ -7,7 +7,6 @@ use anyhow::{Context, Result};
 use bgp_inspect_capture::text_file::read_text;
 use bgp_inspect_ebpf::hook::Hook;
 use bgp_inspect_engine::records::{MessageKind, Severity};
-use bgp_inspect_engine::settings::units;
 use bgp_inspect_output::show::Peer;
 use bgp_inspect_output::text::Format;
 use bgp_inspect_wire::address::parse_network;
@@ -17,7 +16,7 @@ use clap::{Args, Parser, Subcommand};
 use ipnet::IpNet;
 
 use crate::config;
-use crate::config::Config;
+use crate::config::{Config, units};
 
 /// A passive BGP sensor: finds confederation leaks, AS_SETs and other faults that routers drop in silence
 #[derive(Parser)]

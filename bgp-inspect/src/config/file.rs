@@ -2,13 +2,12 @@
 
 use anyhow::Result;
 use bgp_inspect_ebpf::hook::Hook;
-use bgp_inspect_engine::rules;
 use bgp_inspect_engine::settings::document::{self, Section};
-use bgp_inspect_engine::settings::units::{path, string};
-use bgp_inspect_engine::settings::{self, units};
+use bgp_inspect_engine::{rules, settings};
 use bgp_inspect_sinks::settings as sinks;
 use bgp_inspect_wire::address::parse_network;
 
+use super::units::{self, path, string};
 use super::values::Config;
 
 /// The keys that the engine does not read.

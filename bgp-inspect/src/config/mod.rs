@@ -3,6 +3,7 @@
 mod file;
 #[cfg(feature = "live")]
 mod live;
+pub mod units;
 mod values;
 
 pub use file::parse;

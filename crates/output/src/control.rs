@@ -32,6 +32,8 @@ pub enum Error {
     Silent(PathBuf),
     #[error("the sensor at {0} has stopped")]
     Stopped(PathBuf),
+    #[error("it did not understand the request, and may be another version: {0}")]
+    Request(serde_json::Error),
     #[error("the sensor is stopping")]
     Stopping,
     #[error("the sensor's answer is from another version: restart it")]
@@ -92,9 +94,8 @@ pub struct ShowRequest {
 }
 
 impl Request {
-    pub fn parse(line: &[u8]) -> Result<Self, String> {
-        serde_json::from_slice(line)
-            .map_err(|error| format!("it did not understand the request, and may be another version: {error}"))
+    pub fn parse(line: &[u8]) -> Result<Self, Error> {
+        serde_json::from_slice(line).map_err(Error::Request)
     }
 }
 

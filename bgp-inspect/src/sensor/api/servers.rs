@@ -124,7 +124,7 @@ async fn control_client(mut stream: UnixStream, questions: Questions) -> io::Res
             return questions.send(Question::Show(request, stream)).await.map_err(|_| ErrorKind::BrokenPipe.into());
         }
         Ok(request) => ask(&questions, |reply| Question::Control(request, reply)).await?,
-        Err(message) => Err(message),
+        Err(error) => Err(error.to_string()),
     };
     let (records, last) =
         answer.map_or_else(|message| (Vec::new(), Record::Error { message }), |records| (records, Record::End));

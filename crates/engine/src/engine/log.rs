@@ -70,7 +70,7 @@ impl<'a> LogEntry<'a> {
 }
 
 impl MessageBlock {
-    /// The one message of an offence, if it has one.
+    /// The one message of a violation, if it has one.
     pub fn of_violation(Violation { rule, finding, basis, evidence, .. }: &Violation) -> Self {
         let mut block = Self::default();
         let Evidence { direction, message } = evidence;

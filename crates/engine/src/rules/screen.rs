@@ -180,12 +180,13 @@ impl Screen {
         const WORDS: usize = 8;
         let Some(words) = context.last_chunk::<{ 4 * WORDS }>() else { return false };
         let ([agreed, values], receiver) = (self.shared_bits, self.receiver.0.to_be());
-        let retained = |(word, place): (&[u8; 4], i32)| {
+        let may_be_barred = |(word, place): (&[u8; 4], i32)| {
             let asn = u32::from_ne_bytes(*word);
             u32::from(place <= count.into())
                 & (u32::from(asn == 0) | u32::from(asn == receiver) | u32::from(asn & agreed == values))
         };
-        let suspects = words.as_chunks().0.iter().zip([8, 7, 6, 5, 4, 3, 2, 1]).map(retained).fold(0, |a, b| a | b);
+        let suspects =
+            words.as_chunks().0.iter().zip([8, 7, 6, 5, 4, 3, 2, 1]).map(may_be_barred).fold(0, |a, b| a | b);
         suspects == 0 && usize::from(count) <= WORDS
     }
 }

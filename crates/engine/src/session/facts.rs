@@ -61,7 +61,7 @@ pub struct Direction {
     /// What UPDATEs have shown, and the messages that showed it.
     pub inferred_external: bool,
     pub inferred_width: Option<Width>,
-    pub witnesses: Arc<[InferenceEvidence]>,
+    pub inference_evidence: Arc<[InferenceEvidence]>,
     /// The rest follows from the above and the settings.
     pub signs: BoundarySigns,
     pub kind: Kind,
@@ -83,7 +83,7 @@ impl Direction {
             monitored: None,
             inferred_external: false,
             inferred_width: None,
-            witnesses: Arc::default(),
+            inference_evidence: Arc::default(),
             signs: BoundarySigns::default(),
             kind: Kind::Unknown,
             kind_source: None,
@@ -108,7 +108,7 @@ impl Direction {
         let mut opens = ends.iter().filter_map(|end| end.open.as_ref());
         self.lacks_add_path = opens.any(|open| !open.broken && !open.capabilities.has_add_path());
         self.signs = BoundarySigns::default();
-        for InferenceEvidence { side, message } in &*self.witnesses {
+        for InferenceEvidence { side, message } in &*self.inference_evidence {
             if let Some(([.., header::UPDATE], body)) = message.split_at_checked(HEADER_LEN) {
                 self.signs = self.signs_after(*side, &Update::parse(body), settings);
             }

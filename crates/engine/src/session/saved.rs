@@ -33,7 +33,8 @@ pub struct SavedFacts {
     pub speakers: Sides<SavedSpeaker>,
     pub zone: Zone,
     pub inferred_external: bool,
-    pub witnesses: Vec<InferenceEvidence>,
+    #[serde(rename = "witnesses")]
+    pub inference_evidence: Vec<InferenceEvidence>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub monitored: Option<Arc<Monitored>>,
 }
@@ -50,7 +51,7 @@ impl SavedFacts {
             speakers: Sides::from_fn(|side| save(direction.speaker(side))),
             zone: direction.zone.clone(),
             inferred_external: direction.inferred_external,
-            witnesses: direction.witnesses.to_vec(),
+            inference_evidence: direction.inference_evidence.to_vec(),
             monitored: direction.monitored.clone(),
         }
     }
@@ -63,7 +64,7 @@ impl SavedFacts {
     pub fn direction(&self, side: Side, settings: &Settings) -> Direction {
         let mut facts = Direction::new(self.addresses(), self.zone.clone());
         facts.inferred_external = self.inferred_external;
-        facts.witnesses = self.witnesses.as_slice().into();
+        facts.inference_evidence = self.inference_evidence.as_slice().into();
         facts.monitored.clone_from(&self.monitored);
         for side in Side::BOTH {
             let speaker = facts.speaker_mut(side);
@@ -95,8 +96,8 @@ impl Session {
     }
 
     /// Learns again what the stored evidence taught.
-    fn replay_witnesses(&mut self, witnesses: &[InferenceEvidence], settings: &Settings) {
-        for InferenceEvidence { side, message } in witnesses {
+    fn replay_evidence(&mut self, inference_evidence: &[InferenceEvidence], settings: &Settings) {
+        for InferenceEvidence { side, message } in inference_evidence {
             let Some((head, body)) = message.split_at_checked(HEADER_LEN) else { continue };
             if head[HEADER_LEN - 1] == header::CAPABILITY {
                 self.revise(*side, message, settings);
@@ -130,7 +131,7 @@ impl Peers {
         if saved.facts.inferred_external {
             session.inference.assume_external();
         }
-        session.replay_witnesses(&saved.facts.witnesses, &self.settings);
+        session.replay_evidence(&saved.facts.inference_evidence, &self.settings);
         session.restored = true;
         if session.directions.iter().any(|direction| direction.sender.open_source() == Source::Bmp) {
             session.inference.doubt_add_path();

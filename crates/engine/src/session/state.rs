@@ -24,7 +24,7 @@ const HOLD_SLACK: Duration = Duration::from_secs(30);
 /// How long a silent session with no faults is remembered, so that its facts are still known if it shows again.
 pub(super) const SILENT_MEMORY: Duration = Duration::from_hours(1);
 /// An inference needs three UPDATEs, and there is one for the kind, the width and each family.
-const MAX_WITNESSES: usize = 48;
+const MAX_INFERENCE_EVIDENCE: usize = 48;
 
 /// The stage after this one.
 pub trait Observer {
@@ -189,7 +189,8 @@ impl Session {
     pub fn buffered(&self) -> usize {
         let facts = self.facts();
         let opens = [&facts.sender, &facts.receiver].into_iter().flat_map(|end| &end.open).map(|open| open.bytes.len());
-        self.queue.bytes + opens.chain(facts.witnesses.iter().map(|witness| witness.message.len())).sum::<usize>()
+        self.queue.bytes
+            + opens.chain(facts.inference_evidence.iter().map(|evidence| evidence.message.len())).sum::<usize>()
     }
 
     /// Changes what has been seen, and derives the facts again.
@@ -209,10 +210,12 @@ impl Session {
         let facts = self.facts();
         let settled =
             (self.inference.is_external(), self.inference.width()) != (facts.inferred_external, facts.inferred_width);
-        let kept = telling || (!facts.is_recorded() && facts.witnesses.len() < MAX_WITNESSES);
+        let kept = telling || (!facts.is_recorded() && facts.inference_evidence.len() < MAX_INFERENCE_EVIDENCE);
         if settled || kept {
-            let witness = kept.then(|| InferenceEvidence { side, message: message.to_vec() });
-            self.learn(settings, |facts| facts.witnesses = facts.witnesses.iter().cloned().chain(witness).collect());
+            let evidence = kept.then(|| InferenceEvidence { side, message: message.to_vec() });
+            self.learn(settings, |facts| {
+                facts.inference_evidence = facts.inference_evidence.iter().cloned().chain(evidence).collect();
+            });
         }
         settled || kept
     }
@@ -230,10 +233,10 @@ impl Session {
                 }
             }
             // A capability that is turned on and off for ever takes two places.
-            let witness = InferenceEvidence { side, message: message.to_vec() };
-            let earlier = facts.witnesses.iter().filter(|earlier| **earlier != witness);
-            let excess = (earlier.clone().count() + 1).saturating_sub(2 * MAX_WITNESSES);
-            facts.witnesses = earlier.skip(excess).chain([&witness]).cloned().collect();
+            let evidence = InferenceEvidence { side, message: message.to_vec() };
+            let earlier = facts.inference_evidence.iter().filter(|earlier| **earlier != evidence);
+            let excess = (earlier.clone().count() + 1).saturating_sub(2 * MAX_INFERENCE_EVIDENCE);
+            facts.inference_evidence = earlier.skip(excess).chain([&evidence]).cloned().collect();
         });
     }
 }

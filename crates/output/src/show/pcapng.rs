@@ -59,7 +59,7 @@ struct Replay {
     interface: u32,
     next: Sides<u32>,
     opens: Sides<Option<Box<[u8]>>>,
-    witnesses: usize,
+    inference_evidence: usize,
     /// Messages that were written ahead of their turn.
     ahead: Vec<(Side, Vec<u8>)>,
     /// For a recorded session, what its OPENs were made to settle.
@@ -149,7 +149,7 @@ impl PcapngWriter {
             interface,
             next: Sides([first; 2]),
             opens: Sides::default(),
-            witnesses: 0,
+            inference_evidence: 0,
             ahead: Vec::new(),
             encoding,
         })
@@ -192,11 +192,11 @@ impl PcapngWriter {
             replay.ahead.push((side, bytes.to_vec()));
             replay.opens[side] = Some(bytes);
         }
-        for witness in facts.witnesses.iter().skip(replay.witnesses).filter(|_| !recorded) {
-            replay.send(witness.side, &witness.message, time, &mut self.file)?;
-            replay.ahead.push((witness.side, witness.message.clone()));
+        for evidence in facts.inference_evidence.iter().skip(replay.inference_evidence).filter(|_| !recorded) {
+            replay.send(evidence.side, &evidence.message, time, &mut self.file)?;
+            replay.ahead.push((evidence.side, evidence.message.clone()));
         }
-        replay.witnesses = replay.witnesses.max(facts.witnesses.len());
+        replay.inference_evidence = replay.inference_evidence.max(facts.inference_evidence.len());
         self.replays.insert(key, replay);
         Ok(())
     }

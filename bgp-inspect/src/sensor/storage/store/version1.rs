@@ -120,7 +120,7 @@ fn migrate(state: OldState) -> Stored {
                 PeeringDirection { src: ends[side].address, dst: ends[side.other()].address, zone: zone.clone() };
             Some(add_table(&mut snapshot, 2 * serial + side as u64, &ends[side], &peering))
         });
-        let facts = SavedFacts { monitored: None, speakers, zone, inferred_external, witnesses: Vec::new() };
+        let facts = SavedFacts { monitored: None, speakers, zone, inferred_external, inference_evidence: Vec::new() };
         let session = SavedSession { facts, first, silent_since: None, ended: None };
         snapshot.sessions.push((
             serial,

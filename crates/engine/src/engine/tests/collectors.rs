@@ -41,6 +41,14 @@ fn the_collector_is_one_router_whatever_its_addresses_and_the_order_of_records()
 }
 
 #[test]
+fn a_message_that_is_longer_than_its_record_still_shows_the_collectors_address() {
+    let whole = update("700").bytes();
+    let cut = record("192.0.2.1", "192.0.2.200", 0, 700, &whole[..whole.len() - 1]);
+    let bench = read("asn = 64500", &[cut, table_dump(&[700], &[(PREFIX, vec![(0, update("700 {1}"))])])]);
+    assert_eq!(bench.engine.firing()[0].ends().unwrap().dst, address("192.0.2.200"));
+}
+
+#[test]
 fn dumps_and_updates_are_one_table_for_a_peer() {
     let dump = |path: &str| table_dump(&[700], &[(PREFIX, vec![(0, update(path))])]);
     let withdrawal = record("192.0.2.1", "10.0.0.1", 0, 700, &end_of_rib().withdraw(&[PREFIX]).bytes());
