@@ -145,11 +145,10 @@ impl Lan {
     /// them on with their confederation segment, and host 3 in AS 64496 drops them.
     pub fn leak(&self) -> [Router; 3] {
         let origin = bird_routes(&LEAKED) + &bird_session((1, 65002), (2, 65001), MEMBER);
-        [
-            self.bird(1, &origin),
-            self.bird(2, &edge("rs client;")),
-            self.bird(3, &bird_session((3, 64496), (2, 64500), "")),
-        ]
+        let [origin, leaker] = [self.bird(1, &origin), self.bird(2, &edge("rs client;"))];
+        // BIRD may send a route twice if it arrives while a session is being fed.
+        leaker.wait_for_route(LEAKED[1]);
+        [origin, leaker, self.bird(3, &bird_session((3, 64496), (2, 64500), ""))]
     }
 }
 
