@@ -98,7 +98,7 @@ impl fmt::Display for Ends {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Source {
-    Settings,
+    Config,
     Open,
     Mrt,
     Bmp,
@@ -112,7 +112,7 @@ pub enum Source {
 impl Source {
     pub fn describe(self) -> &'static str {
         match self {
-            Self::Settings => "from the configuration",
+            Self::Config => "from the configuration",
             Self::Open => "from the OPENs",
             Self::Mrt => "from the MRT header",
             Self::Bmp => "from BMP",

@@ -33,3 +33,33 @@ pub use summary::{
     BacklogSummary, BmpSummary, Counts, FeedSummary, HistorySummary, InterfaceSummary, KernelSummary, MessageCounts,
     RateSeries, RecordingSummary, SensorSummary, SinkAnswer, SinkSummary, Summary, counts,
 };
+
+#[cfg(test)]
+mod tests {
+    use serde::de::DeserializeOwned;
+
+    use super::*;
+
+    fn reads<T: DeserializeOwned>(words: &str) {
+        for word in words.split(' ') {
+            assert!(serde_json::from_value::<T>(word.into()).is_ok(), "{word}");
+        }
+    }
+
+    /// These come from the names of variants, and stand in output and in stored state.
+    #[test]
+    fn renaming_a_variant_changes_no_released_word() {
+        reads::<Source>("config open mrt bmp local inferred kernel");
+        reads::<View>("route-mirroring adj-rib-out-post-policy adj-rib-in-pre-policy adj-rib-in-post-policy");
+        reads::<View>("adj-rib-out-pre-policy loc-rib peer-up peer-down");
+        reads::<Severity>("info warning error");
+        reads::<Tier>("agent kernel");
+        reads::<Action>("none attribute-discard ignore-route treat-as-withdraw session-reset");
+        reads::<AlertState>("firing resolved");
+        reads::<Resolution>("fixed session-end silence configuration timeout");
+        reads::<PeeringState>("down failing shutdown up");
+        reads::<ChangeKind>("up down failing");
+        reads::<Cause>("notification fin rst silence unanswered refused");
+        reads::<Outcome>("other-path covered lost");
+    }
+}

@@ -144,7 +144,7 @@ impl Speaker {
     }
 
     pub(super) fn width(&self) -> Option<(u32, Source)> {
-        let configured = self.entry.as_ref().and_then(|entry| entry.four_octet_as).map(|four| (four, Source::Settings));
+        let configured = self.entry.as_ref().and_then(|entry| entry.four_octet_as).map(|four| (four, Source::Config));
         let opened = self.open.as_ref().map(|open| (open.capabilities.four_octet_as.is_some(), open.broken));
         let opened = opened.filter(|(four, broken)| *four || !broken).map(|(four, _)| (four, Source::Open));
         let (four, source) =
@@ -164,7 +164,7 @@ impl Speaker {
         let configured = configured.filter(|asn| !(is_member && Some(*asn) == settings.identifier()));
         let local = self.reported.local.and_then(|end| end.asn).filter(|asn| settings.is_own(*asn));
         self.asn =
-            configured.map(|asn| (asn, Source::Settings)).or(self.seen_as()).or(local.map(|asn| (asn, Source::Local)));
+            configured.map(|asn| (asn, Source::Config)).or(self.seen_as()).or(local.map(|asn| (asn, Source::Local)));
         self.public = match self.asn() {
             Some(asn) if !settings.is_member(asn) => Some(asn),
             None if self.reported.local.is_none() => None,

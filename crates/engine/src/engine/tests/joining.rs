@@ -51,7 +51,7 @@ fn router_entries_decide_without_any_open() {
     let routers =
         "[[router]]\naddresses = '192.0.2.0/24'\nasn = 64496\n[[router]]\naddresses = '192.0.2.1'\nasn = 65001";
     let finding = to_outsider().with(routers).joined_late().finding(update("(65002)"));
-    assert_eq!((&*finding.rule, finding.ends.kind_source), ("confed-segment-external", Some(Source::Settings)));
+    assert_eq!((&*finding.rule, finding.ends.kind_source), ("confed-segment-external", Some(Source::Config)));
 }
 
 #[test]
