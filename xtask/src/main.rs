@@ -85,7 +85,8 @@ fn main() -> ExitCode {
 
 fn run(command: &mut Command) -> Result<()> {
     let words = || std::iter::once(command.get_program()).chain(command.get_args()).map(|word| word.to_string_lossy());
-    let line = words().collect::<Vec<_>>().join(" ");
+    // A run of tests names every one of them.
+    let line = words().take(16).chain(words().nth(16).map(|_| "…".into())).collect::<Vec<_>>().join(" ");
     ensure!(command.status().with_context(|| format!("cannot run `{line}`"))?.success(), "`{line}` failed");
     Ok(())
 }
