@@ -156,10 +156,11 @@ pub const LEAKED: [&str; 2] = ["198.51.100.0/24", "203.0.113.0/24"];
 /// BIRD's options for a session between members.
 pub const MEMBER: &str = "confederation 64500; confederation member yes;";
 
-/// The leaking router's configuration, with these options towards the outsider.
+/// The leaking router's configuration, with these options towards the outsider. It is passive, as two
+/// connections that collide would end in a NOTIFICATION.
 pub fn edge(options: &str) -> String {
-    bird_session((2, 65001), (1, 65002), &format!("{MEMBER} ipv4 {{ import all; export none; }};"))
-        + &bird_session((2, 65001), (3, 64496), &format!("confederation 64500; {options}"))
+    bird_session((2, 65001), (1, 65002), &format!("{MEMBER} passive yes; ipv4 {{ import all; export none; }};"))
+        + &bird_session((2, 65001), (3, 64496), &format!("confederation 64500; passive yes; {options}"))
 }
 
 impl Router {
