@@ -8,7 +8,8 @@ use super::copies::{Copies, Sighting};
 use super::framer::BgpFramer;
 use super::listener::{Endpoints, Listener, OneWay, SessionProgress, TcpEvent};
 use super::segment::Segment;
-use super::stream::{Item, Stream, Timeouts, begins_with_open};
+use super::stream::{Item, Stream, begins_with_open};
+use super::timeouts::Timeouts;
 use crate::clock::Monotonic;
 use crate::zone::Zone;
 

@@ -10,12 +10,13 @@ mod listener;
 mod segment;
 mod stream;
 mod table;
-
+mod timeouts;
 pub use checkpoint::{Checkpoint, Checkpoints, Framing, MAX_ADVANCE, MAX_REPLAY, continues};
 pub(crate) use framer::{Frame, Framer};
 pub use listener::{ConnectionId, Endpoints, Listener, OneWay, SessionProgress, TcpEvent};
 pub use segment::{Segment, addresses, needs_interface};
 pub(crate) use stream::Stream;
-pub use stream::{Item, Position, Timeouts};
+pub use stream::{Item, Position};
 pub(crate) use table::MAX_BUFFERED;
 pub use table::{Connections, Overflows};
+pub use timeouts::Timeouts;

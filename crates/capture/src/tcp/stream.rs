@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
-use std::time::Duration;
 
 use bgp_inspect_ebpf::maps;
 use bgp_inspect_wire::header::HEADER_LEN;
@@ -10,6 +9,7 @@ use bgp_inspect_wire::{Time, header};
 
 use super::checkpoint::{Checkpoint, Framing};
 use super::framer::{BgpFramer, Frame, Framer};
+use super::timeouts::Timeouts;
 use crate::clock::Monotonic;
 
 /// Out-of-order bytes kept for one direction: above Linux's largest default receive window.
@@ -19,26 +19,6 @@ const PIECE_OVERHEAD: usize = 96;
 /// Ranges remembered as unseen, and as delivered.
 const MAX_RANGES: usize = 32;
 const FAR: u64 = maps::FAR as u64;
-
-/// How long to wait for what has not come.
-#[derive(Clone, Copy, Debug)]
-pub struct Timeouts {
-    /// For segments that overtook each other.
-    pub reordering: Duration,
-    /// For a retransmission, or the other end's OPEN.
-    pub retransmission: Duration,
-}
-
-impl Timeouts {
-    pub const LIVE: Self = Self { reordering: Duration::from_millis(100), retransmission: Duration::from_secs(2) };
-    /// Waiting costs a file nothing but memory.
-    pub const FILE: Self = Self { reordering: Duration::from_secs(2), retransmission: Duration::from_secs(30) };
-
-    /// After this long, a message that was sent has been handed on, or its loss has been.
-    pub fn settling(self) -> Duration {
-        self.retransmission + self.reordering * 2
-    }
-}
 
 /// How many bytes of a stream come before a point, counted from an arbitrary start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -14,7 +14,7 @@ use super::connection::{Connection, Worth};
 use super::copies::Sighting;
 use super::listener::{ConnectionId, Endpoints, Listener, OneWay, SessionProgress, TcpEvent};
 use super::segment::Segment;
-use super::stream::Timeouts;
+use super::timeouts::Timeouts;
 use crate::clock::Monotonic;
 
 /// Bytes buffered for all connections together: out of order, in split messages, and held.
