@@ -202,6 +202,12 @@ pub struct Block<'a> {
 }
 
 impl<'a> Block<'a> {
+    /// Those of an UPDATE's blocks that are no withdrawals.
+    #[inline]
+    pub fn announced(blocks: &Blocks<'a>) -> impl Iterator<Item = Self> {
+        blocks.iter().flatten().copied().filter(|block| !block.withdrawn)
+    }
+
     pub fn new(family: Family, bytes: &'a [u8], withdrawn: bool) -> Self {
         Self { family, bytes, withdrawn, add_path: false, malformed: false, single_label: false }
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bgp_inspect_wire::attribute::CLUSTER_LIST;
 use bgp_inspect_wire::{
-    Block, Blocks, Encoding, Family, HEADER_LEN, Notification, Prefix, Route, Side, Time, Update, WidthReading,
+    Block, Encoding, Family, HEADER_LEN, Notification, Prefix, Route, Side, Time, Update, WidthReading,
 };
 use bytes::Bytes;
 
@@ -67,7 +67,7 @@ impl Pipeline {
         let affected = !session.is_ended() && rib::is_affected(self.rib.tables(), table, &judged);
         if affected || !verdict.broken.is_empty() {
             let repeats = (self.rib.has_views() && !verdict.broken.is_empty()).then(|| {
-                let is_followed = announced(read.blocks).any(|block| block.family.has_routes());
+                let is_followed = Block::announced(read.blocks).any(|block| block.family.has_routes());
                 let kept = if is_followed { verdict.alerting - policy.per_message } else { RuleSet::EMPTY };
                 Repeats::find(self.rib.tables(), table, read.blocks, verdict.broken - kept)
             });
@@ -107,7 +107,7 @@ impl Pipeline {
                 continue;
             }
             if families.is_empty() {
-                for block in announced(read.blocks) {
+                for block in Block::announced(read.blocks) {
                     block.append_routes(&mut routes);
                     families.push(block.family);
                 }
@@ -193,8 +193,8 @@ impl Pipeline {
         let direction = &session.directions[side.other()];
         let update = Update::parse(&bytes[HEADER_LEN..]);
         let blocks = reading.blocks(&update, direction);
-        let routes: Vec<Route> = announced(&blocks).flat_map(|block| block.routes()).collect();
-        let families: Vec<Family> = announced(&blocks).map(|block| block.family).collect();
+        let routes: Vec<Route> = Block::announced(&blocks).flat_map(Block::routes).collect();
+        let families: Vec<Family> = Block::announced(&blocks).map(|block| block.family).collect();
         let path = update.merged_path(reading.width.width(), &mut Vec::new()).map(|path| path.to_string());
         let evidence = Evidence { direction: Arc::clone(direction), message: bytes.clone() };
         (finding.with_routes(path, &routes, &families).with_keyed(&blocks), vec![evidence])
@@ -306,8 +306,4 @@ impl Pipeline {
         let silenced = if raw.routes.is_empty() { covers(None) } else { heard.is_empty() };
         (!silenced).then_some(heard)
     }
-}
-
-fn announced<'a, 'b>(blocks: &'a Blocks<'b>) -> impl Iterator<Item = &'a Block<'b>> {
-    blocks.iter().flatten().filter(|block| !block.withdrawn)
 }

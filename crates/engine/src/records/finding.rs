@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::fmt::Display;
 
-use bgp_inspect_wire::{Aggregation, Blocks, Family, Route, Time};
+use bgp_inspect_wire::{Aggregation, Block, Blocks, Family, Route, Time};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
@@ -47,7 +47,7 @@ pub struct Finding {
 impl Finding {
     /// Adds the keyed routes that an UPDATE announces.
     pub fn with_keyed(self, blocks: &Blocks<'_>) -> Self {
-        let announced = blocks.iter().flatten().filter(|block| !block.withdrawn).flat_map(|block| block.keyed());
+        let announced = Block::announced(blocks).flat_map(Block::keyed);
         Self { routes: announced.map(|route| route.to_string()).collect(), ..self }
     }
 

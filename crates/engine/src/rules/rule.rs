@@ -1,6 +1,8 @@
 //! What a rule is made of.
 
-use bgp_inspect_wire::{Aggregation, AsPath, Blocks, Family, HEADER_LEN, Malformed, Open, SegmentType, Update, Width};
+use bgp_inspect_wire::{
+    Aggregation, AsPath, Block, Blocks, Family, HEADER_LEN, Malformed, Open, SegmentType, Update, Width,
+};
 
 use super::sent::{Change, Sent};
 use crate::records::{Action, Severity};
@@ -150,7 +152,7 @@ impl<'a> Subject<'a> {
 
     /// The families that the UPDATE announces routes in.
     pub fn announced(&self) -> impl Iterator<Item = Family> {
-        self.blocks.iter().flatten().filter(|block| !block.withdrawn).map(|block| block.family)
+        Block::announced(self.blocks).map(|block| block.family)
     }
 
     /// Whether an attribute is certainly absent, rather than hidden behind an overrun.

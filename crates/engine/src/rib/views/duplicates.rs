@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use bgp_inspect_wire::{Blocks, Prefix, Route};
+use bgp_inspect_wire::{Block, Blocks, Prefix, Route};
 use foldhash::HashMap;
 
 use crate::records::View;
@@ -212,7 +212,7 @@ impl Repeats {
                 other_views(tables, id).fold(RuleSet::EMPTY, |all, (_, other)| all | other.faults_at(prefix));
             (prefix, (anywhere - table.faults_at(prefix)) | answered_for(tables, id, prefix))
         };
-        let routes = blocks.iter().flatten().filter(|block| !block.withdrawn).flat_map(|block| block.routes());
+        let routes = Block::announced(blocks).flat_map(Block::routes);
         Some(Self { whole: unkept.iter().filter(is_seen).collect(), by_prefix: routes.map(reported).collect() })
     }
 
