@@ -36,7 +36,7 @@ enum Task {
         /// Take the routing table from this BMP stream, plain or xz, instead of generating one
         #[arg(long, value_name = "FILE")]
         table: Option<PathBuf>,
-        /// Only these parts: kernel, files, faulty, burst, live, bmp, routes, growth
+        /// Only these parts: bird, shapes, routes, kernel, files, faulty, burst, live, bmp, growth
         parts: Vec<String>,
     },
     /// Flap sessions for ten minutes, and check that memory and descriptors stay flat

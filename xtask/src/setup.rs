@@ -62,7 +62,7 @@ pub fn run(level: Level) -> Result<()> {
         Level::All => (&[TEST_TOOLS, SLOW_TOOLS].concat(), &[TEST_SERVICES, SLOW_SERVICES].concat()),
         Level::Bench => (
             &[IP, TSHARK, BGPDUMP, ("time", "time"), ("lbzip2", "lbzip2"), ("xz", "xz-utils")],
-            &[("pmbmpd", "pmacct")],
+            &[BIRD, ("pmbmpd", "pmacct")],
         ),
     };
     let missing = |needs: &[Need]| -> Vec<&str> {

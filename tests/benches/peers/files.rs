@@ -1,13 +1,12 @@
-//! `scan` and `show` beside tshark, bgpkit-parser, bgpdump and lbzip2, and the cost of route tables.
+//! `scan` and `show` beside tshark, bgpkit-parser, bgpdump, bgpgrep and lbzip2.
 
 use std::fs::{self, File};
-use std::io::{BufWriter, Write};
 use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
 
-use bgp_inspect_testkit::{Tcp, bgp4mp, pcap, table};
-use bgp_inspect_tests::lab::{binary, count, folder, json_lines, tool};
+use bgp_inspect_testkit::{Tcp, bgp4mp, pcap};
+use bgp_inspect_tests::lab::{binary, count, find_tool, folder, json_lines, tool};
 use serde_json::{Value, json};
 
 use crate::table::Table;
@@ -96,7 +95,7 @@ fn capture(table: &Table, file: &Path) -> Score {
         &format!("{ratio:.0}× as fast ({:.0} ms, {:.0} MiB)", ours.elapsed * 1e3, ours.mebibytes),
         &format!("tshark: {:.1} s, {:.0} MiB", tshark.elapsed, tshark.mebibytes),
     );
-    Score::at_least("scan of a pcap", ratio, "× tshark", 70.0)
+    Score::at_least("scan of a pcap", ratio, "× tshark", 100.0)
 }
 
 /// The peers take turns, as at a collector. Each is at another place in the table.
@@ -115,7 +114,20 @@ fn updates(table: &Table, file: &Path) -> Score {
         &format!("{ratio:.1}× as fast ({:.0} ms)", ours.elapsed * 1e3),
         &format!("`bgpkit-parser -r`: {:.2} s", bgpkit.elapsed),
     );
+    beside_bgpgrep(table, file, &ours);
     Score::at_least("scan of plain MRT", ratio, "× bgpkit-parser", 20.0)
+}
+
+/// No package has bgpgrep, so it is measured only where it has been built.
+fn beside_bgpgrep(table: &Table, file: &Path, ours: &Cost) {
+    let what = "`scan` of plain MRT";
+    if find_tool("bgpgrep").is_none() {
+        return row(what, "not measured", "bgpgrep, which is not on the PATH");
+    }
+    let bgpgrep = cost(5, tool("bgpgrep").arg(file).args(["-aspath", "0"]));
+    assert!((bgpgrep.out.lines().count() as u64) < table.count());
+    let beside = format!("bgpgrep: {:.0} ms", bgpgrep.elapsed * 1e3);
+    row(what, &format!("{:.1}× as fast", bgpgrep.elapsed / ours.elapsed), &beside);
 }
 
 fn shown(table: &Table, file: &Path) -> Score {
@@ -154,33 +166,4 @@ pub fn run(table: &Table) -> Vec<Score> {
     let [pcap, mrt] = ["updates.pcap", "updates.mrt"].map(|name| scratch.path().join(name));
     let received = &table.sent_by(NEIGHBOUR);
     vec![capture(table, &pcap), updates(received, &mrt), shown(received, &mrt), compressed(received, &mrt)]
-}
-
-/// Ten peers with the same prefixes. Each has a path of its own, and new attributes for every five prefixes.
-pub fn routes() -> Vec<Score> {
-    let (scratch, mut scores) = (folder(), Vec::new());
-    for millions in [1, 10] {
-        let path = scratch.path().join("tables.mrt");
-        let mut file = BufWriter::new(File::create(&path).expect("a file"));
-        for peer in 1..=10 {
-            let asn = 700 + u32::from(peer);
-            for message in table(asn, millions * 20_000, 5, |_| None) {
-                file.write_all(&bgp4mp(peer, asn, &message)).expect("to write");
-            }
-        }
-        drop(file);
-        let ((bare, _), (cost, summary)) = (scan(1, &path, &[]), scan(3, &path, &["--routes"]));
-        let routes = f64::from(millions) * 1e6;
-        assert_eq!((&summary["routes"], &summary["findings"]), (&json!(millions * 1_000_000), &json!({})));
-        let bytes = (cost.mebibytes - bare.mebibytes) * 1_048_576.0 / routes;
-        let result =
-            format!("{:.2} s, {:.0} ns and {bytes:.0} bytes a route", cost.seconds, cost.seconds * 1e9 / routes);
-        row(&format!("`--routes` with {millions} million routes"), &result, "the budget: 100 bytes");
-        scores = vec![Score {
-            name: "10 million routes",
-            text: format!("{bytes:.0} bytes a route; target 100"),
-            margin: 100.0 / bytes,
-        }];
-    }
-    scores
 }

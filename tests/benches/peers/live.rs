@@ -1,14 +1,14 @@
 //! The running sensor when little happens.
 
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, TcpStream};
 use std::process::Stdio;
 use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use bgp_inspect_testkit::{Tcp, keepalive, update};
-use bgp_inspect_tests::lab::{CONFEDERATION, Pair, Sensor, binary, transfer};
+use bgp_inspect_tests::lab::{CONFEDERATION, Pair, Sensor, binary, count, transfer, wait_until};
 
 use crate::burst::{OUTWARD, settle};
 use crate::table::Table;
@@ -58,59 +58,110 @@ fn latency() -> Score {
     }
 }
 
-/// How long the engine takes to notice a message while a million-prefix alert is searched without a break.
-fn searched() -> Score {
-    let (pair, (reader, writer)) = (Pair::create(), std::io::pipe().expect("a pipe"));
-    let arguments = "-i eth0 --format json --web 127.0.0.1:8179";
-    let sensor = Sensor::launch(&pair.near, binary(), arguments, CONFEDERATION, Some(writer.into()));
-    let ([mut far, mut near], (said, heard)) = (pair.session(OUTWARD), mpsc::channel());
-    let is_probe = |line: &String| line.contains("\"finding\"") && line.contains("as-set");
-    thread::spawn(move || {
-        BufReader::new(reader).lines().map_while(Result::ok).filter(is_probe).try_for_each(|_| said.send(()))
-    });
-    for block in 0..2000 {
-        let prefix = |number: u32| format!("{}/24", Ipv4Addr::from_bits((20 << 24) + ((block * 500 + number) << 8)));
-        let prefixes: Vec<String> = (0..500).map(prefix).collect();
-        transfer(
-            &far,
-            &near,
-            &update("(65002)").prefixes(&prefixes.iter().map(String::as_str).collect::<Vec<_>>()).bytes(),
-        );
+/// A sensor with a session on which a new fault can be timed, from the wire to standard output.
+struct Probe {
+    pair: Pair,
+    sensor: Sensor,
+    ends: [TcpStream; 2],
+    heard: mpsc::Receiver<()>,
+}
+
+impl Probe {
+    fn start() -> Self {
+        let (pair, (reader, writer)) = (Pair::create(), std::io::pipe().expect("a pipe"));
+        let arguments = "-i eth0 --routes --format json --web 127.0.0.1:8179";
+        let sensor = Sensor::launch(&pair.near, binary(), arguments, CONFEDERATION, Some(writer.into()));
+        let (said, heard) = mpsc::channel();
+        let is_probe = |line: &String| line.contains("\"finding\"") && line.contains("as-zero");
+        thread::spawn(move || {
+            BufReader::new(reader).lines().map_while(Result::ok).filter(is_probe).try_for_each(|_| said.send(()))
+        });
+        Self { ends: pair.session(OUTWARD), pair, sensor, heard }
     }
-    assert_eq!(
-        (settle(&sensor, 2000).0, &sensor.firing("confed-segment-external")["prefixes"]),
-        (0, &1_000_000.into())
-    );
-    let search = || {
-        let (start, mut from) = (Instant::now(), String::new());
+
+    /// Sends a fault every 5 ms while a question is asked over and over. Returns the longest delay in milliseconds.
+    fn during(&self, what: &str, rounds: usize, ask: impl Fn(&Pair, &Sensor) + Sync) -> f64 {
+        let Self { pair, sensor, .. } = self;
+        let timed = |_| {
+            let start = Instant::now();
+            ask(pair, sensor);
+            start.elapsed().as_secs_f64()
+        };
+        let [mut far, mut near] = self.ends.each_ref();
+        let fault = update("64500 0").bytes();
+        let mut delays = Vec::new();
+        let answers = thread::scope(|scope| {
+            let asker = scope.spawn(|| (0..rounds).map(timed).collect());
+            while !asker.is_finished() {
+                thread::sleep(Duration::from_millis(5));
+                let start = Instant::now();
+                far.write_all(&fault).expect("to send");
+                self.heard.recv().expect("a finding");
+                delays.push(start.elapsed().as_secs_f64() * 1e3);
+                near.read_exact(&mut fault.clone()).expect("to receive");
+            }
+            asker.join().expect("the answers")
+        });
+        delays.sort_by(f64::total_cmp);
+        let longest = delays[delays.len() - 1];
+        let result = format!("{:.1} ms at p99, {longest:.1} ms at most", delays[delays.len() * 99 / 100]);
+        row(what, &result, &format!("one answer: {:.2} s", median(answers)));
+        longest
+    }
+
+    /// Sends so many prefixes with a path, and waits until they are judged.
+    fn announce(&self, path: &str, prefixes: u32) {
+        let nlri = |block: u32| (0..500).flat_map(move |number| (0x1814_0000 + block * 500 + number).to_be_bytes());
+        let updates =
+            (0..prefixes / 500).map(|block| update(path).prefixes(&[]).raw_nlri(&nlri(block).collect::<Vec<u8>>()));
+        transfer(&self.ends[0], &self.ends[1], &updates.flat_map(|update| update.bytes()).collect::<Vec<u8>>());
+        let (missed, stats) = settle(&self.sensor, (prefixes / 500).into());
+        assert_eq!((missed, count(&stats["standing_violations"])), (0, prefixes.into()));
+    }
+}
+
+fn lines(sensor: &Sensor, command: &str) -> usize {
+    sensor.text(&format!("{command} --format json")).lines().count()
+}
+
+fn during_impact() -> Score {
+    let probe = Probe::start();
+    probe.announce("64500 {1,2}", 400_000);
+    let what = "The same, while `impact` runs on 400,000 faulty routes";
+    let longest = probe.during(what, 3, |_, sensor| assert_eq!(lines(sensor, "impact"), 400_000));
+    Score::at_most("Fault to alert during impact", longest, " ms", 50.0)
+}
+
+fn during_search() -> Score {
+    let probe = Probe::start();
+    probe.announce("(65002)", 1_000_000);
+    let search = |pair: &Pair, _: &Sensor| {
+        let mut from = String::new();
         loop {
-            let (_, body) = pair.near.get(8179, &format!("/api/v1/violations?search=absent{from}")).expect("an answer");
+            let (_, body) =
+                pair.near.get(8179, &format!("/api/v1/violations?search=20.0.7.0/24{from}")).expect("an answer");
             let records: Vec<serde_json::Value> = serde_json::from_str(&body).expect("JSON");
-            let Some(next) = records.last().and_then(|more| more["from"].as_str()) else {
-                assert!(!from.is_empty(), "a search of a million prefixes takes more than one page");
-                break start.elapsed().as_secs_f64();
-            };
+            assert!(!from.is_empty() || records[0]["prefix"] == "20.0.7.0/24");
+            let Some(next) = records.last().and_then(|more| more["from"].as_str()) else { break };
             from = next.bytes().fold("&from=".to_owned(), |text, byte| text + &format!("%{byte:02x}"));
         }
     };
-    let (fault, mut samples) = (update("64500 {1,2}").bytes(), Vec::new());
-    let searches = thread::scope(|scope| {
-        let searcher = scope.spawn(|| (0..15).map(|_| search()).collect());
-        while !searcher.is_finished() {
-            thread::sleep(Duration::from_millis(5));
-            let start = Instant::now();
-            far.write_all(&fault).expect("to send");
-            heard.recv().expect("a finding");
-            samples.push(start.elapsed().as_secs_f64() * 1e3);
-            near.read_exact(&mut fault.clone()).expect("to receive");
-        }
-        searcher.join().expect("the searches")
-    });
-    samples.sort_by(f64::total_cmp);
-    let slow = samples[samples.len() * 99 / 100];
-    let what = "The same while the page searches a million-prefix alert";
-    row(what, &format!("{slow:.2} ms at p99"), &format!("one search: {:.2} s", median(searches)));
-    Score::at_most("Fault to alert in a search, p99", slow, " ms", 10.0)
+    let longest = probe.during("The same, while the page searches a million-prefix alert", 15, search);
+    Score::at_most("Fault to alert in a search", longest, " ms", 50.0)
+}
+
+fn during_listing() -> Score {
+    const SESSIONS: u32 = 12_000;
+    let probe = Probe::start();
+    let wire = probe.pair.far.injector("eth0");
+    for number in 0..SESSIONS {
+        let mut tcp = Tcp::new(&format!("{}:40000", Ipv4Addr::from_bits(0x0a00_0001 + number)), "198.51.100.2:179");
+        tcp.establish(OUTWARD).iter().for_each(|packet| wire.send(&packet.frame()));
+    }
+    wait_until("the sessions", || probe.sensor.stats()["sessions"] == SESSIONS + 1);
+    let what = "The same, while `sessions` lists 12,000 in JSON";
+    let longest = probe.during(what, 3, |_, sensor| assert!(lines(sensor, "sessions") > SESSIONS as usize));
+    Score::at_most("Fault to alert in a listing", longest, " ms", 50.0)
 }
 
 /// Each end of each session sends one keepalive in the 30 seconds measured, evenly spread.
@@ -137,5 +188,5 @@ fn idle() -> Score {
 }
 
 pub fn run(table: &Table) -> Vec<Score> {
-    vec![latency(), searched(), memory(table), idle()]
+    vec![latency(), during_impact(), during_search(), during_listing(), memory(table), idle()]
 }

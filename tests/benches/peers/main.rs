@@ -7,7 +7,9 @@ mod files;
 mod growth;
 mod kernel;
 mod live;
+mod shapes;
 mod table;
+mod tables;
 
 use std::process::ExitCode;
 
@@ -44,14 +46,16 @@ pub fn row(what: &str, result: &str, beside: &str) {
 
 type Part = fn(&Table) -> Vec<Score>;
 
-const PARTS: [(&str, Part); 8] = [
+const PARTS: [(&str, Part); 10] = [
+    ("bird", tables::beside_bird),
+    ("shapes", shapes::run),
+    ("routes", tables::memory),
     ("kernel", kernel::run),
     ("files", files::run),
     ("faulty", burst::faulty),
     ("burst", burst::run),
     ("live", live::run),
     ("bmp", bmp::run),
-    ("routes", |_| files::routes()),
     ("growth", |_| growth::run()),
 ];
 
@@ -74,7 +78,7 @@ fn run() -> Result<(), String> {
     for (name, part) in
         PARTS.into_iter().filter(|(name, _)| asked.is_empty() || asked.iter().any(|asked| asked == name))
     {
-        if !is_root() && !matches!(name, "files" | "routes") {
+        if !is_root() && !matches!(name, "files" | "shapes" | "routes") {
             return Err(format!("the part `{name}` needs root"));
         }
         scores.extend(part(&table));
