@@ -96,6 +96,7 @@ impl Table {
 
     /// The Route Monitoring messages of a BMP stream, which may be compressed with xz.
     /// Each path's first AS becomes ours, so that we can be the one that sends the table.
+    /// Withdrawals are left out, so that the table is the same in any order.
     pub fn read(file: &Path) -> Result<Self, String> {
         let name = file.display();
         let mut bytes = fs::read(file).map_err(|error| format!("cannot read {name}: {error}"))?;
@@ -109,6 +110,7 @@ impl Table {
             updates.extend(record.get(BMP_HEADERS..).filter(|_| kind == 0).map(|update| with_first_as(update, OUR_AS)));
             rest = after;
         }
+        updates.retain(|update: &Vec<u8>| parts(update)[0].is_empty());
         if updates.is_empty() {
             return Err(format!("{name} holds no Route Monitoring message: give a raw BMP version 3 stream"));
         }

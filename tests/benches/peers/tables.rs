@@ -41,7 +41,8 @@ fn receive(table: &Table, routes: u64) -> [f64; 4] {
     // The agent's cross-session checks wait for two seconds.
     sleep(Duration::from_secs(3));
     let after = used();
-    let (missed, stats) = settle(&sensor, table.count());
+    // BIRD sends an End-of-RIB for each of its two channels.
+    let (missed, stats) = settle(&sensor, table.count() + 2);
     assert_eq!((missed, count(&stats["routes"])), (0, routes));
     let held = bird.ask("show route count");
     let held: u64 = held.split("Total: ").nth(1).and_then(|total| total.split(' ').next()?.parse().ok()).expect(&held);
