@@ -67,7 +67,7 @@ pub use attribute_set::{AttributeSet, Carrier, Confinement, Encoding, PathAttrib
 pub use bgp_inspect_ebpf::header::{self, HEADER_LEN};
 use bytes::BufMut;
 pub use error::ParseError;
-pub use nlri::{Block, Blocks, Family, Prefix, Route, Tail};
+pub use nlri::{Block, Blocks, Family, Prefix, Route};
 pub use notification::Notification;
 pub use open::{Open, Parameter, read_parameters};
 pub use path::{AsPath, Malformed, PathSegment, SegmentType, Width, WidthReading};

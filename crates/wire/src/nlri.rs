@@ -68,7 +68,7 @@ impl Prefix {
     /// A cheap hash, for filters in front of exact look-ups.
     #[inline]
     pub fn fingerprint(self) -> u32 {
-        fingerprint((self.bits >> 64) as u64)
+        fingerprint(self.bits.unbounded_shr(128 - u32::from(self.length)) as u32, self.length.into())
     }
 
     pub fn covers(self, other: Self) -> bool {
@@ -90,9 +90,11 @@ impl fmt::Display for Prefix {
     }
 }
 
+/// `last_bits` ends with the last bit of a prefix. Only 24 bits count, so that one read from the wire gives them all.
 #[inline]
-fn fingerprint(top_bits: u64) -> u32 {
-    ((top_bits ^ top_bits >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
+fn fingerprint(last_bits: u32, length: usize) -> u32 {
+    let counted = last_bits & ((1 << length.min(24)) - 1);
+    ((u64::from(counted) << 8 | length as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
 }
 
 /// A prefix and its ADD-PATH identifier, or 0.
@@ -139,52 +141,6 @@ impl Route {
     }
 }
 
-static LEADING_BITS: [u64; 65] = {
-    let mut masks = [0; 65];
-    let mut count = 1;
-    while count < masks.len() {
-        masks[count] = u64::MAX << (64 - count);
-        count += 1;
-    }
-    masks
-};
-
-/// A field, with the bytes of its message that come before it. Those let a whole word be read that ends anywhere in it.
-#[derive(Clone, Copy)]
-pub struct Tail<'a> {
-    pub context: &'a [u8],
-    pub length: usize,
-}
-
-impl<'a> Tail<'a> {
-    #[inline]
-    pub fn bytes(self) -> &'a [u8] {
-        &self.context[self.context.len().saturating_sub(self.length)..]
-    }
-
-    /// Whether the field is a run of unicast prefixes that is well formed, could not be taken to have path ids, and
-    /// has none whose fingerprint passes the test.
-    #[inline(always)]
-    #[expect(clippy::inline_always, reason = "the family is a constant")]
-    pub fn is_plain_and_lacks(self, family: Family, test: impl Fn(u32) -> bool) -> bool {
-        let mut at = self.context.len().saturating_sub(self.length);
-        let limit = usize::from(family.address_bits());
-        let mut plain = matches!(self.bytes(), [8..=0xff, ..]);
-        while let Some(length) = self.context.get(at).map(|length| usize::from(*length)) {
-            let bits = length.min(64);
-            let next = at + ((length + 15) >> 3);
-            let end = if limit <= 64 { next } else { next.min(at + 9) };
-            let Some(word) = self.context.get(..end).and_then(<[u8]>::last_chunk).filter(|_| length <= limit) else {
-                return false;
-            };
-            let top = u64::from_be_bytes(*word).rotate_right((bits as u32 + 7) & !7) & LEADING_BITS[bits];
-            plain &= !test(fingerprint(top));
-            at = next;
-        }
-        plain && at == self.context.len()
-    }
-}
-
 /// The runs of NLRI that an UPDATE can have: two of withdrawals, then its own field, then MP_REACH_NLRI.
 pub type Blocks<'a> = [Option<Block<'a>>; 4];
 
@@ -199,6 +155,8 @@ pub struct Block<'a> {
     pub malformed: bool,
     /// Whether the session is known not to have agreed on stacks of labels.
     pub single_label: bool,
+    /// False once a [survey](Self::survey) has found none of the prefixes that its reader tracks.
+    pub tracked: bool,
 }
 
 impl<'a> Block<'a> {
@@ -209,7 +167,7 @@ impl<'a> Block<'a> {
     }
 
     pub fn new(family: Family, bytes: &'a [u8], withdrawn: bool) -> Self {
-        Self { family, bytes, withdrawn, add_path: false, malformed: false, single_label: false }
+        Self { family, bytes, withdrawn, add_path: false, malformed: false, single_label: false, tracked: true }
     }
 
     /// The routes up to the first malformed one. There are none in a family that we do not decode.
@@ -267,31 +225,34 @@ impl<'a> Block<'a> {
         }
     }
 
-    /// Whether some route may have a fingerprint that passes a test. This is far cheaper than decoding them.
-    #[inline]
-    pub fn may_match(self, test: impl Fn(u32) -> bool) -> bool {
-        if self.family.safi > 2 {
-            return true;
-        }
-        // Each prefix is read as the word that it begins. The last eight bytes serve for those near the end.
-        let bytes = self.bytes;
-        let short = || bytes.iter().fold(0, |word, &byte| word << 8 | u64::from(byte));
-        let tail = bytes.last_chunk().map_or_else(short, |word| u64::from_be_bytes(*word));
+    /// Walks the prefixes without decoding them, and returns whether the [fingerprint](Prefix::fingerprint) of any
+    /// passes a test. `None` if the block is malformed, or if only decoding can tell: keyed routes and stacks of labels.
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "the family is often a constant")]
+    pub fn survey(self, is_tracked: impl Fn(u32) -> bool) -> Option<bool> {
+        let bytes = Some(self.bytes).filter(|_| self.family.has_prefixes())?;
         let id = if self.add_path { 4 } else { 0 };
-        let mut at = id;
-        while let Some([length, rest @ ..]) = bytes.get(at..) {
-            let near_end = || tail.unbounded_shl(64 - 8 * rest.len() as u32);
-            let top = rest.first_chunk().map_or_else(near_end, |word| u64::from_be_bytes(*word));
-            if test(fingerprint(top & !u64::MAX.unbounded_shr((*length).into()))) {
-                return true;
+        let labelled = self.family.safi > 2;
+        let before_address = if self.family.is_vpn() { 88 } else { 24 * usize::from(labelled) };
+        let may_be_stacked = labelled && !self.withdrawn && !self.single_label;
+        let mut at = 0;
+        let mut tracked = false;
+        while let Some(&bits) = bytes.get(at + id) {
+            let length = usize::from(bits).wrapping_sub(before_address);
+            if length > self.family.address_bits().into() || (may_be_stacked && bytes.get(at + id + 3)? & 1 == 0) {
+                return None;
             }
-            at += 1 + usize::from(*length).div_ceil(8) + id;
+            at += id + 1 + usize::from(bits).div_ceil(8);
+            let read = bytes.get(..at)?;
+            let short = || read.iter().fold(0, |word, &byte| word << 8 | u32::from(byte));
+            let last = read.last_chunk().map_or_else(short, |word| u32::from_be_bytes(*word));
+            tracked |= is_tracked(fingerprint(last >> (length.wrapping_neg() % 8), length));
         }
-        false
+        (at == bytes.len()).then_some(tracked)
     }
 
     #[inline(never)]
-    fn other_routes_parse(self) -> bool {
+    fn decodes(self) -> bool {
         let mut rest = Reader(self.bytes);
         while !rest.is_empty() {
             if self.read(&mut rest).is_none() {
@@ -303,19 +264,7 @@ impl<'a> Block<'a> {
 
     #[inline]
     pub fn is_well_formed(self) -> bool {
-        if self.family.safi > 2 {
-            return self.other_routes_parse();
-        }
-        let id = if self.add_path { 4 } else { 0 };
-        let limit = self.family.address_bits();
-        let mut at = 0;
-        while let Some(&length) = self.bytes.get(at + id) {
-            if length > limit {
-                return false;
-            }
-            at += id + 1 + usize::from(length).div_ceil(8);
-        }
-        at == self.bytes.len()
+        self.survey(|_| false).is_some() || ((self.family.safi > 2 || !self.family.has_prefixes()) && self.decodes())
     }
 
     /// Whether the block begins as routers write one: with no route twice, and no bits beyond a prefix's length.
@@ -386,18 +335,43 @@ mod tests {
     fn decoded(afi: u16, safi: u8, withdrawn: bool, bytes: &[u8]) -> Vec<String> {
         let block = Block::new(Family { afi, safi }, bytes, withdrawn);
         assert!(block.is_well_formed());
-        assert!(block.routes().all(|route| block.may_match(|found| found == route.prefix.fingerprint())));
         let (mut written, mut appended) = (Vec::new(), Vec::new());
         block.append_routes(&mut appended);
         assert!(block.routes().eq(appended));
-        let tail = Tail { context: &[&[0xff; 8], bytes].concat(), length: bytes.len() };
-        let is_found =
-            |route: Route| !tail.is_plain_and_lacks(block.family, |found| found == route.prefix.fingerprint());
-        assert!(safi != 1 || (block.routes().all(is_found) && tail.is_plain_and_lacks(block.family, |_| false)));
+        assert!(block.routes().all(|route| block.survey(|found| found == route.prefix.fingerprint()) != Some(false)));
         block.routes().for_each(|route| route.write(false, &mut written));
         assert!(Block::new(block.family, &written, false).routes().eq(block.routes()));
         assert!(block.routes().all(|route| route.packed().is_none_or(|word| Route::unpacked(word) == route)));
         block.routes().map(|route| route.prefix.to_string()).collect()
+    }
+
+    #[test]
+    fn a_survey_agrees_with_decoding() {
+        let rng = &mut fastrand::Rng::with_seed(23);
+        let mut surveyed = 0;
+        for _ in 0..100_000 {
+            let family = Family { afi: rng.u16(1..=2), safi: [1, 2, 4, 128][rng.usize(..4)] };
+            let add_path = rng.bool();
+            let mut bytes = Vec::new();
+            for _ in 0..rng.usize(1..4) {
+                let bits = rng.u8(..=40) + [0, 24, 88, 100][rng.usize(..4)];
+                bytes.extend(add_path.then(|| rng.u32(..).to_be_bytes()).into_iter().flatten().chain([bits]));
+                bytes.extend((0..bits.div_ceil(8)).map(|_| rng.u8(..)));
+            }
+            bytes.truncate(bytes.len() - usize::from(rng.u8(..8) == 0));
+            let block = Block { add_path, single_label: rng.bool(), ..Block::new(family, &bytes, rng.bool()) };
+            assert_eq!(block.is_well_formed(), block.decodes(), "{block:?}");
+            let seen = std::cell::RefCell::new(Vec::new());
+            let note = |fingerprint| {
+                seen.borrow_mut().push(fingerprint);
+                false
+            };
+            if block.survey(note).is_some() {
+                assert!(block.routes().map(|route| route.prefix.fingerprint()).eq(seen.take()), "{block:?}");
+                surveyed += 1;
+            }
+        }
+        assert!(surveyed > 10_000);
     }
 
     #[test]

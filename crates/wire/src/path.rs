@@ -97,11 +97,21 @@ impl<'a> PathSegment<'a> {
         self.numbers.chunks_exact(self.width as usize).map(Asn::from_wire)
     }
 
+    /// Visits what [`Self::asns`] yields, with a loop for each width.
+    #[inline]
+    pub fn for_each(self, mut visit: impl FnMut(Asn)) {
+        match self.width {
+            Width::Four => self.numbers.as_chunks().0.iter().for_each(|asn| visit(Asn(u32::from_be_bytes(*asn)))),
+            Width::Two => self.numbers.as_chunks().0.iter().for_each(|asn| visit(Asn(u16::from_be_bytes(*asn).into()))),
+        }
+    }
+
     /// The AS numbers as they stand on the wire, after the segment's two bytes of header.
     pub fn numbers(self) -> &'a [u8] {
         self.numbers
     }
 
+    #[inline]
     pub fn first(self) -> Asn {
         Asn::from_wire(&self.numbers[..self.width as usize])
     }

@@ -14,131 +14,153 @@ use super::pipeline::Pipeline;
 use super::recent_updates::{RecentUpdate, RecentUpdates};
 use crate::alerts::RawFinding;
 use crate::records::{Ends, Finding, Tier};
-use crate::rib;
 use crate::rib::{AdjRibId, Applied, CrossFinding, Judged, Repeats};
 use crate::rules::{
     Basis, Check, Evidence, FindingDraft, Policy, Readable, RuleIndex, RuleSet, Verdict, Violation, Whole,
-    draft_in_update, explain_update, judge_message, judge_update,
+    draft_in_update, explain_update, judge_message,
 };
-use crate::session::{Direction, Message, ReadUpdate, Reading, Session};
+use crate::session::{Arrival, Direction, Message, ReadUpdate, Reading, Session};
+
+/// The rules that look at this kind of UPDATE.
+#[inline]
+fn scope(read: &ReadUpdate<'_>, policy: &Policy) -> RuleSet {
+    match read.message.arrival {
+        Arrival::Dumped { .. } => policy.dumped,
+        _ if read.update.announces() => policy.announcements,
+        _ => policy.withdrawals,
+    }
+}
 
 impl Pipeline {
+    /// Every UPDATE comes through here. One that triggers no rule is only logged and applied.
+    #[inline]
+    pub fn inspect_update(&mut self, session: &Session, read: &ReadUpdate<'_>) {
+        let table = AdjRibId { session: session.id, side: read.message.side };
+        let direction = &session.directions[table.side];
+        let Some(inspection) = self.inspections.get_mut(table) else { return };
+        let triggered = inspection.triggers.triggered(&self.policy, direction, read.into());
+        if session.messages[table.side].update == 1 {
+            self.peerings.review(session, true, self.rib.tables().clocks);
+        }
+        if read.update.has(CLUSTER_LIST) && !std::mem::replace(&mut inspection.reflects, true) {
+            self.peerings.note_reflection(direction);
+        }
+        if !triggered.is_empty() || RecentUpdates::is_unusual(read.update) || read.is_undecided() {
+            return self.judge(session, read, triggered, None);
+        }
+        if let Some(log) = &mut self.log {
+            log.push_update(direction, read, RuleSet::EMPTY, false);
+        }
+        if !session.is_ended() {
+            self.rib.apply(table, &Judged { read, verdict: &Verdict::CLEAN, again: false }, &self.policy);
+            self.settle();
+        }
+    }
+
     /// An UPDATE that was judged at no known AS width is judged again. Only what is new is reported.
     pub fn inspect_again(&mut self, session: &Session, read: &ReadUpdate<'_>) {
         let direction = &session.directions[read.message.side];
-        let rules = self.inspections.rules_for(session.id, read, &self.policy);
-        let readable = Readable { width: WidthReading::Ambiguous(None), ..read.into() };
-        let mut before = Verdict::default();
-        judge_update(&self.policy, direction, rules, readable, &mut self.scratch.path, &mut before);
-        self.inspect_update(session, read, Some(&before));
+        let Some(sides) = self.inspections.get(session.id) else { return };
+        let rules = sides[read.message.side].triggers.rules & scope(read, &self.policy);
+        let before = Verdict::of(
+            &self.policy,
+            direction,
+            rules,
+            Readable { width: WidthReading::Ambiguous(None), ..read.into() },
+        );
+        self.judge(session, read, rules, Some(before.broken));
     }
 
-    #[inline]
-    pub fn inspect_update(&mut self, session: &Session, read: &ReadUpdate<'_>, before: Option<&Verdict>) {
+    /// Runs rules on an UPDATE, and applies it. `known` are those that it was found to break before, if it is judged again.
+    #[inline(never)]
+    fn judge(&mut self, session: &Session, read: &ReadUpdate<'_>, rules: RuleSet, known: Option<RuleSet>) {
         let policy = &self.policy;
         let table = AdjRibId { session: session.id, side: read.message.side };
         let direction = &session.directions[table.side];
-        let rules = self.inspections.rules_for(session.id, read, policy);
-        self.inspections.totals.undecided += u64::from(read.reading == WidthReading::Ambiguous(None));
-        let mut verdict = Verdict::default();
-        let path = judge_update(policy, direction, rules, read.into(), &mut self.scratch.path, &mut verdict);
-        let known = before.map_or(RuleSet::EMPTY, |before| before.broken);
+        let verdict = &Verdict::of(policy, direction, rules & scope(read, policy), read.into());
+        let news = verdict.broken - known.unwrap_or_default();
+        let again = known.is_some();
+        self.inspections.totals.undecided += u64::from(read.is_undecided());
         if (!verdict.serious.is_empty() || RecentUpdates::is_unusual(read.update))
             && !read.message.bytes.is_empty()
             && let Some(inspection) = self.inspections.get_mut(table)
         {
             inspection.recent_updates.note(read, verdict.serious);
         }
-        if let Some(log) = &mut self.log
-            && (before.is_none() || !(verdict.broken - known).is_empty())
-        {
-            log.push_update(direction, read, verdict.broken - known, before.is_some());
+        if let Some(log) = self.log.as_mut().filter(|_| !again || !news.is_empty()) {
+            log.push_update(direction, read, news, again);
         }
-        if session.messages[table.side].update == 1 {
-            self.peerings.review(session, true, self.rib.tables().clocks);
+        let mut repeats = None;
+        if self.rib.has_views() && !news.is_empty() {
+            let is_followed = Block::announced(read.blocks).any(|block| block.family.has_routes());
+            let kept = if is_followed { verdict.alerting - policy.per_message } else { RuleSet::EMPTY };
+            repeats = Repeats::find(self.rib.tables(), table, read.blocks, verdict.broken - kept);
         }
-        if read.update.has(CLUSTER_LIST)
-            && let Some(inspection) = self.inspections.get_mut(table)
-            && !std::mem::replace(&mut inspection.reflects, true)
-        {
-            self.peerings.note_reflection(direction);
+        let applied = if session.is_ended() {
+            Applied::default()
+        } else {
+            self.rib.apply(table, &Judged { read, verdict, again }, policy)
+        };
+        for rule in news.iter() {
+            let severity = verdict.severity(rule);
+            let raw =
+                RawFinding { table, direction, rule, severity, time: read.message.time, routes: &[], incident: true };
+            let policy = &self.policy;
+            if repeats.as_ref().is_some_and(|repeats| repeats.covers_all(rule)) {
+                self.inspections.totals.repeats += 1;
+            } else if severity < policy.alerting.min(policy.settings.min_severity) && !policy.silences.may_cover(rule) {
+                self.inspections.count(&raw, false, policy);
+            } else {
+                self.record_update(session, read, &raw, verdict, applied, repeats.as_ref());
+            }
         }
-        let judged = Judged { read, path, verdict: &verdict, again: before.is_some() };
-        let affected = !session.is_ended() && rib::is_affected(self.rib.tables(), table, &judged);
-        if affected || !verdict.broken.is_empty() {
-            let repeats = (self.rib.has_views() && !verdict.broken.is_empty()).then(|| {
-                let is_followed = Block::announced(read.blocks).any(|block| block.family.has_routes());
-                let kept = if is_followed { verdict.alerting - policy.per_message } else { RuleSet::EMPTY };
-                Repeats::find(self.rib.tables(), table, read.blocks, verdict.broken - kept)
-            });
-            let applied = if affected { self.rib.apply(table, &judged, policy) } else { Applied::default() };
-            verdict.broken -= known;
-            self.record_update(session, read, &verdict, applied, repeats.flatten().as_ref());
-            self.settle();
-        }
+        self.settle();
     }
 
+    /// Gives a finding in an UPDATE its routes, and records it.
     #[inline(never)]
     fn record_update(
         &mut self,
         session: &Session,
         read: &ReadUpdate<'_>,
+        raw: &RawFinding<'_>,
         verdict: &Verdict,
         applied: Applied,
         repeats: Option<&Repeats>,
     ) {
-        let Message { side, time, arrival, bytes } = *read.message;
-        let table = AdjRibId { session: session.id, side };
-        let direction = &session.directions[side];
+        let RawFinding { table, direction, rule, time, .. } = *raw;
+        let Message { arrival, bytes, .. } = *read.message;
         let mut routes = std::mem::take(&mut self.scratch.routes);
         let mut families = std::mem::take(&mut self.scratch.families);
         routes.clear();
         families.clear();
-        for rule in verdict.broken.iter() {
-            if repeats.is_some_and(|repeats| repeats.covers_all(rule)) {
-                self.inspections.totals.repeats += 1;
-                continue;
-            }
-            let severity = verdict.severity(rule);
-            let raw = RawFinding { table, direction, rule, severity, time, routes: &[], incident: true };
-            if severity < self.policy.alerting.min(self.policy.settings.min_severity) && self.policy.silences.is_empty()
-            {
-                self.inspections.count(&raw, false, &self.policy);
-                continue;
-            }
-            if families.is_empty() {
-                for block in Block::announced(read.blocks) {
-                    block.append_routes(&mut routes);
-                    families.push(block.family);
-                }
-                families.dedup();
-            }
-            let lasting =
-                verdict.alerting.contains(rule) && !self.policy.per_message.contains(rule) && !session.is_ended();
-            let is_untraced =
-                |family: &Family| lasting && (!arrival.is_followed_in(*family) || applied.overflowed.contains(rule));
-            let stands = lasting && (applied.stands || families.iter().any(is_untraced));
-            let news: Option<Vec<Route>> =
-                repeats.map(|repeats| routes.iter().copied().filter(|route| !repeats.covers(rule, route)).collect());
-            let raw = RawFinding {
-                routes: news.as_deref().unwrap_or(&routes),
-                incident: !stands || verdict.resetting.contains(rule),
-                ..raw
-            };
-            let describe = |policy: &Policy, routes: &[Route]| {
-                let (draft, path) = explain_update(policy, direction, rule, read.into())?;
-                let finding = Finding::new(policy, direction, rule, draft, time);
-                Some(finding.with_routes(path, routes, &families).with_keyed(read.blocks))
-            };
-            let basis = Basis::Update(read.reading, read.reading().path_ids);
-            let keep = |finding| raw.violation(finding, basis, Bytes::copy_from_slice(bytes));
-            for family in families.iter().copied().filter(is_untraced) {
-                self.rib.add_untraced(table, rule, Some(family), || describe(&self.policy, &[]).map(keep));
-            }
-            // A series holds no text, which a keyed route would need.
-            let in_series = Some(read).filter(|_| !families.iter().any(|family| family.is_keyed()));
-            self.record(&raw, in_series, describe, keep);
+        for block in Block::announced(read.blocks) {
+            block.append_routes(&mut routes);
+            families.push(block.family);
         }
+        families.dedup();
+        if let Some(repeats) = repeats {
+            routes.retain(|route| !repeats.covers(rule, route));
+        }
+        let lasting = verdict.alerting.contains(rule) && !self.policy.per_message.contains(rule) && !session.is_ended();
+        let is_untraced =
+            |family: &Family| lasting && (!arrival.is_followed_in(*family) || applied.overflowed.contains(rule));
+        let stands = lasting && (applied.stands || families.iter().any(is_untraced));
+        let raw = RawFinding { routes: &routes, incident: !stands || verdict.resetting.contains(rule), ..*raw };
+        let describe = |policy: &Policy, routes: &[Route]| {
+            let (draft, path) = explain_update(policy, direction, rule, read.into())?;
+            let finding = Finding::new(policy, direction, rule, draft, time);
+            Some(finding.with_routes(path, routes, &families).with_keyed(read.blocks))
+        };
+        let keep = |finding| {
+            raw.violation(finding, Basis::Update(read.reading, read.reading().path_ids), Bytes::copy_from_slice(bytes))
+        };
+        for family in families.iter().copied().filter(is_untraced) {
+            self.rib.add_untraced(table, rule, Some(family), || describe(&self.policy, &[]).map(keep));
+        }
+        // A series holds no text, which a keyed route would need.
+        let in_series = Some(read).filter(|_| !families.iter().any(|family| family.is_keyed()));
+        self.record(&raw, in_series, describe, keep);
         self.scratch.routes = routes;
         self.scratch.families = families;
     }
@@ -151,7 +173,7 @@ impl Pipeline {
         let [broken_here, broken_there] = [side, side.other()].map(|side| sides[side].lately_broken(time));
         let whole = Whole { direction, message, broken_here: &broken_here, broken_there: &broken_there };
         let second = session.first_to_open != Some(side);
-        for rule in (sides[side].rules & self.policy.enabled).iter() {
+        for rule in (sides[side].triggers.rules & self.policy.enabled).iter() {
             let Some(draft) = judge_message(&self.policy, rule, &whole, second) else { continue };
             let in_open = matches!(rule.rule().check, Check::Open(_));
             let basis = if in_open { Basis::Open { second } } else { Basis::Settled(draft.effect_of(rule.rule()).0) };
@@ -209,7 +231,7 @@ impl Pipeline {
             let table = AdjRibId { session: session.id, side: direction.side };
             let whole = Whole { direction, message: &open.bytes, broken_here: &[], broken_there: &[] };
             let second = session.first_to_open == Some(direction.side.other());
-            let rules = sides[direction.side].rules & self.policy.enabled;
+            let rules = sides[direction.side].triggers.rules & self.policy.enabled;
             for rule in rules.iter().filter(|rule| matches!(rule.rule().check, Check::Open(_))) {
                 let Some(draft) = judge_message(&self.policy, rule, &whole, second) else { continue };
                 let finding = Finding::new(&self.policy, direction, rule, draft, self.clocks().time);

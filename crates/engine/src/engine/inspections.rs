@@ -8,15 +8,14 @@ use super::recent_updates::{ANSWER_TIME, RecentUpdates};
 use crate::alerts::RawFinding;
 use crate::records::Severity;
 use crate::rib::AdjRibId;
-use crate::rules::{ALL, Policy, RuleIndex, RuleSet, Screen};
-use crate::session::{Arrival, ReadUpdate, Session, SessionId, SessionState};
+use crate::rules::{ALL, Policy, RuleIndex, RuleSet, Triggers};
+use crate::session::{Session, SessionId, SessionState};
 
 /// One direction of one session.
 #[derive(Default)]
 pub struct Inspection {
     /// The rules that apply, less those that are reported once and have been.
-    pub rules: RuleSet,
-    pub screen: Screen,
+    pub triggers: Triggers,
     pub findings: Vec<(RuleIndex, u64)>,
     /// When each rule was last broken by more than info, the latest last.
     recent: Vec<(RuleIndex, Time)>,
@@ -99,20 +98,9 @@ impl Inspections {
         let Some(notes) = self.sessions.entry(session.id).map(slotmap::secondary::Entry::or_default) else { return };
         for side in Side::BOTH {
             let direction = &session.directions[side];
-            let inspection = &mut notes.sides[side];
-            inspection.rules = policy.rules_for(direction) - notes.already_reported;
-            inspection.screen = Screen::new(policy, direction, inspection.rules);
+            let rules = policy.rules_for(direction) - notes.already_reported;
+            notes.sides[side].triggers = Triggers::new(policy, direction, rules);
         }
-    }
-
-    #[inline]
-    pub fn rules_for(&self, session: SessionId, read: &ReadUpdate<'_>, policy: &Policy) -> RuleSet {
-        let scope = match read.message.arrival {
-            Arrival::Dumped { .. } => policy.dumped,
-            _ if read.update.announces() => policy.announcements,
-            _ => policy.withdrawals,
-        };
-        self.get(session).map_or(RuleSet::EMPTY, |sides| sides[read.message.side].rules & scope)
     }
 
     /// What the kernel should know of a session, if that has changed. The default means that it may forget the session.
@@ -142,7 +130,7 @@ impl Inspections {
         if policy.once.contains(rule) {
             notes.already_reported.insert(rule);
             for side in Side::BOTH {
-                notes.sides[side].rules -= notes.already_reported;
+                notes.sides[side].triggers.rules -= notes.already_reported;
             }
         }
         let inspection = &mut notes.sides[table.side];

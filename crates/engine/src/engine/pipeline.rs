@@ -5,19 +5,18 @@ use std::sync::Arc;
 use bgp_inspect_capture::tcp::Timeouts;
 use bgp_inspect_capture::{Clocks, Monotonic};
 use bgp_inspect_ebpf::maps::Facts;
-use bgp_inspect_wire::{Family, Route, Time, Width};
+use bgp_inspect_wire::{Family, Route, Side, Time, Width};
 
-use super::inspections::{Inspection, Inspections};
+use super::inspections::Inspections;
 use super::journal::SessionJournal;
 use super::log::{MessageLog, Shape};
 use super::outbox::{Event, Outbox};
 use super::peerings::Peerings;
 use super::quoted::ReportedMessages;
 use crate::alerts::{Alerts, Observed};
-use crate::rib;
 use crate::rib::{AdjRibId, Rib};
-use crate::rules::{Check, Policy, RuleSet, is_clean};
-use crate::session::{Message, Observer, Reading, Session, SessionEvent, SessionId};
+use crate::rules::{Check, Policy, RuleSet};
+use crate::session::{Observer, Reading, Session, SessionEvent, SessionId};
 use crate::settings::Settings;
 
 /// The parts that follow sessions. Each owns its state, and this passes their results on to one another.
@@ -213,27 +212,15 @@ impl Observer for Pipeline {
     #[inline]
     fn handle(&mut self, session: &Session, event: SessionEvent<'_>) {
         if let SessionEvent::Update(read) = event {
-            self.inspect_update(session, read, None);
+            self.inspect_update(session, read);
         } else {
             self.handle_other(session, event);
         }
     }
 
     #[inline]
-    fn is_clean(&mut self, session: &Session, message: &Message<'_>, width: Width) -> bool {
-        let table = AdjRibId { session: session.id, side: message.side };
-        let Some((sides, of_interest)) = self.inspections.get(session.id).zip(rib::interest(self.rib.tables(), table))
-        else {
-            return false;
-        };
-        let Inspection { screen, rules, .. } = &sides[message.side];
-        let direction = &session.directions[message.side];
-        let passes = screen.passes(message.bytes, width, of_interest);
-        debug_assert!(!passes || is_clean(&self.policy, direction, *rules, message, width));
-        if passes && let Some(log) = &mut self.log {
-            log.push(direction, message.time, message.bytes, Shape::Message, Reading::plain(width));
-        }
-        passes
+    fn tracked(&self, session: SessionId, side: Side) -> impl Fn(u32) -> bool + Copy {
+        self.rib.tables().marked_test(AdjRibId { session, side })
     }
 
     fn has_faults(&self, id: SessionId) -> bool {

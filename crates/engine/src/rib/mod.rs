@@ -27,7 +27,7 @@ pub use store::CrossFinding;
 use store::Store;
 pub use table::{AdjRib, AdjRibId, FaultChange, Tables};
 use update::Application;
-pub use update::{Applied, Judged, interest, is_affected};
+pub use update::{Applied, Judged};
 pub use views::duplicates::Repeats;
 
 use crate::records::{Impact, Overview, Ranking, Resolution};
@@ -103,8 +103,17 @@ impl Rib {
         self.follow(session, SessionEvent::Up, policy);
     }
 
-    #[inline(never)]
+    #[inline]
     pub fn apply(&mut self, id: AdjRibId, judged: &Judged<'_>, policy: &Policy) -> Applied {
+        if update::is_affected(self.tables(), id, judged) {
+            self.change(id, judged, policy)
+        } else {
+            Applied::default()
+        }
+    }
+
+    #[inline(never)]
+    fn change(&mut self, id: AdjRibId, judged: &Judged<'_>, policy: &Policy) -> Applied {
         let store = &mut self.store;
         let Some(table) = store.tables.get_current(id) else { return Applied::default() };
         let is_late = matches!(judged.read.message.arrival, Arrival::Late(_));

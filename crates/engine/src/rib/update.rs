@@ -26,7 +26,6 @@ const VIEWS: usize = 4;
 #[derive(Clone, Copy)]
 pub struct Judged<'a> {
     pub read: &'a ReadUpdate<'a>,
-    pub path: Option<AsPath<'a>>,
     pub verdict: &'a Verdict,
     /// The UPDATE was applied before at no known AS width, and now replaces only what it left then.
     pub again: bool,
@@ -44,29 +43,26 @@ pub struct Applied {
 #[inline]
 fn wants_sample(table: &AdjRib, judged: &Judged<'_>) -> bool {
     judged.read.reading == WidthReading::Ambiguous(None)
-        || (table.retained() < SAMPLES && judged.path.is_some_and(AsPath::has_confed) && !table.rules.is_empty())
-}
-
-/// If a clean UPDATE can change a table only through certain prefixes, a test of their fingerprints.
-#[inline]
-pub fn interest(tables: &Tables, id: AdjRibId) -> Option<impl Fn(u32) -> bool + Copy> {
-    let table = tables.get(id)?;
-    let is_narrow =
-        !tables.keeps_clean && !table.since_gap.is_following() && !duplicates::supersedes_stale_view(tables, id, table);
-    is_narrow.then(|| table.routes().marked_test())
+        || (table.retained() < SAMPLES
+            && judged
+                .read
+                .update
+                .as_path(judged.read.reading.width())
+                .is_some_and(|path| path.is_ok_and(AsPath::has_confed))
+            && !table.rules.is_empty())
 }
 
 /// Whether a table can be any different after an UPDATE. For most it cannot, and that is quick to tell.
 #[inline]
 pub fn is_affected(tables: &Tables, id: AdjRibId, judged: &Judged<'_>) -> bool {
     let Some(table) = tables.get(id) else { return false };
-    let (routes, blocks) = (table.routes(), judged.read.blocks);
+    let blocks = judged.read.blocks;
     (tables.keeps_clean && table.direction.view() != Some(View::AdjRibOutPrePolicy))
         || duplicates::supersedes_stale_view(tables, id, table)
         || !judged.verdict.alerting.is_empty()
         || table.since_gap.is_following()
         || wants_sample(table, judged)
-        || (routes.marked_len() != 0 && blocks.iter().flatten().any(|block| block.may_match(routes.marked_test())))
+        || blocks.iter().flatten().any(|block| block.tracked)
         || blocks.iter().all(Option::is_none)
 }
 
@@ -170,7 +166,12 @@ impl Application<'_> {
         }
         let checked = carrier != Carrier::Dump && !keyed && !again && inputs::are_checked(tables, policy);
         let encoding = Encoding { width: read.reading, add_path: block.add_path, carrier };
-        let attributes = AttributeSet::new(read.update, judged.path, encoding, if keyed { block.bytes } else { &[] });
+        let attributes = AttributeSet::new(
+            read.update,
+            read.update.merged_path(read.reading.width(), &mut Vec::new()),
+            encoding,
+            if keyed { block.bytes } else { &[] },
+        );
         let attributes = self.store.tables.share_attributes(attributes);
         routes.clear();
         block.append_routes(routes);

@@ -1,15 +1,15 @@
 //! Runs the single-message rules.
 
 use bgp_inspect_wire::header::HEADER_LEN;
-use bgp_inspect_wire::{AsPath, Block, Blocks, Update, Width, WidthReading, header};
+use bgp_inspect_wire::{AsPath, Blocks, Update, Width, WidthReading, header};
 
 use super::rule::{Opening, Subject};
-use super::{Check, Detail, FindingDraft, Policy, RuleIndex, RuleSet, Whole};
+use super::{Check, Detail, FindingDraft, Policy, RuleIndex, RuleSet, Triggers, Whole};
 use crate::records::{Action, Severity};
-use crate::session::{Direction, Message, ReadUpdate};
+use crate::session::{Direction, ReadUpdate};
 
 /// What the rules make of one UPDATE.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Verdict {
     /// The rules that are on and that the UPDATE breaks.
     pub broken: RuleSet,
@@ -23,6 +23,31 @@ pub struct Verdict {
 }
 
 impl Verdict {
+    pub const CLEAN: Self = {
+        let none = RuleSet::EMPTY;
+        Self { broken: none, serious: none, errors: none, alerting: none, resetting: none, dropping: none }
+    };
+
+    /// Runs these rules.
+    #[inline]
+    pub fn of(policy: &Policy, direction: &Direction, mut rules: RuleSet, readable: Readable<'_>) -> Self {
+        let mut scratch = Vec::new();
+        // With nothing to go by, only what holds at both widths is reported.
+        if readable.width == WidthReading::Ambiguous(None) {
+            let narrow = Readable { width: WidthReading::Inferred(Width::Two), ..readable };
+            let narrow = subject(policy, direction, narrow, &mut scratch);
+            rules = rules.iter().filter(|rule| run(*rule, &narrow, Detail::Verdict).is_some()).collect();
+        }
+        let subject = subject(policy, direction, readable, &mut scratch);
+        let mut verdict = Self::CLEAN;
+        for rule in rules.iter() {
+            if let Some(draft) = run(rule, &subject, Detail::Verdict) {
+                verdict.add(rule, &draft, policy);
+            }
+        }
+        verdict
+    }
+
     fn add(&mut self, rule: RuleIndex, draft: &FindingDraft, policy: &Policy) {
         let (usual, action) = draft.effect_of(rule.rule());
         let only = |holds: bool| if holds { rule.into() } else { RuleSet::EMPTY };
@@ -54,25 +79,6 @@ fn run(rule: RuleIndex, subject: &Subject<'_>, detail: Detail) -> Option<Finding
     }
 }
 
-#[inline]
-fn unread<'a>(
-    policy: &'a Policy,
-    direction: &'a Direction,
-    Readable { update, blocks, width: reading }: Readable<'a>,
-) -> Subject<'a> {
-    let stated_width = if let WidthReading::Stated(width) = reading { Some(width) } else { None };
-    Subject {
-        settings: &policy.settings,
-        direction,
-        update,
-        blocks,
-        stated_width,
-        as_path: None,
-        path: None,
-        malformed: None,
-    }
-}
-
 /// An UPDATE, with how its prefixes and its path are to be read.
 #[derive(Clone, Copy)]
 pub struct Readable<'a> {
@@ -88,53 +94,42 @@ impl<'a> From<&ReadUpdate<'a>> for Readable<'a> {
     }
 }
 
-#[cold]
-fn broken_at_two_octets(policy: &Policy, direction: &Direction, rules: RuleSet, readable: Readable<'_>) -> RuleSet {
-    let mut scratch = Vec::new();
-    let narrow = unread(policy, direction, readable).read_path(Width::Two, &mut scratch);
-    rules.iter().filter(|rule| run(*rule, &narrow, Detail::Verdict).is_some()).collect()
-}
-
-/// Fills in the verdict, and returns the path after merging AS4_PATH, for which `scratch` is the room.
-#[inline(always)]
-#[expect(clippy::inline_always, reason = "a call would copy the message's view for each UPDATE")]
-pub fn judge_update<'a>(
+/// `scratch` is room for the path after merging AS4_PATH.
+#[inline]
+fn subject<'a>(
     policy: &'a Policy,
     direction: &'a Direction,
-    mut rules: RuleSet,
-    readable: Readable<'a>,
+    Readable { update, blocks, width }: Readable<'a>,
     scratch: &'a mut Vec<u8>,
-    verdict: &mut Verdict,
-) -> Option<AsPath<'a>> {
-    let reading = readable.width;
-    // With nothing to go by, only what holds at both widths is reported.
-    if reading == WidthReading::Ambiguous(None) {
-        rules = broken_at_two_octets(policy, direction, rules, readable);
+) -> Subject<'a> {
+    let parsed = update.as_path(width.width());
+    let as_path = parsed.and_then(Result::ok);
+    Subject {
+        settings: &policy.settings,
+        direction,
+        update,
+        blocks,
+        stated_width: if let WidthReading::Stated(width) = width { Some(width) } else { None },
+        as_path,
+        path: as_path.map(|path| update.merge(path, width.width(), scratch)),
+        malformed: parsed.and_then(Result::err),
     }
-    let subject = unread(policy, direction, readable).read_path(reading.width(), scratch);
-    for rule in (rules & policy.triggered(subject.traits())).iter() {
-        if let Some(draft) = run(rule, &subject, Detail::Verdict) {
-            verdict.add(rule, &draft, policy);
-        }
-    }
-    subject.path
 }
 
-/// What the rules say of an UPDATE with no path ids. This is what a [`Screen`](super::Screen) is checked against.
-pub fn is_clean(policy: &Policy, direction: &Direction, rules: RuleSet, message: &Message<'_>, width: Width) -> bool {
-    let update = Update::parse(&message.bytes[HEADER_LEN..]);
-    let mut verdict = Verdict::default();
-    let blocks = update.blocks_with(|block| Block { malformed: !block.is_well_formed(), ..block });
-    let rules = rules & if update.announces() { policy.announcements } else { policy.withdrawals };
-    judge_update(
-        policy,
-        direction,
-        rules,
-        Readable { update: &update, blocks: &blocks, width: WidthReading::Stated(width) },
-        &mut Vec::new(),
-        &mut verdict,
-    );
-    verdict == Verdict::default() && update.end_of_rib().is_none()
+impl Triggers {
+    /// The rules that an UPDATE gives a reason to run. Most give none.
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "a call would copy the message's view for each UPDATE")]
+    pub fn triggered(&self, policy: &Policy, direction: &Direction, readable: Readable<'_>) -> RuleSet {
+        let as_path = readable.update.as_path(readable.width.width());
+        let triggered = self.rules & policy.triggered(self.traits(readable, as_path, &policy.settings));
+        debug_assert_eq!(
+            Verdict::of(policy, direction, (self.rules & policy.announcements) - triggered, readable),
+            Verdict::CLEAN,
+            "a rule fires without its trigger"
+        );
+        triggered
+    }
 }
 
 /// One rule's draft in full, and the path after merging AS4_PATH, for which `scratch` is the room.
@@ -145,7 +140,7 @@ pub fn draft_in_update<'a>(
     readable: Readable<'a>,
     scratch: &'a mut Vec<u8>,
 ) -> Option<(FindingDraft, Option<AsPath<'a>>)> {
-    let subject = unread(policy, direction, readable).read_path(readable.width.width(), scratch);
+    let subject = subject(policy, direction, readable, scratch);
     Some((run(rule, &subject, Detail::Full)?, subject.path))
 }
 

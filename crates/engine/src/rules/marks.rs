@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
-use bgp_inspect_wire::attribute::{AS_PATH, AS4_PATH};
+use bgp_inspect_wire::attribute::{AS_PATH, CLUSTER_LIST, ORIGINATOR_ID};
 use bgp_inspect_wire::{AsPath, HEADER_LEN, INDEXED, PathSegment};
 
 use super::judge::Readable;
-use super::rule::on;
-use super::{Check, FindingDraft, Rule};
+use super::triggers::on;
+use super::{FindingDraft, Rule};
 
 /// Where a part of a message lies in it.
 pub fn range_in(message: &[u8], part: &[u8]) -> Range<usize> {
@@ -19,9 +19,7 @@ pub fn range_in(message: &[u8], part: &[u8]) -> Range<usize> {
 pub fn offending(rule: &Rule, draft: &FindingDraft, message: &[u8], readable: Readable<'_>) -> Vec<Range<usize>> {
     let Readable { update, blocks, .. } = readable;
     let width = readable.width.width();
-    let (Check::Path(traits, _) | Check::Route(traits, _) | Check::Update(traits, _)) = rule.check else {
-        return Vec::new();
-    };
+    let traits = rule.triggers();
     let with_header = |part: &[u8], header: usize| {
         let range = range_in(message, part);
         range.start.saturating_sub(header)..range.end
@@ -43,8 +41,11 @@ pub fn offending(rule: &Rule, draft: &FindingDraft, message: &[u8], readable: Re
     match (draft.attribute, traits) {
         (Some(code), _) => attributes(&|found| found == code),
         (_, on::SET) => segments(|segment| segment.kind.is_set()),
-        (_, on::CONFED) => segments(|segment| segment.kind.is_confed()),
-        (_, on::BAD_PATH) => attributes(&|found| found == AS_PATH),
+        _ if traits & on::OF_CONFED != 0 => segments(|segment| segment.kind.is_confed()),
+        _ if traits & on::OF_PATH != 0 => attributes(&|found| found == AS_PATH),
+        (_, on::UNPAIRED) => attributes(&|found| matches!(found, ORIGINATOR_ID | CLUSTER_LIST)),
+        (_, on::OWN_ORIGINATOR) => attributes(&|found| found == ORIGINATOR_ID),
+        (_, on::OWN_CLUSTER | on::SEVERAL_CLUSTERS) => attributes(&|found| found == CLUSTER_LIST),
         (_, on::OVERRUN) if update.list().is_empty() => vec![with_header(&message[HEADER_LEN..], 0)],
         (_, on::OVERRUN) => vec![with_header(update.overrunning(), 0)],
         (_, on::BAD_NLRI) => blocks
@@ -53,9 +54,6 @@ pub fn offending(rule: &Rule, draft: &FindingDraft, message: &[u8], readable: Re
             .filter(|block| block.malformed)
             .map(|block| with_header(block.unread(), 0))
             .collect(),
-        (_, on::ANY) if matches!(rule.check, Check::Path(..)) => {
-            attributes(&|found| matches!(found, AS_PATH | AS4_PATH))
-        }
         _ => attributes(&|found| found < INDEXED && traits & on::attribute(found) != 0),
     }
 }

@@ -12,26 +12,26 @@ mod propagation;
 mod reflection;
 mod rule;
 mod rule_set;
-mod screen;
 mod sent;
 mod session;
 mod sets;
 mod silences;
+mod triggers;
 mod vendors;
 mod views;
 mod violation;
 
 use bgp_inspect_wire::words::join;
 pub use blind::BlindSpot;
-pub use judge::{Readable, Verdict, draft_in_update, explain_update, is_clean, judge_message, judge_update};
+pub use judge::{Readable, Verdict, draft_in_update, explain_update, judge_message};
 pub use marks::{offending, range_in};
 pub use policy::Policy;
 pub use reflection::reflector::is_source;
 pub use rule::{Check, Detail, FindingDraft, Rule, Whole};
 pub use rule_set::{RuleIndex, RuleSet};
-pub use screen::Screen;
 pub use sent::{Change, PartTest, Received, Sent};
 pub use silences::Silences;
+pub use triggers::Triggers;
 pub use vendors::vendor_fixes;
 pub use violation::{Basis, Evidence, Violation};
 
@@ -44,10 +44,9 @@ mod prelude {
     pub(super) use bgp_inspect_wire::attribute::*;
     pub(super) use bgp_inspect_wire::{AsPath, Asn, PathSegment, SegmentType, Width};
 
-    pub(super) use super::rule::{
-        Check, Detail, FindingDraft, Need, Opening, Rule, Subject, Text, Whole, draft, need, on,
-    };
+    pub(super) use super::rule::{Check, Detail, FindingDraft, Need, Opening, Rule, Subject, Text, Whole, draft, need};
     pub(super) use super::sent::{Change, Received, Sent};
+    pub(super) use super::triggers::on;
     pub(super) use crate::records::Action;
     pub(super) use crate::records::Severity::{Error, Info, Warning};
     pub(super) use crate::session::Kind::{ConfedExternal, External, Internal, Unknown};

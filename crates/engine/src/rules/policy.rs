@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bgp_inspect_wire::Time;
 
-use super::{ALL, Check, FindingDraft, Rule, RuleIndex, RuleSet, Silences};
+use super::{ALL, Check, FindingDraft, RuleIndex, RuleSet, Silences};
 use crate::records::{Action, Severity};
 use crate::session::Direction;
 use crate::settings::Settings;
@@ -19,7 +19,7 @@ pub struct Policy {
     pub alerting: Severity,
     /// Rules that make a receiver drop a route. Route tables need their verdict even when they are off.
     pub dropping: RuleSet,
-    /// The rules that have each property of [`Rule`].
+    /// The rules that have each property of [`Rule`](super::Rule).
     pub sets: RuleSet,
     pub once: RuleSet,
     pub per_message: RuleSet,
@@ -33,16 +33,8 @@ pub struct Policy {
     pub sent: RuleSet,
     pub changes: RuleSet,
     overrides: Vec<Option<Severity>>,
-    /// The traits that any rule names, and the rules that name each.
-    traits: u64,
+    /// The rules that name each trait.
     by_trait: Box<[RuleSet; 64]>,
-}
-
-fn triggers(rule: &Rule) -> u64 {
-    match rule.check {
-        Check::Path(traits, _) | Check::Route(traits, _) | Check::Update(traits, _) => traits,
-        _ => 0,
-    }
 }
 
 impl Policy {
@@ -59,13 +51,12 @@ impl Policy {
             inheritable: RuleSet::matching(|rule| rule.inheritable),
             aggregates: RuleSet::matching(|rule| rule.reads_more_specifics),
             withdrawals: RuleSet::matching(|rule| rule.on_withdrawals),
-            announcements: RuleSet::matching(|rule| triggers(rule) != 0),
+            announcements: RuleSet::matching(|rule| rule.triggers() != 0),
             dumped: RuleSet::matching(|rule| matches!(rule.check, Check::Path(..))),
             sent: RuleSet::matching(|rule| matches!(rule.check, Check::Sent(_))),
             changes: RuleSet::matching(|rule| matches!(rule.check, Check::Change(_))),
             overrides: ALL.iter().map(|rule| settings.level(rule.id, None)).collect(),
-            traits: ALL.iter().fold(0, |traits, rule| traits | triggers(rule)),
-            by_trait: Box::new(std::array::from_fn(|bit| RuleSet::matching(|rule| triggers(rule) >> bit & 1 != 0))),
+            by_trait: Box::new(std::array::from_fn(|bit| RuleSet::matching(|rule| rule.triggers() >> bit & 1 != 0))),
             settings,
         }
     }
@@ -77,8 +68,7 @@ impl Policy {
     }
 
     #[inline]
-    pub(super) fn triggered(&self, traits: u64) -> RuleSet {
-        let mut traits = traits & self.traits;
+    pub(super) fn triggered(&self, mut traits: u64) -> RuleSet {
         let mut rules = RuleSet::EMPTY;
         while traits != 0 {
             rules |= self.by_trait[traits.trailing_zeros() as usize & 63];

@@ -67,11 +67,19 @@ impl Rule {
             text: Text { what: "", why: "", cause: "", frr: "", bird: "", false_alarm: "" },
         }
     }
+
+    /// The traits of an UPDATE that make the rule run. A rule that is not for UPDATEs has none.
+    pub(super) fn triggers(&self) -> u64 {
+        match self.check {
+            Check::Path(traits, _) | Check::Route(traits, _) | Check::Update(traits, _) => traits,
+            _ => 0,
+        }
+    }
 }
 
 pub type UpdateCheck = fn(&Subject<'_>, Detail) -> Option<FindingDraft>;
 
-/// What a rule looks at. The number beside an UPDATE check holds the [`on`] bits that make it run.
+/// What a rule looks at. The number beside an UPDATE check holds the [traits](super::triggers::on) that trigger it.
 #[derive(Clone, Copy)]
 pub enum Check {
     /// The path of an announcement, on the wire or in a table dump.
@@ -90,20 +98,6 @@ pub enum Check {
     Change(fn(&Change<'_>, Detail) -> Option<FindingDraft>),
 }
 
-/// Traits of an UPDATE. A rule runs only if the message has one that the rule names.
-pub mod on {
-    pub const fn attribute(code: u8) -> u64 {
-        1 << code
-    }
-    pub const SET: u64 = 1 << 40;
-    pub const CONFED: u64 = 1 << 41;
-    pub const BAD_PATH: u64 = 1 << 42;
-    pub const IRREGULAR: u64 = 1 << 43;
-    pub const OVERRUN: u64 = 1 << 44;
-    pub const BAD_NLRI: u64 = 1 << 45;
-    pub const ANY: u64 = 1 << 46;
-}
-
 /// An UPDATE with everything known about its session.
 #[derive(Clone, Copy)]
 pub struct Subject<'a> {
@@ -119,31 +113,7 @@ pub struct Subject<'a> {
     pub malformed: Option<Malformed>,
 }
 
-impl<'a> Subject<'a> {
-    /// Reads the path at one width. `scratch` holds the merged path, when there is one.
-    #[inline(always)]
-    #[expect(clippy::inline_always, reason = "a call would copy the whole subject twice for each UPDATE")]
-    pub fn read_path(mut self, width: Width, scratch: &'a mut Vec<u8>) -> Self {
-        let parsed = self.update.as_path(width);
-        self.as_path = parsed.and_then(Result::ok);
-        self.malformed = parsed.and_then(Result::err);
-        self.path = self.as_path.map(|path| self.update.merge(path, width, scratch));
-        self
-    }
-
-    #[inline]
-    pub fn traits(&self) -> u64 {
-        let when = |holds: bool, bit: u64| if holds { bit } else { 0 };
-        self.update.present
-            | on::ANY
-            | when(self.as_path.is_some_and(AsPath::has_set), on::SET)
-            | when(self.as_path.is_some_and(AsPath::has_confed), on::CONFED)
-            | when(self.malformed.is_some(), on::BAD_PATH)
-            | when(self.blocks.iter().flatten().any(|block| block.malformed), on::BAD_NLRI)
-            | when(self.update.irregular, on::IRREGULAR)
-            | when(self.update.overrun.is_some(), on::OVERRUN)
-    }
-
+impl Subject<'_> {
     /// Whether our AS or confederation sent the UPDATE. With no OPEN, a path that leads with our number shows that.
     pub fn is_ours(&self) -> bool {
         let sender = self.direction.sender.public.or_else(|| self.path?.leading(SegmentType::Sequence));

@@ -7,7 +7,7 @@ use bgp_inspect_wire::{Prefix, Time};
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 
-use super::RuleSet;
+use super::{RuleIndex, RuleSet};
 use crate::session::Direction;
 use crate::settings::Silence;
 
@@ -18,6 +18,10 @@ struct Muting {
     until: Time,
 }
 
+fn rules_of(silence: &Silence) -> RuleSet {
+    RuleSet::matching(|rule| silence.rule.is_none_or(|id| id == rule.id))
+}
+
 #[derive(Default)]
 struct ByPeer {
     anyone: Vec<Muting>,
@@ -26,8 +30,7 @@ struct ByPeer {
 
 impl ByPeer {
     fn add(&mut self, silence: &Silence) {
-        let rules = RuleSet::matching(|rule| silence.rule.is_none_or(|id| id == rule.id));
-        let muting = Muting { rules, interface: silence.interface.clone(), until: silence.until };
+        let muting = Muting { rules: rules_of(silence), interface: silence.interface.clone(), until: silence.until };
         let Some(peers) = &silence.peer else { return self.anyone.push(muting) };
         let named = self.named.get_or_insert_default();
         for peer in peers {
@@ -58,6 +61,8 @@ pub struct Silences {
     /// When each silence that is in force ends, the soonest last, and its prefix.
     ends: Vec<(Time, Option<IpNet>)>,
     time: Time,
+    /// The rules that any silence names.
+    named: RuleSet,
 }
 
 impl Silences {
@@ -68,6 +73,7 @@ impl Silences {
                 Some(prefix) => index.by_prefix.entry(prefix.trunc()).or_default().add(silence),
                 None => index.any_prefix.add(silence),
             }
+            index.named |= rules_of(silence);
             index.ends.push((silence.until, silence.prefix));
         }
         index.ends.sort_unstable_by(|a, b| b.cmp(a));
@@ -77,6 +83,11 @@ impl Silences {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.ends.is_empty()
+    }
+
+    #[inline]
+    pub fn may_cover(&self, rule: RuleIndex) -> bool {
+        self.named.contains(rule)
     }
 
     /// The rules that are silenced for a prefix, or for a fault that has none.

@@ -100,7 +100,7 @@ impl Session {
             let reading = self.inference.read_width(direction, &update, None);
             let mut blocks = update.blocks();
             for block in blocks.iter_mut().flatten() {
-                self.inference.read_block(direction, block, None);
+                self.inference.read_block(direction, block, None, |_| true);
             }
             to.observer
                 .handle(self, SessionEvent::Reread(&ReadUpdate { message, update: &update, blocks: &blocks, reading }));
@@ -219,11 +219,12 @@ impl Session {
     ) {
         let recorded = message.arrival.encoding().map(|encoding| encoding.add_path);
         let direction = &*self.directions[message.side];
+        let tracked = to.observer.tracked(self.id, message.side);
         let mut voted = false;
         let blocks = update.blocks_with(
             #[inline(always)]
             |mut block| {
-                voted |= self.inference.read_block(direction, &mut block, recorded);
+                voted |= self.inference.read_block(direction, &mut block, recorded, tracked);
                 block
             },
         );

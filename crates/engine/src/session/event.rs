@@ -75,6 +75,12 @@ pub struct ReadUpdate<'a> {
 }
 
 impl ReadUpdate<'_> {
+    /// Whether nothing suggests which AS width is meant.
+    #[inline]
+    pub fn is_undecided(&self) -> bool {
+        self.reading == WidthReading::Ambiguous(None)
+    }
+
     #[inline]
     pub fn reading(&self) -> Reading {
         Reading { width: self.reading, path_ids: self.blocks.map(|block| block.is_some_and(|block| block.add_path)) }

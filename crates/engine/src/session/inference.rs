@@ -130,20 +130,40 @@ impl Inference {
         self.add_path_revised = true;
     }
 
-    #[inline]
-    pub fn has_seen_path_ids(&self, side: Side) -> bool {
-        self.add_path[side].iter().any(|(_, votes)| votes.leaning() == Some(true))
-    }
-
     /// Reads a block of Route Monitoring. Routers do not always use path ids there as their OPENs say, so the blocks
     /// that parse in only one way decide, and the OPENs only break a tie.
     #[inline]
-    pub fn read_monitored_block<'a>(&mut self, direction: &Direction, mut block: Block<'a>) -> Block<'a> {
+    pub fn read_monitored_block<'a>(
+        &mut self,
+        direction: &Direction,
+        mut block: Block<'a>,
+        is_tracked: impl Fn(u32) -> bool,
+    ) -> Block<'a> {
         if !block.family.has_routes() || block.bytes.is_empty() {
             return block;
         }
         block.single_label = block.family.safi > 2 && direction.has_single_labels();
         let place = self.place_of(direction.side, block.family);
+        let votes = self.add_path[direction.side][place].1;
+        let add_path = matches!(block.bytes, [0, 0, ..]);
+        let is_expected = if add_path {
+            votes.settled() == Some(true)
+        } else {
+            votes.leaning() == Some(false) && !may_begin_with_path_id(block)
+        };
+        if is_expected && let Some(tracked) = (Block { add_path, ..block }).survey(is_tracked) {
+            return Block { add_path, tracked, ..block };
+        }
+        self.read_unusual_monitored_block(direction, block, place)
+    }
+
+    #[inline(never)]
+    fn read_unusual_monitored_block<'a>(
+        &mut self,
+        direction: &Direction,
+        mut block: Block<'a>,
+        place: usize,
+    ) -> Block<'a> {
         let leaning = self.add_path[direction.side][place].1.leaning();
         if leaning == Some(false) && plainly_lacks_path_ids(block) {
             return block;
@@ -184,23 +204,37 @@ impl Inference {
     /// `recorded` is what an MRT subtype says.
     #[inline(always)]
     #[expect(clippy::inline_always, reason = "the family is often a constant, and the block stays in registers")]
-    pub fn read_block(&mut self, direction: &Direction, block: &mut Block<'_>, recorded: Option<bool>) -> bool {
+    pub fn read_block(
+        &mut self,
+        direction: &Direction,
+        block: &mut Block<'_>,
+        recorded: Option<bool>,
+        is_tracked: impl Fn(u32) -> bool,
+    ) -> bool {
         if !block.family.has_routes() {
             return false;
         }
         block.single_label = block.family.safi > 2 && direction.has_single_labels();
-        match recorded {
-            None if direction.lacks_add_path && block.is_well_formed() => false,
-            Some(false) if plainly_lacks_path_ids(*block) => false,
-            _ => {
-                // Only a copy is lent, so that the usual case need not keep the block in memory.
-                let mut copy = *block;
-                let voted = self.read_unusual_block(direction, &mut copy, recorded);
-                block.add_path = copy.add_path;
-                block.malformed = copy.malformed;
-                voted
-            }
+        let expected = match recorded {
+            None if direction.lacks_add_path => Some(false),
+            None => self.add_path(direction, block.family).map(|(add_path, _)| add_path),
+            Some(false) => (!may_begin_with_path_id(*block)).then_some(false),
+            // FRR chooses the subtype by the family of the connection, so for another family it says nothing.
+            Some(true) => ((block.family.afi == 1) == direction.sender.address.is_ipv4() && block.family.safi == 1)
+                .then_some(true),
+        };
+        if let Some(add_path) = expected
+            && let Some(tracked) = (Block { add_path, ..*block }).survey(is_tracked)
+        {
+            *block = Block { add_path, tracked, ..*block };
+            return false;
         }
+        // Only a copy is lent, so that the usual case need not keep the block in memory.
+        let mut copy = *block;
+        let voted = self.read_unusual_block(direction, &mut copy, recorded);
+        block.add_path = copy.add_path;
+        block.malformed = copy.malformed;
+        voted
     }
 
     #[inline(never)]
@@ -208,13 +242,10 @@ impl Inference {
         let known = recorded.map(|add_path| (add_path, Source::Mrt)).or_else(|| self.add_path(direction, block.family));
         match known {
             None => return self.vote_on_block(direction, block),
-            // Writers older than RFC 8050 recorded path ids under the plain subtypes, and FRR chooses the subtype by
-            // the family of the connection, so for another family it says nothing.
+            Some((false, Source::Mrt)) if plainly_lacks_path_ids(*block) => {}
+            // Writers older than RFC 8050 recorded path ids under the plain subtypes.
             Some((stated, Source::Mrt)) => {
-                let own_family =
-                    (block.family.afi == 1) == direction.sender.address.is_ipv4() && block.family.safi == 1;
-                let believed = stated && own_family && Block { add_path: true, ..*block }.is_well_formed();
-                let shown = if believed { Some(true) } else { recorded_add_path(*block, stated) };
+                let shown = recorded_add_path(*block, stated);
                 block.add_path = shown.unwrap_or(stated);
                 block.malformed = shown.is_none();
             }
@@ -245,10 +276,14 @@ impl Inference {
     }
 }
 
+/// A small path id read as prefixes is the default route twice over, or a prefix shorter than /8.
 #[inline]
+fn may_begin_with_path_id(block: Block<'_>) -> bool {
+    matches!(block.bytes, [0, 0, ..] | [1..8, ..])
+}
+
 fn plainly_lacks_path_ids(block: Block<'_>) -> bool {
-    // A small path id read as prefixes is the default route twice over, or a prefix shorter than /8.
-    !matches!(block.bytes, [0, 0, ..] | [1..8, ..]) && (Block { add_path: false, ..block }).is_well_formed()
+    !may_begin_with_path_id(block) && (Block { add_path: false, ..block }).is_well_formed()
 }
 
 /// The likelier reading of a block by itself, if either parses.

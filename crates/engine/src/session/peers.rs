@@ -8,7 +8,7 @@ use bgp_inspect_capture::tcp::Timeouts;
 use bgp_inspect_capture::{Clocks, LocalRouter, Monotonic, Zone};
 use bgp_inspect_ebpf::session::Offer;
 use bgp_inspect_wire::address::is_link_local;
-use bgp_inspect_wire::{Asn, HEADER_LEN, Notification, Open, Side, Sides, Time, Update, Width, WidthReading, header};
+use bgp_inspect_wire::{Asn, HEADER_LEN, Notification, Open, Side, Sides, Time, Update, WidthReading, header};
 use slotmap::SlotMap;
 
 use super::connections::{ByConnection, borrow_opens};
@@ -127,16 +127,6 @@ impl Peers {
         };
         self.totals.messages.update += 1;
         session.note_message(message, self.now, self.serial);
-        let recorded = message.arrival.encoding().map(|encoding| !encoding.add_path);
-        if recorded.unwrap_or(session.facts().lacks_add_path) && observer.is_clean(session, message, width) {
-            return;
-        }
-        self.receive_plain(id, message, width, observer);
-    }
-
-    #[inline(never)]
-    fn receive_plain(&mut self, id: SessionId, message: &Message<'_>, width: Width, observer: &mut impl Observer) {
-        let Some(session) = self.sessions.get_mut(id) else { return };
         let to = &mut Delivery { settings: &self.settings, limits: &mut self.totals.limits, observer, due: self.now };
         let mut update = Update::empty();
         update.fill(&message.bytes[HEADER_LEN..]);

@@ -107,7 +107,7 @@ impl Session {
             let update = Update::parse(body);
             self.inference.observe(direction, &update);
             for block in update.blocks().iter_mut().flatten() {
-                self.inference.read_block(direction, block, None);
+                self.inference.read_block(direction, block, None, |_| true);
             }
         }
         self.learn(settings, |_| {});

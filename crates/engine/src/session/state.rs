@@ -6,7 +6,7 @@ use std::time::Duration;
 use bgp_inspect_capture::tcp::Position;
 use bgp_inspect_capture::{Clocks, Monotonic};
 use bgp_inspect_wire::capability::Revision;
-use bgp_inspect_wire::{Family, Side, Sides, Time, Width};
+use bgp_inspect_wire::{Family, Side, Sides, Time};
 
 use super::event::{Arrival, EndCause, Message, SessionEvent, SessionId};
 use super::facts::{Direction, InferenceEvidence};
@@ -29,8 +29,9 @@ const MAX_INFERENCE_EVIDENCE: usize = 48;
 /// The stage after this one.
 pub trait Observer {
     fn handle(&mut self, session: &Session, event: SessionEvent<'_>);
-    /// Whether an UPDATE with no path ids can be seen at a glance to change nothing. If so, it is not handed on.
-    fn is_clean(&mut self, session: &Session, message: &Message<'_>, width: Width) -> bool;
+    /// A test of a prefix's fingerprint, for the one walk over an UPDATE's prefixes. False means that the direction
+    /// has no fault in that prefix.
+    fn tracked(&self, id: SessionId, side: Side) -> impl Fn(u32) -> bool + Copy;
     /// Whether faults stand on a session, which makes it more worth remembering.
     fn has_faults(&self, id: SessionId) -> bool;
 }

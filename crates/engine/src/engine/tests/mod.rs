@@ -12,7 +12,7 @@ mod peerings;
 mod peers;
 mod restarts;
 mod routes;
-mod screen;
 mod spread;
 mod streams;
+mod triggers;
 mod views;

@@ -11,18 +11,23 @@ use crate::records::Resolution;
 use crate::rib::propagation::ingress;
 use crate::rib::store::Store;
 use crate::rib::table::{AdjRibId, Among, RouteEntry, RouteRef, RouteStatus};
-use crate::rules::{Policy, RuleSet};
+use crate::rules::{Policy, RuleSet, Triggers};
 
 pub fn rejudge(store: &mut Store, id: AdjRibId, cause: Resolution, policy: &Policy) {
     let table = &store.tables[id];
     let keeps_clean = store.tables.keeps_clean;
     let mut verdicts: HashMap<(*const AttributeSet, Family), Option<Arc<RouteStatus>>> = HashMap::default();
+    let triggers = Triggers::new(policy, &table.direction, table.rules);
     let mut due = Vec::new();
     for (route, entry) in table.routes().iter() {
         let template = verdicts.entry((Arc::as_ptr(entry.attributes), route.prefix.family)).or_insert_with(|| {
             let status = RouteStatus {
                 aggregate: keeps_clean && table.is_own_aggregate(|| entry.attributes.decode().aggregator, policy),
-                ..RouteStatus::from_verdict(&table.judge(route, entry.attributes, policy), keeps_clean, policy)
+                ..RouteStatus::from_verdict(
+                    &table.judge(route, entry.attributes, &triggers, policy),
+                    keeps_clean,
+                    policy,
+                )
             };
             (!status.is_clean()).then(|| Arc::new(status))
         });

@@ -60,13 +60,13 @@ impl Bloom {
 
     #[inline]
     pub fn may_hold(&self, fingerprint: u32) -> bool {
-        self.test()(fingerprint)
+        Self::test(Some(self))(fingerprint)
     }
 
-    /// The same, for a loop.
+    /// The same, for a loop. No filter holds nothing.
     #[inline]
-    pub fn test(&self) -> impl Fn(u32) -> bool + Copy {
-        let words = &*self.words;
+    pub fn test(filter: Option<&Self>) -> impl Fn(u32) -> bool + Copy {
+        let words = filter.map_or(&[][..], |filter| &filter.words);
         move |print| words.get(Self::word(words, print)).is_some_and(|word| !word & Self::bits(print) == 0)
     }
 }

@@ -7,9 +7,7 @@ use bgp_inspect_wire::{Aggregator, AsPath, AttributeSet, Carrier, Route, WidthRe
 use super::adj_rib::AdjRib;
 use super::entry::{RouteRef, RouteStatus};
 use crate::records::Severity;
-use crate::rules::{
-    Evidence, FindingDraft, Policy, Readable, RuleIndex, RuleSet, Verdict, explain_update, judge_update,
-};
+use crate::rules::{Evidence, FindingDraft, Policy, Readable, RuleIndex, RuleSet, Triggers, Verdict, explain_update};
 
 impl RouteStatus {
     pub fn from_verdict(verdict: &Verdict, keeps_clean: bool, policy: &Policy) -> Self {
@@ -64,18 +62,22 @@ impl AdjRib {
             && aggregator().is_some_and(|aggregator| own.contains(&Some(aggregator.asn)))
     }
 
-    pub fn judge(&self, route: Route, attributes: &AttributeSet, policy: &Policy) -> Verdict {
-        let mut verdict = Verdict::default();
-        let rules = match attributes.encoding.carrier {
-            Carrier::Unknown => return verdict,
+    /// `triggers` are those of the table's rules.
+    pub fn judge(&self, route: Route, attributes: &AttributeSet, triggers: &Triggers, policy: &Policy) -> Verdict {
+        let scope = match attributes.encoding.carrier {
+            Carrier::Unknown => return Verdict::CLEAN,
             Carrier::Dump => policy.dumped,
             Carrier::Nlri | Carrier::MpReach => policy.announcements,
         };
         attributes.replay(route, |update, blocks| {
             let readable = Readable { update, blocks, width: self.reading(attributes) };
-            judge_update(policy, &self.direction, self.rules & rules, readable, &mut Vec::new(), &mut verdict);
-        });
-        verdict
+            Verdict::of(
+                policy,
+                &self.direction,
+                scope & triggers.triggered(policy, &self.direction, readable),
+                readable,
+            )
+        })
     }
 
     /// What a rule says of a route, and the route's path as text.

@@ -54,10 +54,8 @@ impl Routes {
         self.marked.len()
     }
 
-    /// A test of a prefix's fingerprint, far cheaper than a look-up. False means that no route to it is marked.
-    #[inline]
-    pub fn marked_test(&self) -> impl Fn(u32) -> bool + Copy {
-        self.bloom.test()
+    pub(super) fn bloom(&self) -> &Bloom {
+        &self.bloom
     }
 
     #[inline]

@@ -8,6 +8,7 @@ use bgp_inspect_wire::{AttributeSet, Route, Sides};
 use slotmap::SecondaryMap;
 
 use super::adj_rib::{AdjRib, AdjRibId, TableSize, TableState};
+use super::bloom::Bloom;
 use super::entry::{RouteEntry, RouteStatus};
 use super::pool::Pool;
 use crate::limit::LimitCounts;
@@ -89,6 +90,12 @@ impl Tables {
 
     pub fn get_current_mut(&mut self, id: AdjRibId) -> Option<&mut AdjRib> {
         self.get_mut(id).filter(|table| table.is_current())
+    }
+
+    /// A test of a prefix's fingerprint. False means that the table has no marked route to it.
+    #[inline]
+    pub fn marked_test(&self, id: AdjRibId) -> impl Fn(u32) -> bool + Copy {
+        Bloom::test(self.get(id).map(|table| table.routes().bloom()))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (AdjRibId, &AdjRib)> {

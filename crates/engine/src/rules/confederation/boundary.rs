@@ -45,7 +45,7 @@ pub static CONFED_SEQUENCE_MISSING: Rule = Rule {
         bird: "Add `confederation ID;` and `confederation member yes;` to this neighbour's protocol.",
         false_alarm: "If one end is not really a member, and `members` lists its AS by mistake.",
     },
-    ..Rule::checking(Check::Path(on::attribute(AS_PATH), confed_sequence_missing))
+    ..Rule::checking(Check::Path(on::CONFED_NOT_FIRST, confed_sequence_missing))
 };
 
 fn confed_sequence_missing(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {

@@ -57,7 +57,7 @@ pub static CONFED_MEMBER_LEAK: Rule = Rule {
         false_alarm: "If a customer really uses the same AS number as a member. One that follows a foreign AS in a \
             sequence does not raise it.",
     },
-    ..Rule::checking(Check::Path(on::attribute(AS_PATH), confed_member_leak))
+    ..Rule::checking(Check::Path(on::MEMBER_AS | on::attribute(OTC), confed_member_leak))
 };
 
 fn confed_member_leak(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -100,7 +100,7 @@ pub static CONFED_ID_NOT_FIRST: Rule = Rule {
         bird: "Remove `rs client`, and look for changes to `bgp_path` in the export filter.",
         false_alarm: "If the sender is a route server: set `route-server = true` in its `[[router]]` entry.",
     },
-    ..Rule::checking(Check::Path(on::attribute(AS_PATH), confed_id_not_first))
+    ..Rule::checking(Check::Path(on::OUR_AS_NOT_FIRST, confed_id_not_first))
 };
 
 fn confed_id_not_first(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {

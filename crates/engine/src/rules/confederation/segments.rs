@@ -18,7 +18,7 @@ pub static CONFED_FIRST_AS_MISMATCH: Rule = Rule {
         bird: "Remove `rs client` from this neighbour's protocol.",
         false_alarm: "If a `[[router]]` entry gives the wrong AS for the sender.",
     },
-    ..Rule::checking(Check::Path(on::CONFED, confed_first_as_mismatch))
+    ..Rule::checking(Check::Path(on::CONFED_OF_ANOTHER, confed_first_as_mismatch))
 };
 
 fn confed_first_as_mismatch(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -44,7 +44,7 @@ pub static CONFED_SEGMENT_MISPLACED: Rule = Rule {
         bird: "Move `bgp_path.prepend()` from sessions between members to the sessions with outsiders.",
         false_alarm: "No. Several confederation segments at the start are legal, and do not raise it.",
     },
-    ..Rule::checking(Check::Path(on::CONFED, confed_segment_misplaced))
+    ..Rule::checking(Check::Path(on::LATE_CONFED, confed_segment_misplaced))
 };
 
 fn confed_segment_misplaced(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -72,7 +72,7 @@ pub static CONFED_UNKNOWN_MEMBER: Rule = Rule {
         bird: "Check which protocols have `confederation member yes`.",
         false_alarm: "If `members` is out of date.",
     },
-    ..Rule::checking(Check::Path(on::CONFED, confed_unknown_member))
+    ..Rule::checking(Check::Path(on::STRANGER, confed_unknown_member))
 };
 
 fn confed_unknown_member(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {

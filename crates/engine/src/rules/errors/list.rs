@@ -81,7 +81,7 @@ pub static ATTRIBUTE_MISSING: Rule = Rule {
         bird: "BIRD always sends them. Correct the injector.",
         false_alarm: "No. Withdrawals need no attributes, and BGPsec UPDATEs need no AS_PATH.",
     },
-    ..Rule::checking(Check::Route(on::ANY, attribute_missing))
+    ..Rule::checking(Check::Route(on::NO_MANDATORY_ATTRIBUTE, attribute_missing))
 };
 
 fn attribute_missing(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {

@@ -116,7 +116,7 @@ pub static FAMILY_NOT_NEGOTIATED: Rule = Rule {
         bird: "Give the protocol the same channels at both ends.",
         false_alarm: "If the family was added later by a CAPABILITY message that was not seen.",
     },
-    ..Rule::checking(Check::Route(on::ANY, family_not_negotiated))
+    ..Rule::checking(Check::Route(on::OTHER_FAMILY, family_not_negotiated))
 };
 
 const AN_OPEN: Need =

@@ -7,7 +7,7 @@ use super::nested;
 use crate::rules::prelude::*;
 
 /// Attributes that can be wrong although their flags and length are right.
-const LOOKED_INTO: u64 = on::attribute(AGGREGATOR)
+const LOOKED_INTO: u64 = on::ODD_AGGREGATOR
     | on::attribute(AS4_PATH)
     | on::attribute(PMSI_TUNNEL)
     | on::attribute(TUNNEL_ENCAPSULATION)

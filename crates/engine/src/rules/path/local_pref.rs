@@ -41,7 +41,7 @@ pub static LOCAL_PREF_MISSING: Rule = Rule {
         false_alarm: "If `[[router]]` entries give both ends the same AS by mistake. It is optional between member \
             ASes.",
     },
-    ..Rule::checking(Check::Route(on::ANY, local_pref_missing))
+    ..Rule::checking(Check::Route(on::NO_LOCAL_PREF, local_pref_missing))
 };
 
 fn local_pref_missing(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {

@@ -20,7 +20,7 @@ pub static AS_LOOP: Rule = Rule {
         bird: "`allow local as` accepts such routes.",
         false_alarm: "It is normal, and the receiver may be set to accept its own AS.",
     },
-    ..Rule::checking(Check::Path(on::attribute(AS_PATH), as_loop))
+    ..Rule::checking(Check::Path(on::RECEIVER_AS, as_loop))
 };
 
 fn as_loop(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -49,16 +49,16 @@ pub static AS_ZERO: Rule = Rule {
         bird: "Look for `bgp_path.prepend()` with a variable that is 0.",
         false_alarm: "No.",
     },
-    ..Rule::checking(Check::Path(on::ANY, as_zero))
+    ..Rule::checking(Check::Path(
+        on::ZERO_AS | on::ODD_AGGREGATOR | on::attribute(AS4_PATH) | on::attribute(AS4_AGGREGATOR),
+        as_zero,
+    ))
 };
 
 fn as_zero(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let update = subject.update;
     if subject.as_path.is_some_and(|path| path.holds(Asn(0))) {
         return Some(draft!(detail, "AS_PATH holds AS 0"));
-    }
-    if !(update.has(AGGREGATOR) || update.has(AS4_PATH) || update.has(AS4_AGGREGATOR)) {
-        return None;
     }
     let holds_zero = |code: &u8| match *code {
         AS4_PATH => update.as4_path().is_some_and(|path| path.is_ok_and(|path| path.holds(Asn(0)))),
@@ -83,7 +83,7 @@ pub static FIRST_AS_MISMATCH: Rule = Rule {
         bird: "On a route server's client, leave `enforce first as` off.",
         false_alarm: "It is normal for a route server.",
     },
-    ..Rule::checking(Check::Path(on::attribute(AS_PATH), first_as_mismatch))
+    ..Rule::checking(Check::Path(on::SENDER_NOT_FIRST, first_as_mismatch))
 };
 
 fn first_as_mismatch(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {

@@ -19,7 +19,7 @@ pub static ORIGINATOR_ID_LOOP: Rule = Rule {
         bird: "Nothing, unless two routers have the same `router id`.",
         false_alarm: "It is normal with FRR as the reflector.",
     },
-    ..Rule::checking(Check::Route(on::attribute(ORIGINATOR_ID), originator_id_loop))
+    ..Rule::checking(Check::Route(on::OWN_ORIGINATOR, originator_id_loop))
 };
 
 fn originator_id_loop(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
@@ -46,7 +46,7 @@ pub static CLUSTER_LIST_LOOP: Rule = Rule {
         false_alarm: "It is normal between redundant reflectors. Without `cluster-id` in a `[[router]]` entry, the \
             BGP identifier is assumed.",
     },
-    ..Rule::checking(Check::Route(on::attribute(CLUSTER_LIST), cluster_list_loop))
+    ..Rule::checking(Check::Route(on::OWN_CLUSTER, cluster_list_loop))
 };
 
 const CLUSTER_ID: Need = |direction, _| {
@@ -73,7 +73,7 @@ pub static CLUSTER_LIST_DUPLICATE: Rule = Rule {
         bird: "Check `rr cluster id` on each protocol, and filters that change `bgp_cluster_list`.",
         false_alarm: "No.",
     },
-    ..Rule::checking(Check::Route(on::attribute(CLUSTER_LIST), cluster_list_duplicate))
+    ..Rule::checking(Check::Route(on::SEVERAL_CLUSTERS, cluster_list_duplicate))
 };
 
 fn cluster_list_duplicate(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {

@@ -58,11 +58,12 @@ pub static REFLECTION_ATTRIBUTE_UNPAIRED: Rule = Rule {
         bird: "Look for `bgp_originator_id` or `bgp_cluster_list` in a filter.",
         false_alarm: "If a controller sets ORIGINATOR_ID on purpose.",
     },
-    ..Rule::checking(Check::Route(EITHER, reflection_attribute_unpaired))
+    ..Rule::checking(Check::Route(on::UNPAIRED, reflection_attribute_unpaired))
 };
 
 fn reflection_attribute_unpaired(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
-    let missing = [ORIGINATOR_ID, CLUSTER_LIST].into_iter().find(|code| subject.lacks(*code))?;
+    let is_reflected = subject.update.present & EITHER != 0;
+    let missing = [ORIGINATOR_ID, CLUSTER_LIST].into_iter().find(|code| is_reflected && subject.lacks(*code))?;
     Some(draft!(detail, "a reflected route has no {}", name(missing)))
 }
 

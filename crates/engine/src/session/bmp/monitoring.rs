@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bgp_inspect_wire::attribute::AS_PATH;
 use bgp_inspect_wire::bmp::PeerHeader;
-use bgp_inspect_wire::{Asn, HEADER_LEN, PathSegment, Update, Width, WidthReading};
+use bgp_inspect_wire::{AsPath, Asn, HEADER_LEN, PathSegment, Update, Width, WidthReading};
 
 use super::context::Context;
 use super::peer::{MonitoredPeer, PeerPhase};
@@ -34,19 +34,21 @@ struct FirstReading<'a> {
 }
 
 /// The width that the A flag states, unless only the other one makes a path, or one that begins with either end's AS.
+#[inline]
 fn width_of(update: &Update<'_>, stated: Width, direction: &Direction) -> Width {
     let reads = |width: Width| update.as_path(width).and_then(Result::ok);
-    let fits = |width: Width| {
-        let first = reads(width).and_then(|path| path.segments().next()).map(PathSegment::first);
+    let fits = |path: AsPath<'_>| {
+        let first = path.segments().next().map(PathSegment::first);
         first.is_some()
             && [&direction.sender, &direction.receiver].iter().any(|end| end.seen_as().map(|(asn, _)| asn) == first)
     };
+    let Some(other) = reads(stated.other()) else { return stated };
     match reads(stated) {
-        Some(_) if !fits(stated) && fits(stated.other()) => stated.other(),
+        Some(path) if !fits(path) && fits(other) => stated.other(),
         // A 4-octet number that is read as two begins with AS 0.
-        Some(path) if stated == Width::Two && path.holds(Asn(0)) && reads(Width::Four).is_some() => Width::Four,
-        None if reads(stated.other()).is_some() => stated.other(),
-        _ => stated,
+        Some(path) if stated == Width::Two && path.holds(Asn(0)) => Width::Four,
+        Some(_) => stated,
+        None => stated.other(),
     }
 }
 
@@ -93,10 +95,6 @@ pub(super) fn receive(
     if session.messages[side].update == 1 {
         cx.observer.handle(session, SessionEvent::Facts);
     }
-    let is_plain = session.facts().kind != Kind::Unknown && !session.inference.has_seen_path_ids(side);
-    if is_plain && cx.observer.is_clean(session, &message, header.width()) {
-        return (view, true);
-    }
     let content = read(cx.peers, id, &message, header.width(), first, cx.observer);
     if content == Content::EndOfRib {
         peer.finished = true;
@@ -105,7 +103,7 @@ pub(super) fn receive(
     (view, content != Content::Unreadable)
 }
 
-#[inline(never)]
+#[inline]
 fn read(
     peers: &mut Peers,
     id: SessionId,
@@ -116,10 +114,11 @@ fn read(
 ) -> Content {
     let session = &mut peers.sessions[id];
     let side = message.side;
-    let update = match first.and_then(|first| first.update) {
-        Some(update) => update,
-        None => &Update::parse(&message.bytes[HEADER_LEN..]),
-    };
+    let mut parsed = Update::empty();
+    let update = first.and_then(|first| first.update).unwrap_or_else(|| {
+        parsed.fill(&message.bytes[HEADER_LEN..]);
+        &parsed
+    });
     if session.facts().kind == Kind::Unknown && session.facts().view() != Some(View::LocRib) {
         let to =
             &mut Delivery { settings: &peers.settings, limits: &mut peers.totals.limits, observer, due: peers.now };
@@ -127,7 +126,11 @@ fn read(
     }
     let direction = &*session.directions[side];
     let width = first.map_or_else(|| width_of(update, stated, direction), |first| first.width);
-    let blocks = &update.blocks_with(|block| session.inference.read_monitored_block(direction, block));
+    let tracked = observer.tracked(id, side);
+    let blocks = &update.blocks_with(
+        #[inline(always)]
+        |block| session.inference.read_monitored_block(direction, block, tracked),
+    );
     let read = ReadUpdate { message, update, blocks, reading: WidthReading::Stated(width) };
     observer.handle(session, SessionEvent::Update(&read));
     let has_bad_path = update.has(AS_PATH) && !matches!(update.as_path(width), Some(Ok(_)));

@@ -1,0 +1,208 @@
+//! Which rules an UPDATE gives a reason to run. One look at the message yields its *traits*, and each rule names the
+//! traits that trigger it. A usual UPDATE has none that a rule of its session names, and so runs no rule.
+//!
+//! A trait may be set in vain, which costs only time. If one is missing, a fault is missed, so debug builds and the
+//! fuzzers also run the rules that were not triggered, and panic if one fires.
+
+use std::net::IpAddr;
+
+use bgp_inspect_wire::attribute::{
+    AGGREGATOR, AS_PATH, AS4_PATH, CLUSTER_LIST, LOCAL_PREF, NEXT_HOP, ORIGIN, ORIGINATOR_ID,
+};
+use bgp_inspect_wire::{AsPath, Asn, Family, Malformed, SegmentType, Update};
+
+use super::judge::Readable;
+use super::{Policy, RuleSet};
+use crate::session::Direction;
+use crate::settings::Settings;
+
+/// The traits, as bits.
+pub mod on {
+    use bgp_inspect_wire::INDEXED;
+
+    /// The UPDATE has this attribute.
+    pub const fn attribute(code: u8) -> u64 {
+        1 << code
+    }
+
+    const fn bit(number: u8) -> u64 {
+        1 << (INDEXED + number)
+    }
+
+    /// Some attribute may be repeated, or have the wrong flags, length or value.
+    pub const IRREGULAR: u64 = bit(0);
+    pub const OVERRUN: u64 = bit(1);
+    pub const BAD_NLRI: u64 = bit(2);
+    pub const NO_MANDATORY_ATTRIBUTE: u64 = bit(3);
+    pub const NO_LOCAL_PREF: u64 = bit(4);
+    /// Routes in a family that the OPENs have not agreed on.
+    pub const OTHER_FAMILY: u64 = bit(5);
+    /// NEXT_HOP is the receiver's address, or may be no host's.
+    pub const ODD_NEXT_HOP: u64 = bit(6);
+    /// AGGREGATOR has AS 0, or a length that does not suit the AS width.
+    pub const ODD_AGGREGATOR: u64 = bit(7);
+
+    /// ORIGINATOR_ID or CLUSTER_LIST is there without the other, or names the receiver.
+    pub const UNPAIRED: u64 = bit(8);
+    pub const OWN_ORIGINATOR: u64 = bit(9);
+    pub const OWN_CLUSTER: u64 = bit(10);
+    pub const SEVERAL_CLUSTERS: u64 = bit(11);
+
+    pub const BAD_PATH: u64 = bit(12);
+    pub const SET: u64 = bit(13);
+    /// The path holds AS 0, the receiver's AS, or outside its confederation segments a member's.
+    pub const ZERO_AS: u64 = bit(14);
+    pub const RECEIVER_AS: u64 = bit(15);
+    pub const MEMBER_AS: u64 = bit(16);
+    /// The path does not begin with an AS_SEQUENCE of the sender's AS, or, if the sender may be ours, of ours.
+    pub const SENDER_NOT_FIRST: u64 = bit(17);
+    pub const OUR_AS_NOT_FIRST: u64 = bit(18);
+    pub const CONFED_NOT_FIRST: u64 = bit(19);
+
+    pub const CONFED: u64 = bit(20);
+    /// A confederation segment begins the path with another AS than the sender's.
+    pub const CONFED_OF_ANOTHER: u64 = bit(21);
+    /// A confederation segment does not begin the path.
+    pub const LATE_CONFED: u64 = bit(22);
+    /// A confederation segment holds an AS that is no member.
+    pub const STRANGER: u64 = bit(23);
+
+    /// The traits that are about the path as a whole, and those that are about its confederation segments.
+    pub const OF_PATH: u64 =
+        BAD_PATH | ZERO_AS | RECEIVER_AS | MEMBER_AS | SENDER_NOT_FIRST | OUR_AS_NOT_FIRST | CONFED_NOT_FIRST;
+    pub const OF_CONFED: u64 = CONFED | CONFED_OF_ANOTHER | LATE_CONFED | STRANGER;
+}
+
+#[inline]
+fn when(holds: bool, traits: u64) -> u64 {
+    if holds { traits } else { 0 }
+}
+
+/// The rules that run in one direction of a session, and the facts that its UPDATEs are compared with.
+/// A fact that is not known is 0. That can only set a trait in vain.
+#[derive(Clone, Debug, Default)]
+pub struct Triggers {
+    pub rules: RuleSet,
+    /// The traits that any of those rules names.
+    named: u64,
+    families: Vec<Family>,
+    sender: Asn,
+    /// Our AS, if the sender may be ours.
+    ours: Option<Asn>,
+    /// The receiver's AS as outsiders see it, and as members do.
+    receiver: [Asn; 2],
+    receiver_address: u32,
+    receiver_id: u32,
+    receiver_cluster: u32,
+    /// The bits in which all our members agree, and the values of these bits.
+    member_bits: [u32; 2],
+}
+
+impl Triggers {
+    pub fn new(policy: &Policy, direction: &Direction, rules: RuleSet) -> Self {
+        let Direction { sender, receiver, .. } = direction;
+        let settings = &policy.settings;
+        let offered =
+            [sender, receiver].into_iter().flat_map(|end| end.capabilities()).flat_map(|offer| &offer.families);
+        let member = settings.members.first().map_or(0, |member| member.0);
+        let agreed = settings.members.iter().fold(u32::MAX, |agreed, other| agreed & !(member ^ other.0));
+        Self {
+            rules,
+            named: rules.iter().fold(0, |named, rule| named | rule.rule().triggers()),
+            families: offered.copied().filter(|family| direction.may_carry(*family)).collect(),
+            sender: sender.presented.unwrap_or_default(),
+            ours: settings.asn.filter(|ours| sender.public.is_none_or(|sender| sender == *ours)),
+            receiver: [receiver.public, receiver.asn()].map(Option::unwrap_or_default),
+            receiver_address: if let IpAddr::V4(address) = receiver.address { address.to_bits() } else { 0 },
+            receiver_id: receiver.id().map_or(0, u32::from),
+            receiver_cluster: receiver.cluster_id().map_or(0, u32::from),
+            member_bits: [agreed, member & agreed],
+        }
+    }
+
+    /// Those of an UPDATE's traits that a rule names. `as_path` is its AS_PATH as it was sent.
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "a call would pass the path through memory")]
+    pub(super) fn traits(
+        &self,
+        Readable { update, blocks, width }: Readable<'_>,
+        as_path: Option<Result<AsPath<'_>, Malformed>>,
+        settings: &Settings,
+    ) -> u64 {
+        let mandatory =
+            on::attribute(ORIGIN) | on::attribute(AS_PATH) | when(!update.nlri.is_empty(), on::attribute(NEXT_HOP));
+        let is_other = |family: Family| !self.families.contains(&family);
+        let is_odd_hop = |hop: u32| matches!(hop >> 24, 0 | 127 | 224..) | (hop == self.receiver_address);
+        let is_odd_aggregator = |value: &[u8]| {
+            let size = width.width() as usize;
+            value.len() != size + 4 || Asn::from_wire(&value[..size]) == Asn(0)
+        };
+        let of_path = match as_path {
+            None => 0,
+            Some(Err(_)) => on::BAD_PATH,
+            // The rules read the path after merging.
+            Some(Ok(_)) if update.has(AS4_PATH) => on::OF_PATH | on::OF_CONFED | on::SET,
+            Some(Ok(path)) => self.of_path(path, settings),
+        };
+        let traits = update.present
+            | of_path
+            | self.of_reflection(update)
+            | when(update.irregular, on::IRREGULAR)
+            | when(update.overrun.is_some(), on::OVERRUN)
+            | when(blocks.iter().flatten().any(|block| block.malformed), on::BAD_NLRI)
+            | when(update.present & mandatory != mandatory, on::NO_MANDATORY_ATTRIBUTE)
+            | when(!update.has(LOCAL_PREF), on::NO_LOCAL_PREF)
+            | when(!update.nlri.is_empty() && is_other(Family::IPV4), on::OTHER_FAMILY)
+            | when(update.reach.is_some_and(|reach| is_other(reach.family)), on::OTHER_FAMILY)
+            | when(update.word(NEXT_HOP).is_some_and(is_odd_hop), on::ODD_NEXT_HOP)
+            | when(update.get(AGGREGATOR).is_some_and(is_odd_aggregator), on::ODD_AGGREGATOR);
+        traits & self.named
+    }
+
+    #[inline]
+    fn of_reflection(&self, update: &Update<'_>) -> u64 {
+        if update.present & (on::attribute(ORIGINATOR_ID) | on::attribute(CLUSTER_LIST)) == 0 {
+            return 0;
+        }
+        let mut clusters = update.words(CLUSTER_LIST);
+        when(update.has(ORIGINATOR_ID) != update.has(CLUSTER_LIST), on::UNPAIRED)
+            | when(update.word(ORIGINATOR_ID) == Some(self.receiver_id), on::OWN_ORIGINATOR)
+            | when(clusters.len() > 1, on::SEVERAL_CLUSTERS)
+            | when(clusters.any(|cluster| cluster == self.receiver_cluster), on::OWN_CLUSTER)
+    }
+
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "a call would pass the path through memory")]
+    fn of_path(&self, path: AsPath<'_>, settings: &Settings) -> u64 {
+        let [public, own] = self.receiver;
+        let [agreed, values] = self.member_bits;
+        let first = path.segments().next().map(|segment| (segment.kind, segment.first()));
+        let first_member = first.filter(|(kind, _)| *kind == SegmentType::ConfedSequence).map(|(_, asn)| asn);
+        let lacks_first = |asn: Asn| first != Some((SegmentType::Sequence, asn));
+        let mut traits = when(path.has_set(), on::SET)
+            | when(lacks_first(self.sender), on::SENDER_NOT_FIRST)
+            | when(self.ours.is_some_and(lacks_first), on::OUR_AS_NOT_FIRST)
+            | when(first_member.is_none(), on::CONFED_NOT_FIRST)
+            | when(first_member.is_some_and(|asn| asn != self.sender), on::CONFED_OF_ANOTHER);
+        let mut late = false;
+        for segment in path.segments() {
+            if segment.kind.is_confed() {
+                traits |= on::CONFED | when(late, on::LATE_CONFED);
+                segment.for_each(|asn| {
+                    if asn == own || asn == public || !settings.is_member(asn) {
+                        traits |= on::ZERO_AS | on::RECEIVER_AS | on::STRANGER;
+                    }
+                });
+            } else {
+                segment.for_each(|asn| {
+                    if asn == Asn(0) || asn == public || asn.0 & agreed == values {
+                        std::hint::cold_path();
+                        traits |= on::ZERO_AS | on::RECEIVER_AS | on::MEMBER_AS;
+                    }
+                });
+            }
+            late = true;
+        }
+        traits
+    }
+}
