@@ -13,7 +13,7 @@ use bgp_inspect_engine::rules;
 use bgp_inspect_engine::settings::Settings;
 #[cfg(feature = "live")]
 use bgp_inspect_linux::kernel::Kernel;
-use bgp_inspect_output::control::{self, Request};
+use bgp_inspect_output::control::{Ask, Request};
 use bgp_inspect_output::show::{MessageFilter, Rendering, Shower};
 use bgp_inspect_output::text::{Format, Printer};
 use bgp_inspect_wire::Time;
@@ -53,14 +53,19 @@ pub fn scan(bytes: Vec<u8>, settings: &str) -> anyhow::Result<Value> {
         assert!(matches!(rendering, Rendering::Mrt | Rendering::Pcapng) || String::from_utf8(out).is_ok_and(is_plain));
     }
     let mut records: Vec<Record> = engine.events().filter_map(Event::into_record).collect();
-    records.extend(engine.sessions(usize::MAX, true).into_iter().map(|session| Record::Session(Box::new(session))));
-    records.extend(engine.peerings().changes.after(0).cloned().map(Box::new).map(Record::Event));
-    records.extend(engine.violations(None, None).0.into_iter().map(Box::new).map(Record::Violation));
-    let impacts = engine.impact().unwrap_or_default();
-    records.extend(
-        impacts.iter().take(8).flat_map(|impact| engine.rank(impact.prefix).unwrap_or_default()).map(Record::Route),
-    );
-    records.extend(engine.firing().into_iter().map(Box::new).map(Record::Alert));
+    let impacts = engine.all(&Request::Impact).unwrap_or_default();
+    let prefixes = impacts
+        .iter()
+        .filter_map(|record| if let Record::Impact(impact) = record { Some(impact.prefix) } else { None });
+    let requests = [
+        Request::Sessions { explain: true },
+        Request::Events { after: 0, latest: None },
+        Request::Violations { from: None, search: None },
+        Request::Alerts { all: false },
+    ];
+    for request in requests.into_iter().chain(prefixes.take(8).map(|prefix| Request::Routes { prefix })) {
+        records.extend(engine.all(&request)?);
+    }
     records.iter().try_for_each(|record| printer.print(&mut sink(), record))?;
     printer.flush_groups(&mut sink())?;
     Ok(serde_json::to_value(replay.conclude(&engine).0)?)
@@ -77,8 +82,8 @@ pub fn read_configuration(bytes: &[u8]) {
 
 /// Answers bytes as a request on the control socket.
 pub fn control_request(bytes: &[u8]) {
-    let engine = Engine::new(Settings { routes: true, ..Settings::default() }, Timeouts::LIVE);
+    let engine = Engine::new(Settings { routes: Some(true), ..Settings::default() }, Timeouts::LIVE);
     if let Ok(request) = Request::parse(bytes) {
-        let _ = control::answer(&engine, &request);
+        let _ = engine.all(&request);
     }
 }

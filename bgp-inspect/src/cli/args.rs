@@ -49,7 +49,7 @@ pub struct Common {
     /// The least severity to show [default: warning]
     #[arg(long, global = true, value_name = "SEVERITY", value_parser = severity())]
     pub min_severity: Option<Severity>,
-    /// Keep route tables, for the cross-session rules, `impact` and `routes`
+    /// Keep route tables, and alert on the cross-session rules. `run` keeps the tables without this too
     #[arg(long, global = true)]
     pub routes: bool,
     /// The TCP port that BGP runs on [default: 179]
@@ -83,6 +83,9 @@ pub struct Run {
     is_run: bool,
     #[command(flatten)]
     pub attach: Attach,
+    /// Keep only the faulty routes, which leaves out `impact`, `routes` and the cross-session rules
+    #[arg(long)]
+    no_routes: bool,
     /// Take BMP from routers here. Without interfaces, that needs no privileges
     #[arg(long, value_name = "ADDR:PORT", value_parser = units::listen_address)]
     bmp: Option<SocketAddr>,
@@ -300,6 +303,10 @@ fn overlay<T: Clone>(slot: &mut T, flag: Option<&T>) {
 impl Common {
     /// The file, with the flags laid over it.
     pub fn load(&self, run: &Run) -> Result<Config> {
+        anyhow::ensure!(
+            !(self.routes && run.no_routes),
+            "--routes and --no-routes contradict each other: give one of them"
+        );
         let mut config = match &self.config {
             Some(path) => config::parse(&read_text(path)?).with_context(|| path.display().to_string())?,
             None => Config::default(),
@@ -309,7 +316,8 @@ impl Common {
         overlay(&mut config.engine.members, Some(&self.members).filter(|members| !members.is_empty()));
         overlay(&mut config.engine.min_severity, self.min_severity.as_ref());
         overlay(&mut config.ports.bgp, self.port.as_ref());
-        config.engine.routes |= self.routes;
+        config.engine.routes = (self.routes || run.no_routes).then_some(self.routes).or(config.engine.routes);
+        config.engine.routes_by_default = run.is_run;
         config.ports.bmp = self.bmp_port.or(config.ports.bmp);
         overlay(&mut config.station.allow, Some(&run.bmp_allow).filter(|sources| !sources.is_empty()));
         overlay(&mut config.station.connections, run.bmp_connections.as_ref());

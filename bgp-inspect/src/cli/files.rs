@@ -10,6 +10,7 @@ use bgp_inspect_capture::{Coverage, Progress, Timeline};
 use bgp_inspect_engine::engine::{Engine, Event};
 use bgp_inspect_engine::records::{Record, Severity, Summary};
 use bgp_inspect_engine::replay::Replay;
+use bgp_inspect_output::control::{Ask, Emit, Error, Request};
 use bgp_inspect_output::text::{Format, Printer, wants_colour};
 use indicatif::{ProgressBar, ProgressStyle};
 
@@ -23,6 +24,23 @@ pub struct FilesRead {
     pub engine: Engine,
     pub summary: Summary,
     pub coverage: Coverage,
+}
+
+impl FilesRead {
+    /// For a command that answers a question: whether the files allow a whole answer.
+    pub fn exit_code(&self) -> u8 {
+        if self.coverage == Coverage::Adequate { 0 } else { CANNOT }
+    }
+}
+
+impl Ask for FilesRead {
+    fn each(&self, request: &Request, emit: &mut Emit<'_>) -> Result<(), Error> {
+        match request {
+            Request::Stats => _ = emit(Record::Summary(Box::new(self.summary.clone()))),
+            _ => self.engine.each(request, emit)?,
+        }
+        Ok(())
+    }
 }
 
 /// Feeds a whole timeline to a new engine. `report` is called on the way to take its events.

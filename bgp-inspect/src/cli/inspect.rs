@@ -9,22 +9,21 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use bgp_inspect_capture::tcp::Timeouts;
-use bgp_inspect_capture::{Coverage, Ports, Progress, Timeline, recording};
+use bgp_inspect_capture::{Ports, Progress, Timeline, recording};
 use bgp_inspect_engine::engine::Engine;
 use bgp_inspect_engine::engine::peerings::changes::RETAINED;
 use bgp_inspect_engine::records::{PeeringChange, Record, Severity};
 use bgp_inspect_engine::replay::Replay;
 use bgp_inspect_engine::rules::Policy;
 use bgp_inspect_engine::settings::Settings;
-use bgp_inspect_output::control;
-use bgp_inspect_output::control::{Request, ShowRequest};
+use bgp_inspect_output::control::{Ask, Request, ShowRequest, Socket};
 use bgp_inspect_output::show::{Among, MessageFilter, Rendering, Shower};
 use bgp_inspect_output::text::{Format, Printer, json_line, wants_colour};
 use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::counted;
 
 use super::args::{Scope, Show};
-use super::{CANNOT, files, find_rule};
+use super::{files, find_rule};
 use crate::config::Config;
 
 const POLL: Duration = Duration::from_millis(250);
@@ -66,8 +65,9 @@ impl Scope {
             engine.events().for_each(drop);
             report(engine, progress)
         })?;
+        let code = read.exit_code();
         std::mem::forget(read.engine);
-        Ok(if read.coverage == Coverage::Adequate { 0 } else { CANNOT })
+        Ok(code)
     }
 }
 
@@ -138,7 +138,7 @@ pub fn show(
     if scope.files.is_empty() {
         let request = ShowRequest { filter, rendering, follow: scope.follow, latest: None, min_severity };
         let mut any = false;
-        for record in control::stream(&config.sensor.socket, &Request::Show(Box::new(request)))? {
+        for record in Socket(&config.sensor.socket).stream(&Request::Show(Box::new(request)))? {
             let record = record?;
             any |= !matches!(&record, Record::Output { text } if text.is_empty());
             match record {
@@ -194,7 +194,7 @@ pub fn events(out: &mut impl Write, config: Config, scope: &Scope, format: Forma
     if scope.files.is_empty() {
         for round in 0_u64.. {
             let asked = Time::now();
-            let answer = control::ask(&config.sensor.socket, &Request::Events { after, latest: None })?;
+            let answer = Socket(&config.sensor.socket).all(&Request::Events { after, latest: None })?;
             let changes: Vec<_> = answer
                 .into_iter()
                 .filter_map(|record| if let Record::Event(change) = record { Some(*change) } else { None })

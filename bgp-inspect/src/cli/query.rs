@@ -2,23 +2,23 @@
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, IsTerminal, Write};
+use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use bgp_inspect_capture::Timeline;
 use bgp_inspect_capture::tcp::Timeouts;
-use bgp_inspect_capture::{Coverage, Timeline};
 use bgp_inspect_engine::engine::Engine;
 use bgp_inspect_engine::records::{PeeringReport, Record};
 use bgp_inspect_engine::replay::Replay;
 use bgp_inspect_engine::rib::Vrps;
 use bgp_inspect_engine::rules;
-use bgp_inspect_engine::rules::Check;
 use bgp_inspect_engine::settings::Settings;
-use bgp_inspect_output::control::{MAX_SESSIONS, Request};
+use bgp_inspect_output::control::{Ask, Emit, Request, Socket};
 use bgp_inspect_output::show::Peer;
+use bgp_inspect_output::text;
 use bgp_inspect_output::text::{Format, Printer, wants_colour};
-use bgp_inspect_output::{control, text};
 use foldhash::HashSet;
 use ipnet::IpNet;
 
@@ -55,7 +55,7 @@ fn print(out: &mut impl Write, records: &[Record], format: Format, otherwise: &s
 
 pub fn stats(out: &mut impl Write, config: &Config, watch: Option<Duration>, format: Format) -> Result<()> {
     loop {
-        let records = control::ask(&config.sensor.socket, &Request::Stats)?;
+        let records = Socket(&config.sensor.socket).all(&Request::Stats)?;
         if watch.is_some() && format == Format::Text {
             out.write_all(if io::stdout().is_terminal() { b"\x1b[H\x1b[2J" } else { b"\n" })?;
         }
@@ -71,7 +71,8 @@ pub fn test_alert(out: &mut impl Write, config: &Config, from_file: bool, format
     let records = match from_file {
         #[cfg(feature = "live")]
         true => bgp_inspect_sinks::test(config.sinks.iter()).into_iter().map(Record::SinkTest).collect(),
-        _ => control::ask(&config.sensor.socket, &Request::TestAlert)
+        _ => Socket(&config.sensor.socket)
+            .all(&Request::TestAlert)
             .context("a running sensor sends the test, unless --config names a file to try")?,
     };
     anyhow::ensure!(!records.is_empty(), "there is no sink to test: add a [[sink]] to the configuration file");
@@ -82,24 +83,27 @@ pub fn test_alert(out: &mut impl Write, config: &Config, from_file: bool, format
 
 /// In text, a table of peerings, and a named peer's sessions in full. In JSON, sessions, and the peerings that have none.
 pub fn sessions(out: &mut impl Write, config: &Config, peer: Option<&Peer>, format: Format) -> Result<()> {
-    let socket = &config.sensor.socket;
+    let socket = Socket(&config.sensor.socket);
     let detailed = peer.is_some() || format == Format::Json;
-    let mut records = if detailed { control::ask(socket, &Request::Sessions { explain: true })? } else { Vec::new() };
-    if records.len() >= MAX_SESSIONS {
-        log::warn!("only the first {MAX_SESSIONS} sessions are listed, established ones first");
-    }
     let mut named = HashSet::default();
     let mut listed = HashSet::default();
-    records.retain(|record| {
-        let Record::Session(session) = record else { return false };
-        let is_named = peer.is_none_or(|peer| {
-            peer.is_among(&session.ends, session.directions.each_ref().map(|half| half.host_name.as_deref()))
-        });
-        named.extend(is_named.then(|| session.ends.place()));
+    let mut records = Vec::new();
+    for record in
+        detailed.then(|| socket.stream(&Request::Sessions { explain: true })).transpose()?.into_iter().flatten()
+    {
+        let record = record?;
+        let Record::Session(session) = &record else { continue };
+        let hosts = session.directions.each_ref().map(|half| half.host_name.as_deref());
         listed.insert(session.ends.place());
-        is_named
-    });
-    let answer = control::ask(socket, &Request::Peerings)?;
+        if peer.is_none_or(|peer| peer.is_among(&session.ends, hosts)) {
+            named.insert(session.ends.place());
+            match format {
+                Format::Json => text::json_line(out, &record)?,
+                Format::Text => records.push(record),
+            }
+        }
+    }
+    let answer = socket.all(&Request::Peerings)?;
     let peerings =
         answer.iter().filter_map(|record| if let Record::Peering(peering) = record { Some(&**peering) } else { None });
     let is_named = |peering: &&PeeringReport| {
@@ -124,25 +128,27 @@ pub fn sessions(out: &mut impl Write, config: &Config, peer: Option<&Peer>, form
     Ok(print(out, &records, format, none)?)
 }
 
-/// The list is asked for a page at a time, so a route that comes or goes meanwhile may or may not be listed.
 pub fn violations(out: &mut impl Write, config: &Config, format: Format) -> Result<()> {
-    let mut from = None;
+    let mut printer = Printer::new(format, false, wants_colour());
     let mut any = false;
-    loop {
-        let mut page = control::ask(&config.sensor.socket, &Request::Violations { from: from.take(), search: None })?;
-        if let Some(Record::More { from: next }) = page.pop_if(|last| matches!(last, Record::More { .. })) {
-            from = Some(next);
-        }
-        page.retain(
-            |record| matches!(record, Record::Violation(violation) if violation.severity >= config.engine.min_severity),
-        );
-        any |= !page.is_empty();
-        print(out, &page, format, if any || from.is_some() { "" } else { "No route is announced with a fault." })?;
-        if from.is_none() {
-            break;
+    // A sensor of an earlier version gives the list a page at a time.
+    let mut page = Some(None);
+    while let Some(from) = page.take() {
+        for record in Socket(&config.sensor.socket).stream(&Request::Violations { from, search: None })? {
+            match record? {
+                Record::More { from } => page = Some(Some(from)),
+                Record::Violation(violation) if violation.severity < config.engine.min_severity => {}
+                record => {
+                    any = true;
+                    printer.print(out, &record)?;
+                }
+            }
         }
     }
-    for record in control::ask(&config.sensor.socket, &Request::Alerts { all: false })? {
+    if !any {
+        print(out, &[], format, "No route is announced with a fault.")?;
+    }
+    for record in Socket(&config.sensor.socket).all(&Request::Alerts { all: false })? {
         if let Record::Alert(alert) = record
             && let Some(ends) = alert.ends().filter(|_| !alert.exact)
         {
@@ -158,35 +164,35 @@ pub fn violations(out: &mut impl Write, config: &Config, format: Format) -> Resu
 }
 
 pub fn alerts(out: &mut impl Write, config: &Config, request: &Request, format: Format) -> Result<()> {
-    let mut records = control::ask(&config.sensor.socket, request)?;
+    let mut records = Socket(&config.sensor.socket).all(request)?;
     records.retain(|record| matches!(record, Record::Alert(alert) if alert.severity >= config.engine.min_severity));
     Ok(print(out, &records, format, "No alerts are firing.")?)
 }
 
 /// Keeps route tables. The cross-session rules take time and memory, so they run only if `routes` was asked for.
 pub(super) fn with_tables(settings: Settings) -> Settings {
-    let cross_session =
-        rules::ALL.iter().filter(|rule| !settings.routes && matches!(rule.check, Check::Sent(_) | Check::Change(_)));
-    let rules = cross_session.map(|rule| (rule.id, None)).chain(settings.rules.iter().copied()).collect();
-    Settings { routes: true, rules, ..settings }
+    let unasked = rules::ALL.iter().filter(|rule| !settings.keeps_routes() && rule.is_cross_session());
+    let rules = unasked.map(|rule| (rule.id, None)).chain(settings.rules.iter().copied()).collect();
+    Settings { routes: Some(true), rules, ..settings }
 }
 
-/// The answer from the files if there are any, else from the sensor, and the exit code.
-fn route_answer(config: Config, files: &[PathBuf], request: &Request) -> Result<(Vec<Record>, u8)> {
+/// Asks the files if there are any, else the sensor, and returns the exit code.
+fn ask_tables(config: Config, files: &[PathBuf], request: &Request, emit: &mut Emit<'_>) -> Result<u8> {
     if files.is_empty() {
-        return Ok((control::ask(&config.sensor.socket, request)?, 0));
+        Socket(&config.sensor.socket).each(request, emit)?;
+        return Ok(0);
     }
     let replay = Replay::new(Timeline::new(files, config.ports)?);
-    let reading = files::read(
-        Engine::new(with_tables(Settings { routes: false, ..config.engine }), Timeouts::FILE),
-        replay,
-        |engine, _| {
-            engine.events().for_each(drop);
-            Ok(())
-        },
-    )?;
-    let records = control::answer(&reading.engine, request)?;
-    Ok((records, if reading.coverage == Coverage::Adequate { 0 } else { CANNOT }))
+    let settings = with_tables(Settings { routes: None, ..config.engine });
+    let read = files::read(Engine::new(settings, Timeouts::FILE), replay, |engine, _| {
+        engine.events().for_each(drop);
+        Ok(())
+    })?;
+    read.each(request, emit)?;
+    let code = if read.summary.faults_only_tables == 0 { read.exit_code() } else { CANNOT };
+    // The process is about to end, which frees large tables far sooner than dropping them would.
+    std::mem::forget(read.engine);
+    Ok(code)
 }
 
 fn read_vrps(path: &Path) -> Result<Vrps> {
@@ -205,25 +211,34 @@ pub fn impact(
     format: Format,
 ) -> Result<u8> {
     let vrps = vrps.map(read_vrps).transpose()?;
-    let (mut records, code) = route_answer(config, files, &Request::Impact)?;
     let mut impacts = Vec::new();
-    for record in &mut records {
-        if let Record::Impact(impact) = record {
-            if let Some(vrps) = &vrps {
-                vrps.annotate(impact);
-            }
-            impacts.push(&*impact);
+    let mut rest = Vec::new();
+    let mut written = Ok(());
+    let code = ask_tables(config, files, &Request::Impact, &mut |mut record| {
+        if let Some((vrps, Record::Impact(impact))) = vrps.as_ref().map(|vrps| (vrps, &mut record)) {
+            vrps.annotate(impact);
         }
-    }
+        match record {
+            Record::Impact(_) if format == Format::Json => written = text::json_line(out, &record),
+            Record::Impact(impact) => impacts.push(impact),
+            _ => rest.push(record),
+        }
+        if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    })?;
+    written?;
     if format == Format::Text {
-        text::routes::impacts(out, &impacts)?;
+        text::routes::impacts(out, &impacts.iter().collect::<Vec<_>>())?;
     }
-    print(out, &records, format, "")?;
+    print(out, &rest, format, "")?;
     Ok(code)
 }
 
 pub fn routes(out: &mut impl Write, config: Config, files: &[PathBuf], prefix: IpNet, format: Format) -> Result<u8> {
-    let (records, code) = route_answer(config, files, &Request::Routes { prefix })?;
+    let mut records = Vec::new();
+    let code = ask_tables(config, files, &Request::Routes { prefix }, &mut |record| {
+        records.push(record);
+        ControlFlow::Continue(())
+    })?;
     print(out, &records, format, &format!("No router was seen to hold {prefix}."))?;
     Ok(code)
 }

@@ -5,24 +5,22 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use bgp_inspect_capture::tcp::Timeouts;
-use bgp_inspect_capture::{Coverage, Timeline, recording};
+use bgp_inspect_capture::{Timeline, recording};
 use bgp_inspect_engine::engine::{Engine, Event};
-use bgp_inspect_engine::records::{Record, Severity};
+use bgp_inspect_engine::records::Severity;
 use bgp_inspect_engine::replay::Replay;
 use bgp_inspect_engine::settings::Settings;
-use bgp_inspect_output::control;
-use bgp_inspect_output::control::Request;
+use bgp_inspect_output::control::Socket;
 use bgp_inspect_output::page::report;
 use bgp_inspect_output::page::report::PastFaults;
 
-use super::{CANNOT, files, query};
+use super::{files, query};
 use crate::config::Config;
 
 pub fn run(out: &mut impl Write, config: Config, files: &[PathBuf]) -> Result<u8> {
     ensure!(!io::stdout().is_terminal(), "a report is a web page: save it with `bgp-inspect report > report.html`");
     if files.is_empty() {
-        report::gather(&config.engine, None, &mut |request| control::ask(&config.sensor.socket, &request))?
-            .write(out)?;
+        report::gather(&config.engine, None, &Socket(&config.sensor.socket))?.write(out)?;
         return Ok(0);
     }
     let expand = |path: &PathBuf| match recording::files(path) {
@@ -45,12 +43,8 @@ pub fn run(out: &mut impl Write, config: Config, files: &[PathBuf]) -> Result<u8
         }
         Ok(())
     })?;
-    let mut ask = |request: Request| match request {
-        Request::Stats => Ok(vec![Record::Summary(Box::new(read.summary.clone()))]),
-        _ => Ok(control::answer(&read.engine, &request)?),
-    };
-    report::gather(&settings, Some(past), &mut ask)?.write(out)?;
-    let code = if read.coverage == Coverage::Adequate { 0 } else { CANNOT };
+    report::gather(&settings, Some(past), &read)?.write(out)?;
+    let code = read.exit_code();
     // The process is about to end, which frees large tables far sooner than dropping them would.
     std::mem::forget(read.engine);
     Ok(code)

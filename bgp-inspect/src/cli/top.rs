@@ -7,8 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use bgp_inspect_engine::records::{Alert, Ends, MessageKind, PeeringReport, PeeringState, Record, Severity, Summary};
-use bgp_inspect_output::control;
-use bgp_inspect_output::control::{Request, ShowRequest};
+use bgp_inspect_output::control::{Ask, Request, ShowRequest, Socket};
 use bgp_inspect_output::show::{Among, MessageFilter, Peer, Rendering};
 use bgp_inspect_output::text::{peerings, status};
 use bgp_inspect_wire::words::{counted, grouped, join};
@@ -68,7 +67,7 @@ pub fn run(socket: &Path) -> Result<()> {
 impl Dashboard {
     fn refresh(&mut self, socket: &Path) -> Result<()> {
         let requests = [Request::Stats, Request::Peerings, Request::Alerts { all: false }];
-        let answers = requests.iter().map(|request| control::ask(socket, request)).collect::<Result<Vec<_>, _>>()?;
+        let answers = requests.iter().map(|request| Socket(socket).all(request)).collect::<Result<Vec<_>, _>>()?;
         let selected = self.selected().map(|peering| peering.ends.place());
         self.peerings.clear();
         self.alerts.clear();
@@ -112,7 +111,7 @@ impl Dashboard {
         if self.pane == Pane::Details {
             for record in [Request::Sessions { explain: true }, Request::Events { after: 0, latest: None }]
                 .iter()
-                .map(|request| control::ask(socket, request))
+                .map(|request| Socket(socket).all(request))
                 .collect::<Result<Vec<_>, _>>()?
                 .into_iter()
                 .flatten()
@@ -139,7 +138,7 @@ impl Dashboard {
         let rendering = Rendering::Text { verbose: false, hex: false, colour: false };
         let request =
             ShowRequest { filter, rendering, follow: false, latest: Some(MESSAGES as u64), min_severity: None };
-        let answer = control::ask(socket, &Request::Show(Box::new(request)))?;
+        let answer = Socket(socket).all(&Request::Show(Box::new(request)))?;
         let lines = answer
             .iter()
             .flat_map(|record| if let Record::Output { text } = record { text.as_str() } else { "" }.lines());

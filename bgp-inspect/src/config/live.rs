@@ -42,7 +42,9 @@ impl Config {
         config.sensor = SensorSettings { interfaces, ..running.sensor.clone() };
         config.ports.bgp = running.ports.bgp;
         config.engine.span = running.engine.span;
-        config.engine.routes = running.engine.routes;
+        if config.engine.keeps_routes() != running.engine.keeps_routes() {
+            config.engine.routes = running.engine.routes;
+        }
         config.derive_engine_settings();
         config
     }

@@ -3,22 +3,10 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-pub use bgp_inspect_engine::settings::units::{choice, count, duration, path, port, severity, string};
+pub use bgp_inspect_engine::settings::units::{
+    choice, count, duration, path, port, severity, size, store_size, string,
+};
 use bgp_inspect_wire::Time;
-
-/// `4096`, `512KiB`, `16M`. Every unit is a power of two.
-pub fn size(text: &str) -> Result<u64, String> {
-    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-    let shift = match unit.trim().to_lowercase().trim_end_matches('b').trim_end_matches('i') {
-        "" => Some(0),
-        "k" => Some(10),
-        "m" => Some(20),
-        "g" => Some(30),
-        _ => None,
-    };
-    let bytes = digits.parse::<u64>().ok().zip(shift).and_then(|(number, shift)| number.checked_mul(1 << shift));
-    bytes.ok_or_else(|| format!("`{text}` is not a size: write one such as 16MiB"))
-}
 
 pub fn ring_size(text: &str) -> Result<u32, String> {
     match size(text)? {
@@ -32,12 +20,6 @@ pub fn backlog_size(text: &str) -> Result<u64, String> {
         bytes @ (0 | 0x10_0000..=0x10_0000_0000) => Ok(bytes),
         _ => Err(format!("`{text}` cannot be a backlog's size: choose from 1MiB to 64GiB, or 0 for none")),
     }
-}
-
-pub fn store_size(text: &str) -> Result<u64, String> {
-    Some(size(text)?)
-        .filter(|bytes| *bytes >= 1 << 20)
-        .ok_or_else(|| format!("`{text}` is too small: choose 1MiB or more"))
 }
 
 /// A time, or a duration back from now.

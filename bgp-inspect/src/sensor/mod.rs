@@ -14,8 +14,9 @@ use std::time::{Duration, Instant};
 
 use agent::Sensor;
 use anyhow::{Context, Result};
+use api::questions::{Question, Questions};
 use api::servers;
-use api::servers::{Claim, Question};
+use api::servers::Claim;
 use api::web::HttpPorts;
 use bgp_inspect_linux::attach::Attachments;
 use bgp_inspect_linux::attach::selection::Selection;
@@ -140,7 +141,7 @@ async fn start(config: Config, load: impl Fn() -> Result<Config> + Send + 'stati
     let logs = Spool::start("logs", 1 << 20, std::io::stderr())?;
     let writer = logs.clone();
     text::log::redirect(Some(Box::new(move |line| writer.push(line))));
-    let (questions, queue) = mpsc::channel(1);
+    let (questions, queue) = Questions::new();
     http.start(&questions)?;
     let result = tokio::select! {
         result = watch(&mut sensor, signals, queue, reloader) => result,
@@ -204,12 +205,7 @@ async fn watch(
             // A request that is waiting already will read the file as it is by then.
             _ = signals.hang_up.recv() => reloader.requests.try_send(()).unwrap_or(()),
             Some(config) = reloader.results.recv() => sensor.reload(config),
-            Some(question) = questions.recv() => {
-                // An answer covers what was on the wire before the question, unless the backlog is long.
-                sensor.catch_up();
-                sensor.answer(question);
-                std::thread::sleep(NAP);
-            }
+            Some(question) = questions.recv() => question(sensor),
             ready = sensor.await_input() => ready?,
             () = tokio::task::yield_now(), if intake != Intake::Nothing => {}
             () = tokio::time::sleep(idle) => {}

@@ -53,13 +53,13 @@ impl Limit {
                 "too many routes are in violation, so alerts stop counting them and last until their sessions end: raise `violations` in [limits]"
             }
             Self::Routes => {
-                "route tracking has stopped at its limit, and only the single-message rules run: raise `routes` in [limits] and restart"
+                "the largest route tables found no room and keep only their faults, so answers about them are incomplete: raise `routes-memory` or `routes` in [limits], and have their routes sent again"
             }
             Self::Peerings => {
                 "too many pairs of addresses try to connect, so some are left out of `events` and `sessions`: filter the port"
             }
             Self::History => {
-                "routes that were lately replaced had to be forgotten, so the cross-session rules pause for their routers: raise `history` and `connections` in [limits]"
+                "routes that were lately replaced had to be forgotten, so the cross-session rules pause for their routers: raise `history`, `connections` or `routes-memory` in [limits]"
             }
         }
     }

@@ -6,6 +6,7 @@ mod clock;
 mod error;
 pub mod interfaces;
 pub mod kernel;
+pub mod memory;
 pub mod netlink;
 pub mod privileges;
 mod settings;

@@ -1,22 +1,23 @@
 //! The control socket's protocol: one JSON line asks, and JSON lines ending in `end` or `error` answer.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::ops::ControlFlow;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use bgp_inspect_engine::engine::NoTables;
 use bgp_inspect_engine::engine::violations::RouteSearch;
-use bgp_inspect_engine::engine::{Engine, NoTables};
 use bgp_inspect_engine::records::{Record, Severity};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::show::evidence::describe;
 use crate::show::{MessageFilter, Rendering};
 use crate::text::json_line;
 
 pub const MAX_REQUEST: u64 = 1 << 20;
-pub const MAX_SESSIONS: usize = 10_000;
+/// How long the sensor waits for a reader that has stopped reading. Until then it keeps the answer's snapshot.
+pub const READER_TIME: Duration = Duration::from_mins(10);
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Why a question has no answer.
@@ -32,6 +33,8 @@ pub enum Error {
     Silent(PathBuf),
     #[error("the sensor at {0} has stopped")]
     Stopped(PathBuf),
+    #[error("the answer from {0} was cut short: the sensor stopped, or nothing was read from it for 10 minutes")]
+    CutShort(PathBuf),
     #[error("it did not understand the request, and may be another version: {0}")]
     Request(serde_json::Error),
     #[error("the sensor is stopping")]
@@ -40,7 +43,7 @@ pub enum Error {
     OtherVersion(#[source] serde_json::Error),
     #[error("the sensor cannot answer: {0}")]
     Refused(String),
-    #[error("there are no route tables")]
+    #[error(transparent)]
     NoTables(#[from] NoTables),
 }
 
@@ -99,91 +102,71 @@ impl Request {
     }
 }
 
-/// What an engine by itself can say, whether it was fed live or from files.
-pub fn answer(engine: &Engine, request: &Request) -> Result<Vec<Record>, NoTables> {
-    Ok(match *request {
-        Request::Stats => vec![Record::Summary(Box::new(engine.summary()))],
-        Request::Sessions { explain } => {
-            engine.sessions(MAX_SESSIONS, explain).into_iter().map(Box::new).map(Record::Session).collect()
-        }
-        Request::Alerts { all } => {
-            let resolved = engine.recently_resolved().filter(|_| all).cloned();
-            engine.firing().into_iter().chain(resolved).map(Box::new).map(Record::Alert).collect()
-        }
-        Request::Peerings => engine.peering_reports().into_iter().map(Box::new).map(Record::Peering).collect(),
-        Request::Map => {
-            let (routers, peerings) = engine.map();
-            let settings = engine.settings();
-            let routers = routers.into_iter().map(Box::new).map(Record::Router);
-            let network = Record::Network { asn: settings.asn, members: settings.members.clone() };
-            [network]
-                .into_iter()
-                .chain(routers)
-                .chain(peerings.into_iter().map(Box::new).map(Record::Peering))
-                .collect()
-        }
-        Request::Rates => engine.rates().map(Record::Rates).collect(),
-        Request::Evidence { ref alert } => {
-            let found =
-                engine.violation(alert).and_then(|(alert, violation)| describe(&alert, &violation, engine.policy()));
-            found.map(Box::new).map(Record::Evidence).into_iter().collect()
-        }
-        Request::Events { after, latest } => {
-            let changes: Vec<_> = engine.peerings().changes.after(after).collect();
-            let older = changes.len().saturating_sub(latest.unwrap_or(usize::MAX));
-            changes.into_iter().skip(older).cloned().map(Box::new).map(Record::Event).collect()
-        }
-        Request::Violations { ref from, ref search } => {
-            let (page, next) = engine.violations(from.as_deref(), search.as_ref());
-            page.into_iter()
-                .map(Box::new)
-                .map(Record::Violation)
-                .chain(next.map(|from| Record::More { from }))
-                .collect()
-        }
-        Request::TestAlert | Request::Show(_) => Vec::new(),
-        Request::Impact => {
-            engine.impact()?.into_iter().map(Record::Impact).chain([Record::Tables(engine.overview()?)]).collect()
-        }
-        Request::Routes { prefix } => {
-            engine.rank(prefix)?.into_iter().map(Record::Route).chain([Record::Tables(engine.overview()?)]).collect()
-        }
-    })
+/// Takes the records of an answer, for as long as it wants them.
+pub type Emit<'a> = dyn FnMut(Record) -> ControlFlow<()> + 'a;
+
+/// What answers requests: a running sensor behind its socket, or an engine.
+pub trait Ask {
+    fn each(&self, request: &Request, emit: &mut Emit<'_>) -> Result<(), Error>;
+
+    fn all(&self, request: &Request) -> Result<Vec<Record>, Error> {
+        let mut records = Vec::new();
+        self.each(request, &mut |record| {
+            records.push(record);
+            ControlFlow::Continue(())
+        })?;
+        Ok(records)
+    }
 }
 
-/// Asks the running sensor.
-pub fn ask(socket: &Path, request: &Request) -> Result<Vec<Record>, Error> {
-    stream(socket, request)?.collect()
+/// The running sensor behind this socket.
+pub struct Socket<'a>(pub &'a Path);
+
+impl Ask for Socket<'_> {
+    fn each(&self, request: &Request, emit: &mut Emit<'_>) -> Result<(), Error> {
+        for record in self.stream(request)? {
+            if emit(record?).is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
 }
 
-/// Asks the running sensor, and yields each record as it comes. The caller stops at the first error.
-pub fn stream(socket: &Path, request: &Request) -> Result<impl Iterator<Item = Result<Record, Error>>, Error> {
-    let unreachable = |error: io::Error| match error.kind() {
-        ErrorKind::NotFound | ErrorKind::ConnectionRefused => Error::NotRunning(socket.into()),
-        ErrorKind::PermissionDenied => Error::Denied(socket.into()),
-        _ => Error::Unreachable(socket.into(), error),
-    };
-    let stream = UnixStream::connect(socket).map_err(unreachable)?;
-    // `show` may have nothing to say for a long time.
-    let endless = matches!(request, Request::Show(show) if show.latest.is_none());
-    stream.set_read_timeout((!endless).then_some(TIMEOUT)).map_err(unreachable)?;
-    let mut line = Vec::new();
-    json_line(&mut line, request)
-        .and_then(|()| (&stream).write_all(&line))
-        .map_err(|_| Error::Silent(socket.into()))?;
-    let mut lines = BufReader::new(stream).lines();
-    let mut next = move || loop {
-        let line = match lines.next() {
-            Some(Ok(line)) => line,
-            None if endless => return Err(Error::Stopped(socket.into())),
-            _ => return Err(Error::Silent(socket.into())),
+impl<'a> Socket<'a> {
+    /// Yields each record as it comes. The caller stops at the first error.
+    pub fn stream(&self, request: &Request) -> Result<impl Iterator<Item = Result<Record, Error>> + use<'a>, Error> {
+        let socket = self.0;
+        let unreachable = |error: io::Error| match error.kind() {
+            ErrorKind::NotFound | ErrorKind::ConnectionRefused => Error::NotRunning(socket.into()),
+            ErrorKind::PermissionDenied => Error::Denied(socket.into()),
+            _ => Error::Unreachable(socket.into(), error),
         };
-        match serde_json::from_str(&line).map_err(Error::OtherVersion)? {
-            Record::End => return Ok(None),
-            Record::Error { message } => return Err(Error::Refused(message)),
-            Record::Warning { message } => log::warn!("{message}"),
-            record => return Ok(Some(record)),
-        }
-    };
-    Ok(std::iter::from_fn(move || next().transpose()))
+        let stream = UnixStream::connect(socket).map_err(unreachable)?;
+        // `show` may have nothing to say for a long time.
+        let endless = matches!(request, Request::Show(show) if show.latest.is_none());
+        stream.set_read_timeout((!endless).then_some(TIMEOUT)).map_err(unreachable)?;
+        let mut line = Vec::new();
+        json_line(&mut line, request)
+            .and_then(|()| (&stream).write_all(&line))
+            .map_err(|_| Error::Silent(socket.into()))?;
+        let mut reader = BufReader::with_capacity(64 << 10, stream);
+        let mut begun = false;
+        let mut next = move || loop {
+            line.clear();
+            match reader.read_until(b'\n', &mut line) {
+                Ok(_) if line.ends_with(b"\n") => begun = true,
+                Ok(_) if endless => return Err(Error::Stopped(socket.into())),
+                Ok(_) if begun => return Err(Error::CutShort(socket.into())),
+                _ => return Err(Error::Silent(socket.into())),
+            }
+            match serde_json::from_slice(&line).map_err(Error::OtherVersion)? {
+                Record::End => return Ok(None),
+                Record::Error { message } => return Err(Error::Refused(message)),
+                Record::Warning { message } => log::warn!("{message}"),
+                record => return Ok(Some(record)),
+            }
+        };
+        Ok(std::iter::from_fn(move || next().transpose()))
+    }
 }

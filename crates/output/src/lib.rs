@@ -7,6 +7,7 @@
 //! | [`control`] | Carries questions and their answers between processes |
 //! | [`page`] | Draws the answers as a web page, live or as a report |
 
+pub mod answer;
 pub mod control;
 pub mod page;
 pub mod show;

@@ -1,13 +1,15 @@
 //! A route's path attributes, kept as they were sent so that the route can be judged and shown again.
 
 use std::net::{IpAddr, Ipv4Addr};
+use std::ops::Deref;
+use std::sync::Arc;
 
 use bytes::BufMut;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::attribute::{
-    Attribute, CLUSTER_LIST, COMMUNITIES, EXTENDED_COMMUNITIES, LARGE_COMMUNITY, LOCAL_PREF, MED, MP_REACH, MP_UNREACH,
-    NEXT_HOP, ORIGIN, ORIGINATOR_ID,
+    Attribute, BGPSEC_PATH, CLUSTER_LIST, COMMUNITIES, EXTENDED_COMMUNITIES, LARGE_COMMUNITY, LOCAL_PREF, MED,
+    MP_REACH, MP_UNREACH, NEXT_HOP, ORIGIN, ORIGINATOR_ID,
 };
 use crate::nlri::{Blocks, Family, Route};
 use crate::path::{AsPath, SegmentType, Width, WidthReading};
@@ -38,72 +40,100 @@ pub struct Encoding {
     pub carrier: Carrier,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct AttributeSet {
+/// A copy shares the bytes. `AttributeSet<&[u8]>` borrows them, mostly from the UPDATE itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(bound(serialize = "B: AsRef<[u8]>", deserialize = "B: From<Vec<u8>>"))]
+pub struct AttributeSet<B = Arc<[u8]>> {
     pub encoding: Encoding,
     /// The attribute list with no routes in it but a keyed one, and then the 4-octet path if AS_PATH is not that already.
     #[serde(serialize_with = "hex::serialize", deserialize_with = "from_hex")]
-    bytes: Box<[u8]>,
+    bytes: B,
     list_length: u16,
 }
 
-fn from_hex<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Box<[u8]>, D::Error> {
-    hex::deserialize(deserializer).map(Vec::into_boxed_slice)
+fn from_hex<'de, D: Deserializer<'de>, B: From<Vec<u8>>>(deserializer: D) -> Result<B, D::Error> {
+    hex::deserialize::<_, Vec<u8>>(deserializer).map(B::from)
 }
 
-/// Copies an attribute list, with `rewrite` giving the value of each attribute that holds prefixes.
-fn copy_list(list: &[u8], out: &mut Vec<u8>, mut rewrite: impl FnMut(Attribute<'_>) -> Vec<u8>) {
+/// Copies an attribute list, with `rewrite` giving the value of each attribute that holds prefixes, in two parts.
+fn copy_list<'a>(list: &'a [u8], out: &mut Vec<u8>, mut rewrite: impl FnMut(Attribute<'a>) -> [&'a [u8]; 2]) {
     let mut rest = Reader(list);
-    while !rest.is_empty() {
-        let unread = rest.0;
-        let Some(found) = Attribute::read(&mut rest) else {
-            out.extend(unread);
-            return;
-        };
+    let mut copied = 0;
+    loop {
+        let start = list.len() - rest.0.len();
+        let Some(found) = Attribute::read(&mut rest) else { break };
         if matches!(found.code, MP_REACH | MP_UNREACH) {
-            Attribute { value: &rewrite(found), ..found }.write(out);
-        } else {
-            found.write(out);
+            out.extend_from_slice(&list[copied..start]);
+            copied = list.len() - rest.0.len();
+            match rewrite(found) {
+                [value, []] => Attribute { value, ..found }.write(out),
+                parts => Attribute { value: &parts.concat(), ..found }.write(out),
+            }
         }
+    }
+    out.extend_from_slice(&list[copied..]);
+}
+
+impl<'a> AttributeSet<&'a [u8]> {
+    /// `keyed` is the NLRI of a keyed route, or empty. `scratch` is room for bytes that the UPDATE does not have as they are kept.
+    #[inline]
+    pub fn of(update: &Update<'a>, encoding: Encoding, keyed: &[u8], scratch: &'a mut Vec<u8>) -> Self {
+        let width = encoding.width.width();
+        if width == Width::Four && !(update.has(MP_REACH) || update.has(MP_UNREACH) || update.has(BGPSEC_PATH)) {
+            return Self { encoding, bytes: update.list, list_length: update.list.len() as u16 };
+        }
+        scratch.clear();
+        copy_list(update.list, scratch, |Attribute { code, value, .. }| {
+            let abbreviated = value.first().is_some_and(|length| usize::from(*length) + 1 == value.len());
+            let prefixes = match code {
+                MP_UNREACH => value.len().saturating_sub(3),
+                _ if abbreviated && encoding.carrier == Carrier::Dump => 0,
+                _ => Reach::parse(value).map_or(0, |reach| reach.nlri.len()),
+            };
+            [&value[..value.len() - prefixes], if code == MP_REACH { keyed } else { &[] }]
+        });
+        let list_length = scratch.len() as u16;
+        match update.merged_path(width, &mut Vec::new()) {
+            Some(_) if width == Width::Four => {}
+            Some(path) => path.widen(scratch),
+            // RFC 8205 §4.4: the Secure_Path stands for the AS_PATH.
+            None => {
+                for (asn, confed) in update.secure_path().into_iter().flatten() {
+                    scratch.extend([if confed { SegmentType::ConfedSequence } else { SegmentType::Sequence } as u8, 1]);
+                    scratch.put_u32(asn.0);
+                }
+            }
+        }
+        Self { encoding, bytes: scratch, list_length }
     }
 }
 
 impl AttributeSet {
-    /// `path` is the update's path after merging AS4_PATH. `keyed` is the NLRI of a keyed route, or empty.
-    pub fn new(update: &Update<'_>, path: Option<AsPath<'_>>, encoding: Encoding, keyed: &[u8]) -> Self {
-        let mut bytes = Vec::with_capacity(update.list.len());
-        if update.has(MP_REACH) || update.has(MP_UNREACH) {
-            copy_list(update.list, &mut bytes, |Attribute { code, value, .. }| {
-                let abbreviated = value.first().is_some_and(|length| usize::from(*length) + 1 == value.len());
-                let prefixes = match code {
-                    MP_UNREACH => value.len().saturating_sub(3),
-                    _ if abbreviated && encoding.carrier == Carrier::Dump => 0,
-                    _ => Reach::parse(value).map_or(0, |reach| reach.nlri.len()),
-                };
-                [&value[..value.len() - prefixes], if code == MP_REACH { keyed } else { &[] }].concat()
-            });
-        } else {
-            bytes.extend(update.list);
-        }
-        let list_length = bytes.len() as u16;
-        match (path, update.secure_path()) {
-            (Some(_), _) if encoding.width.width() == Width::Four => {}
-            (Some(path), _) => path.widen(&mut bytes),
-            // RFC 8205 §4.4: the Secure_Path stands for the AS_PATH.
-            (None, hops) => {
-                for (asn, confed) in hops.into_iter().flatten() {
-                    bytes.extend([if confed { SegmentType::ConfedSequence } else { SegmentType::Sequence } as u8, 1]);
-                    bytes.put_u32(asn.0);
-                }
-            }
-        }
-        Self { encoding, bytes: bytes.into(), list_length }
-    }
-
     pub fn unknown() -> Self {
         let encoding =
             Encoding { width: WidthReading::Stated(Width::Four), add_path: false, carrier: Carrier::Unknown };
-        Self { encoding, bytes: Box::default(), list_length: 0 }
+        Self { encoding, bytes: Arc::default(), list_length: 0 }
+    }
+}
+
+impl<B: Deref<Target = [u8]>> AttributeSet<B> {
+    #[inline]
+    pub fn borrowed(&self) -> AttributeSet<&[u8]> {
+        AttributeSet { encoding: self.encoding, bytes: &self.bytes, list_length: self.list_length }
+    }
+
+    /// The same set, for keeping. This copies the bytes only if they are borrowed.
+    #[inline]
+    pub fn into_shared(self) -> AttributeSet
+    where
+        B: Into<Arc<[u8]>>,
+    {
+        AttributeSet { encoding: self.encoding, bytes: self.bytes.into(), list_length: self.list_length }
+    }
+
+    /// The bytes that the set holds.
+    pub fn size(&self) -> usize {
+        self.bytes.len()
     }
 
     fn split(&self) -> (&[u8], &[u8]) {
@@ -111,7 +141,7 @@ impl AttributeSet {
     }
 
     /// Whether both lists were sent alike, however they were read.
-    pub fn has_same_list(&self, other: &Self) -> bool {
+    pub fn has_same_list(&self, other: &AttributeSet<&[u8]>) -> bool {
         self.split().0 == other.split().0
     }
 
@@ -120,14 +150,15 @@ impl AttributeSet {
         let mut nlri = Vec::new();
         let mut list = Vec::new();
         route.write(self.encoding.add_path, &mut nlri);
+        let mut nlri = &nlri[..];
         copy_list(self.split().0, &mut list, |Attribute { code, value, .. }| {
             let here = code == MP_REACH && self.encoding.carrier == Carrier::MpReach;
-            [value, &if here { std::mem::take(&mut nlri) } else { Vec::new() }].concat()
+            [value, if here { std::mem::take(&mut nlri) } else { &[] }]
         });
         let mut body = Vec::with_capacity(4 + list.len() + nlri.len());
         body.put_u16(0);
         put_long_block(&mut body, &list);
-        body.put_slice(&nlri);
+        body.put_slice(nlri);
         with_header(header::UPDATE, &body)
     }
 

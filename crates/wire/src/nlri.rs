@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::num::NonZeroU16;
 
 use bytes::BufMut;
 use ipnet::IpNet;
@@ -65,10 +66,33 @@ impl Prefix {
         Self { bits: self.bits & !u128::MAX.checked_shr(length.into()).unwrap_or(0), length, ..self }
     }
 
+    /// Splits off the last 1 to 8 bits. Returns the prefix of whole bytes before them, and those bits behind a 1.
+    #[inline]
+    pub fn split(self) -> (Self, NonZeroU16) {
+        let whole = self.length.saturating_sub(1) & 0x78;
+        let byte = (self.bits >> (120 - whole)) as u8;
+        let stem = Self { bits: self.bits ^ u128::from(byte) << (120 - whole), length: whole, ..self };
+        (stem, NonZeroU16::new((0x100 | u16::from(byte)) >> (8 + whole - self.length)).unwrap_or(NonZeroU16::MIN))
+    }
+
+    /// Undoes [`Self::split`].
+    #[inline]
+    pub fn join(self, tail: NonZeroU16) -> Self {
+        let added = tail.ilog2() as u8;
+        let byte = (tail.get() << (8 - added)) as u8;
+        Self { bits: self.bits | u128::from(byte) << (120 - self.length), length: self.length + added, ..self }
+    }
+
     /// A cheap hash, for filters in front of exact look-ups.
     #[inline]
     pub fn fingerprint(self) -> u32 {
         fingerprint(self.bits.unbounded_shr(128 - u32::from(self.length)) as u32, self.length.into())
+    }
+
+    /// The first and the last address, from the top bit down. IPv4 and IPv6 share that space.
+    #[inline]
+    pub fn range(self) -> [u128; 2] {
+        [self.bits, self.bits | u128::MAX.unbounded_shr(self.length.into())]
     }
 
     pub fn covers(self, other: Self) -> bool {
@@ -318,12 +342,11 @@ impl<'a> Block<'a> {
         if length > self.family.address_bits().into() {
             return None;
         }
-        let bits = match *rest.0 {
-            [a, b, c] => u128::from(u32::from_be_bytes([a, b, c, 0])) << 96,
-            _ => {
-                rest.0.iter().zip((0..16).rev()).fold(0, |bits, (&byte, place)| bits | u128::from(byte) << (8 * place))
-            }
+        let word = |bytes: &[u8]| {
+            bytes.iter().fold(0, |word, &byte| word << 8 | u64::from(byte)).unbounded_shl(64 - 8 * bytes.len() as u32)
         };
+        let (high, low) = rest.0.split_at(rest.0.len().min(8));
+        let bits = u128::from(word(high)) << 64 | u128::from(word(low));
         Some(Prefix { family: self.family, rd, bits, length: 0 }.shortened(length as u8))
     }
 }
@@ -341,6 +364,7 @@ mod tests {
         assert!(block.routes().all(|route| block.survey(|found| found == route.prefix.fingerprint()) != Some(false)));
         block.routes().for_each(|route| route.write(false, &mut written));
         assert!(Block::new(block.family, &written, false).routes().eq(block.routes()));
+        assert!(block.routes().all(|Route { prefix, .. }| prefix.split().0.join(prefix.split().1) == prefix));
         assert!(block.routes().all(|route| route.packed().is_none_or(|word| Route::unpacked(word) == route)));
         block.routes().map(|route| route.prefix.to_string()).collect()
     }

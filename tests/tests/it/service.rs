@@ -65,11 +65,11 @@ fn an_ordinary_user_with_those_three_can_run_it_and_one_without_is_told_how() {
 fn the_control_socket_is_private_limited_and_single() {
     needs_root!();
     let pair = Pair::create();
-    let sensor = Sensor::start(&pair.near, "-i eth0", "");
+    let sensor = Sensor::start(&pair.near, "-i eth0 --no-routes", "");
     let socket = sensor.process.path("control");
     assert_eq!(fs::metadata(&socket).unwrap().permissions().mode() & 0o777, 0o600);
     Outcome::of(&mut pair.near.command(sensor.command("run -i eth0"))).fails_with("another sensor is already running");
-    Outcome::of(&mut sensor.command("impact")).fails_with("--routes");
+    Outcome::of(&mut sensor.command("impact")).fails_with("--no-routes");
 
     let _idle: Vec<_> = (0..100).map(|_| UnixStream::connect(&socket).unwrap()).collect();
     assert!(UnixStream::connect(&socket).unwrap().write_all(&vec![b'x'; 8 << 20]).is_err());

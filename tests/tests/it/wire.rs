@@ -125,7 +125,7 @@ fn what_the_agent_learns_mid_session_reaches_the_kernel() {
     needs_root!();
     let pair = Pair::create();
     let session = pair.session(OUTWARD);
-    let sensor = Sensor::start(&pair.near, "-i eth0", "");
+    let sensor = Sensor::start(&pair.near, "-i eth0", "routes = false");
     (0..3).for_each(|_| mend(&session));
     sensor.stats_after(3);
     let facts = sensor.ask("sessions").remove(0);
@@ -133,7 +133,7 @@ fn what_the_agent_learns_mid_session_reaches_the_kernel() {
         [&facts["session_kind"], &facts["kind_source"], &facts["as_width_source"]],
         ["external", "inferred", "inferred"]
     );
-    assert!(sensor.text("sessions 192.0.2.1").contains("it needs --routes"));
+    assert!(sensor.text("sessions 192.0.2.1").contains("routes are not kept"));
     leak(&session);
     assert_eq!(
         (&sensor.finding(LEAK)["source"], &sensor.stats()["kernel"]["findings"]),

@@ -1,18 +1,18 @@
-//! Answers the control socket, the metrics page and the health check.
+//! What the sensor adds to the engine's answers. All of it runs in the sensor's loop, so it must be quick.
 
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
+use bgp_inspect_engine::engine::Engine;
 use bgp_inspect_engine::records::{Alert, Counts, InterfaceSummary, Record, SensorSummary, Summary};
 use bgp_inspect_engine::settings::Settings;
 use bgp_inspect_linux::attach::InterfaceState;
-use bgp_inspect_output::control;
-use bgp_inspect_output::control::{Request, ShowRequest};
+use bgp_inspect_output::control::ShowRequest;
+use bgp_inspect_sinks::Sinks;
 
 use super::Sensor;
-use crate::sensor::api::servers::Question;
+use crate::sensor::NAP;
 use crate::sensor::api::viewer::{self, MAX_VIEWERS, Viewer};
-use crate::sensor::health::metrics;
 use crate::sensor::storage::recorder::Recorder;
 
 fn counts_of<'a>(alerts: impl Iterator<Item = &'a Alert>) -> Counts {
@@ -50,58 +50,51 @@ impl Sensor {
             backlog: self.tap.backlog_summary(),
             history: self.history.summary(),
             record: self.recorder.as_ref().map(Recorder::summary),
+            routes_memory: self.engine.routes_memory(),
         });
     }
 
-    /// A client that has left needs no answer, so failures to reply are ignored.
-    pub fn answer(&mut self, question: Question) {
-        self.check_coverage();
-        self.pass_messages(true);
-        match question {
-            Question::Show(request, stream) => self.show(*request, stream),
-            Question::Control(Request::TestAlert, reply) => {
-                let sinks = self.sinks.clone();
-                let test = move || reply.send(Ok(sinks.test().into_iter().map(Record::SinkTest).collect())).is_ok();
-                let _ = std::thread::Builder::new().name("test".to_owned()).spawn(test);
-            }
-            Question::Control(request, reply) => {
-                let mut answer = control::answer(&self.engine, &request).map_err(|reason| reason.to_string());
-                for record in answer.iter_mut().flatten() {
-                    match record {
-                        Record::Summary(summary) => self.complete_summary(summary),
-                        Record::Session(session) => self.tap.complete_session(session),
-                        Record::Peering(peering) => self.tap.complete_peering(peering),
-                        _ => {}
-                    }
-                }
-                if let (Request::Alerts { all }, Ok(records)) = (request, &mut answer) {
-                    records.splice(..0, self.blindness.alerts(all).map(Box::new).map(Record::Alert));
-                    records.extend(
-                        self.past_alerts.iter().rev().filter(|_| all).cloned().map(Box::new).map(Record::Alert),
-                    );
-                }
-                let _ = reply.send(answer);
-            }
-            Question::Metrics(reply) => {
-                let mut summary = self.engine.summary();
-                let mut sessions = self.engine.sessions(metrics::MAX_SESSIONS, false);
-                self.complete_summary(&mut summary);
-                for session in &mut sessions {
-                    self.tap.complete_session(session);
-                }
-                let mut peerings = self.engine.peering_reports();
-                for peering in &mut peerings {
-                    self.tap.complete_peering(peering);
-                }
-                let _ = reply.send(metrics::render(&summary, &sessions, &peerings, &self.firing()));
-            }
-            Question::Health(reply) => {
-                _ = reply.send(self.blindness.blind().map(Alert::headline).collect());
-            }
-        }
+    pub fn engine(&self) -> &Engine {
+        &self.engine
     }
 
-    fn show(&mut self, request: ShowRequest, stream: UnixStream) {
+    pub fn sinks(&self) -> Sinks {
+        self.sinks.clone()
+    }
+
+    /// An answer covers what was on the wire before the question, unless the backlog is long.
+    pub fn prepare_to_answer(&mut self) {
+        self.catch_up();
+        self.check_coverage();
+        self.pass_messages(true);
+        std::thread::sleep(NAP);
+    }
+
+    pub fn complete(&self, mut records: Vec<Record>) -> Vec<Record> {
+        for record in &mut records {
+            match record {
+                Record::Summary(summary) => self.complete_summary(summary),
+                Record::Session(session) => self.tap.complete_session(session),
+                Record::Peering(peering) => self.tap.complete_peering(peering),
+                _ => {}
+            }
+        }
+        records
+    }
+
+    /// The alerts about the sensor, and with `all` those that resolved before this start.
+    pub fn own_alerts(&self, all: bool) -> [Vec<Alert>; 2] {
+        [self.blindness.alerts(all).collect(), self.past_alerts.iter().rev().filter(|_| all).cloned().collect()]
+    }
+
+    /// The ways in which the sensor is blind.
+    pub fn health(&mut self) -> Vec<String> {
+        self.prepare_to_answer();
+        self.blindness.blind().map(Alert::headline).collect()
+    }
+
+    pub fn show(&mut self, request: ShowRequest, stream: UnixStream) {
+        self.prepare_to_answer();
         if Arc::strong_count(&self.viewers) > MAX_VIEWERS {
             let message = format!("{MAX_VIEWERS} others are being shown messages: end one of them");
             // The line fits in the socket's empty buffer, so this does not wait.

@@ -4,8 +4,9 @@ use std::net::IpAddr;
 
 use bgp_inspect_capture::tcp;
 use bgp_inspect_engine::limit::Limit;
-use bgp_inspect_engine::rules::BlindSpot;
+use bgp_inspect_engine::rules::{self, BlindSpot};
 use bgp_inspect_linux::clocks;
+use bgp_inspect_wire::words::counted;
 
 use super::Sensor;
 use crate::sensor::health::blindness::Problem;
@@ -46,8 +47,14 @@ impl Sensor {
         for (limit, count) in self.engine.limits() {
             let spot = BlindSpot::of_limit(limit);
             match limit {
+                // Someone who never asked for routes must not be woken for them.
+                Limit::Routes | Limit::History if !rules::rely_on_routes(settings) => {
+                    blindness.start_from(spot, count);
+                    blindness.conditions(spot, None, settings);
+                }
                 Limit::Routes => {
-                    blindness.conditions(spot, (count != 0).then(|| Problem::of_sensor(None, spot.meaning)), settings);
+                    let problem = self.engine.faults_only().next().map(|_| Problem::of_sensor(None, spot.meaning));
+                    blindness.conditions(spot, problem, settings);
                 }
                 Limit::Alerts => _ = blindness.counter(spot, count + self.pager.lost + blindness.crowded_out, settings),
                 _ => _ = blindness.counter(spot, count, settings),
@@ -61,6 +68,13 @@ impl Sensor {
             if self.contradictions.len() < MAX_LOGGED && self.contradictions.insert(sentence.clone()) {
                 log::warn!("{sentence}");
             }
+        }
+        let faults_only = self.engine.faults_only().count();
+        if std::mem::replace(&mut self.faults_only, faults_only) < faults_only {
+            let tables = counted(faults_only as u64, "route table");
+            log::warn!(
+                "the routes of {tables} found no room, so only their faults are kept: `sessions` names them, and `routes-memory` and `routes` in [limits] set the room"
+            );
         }
         let unplugged = self.engine.settings().span && !self.tap.survey.problems.is_empty();
         let is_unwatched = |ends: [IpAddr; 2]| {

@@ -18,7 +18,7 @@ use bgp_inspect_engine::records::{Alert, AlertState, Record};
 use bgp_inspect_engine::rules::{BlindSpot, Violation};
 use bgp_inspect_linux::attach::selection::Selection;
 use bgp_inspect_linux::backlog::Intake;
-use bgp_inspect_linux::clocks;
+use bgp_inspect_linux::{clocks, memory};
 use bgp_inspect_output::text::Format;
 use bgp_inspect_sinks::Sinks;
 use bgp_inspect_wire::Time;
@@ -46,6 +46,8 @@ const CHECK_TICKS: u64 = 10;
 const DRIFT_TICKS: u64 = 60;
 /// By this tick every live session has been heard.
 const HEARD_TICKS: u64 = 15 * 60;
+/// When the tables have shrunk by this many bytes, the memory goes back to the system.
+const WORTH_RETURNING: usize = 4 << 20;
 /// The batches that are read before an answer or a stop, if so many wait.
 const CATCH_UP: usize = 64;
 
@@ -79,6 +81,8 @@ pub struct Sensor {
     started: Time,
     /// The OPENs that contradict the configuration, and have been logged.
     contradictions: BTreeSet<String>,
+    /// The tables that kept only their faults at the last tick.
+    faults_only: usize,
     reload_failures: u64,
     reload_error: Option<String>,
     /// How far the ring has been read.
@@ -123,6 +127,7 @@ impl Sensor {
             blindness: Blindness::default(),
             started: started.time,
             contradictions: BTreeSet::new(),
+            faults_only: 0,
             reload_failures: 0,
             reload_error: None,
             now: started.now,
@@ -226,6 +231,9 @@ impl Sensor {
         if self.ticks == HEARD_TICKS {
             self.tap.forget_inherited_hints();
         }
+        if self.engine.has_freed(WORTH_RETURNING) {
+            memory::give_back_soon();
+        }
         self.check_coverage();
         self.check_sessions();
         self.dispatch();
@@ -328,7 +336,7 @@ impl Sensor {
         self.config = config;
         if widened != 0 {
             log::warn!(
-                "the clean routes of {} were not kept, so the new settings apply only as they are sent again: ask for a route refresh, or run with --routes",
+                "the clean routes of {} were not kept, so the new settings apply only as they are sent again: ask for a route refresh",
                 counted(widened, "table")
             );
         }

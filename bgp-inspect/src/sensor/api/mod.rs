@@ -1,5 +1,6 @@
 //! Who asks the sensor questions: the control socket and HTTP.
 
+pub mod questions;
 pub mod servers;
 pub mod viewer;
 pub mod web;

@@ -1,7 +1,8 @@
-//! The control socket, and what it shares with the HTTP server: both limit their clients, and pass questions to the sensor's loop.
+//! The control socket, and what it shares with the HTTP server: both limit their clients.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind};
+use std::io::{self, BufWriter, Write};
+use std::ops::ControlFlow;
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,29 +10,20 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use bgp_inspect_engine::records::Record;
-use bgp_inspect_output::control::{MAX_REQUEST, Request, ShowRequest};
+use bgp_inspect_linux::privileges;
+use bgp_inspect_output::control::{Ask, Error, MAX_REQUEST, READER_TIME, Request};
 use bgp_inspect_output::text::json_line;
 use nix::sys::stat::{Mode, umask};
-use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{sleep, timeout};
 
+use super::questions::Questions;
+
 const MAX_CLIENTS: usize = 64;
-/// The time that a client has to ask, and in all.
+/// The time that a client has to ask.
 const REQUEST_TIME: Duration = Duration::from_secs(2);
-const CLIENT_TIME: Duration = Duration::from_secs(30);
-
-pub enum Question {
-    Control(Request, oneshot::Sender<Result<Vec<Record>, String>>),
-    /// This question is answered on the stream, for as long as the answer takes.
-    Show(Box<ShowRequest>, std::os::unix::net::UnixStream),
-    Metrics(oneshot::Sender<String>),
-    /// Answered with the ways in which the sensor is blind.
-    Health(oneshot::Sender<Vec<String>>),
-}
-
-pub type Questions = mpsc::Sender<Question>;
 
 /// The right to a control socket's path. Dropping it removes the socket.
 pub struct Claim {
@@ -75,12 +67,6 @@ impl Drop for Claim {
     }
 }
 
-pub async fn ask<T>(questions: &Questions, question: impl FnOnce(oneshot::Sender<T>) -> Question) -> io::Result<T> {
-    let (reply, answer) = oneshot::channel();
-    questions.send(question(reply)).await.map_err(|_| ErrorKind::BrokenPipe)?;
-    answer.await.map_err(io::Error::other)
-}
-
 /// Reads a line, within limits of size and time.
 async fn read_request(stream: impl AsyncRead + Unpin) -> io::Result<Vec<u8>> {
     let mut reader = BufReader::new(stream.take(MAX_REQUEST));
@@ -99,7 +85,7 @@ where
     while let Ok(place) = Arc::clone(&places).acquire_owned().await {
         match accept().await {
             Ok(stream) => {
-                let work = timeout(CLIENT_TIME, client(stream));
+                let work = client(stream);
                 tokio::spawn(async move {
                     // A client that is slow or gone loses only its own answer.
                     let _ = work.await;
@@ -116,24 +102,40 @@ pub async fn control(listener: UnixListener, questions: Questions) {
     serve(async || Ok(listener.accept().await?.0), |stream| control_client(stream, questions.clone())).await;
 }
 
+/// Answers on a thread of its own, so that neither a large answer nor a slow reader holds up inspection.
 async fn control_client(mut stream: UnixStream, questions: Questions) -> io::Result<()> {
-    let answer = match Request::parse(&read_request(&mut stream).await?) {
-        Ok(Request::Show(request)) => {
-            let stream = stream.into_std()?;
-            stream.set_nonblocking(false)?;
-            return questions.send(Question::Show(request, stream)).await.map_err(|_| ErrorKind::BrokenPipe.into());
-        }
-        Ok(request) => ask(&questions, |reply| Question::Control(request, reply)).await?,
-        Err(error) => Err(error.to_string()),
-    };
-    let (records, last) =
-        answer.map_or_else(|message| (Vec::new(), Record::Error { message }), |records| (records, Record::End));
-    let mut lines = Vec::new();
-    for record in records.into_iter().chain([last]) {
-        json_line(&mut lines, &record)?;
-        if lines.len() >= 64 << 10 {
-            stream.write_all(&std::mem::take(&mut lines)).await?;
-        }
+    let request = Request::parse(&read_request(&mut stream).await?);
+    let stream = stream.into_std()?;
+    stream.set_nonblocking(false)?;
+    if let Ok(Request::Show(request)) = request {
+        return questions.call(|sensor| sensor.show(*request, stream)).await.map_err(io::Error::other);
     }
-    stream.write_all(&lines).await
+    let (done, finished) = oneshot::channel();
+    std::thread::Builder::new().name("answer".to_owned()).spawn(move || {
+        privileges::yield_priority();
+        done.send(answer(request, &stream, &questions))
+    })?;
+    finished.await.map_err(io::Error::other)?
+}
+
+fn answer(
+    request: Result<Request, Error>,
+    stream: &std::os::unix::net::UnixStream,
+    sensor: &Questions,
+) -> io::Result<()> {
+    stream.set_write_timeout(Some(READER_TIME))?;
+    let mut out = BufWriter::with_capacity(64 << 10, stream);
+    let mut written = Ok(());
+    let mut write = |record: Record| {
+        written = json_line(&mut out, &record);
+        if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    };
+    let last = match request.and_then(|request| sensor.each(&request, &mut write)) {
+        Ok(()) => Record::End,
+        Err(error) => Record::Error { message: error.to_string() },
+    };
+    let written = written.and_then(|()| json_line(&mut out, &last)).and_then(|()| out.flush());
+    // Dropping the writer would wait for the reader once more.
+    let _ = out.into_parts();
+    written
 }

@@ -82,7 +82,7 @@ impl Viewer {
         }
         let paths = recording::covering(&files, shower.filter.among.read_from(&self.settings), until);
         let mut replay = Replay::new(Timeline::new(&paths, Ports::default())?);
-        let mut engine = Engine::new(Settings { routes: false, ..self.settings.clone() }, Timeouts::FILE);
+        let mut engine = Engine::new(Settings { routes: Some(false), ..self.settings.clone() }, Timeouts::FILE);
         engine.ignore_peerings();
         engine.log_messages();
         let mut done = false;

@@ -135,7 +135,12 @@ fn agent(page: &mut Exposition, summary: &Summary) {
     page.single("one_way_sessions", "Sessions that were seen in one direction only.", summary.one_way_sessions);
     page.single("unapplied_total", "Late UPDATEs that were judged and changed no route.", summary.unapplied);
     page.single("unchecked_total", "Routes that the cross-session rules could not check.", summary.unchecked);
-    page.family("routes", "Routes in the tables, with --routes.", summary.routes.map(|routes| (Labels::new(), routes)));
+    page.family("routes", "Routes in the tables.", summary.routes.map(|routes| (Labels::new(), routes)));
+    page.single(
+        "faults_only_tables",
+        "Tables that found no room, and keep only their faults.",
+        summary.faults_only_tables,
+    );
 }
 
 fn bmp(page: &mut Exposition, summary: &Summary) {
@@ -207,6 +212,10 @@ fn sensor(page: &mut Exposition, summary: &Summary) {
     page.single("backlog_peak_bytes", "The most memory that the backlog has taken.", sensor.backlog.peak);
     page.single("backlog_limit_bytes", "The most memory that the backlog may take.", sensor.backlog.limit);
     page.single("history_messages", "Messages that are kept in memory.", sensor.history.messages);
+    if let Some(memory) = sensor.routes_memory {
+        page.single("routes_memory_bytes", "The memory that the route tables take.", memory.bytes);
+        page.single("routes_memory_limit_bytes", "The most memory that the route tables may take.", memory.limit);
+    }
     if let Some(record) = &sensor.record {
         page.single("record_bytes", "The size of the recording.", record.bytes);
         page.single("record_messages_total", "Messages that were recorded.", record.messages);

@@ -29,6 +29,12 @@ pub const MAX_RESOLVED: usize = 1000;
 /// It outlasts the usual two minutes between connection attempts, so a session that keeps failing is one alert.
 pub const LINGER: Duration = Duration::from_mins(5);
 
+/// A firing alert that has yet to be put into words.
+pub struct FiringKey {
+    key: AlertKey,
+    passed_on_to: u64,
+}
+
 #[derive(Default)]
 pub struct Alerts {
     tracked: HashMap<AlertKey, Tracked>,
@@ -174,21 +180,20 @@ impl Alerts {
     }
 
     /// The firing alerts, each described by a fault that still stands.
-    pub fn firing(&self, observed: Observed<'_>) -> Vec<Alert> {
+    pub fn firing(&self, observed: Observed<'_>) -> Vec<FiringKey> {
         let firing = || self.tracked.iter().filter(|(_, tracked)| tracked.alert.is_some());
         let mut passed_on: HashMap<AlertKey, u64> = HashMap::default();
         for root in firing().flat_map(|(key, tracked)| tracked.roots(key, observed)) {
             *passed_on.entry(root).or_default() += 1;
         }
-        let describe = |(key, tracked): (&AlertKey, &Tracked)| {
-            Some(Alert {
-                passed_on_to: passed_on.get(key).copied().unwrap_or(0),
-                ..tracked.describe(key, None, observed)?.0
-            })
-        };
-        let mut alerts: Vec<Alert> = firing().filter_map(describe).collect();
-        alerts.sort_by_cached_key(|alert| (std::cmp::Reverse(alert.severity), alert.first, alert.identity()));
-        alerts
+        firing()
+            .map(|(key, _)| FiringKey { key: key.clone(), passed_on_to: passed_on.get(key).copied().unwrap_or(0) })
+            .collect()
+    }
+
+    pub fn describe(&self, FiringKey { key, passed_on_to }: &FiringKey, observed: Observed<'_>) -> Option<Alert> {
+        let tracked = self.tracked.get(key).filter(|tracked| tracked.alert.is_some())?;
+        Some(Alert { passed_on_to: *passed_on_to, ..tracked.describe(key, None, observed)?.0 })
     }
 
     /// The firing alerts with this [`Alert::identity`], or all that are tracked.

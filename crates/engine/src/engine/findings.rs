@@ -290,7 +290,7 @@ impl Pipeline {
     ) {
         let RawFinding { direction, rule, severity, .. } = *raw;
         let policy = &self.policy;
-        let unsilenced = (!policy.silences.is_empty()).then(|| self.unsilenced(raw));
+        let unsilenced = self.may_be_silenced(raw).then(|| self.unsilenced(raw));
         let silenced = matches!(unsilenced, Some(None));
         self.inspections.count(raw, silenced, policy);
         if silenced {
@@ -315,14 +315,24 @@ impl Pipeline {
         }
     }
 
+    #[inline]
+    fn may_be_silenced(&self, raw: &RawFinding<'_>) -> bool {
+        let silences = &self.policy.silences;
+        silences.may_cover(raw.rule)
+            && (self.policy.inheritable.contains(raw.rule)
+                || silences.covering(raw.direction, None).contains(raw.rule)
+                || raw.routes.iter().any(|route| silences.may_name(route.prefix)))
+    }
+
     /// A finding's routes that are silenced neither on their own session nor where their fault came in.
     /// `None` if all of the finding is silenced.
     fn unsilenced(&self, raw: &RawFinding<'_>) -> Option<Vec<Route>> {
         let covers = |prefix: Option<Prefix>| self.policy.silences.covering(raw.direction, prefix).contains(raw.rule);
-        let table = self.rib.tables().get(raw.table);
+        let tables = self.rib.tables();
+        let routes = tables.get(raw.table).map(|table| table.routes(&tables.shared));
         let is_heard = |route: &Route| {
-            let marked = table.and_then(|table| table.routes().get_marked(*route));
-            !covers(Some(route.prefix)) && marked.is_none_or(|entry| !entry.status().silenced.contains(raw.rule))
+            let marked = routes.and_then(|routes| routes.get_marked(*route));
+            !covers(Some(route.prefix)) && marked.is_none_or(|entry| !entry.status.silenced.contains(raw.rule))
         };
         let heard: Vec<Route> = raw.routes.iter().copied().filter(is_heard).collect();
         let silenced = if raw.routes.is_empty() { covers(None) } else { heard.is_empty() };

@@ -1,6 +1,7 @@
 //! The routers at the ends of the peerings.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use bgp_inspect_wire::Side;
 use bgp_inspect_wire::address::is_link_local;
@@ -86,39 +87,57 @@ fn dumped_peering(sessions: &Sessions, session: &Session) -> Option<(PeeringRepo
     Some((PeeringReport { ends, host_name: None, seen_on: None, standing, updates: 0, findings, routers: None }, notes))
 }
 
-pub fn map(sessions: &Sessions) -> (Vec<RouterReport>, Vec<PeeringReport>) {
-    let recorded = peerings_with_reports(sessions).into_iter().map(|(record, report)| {
-        let notes = [report.ends.src, report.ends.dst].map(|end| record.speaker(end).clone());
-        (report, notes)
-    });
-    let dumped = sessions.peers.sessions().filter_map(|session| dumped_peering(sessions, session));
-    let sight = |(report, [src, dst]): (PeeringReport, [SpeakerNotes; 2])| {
-        let seen = [
-            sighting(&report.ends, &src, sessions.settings()),
-            sighting(&report.ends.reversed(), &dst, sessions.settings()),
-        ];
-        (report, seen)
-    };
-    let all: Vec<_> = recorded.chain(dumped).map(sight).collect();
+/// Each peering, with what is known of its two ends.
+pub struct Sightings {
+    recorded: Vec<(PeeringReport, [SpeakerNotes; 2])>,
+    dumped: Vec<(PeeringReport, [SpeakerNotes; 2])>,
+    pub settings: Arc<Settings>,
+}
 
-    // An end that has only a weaker alias is the router that has that one and a stronger.
-    let mut stronger: HashMap<String, String> = HashMap::default();
-    for pair in all.iter().flat_map(|(_, seen)| seen).flat_map(|(_, aliases)| aliases.windows(2)) {
-        stronger
-            .entry(pair[1].clone())
-            .and_modify(|known| *known = pair[0].clone().min(known.clone()))
-            .or_insert(pair[0].clone());
+impl Sightings {
+    pub(super) fn of(sessions: &Sessions) -> Self {
+        let recorded = peerings_with_reports(sessions).map(|(record, report)| {
+            let notes = [report.ends.src, report.ends.dst].map(|end| record.speaker(end).clone());
+            (report, notes)
+        });
+        Self {
+            recorded: recorded.collect(),
+            dumped: sessions.peers.sessions().filter_map(|session| dumped_peering(sessions, session)).collect(),
+            settings: Arc::clone(&sessions.pipeline.policy.settings),
+        }
     }
-    let mut routers: BTreeMap<String, RouterReport> = BTreeMap::new();
-    let mut place = |(router, aliases): (RouterReport, Vec<String>)| {
-        let id = (0..2).fold(&aliases[0], |alias, _| stronger.get(alias).unwrap_or(alias));
-        routers
-            .entry(id.clone())
-            .or_insert_with(|| RouterReport { id: id.clone(), ..RouterReport::default() })
-            .absorb(router, sessions.settings());
-        id.clone()
-    };
-    let peerings =
-        all.into_iter().map(|(report, seen)| PeeringReport { routers: Some(seen.map(&mut place)), ..report }).collect();
-    (routers.into_values().collect(), peerings)
+
+    /// Every peering with its `routers`, and those routers.
+    pub fn into_map(self) -> (Vec<RouterReport>, Vec<PeeringReport>) {
+        let Self { mut recorded, dumped, settings } = self;
+        recorded.sort_by_cached_key(|(report, _)| report.order());
+        let sight = |(report, [src, dst]): (PeeringReport, [SpeakerNotes; 2])| {
+            let seen = [sighting(&report.ends, &src, &settings), sighting(&report.ends.reversed(), &dst, &settings)];
+            (report, seen)
+        };
+        let all: Vec<_> = recorded.into_iter().chain(dumped).map(sight).collect();
+
+        // An end that has only a weaker alias is the router that has that one and a stronger.
+        let mut stronger: HashMap<String, String> = HashMap::default();
+        for pair in all.iter().flat_map(|(_, seen)| seen).flat_map(|(_, aliases)| aliases.windows(2)) {
+            stronger
+                .entry(pair[1].clone())
+                .and_modify(|known| *known = pair[0].clone().min(known.clone()))
+                .or_insert(pair[0].clone());
+        }
+        let mut routers: BTreeMap<String, RouterReport> = BTreeMap::new();
+        let mut place = |(router, aliases): (RouterReport, Vec<String>)| {
+            let id = (0..2).fold(&aliases[0], |alias, _| stronger.get(alias).unwrap_or(alias));
+            routers
+                .entry(id.clone())
+                .or_insert_with(|| RouterReport { id: id.clone(), ..RouterReport::default() })
+                .absorb(router, &settings);
+            id.clone()
+        };
+        let peerings = all
+            .into_iter()
+            .map(|(report, seen)| PeeringReport { routers: Some(seen.map(&mut place)), ..report })
+            .collect();
+        (routers.into_values().collect(), peerings)
+    }
 }

@@ -128,6 +128,11 @@ impl Engine {
         self.rates.bounded = true;
     }
 
+    /// Whether the route tables have freed so many bytes since this was last true.
+    pub fn has_freed(&mut self, bytes: usize) -> bool {
+        self.sessions.pipeline.rib.has_freed(bytes)
+    }
+
     /// Notices the peerings whose hold time has passed in silence, or that are heard again. This is for a live sensor.
     /// `is_hidden` says whether the sensor knows that it cannot see between two addresses.
     /// `sockets` are the ends of this machine's established connections, its own first.

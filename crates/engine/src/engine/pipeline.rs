@@ -44,7 +44,7 @@ pub struct Scratch {
 impl Pipeline {
     pub fn new(settings: Arc<Settings>, timeouts: Timeouts) -> Self {
         Self {
-            rib: Rib::new(settings.routes, timeouts),
+            rib: Rib::new(settings.keeps_routes(), timeouts),
             policy: Policy::new(settings, Time::default()),
             inspections: Inspections::default(),
             alerts: Alerts::default(),

@@ -1,47 +1,47 @@
 //! What the engine can be asked. Nothing here changes it.
+//!
+//! A live sensor judges nothing while it is asked, so no method here is slow. Where an answer is long, one returns a
+//! snapshot or a list of keys, and the work on that is left to the caller's own thread.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ipnet::IpNet;
-
+use super::Engine;
 use super::coverage::{self, HiddenBoundary};
+use super::map::Sightings;
 use super::peerings::Peerings;
 use super::sessions::Sessions;
-use super::violations::{self, RouteSearch};
-use super::{Engine, map, status};
+use super::status::{self, SessionList};
+use super::violations::ViolationList;
+use crate::alerts::FiringKey;
 use crate::limit::Limit;
-use crate::records;
 use crate::records::{
-    Alert, BmpSummary, Impact, Overview, PeeringReport, Ranking, RateSeries, RouterReport, SessionReport, Severity,
-    Summary, counts,
+    Alert, BmpSummary, PeeringReport, RateSeries, RoutesMemory, SessionReport, Severity, Summary, counts,
 };
-use crate::rib::Rib;
+use crate::rib::RibSnapshot;
 use crate::rules::{ALL, Violation};
-use crate::session::{Direction, SessionState};
+use crate::session::{Direction, SessionId, SessionState};
 
-/// Why there are no route tables to ask.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum NoTables {
-    NotKept,
-    OverLimit,
-}
-
-impl std::fmt::Display for NoTables {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(match self {
-            Self::NotKept => "it keeps no route tables: start it with --routes",
-            Self::OverLimit => Limit::Routes.advice(),
-        })
-    }
-}
-
-impl std::error::Error for NoTables {}
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("it keeps no route tables: start it without --no-routes or `routes = false`")]
+pub struct NoTables;
 
 impl Engine {
+    /// The gravest first.
     pub fn firing(&self) -> Vec<Alert> {
+        let mut alerts: Vec<Alert> = self.firing_keys().iter().filter_map(|key| self.alert(key)).collect();
+        alerts.sort_by_cached_key(Alert::order);
+        alerts
+    }
+
+    pub fn firing_keys(&self) -> Vec<FiringKey> {
         self.sessions.pipeline.alerts.firing(self.sessions.pipeline.observed())
+    }
+
+    /// `None` if the alert has resolved since.
+    pub fn alert(&self, key: &FiringKey) -> Option<Alert> {
+        self.sessions.pipeline.alerts.describe(key, self.sessions.pipeline.observed())
     }
 
     /// Newest first.
@@ -54,27 +54,26 @@ impl Engine {
         self.sessions.pipeline.alerts.violation(alert, self.sessions.pipeline.observed())
     }
 
-    pub fn rates(&self) -> impl Iterator<Item = RateSeries> {
+    pub fn rates(&self) -> Vec<RateSeries> {
         let mut rates = self.rates.clone();
         rates.note(self.sessions.pipeline.clocks().time, self.updates());
-        rates.into_series()
+        rates.into_series().collect()
     }
 
-    fn tables(&self) -> Result<&Rib, NoTables> {
-        let missing = if self.settings().routes { NoTables::OverLimit } else { NoTables::NotKept };
-        Some(&self.sessions.pipeline.rib).filter(|rib| rib.tables().keeps_clean).ok_or(missing)
+    pub fn tables(&self) -> Result<RibSnapshot, NoTables> {
+        let Sessions { peers, pipeline, .. } = &self.sessions;
+        let snapshot = || pipeline.rib.snapshot(Some(peers.routers()), &pipeline.policy);
+        self.settings().keeps_routes().then(snapshot).ok_or(NoTables)
     }
 
-    pub fn overview(&self) -> Result<Overview, NoTables> {
-        Ok(self.tables()?.overview())
+    pub fn routes_memory(&self) -> Option<RoutesMemory> {
+        let bytes = self.sessions.pipeline.rib.bytes() as u64;
+        self.settings().keeps_routes().then_some(RoutesMemory { bytes, limit: self.settings().limits.routes_memory })
     }
 
-    pub fn impact(&self) -> Result<Vec<Impact>, NoTables> {
-        Ok(self.tables()?.impact(self.sessions.peers.routers(), &self.sessions.pipeline.policy))
-    }
-
-    pub fn rank(&self, prefix: IpNet) -> Result<Vec<Ranking>, NoTables> {
-        Ok(self.tables()?.rank(prefix, self.sessions.peers.routers(), &self.sessions.pipeline.policy))
+    /// The directions whose tables have found no room for their routes, and keep only their faults.
+    pub fn faults_only(&self) -> impl Iterator<Item = &Direction> {
+        self.sessions.pipeline.rib.faults_only().map(|table| &*table.direction)
     }
 
     pub fn peerings(&self) -> &Peerings {
@@ -127,6 +126,7 @@ impl Engine {
             held: peers.sessions().map(|session| session.held() as u64).sum(),
             standing_violations: tables.size().violations as u64,
             routes: tables.keeps_clean.then_some(tables.size().routes as u64),
+            faults_only_tables: self.faults_only().count() as u64,
             stale_routes: doubts.stale as u64,
             silent_sessions: peers
                 .sessions()
@@ -162,29 +162,28 @@ impl Engine {
         overdue.collect()
     }
 
-    /// The sessions that have carried BGP over TCP or that BMP reports, established ones first, up to a limit.
-    /// `explain` adds why rules cannot apply, which is long.
-    pub fn sessions(&self, limit: usize, explain: bool) -> Vec<SessionReport> {
-        status::session_reports(&self.sessions, &self.transport, limit, explain)
+    /// The sessions that have carried BGP over TCP or that BMP reports.
+    pub fn session_list(&self) -> SessionList {
+        SessionList::of(&self.sessions, &self.transport)
     }
 
-    /// Those that are in trouble first.
+    /// `None` if the session has been forgotten since. `explain` adds why rules cannot apply, which is long.
+    pub fn session(&self, id: SessionId, explain: bool) -> Option<SessionReport> {
+        Some(status::session_report(&self.sessions, self.sessions.peers.get(id)?, explain))
+    }
+
+    /// In no order.
     pub fn peering_reports(&self) -> Vec<PeeringReport> {
-        status::peerings_with_reports(&self.sessions).into_iter().map(|(_, report)| report).collect()
+        status::peerings_with_reports(&self.sessions).map(|(_, report)| report).collect()
     }
 
-    /// Every peering with its `routers`, and those routers.
-    pub fn map(&self) -> (Vec<RouterReport>, Vec<PeeringReport>) {
-        map::map(&self.sessions)
+    pub fn map(&self) -> Sightings {
+        Sightings::of(&self.sessions)
     }
 
-    /// A page of faulty routes, and where the next begins if there is one.
-    pub fn violations(
-        &self,
-        from: Option<&str>,
-        search: Option<&RouteSearch>,
-    ) -> (Vec<records::Violation>, Option<String>) {
-        violations::violations(&self.sessions, from, search)
+    /// The routes behind the firing alerts, or behind one of them by [`Alert::identity`].
+    pub fn violations(&self, alert: Option<&str>) -> ViolationList {
+        ViolationList::of(&self.sessions, alert)
     }
 
     /// One sentence for each address whose OPEN does not agree with its `[[router]]` entry.

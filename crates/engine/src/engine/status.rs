@@ -1,8 +1,9 @@
 //! Reports on sessions and peerings.
 
 use std::cmp::Reverse;
+use std::sync::Arc;
 
-use bgp_inspect_wire::{Family, Side};
+use bgp_inspect_wire::{Family, Side, Time};
 use foldhash::{HashMap, HashSet};
 
 use super::peerings::PeeringRecord;
@@ -11,42 +12,58 @@ use super::transport::Transport;
 use crate::records::{DirectionReport, Ends, FamilyReport, PeeringReport, SessionReport, counts};
 use crate::rib::AdjRibId;
 use crate::rules::{RuleIndex, RuleSet};
-use crate::session::{PeeringDirection, Session, SessionState};
+use crate::session::{Direction, PeeringDirection, Session, SessionId, SessionState};
 
-pub fn session_reports(sessions: &Sessions, transport: &Transport, limit: usize, explain: bool) -> Vec<SessionReport> {
-    let listed = |session: &&Session| {
-        let spoke = session.message_count() != 0 && transport.connection_of(session.id).is_some();
-        !session.facts().is_collected() && (spoke || sessions.pipeline.rib.tables().is_current(session.id))
-    };
-    let mut shown: Vec<_> = sessions.peers.sessions().filter(listed).collect();
-    shown.sort_by_cached_key(|session| {
-        let ended = session.is_ended();
-        let silent = session.state == SessionState::Silent;
-        (
-            ended || !session.is_proven(),
-            ended,
-            silent,
-            session.facts().key().addresses,
-            session.facts().view(),
-            Reverse(session.first),
-        )
-    });
-    // A connection that has closed is of interest only while it is its peering's latest, or its routes stand.
-    let mut seen = HashSet::default();
-    shown.retain(|session| {
-        seen.insert(session.facts().peering().undirected())
-            || !session.is_ended()
-            || sessions.pipeline.rib.tables().is_current(session.id)
-    });
-    shown.into_iter().take(limit).map(|session| session_report(sessions, session, explain)).collect()
+struct Listed {
+    id: SessionId,
+    facts: Arc<Direction>,
+    first: Time,
+    proven: bool,
+    ended: bool,
+    silent: bool,
+    has_routes: bool,
+}
+
+/// Enough of each session to put them in order.
+pub struct SessionList(Vec<Listed>);
+
+impl SessionList {
+    pub(super) fn of(sessions: &Sessions, transport: &Transport) -> Self {
+        let listed = |session: &Session| {
+            let spoke = session.message_count() != 0 && transport.connection_of(session.id).is_some();
+            let has_routes = sessions.pipeline.rib.tables().is_current(session.id);
+            (!session.facts().is_collected() && (spoke || has_routes)).then(|| Listed {
+                id: session.id,
+                facts: Arc::clone(session.facts()),
+                first: session.first,
+                proven: session.is_proven(),
+                ended: session.is_ended(),
+                silent: session.state == SessionState::Silent,
+                has_routes,
+            })
+        };
+        Self(sessions.peers.sessions().filter_map(listed).collect())
+    }
+
+    /// Established ones first.
+    pub fn in_order(mut self) -> Vec<SessionId> {
+        self.0.sort_by_cached_key(|&Listed { ref facts, first, proven, ended, silent, .. }| {
+            (ended || !proven, ended, silent, facts.key().addresses, facts.view(), Reverse(first))
+        });
+        // A connection that has closed is of interest only while it is its peering's latest, or its routes stand.
+        let mut seen = HashSet::default();
+        self.0.retain(|session| {
+            seen.insert(session.facts.peering().undirected()) || !session.ended || session.has_routes
+        });
+        self.0.iter().map(|session| session.id).collect()
+    }
 }
 
 pub fn findings_on(sessions: &Sessions, session: &Session) -> u64 {
     sessions.pipeline.inspections.findings(session.id).map(|(_, count)| count).sum()
 }
 
-/// Those that are in trouble first.
-pub fn peerings_with_reports(sessions: &Sessions) -> Vec<(&PeeringRecord, PeeringReport)> {
+pub fn peerings_with_reports(sessions: &Sessions) -> impl Iterator<Item = (&PeeringRecord, PeeringReport)> {
     let mut totals: HashMap<PeeringDirection, [u64; 2]> = HashMap::default();
     for session in sessions.peers.sessions().filter(|session| session.is_up()) {
         let [updates, findings] = totals.entry(session.facts().peering().undirected()).or_default();
@@ -55,7 +72,7 @@ pub fn peerings_with_reports(sessions: &Sessions) -> Vec<(&PeeringRecord, Peerin
         *updates = if sessions.pipeline.rib.has_views() { sent.max(*updates) } else { sent + *updates };
         *findings += findings_on(sessions, session);
     }
-    let report = |peering: &PeeringRecord| {
+    let report = move |peering: &PeeringRecord| {
         let [updates, findings] = totals.get(&peering.key).copied().unwrap_or_default();
         let ends = peering.ends.clone();
         let host_name = peering.host_name.clone();
@@ -69,14 +86,10 @@ pub fn peerings_with_reports(sessions: &Sessions) -> Vec<(&PeeringRecord, Peerin
             routers: None,
         }
     };
-    let mut reports: Vec<_> = sessions.pipeline.peerings.iter().map(|peering| (peering, report(peering))).collect();
-    reports.sort_by_cached_key(|(_, report)| {
-        (report.standing.state, report.ends.src, report.ends.dst, report.ends.scope())
-    });
-    reports
+    sessions.pipeline.peerings.iter().map(move |peering| (peering, report(peering)))
 }
 
-fn session_report(sessions: &Sessions, session: &Session, explain: bool) -> SessionReport {
+pub fn session_report(sessions: &Sessions, session: &Session, explain: bool) -> SessionReport {
     let facts = session.facts();
     let state = session.state;
     let state = match state {
@@ -134,6 +147,7 @@ fn direction_report(sessions: &Sessions, session: &Session, side: Side, explain:
         gaps: session.gaps[side],
         findings: counts(findings.map(|(rule, count)| (rule.rule().id, *count))),
         routes: table.map(|table| table.size().routes as u64),
+        faults_only: table.is_some_and(|table| !table.completeness.lacking.is_empty()),
         kernel: None,
         inactive_rules: RuleSet::ALL.iter().filter(|_| explain).filter_map(obstacle).collect(),
     }

@@ -11,8 +11,8 @@ use bgp_inspect_wire::{Route, Side, Time};
 
 use super::saved::Snapshot;
 use super::{Engine, Event};
-use crate::records::{Alert, Finding, Resolution, Severity};
-use crate::rib::SavedRoute;
+use crate::records::{Alert, Finding, Impact, Record, Resolution, SessionReport, Severity, Violation};
+use crate::rib::{RibSnapshot, SavedRoute};
 use crate::session::FeedId;
 use crate::settings::Settings;
 use crate::settings::document::{self, Section};
@@ -162,6 +162,24 @@ impl Bench {
             self.wait(seconds * 1000 / seconds.min(20));
             self.engine.reap();
         }
+    }
+
+    pub fn sessions(&self) -> Vec<SessionReport> {
+        self.engine.session_list().in_order().into_iter().filter_map(|id| self.engine.session(id, false)).collect()
+    }
+
+    /// The routes behind the firing alerts.
+    pub fn violations(&self) -> Vec<Violation> {
+        let violation = |record| if let Record::Violation(violation) = record { Some(*violation) } else { None };
+        self.engine.violations(None).records(None, None).filter_map(violation).collect()
+    }
+
+    pub fn tables(&self) -> RibSnapshot {
+        self.engine.tables().unwrap()
+    }
+
+    pub fn impact(&self) -> Vec<Impact> {
+        self.tables().impact().collect()
     }
 
     /// The prefixes of each firing alert.

@@ -1,87 +1,106 @@
-//! Every route behind the firing alerts, a page at a time, so that a million of them never hold the engine up.
+//! Every route behind the firing alerts, from a snapshot.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
-use bgp_inspect_wire::{Route, Side};
+use bgp_inspect_wire::{AttributeSet, Route, Side};
 use serde::{Deserialize, Serialize};
 
 use super::sessions::Sessions;
-use crate::records::{Ends, Violation};
-use crate::rib::AdjRibId;
+use crate::records::{Ends, Record, Severity, Violation};
+use crate::rib::{AdjRibId, RibSnapshot};
 use crate::rules::RuleIndex;
+use crate::session::Direction;
 
-/// The routes that are looked at for one page, and the most that a search returns in it.
-const PAGE: usize = 4096;
-pub const FOUND: usize = 100;
+/// The most routes that a search returns at once.
+const FOUND: usize = 100;
 
 /// Which routes are wanted.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RouteSearch {
     /// By [`Alert::identity`](crate::records::Alert::identity).
     pub alert: Option<String>,
-    /// A part of the route or of its path, or an address that it covers. With one, even an empty one, pages are short.
+    /// A part of the route or of its path, or an address that it covers. With one, even an empty one, an answer is short.
     pub text: Option<String>,
 }
 
-/// A session's serial, its side, a rule's position, and the first route that has not been listed.
-type Bookmark = ((u64, Side, usize), Route);
+/// A session's serial, its side, and a rule's position.
+type Place = (u64, Side, usize);
 
-pub(super) fn violations(
-    sessions: &Sessions,
-    from: Option<&str>,
-    search: Option<&RouteSearch>,
-) -> (Vec<Violation>, Option<String>) {
-    let from: Option<Bookmark> = from.and_then(|text| serde_json::from_str(text).ok());
-    let pipeline = &sessions.pipeline;
-    let order = |(id, rule): (AdjRibId, RuleIndex)| {
-        Some(((sessions.peers.get(id.session)?.serial, id.side, rule.position()), id, rule))
-    };
-    let mut lists: Vec<_> = pipeline
-        .alerts
-        .tables(search.and_then(|search| search.alert.as_deref()))
-        .filter_map(order)
-        .filter(|(place, ..)| from.is_none_or(|(first, _)| *place >= first))
-        .collect();
-    lists.sort_unstable();
-    let text = search.and_then(|search| search.text.as_deref());
-    let address: Option<IpAddr> = text.and_then(|text| text.parse().ok());
-    let mut page = Vec::new();
-    let mut read = 0;
-    for (place, id, rule) in lists {
-        let Some(standing) = pipeline.rib.standing(id, rule, &pipeline.policy) else { continue };
-        let (Some(severity), ends) = (standing.severity(), Ends::of(standing.direction())) else { continue };
-        for (route, attributes) in
-            standing.routes_from(from.filter(|(first, _)| *first == place).map(|(_, route)| route))
-        {
-            if read == PAGE || (text.is_some() && page.len() == FOUND) {
-                return (page, serde_json::to_string(&(place, route)).ok());
+/// One rule's faults in one table.
+struct Faults {
+    place: Place,
+    table: AdjRibId,
+    rule: RuleIndex,
+    severity: Severity,
+    direction: Arc<Direction>,
+}
+
+pub struct ViolationList {
+    tables: RibSnapshot,
+    faults: Vec<Faults>,
+}
+
+/// An EVPN route or a flow specification in words.
+fn keyed(route: Route, attributes: &AttributeSet) -> Option<String> {
+    let words = || attributes.replay(route, |_, blocks| Some(blocks[3]?.keyed().next()?.to_string()));
+    if route.prefix.is_ip() { None } else { words() }
+}
+
+impl ViolationList {
+    pub(super) fn of(Sessions { peers, pipeline, .. }: &Sessions, alert: Option<&str>) -> Self {
+        let describe = |(table, rule): (AdjRibId, RuleIndex)| {
+            let standing = pipeline.rib.standing(table, rule, &pipeline.policy)?;
+            let place = (peers.get(table.session)?.serial, table.side, rule.position());
+            Some(Faults {
+                place,
+                table,
+                rule,
+                severity: standing.severity()?,
+                direction: Arc::clone(standing.direction()),
+            })
+        };
+        let faults = pipeline.alerts.tables(alert).filter_map(describe).collect();
+        Self { tables: pipeline.rib.snapshot(None, &pipeline.policy), faults }
+    }
+
+    /// The routes in order. A search for `text` ends after a few, with a [`Record::More`] to give as `from`.
+    pub fn records<'a>(&'a self, from: Option<&str>, text: Option<&'a str>) -> impl Iterator<Item = Record> + use<'a> {
+        let from: Option<(Place, Route)> = from.and_then(|text| serde_json::from_str(text).ok());
+        let mut lists: Vec<&Faults> =
+            self.faults.iter().filter(|faults| from.is_none_or(|(first, _)| faults.place >= first)).collect();
+        lists.sort_unstable_by_key(|faults| faults.place);
+        let routes = lists.into_iter().flat_map(move |faults| {
+            let start = from.filter(|(first, _)| *first == faults.place).map(|(_, route)| route);
+            self.tables
+                .violations(faults.table, faults.rule, start)
+                .map(move |(route, attributes)| (faults, route, attributes))
+        });
+        let address: Option<IpAddr> = text.and_then(|text| text.parse().ok());
+        let found = routes.filter(move |&(_, route, attributes)| {
+            text.is_none_or(|text| {
+                attributes.decode().path.to_string().contains(text)
+                    || keyed(route, attributes).unwrap_or_else(|| route.prefix.to_string()).contains(text)
+                    || address.is_some_and(|address| route.prefix.is_ip() && route.prefix.net().contains(&address))
+            })
+        });
+        let most = if text.is_some() { FOUND } else { usize::MAX };
+        found.take(most.saturating_add(1)).enumerate().map(move |(count, (faults, route, attributes))| {
+            if count == most {
+                return Record::More { from: serde_json::to_string(&(faults.place, route)).unwrap_or_default() };
             }
             let prefix = route.prefix;
-            let is_ip = route.prefix.is_ip();
-            let keyed = || attributes.replay(route, |_, blocks| Some(blocks[3]?.keyed().next()?.to_string()));
-            let keyed = if is_ip { None } else { keyed() };
-            let as_path = attributes.decode().path.to_string();
-            let matches = |text: &str| {
-                as_path.contains(text)
-                    || keyed.clone().unwrap_or_else(|| prefix.to_string()).contains(text)
-                    || address.is_some_and(|address| is_ip && prefix.net().contains(&address))
-            };
-            read += 1;
-            if !text.is_none_or(matches) {
-                continue;
-            }
-            page.push(Violation {
-                rule: rule.rule().id.to_owned(),
-                severity,
-                ends: ends.clone(),
-                prefix: is_ip.then(|| prefix.net()),
-                route: keyed,
+            Record::Violation(Box::new(Violation {
+                rule: faults.rule.rule().id.to_owned(),
+                severity: faults.severity,
+                ends: Ends::of(&faults.direction),
+                prefix: prefix.is_ip().then(|| prefix.net()),
+                route: keyed(route, attributes),
                 family: prefix.family.to_string(),
                 route_distinguisher: prefix.distinguisher(),
                 path_id: route.path_id,
-                as_path,
-            });
-        }
+                as_path: attributes.decode().path.to_string(),
+            }))
+        })
     }
-    (page, None)
 }

@@ -101,6 +101,11 @@ impl Resolution {
 }
 
 impl Alert {
+    /// For listing: the gravest first, and then the oldest.
+    pub fn order(&self) -> impl Ord + use<> {
+        (std::cmp::Reverse(self.severity), self.first, self.identity())
+    }
+
     pub fn from_finding(finding: &Finding) -> Self {
         Self {
             place: Place::Peering(finding.ends.clone()),

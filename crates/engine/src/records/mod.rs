@@ -31,7 +31,7 @@ pub use rule::{RuleAbout, RuleRecord};
 pub use severity::Severity;
 pub use summary::{
     BacklogSummary, BmpSummary, Counts, FeedSummary, HistorySummary, InterfaceSummary, KernelSummary, MessageCounts,
-    RateSeries, RecordingSummary, SensorSummary, SinkAnswer, SinkSummary, Summary, counts,
+    RateSeries, RecordingSummary, RoutesMemory, SensorSummary, SinkAnswer, SinkSummary, Summary, counts,
 };
 
 #[cfg(test)]
@@ -62,4 +62,9 @@ mod tests {
         reads::<Cause>("notification fin rst silence unanswered refused");
         reads::<Outcome>("other-path covered lost");
     }
+}
+
+/// For a field that is left out while it has nothing to say.
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }

@@ -42,8 +42,10 @@ pub struct DirectionReport {
     pub messages: MessageCounts,
     pub gaps: u64,
     pub findings: Counts,
-    /// With `--routes`, the size of this direction's table.
+    /// Where routes are kept, the size of this direction's table, and whether that found room only for its faults.
     pub routes: Option<u64>,
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub faults_only: bool,
     pub kernel: Option<KernelFlow>,
     /// Why each rule that cannot fire here cannot.
     pub inactive_rules: BTreeMap<String, String>,
@@ -54,7 +56,7 @@ pub struct FamilyReport {
     pub family: String,
     pub add_path: Option<bool>,
     pub add_path_source: Option<Source>,
-    /// With `--routes`, whether the family's table was seen from OPEN to End-of-RIB with no gap.
+    /// Where routes are kept, whether the family's table was seen from OPEN to End-of-RIB with no gap.
     pub complete: Option<bool>,
 }
 
@@ -180,4 +182,11 @@ pub struct RouterReport {
     pub reflector: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub vrf: Option<String>,
+}
+
+impl PeeringReport {
+    /// For listing: those that are in trouble first.
+    pub fn order(&self) -> impl Ord + use<> {
+        (self.standing.state, self.ends.src, self.ends.dst, self.ends.scope())
+    }
 }

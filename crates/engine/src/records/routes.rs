@@ -135,8 +135,11 @@ pub struct SetRoute {
 pub struct Overview {
     pub routes: u64,
     pub tables: u64,
-    /// Tables that were not seen from OPEN to End-of-RIB with no gap.
+    /// Tables that were not seen from OPEN to End-of-RIB with no gap, or that found no room.
     pub incomplete: u64,
+    /// Those of them that found no room, and keep only their faults.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub faults_only: u64,
     /// Sessions that have ended lately, taking their routes with them.
     pub ended: u64,
     /// The views that these tables are, if any is from BMP.

@@ -29,6 +29,9 @@ pub struct Summary {
     pub held: u64,
     pub standing_violations: u64,
     pub routes: Option<u64>,
+    /// Tables that found no room for their routes, and keep only their faults.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub faults_only_tables: u64,
     /// Routes that are kept through a graceful restart.
     #[serde(default)]
     pub stale_routes: u64,
@@ -109,6 +112,16 @@ pub struct SensorSummary {
     pub history: HistorySummary,
     #[serde(default)]
     pub record: Option<RecordingSummary>,
+    /// `None` if routes are not kept.
+    #[serde(default)]
+    pub routes_memory: Option<RoutesMemory>,
+}
+
+/// An estimate of what the route tables take, and what they may.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct RoutesMemory {
+    pub bytes: u64,
+    pub limit: u64,
 }
 
 /// The memory that takes a burst off the ring.

@@ -1,5 +1,5 @@
 //! Route tables: one Adj-RIB for each direction of a session. Each holds its faulty routes always, and all of them
-//! with `--routes`. The tables know nothing of alerts, and only say which counts have changed.
+//! where routes are kept. The tables know nothing of alerts, and only say which counts have changed.
 //!
 //! Each part owns its state and takes the tables, or the store, as an argument. docs/architecture.md lists the parts in their order.
 
@@ -21,16 +21,19 @@ pub use journal::{Journal, SavedRoute, SavedTable, SavedUntraced, StoredRoute, T
 use lifecycle::Lifecycle;
 use propagation::Checker;
 use propagation::ingress::Tracer;
+pub use query::RibSnapshot;
 pub use query::rpki::{VrpError, Vrps};
 pub use query::standing::Standing;
 pub use store::CrossFinding;
 use store::Store;
+use table::Keeping;
 pub use table::{AdjRib, AdjRibId, FaultChange, Tables};
-use update::Application;
+use update::{Application, Scratch};
 pub use update::{Applied, Judged};
 pub use views::duplicates::Repeats;
 
-use crate::records::{Impact, Overview, Ranking, Resolution};
+use crate::limit::Limit;
+use crate::records::Resolution;
 use crate::rules::{Policy, RuleIndex, Violation};
 use crate::session::{Arrival, Routers, Session, SessionEvent, SessionId};
 
@@ -39,8 +42,9 @@ pub struct Rib {
     lifecycle: Lifecycle,
     checker: Checker,
     tracer: Tracer,
-    /// Room for the routes of one UPDATE.
-    scratch: Vec<Route>,
+    scratch: Scratch,
+    /// The most memory that was in use since that was last [given back](Self::has_freed).
+    high_water: usize,
 }
 
 /// What the tables could not do, or hold only for a time.
@@ -58,7 +62,8 @@ impl Rib {
             lifecycle: Lifecycle::default(),
             checker: Checker::default(),
             tracer: Tracer::default(),
-            scratch: Vec::new(),
+            scratch: Scratch::default(),
+            high_water: 0,
         }
     }
 
@@ -67,7 +72,10 @@ impl Rib {
         let Store { tables, inputs, .. } = &self.store;
         let size = tables.size();
         let counts = [size.routes, size.marked, size.violations, tables.retired_routes(), inputs.history.versions()];
-        tables.iter().count() + inputs.routers.ids().count() == 0 && counts == [0; 5]
+        tables.iter().count() + inputs.routers.ids().count() == 0
+            && counts == [0; 5]
+            && tables.shared.prefixes.len() == 0
+            && tables.shared.entries.is_empty()
     }
 
     #[inline]
@@ -103,27 +111,47 @@ impl Rib {
         self.follow(session, SessionEvent::Up, policy);
     }
 
-    #[inline]
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "where the table does not change, a call would be most of the cost")]
     pub fn apply(&mut self, id: AdjRibId, judged: &Judged<'_>, policy: &Policy) -> Applied {
-        if update::is_affected(self.tables(), id, judged) {
-            self.change(id, judged, policy)
-        } else {
-            Applied::default()
+        if matches!(judged.read.message.arrival, Arrival::Late(_)) {
+            let is_unapplied = self.tables().get_current(id).is_some_and(|table| !table.since_gap.is_following());
+            self.lifecycle.gaps.unapplied += u64::from(is_unapplied);
+        }
+        let application = Application { store: &mut self.store, policy, id, judged, applied: Applied::default() };
+        application.run(&mut self.scratch).inspect(|_| self.tidy(id, policy)).unwrap_or_default()
+    }
+
+    /// Frees what an UPDATE has left unused, and makes room if its table has taken too much.
+    #[inline(never)]
+    fn tidy(&mut self, id: AdjRibId, policy: &Policy) {
+        self.high_water = self.high_water.max(self.bytes() + self.store.inputs.queue.bytes());
+        self.store.tables.collect();
+        if lifecycle::is_over_budget(&self.store, policy)
+            && self.tables()[id].completeness.keeping == Keeping::Everything
+        {
+            lifecycle::keep_to_budget(&mut self.store, &mut self.lifecycle.retired, policy);
         }
     }
 
-    #[inline(never)]
-    fn change(&mut self, id: AdjRibId, judged: &Judged<'_>, policy: &Policy) -> Applied {
-        let store = &mut self.store;
-        let Some(table) = store.tables.get_current(id) else { return Applied::default() };
-        let is_late = matches!(judged.read.message.arrival, Arrival::Late(_));
-        self.lifecycle.gaps.unapplied += u64::from(is_late && !table.since_gap.is_following());
-        let applied = Application { store, policy, id, judged, applied: Applied::default() }.run(&mut self.scratch);
-        if store.tables.keeps_clean && store.tables.size().routes > policy.settings.limits.routes {
-            store.stop_keeping_clean();
-            self.checker.forget_sources();
-        }
-        applied
+    /// An estimate of the memory that the routes take, with their history.
+    pub fn bytes(&self) -> usize {
+        lifecycle::bytes(&self.store)
+    }
+
+    /// Whether the memory in use has fallen by so much since this was last true.
+    pub fn has_freed(&mut self, bytes: usize) -> bool {
+        let in_use = self.bytes() + self.store.inputs.queue.bytes();
+        let has_freed = in_use + bytes <= self.high_water;
+        self.high_water = if has_freed { in_use } else { self.high_water.max(in_use) };
+        has_freed
+    }
+
+    /// The tables that have found no room for their routes, and keep only their faults.
+    pub fn faults_only(&self) -> impl Iterator<Item = &AdjRib> {
+        let any = self.tables().limits.get(Limit::Routes) != 0;
+        let tables = self.tables().current().take_while(move |_| any).map(|(_, table)| table);
+        tables.filter(|table| !table.completeness.lacking.is_empty())
     }
 
     /// Notes a fault whose routes cannot be followed. `violation` is asked for only if the fault is news.
@@ -195,12 +223,17 @@ impl Rib {
         let store = &mut self.store;
         self.lifecycle.expire_stale(store, policy);
         self.lifecycle.gaps.expire(&mut store.tables);
-        store.inputs.expire_history(&mut store.tables, policy);
+        store.inputs.expire_history(&mut store.tables, policy.settings.limits.history, policy);
         self.lifecycle.retired.expire(store, policy);
         self.tracer.retrace(store, policy);
         store.inputs.paths.sweep(store.tables.clocks.now);
         store.inputs.history.sweep(store.tables.clocks.now);
-        store.tables.sweep(store.inputs.history.versions() + store.inputs.queue.len());
+        store.inputs.queue.sweep();
+        store.tables.collect();
+        store.tables.shared.entries.sweep();
+        if lifecycle::is_over_budget(store, policy) {
+            lifecycle::keep_to_budget(store, &mut self.lifecycle.retired, policy);
+        }
     }
 
     /// Judges the tables whose sessions' facts have changed.
@@ -265,15 +298,8 @@ impl Rib {
         Standing::of(&self.store, id, rule, policy)
     }
 
-    pub fn overview(&self) -> Overview {
-        query::overview::overview(&self.store)
-    }
-
-    pub fn impact(&self, routers: &Routers, policy: &Policy) -> Vec<Impact> {
-        query::impact::impact(&self.store, routers, policy)
-    }
-
-    pub fn rank(&self, net: IpNet, routers: &Routers, policy: &Policy) -> Vec<Ranking> {
-        query::decision::rank(&self.store, net, routers, policy)
+    /// Without `routers`, the snapshot can only list routes.
+    pub fn snapshot(&self, routers: Option<&Routers>, policy: &Policy) -> RibSnapshot {
+        RibSnapshot::new(&self.store, routers, policy)
     }
 }

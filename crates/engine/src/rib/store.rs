@@ -9,16 +9,17 @@ use bytes::Bytes;
 
 use super::inputs::Inputs;
 use super::journal::Journal;
-use super::table::{AdjRibId, RouteEntry, RouteRef, RouteStatus, Tables, Untraced};
+use super::table::{AdjRibId, RouteChange, RouteKey, RouteRef, RouteStatus, Tables, Untraced};
 use super::views::duplicates::{self, Assignment, Duplicates};
 use super::views::loc_rib::{self, Unconfirmed};
-use crate::limit::Limit;
 use crate::records::{Resolution, View};
 use crate::rules::{Evidence, FindingDraft, Policy, RuleIndex, RuleSet, Violation};
 use crate::session::Direction;
 
 /// Untraced faults of one rule in this many families are kept apart, and further ones stand for any family.
 const MAX_UNTRACED_FAMILIES: usize = 8;
+/// The changes that are made at once, where a whole table changes.
+const BATCH: usize = 256;
 
 /// One rule broken by one UPDATE, as only the tables could show.
 pub struct CrossFinding {
@@ -28,7 +29,7 @@ pub struct CrossFinding {
     pub draft: FindingDraft,
     pub time: Time,
     pub routes: Vec<Route>,
-    pub attributes: Arc<AttributeSet>,
+    pub attributes: AttributeSet,
     /// Whether the table tells what became of the fault: it stands there, or its sender has taken it back.
     pub followed: bool,
     /// If evidence is kept, the UPDATE and the messages that the verdict rests on.
@@ -61,95 +62,111 @@ impl Store {
         }
     }
 
-    /// Changes a route of a current table, and returns what it was.
+    /// Changes routes of a current table, and fills in what each change replaced.
     #[inline]
-    pub fn set(
-        &mut self,
-        id: AdjRibId,
-        route: Route,
-        new: Option<RouteEntry>,
-        cause: Resolution,
-    ) -> Option<RouteEntry> {
-        if self.duplicates.is_active()
-            && (self.tables[id].routes().may_be_marked(route.prefix)
-                || new.as_ref().is_some_and(|entry| entry.status.is_some()))
-        {
-            return self.set_among_views(id, route, new, cause);
+    pub fn apply(&mut self, id: AdjRibId, changes: &mut [RouteChange], cause: Resolution) {
+        let concerns_views = |tables: &Tables, change: &RouteChange| {
+            tables.routes(id).may_be_marked(change.route.prefix)
+                || change.new.is_some_and(|new| tables.read(new).is_marked())
+        };
+        if self.duplicates.is_active() && changes.iter().any(|change| concerns_views(&self.tables, change)) {
+            changes.iter_mut().for_each(|change| self.apply_among_views(id, change, cause));
+        } else {
+            self.put(id, changes, cause);
         }
-        self.put(id, route, new, cause)
     }
 
-    #[inline]
+    /// Gives a route that stands another status.
     pub fn set_status(
         &mut self,
         id: AdjRibId,
         route: Route,
-        attributes: &Arc<AttributeSet>,
-        status: RouteStatus,
+        attributes: AttributeSet,
+        status: &RouteStatus,
         cause: Resolution,
-    ) -> Option<RouteEntry> {
-        let entry = self.tables.entry(attributes, status);
-        self.set(id, route, entry, cause)
+    ) {
+        let entry = self.tables.entry(id, attributes, status);
+        let change = self.tables.change(route, entry);
+        self.apply(id, &mut [change], cause);
     }
 
-    /// Takes a route out, as its sender or its receiver has.
-    pub fn withdraw(&mut self, id: AdjRibId, route: Route, cause: Resolution, policy: &Policy) {
-        let Some(old) = self.set(id, route, None, cause) else { return };
-        self.tables[id].freshen(route);
-        self.inputs.remember(&mut self.tables, id, route, old, false, policy);
-        self.inputs.recheck(&self.tables, id, route.prefix, policy);
+    /// Makes changes as a table's sender or receiver has, which its receiver's checks must remember.
+    #[inline]
+    pub fn receive(&mut self, id: AdjRibId, changes: &mut [RouteChange], cause: Resolution, policy: &Policy) {
+        self.apply(id, changes, cause);
+        self.tables[id].freshen(changes);
+        self.inputs.note_received(&mut self.tables, id, changes, policy);
+    }
+
+    pub fn withdraw(
+        &mut self,
+        id: AdjRibId,
+        keys: impl IntoIterator<Item = RouteKey>,
+        cause: Resolution,
+        policy: &Policy,
+    ) {
+        self.in_batches(keys, |store, changes| store.receive(id, changes, cause, policy));
+    }
+
+    /// Hands on changes that take these routes out, a few at a time.
+    pub fn in_batches(
+        &mut self,
+        keys: impl IntoIterator<Item = RouteKey>,
+        mut make: impl FnMut(&mut Self, &mut [RouteChange]),
+    ) {
+        let mut keys = keys.into_iter().peekable();
+        let mut changes = Vec::new();
+        while keys.peek().is_some() {
+            changes.clear();
+            changes.extend(
+                keys.by_ref().take(BATCH).map(|key| RouteChange::new(self.tables.shared.route(key), key, None)),
+            );
+            make(self, &mut changes);
+        }
     }
 
     #[inline]
-    fn put(&mut self, id: AdjRibId, route: Route, new: Option<RouteEntry>, cause: Resolution) -> Option<RouteEntry> {
-        let change = self.tables.apply(id, route, new, cause);
-        self.inputs.follow(&self.tables, id, route, &change);
-        if self.journal.is_active() {
-            self.journal.note_route(id, route, change.was_marked(), change.marked.as_ref());
-        }
-        change.old
+    fn put(&mut self, id: AdjRibId, changes: &mut [RouteChange], cause: Resolution) {
+        self.tables.apply(id, changes, cause);
+        self.inputs.follow(&self.tables, id, changes);
+        self.journal.follow(&self.tables, id, changes);
     }
 
-    /// [`Self::set`] for a route that has or had a status, once there are views.
+    /// [`Self::apply`] for a route that may have a status, once there are views.
     #[inline(never)]
-    fn set_among_views(
-        &mut self,
-        id: AdjRibId,
-        route: Route,
-        new: Option<RouteEntry>,
-        cause: Resolution,
-    ) -> Option<RouteEntry> {
+    fn apply_among_views(&mut self, id: AdjRibId, change: &mut RouteChange, cause: Resolution) {
+        let route = change.route;
         let is_loc_rib = self.tables[id].direction.view() == Some(View::LocRib);
-        let new = new.map(|entry| {
+        change.new = change.new.map(|entry| {
             let repeated = if is_loc_rib {
-                self.unconfirmed.withhold(&self.tables, &self.inputs.routers, id, route, entry.status().all_faults())
+                let faults = self.tables.read(entry).status.all_faults();
+                self.unconfirmed.withhold(&self.tables, &self.inputs.routers, id, route, faults)
             } else {
                 duplicates::answered_for(&self.tables, id, route.prefix)
             };
             self.tables.with_repeated(entry, repeated)
         });
         if is_loc_rib {
-            return self.put(id, route, new, cause);
+            return self.put(id, std::slice::from_mut(change), cause);
         }
-        let before = self.tables[id].faults_at(route.prefix);
-        let old = self.put(id, route, new, cause);
-        let after = self.tables[id].faults_at(route.prefix);
+        let before = self.tables.faults_at(id, route.prefix);
+        self.put(id, std::slice::from_mut(change), cause);
+        let after = self.tables.faults_at(id, route.prefix);
         let changed = (before - after) | (after - before);
         if !changed.is_empty() {
             self.assign(duplicates::assign_duplicates(&self.tables, id, route.prefix, changed), cause);
-            let explained =
-                loc_rib::assign_to_input(&self.tables, &self.inputs.routers, &self.tables[id], route.prefix);
+            let explained = loc_rib::assign_to_input(&self.tables, &self.inputs.routers, id, route.prefix);
             self.assign(explained, Resolution::Fixed);
         }
-        old
     }
 
     fn assign(&mut self, assignments: impl IntoIterator<Item = Assignment>, cause: Resolution) {
         for Assignment { table, route, repeated } in assignments {
-            let differs = |entry: &&RouteEntry| entry.status().repeated != entry.status().all_faults() & repeated;
-            if let Some(entry) = self.tables[table].routes().get_marked(route).filter(differs).cloned() {
-                let entry = self.tables.with_repeated(entry, repeated);
-                self.put(table, route, Some(entry), cause);
+            let differs = |entry: &RouteRef<'_>| entry.status.repeated != entry.status.all_faults() & repeated;
+            if let Some(RouteRef { id, .. }) = self.tables.routes(table).get_marked(route).filter(differs) {
+                let entry = self.tables.with_repeated(id, repeated);
+                let change = self.tables.change(route, Some(entry));
+                self.put(table, &mut [change], cause);
             }
         }
     }
@@ -168,7 +185,7 @@ impl Store {
             return true;
         };
         let table = &self.tables[id];
-        let Some(RouteRef { attributes, status }) = table.routes().get(route) else { return true };
+        let Some(RouteRef { attributes, status, .. }) = self.tables.routes(id).get(route) else { return true };
         for rule in confirmed.iter() {
             let Some((draft, _)) = table.explain(route, attributes, rule, policy) else { continue };
             self.findings.push(CrossFinding {
@@ -178,7 +195,7 @@ impl Store {
                 draft,
                 time: self.tables.clocks.time,
                 routes: vec![route],
-                attributes: Arc::clone(attributes),
+                attributes: attributes.clone(),
                 followed: true,
                 message: if policy.settings.keeps_evidence { attributes.announce(route).into() } else { Bytes::new() },
                 context: Vec::new(),
@@ -220,17 +237,6 @@ impl Store {
         if !rules.is_empty() {
             self.tables.note_change(id, rules, cause);
             self.journal.note_table(id);
-        }
-    }
-
-    /// From here on only the faulty routes are kept.
-    pub fn stop_keeping_clean(&mut self) {
-        self.tables.limits.reach(Limit::Routes);
-        self.tables.keeps_clean = false;
-        self.inputs.queue.clear();
-        self.inputs.history.clear();
-        for id in self.tables.iter().map(|(id, _)| id).collect::<Vec<_>>() {
-            self.inputs.rebuild_after(&mut self.tables, id, |tables| tables.drop_clean(id));
         }
     }
 }

@@ -1,23 +1,22 @@
 //! Applies an UPDATE to its table.
 
-use std::sync::Arc;
-
-use bgp_inspect_wire::{AsPath, AttributeSet, Block, Carrier, Encoding, Route, WidthReading};
+use bgp_inspect_wire::attribute::AS_PATH;
+use bgp_inspect_wire::{AttributeSet, Block, Carrier, Encoding, Route, SegmentType, WidthReading};
 use bytes::Bytes;
 
 use super::inputs::{self, Announcement};
 use super::lifecycle;
 use super::propagation::{self, ingress};
 use super::store::Store;
-use super::table::{AdjRib, AdjRibId, RouteEntry, RouteStatus, Tables};
+use super::table::{AdjRib, AdjRibId, EntryId, Keeping, RouteChange, RouteKey, RouteRef, RouteStatus};
 use super::views::duplicates;
 use crate::limit::Limit;
-use crate::records::{Resolution, View};
+use crate::records::Resolution;
 use crate::rules::{Policy, RuleSet, Verdict};
 use crate::session::{Arrival, ReadUpdate};
 
-/// Without `--routes`, the clean routes with confederation segments that a table keeps. They let a reload that
-/// moves the boundary find a leak at once.
+/// The clean routes with confederation segments that a table keeps and stores in any case. They let a reload or a
+/// restart that moves the boundary find a leak at once.
 const SAMPLES: usize = 64;
 /// How often a faulty route may be kept, on average, for the views that repeat it.
 const VIEWS: usize = 4;
@@ -40,30 +39,12 @@ pub struct Applied {
     pub overflowed: RuleSet,
 }
 
-#[inline]
-fn wants_sample(table: &AdjRib, judged: &Judged<'_>) -> bool {
-    judged.read.reading == WidthReading::Ambiguous(None)
-        || (table.retained() < SAMPLES
-            && judged
-                .read
-                .update
-                .as_path(judged.read.reading.width())
-                .is_some_and(|path| path.is_ok_and(AsPath::has_confed))
-            && !table.rules.is_empty())
-}
-
-/// Whether a table can be any different after an UPDATE. For most it cannot, and that is quick to tell.
-#[inline]
-pub fn is_affected(tables: &Tables, id: AdjRibId, judged: &Judged<'_>) -> bool {
-    let Some(table) = tables.get(id) else { return false };
-    let blocks = judged.read.blocks;
-    (tables.keeps_clean && table.direction.view() != Some(View::AdjRibOutPrePolicy))
-        || duplicates::supersedes_stale_view(tables, id, table)
-        || !judged.verdict.alerting.is_empty()
-        || table.since_gap.is_following()
-        || wants_sample(table, judged)
-        || blocks.iter().flatten().any(|block| block.tracked)
-        || blocks.iter().all(Option::is_none)
+/// Room for one UPDATE's routes, and for its attributes if they cannot be kept as they came.
+#[derive(Default)]
+pub struct Scratch {
+    routes: Vec<Route>,
+    changes: Vec<RouteChange>,
+    attributes: Vec<u8>,
 }
 
 /// One UPDATE on its way into a current table.
@@ -75,48 +56,66 @@ pub struct Application<'a> {
     pub applied: Applied,
 }
 
+/// What the routes of one block have in common.
+struct Announced<'a> {
+    attributes: AttributeSet<&'a [u8]>,
+    status: RouteStatus,
+    /// How many more of them may have a fault.
+    room: usize,
+}
+
+/// Whether a table takes in the routes that an UPDATE announces, rather than only dropping those that they replace.
+#[inline]
+fn takes_routes(table: &AdjRib, judged: &Judged<'_>, policy: &Policy) -> bool {
+    let is_kept = match table.completeness.keeping {
+        Keeping::Everything => true,
+        Keeping::Faults => false,
+        // A cross-session fault must not resolve only because its route is sent again.
+        Keeping::FallenBack => table.faults().intersects(policy.sent),
+    };
+    is_kept || !judged.verdict.alerting.is_empty() || is_sample(table, judged)
+}
+
+#[inline]
+fn is_sample(table: &AdjRib, Judged { read, .. }: &Judged<'_>) -> bool {
+    let leads_with_member =
+        || read.update.get(AS_PATH).and_then(<[u8]>::first) == Some(&(SegmentType::ConfedSequence as u8));
+    read.is_undecided() || (table.retained() < SAMPLES && leads_with_member() && !table.rules.is_empty())
+}
+
 impl Application<'_> {
-    /// `scratch` is room for the UPDATE's routes.
-    #[inline]
-    pub fn run(mut self, scratch: &mut Vec<Route>) -> Applied {
-        let Judged { read, again, .. } = *self.judged;
-        let arrival = read.message.arrival;
-        if self.store.duplicates.is_active() {
-            self.note_in_views();
-        }
-        let [withdrawn, unreached, classic, reached] = *read.blocks;
-        for block in withdrawn.into_iter().chain(unreached).filter(|_| !again) {
-            for route in block.routes() {
-                if self.store.tables[self.id].since_gap.admit(route, arrival) {
-                    self.withdraw(route, block);
-                }
+    /// Returns `None` if the table is as it was. Without routes that is usual, so each step first tests for it.
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "where no step has anything to do, a call would be most of the cost")]
+    pub fn run(mut self, scratch: &mut Scratch) -> Option<Applied> {
+        let Judged { read, .. } = *self.judged;
+        let table = self.store.tables.get_current(self.id)?;
+        let takes = takes_routes(table, self.judged, self.policy);
+        let sees_all = takes || table.since_gap.is_following() || table.completeness.keeping == Keeping::FallenBack;
+        let mut changed = self.store.duplicates.is_active() && self.note_in_views();
+        for (place, block) in read.blocks.iter().enumerate() {
+            if let Some(block) = block.as_ref().filter(|block| block.tracked || sees_all) {
+                self.apply_block(block, place, takes, scratch);
+                changed = true;
             }
         }
-        let reach = if matches!(arrival, Arrival::Dumped { .. }) { Carrier::Dump } else { Carrier::MpReach };
-        for (block, carrier) in [(classic, Carrier::Nlri), (reached, reach)] {
-            match block.filter(|block| arrival.is_followed_in(block.family)) {
-                Some(block) if block.family.is_keyed() => {
-                    for (_, single) in block.singles() {
-                        self.announce_block(single, carrier, scratch);
-                    }
-                }
-                Some(block) => self.announce_block(block, carrier, scratch),
-                None => {}
-            }
-        }
-        if let Some(family) =
-            read.update.end_of_rib().filter(|_| !matches!(arrival, Arrival::Late(_) | Arrival::Dumped { .. }))
+        if let Some(family) = read.update.end_of_rib()
+            && !matches!(read.message.arrival, Arrival::Late(_) | Arrival::Dumped { .. })
         {
             lifecycle::end_of_rib(self.store, self.id, family, self.policy);
+            changed = true;
         }
-        self.applied
+        changed.then_some(self.applied)
     }
 
-    fn note_in_views(&mut self) {
+    /// Returns whether a route was withdrawn from another view.
+    #[inline(never)]
+    fn note_in_views(&mut self) -> bool {
         let read = self.judged.read;
         // The UPDATE is applied in the same step, so a fault that it has too goes on.
-        for (other, route) in duplicates::superseded(&self.store.tables, self.id, read.blocks, self.policy) {
-            self.store.withdraw(other, route, Resolution::Fixed, self.policy);
+        let superseded = duplicates::superseded(&self.store.tables, self.id, read.blocks, self.policy);
+        for &(other, key) in &superseded {
+            self.store.withdraw(other, [key], Resolution::Fixed, self.policy);
         }
         if self.store.tables.keeps_clean {
             let known = &mut self.store.tables[self.id].completeness.families;
@@ -126,177 +125,185 @@ impl Application<'_> {
                 }
             }
         }
+        !superseded.is_empty()
     }
 
-    #[inline]
-    fn withdraw(&mut self, route: Route, block: Block<'_>) {
-        if self.store.tables[self.id].path_ids_revised {
-            self.withdraw_other_form(route, block);
+    /// `place` is the block's among the UPDATE's.
+    #[inline(never)]
+    fn apply_block(&mut self, block: &Block<'_>, place: usize, takes: bool, scratch: &mut Scratch) {
+        let Judged { read, again, .. } = *self.judged;
+        let arrival = read.message.arrival;
+        if (block.withdrawn && again) || (!block.withdrawn && !arrival.is_followed_in(block.family)) {
+            return;
         }
-        self.store.withdraw(self.id, route, Resolution::Fixed, self.policy);
+        let completeness = &mut self.store.tables[self.id].completeness;
+        if completeness.keeping == Keeping::FallenBack && !block.withdrawn {
+            completeness.note_lacking(block.family);
+        }
+        let carrier = match arrival {
+            _ if place == 2 => Carrier::Nlri,
+            Arrival::Dumped { .. } => Carrier::Dump,
+            _ => Carrier::MpReach,
+        };
+        if block.withdrawn || !takes {
+            self.remove(block, scratch);
+        } else if block.family.is_keyed() {
+            block.singles().for_each(|(_, single)| self.announce(&single, carrier, scratch));
+        } else {
+            self.announce(block, carrier, scratch);
+        }
+    }
+
+    /// Gives the routes of a block on which the UPDATE has the last word. If it is applied again, those are the ones
+    /// for which `was_left` says that it left them.
+    #[inline]
+    fn admit(&mut self, block: &Block<'_>, routes: &mut Vec<Route>, was_left: impl Fn(RouteRef<'_>) -> bool) {
+        let Self { id, judged, .. } = *self;
+        let arrival = judged.read.message.arrival;
+        routes.clear();
+        block.append_routes(routes);
+        let tables = &mut self.store.tables;
+        match arrival {
+            _ if judged.again => routes.retain(|route| tables.routes(id).get(*route).is_some_and(&was_left)),
+            Arrival::Dumped { outdated: true, .. } => routes.retain(|route| tables.routes(id).get(*route).is_none()),
+            Arrival::InOrder(_) if !tables[id].since_gap.is_following() => {}
+            _ => routes.retain(|route| tables[id].since_gap.admit(*route, arrival)),
+        }
+        if tables[id].path_ids_revised {
+            routes.iter().for_each(|route| self.withdraw_other_form(*route, block));
+        }
     }
 
     /// After ADD-PATH was turned on or off, a prefix in the new form takes the place of its routes in the old.
     #[cold]
-    fn withdraw_other_form(&mut self, route: Route, block: Block<'_>) {
-        let paths = self.store.tables[self.id].routes().paths(route.prefix).filter(|(other, _)| *other != route);
+    fn withdraw_other_form(&mut self, route: Route, block: &Block<'_>) {
+        let tables = &self.store.tables;
+        let paths = tables.routes(self.id).paths(route.prefix).filter(|(other, _)| *other != route);
         let old_form = paths.filter(|(_, other)| other.attributes.encoding.add_path != block.add_path);
-        for other in old_form.map(|(other, _)| other).collect::<Vec<_>>() {
-            self.store.withdraw(self.id, other, Resolution::Fixed, self.policy);
-        }
+        let keys: Vec<RouteKey> = old_form.filter_map(|(other, _)| tables.shared.key(other)).collect();
+        self.store.withdraw(self.id, keys, Resolution::Fixed, self.policy);
     }
 
-    fn announce_block(&mut self, block: Block<'_>, carrier: Carrier, routes: &mut Vec<Route>) {
+    /// For withdrawals, and for clean routes that are not kept but still take the place of marked ones.
+    fn remove(&mut self, block: &Block<'_>, Scratch { routes, changes, .. }: &mut Scratch) {
+        self.admit(block, routes, |old| old.attributes.encoding.width == WidthReading::Ambiguous(None));
+        let tables = &self.store.tables;
+        let table = &tables[self.id];
+        let may_hold = |route: &&Route| !table.slots().clean.is_empty() || table.slots().bloom.may_hold(route.prefix);
+        changes.clear();
+        changes.extend(
+            routes
+                .iter()
+                .filter(may_hold)
+                .filter_map(|route| Some(RouteChange::new(*route, tables.shared.key(*route)?, None))),
+        );
+        self.store.receive(self.id, changes, Resolution::Fixed, self.policy);
+    }
+
+    fn announce(&mut self, block: &Block<'_>, carrier: Carrier, scratch: &mut Scratch) {
         let Self { id, judged, policy, .. } = *self;
         let Judged { read, again, .. } = *judged;
-        let tables = &self.store.tables;
-        let arrival = read.message.arrival;
-        // The cross-session rules and the questions about tables are for prefixes, so of other routes only faults are kept.
+        let Scratch { routes, changes, attributes } = scratch;
         let keyed = block.family.is_keyed();
+        let encoding = Encoding { width: read.reading, add_path: block.add_path, carrier };
+        let attributes = AttributeSet::of(read.update, encoding, if keyed { block.bytes } else { &[] }, attributes);
+        self.admit(block, routes, |old| old.attributes.has_same_list(&attributes));
+        self.applied.stands |= !routes.is_empty();
+
+        let tables = &mut self.store.tables;
+        changes.clear();
+        changes.extend(routes.iter().map(|route| tables.change(*route, None)));
+        // The cross-session rules and the questions about tables are for prefixes, so of other routes only faults are kept.
         let keeps_clean = tables.keeps_clean && !keyed;
-        let template = RouteStatus {
-            retained: !tables.keeps_clean
-                && wants_sample(&tables[id], judged)
-                && tables.size().marked < policy.settings.limits.violations / 2,
+        let status = RouteStatus {
+            retained: is_sample(&tables[id], judged) && tables.size().marked < policy.settings.limits.violations / 2,
             aggregate: keeps_clean && tables[id].is_own_aggregate(|| read.update.aggregator(), policy),
             ..RouteStatus::from_verdict(judged.verdict, keeps_clean, policy)
         };
-        if template.is_clean() && !keeps_clean {
-            return self.announce_unkept(block);
-        }
-        let checked = carrier != Carrier::Dump && !keyed && !again && inputs::are_checked(tables, policy);
-        let encoding = Encoding { width: read.reading, add_path: block.add_path, carrier };
-        let attributes = AttributeSet::new(
-            read.update,
-            read.update.merged_path(read.reading.width(), &mut Vec::new()),
-            encoding,
-            if keyed { block.bytes } else { &[] },
-        );
-        let attributes = self.store.tables.share_attributes(attributes);
-        routes.clear();
-        block.append_routes(routes);
-        let is_news = !again && !matches!(arrival, Arrival::Late(_));
-        let isolated = if is_news && self.is_isolated(&template) {
-            self.announce_isolated(routes, &attributes, &template)
-        } else {
-            0
-        };
-        let mut placed = Vec::new();
-        for &route in &routes[isolated..] {
-            let table = &mut self.store.tables[id];
-            let admitted = match arrival {
-                _ if again => table.routes().get(route).is_some_and(|old| old.attributes.has_same_list(&attributes)),
-                Arrival::Dumped { outdated: true, .. } => table.routes().get(route).is_none(),
-                _ => table.since_gap.admit(route, arrival),
+        let is_aggregate = status.aggregate;
+        self.choose_entries(changes, Announced { attributes, status, room: self.room() });
+        self.store.receive(id, changes, Resolution::Fixed, policy);
+
+        if carrier != Carrier::Dump
+            && !keyed
+            && !again
+            && inputs::are_checked(&self.store.tables, policy)
+            && let Some(entry) = changes.iter().find_map(|change| change.new)
+        {
+            let entries = &self.store.tables.shared.entries;
+            let keeps_evidence = policy.settings.keeps_evidence;
+            let announcement = Announcement {
+                table: id,
+                routes: changes.iter().map(|change| (change.key, change.is_repeat(entries))).collect(),
+                attributes: entries.get(entry).attributes.clone(),
+                is_aggregate,
+                message: if keeps_evidence { Bytes::copy_from_slice(read.message.bytes) } else { Bytes::new() },
+                time: read.message.time,
             };
-            if admitted {
-                self.applied.stands = true;
-                if table.path_ids_revised {
-                    self.withdraw_other_form(route, block);
-                }
-                let repeat = self.announce(route, &attributes, &template);
-                placed.extend(checked.then_some((route, repeat)));
-            }
-        }
-        if !placed.is_empty() {
-            let message =
-                if policy.settings.keeps_evidence { Bytes::copy_from_slice(read.message.bytes) } else { Bytes::new() };
-            let announcement = Announcement { table: id, routes: placed, attributes, message, time: read.message.time };
             propagation::queue_check(self.store, announcement, policy);
         }
     }
 
-    /// Clean routes that are not kept still take the place of marked ones.
-    fn announce_unkept(&mut self, block: Block<'_>) {
-        let arrival = self.judged.read.message.arrival;
-        let is_undecided = |entry: &RouteEntry| entry.attributes.encoding.width == WidthReading::Ambiguous(None);
-        for route in block.routes().filter(|_| !matches!(arrival, Arrival::Dumped { outdated: true, .. })) {
-            let table = &mut self.store.tables[self.id];
-            let replaces = if self.judged.again {
-                table.routes().get_marked(route).is_some_and(is_undecided)
-            } else {
-                table.since_gap.admit(route, arrival) && table.routes().may_be_marked(route.prefix)
+    /// How many more routes may have a fault.
+    fn room(&self) -> usize {
+        let tables = &self.store.tables;
+        let most_marked = self.policy.settings.limits.violations.saturating_mul(VIEWS);
+        let among_views = self.store.duplicates.is_active().then(|| most_marked.saturating_sub(tables.size().marked));
+        tables.room(self.policy).min(among_views.unwrap_or(usize::MAX))
+    }
+
+    /// Most routes of a block get one entry, which is made once.
+    #[inline]
+    fn choose_entries(&mut self, changes: &mut [RouteChange], mut announced: Announced<'_>) {
+        let status = &announced.status;
+        let has_status = !status.is_clean();
+        let may_all_differ = !status.faults.is_empty()
+            && (announced.room < changes.len() || ingress::may_be_inherited(self.store, self.id, status, self.policy));
+        let mut usual = None;
+        for change in changes {
+            let slots = self.store.tables[self.id].slots();
+            let old = slots.bloom.may_hold(change.route.prefix).then(|| slots.marked.get(change.key)).flatten();
+            let may_differ =
+                may_all_differ || old.is_some() || (has_status && self.policy.silences.may_name(change.route.prefix));
+            change.new = match usual {
+                _ if may_differ => self.entry_for(change.route, old, &mut announced),
+                Some(usual) => usual,
+                None => *usual.insert(self.entry_for(change.route, None, &mut announced)),
             };
-            if replaces {
-                self.withdraw(route, block);
-            }
         }
     }
 
-    /// Returns whether the table held this very route already.
-    #[inline]
-    fn announce(&mut self, route: Route, attributes: &Arc<AttributeSet>, template: &RouteStatus) -> bool {
+    /// `old` is the marked entry that the route has, if it has one.
+    fn entry_for(&mut self, route: Route, old: Option<EntryId>, announced: &mut Announced<'_>) -> Option<EntryId> {
         let Self { id, policy, .. } = *self;
         let store = &mut *self.store;
-        let mut status = template.clone();
+        let attributes = announced.attributes;
+        let mut status = announced.status.clone();
         let mut had_faults = false;
-        if let Some(old) = store.tables[id].routes().get_marked(route) {
-            let before = old.status();
-            let same = Arc::ptr_eq(&old.attributes, attributes);
-            had_faults = !before.all_faults().is_empty();
+        if let Some(old) = old.map(|old| store.tables.read(old)) {
+            let same = old.attributes.borrowed() == attributes;
+            had_faults = !old.status.all_faults().is_empty();
             // These stand until the route's own check, so that sending it again does not make its alert flap.
             if store.tables.keeps_clean || same {
-                status.faults |= before.faults & policy.sent;
-                status.errors |= before.errors & policy.sent;
+                status.faults |= old.status.faults & policy.sent;
+                status.errors |= old.status.errors & policy.sent;
             }
             if same {
-                status.inherited = before.inherited;
-                status.ingress.clone_from(&before.ingress);
+                status.inherited = old.status.inherited;
+                status.ingress.clone_from(&old.status.ingress);
             }
         }
         if !status.is_clean() {
             ingress::complete(store, id, route, attributes, &mut status, policy);
         }
-        let most_marked = policy.settings.limits.violations.saturating_mul(VIEWS);
-        let is_full = store.tables.room(policy) == 0
-            || (store.duplicates.is_active() && store.tables.size().marked >= most_marked);
-        if !status.faults.is_empty() && !had_faults && is_full {
-            store.tables.limits.reach(Limit::Violations);
-            self.applied.overflowed |= status.unsilenced();
-            status = RouteStatus { dropping: status.dropping, silenced: status.silenced, ..RouteStatus::default() };
-        }
-        let old = store.set_status(id, route, attributes, status, Resolution::Fixed);
-        store.tables[id].freshen(route);
-        match old {
-            Some(old) if Arc::ptr_eq(&old.attributes, attributes) => return true,
-            Some(old) => store.inputs.remember(&mut store.tables, id, route, old, true, policy),
-            None => {}
-        }
-        store.inputs.recheck(&store.tables, id, route.prefix, policy);
-        false
-    }
-
-    /// Whether any new route of the table would get just this status, and concern no other table.
-    fn is_isolated(&self, status: &RouteStatus) -> bool {
-        let Store { tables, inputs, .. } = &*self.store;
-        let table = &tables[self.id];
-        !tables.keeps_clean
-            && !status.faults.is_empty()
-            && self.policy.silences.is_empty()
-            && inputs.paths.is_empty()
-            && table.stale.is_empty()
-            && table.duplicates.is_empty()
-            && !table.since_gap.is_following()
-            && !table.path_ids_revised
-            && inputs
-                .routers
-                .at(table.receiver)
-                .is_none_or(|router| !router.is_watched() && !router.indexes_holders() && router.loc_ribs.is_empty())
-            && !(status.faults.intersects(self.policy.inheritable) && ingress::relays(self.store, self.id))
-    }
-
-    /// The quick way in for a leaked table, for which [`Store::set`] would look at each index and find nothing to do.
-    /// Takes routes for as long as they are new, and returns how many.
-    fn announce_isolated(&mut self, routes: &[Route], attributes: &Arc<AttributeSet>, status: &RouteStatus) -> usize {
-        let Store { tables, journal, .. } = &mut *self.store;
-        let Some(entry) = tables.entry(attributes, status.clone()) else { return 0 };
-        let added = tables.add_faulty(self.id, &routes[..routes.len().min(tables.room(self.policy))], &entry);
-        if journal.is_active() {
-            for route in &routes[..added] {
-                journal.note_route(self.id, *route, None, Some(&entry));
+        if !status.faults.is_empty() && !had_faults {
+            if announced.room == 0 {
+                store.tables.limits.reach(Limit::Violations);
+                self.applied.overflowed |= status.unsilenced();
+                status = RouteStatus { dropping: status.dropping, silenced: status.silenced, ..RouteStatus::default() };
             }
+            announced.room = announced.room.saturating_sub(1);
         }
-        self.applied.stands |= added != 0;
-        added
+        (route.prefix.is_ip() || status.is_stored()).then(|| store.tables.entry(id, attributes, &status))?
     }
 }

@@ -117,7 +117,17 @@ pub fn ids() -> Vec<&'static str> {
 impl Rule {
     /// The rule's severity under these settings, or `None` if it is off.
     pub fn level(&self, settings: &Settings) -> Option<Severity> {
-        settings.level(self.id, self.severity)
+        let unalerting = (settings.alerting > Severity::Info).then_some(Severity::Info);
+        settings.level(self.id, if self.is_unasked(settings) { unalerting } else { self.severity })
+    }
+
+    pub fn is_cross_session(&self) -> bool {
+        matches!(self.check, Check::Sent(_) | Check::Change(_))
+    }
+
+    /// Whether the rule runs only because routes are kept by default. It then raises no alert unless it is given a level.
+    fn is_unasked(&self, settings: &Settings) -> bool {
+        self.is_cross_session() && settings.routes.is_none() && settings.routes_by_default
     }
 
     pub fn applies(&self, direction: &Direction, settings: &Settings) -> bool {
@@ -140,6 +150,12 @@ impl Rule {
             Some(format!("it is for {} sessions", join(self.kinds.iter().map(|kind| kind.name()), " and ")))
         }
     }
+}
+
+/// Whether the operator counts on routes being kept: they were asked for, or a rule that needs them was given a level.
+pub fn rely_on_routes(settings: &Settings) -> bool {
+    let is_configured = |rule: &&Rule| rule.is_cross_session() && settings.level(rule.id, None).is_some();
+    settings.routes.unwrap_or_else(|| ALL.iter().any(is_configured))
 }
 
 /// The setting that would decide the kind of a session.

@@ -55,7 +55,10 @@ impl Policy {
             dumped: RuleSet::matching(|rule| matches!(rule.check, Check::Path(..))),
             sent: RuleSet::matching(|rule| matches!(rule.check, Check::Sent(_))),
             changes: RuleSet::matching(|rule| matches!(rule.check, Check::Change(_))),
-            overrides: ALL.iter().map(|rule| settings.level(rule.id, None)).collect(),
+            overrides: ALL
+                .iter()
+                .map(|rule| settings.level(rule.id, rule.is_unasked(&settings).then_some(Severity::Info)))
+                .collect(),
             by_trait: Box::new(std::array::from_fn(|bit| RuleSet::matching(|rule| rule.triggers() >> bit & 1 != 0))),
             settings,
         }
@@ -63,7 +66,7 @@ impl Policy {
 
     /// The rules worth running in one direction of a session.
     pub fn rules_for(&self, direction: &Direction) -> RuleSet {
-        let wanted = if self.settings.routes { self.enabled | self.dropping } else { self.enabled };
+        let wanted = if self.settings.keeps_routes() { self.enabled | self.dropping } else { self.enabled };
         wanted.iter().filter(|index| index.rule().applies(direction, &self.settings)).collect()
     }
 

@@ -196,7 +196,7 @@ pub mod need {
     use super::{Kind, Need};
 
     pub const MEMBERS: Need = |_, settings| settings.members.is_empty().then_some("`members` is not set");
-    pub const ROUTES: Need = |_, settings| (!settings.routes).then_some("it needs --routes");
+    pub const ROUTES: Need = |_, settings| (!settings.keeps_routes()).then_some("routes are not kept");
     pub const SENDER_AS: Need = |direction, _| {
         let presumed = direction.kind == Kind::External && direction.sender.is_presumed();
         (presumed || direction.sender.presented.is_none())

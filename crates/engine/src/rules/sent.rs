@@ -1,7 +1,6 @@
 //! What the cross-session rules look at. The route tables gather it.
 
 use std::net::IpAddr;
-use std::sync::Arc;
 
 use bgp_inspect_wire::{Asn, AttributeSet, PathAttributes};
 
@@ -39,7 +38,7 @@ pub struct Change<'a> {
     pub direction: &'a Direction,
     pub attributes: &'a PathAttributes<'a>,
     /// The route's earlier attributes, newest first, and whether each was replaced rather than withdrawn.
-    pub history: &'a [(&'a Arc<AttributeSet>, bool)],
+    pub history: &'a [(&'a AttributeSet, bool)],
 }
 
 impl Change<'_> {

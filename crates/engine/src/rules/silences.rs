@@ -63,6 +63,8 @@ pub struct Silences {
     time: Time,
     /// The rules that any silence names.
     named: RuleSet,
+    /// The [ranges](Prefix::range) of the silences' prefixes, in order and apart.
+    ranges: Vec<[u128; 2]>,
 }
 
 impl Silences {
@@ -76,6 +78,14 @@ impl Silences {
             index.named |= rules_of(silence);
             index.ends.push((silence.until, silence.prefix));
         }
+        let prefixes = index.ends.iter().filter_map(|(_, prefix)| prefix.map(Prefix::from_net));
+        index.ranges = prefixes.map(Prefix::range).collect();
+        index.ranges.sort_unstable();
+        index.ranges.dedup_by(|later, earlier| {
+            let overlaps = later[0] <= earlier[1];
+            earlier[1] = if overlaps { earlier[1].max(later[1]) } else { earlier[1] };
+            overlaps
+        });
         index.ends.sort_unstable_by(|a, b| b.cmp(a));
         index
     }
@@ -90,6 +100,15 @@ impl Silences {
         self.named.contains(rule)
     }
 
+    /// False means that no silence names this prefix or a less specific one. This is far cheaper than a look-up.
+    #[inline]
+    pub fn may_name(&self, prefix: Prefix) -> bool {
+        let [first, _] = prefix.range();
+        self.ranges
+            .get(self.ranges.partition_point(|[_, last]| *last < first))
+            .is_some_and(|[start, _]| *start <= first)
+    }
+
     /// The rules that are silenced for a prefix, or for a fault that has none.
     #[inline]
     pub fn covering(&self, direction: &Direction, prefix: Option<Prefix>) -> RuleSet {
@@ -97,7 +116,7 @@ impl Silences {
             return RuleSet::EMPTY;
         }
         let general = self.any_prefix.covering(direction, self.time);
-        prefix.filter(|prefix| prefix.is_ip()).map_or(general, |prefix| {
+        prefix.filter(|prefix| prefix.is_ip() && self.may_name(*prefix)).map_or(general, |prefix| {
             let net = prefix.net();
             self.by_prefix.cover_values(&net).fold(general, |rules, peers| rules | peers.covering(direction, self.time))
         })

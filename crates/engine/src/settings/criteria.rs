@@ -31,6 +31,7 @@ impl Settings {
             ref routers,
             ref rules,
             routes,
+            routes_by_default: _,
             alerting,
             silences: _,
             min_severity: _,
@@ -39,7 +40,7 @@ impl Settings {
             paging: _,
             limits: _,
         } = *self;
-        Criteria { network: (asn, members), member_as, routers, rules, routes, alerting }
+        Criteria { network: (asn, members), member_as, routers, rules, routes: routes == Some(true), alerting }
     }
 }
 

@@ -16,7 +16,7 @@ use crate::records::Severity;
 pub const KEYS: [&str; 11] =
     ["asn", "members", "member-as", "router", "rules", "silence", "alerts", "limits", "min-severity", "routes", "span"];
 /// The caller reads `evidence`.
-pub const LIMIT_KEYS: [&str; 5] = ["connections", "violations", "routes", "history", "evidence"];
+pub const LIMIT_KEYS: [&str; 6] = ["connections", "violations", "routes", "routes-memory", "history", "evidence"];
 
 /// Reads [`KEYS`] from the top of a file. `rules` are the ids that the file may name.
 pub fn read(top: Section<'_>, rules: &[&'static str]) -> Result<Settings> {
@@ -27,7 +27,7 @@ pub fn read(top: Section<'_>, rules: &[&'static str]) -> Result<Settings> {
         ..Settings::default()
     };
     top.set("min-severity", &mut settings.min_severity, units::severity)?;
-    top.set("routes", &mut settings.routes, boolean)?;
+    settings.routes = top.get("routes", boolean)?;
     top.set("span", &mut settings.span, boolean)?;
     let (routers, names) = routers(top)?;
     settings.routers = routers;
@@ -52,6 +52,7 @@ pub fn read(top: Section<'_>, rules: &[&'static str]) -> Result<Settings> {
         section.set("connections", &mut settings.limits.connections, units::count)?;
         section.set("violations", &mut settings.limits.violations, units::count)?;
         section.set("routes", &mut settings.limits.routes, units::count)?;
+        section.set("routes-memory", &mut settings.limits.routes_memory, units::store_size)?;
         section.set("history", &mut settings.limits.history, units::count)?;
     }
     Ok(settings)

@@ -36,6 +36,8 @@ pub struct Limits {
     pub connections: usize,
     pub violations: usize,
     pub routes: usize,
+    /// In bytes.
+    pub routes_memory: u64,
     pub history: usize,
 }
 
@@ -54,8 +56,9 @@ pub struct Settings {
     pub min_severity: Severity,
     /// The least severity that raises an alert.
     pub alerting: Severity,
-    /// Whether clean routes are kept.
-    pub routes: bool,
+    /// Whether the operator has asked for routes to be kept, or for them not to be. Otherwise the command decides.
+    pub routes: Option<bool>,
+    pub routes_by_default: bool,
     /// Whether the input is a mirror of other routers' links.
     pub span: bool,
     /// Whether anything will show the messages behind alerts.
@@ -75,7 +78,8 @@ impl Default for Settings {
             silences: Vec::new(),
             min_severity: Severity::Warning,
             alerting: Severity::Warning,
-            routes: false,
+            routes: None,
+            routes_by_default: false,
             span: false,
             keeps_evidence: false,
             paging: Paging {
@@ -84,7 +88,13 @@ impl Default for Settings {
                 resolve_wait: Duration::from_secs(10),
                 forget_after: Duration::from_hours(7 * 24),
             },
-            limits: Limits { connections: 65_536, violations: 2_000_000, routes: 20_000_000, history: 2_000_000 },
+            limits: Limits {
+                connections: 65_536,
+                violations: 2_000_000,
+                routes: usize::MAX,
+                routes_memory: 1 << 30,
+                history: 2_000_000,
+            },
         }
     }
 }
@@ -93,6 +103,11 @@ impl Settings {
     /// The severity that a rule is set to, or else `usual`. `None` is off.
     pub fn level(&self, rule: &str, usual: Option<Severity>) -> Option<Severity> {
         self.rules.iter().find(|(id, _)| *id == rule).map_or(usual, |(_, level)| *level)
+    }
+
+    /// Whether every route is kept, rather than only the faulty ones.
+    pub fn keeps_routes(&self) -> bool {
+        self.routes.unwrap_or(self.routes_by_default)
     }
 
     pub fn is_member(&self, asn: Asn) -> bool {

@@ -6,16 +6,12 @@ pub mod report;
 use std::sync::LazyLock;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use bgp_inspect_engine::records::{Record, RuleRecord};
+use bgp_inspect_engine::records::RuleRecord;
 use bgp_inspect_engine::rules::{ALL, BlindSpot};
 use bgp_inspect_engine::settings::Settings;
 use sha2::{Digest, Sha256};
 
-use crate::control::{Error, Request};
 use crate::text::rules::{blindness_record, rule_record};
-
-/// Puts a question to an engine, wherever that is.
-pub type Ask<'a> = dyn FnMut(Request) -> Result<Vec<Record>, Error> + 'a;
 
 const STYLE: &str = include_str!("assets/page.css");
 const SCRIPT: &str = concat!(

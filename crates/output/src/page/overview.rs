@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::ops::ControlFlow;
 
 use bgp_inspect_capture::host_name;
 use bgp_inspect_engine::records::{Alert, AlertState, Glance, Outcome, PeeringState, Record};
@@ -9,8 +10,7 @@ use bgp_inspect_engine::rules::BlindSpot;
 use bgp_inspect_wire::Time;
 use foldhash::HashSet;
 
-use super::Ask;
-use crate::control::{Error, Request};
+use crate::control::{Ask, Error, Request};
 
 const MAX_ALERTS: usize = 2000;
 const MAX_PEERINGS: usize = 5000;
@@ -22,16 +22,16 @@ fn is_fault(alert: &Alert) -> bool {
 }
 
 /// `files` is empty for a running sensor.
-pub fn gather(files: Vec<String>, ask: &mut Ask<'_>) -> Result<Glance, Error> {
+pub fn gather(files: Vec<String>, ask: &dyn Ask) -> Result<Glance, Error> {
     let mut glance = Glance { time: Time::now(), host: files.is_empty().then(host_name), files, ..Glance::default() };
-    glance.summary = ask(Request::Stats)?.pop();
-    take_alerts(&mut glance, ask(Request::Alerts { all: true })?);
-    take_map(&mut glance, ask(Request::Map)?);
-    glance.events = ask(Request::Events { after: 0, latest: Some(MAX_EVENTS) })?;
+    glance.summary = ask.all(&Request::Stats)?.pop();
+    take_alerts(&mut glance, ask.all(&Request::Alerts { all: true })?);
+    take_map(&mut glance, ask.all(&Request::Map)?);
+    glance.events = ask.all(&Request::Events { after: 0, latest: Some(MAX_EVENTS) })?;
     if let Some(Record::Event(last)) = glance.events.last() {
         glance.omitted.events = last.id - glance.events.len() as u64;
     }
-    glance.rates = ask(Request::Rates)?;
+    glance.rates = ask.all(&Request::Rates)?;
     Ok(glance)
 }
 
@@ -84,24 +84,31 @@ fn take_map(glance: &mut Glance, records: Vec<Record>) {
 }
 
 /// The totals for each router, the worst prefixes, and how complete the tables are.
-pub fn impact(ask: &mut Ask<'_>) -> Result<Vec<Record>, Error> {
-    let mut records = ask(Request::Impact)?;
+pub fn impact(ask: &dyn Ask) -> Result<Vec<Record>, Error> {
     let mut totals = BTreeMap::<String, [u64; 3]>::new();
-    let tables = records.pop();
-    let gravity = |outcome: Outcome| {
-        [Outcome::Lost, Outcome::Covered, Outcome::OtherPath].iter().position(|other| *other == outcome).unwrap_or(0)
-    };
-    for record in &records {
-        if let Record::Impact(impact) = record {
-            totals.entry(impact.router.clone()).or_default()[gravity(impact.outcome)] += 1;
+    let mut worst: [Vec<Record>; 3] = Default::default();
+    let mut tables = None;
+    ask.each(&Request::Impact, &mut |record| {
+        if let Record::Impact(impact) = &record {
+            let gravity = match impact.outcome {
+                Outcome::Lost => 0,
+                Outcome::Covered => 1,
+                Outcome::OtherPath => 2,
+            };
+            totals.entry(impact.router.clone()).or_default()[gravity] += 1;
+            if worst[gravity].len() < MAX_IMPACTS {
+                worst[gravity].push(record);
+            }
+        } else {
+            tables = Some(record);
         }
-    }
-    records.sort_by_cached_key(|record| if let Record::Impact(impact) = record { gravity(impact.outcome) } else { 0 });
+        ControlFlow::Continue(())
+    })?;
     let totals = totals.into_iter().map(|(router, [lost, covered, other_path])| Record::ImpactTotal {
         router,
         lost,
         covered,
         other_path,
     });
-    Ok(totals.chain(records.into_iter().take(MAX_IMPACTS)).chain(tables).collect())
+    Ok(totals.chain(worst.into_iter().flatten().take(MAX_IMPACTS)).chain(tables).collect())
 }

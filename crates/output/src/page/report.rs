@@ -1,6 +1,7 @@
 //! The page with its records inside, so that it needs no server.
 
 use std::io::{self, Write};
+use std::ops::ControlFlow;
 use std::path::PathBuf;
 
 use bgp_inspect_engine::engine::violations::RouteSearch;
@@ -11,14 +12,12 @@ use ipnet::IpNet;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::{Ask, halves, overview, rules};
-use crate::control::{Error, Request};
+use super::{halves, overview, rules};
+use crate::control::{Ask, Error, Request};
 
 /// The alerts that get their message, and the routes that all lists together may have.
 const MAX_CASES: usize = 500;
 const MAX_ROUTES: usize = 2_000_000;
-/// With more faulty routes, a running sensor would pause to work out the impact. The script has the same bound.
-const QUICK_IMPACT: u64 = 10_000;
 
 /// One alert's routes. Each line is a route, a tab, and the number of its path.
 #[derive(Default, Serialize)]
@@ -142,31 +141,24 @@ fn embed(out: &mut impl Write, id: &str, value: &impl Serialize) -> io::Result<(
     writeln!(out, "</script>")
 }
 
-fn standing_routes(alert: &Alert, room: &mut usize, ask: &mut Ask<'_>) -> Result<RouteList, Error> {
+fn standing_routes(alert: &Alert, room: &mut usize, ask: &dyn Ask) -> Result<RouteList, Error> {
     let mut list = RouteList::default();
-    let mut from = None;
     let mut listed = 0;
-    loop {
-        let search = Some(RouteSearch { alert: Some(alert.identity()), text: None });
-        for record in ask(Request::Violations { from: from.take(), search })? {
-            match record {
-                Record::Violation(_) if *room == 0 => {
-                    return Ok(RouteList { omitted: alert.prefixes.saturating_sub(listed).max(1), ..list });
-                }
-                Record::Violation(found) => {
-                    let route = found.prefix.map(|prefix| prefix.to_string()).or(found.route).unwrap_or_default();
-                    list.add(&route, found.route_distinguisher.as_deref(), &found.as_path);
-                    *room -= 1;
-                    listed += 1;
-                }
-                Record::More { from: next } => from = Some(next),
-                _ => {}
-            }
+    let search = Some(RouteSearch { alert: Some(alert.identity()), text: None });
+    ask.each(&Request::Violations { from: None, search }, &mut |record| {
+        if *room == 0 {
+            list.omitted = alert.prefixes.saturating_sub(listed).max(1);
+            return ControlFlow::Break(());
         }
-        if from.is_none() {
-            return Ok(list);
+        if let Record::Violation(found) = record {
+            let route = found.prefix.map(|prefix| prefix.to_string()).or(found.route).unwrap_or_default();
+            list.add(&route, found.route_distinguisher.as_deref(), &found.as_path);
+            *room -= 1;
+            listed += 1;
         }
-    }
+        ControlFlow::Continue(())
+    })?;
+    Ok(list)
 }
 
 /// A page for which every question has its answer.
@@ -191,7 +183,7 @@ impl SavedPage {
 }
 
 /// `past` is `None` for a running sensor.
-pub fn gather(settings: &Settings, past: Option<PastFaults>, ask: &mut Ask<'_>) -> Result<SavedPage, Error> {
+pub fn gather(settings: &Settings, past: Option<PastFaults>, ask: &dyn Ask) -> Result<SavedPage, Error> {
     let PastFaults { files, inputs, severities, lists: mut ended, .. } = past.unwrap_or_default();
     let mut glance = overview::gather(files, ask)?;
     if !severities.is_empty() {
@@ -206,7 +198,7 @@ pub fn gather(settings: &Settings, past: Option<PastFaults>, ask: &mut Ask<'_>) 
     let mut room = MAX_ROUTES;
     for alert in glance.each_alert().filter(|alert| alert.ends().is_some()) {
         if cases.len() < MAX_CASES {
-            cases.extend(ask(Request::Evidence { alert: alert.identity() })?);
+            cases.extend(ask.all(&Request::Evidence { alert: alert.identity() })?);
         }
         let earlier = ended.remove(&alert.identity()).map(|(list, _)| list);
         let list = if alert.state == AlertState::Firing && alert.prefixes != 0 && room != 0 {
@@ -218,8 +210,7 @@ pub fn gather(settings: &Settings, past: Option<PastFaults>, ask: &mut Ask<'_>) 
         };
         lists.extend(list.map(|list| (alert.identity(), list)));
     }
-    let has_tables = matches!(&glance.summary, Some(Record::Summary(summary))
-        if summary.routes.is_some() && (!inputs.is_empty() || summary.standing_violations <= QUICK_IMPACT));
+    let has_tables = matches!(&glance.summary, Some(Record::Summary(summary)) if summary.routes.is_some());
     let impact = has_tables.then(|| overview::impact(ask)).transpose()?;
     let mut rules = rules(settings);
     rules.retain(|record| glance.each_alert().any(|alert| alert.rule == record.rule));

@@ -39,7 +39,18 @@ pub fn overview(out: &mut impl Write, overview: &Overview) -> io::Result<()> {
     match overview.incomplete {
         _ if overview.tables == 0 => write!(out, "No session is up, so there are no route tables.")?,
         0 => write!(out, "From {routes} in {tables}, all complete.")?,
-        some => write!(out, "From {routes} in {tables}. Not seen whole, from OPEN to End-of-RIB: {}.", grouped(some))?,
+        some if some == overview.faults_only => write!(out, "From {routes} in {tables}.")?,
+        some => {
+            let unseen = grouped(some - overview.faults_only);
+            write!(out, "From {routes} in {tables}. Not seen whole, from OPEN to End-of-RIB: {unseen}.")?;
+        }
+    }
+    if overview.faults_only != 0 {
+        write!(
+            out,
+            " With room only for their faults: {}; raise `routes-memory` in [limits].",
+            grouped(overview.faults_only)
+        )?;
     }
     if overview.only_in_loc_rib != 0 {
         write!(out, " Not counted: {}.", only_in_loc_rib(overview))?;

@@ -65,6 +65,7 @@ pub fn summary(out: &mut impl Write, summary: &Summary) -> io::Result<()> {
         (summary.one_way_sessions, "session", " seen in one direction only"),
         (summary.sensor.as_ref().map_or(0, |sensor| sensor.unwatched), "local connection", " not watched"),
         (summary.unknown_frames, "frame", " with an unknown header"),
+        (summary.faults_only_tables, "table", " with room only for faults"),
         (summary.unchecked, "route", " not checked across sessions"),
     ];
     field(
@@ -73,7 +74,11 @@ pub fn summary(out: &mut impl Write, summary: &Summary) -> io::Result<()> {
         notable(&missed, if summary.warnings.is_empty() { "no gaps" } else { "incomplete: see the warnings" }),
     )?;
     if let Some(routes) = &summary.routes {
-        field(out, "routes", grouped(*routes))?;
+        let memory = summary.sensor.as_ref().and_then(|sensor| sensor.routes_memory);
+        let memory = memory.map(|memory| {
+            format!(", in {} of {} MiB", grouped(memory.bytes.div_ceil(1 << 20)), grouped(memory.limit >> 20))
+        });
+        field(out, "routes", grouped(*routes) + &memory.unwrap_or_default())?;
     }
     if summary.stale_routes != 0 {
         field(
@@ -251,7 +256,8 @@ fn direction(out: &mut impl Write, half: &DirectionReport) -> io::Result<()> {
     line("OPEN", if half.open_seen { about } else { "not seen".to_owned() })?;
     half.families.iter().try_for_each(|report| line("family", family(report)))?;
     let routes = half.routes.map_or(String::new(), |routes| format!(", {} now", counted(routes, "route")));
-    line("sent", format!("{}, {}{routes}", counted(half.messages.update, "UPDATE"), counted(half.gaps, "gap")))?;
+    let room = if half.faults_only { ", with room only for faults" } else { "" };
+    line("sent", format!("{}, {}{routes}{room}", counted(half.messages.update, "UPDATE"), counted(half.gaps, "gap")))?;
     line("findings", tally(&half.findings))?;
     if let Some(kernel) = &half.kernel {
         line("kernel", format!("{}; findings: {}", counted(kernel.updates, "UPDATE"), tally(&kernel.findings)))?;

@@ -4,27 +4,27 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use bgp_inspect_engine::engine::violations::{FOUND, RouteSearch};
+use bgp_inspect_engine::engine::violations::RouteSearch;
 use bgp_inspect_engine::records::{Glance, Record};
-use bgp_inspect_output::control::{Error, Request};
+use bgp_inspect_output::control::{Ask, Request};
 use bgp_inspect_output::page;
-use bgp_inspect_output::page::{Ask, overview};
+use bgp_inspect_output::page::overview;
 use foldhash::HashMap;
 use hyper::body::Bytes;
 use hyper::{StatusCode, Uri, header};
-use tokio::sync::{Mutex, oneshot};
+use tokio::sync::{Mutex, Semaphore};
 
 use super::response::{HttpResponse, refuse, respond, with_header};
 use crate::config::Config;
-use crate::sensor::api::servers::{Question, Questions};
+use crate::sensor::api::questions::Questions;
 
 const JSON: &str = "application/json";
 /// However many clients are looking, an answer is used again for a second, or for ten times as long as it took to make.
 const FRESH: Duration = Duration::from_secs(1);
 const THRIFT: u32 = 10;
 const LONGEST_USE: Duration = Duration::from_secs(10);
-/// The pages of routes that one search looks through before it says where to go on.
-const SEARCHED_PAGES: usize = 16;
+/// The answers that are worked on at once.
+pub const WORKERS: usize = 2;
 const PATHS: &str =
     "overview, stats, alerts, peerings, routers, events, rates, violations, case, evidence, impact and rules";
 
@@ -33,6 +33,7 @@ type Cached<T> = Mutex<Option<(T, Instant)>>;
 
 pub struct Api {
     questions: Questions,
+    workers: Arc<Semaphore>,
     rules: Bytes,
     overview: Cached<Arc<(Bytes, Glance)>>,
     impact: Cached<Bytes>,
@@ -42,53 +43,36 @@ fn json(value: &impl serde::Serialize) -> Result<Bytes> {
     Ok(serde_json::to_vec(value)?.into())
 }
 
-fn search_routes(ask: &mut Ask<'_>, mut query: HashMap<String, String>) -> Result<Vec<Record>> {
+fn search_routes(ask: &dyn Ask, mut query: HashMap<String, String>) -> Result<Vec<Record>> {
     let search = RouteSearch {
         alert: query.remove("alert"),
         text: Some(query.remove("search").unwrap_or_default().to_lowercase()),
     };
-    let mut from = query.remove("from");
-    let mut found = Vec::new();
-    for _ in 0..SEARCHED_PAGES {
-        found.extend(ask(Request::Violations { from: from.take(), search: Some(search.clone()) })?);
-        let Some(Record::More { from: next }) = found.pop_if(|last| matches!(last, Record::More { .. })) else { break };
-        from = Some(next);
-        if found.len() >= FOUND {
-            break;
-        }
-    }
-    found.extend(from.map(|from| Record::More { from }));
-    Ok(found)
+    Ok(ask.all(&Request::Violations { from: query.remove("from"), search: Some(search) })?)
 }
 
 impl Api {
     pub fn new(questions: Questions, config: &Config) -> Result<Self> {
         Ok(Self {
             questions,
+            workers: Arc::new(Semaphore::new(WORKERS)),
             rules: json(&page::rules(&config.engine))?,
             overview: Mutex::default(),
             impact: Mutex::default(),
         })
     }
 
-    async fn work<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut Ask<'_>) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
+    async fn work<T: Send + 'static>(&self, work: impl FnOnce(&dyn Ask) -> Result<T> + Send + 'static) -> Result<T> {
         let questions = self.questions.clone();
-        let mut ask = move |request: Request| {
-            let (reply, answer) = oneshot::channel();
-            questions.blocking_send(Question::Control(request, reply)).map_err(|_| Error::Stopping)?;
-            answer.blocking_recv().map_err(|_| Error::Stopping)?.map_err(Error::Refused)
-        };
-        tokio::task::spawn_blocking(move || work(&mut ask)).await?
+        let place = Arc::clone(&self.workers).acquire_owned().await?;
+        tokio::task::spawn_blocking(move || {
+            let _place = place;
+            work(&questions)
+        })
+        .await?
     }
 
-    async fn cached<T: Clone + Send + 'static>(
-        &self,
-        cache: &Cached<T>,
-        work: fn(&mut Ask<'_>) -> Result<T>,
-    ) -> Result<T> {
+    async fn cached<T: Clone + Send + 'static>(&self, cache: &Cached<T>, work: fn(&dyn Ask) -> Result<T>) -> Result<T> {
         let mut cache = cache.lock().await;
         if let Some((answer, _)) = cache.as_ref().filter(|(_, until)| Instant::now() < *until) {
             return Ok(answer.clone());
@@ -101,7 +85,7 @@ impl Api {
 
     /// The whole overview, or one of its lists.
     async fn overview(&self, name: &str) -> Result<Bytes> {
-        let gather = |ask: &mut Ask<'_>| {
+        let gather = |ask: &dyn Ask| {
             let glance = overview::gather(Vec::new(), ask)?;
             Ok(Arc::new((json(&glance)?, glance)))
         };
@@ -118,7 +102,7 @@ impl Api {
     }
 
     async fn evidence(&self, alert: String) -> Result<HttpResponse> {
-        let case = self.work(|ask| Ok(ask(Request::Evidence { alert })?)).await?.pop();
+        let case = self.work(|ask| Ok(ask.all(&Request::Evidence { alert })?)).await?.pop();
         let Some(Record::Evidence(case)) = case else {
             return Ok(refuse(StatusCode::NOT_FOUND, "no alert of that name has a message that is kept"));
         };
@@ -139,7 +123,7 @@ impl Api {
                 self.overview(name).await
             }
             (Some("violations"), _) => self.work(|ask| json(&search_routes(ask, query)?)).await,
-            (Some("case"), Some(alert)) => self.work(|ask| json(&ask(Request::Evidence { alert })?)).await,
+            (Some("case"), Some(alert)) => self.work(|ask| json(&ask.all(&Request::Evidence { alert })?)).await,
             (Some("evidence"), Some(alert)) => return self.evidence(alert).await.unwrap_or_else(failure),
             (Some("case" | "evidence"), None) => {
                 return refuse(StatusCode::BAD_REQUEST, "name the alert, as in ?alert=as-set+192.0.2.1+192.0.2.2");

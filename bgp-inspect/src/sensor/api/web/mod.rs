@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use api::Api;
+use bgp_inspect_output::control::Error;
 use bgp_inspect_output::page;
 use guard::Guard;
 use hyper::body::Bytes;
@@ -21,23 +22,29 @@ use hyper::{Method, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use response::{HttpRequest, HttpResponse, respond, with_header};
 
-use super::servers::{Question, Questions, ask, serve};
+use super::questions::Questions;
+use super::servers::serve;
 use crate::config::Config;
+use crate::sensor::agent::Sensor;
 
 const HEAD_TIME: Duration = Duration::from_secs(2);
 const MAX_HEAD: usize = 16 << 10;
-/// The answers that are worked on at once. Each keeps a question with the sensor.
-const WORKERS: usize = 2;
+/// The time that a client has in all.
+const CLIENT_TIME: Duration = Duration::from_secs(30);
+/// The threads that work on answers. The API may take only some, so that it cannot hold up /metrics.
+const WORKERS: usize = api::WORKERS + 2;
 const METRICS_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// `None` if the request is for something else.
 async fn monitoring(request: &HttpRequest, questions: &Questions) -> Option<HttpResponse> {
     let answer = match (request.method(), request.uri().path()) {
         (&Method::GET | &Method::HEAD, "/metrics") => {
-            ask(questions, Question::Metrics).await.map(|page| (StatusCode::OK, page))
+            let questions = questions.clone();
+            let page = tokio::task::spawn_blocking(move || questions.metrics()).await;
+            page.unwrap_or(Err(Error::Stopping)).map(|page| (StatusCode::OK, page))
         }
         (&Method::GET | &Method::HEAD, "/healthz" | "/health") => {
-            ask(questions, Question::Health).await.map(|problems| {
+            questions.call(Sensor::health).await.map(|problems| {
                 if problems.is_empty() {
                     (StatusCode::OK, "ok\n".to_owned())
                 } else {
@@ -107,7 +114,8 @@ impl Port {
                 let mut settings = http1::Builder::new();
                 settings.timer(TokioTimer::new()).header_read_timeout(HEAD_TIME).max_buf_size(MAX_HEAD);
                 settings.keep_alive(false).half_close(true).title_case_headers(true);
-                settings.serve_connection(TokioIo::new(stream), service).await.map_err(std::io::Error::other)
+                let connection = settings.serve_connection(TokioIo::new(stream), service);
+                tokio::time::timeout(CLIENT_TIME, connection).await?.map_err(std::io::Error::other)
             }
         };
         serve(async || Ok(listener.accept().await?.0), client).await;

@@ -3,7 +3,6 @@
 use std::fs::{self, File};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -99,16 +98,16 @@ fn put_routes(transaction: &Transaction<'_>, changes: &TableChanges) -> Result<u
     let mut insert_attributes = transaction.prepare_cached("INSERT INTO attributes (record) VALUES (?)")?;
     let mut insert = transaction.prepare_cached("REPLACE INTO routes VALUES (?, ?, ?, ?)")?;
     let mut delete = transaction.prepare_cached("DELETE FROM routes WHERE adj_rib = ? AND nlri = ?")?;
-    let mut keys: HashMap<*const AttributeSet, i64> = HashMap::default();
+    let mut keys: HashMap<&AttributeSet, i64> = HashMap::default();
     for StoredRoute { table, route, saved } in &changes.routes {
         let Some(SavedRoute { attributes, carried }) = saved else {
             delete.execute(params![table.cast_signed(), encode(*route)])?;
             continue;
         };
-        let known = keys.get(&Arc::as_ptr(attributes)).copied();
+        let known = keys.get(attributes).copied();
         let key =
             known.map_or_else(|| anyhow::Ok(insert_attributes.insert([serde_json::to_string(attributes)?])?), Ok)?;
-        keys.insert(Arc::as_ptr(attributes), key);
+        keys.insert(attributes, key);
         insert.execute(params![table.cast_signed(), encode(*route), key, carried])?;
     }
     Ok(changed)
@@ -119,7 +118,7 @@ fn version(connection: &Connection) -> rusqlite::Result<u32> {
 }
 
 fn read(connection: &Connection) -> Result<Stored> {
-    let attributes: HashMap<i64, Arc<AttributeSet>> = records(connection, "attributes")?.into_iter().collect();
+    let attributes: HashMap<i64, AttributeSet> = records(connection, "attributes")?.into_iter().collect();
     let sessions =
         records::<i64, _>(connection, "sessions")?.into_iter().map(|(serial, record)| (serial.cast_unsigned(), record));
     let alerts = values(connection, "alerts")?;
@@ -128,7 +127,7 @@ fn read(connection: &Connection) -> Result<Stored> {
     let mut rows = statement.query([])?;
     while let Some(row) = rows.next()? {
         let route = decode(row.get_ref(1)?.as_blob()?).context("a route is malformed")?;
-        let attributes = Arc::clone(attributes.get(&row.get(2)?).context("a route has no attributes")?);
+        let attributes = attributes.get(&row.get(2)?).context("a route has no attributes")?.clone();
         let table = row.get::<_, i64>(0)?.cast_unsigned();
         snapshot.routes.entry(table).or_default().push((route, SavedRoute { attributes, carried: row.get(3)? }));
     }

@@ -4,7 +4,6 @@ use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::net::IpAddr;
 use std::path::Path;
-use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use bgp_inspect_capture::Zone;
@@ -85,7 +84,7 @@ fn untraced(alert: &Alert, open: &[u8]) -> Option<SavedUntraced> {
 
 fn add_table(snapshot: &mut Snapshot, number: u64, end: &OldEnd, peering: &PeeringDirection) -> SavedTable {
     let mut table = SavedTable { number, ..SavedTable::default() };
-    let unknown = Arc::new(AttributeSet::unknown());
+    let unknown = AttributeSet::unknown();
     let mut rules: HashMap<Route, Vec<&str>> = HashMap::default();
     for OldViolation { alert, routes, whole } in &end.violations {
         for route in routes {
@@ -95,7 +94,7 @@ fn add_table(snapshot: &mut Snapshot, number: u64, end: &OldEnd, peering: &Peeri
         snapshot.alerts.push(SavedAlert { peering: peering.clone(), alert: alert.clone() });
     }
     let saved = |(route, rules): (Route, Vec<&str>)| {
-        (route, SavedRoute { attributes: Arc::clone(&unknown), carried: rules.join(" ") })
+        (route, SavedRoute { attributes: unknown.clone(), carried: rules.join(" ") })
     };
     snapshot.routes.insert(number, rules.into_iter().map(saved).collect());
     table

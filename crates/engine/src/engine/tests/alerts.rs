@@ -175,7 +175,7 @@ fn evpn_routes_and_flow_specifications_are_followed_one_by_one() {
             bench.feed([
                 tcp.send(0, &end_of_rib().attribute(0x80, 15, &[&[0, afi, safi][..], &first].concat()).bytes())
             ]);
-            let (alert, (listed, _)) = (bench.engine.firing().remove(0), bench.engine.violations(None, None));
+            let (alert, listed) = (bench.engine.firing().remove(0), bench.violations());
             assert!(alert.examples.is_empty() && alert.routes[0].contains(name), "{alert:?}");
             assert_eq!((alert.prefixes, listed.len(), listed[0].route.as_ref()), (1, 1, alert.routes.first()));
             bench.feed([tcp.send(0, &announce("64496", &second))]);

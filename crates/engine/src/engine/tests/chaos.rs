@@ -86,8 +86,8 @@ fn play(seed: u64) {
         }
         let firing: BTreeSet<String> = bench.engine.firing().iter().map(crate::records::Alert::identity).collect();
         assert_eq!(firing, reported, "seed {seed}, port {port}: what fires is what was told");
-        if let Ok(impacts) = bench.engine.impact() {
-            assert!(impacts.iter().all(|impact| !bench.engine.rank(impact.prefix).unwrap().is_empty()));
+        if let Ok(tables) = bench.engine.tables() {
+            assert!(tables.impact().all(|impact| !tables.rank(impact.prefix).is_empty()));
         }
     }
     bench.idle(100_000);
@@ -99,7 +99,7 @@ fn play(seed: u64) {
     );
     assert!(bench.engine.sessions.pipeline.rib.is_empty(), "seed {seed}");
     bench.restart("");
-    assert_eq!((bench.changes(), bench.engine.sessions(1, false).len()), (vec![], 0), "seed {seed}");
+    assert_eq!((bench.changes(), bench.sessions().len()), (vec![], 0), "seed {seed}");
 }
 
 #[test]

@@ -17,7 +17,7 @@ fn read(settings: &str, records: &[Vec<u8>]) -> Bench {
 }
 
 fn outcomes(records: &[Vec<u8>]) -> Vec<Outcome> {
-    read("asn = 64500", records).engine.impact().unwrap().iter().map(|impact| impact.outcome).collect()
+    read("asn = 64500", records).impact().iter().map(|impact| impact.outcome).collect()
 }
 
 fn record(peer: &str, local: &str, interface: u8, asn: u32, message: &[u8]) -> Vec<u8> {

@@ -245,7 +245,7 @@ fn a_view_that_is_no_longer_sent_stops_answering_for_the_router() {
     bench.lose(feed);
     bench.connect_router("Junos", &table(&peer()));
     bench.idle(60);
-    assert_eq!(bench.engine.impact().unwrap()[0].views, ["adj-rib-in-pre-policy"]);
+    assert_eq!(bench.impact()[0].views, ["adj-rib-in-pre-policy"]);
 }
 
 #[test]

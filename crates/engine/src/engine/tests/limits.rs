@@ -72,7 +72,7 @@ fn at_the_limits_of_route_state_the_single_message_rules_go_on() {
     assert_eq!((bench.finish().len(), reached(&bench)), (50, vec!["routes".to_owned(), "violations".to_owned()]));
     let alert = &bench.engine.firing()[0];
     assert_eq!((alert.prefixes, alert.exact), (10, false));
-    assert!(bench.engine.impact().is_err_and(|reason| reason.to_string().contains("[limits]")));
+    assert_eq!(bench.tables().overview().faults_only, 1);
 }
 
 #[test]

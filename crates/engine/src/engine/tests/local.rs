@@ -16,7 +16,7 @@ fn on_the_sender(settings: &str) -> (Bench, Tcp) {
 }
 
 fn kind(bench: &Bench) -> String {
-    bench.engine.sessions(1, false)[0].ends.session_kind.to_string()
+    bench.sessions()[0].ends.session_kind.to_string()
 }
 
 #[test]
@@ -108,7 +108,7 @@ fn a_link_local_address_is_ours_only_on_its_own_link() {
         bench.feed_on(Some(interface), [tcp.send(1, &update("700").bytes())]);
     }
     bench.finish();
-    let sessions = bench.engine.sessions(2, false).into_iter();
+    let sessions = bench.sessions().into_iter();
     let kinds: Vec<_> =
         sessions.map(|session| format!("{} {}", session.ends.scope(), session.ends.session_kind)).collect();
     assert_eq!(kinds, ["interface swp2 unknown", "interface swp1 external"]);
@@ -138,5 +138,5 @@ fn entries_for_the_two_families_of_one_speaker_are_one_router() {
         bench.feed(tcp.greet([open(700, "10.0.0.1").bytes(), open(800, "10.0.0.2").bytes()]));
         bench.feed([tcp.send(0, &update("700").bytes())]);
     }
-    assert_eq!(bench.engine.rank("198.51.100.0/24".parse().unwrap()).unwrap().len(), 1);
+    assert_eq!(bench.tables().rank("198.51.100.0/24".parse().unwrap()).len(), 1);
 }

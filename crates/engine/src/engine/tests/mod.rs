@@ -7,6 +7,7 @@ mod feeds;
 mod joining;
 mod limits;
 mod local;
+mod memory;
 mod model;
 mod peerings;
 mod peers;

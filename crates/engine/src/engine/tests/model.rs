@@ -1,5 +1,5 @@
 //! Random histories. After each step the firing alerts are compared with what a new engine finds in the routes
-//! that the neighbours then hold.
+//! that the neighbours then hold, and the tables with those routes.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -142,6 +142,27 @@ impl History {
         }
     }
 
+    /// The tables hold the neighbours' routes and no others. A restart forgets the clean ones.
+    fn compare_tables(&self, place: &str) {
+        let Ok(tables) = self.bench.engine.tables() else { return };
+        let mut held = BTreeSet::new();
+        for net in PREFIXES.map(|prefix| prefix.parse::<IpNet>().unwrap()) {
+            let routes = tables
+                .rank(net)
+                .into_iter()
+                .filter(|ranking| ranking.prefix == net)
+                .flat_map(|ranking| ranking.candidates);
+            held.extend(routes.map(|route| (route.from, net, route.path_id, route.as_path)));
+        }
+        let mut sent = BTreeSet::new();
+        for Neighbour { asn, host, routes, .. } in &self.neighbours {
+            sent.extend(routes.iter().map(|((prefix, id), (path, _))| {
+                (address(&format!("192.0.2.{host}")), prefix.parse().unwrap(), *id, path.replace('A', &asn.to_string()))
+            }));
+        }
+        assert!(held == sent || (self.restarted && held.is_subset(&sent)), "{place}: {held:?} for {sent:?}");
+    }
+
     /// Takes a step, and returns the reasons for which it may resolve an alert.
     fn step(&mut self) -> &'static [Resolution] {
         use Resolution::{Configuration, Fixed, SessionEnd, Silence};
@@ -243,6 +264,7 @@ fn play(seed: u64) -> usize {
         }
         expected.retain(|(src, _), _| !history.unjudged.contains(src));
         assert!(expected.is_empty(), "{place}: no alert for {expected:?}");
+        history.compare_tables(&place);
         for cause in history.bench.changes().into_iter().flatten() {
             assert!(causes.contains(&cause), "{place}: resolved by {cause:?}");
             resolutions += 1;

@@ -109,7 +109,7 @@ fn a_long_lived_restart_keeps_routes_longer_least_preferred_and_not_those_that_r
     ]);
     for (seconds, stale, best) in [(100, 3, "192.0.2.1"), (100, 1, "192.0.2.9"), (3600, 0, "192.0.2.9")] {
         bench.idle(seconds);
-        let ranking = bench.engine.rank("198.51.100.0/24".parse().unwrap()).unwrap().remove(0);
+        let ranking = bench.tables().rank("198.51.100.0/24".parse().unwrap()).remove(0);
         assert_eq!((bench.engine.summary().stale_routes, ranking.candidates[0].from), (stale, address(best)));
     }
 }

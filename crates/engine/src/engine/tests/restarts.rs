@@ -79,7 +79,7 @@ fn an_inferred_session_is_still_known_after_a_restart() {
     bench.feed(["64500", "64500 7", "64500 8", "(65002)"].map(|path| tcp.send(0, &update(path).bytes())));
     bench.idle(1);
     bench.restart("");
-    assert_eq!((bench.counts(), bench.engine.sessions(1, false)[0].as_width), (vec![1], Some(4)));
+    assert_eq!((bench.counts(), bench.sessions()[0].as_width), (vec![1], Some(4)));
 }
 
 #[test]

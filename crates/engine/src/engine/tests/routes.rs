@@ -21,7 +21,7 @@ fn router(neighbours: &[(u32, Vec<Update>)]) -> Bench {
 
 fn rank(neighbours: &[(u32, Update)]) -> Ranking {
     let bench = router(&neighbours.iter().map(|(asn, update)| (*asn, vec![update.clone()])).collect::<Vec<_>>());
-    bench.engine.rank("198.51.100.0/24".parse().unwrap()).unwrap().remove(0)
+    bench.tables().rank("198.51.100.0/24".parse().unwrap()).remove(0)
 }
 
 #[track_caller]
@@ -71,7 +71,7 @@ fn impact_tells_other_paths_from_covers_from_losses() {
     let sets = update("700 {1,2}").prefixes(&["10.1.0.0/16", "10.2.0.0/16", "172.16.0.0/12", "2001:db8::/32"]);
     let clean = update("800").prefixes(&["10.1.0.0/16", "10.0.0.0/8", "0.0.0.0/0", "2001:db8:1::/48"]);
     let looped = update("800 64500").prefixes(&["2001:db8::/32"]);
-    let impacts = router(&[(700, vec![sets]), (800, vec![clean, looped])]).engine.impact().unwrap();
+    let impacts = router(&[(700, vec![sets]), (800, vec![clean, looped])]).impact();
     let outcomes: Vec<_> = impacts.iter().map(|impact| (impact.outcome, impact.default_only)).collect();
     assert_eq!(
         outcomes,
@@ -89,7 +89,7 @@ fn a_table_is_complete_only_from_open_to_end_of_rib_with_no_gap() {
         bench.feed([tcp.send(0, &update("64496 {200000}").bytes())]);
         bench.feed(finished.then(|| tcp.send(0, &end_of_rib().bytes())));
         bench.finish();
-        assert_eq!(bench.engine.impact().unwrap()[0].complete, !late && gap == 0 && finished);
+        assert_eq!(bench.impact()[0].complete, !late && gap == 0 && finished);
     }
 }
 

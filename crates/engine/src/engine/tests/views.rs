@@ -163,14 +163,7 @@ fn vrfs_with_the_same_addresses_stay_apart() {
         bench.engine.firing().iter().map(|alert| (alert.ends().unwrap().scope(), alert.prefixes)).collect::<Vec<_>>()
     };
     assert_eq!(scopes(&bench), [("VRF 64500:1".to_owned(), 1), ("VRF 64500:2".to_owned(), 2)]);
-    assert!(
-        bench
-            .engine
-            .impact()
-            .unwrap()
-            .iter()
-            .all(|impact| impact.outcome == Outcome::Lost && impact.router.contains("VRF"))
-    );
+    assert!(bench.impact().iter().all(|impact| impact.outcome == Outcome::Lost && impact.router.contains("VRF")));
     bench.report(feed, &[blue.down(4, &[])]);
     assert_eq!(scopes(&bench), [("VRF 64500:1".to_owned(), 1)]);
 }
@@ -206,9 +199,7 @@ fn impact_and_routes_use_the_post_policy_table_and_say_so() {
     );
     let impact = |bench: &Bench| {
         bench
-            .engine
             .impact()
-            .unwrap()
             .into_iter()
             .map(|impact| (impact.outcome, impact.complete, impact.views.join(" ")))
             .collect::<Vec<_>>()
@@ -218,9 +209,9 @@ fn impact_and_routes_use_the_post_policy_table_and_say_so() {
     let kept = first.post_policy().routes(&set(&[A]).local_pref(200));
     bench.report(feed, &[kept, first.post_policy().routes(&end_of_rib()), second.post_policy().routes(&end_of_rib())]);
     assert_eq!(impact(&bench), [(Outcome::Lost, true, "adj-rib-in-post-policy".to_owned())]);
-    let [ranking] = bench.engine.rank(A.parse().unwrap()).unwrap().try_into().unwrap();
+    let [ranking] = bench.tables().rank(A.parse().unwrap()).try_into().unwrap();
     assert_eq!(ranking.candidates.iter().map(|route| route.local_pref).collect::<Vec<_>>(), [Some(200)]);
-    assert_eq!(bench.engine.overview().unwrap().tables, 2);
+    assert_eq!(bench.tables().overview().tables, 2);
 }
 
 #[test]
@@ -302,10 +293,7 @@ fn an_alert_counts_each_prefix_once_whichever_views_hold_it() {
             _ = if action < 2 { held[source].insert(number) } else { held[source].remove(&number) };
             let (count, findings) = (all(&held).len() as u64, bench.findings().len());
             assert_eq!(bench.counts(), Vec::from_iter((count != 0).then_some(count)), "seed {seed}");
-            assert_eq!(
-                (bench.engine.summary().standing_violations, bench.engine.violations(None, None).0.len() as u64),
-                (count, count)
-            );
+            assert_eq!((bench.engine.summary().standing_violations, bench.violations().len() as u64), (count, count));
             assert!((findings == 1 || !is_news) && (findings == 0 || !is_repeat), "seed {seed}");
         }
         bench.restart(&settings);
@@ -374,9 +362,9 @@ fn a_pre_policy_table_is_not_trusted_beside_post_policy_ones() {
         for (view, sent) in [(first.post_policy(), set(&[A])), (second.clone(), update("64497").prefixes(&[A]))] {
             bench.report(feed, &[view.routes(&sent), view.routes(&end_of_rib())]);
         }
-        let impact = bench.engine.impact().unwrap().remove(0);
+        let impact = bench.impact().remove(0);
         assert_eq!((impact.outcome, impact.complete), expected);
-        assert_eq!(bench.engine.overview().unwrap().incomplete == 0, impact.complete);
+        assert_eq!(bench.tables().overview().incomplete == 0, impact.complete);
     }
 }
 
@@ -386,5 +374,5 @@ fn the_tables_say_when_a_fault_is_only_in_a_loc_rib_that_they_leave_out() {
     let (clean, faulty) = (peer.routes(&update("64496").prefixes(&[B])), peer.loc_rib().routes(&set(&[A])));
     bench.connect_router("Junos", &[peer.up(), clean, peer.routes(&end_of_rib()), faulty]);
     bench.idle(10);
-    assert_eq!(bench.engine.overview().unwrap().only_in_loc_rib, 1);
+    assert_eq!(bench.tables().overview().only_in_loc_rib, 1);
 }

@@ -1,19 +1,21 @@
 //! Routes that were lately replaced or withdrawn. They can still explain what a router sends.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::Duration;
 
 use bgp_inspect_capture::Monotonic;
-use bgp_inspect_wire::{Prefix, Route};
+use bgp_inspect_wire::Prefix;
 use foldhash::HashMap;
 
-use crate::rib::table::{AdjRib, AdjRibId, PastRoute, Tables};
+use crate::rib::table::{AdjRib, AdjRibId, PastRoute, RouteKey, Tables};
 use crate::session::RouterId;
 /// This covers ten 30-second advertisement intervals.
 pub const MEMORY: Duration = Duration::from_mins(5);
 /// For one route on one session.
 const MAX_VERSIONS: usize = 64;
+/// About what a route with versions takes in its table and in the queue, and what each version adds.
+const ROUTE_BYTES: usize = 112;
+const VERSION_BYTES: usize = 24;
 
 /// Bounds and ages the versions that the tables remember.
 #[derive(Default)]
@@ -21,7 +23,7 @@ pub struct History {
     /// The versions in all tables.
     versions: usize,
     /// The routes that have any, each since when.
-    routes: VecDeque<(Monotonic, AdjRibId, Route)>,
+    routes: VecDeque<(Monotonic, AdjRibId, RouteKey)>,
     /// For a prefix that had too many versions, until when one that found no room might have explained something.
     overflowed: HashMap<(RouterId, Prefix), Monotonic>,
 }
@@ -29,7 +31,7 @@ pub struct History {
 /// A route of which versions may have been forgotten.
 pub struct Forgotten {
     pub table: AdjRibId,
-    pub route: Route,
+    pub route: RouteKey,
     /// If none is left, when the newest ended.
     pub last: Option<Monotonic>,
 }
@@ -37,6 +39,11 @@ pub struct Forgotten {
 impl History {
     pub fn versions(&self) -> usize {
         self.versions
+    }
+
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        ROUTE_BYTES * self.routes.len() + VERSION_BYTES * self.versions
     }
 
     pub fn is_over(&self, limit: usize) -> bool {
@@ -47,21 +54,25 @@ impl History {
         self.overflowed.get(&(router, prefix)).is_some_and(|until| *until > now)
     }
 
-    pub fn remember(&mut self, tables: &mut Tables, id: AdjRibId, route: Route, past: PastRoute) {
-        let receiver = tables[id].receiver;
-        let versions = tables[id].history.get_or_default(route);
-        if versions.is_empty() {
-            versions.reserve_exact(1);
-            self.routes.push_back((past.ended, id, route));
-        }
-        versions.push_front(past);
+    pub fn remember(&mut self, tables: &mut Tables, id: AdjRibId, route: RouteKey, past: PastRoute) {
+        let (table, shared) = tables.with_shared(id);
+        shared.entries.hold(past.entry, 1);
         self.versions += 1;
+        let Some(versions) = table.history.get_mut(route) else {
+            shared.prefixes.hold(route.prefix);
+            table.history.insert(route, [past].into());
+            return self.routes.push_back((past.ended, id, route));
+        };
+        versions.push_front(past);
         if versions.len() > MAX_VERSIONS
             && let Some(oldest) = versions.pop_back()
         {
             self.versions -= 1;
-            if !versions.iter().any(|past| Arc::ptr_eq(&past.attributes, &oldest.attributes)) {
-                self.overflowed.extend(receiver.map(|slot| ((slot.router, route.prefix), oldest.ended + MEMORY)));
+            shared.entries.release(oldest.entry, 1);
+            let attributes = |past: &PastRoute| shared.entries.get(past.entry).attributes;
+            if !versions.iter().any(|past| attributes(past) == attributes(&oldest)) {
+                let prefix = shared.prefixes.prefix(route.prefix);
+                self.overflowed.extend(table.receiver.map(|slot| ((slot.router, prefix), oldest.ended + MEMORY)));
             }
         }
     }
@@ -72,14 +83,20 @@ impl History {
         loop {
             let crowded = self.is_over(limit);
             let (since, id, route) = self.routes.pop_front_if(|(since, ..)| crowded || *since + MEMORY <= now)?;
-            let Some(versions) = tables.get_mut(id).and_then(|table| table.history.get_mut(route)) else { continue };
-            let before = versions.len();
+            if tables.get(id).is_none() {
+                continue;
+            }
+            let (table, shared) = tables.with_shared(id);
+            let Some(versions) = table.history.get_mut(route) else { continue };
             let newest = versions.front().map_or(since, |past| past.ended);
-            versions.retain(|past| !crowded && past.ended + MEMORY > now);
-            self.versions -= before - versions.len();
+            while let Some(past) = versions.pop_back_if(|past| crowded || past.ended + MEMORY <= now) {
+                shared.entries.release(past.entry, 1);
+                self.versions -= 1;
+            }
             let last = versions.is_empty().then_some(newest);
             if last.is_some() {
-                tables[id].history.remove(route);
+                table.history.remove(route);
+                shared.prefixes.release(route.prefix);
             } else {
                 self.routes.push_back((now, id, route));
             }
@@ -92,13 +109,8 @@ impl History {
         self.versions -= table.history.iter().map(|(_, versions)| versions.len()).sum::<usize>();
     }
 
-    /// Every table is about to drop its versions.
-    pub fn clear(&mut self) {
-        self.routes.clear();
-        self.versions = 0;
-    }
-
     pub fn sweep(&mut self, now: Monotonic) {
         self.overflowed.retain(|_, until| *until > now);
+        self.routes.shrink_to(2 * self.routes.len().next_power_of_two());
     }
 }

@@ -1,14 +1,16 @@
 //! What each router receives and lately received, indexed as the tables change. `propagation` reads it.
 
 mod history;
+mod holders;
 mod paths;
 mod queue;
 mod routers;
+mod watchers;
 
 use std::time::Duration;
 
 use bgp_inspect_capture::Monotonic;
-use bgp_inspect_wire::{Prefix, Route};
+use bgp_inspect_wire::Prefix;
 pub use history::MEMORY;
 use history::{Forgotten, History};
 use paths::PathIndexes;
@@ -16,7 +18,7 @@ use queue::CheckQueue;
 pub use queue::{Announcement, Recheck, Task};
 pub use routers::{FEW_SESSIONS, RouterIndex, RouterTables};
 
-use super::table::{AdjRibId, InputSlot, PastRoute, RouteChange, RouteEntry, RouteRef, Tables};
+use super::table::{AdjRibId, InputSlot, PastRoute, RouteChange, RouteRef, Tables};
 use crate::limit::Limit;
 use crate::rules::Policy;
 use crate::session::RouterId;
@@ -70,68 +72,81 @@ impl Inputs {
         }
     }
 
+    /// Follows any change to a table's routes.
     #[inline]
-    pub fn follow(&mut self, tables: &Tables, id: AdjRibId, route: Route, change: &RouteChange) {
+    pub fn follow(&mut self, tables: &Tables, id: AdjRibId, changes: &[RouteChange]) {
         let table = &tables[id];
-        let prefix = route.prefix;
-        if change.present != change.old.is_some() {
-            self.routers.follow_holder(table, prefix, change.present);
+        self.routers.follow_holders(table, changes);
+        if !self.paths.is_empty() {
+            changes.iter().for_each(|change| self.paths.add(tables, id, change));
         }
-        if change.present && !self.paths.is_empty() {
-            self.paths.add(tables, id, route);
-        }
-        let (old, new) = (change.was_marked(), change.marked.as_ref());
-        if old.or(new).is_some() {
-            self.routers.follow_watcher(table, prefix, change);
-            if old.and_then(RouteEntry::as_cause) != new.and_then(RouteEntry::as_cause)
-                && old.into_iter().chain(new).any(|entry| self.paths.may_explain(table, prefix, &entry.attributes))
+        for run in changes.chunk_by(|a, b| (a.old, a.new) == (b.old, b.new)).filter(|run| run[0].marked) {
+            let [old, new] =
+                [run[0].old, run[0].new].map(|entry| Some(tables.read(entry?)).filter(|entry| entry.is_marked()));
+            self.routers.follow_watchers(tables, id, run, [old, new]);
+            if self.routers.at(table.receiver).is_some_and(|router| !router.watchers.is_empty())
+                && old.and_then(RouteRef::as_cause) != new.and_then(RouteRef::as_cause)
             {
-                self.routers.note_faulty_input(table, prefix);
+                for prefix in run.iter().map(|change| change.route.prefix) {
+                    if old.into_iter().chain(new).any(|entry| self.paths.may_explain(table, prefix, entry.attributes)) {
+                        self.routers.note_faulty_input(table, prefix);
+                    }
+                }
             }
         }
     }
 
-    /// Keeps a route that has been withdrawn, or `replaced` by an announcement.
-    pub fn remember(
-        &mut self,
-        tables: &mut Tables,
-        id: AdjRibId,
-        route: Route,
-        old: RouteEntry,
-        replaced: bool,
-        policy: &Policy,
-    ) {
+    /// Follows changes that a table's receiver has seen too: remembers what they replaced, and has what the receiver
+    /// sends for their prefixes looked at again.
+    #[inline]
+    pub fn note_received(&mut self, tables: &mut Tables, id: AdjRibId, changes: &[RouteChange], policy: &Policy) {
         if !are_checked(tables, policy) {
             return;
         }
-        let usable = old.status().is_usable(policy);
-        let past = PastRoute { attributes: old.attributes, usable, replaced, ended: tables.clocks.now };
-        self.history.remember(tables, id, route, past);
-        self.routers.follow_holder(&tables[id], route.prefix, true);
+        let now = tables.clocks.now;
+        let watched = tables[id].receiver.and_then(|slot| {
+            Some((slot.router, &self.routers.get(slot.router).filter(|router| !router.watchers.is_empty())?.watchers))
+        });
+        for change in changes {
+            if change.is_repeat(&tables.shared.entries) {
+                continue;
+            }
+            if let Some(entry) = change.old {
+                self.history.remember(
+                    tables,
+                    id,
+                    change.key,
+                    PastRoute { entry, replaced: change.new.is_some(), ended: now },
+                );
+            }
+            if let Some((router, watchers)) = watched {
+                watchers.each_affected(change.route.prefix, |prefix| {
+                    self.queue.recheck(now, Recheck { router, prefix, confined: false })
+                });
+            }
+        }
         if self.history.is_over(policy.settings.limits.history) {
-            self.expire_history(tables, policy);
+            self.expire_history(tables, policy.settings.limits.history, policy);
         }
     }
 
-    pub fn expire_history(&mut self, tables: &mut Tables, policy: &Policy) {
-        while let Some(Forgotten { table: id, route, last }) =
-            self.history.forget_next(tables, policy.settings.limits.history)
-        {
+    /// Forgets the versions that are too old, and the oldest beyond a limit.
+    pub fn expire_history(&mut self, tables: &mut Tables, limit: usize, policy: &Policy) {
+        while let Some(Forgotten { table: id, route, last }) = self.history.forget_next(tables, limit) {
             if let Some(ended) = last {
-                self.routers.follow_holder(&tables[id], route.prefix, false);
                 self.pause_checks(tables, id, ended);
             }
-            self.recheck(tables, id, route.prefix, policy);
+            let prefix = tables.shared.prefixes.prefix(route.prefix);
+            self.recheck(tables, id, prefix, policy);
             // A policy that replaces communities sends no UPDATE when NO_EXPORT is added to its input, so that has
             // to be looked for once no earlier version explains what is sent.
             let table = &tables[id];
-            let is_confined = |entry: RouteRef<'_>| entry.attributes.decode().confinement.is_some();
+            let is_confined = |entry| tables.read(entry).attributes.decode().confinement.is_some();
             if let Some(slot) = table.receiver
                 && table.is_current()
-                && table.routes().get(route).is_some_and(is_confined)
+                && table.slots().get(route).is_some_and(is_confined)
             {
-                let recheck = Recheck { router: slot.router, prefix: route.prefix, confined: true };
-                self.queue.push(tables.clocks.now, Task::Recheck(recheck));
+                self.queue.recheck(tables.clocks.now, Recheck { router: slot.router, prefix, confined: true });
             }
         }
     }
@@ -156,23 +171,29 @@ impl Inputs {
     }
 
     /// Has what a table's receiver sends for a prefix looked at again.
-    #[inline]
-    pub fn recheck(&mut self, tables: &Tables, input: AdjRibId, prefix: Prefix, policy: &Policy) {
-        let Some(slot) = tables[input].receiver.filter(|_| are_checked(tables, policy)) else { return };
-        let Some(router) = self.routers.get(slot.router).filter(|router| router.is_watched()) else { return };
-        for prefix in router.watched_by(prefix) {
-            self.queue.push(tables.clocks.now, Task::Recheck(Recheck { router: slot.router, prefix, confined: false }));
-        }
+    fn recheck(&mut self, tables: &Tables, input: AdjRibId, prefix: Prefix, policy: &Policy) {
+        let Some(InputSlot { router, .. }) = tables[input].receiver.filter(|_| are_checked(tables, policy)) else {
+            return;
+        };
+        let Some(RouterTables { watchers, .. }) = self.routers.get(router) else { return };
+        watchers.each_affected(prefix, |prefix| {
+            self.queue.recheck(tables.clocks.now, Recheck { router, prefix, confined: false })
+        });
     }
 
     /// The same for all that a table holds or remembers.
     pub fn recheck_all(&mut self, tables: &Tables, input: AdjRibId, policy: &Policy) {
         let table = &tables[input];
-        if self.routers.at(table.receiver).is_some_and(RouterTables::is_watched) {
-            for route in table.held_lately().filter(|route| route.prefix.is_ip()) {
-                self.recheck(tables, input, route.prefix, policy);
-                self.routers.note_faulty_input(table, route.prefix);
-            }
+        let Some(router) = self.routers.at(table.receiver).filter(|router| !router.watchers.is_empty()) else { return };
+        // Either list covers all that can change, so the shorter is taken.
+        let prefixes: Vec<Prefix> = if router.watchers.len() < table.size().routes {
+            router.watchers.prefixes().collect()
+        } else {
+            table.held_lately().map(|prefix| tables.shared.prefixes.prefix(prefix)).collect()
+        };
+        for prefix in prefixes.into_iter().filter(|prefix| prefix.is_ip()) {
+            self.recheck(tables, input, prefix, policy);
+            self.routers.note_faulty_input(table, prefix);
         }
     }
 }

@@ -13,7 +13,7 @@ use foldhash::fast::RandomState;
 use foldhash::{HashMap, HashSet};
 
 use super::routers::RouterIndex;
-use crate::rib::table::{AdjRib, AdjRibId, MANY_PATHS, Tables};
+use crate::rib::table::{AdjRib, AdjRibId, MANY_PATHS, RouteChange, Tables};
 use crate::session::{Kind, RouterId};
 
 /// The indexes are only a cache. They are dropped when they are too large, or go unused.
@@ -82,15 +82,14 @@ impl PathIndexes {
     pub fn build(&mut self, tables: &Tables, routers: &RouterIndex, router: RouterId, prefix: Prefix) {
         let Some(inputs) = routers.get(router) else { return };
         let mut entries = BTreeSet::new();
-        for (input, table) in inputs.holders(prefix).map(|input| (input, &tables[input])) {
+        let Some(number) = tables.shared.prefixes.find(prefix) else { return };
+        for (input, table) in inputs.holders_of(tables, number).map(|input| (input, &tables[input])) {
             let past = table
                 .history
-                .paths(prefix)
-                .flat_map(|(route, history)| history.iter().map(move |past| (route, &past.attributes)));
-            for (route, attributes) in
-                table.routes().paths(prefix).map(|(route, entry)| (route, entry.attributes)).chain(past)
-            {
-                entries.extend(self.keys(table, attributes).map(|key| (key, input, route.path_id)));
+                .paths(number)
+                .flat_map(|(key, history)| history.iter().map(move |past| (key, past.entry)));
+            for (route, entry) in table.slots().paths(number).chain(past) {
+                entries.extend(self.keys(table, tables.read(entry).attributes).map(|key| (key, input, route.path_id)));
             }
         }
         if self.entries > MAX_ENTRIES {
@@ -104,15 +103,13 @@ impl PathIndexes {
         );
     }
 
-    /// An input has a new route.
-    pub fn add(&mut self, tables: &Tables, input: AdjRibId, route: Route) {
+    /// Follows a change to an input.
+    pub fn add(&mut self, tables: &Tables, input: AdjRibId, &RouteChange { route, new, .. }: &RouteChange) {
         let table = &tables[input];
         let Some(slot) = table.receiver else { return };
         let key = (slot.router, route.prefix);
-        let Some(entry) = self.by_prefix.contains_key(&key).then(|| table.routes().get(route)).flatten() else {
-            return;
-        };
-        let keys = self.keys(table, entry.attributes);
+        let Some(entry) = new.filter(|_| self.by_prefix.contains_key(&key)) else { return };
+        let keys = self.keys(table, tables.read(entry).attributes);
         let Some(index) = self.by_prefix.get_mut(&key) else { return };
         for hash in keys {
             self.entries += usize::from(index.entries.insert((hash, input, route.path_id)));

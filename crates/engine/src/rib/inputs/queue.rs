@@ -1,15 +1,14 @@
 //! The cross-session checks that wait until what a router received has had time to arrive.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::Duration;
 
 use bgp_inspect_capture::Monotonic;
-use bgp_inspect_wire::{AttributeSet, Prefix, Route, Time};
+use bgp_inspect_wire::{AttributeSet, Prefix, Time};
 use bytes::Bytes;
 use foldhash::{HashMap, HashSet};
 
-use crate::rib::table::AdjRibId;
+use crate::rib::table::{AdjRibId, RouteKey, Tables};
 use crate::session::{RouterId, SessionId};
 
 /// The routes that may wait for their check. Beyond this the oldest are checked early.
@@ -19,8 +18,10 @@ const MAX_WAITING: usize = 200_000;
 pub struct Announcement {
     pub table: AdjRibId,
     /// Each with whether it was only sent again.
-    pub routes: Vec<(Route, bool)>,
-    pub attributes: Arc<AttributeSet>,
+    pub routes: Vec<(RouteKey, bool)>,
+    pub attributes: AttributeSet,
+    /// Whether the routes are aggregates of the sender's AS.
+    pub is_aggregate: bool,
     /// Empty unless evidence is kept.
     pub message: Bytes,
     pub time: Time,
@@ -72,10 +73,6 @@ impl CheckQueue {
         }
     }
 
-    pub fn len(&self) -> usize {
-        self.tasks.len()
-    }
-
     #[inline]
     pub fn deadline(&self) -> Option<Monotonic> {
         self.tasks.front().map(|(since, _)| *since + self.delay)
@@ -86,35 +83,58 @@ impl CheckQueue {
         self.weight > MAX_WAITING
     }
 
+    /// An estimate.
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.tasks.capacity() * size_of::<(Monotonic, Task)>() + 16 * self.weight
+    }
+
     pub fn holds(&self, session: SessionId) -> bool {
         self.announcements.contains_key(&session)
     }
 
-    pub fn clear(&mut self) {
-        *self = Self::new(self.delay);
+    /// The routes' prefixes are held while they wait.
+    #[inline]
+    pub fn check(&mut self, tables: &mut Tables, announcement: Announcement) {
+        announcement.routes.iter().for_each(|(key, _)| tables.shared.prefixes.hold(key.prefix));
+        *self.announcements.entry(announcement.table.session).or_default() += 1;
+        self.push(tables.clocks.now, Task::Check(announcement));
     }
 
     /// Asking for a recheck that waits already changes nothing.
-    pub fn push(&mut self, now: Monotonic, task: Task) {
-        match &task {
-            Task::Check(announcement) => *self.announcements.entry(announcement.table.session).or_default() += 1,
-            Task::Recheck(recheck) if self.rechecks.insert(*recheck) => {}
-            Task::Recheck(_) => return,
+    pub fn recheck(&mut self, now: Monotonic, recheck: Recheck) {
+        if self.rechecks.insert(recheck) {
+            self.push(now, Task::Recheck(recheck));
         }
+    }
+
+    #[inline]
+    fn push(&mut self, now: Monotonic, task: Task) {
         self.weight += task.weight();
         self.tasks.push_back((now, task));
     }
 
-    pub fn pop(&mut self) -> Option<(Monotonic, Task)> {
+    /// The task's keys are good until the tables are next [collected](Tables::collect).
+    pub fn pop(&mut self, tables: &mut Tables) -> Option<(Monotonic, Task)> {
         let (since, task) = self.tasks.pop_front()?;
         self.weight -= task.weight();
         match &task {
-            Task::Check(Announcement { table, .. }) => match self.announcements.get_mut(&table.session) {
-                Some(waiting) if *waiting > 1 => *waiting -= 1,
-                _ => _ = self.announcements.remove(&table.session),
-            },
+            Task::Check(Announcement { table, routes, .. }) => {
+                routes.iter().for_each(|(key, _)| tables.shared.prefixes.release(key.prefix));
+                match self.announcements.get_mut(&table.session) {
+                    Some(waiting) if *waiting > 1 => *waiting -= 1,
+                    _ => _ = self.announcements.remove(&table.session),
+                }
+            }
             Task::Recheck(recheck) => _ = self.rechecks.remove(recheck),
         }
         Some((since, task))
+    }
+
+    /// Gives back the room that a burst took.
+    pub fn sweep(&mut self) {
+        if self.tasks.is_empty() {
+            *self = Self::new(self.delay);
+        }
     }
 }

@@ -7,19 +7,16 @@ use bgp_inspect_capture::Monotonic;
 use bgp_inspect_wire::{Asn, Prefix, Route};
 use foldhash::HashMap;
 
+use super::holders::Holders;
+use super::watchers::Watchers;
 use crate::records::View;
 use crate::rib::table::{
-    AdjRib, AdjRibId, InputSlot, RouteChange, RouteEntry, RouteMap, RouteSet, RouteStatus, TableState, Tables,
+    AdjRib, AdjRibId, InputSlot, PrefixId, RouteChange, RouteMap, RouteRef, RouteSet, TableState, Tables,
 };
 use crate::session::RouterId;
 
 /// A router with no more sessions than this is quicker to search than to index.
 pub const FEW_SESSIONS: usize = 8;
-
-/// Sets of prefixes and slots keep the slot's number in the path id's place.
-fn key(prefix: Prefix, slot: u32) -> Route {
-    Route { prefix, path_id: slot }
-}
 
 #[derive(Default)]
 pub struct RouterTables {
@@ -34,11 +31,10 @@ pub struct RouterTables {
     pub silent: BTreeSet<AdjRibId>,
     /// Until when a route that had to be forgotten might have explained something.
     pub forgetful_until: Monotonic,
-    /// The inputs that hold or lately held each prefix. The index is built when a large router is first seen to send.
-    holders: Option<RouteSet>,
-    /// The outputs whose route to a prefix depends on the inputs, and a bit for each length that aggregates have had.
-    watchers: RouteSet,
-    aggregate_lengths: u128,
+    /// This is built when a large router is first seen to send, and again once most of the sessions in it have left.
+    holders: Option<Holders>,
+    departed: usize,
+    pub watchers: Watchers,
     /// The prefixes whose faults are to be traced again, and those whose faults no longer come in, with a deadline.
     to_retrace: RouteSet,
     pub orphans: RouteMap<Monotonic>,
@@ -65,45 +61,30 @@ impl RouterTables {
         self.addresses.contains_key(&address)
     }
 
-    pub fn indexes_holders(&self) -> bool {
-        self.holders.is_some()
-    }
-
-    /// The inputs that may hold a prefix, or have lately.
-    pub fn holders(&self, prefix: Prefix) -> impl Iterator<Item = AdjRibId> {
-        let indexed = self.holders.iter().flat_map(move |holders| self.in_slots(holders, prefix));
-        indexed.chain(self.holders.is_none().then(|| self.inputs()).into_iter().flatten())
-    }
-
-    fn in_slots<'a>(&'a self, set: &'a RouteSet, prefix: Prefix) -> impl Iterator<Item = AdjRibId> {
-        set.paths(prefix).filter_map(|(key, ())| self.inputs.get(&key.path_id).copied())
-    }
-
+    /// The inputs that hold a prefix, or have lately.
     #[inline]
-    pub fn is_watched(&self) -> bool {
-        !self.watchers.is_empty()
+    pub fn holders_of(&self, tables: &Tables, prefix: PrefixId) -> impl Iterator<Item = AdjRibId> {
+        let mut slots = self.holders.as_ref().map(|holders| holders.slots(prefix));
+        let mut all = self.inputs.values();
+        let candidates = std::iter::from_fn(move || match &mut slots {
+            Some(slots) => slots.find_map(|slot| self.inputs.get(&slot)),
+            None => all.next(),
+        });
+        candidates.copied().filter(move |input| tables[*input].has_held_lately(prefix))
     }
 
-    #[inline]
-    pub fn watches(&self, prefix: Prefix) -> bool {
-        self.is_watched() && self.watchers.paths(prefix).next().is_some()
+    pub fn holders(&self, tables: &Tables, prefix: Prefix) -> impl Iterator<Item = AdjRibId> {
+        tables.shared.prefixes.find(prefix).into_iter().flat_map(|prefix| self.holders_of(tables, prefix))
     }
 
-    pub fn watchers(&self, prefix: Prefix) -> impl Iterator<Item = AdjRibId> {
-        self.in_slots(&self.watchers, prefix).map(AdjRibId::reversed)
+    /// The outputs whose route to a prefix depends on the inputs.
+    pub fn watchers_of(&self, prefix: Prefix) -> impl Iterator<Item = AdjRibId> {
+        self.watchers.slots(prefix).filter_map(|slot| self.inputs.get(&slot)).map(|input| input.reversed())
     }
+}
 
-    /// The watched prefixes that a change to this one bears on: itself, and the aggregates above it.
-    pub fn watched_by(&self, prefix: Prefix) -> impl Iterator<Item = Prefix> {
-        let lengths = (0..prefix.length).filter(|length| self.aggregate_lengths >> length & 1 != 0);
-        let prefixes = lengths.map(move |length| prefix.shortened(length)).chain([prefix]);
-        prefixes.filter(|prefix| self.watches(*prefix))
-    }
-
-    fn watch(&mut self, key: Route, status: &RouteStatus) {
-        self.watchers.insert(key, ());
-        self.aggregate_lengths |= u128::from(status.aggregate) << (key.prefix.length & 127);
-    }
+fn key(prefix: Prefix) -> Route {
+    Route { prefix, path_id: 0 }
 }
 
 fn own_addresses(input: &AdjRib) -> impl Iterator<Item = IpAddr> {
@@ -156,13 +137,11 @@ impl RouterIndex {
             *router.addresses.entry(address).or_default() += 1;
         }
         if let Some(holders) = &mut router.holders {
-            for route in table.held_lately() {
-                holders.insert(key(route.prefix, number), ());
-            }
+            holders.note(number, table.held_lately());
         }
-        for (route, entry) in tables[input.reversed()].routes().marked().filter(|(_, entry)| entry.status.watched) {
-            router.watch(key(route.prefix, number), entry.status);
-            router.to_retrace.insert(key(route.prefix, 0), ());
+        for (route, entry) in tables.routes(input.reversed()).marked().filter(|(_, entry)| entry.status.watched) {
+            router.watchers.add(route.prefix, number, entry.status.aggregate);
+            router.to_retrace.insert(key(route.prefix), ());
             self.to_retrace.insert(id);
         }
         self.note_completeness(tables, input);
@@ -188,13 +167,13 @@ impl RouterIndex {
                 router.addresses.remove(&address);
             }
         }
-        if let Some(holders) = &mut router.holders {
-            for route in table.held_lately() {
-                holders.remove(key(route.prefix, slot.number));
-            }
+        router.departed += 1;
+        if router.departed > router.sessions() {
+            router.departed = 0;
+            router.holders = None;
         }
-        for (route, _) in tables[input.reversed()].routes().marked() {
-            router.watchers.remove(key(route.prefix, slot.number));
+        for (route, _) in tables.routes(input.reversed()).marked() {
+            router.watchers.remove(route.prefix, slot.number);
         }
     }
 
@@ -205,7 +184,7 @@ impl RouterIndex {
         let Some(router) = self.at_mut(table.receiver).filter(|_| table.direction.monitored.is_none()) else { return };
         let known = &table.completeness;
         // A silent session casts doubt only on the prefixes that it holds.
-        let doubtful = !known.whole && !known.silent && table.state != TableState::Expired;
+        let doubtful = ((!known.whole && !known.silent) || !known.has_kept_all()) && table.state != TableState::Expired;
         for (set, belongs) in
             [(&mut router.doubtful, doubtful), (&mut router.stalled, known.stalled), (&mut router.silent, known.silent)]
         {
@@ -216,44 +195,45 @@ impl RouterIndex {
     pub fn index_holders(&mut self, tables: &Tables, id: RouterId) {
         let Some(router) = self.by_id.get_mut(&id) else { return };
         if router.holders.is_none() && router.sessions() > FEW_SESSIONS {
-            let keys = |(&slot, &input): (&u32, &AdjRibId)| {
-                tables[input].held_lately().map(move |route| key(route.prefix, slot))
-            };
-            router.holders = Some(router.inputs.iter().flat_map(keys).collect());
+            let holders = router.holders.insert(Holders::default());
+            router.inputs.iter().for_each(|(slot, input)| holders.note(*slot, tables[*input].held_lately()));
         }
     }
 
-    /// A table has gained or lost a route to a prefix, or a memory of one.
     #[inline]
-    pub(super) fn follow_holder(&mut self, input: &AdjRib, prefix: Prefix, gained: bool) {
+    pub(super) fn follow_holders(&mut self, input: &AdjRib, changes: &[RouteChange]) {
         let Some(slot) = input.receiver else { return };
-        let Some(holders) = self.by_id.get_mut(&slot.router).and_then(|router| router.holders.as_mut()) else { return };
-        if gained {
-            holders.insert(key(prefix, slot.number), ());
-        } else if input.routes().paths(prefix).next().is_none() && input.history.paths(prefix).next().is_none() {
-            holders.remove(key(prefix, slot.number));
+        if let Some(holders) = self.by_id.get_mut(&slot.router).and_then(|router| router.holders.as_mut()) {
+            let gained = changes.iter().filter(|change| change.old.is_none() && change.new.is_some());
+            holders.note(slot.number, gained.map(|change| change.key.prefix));
         }
     }
 
-    /// Follows whether a route that a router sends depends on what the router receives.
-    pub(super) fn follow_watcher(&mut self, output: &AdjRib, prefix: Prefix, change: &RouteChange) {
-        let [old, new] = [change.was_marked(), change.marked.as_ref()]
-            .map(|entry| entry.map(RouteEntry::status).filter(|status| status.watched));
-        let Some(slot) = output.sender.filter(|_| old.or(new).is_some()) else { return };
+    /// Follows whether routes that a router sends depend on what it receives. They have all gone from one entry to another.
+    pub(super) fn follow_watchers(
+        &mut self,
+        tables: &Tables,
+        output: AdjRibId,
+        changes: &[RouteChange],
+        entries: [Option<RouteRef<'_>>; 2],
+    ) {
+        let [old, new] = entries.map(|entry| entry.map(|entry| entry.status).filter(|status| status.watched));
+        let Some(slot) = tables[output].sender.filter(|_| old.or(new).is_some()) else { return };
         let Some(router) = self.by_id.get_mut(&slot.router) else { return };
-
-        if let Some(status) = new {
-            router.watch(key(prefix, slot.number), status);
-        } else if !output.routes().marked_paths(prefix).any(|(_, other)| other.status.watched) {
-            router.watchers.remove(key(prefix, slot.number));
+        for prefix in changes.iter().map(|change| change.route.prefix) {
+            if let Some(status) = new {
+                router.watchers.add(prefix, slot.number, status.aggregate);
+            } else if !tables.routes(output).marked_paths(prefix).any(|(_, other)| other.status.watched) {
+                router.watchers.remove(prefix, slot.number);
+            }
         }
     }
 
     /// A faulty route that a table's receiver holds has changed, so what that router sends is to be traced again.
     pub fn note_faulty_input(&mut self, input: &AdjRib, prefix: Prefix) {
         let Some(slot) = input.receiver else { return };
-        if let Some(router) = self.by_id.get_mut(&slot.router).filter(|router| router.watches(prefix)) {
-            router.to_retrace.insert(key(prefix, 0), ());
+        if let Some(router) = self.by_id.get_mut(&slot.router).filter(|router| router.watchers.has(prefix)) {
+            router.to_retrace.insert(key(prefix), ());
             self.to_retrace.insert(slot.router);
         }
     }

@@ -1,13 +1,11 @@
 //! The faulty routes in the form that survives a restart, and a note of which have changed since they were stored.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
-use bgp_inspect_wire::Route;
 use bgp_inspect_wire::words::join;
 use foldhash::HashSet;
 
-use super::table::{AdjRibId, RouteEntry, RouteMap, Tables};
+use super::table::{AdjRibId, RouteChange, RouteMap, RouteRef, Tables};
 use crate::rules::{Policy, RuleSet};
 use crate::session::SessionId;
 mod saved;
@@ -51,12 +49,19 @@ impl Journal {
         self.unsaved.get(&id).is_some_and(|routes| !routes.is_empty())
     }
 
-    /// Notes a change from one marked entry to another, where either may be none.
-    pub fn note_route(&mut self, id: AdjRibId, route: Route, old: Option<&RouteEntry>, new: Option<&RouteEntry>) {
-        let stored_form = |entry: &RouteEntry| {
-            entry.status().is_stored().then(|| (Arc::as_ptr(&entry.attributes), entry.status().faults & self.carried))
-        };
-        let (old, new) = (old.and_then(stored_form), new.and_then(stored_form));
+    /// Follows any change to a table's routes.
+    #[inline]
+    pub fn follow(&mut self, tables: &Tables, id: AdjRibId, changes: &[RouteChange]) {
+        if self.active {
+            changes.iter().filter(|change| change.marked).for_each(|change| self.note_route(tables, id, change));
+        }
+    }
+
+    fn note_route(&mut self, tables: &Tables, id: AdjRibId, &RouteChange { route, old, new, .. }: &RouteChange) {
+        let [old, new] = [old, new].map(|entry| {
+            let RouteRef { attributes, status, .. } = tables.read(entry?);
+            status.is_stored().then(|| (attributes, status.faults & self.carried))
+        });
         if old == new {
             return;
         }
@@ -65,10 +70,8 @@ impl Journal {
             self.sessions.insert(id.session);
         }
         // A route that comes and goes between two batches leaves no note, so a stuck disk cannot make them pile up.
-        match unsaved.get(route) {
-            Some(false) if new.is_none() => _ = unsaved.remove(route),
-            Some(_) => {}
-            None => _ = unsaved.insert(route, old.is_some()),
+        if !unsaved.insert_new(route, old.is_some()) && new.is_none() {
+            unsaved.remove(route);
         }
     }
 
@@ -89,8 +92,10 @@ impl Journal {
 
     pub fn note_revived(&mut self, tables: &Tables, id: AdjRibId) {
         if self.active {
-            let stored = tables[id].routes().marked().filter(|(_, entry)| entry.status.is_stored());
-            self.unsaved.insert(id, stored.map(|(route, _)| (route, false)).collect());
+            let unsaved = self.unsaved.entry(id).insert_entry(RouteMap::default()).into_mut();
+            for (route, _) in tables.routes(id).marked().filter(|(_, entry)| entry.status.is_stored()) {
+                unsaved.insert(route, false);
+            }
             self.note_table(id);
         }
     }
@@ -131,9 +136,11 @@ impl Journal {
             self.stored.extend((!unsaved.is_empty()).then_some(*id));
             for route in std::iter::from_fn(|| unsaved.pop()).take(share) {
                 let saved =
-                    table.routes().get(route).filter(|entry| entry.status.is_stored()).map(|entry| SavedRoute {
-                        attributes: Arc::clone(entry.attributes),
-                        carried: join(entry.carried(policy).iter().map(|rule| rule.rule().id), " "),
+                    tables.routes(*id).get_marked(route).filter(|entry| entry.status.is_stored()).map(|entry| {
+                        SavedRoute {
+                            attributes: entry.attributes.clone(),
+                            carried: join(entry.carried(policy).iter().map(|rule| rule.rule().id), " "),
+                        }
                     });
                 changes.routes.push(StoredRoute { table: table.number, route, saved });
             }

@@ -1,7 +1,5 @@
 //! The stored form of tables. The field names are a part of the state file's format.
 
-use std::sync::Arc;
-
 use bgp_inspect_capture::Clocks;
 use bgp_inspect_wire::{AttributeSet, Family, Route, Time};
 use serde::{Deserialize, Serialize};
@@ -39,7 +37,7 @@ pub struct SavedTable {
 /// Other faults are found again from the attributes, under the settings of the day.
 #[derive(Clone, Debug)]
 pub struct SavedRoute {
-    pub attributes: Arc<AttributeSet>,
+    pub attributes: AttributeSet,
     /// The ids of the rules that cannot be, with spaces between.
     pub carried: String,
 }

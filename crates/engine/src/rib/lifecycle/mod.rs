@@ -1,11 +1,13 @@
 //! Tables following their sessions: up, silent, ended, taken over, restored and forgotten.
 
+mod budget;
 mod gaps;
 mod rejudge;
 mod retired;
 mod sessions;
 mod stale;
 
+pub use budget::{bytes, is_over_budget, keep_to_budget};
 pub use rejudge::resilence;
 pub use sessions::Lifecycle;
 pub use stale::end_of_rib;

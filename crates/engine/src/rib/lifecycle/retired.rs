@@ -42,16 +42,22 @@ impl Retired {
     /// Forgets the tables that are too old to explain anything, or that there is no room for.
     pub fn expire(&mut self, store: &mut Store, policy: &Policy) {
         let limits = policy.settings.limits;
-        while let Some(&(since, id)) = self.queue.front() {
+        while let Some(&(since, _)) = self.queue.front() {
             let crowded = store.tables.retired_routes() > limits.history || self.queue.len() > 4 * limits.connections;
             if !crowded && since + MEMORY > store.tables.clocks.now {
                 return;
             }
-            self.queue.pop_front();
-            if store.tables.get(id).is_some_and(|table| table.state == TableState::Retired(since)) {
-                self.forget(store, id, policy);
-            }
+            self.forget_oldest(store, policy);
         }
+    }
+
+    /// Returns whether there was one.
+    pub fn forget_oldest(&mut self, store: &mut Store, policy: &Policy) -> bool {
+        let Some((since, id)) = self.queue.pop_front() else { return false };
+        if store.tables.get(id).is_some_and(|table| table.state == TableState::Retired(since)) {
+            self.forget(store, id, policy);
+        }
+        true
     }
 
     /// Forgets a table, if it is retired.
@@ -83,7 +89,7 @@ pub fn revive(Store { tables, inputs, journal, .. }: &mut Store, id: AdjRibId) {
     tables.revive(id);
     tables.note_all_changed(id, Resolution::Fixed);
     journal.note_revived(tables, id);
-    for (route, _) in tables[id].routes().marked() {
+    for (route, _) in tables.routes(id).marked() {
         inputs.routers.note_faulty_input(&tables[id], route.prefix);
     }
 }

@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use bgp_inspect_wire::{AttributeSet, Family, Route, Side};
+use bgp_inspect_wire::{Family, Route, Side};
 
+use super::budget;
 use super::gaps::Gaps;
 use super::rejudge::rejudge;
 use super::retired::{self, Retired};
@@ -12,7 +13,7 @@ use super::stale::{self, StaleRoutes};
 use crate::records::Resolution;
 use crate::rib::journal::{SavedRoute, SavedStale, SavedTable, SavedUntraced};
 use crate::rib::store::Store;
-use crate::rib::table::{AdjRibId, RouteStatus, Tables, Untraced};
+use crate::rib::table::{AdjRibId, Keeping, RouteChange, RouteKey, RouteStatus, Tables, Untraced};
 use crate::rules::{Evidence, Policy, RuleIndex, RuleSet, Violation};
 use crate::session::{EndCause, Retention, Session, SessionEvent, SessionId, SessionState};
 
@@ -119,12 +120,12 @@ impl Lifecycle {
         let direction = &session.directions[id.side];
         let renamed = if table.direction.peering() == direction.peering() { RuleSet::EMPTY } else { table.faults() };
         tables.note_change(id, renamed, Resolution::SessionEnd);
-        let keeps_clean = tables.keeps_clean;
         let table = &mut tables[id];
         let rules = policy.rules_for(direction);
         let differs = !table.direction.judges_like(direction);
         let widened = self.widening || differs || (rules - table.rules).intersects(policy.announcements);
-        if widened && !keeps_clean && (session.messages[id.side].update != 0 || session.restored) {
+        if widened && !table.completeness.has_kept_all() && (session.messages[id.side].update != 0 || session.restored)
+        {
             table.completeness.widened = true;
             table.completeness.refreshed.clear();
         }
@@ -162,24 +163,22 @@ impl Lifecycle {
             return;
         };
         // The new session may have been up for a while, and what it has said since is newer.
-        let routes = store.tables[old].routes().iter().map(|(route, _)| route);
-        let (outdated, routes): (Vec<_>, Vec<_>) =
-            routes.partition(|route| table.routes().get(*route).is_some() || table.since_gap.has_changed(*route));
-        for route in outdated {
-            store.withdraw(old, route, Resolution::Fixed, policy);
-        }
+        let is_outdated = |key: &RouteKey| {
+            table.slots().get(*key).is_some() || table.since_gap.has_changed(store.tables.shared.route(*key))
+        };
+        let outdated: Vec<RouteKey> =
+            store.tables[old].slots().iter().map(|(key, _)| key).filter(is_outdated).collect();
+        store.withdraw(old, outdated, Resolution::Fixed, policy);
+        let mut families = std::mem::take(&mut store.tables[old].stale);
         let handed_over = store.journal.hand_over(&mut store.tables, old, id);
-        for route in routes {
-            let entry = store.set(old, route, None, Resolution::SessionEnd);
-            store.set(id, route, entry, Resolution::Fixed);
-        }
+        move_routes(store, old, id);
         if handed_over {
             store.journal.start(policy);
         }
         store.tables.note_all_changed(old, Resolution::SessionEnd);
         let seen_again: RuleSet = store.tables[id].untraced.iter().map(|untraced| untraced.violation.rule).collect();
-        let mut families = std::mem::take(&mut store.tables[old].stale);
         for family in &mut families {
+            family.routes = family.routes.filtered(|key| store.tables[id].slots().get(key).is_some());
             family.untraced -= seen_again;
         }
         for Untraced { family, violation, .. } in std::mem::take(&mut store.tables[old].untraced) {
@@ -254,14 +253,10 @@ impl Lifecycle {
         table.number = saved.number;
         table.completeness.carried = saved.judged_under == Some(policy.digest);
         store.journal.note_restored(id);
-        // The routes of one UPDATE come together, and share their stored attributes.
-        for alike in routes.chunk_by(|(_, a), (_, b)| Arc::ptr_eq(&a.attributes, &b.attributes)) {
-            let attributes = store.tables.share_attributes(AttributeSet::clone(&alike[0].1.attributes));
-            for (route, SavedRoute { carried, .. }) in alike {
-                let faults = carried.split(' ').filter(|id| !id.is_empty()).filter_map(RuleIndex::named).collect();
-                let status = RouteStatus { faults, retained: true, ..RouteStatus::default() };
-                store.set_status(id, *route, &attributes, status, Resolution::Configuration);
-            }
+        for (route, SavedRoute { attributes, carried }) in routes {
+            let faults = carried.split(' ').filter(|id| !id.is_empty()).filter_map(RuleIndex::named).collect();
+            let status = RouteStatus { faults, retained: true, ..RouteStatus::default() };
+            store.set_status(id, *route, attributes.clone(), &status, Resolution::Configuration);
         }
         for SavedUntraced { family, finding, basis, message } in saved.untraced {
             let Some(rule) = RuleIndex::named(&finding.rule) else { continue };
@@ -278,6 +273,19 @@ impl Lifecycle {
         }
         self.to_rejudge.insert(id);
     }
+}
+
+fn move_routes(store: &mut Store, from: AdjRibId, to: AdjRibId) {
+    let slots = store.tables[from].slots().clone();
+    let keeps_all = store.tables[to].completeness.keeping == Keeping::Everything;
+    store.in_batches(slots.iter().map(|(key, _)| key), |store, changes| {
+        store.apply(from, changes, Resolution::SessionEnd);
+        for change in changes.iter_mut() {
+            let entry = change.old.filter(|old| keeps_all || store.tables.read(*old).status.is_stored());
+            *change = RouteChange::new(change.route, change.key, entry);
+        }
+        store.apply(to, changes, Resolution::Fixed);
+    });
 }
 
 /// The current table of an earlier session that has the same sender as this one.
@@ -299,6 +307,7 @@ fn doubt(store: &mut Store, id: AdjRibId, whole: bool) {
     table.completeness.refreshed.clear();
     if !table.completeness.ended {
         table.stale.clear();
+        table.completeness.refilling.clear();
     }
     store.inputs.routers.note_completeness(&store.tables, id);
 }
@@ -307,8 +316,9 @@ fn doubt(store: &mut Store, id: AdjRibId, whole: bool) {
 fn clear(store: &mut Store, id: AdjRibId, family: Family, policy: &Policy) {
     let Some(table) = store.tables.get_current_mut(id) else { return };
     table.since_gap.stop();
-    for route in table.routes_in(family).collect::<Vec<_>>() {
-        store.withdraw(id, route, Resolution::Fixed, policy);
-    }
+    budget::begin_refill(table, family);
+    budget::end_refill(store, id, family);
+    let routes = store.tables.in_family(id, family);
+    store.withdraw(id, routes.iter().map(|(key, _)| key), Resolution::Fixed, policy);
     store.drop_untraced(id, Resolution::Fixed, |untraced| untraced.family == Some(family));
 }

@@ -5,12 +5,13 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bgp_inspect_capture::Monotonic;
-use bgp_inspect_wire::{Family, RefreshMarker, Route};
+use bgp_inspect_wire::{AttributeSet, Family, RefreshMarker, Route};
 use foldhash::HashMap;
 
+use super::budget;
 use crate::records::{Resolution, View};
 use crate::rib::store::Store;
-use crate::rib::table::{AdjRib, AdjRibId, RouteEntry, StaleFamily, StalePhase, Tables, Untraced};
+use crate::rib::table::{AdjRib, AdjRibId, RouteKey, RouteStatus, StaleFamily, StalePhase, Tables, Untraced};
 use crate::rules::{Basis, Policy};
 use crate::session::{Direction, Retention};
 /// How long a new session has to reach End-of-RIB. RFC 4724 §4.2 leaves it open, and this is FRR's default.
@@ -21,7 +22,7 @@ const MAX_DEADLINES: usize = 8;
 /// The faults that went when a session ended while other routes stayed as stale, in case that end was false.
 #[derive(Default)]
 struct SetAside {
-    routes: Vec<(Route, RouteEntry)>,
+    routes: Vec<(Route, AttributeSet, RouteStatus)>,
     untraced: Vec<Untraced>,
 }
 
@@ -63,10 +64,13 @@ impl StaleRoutes {
 
     /// Marks the routes of a family that are not stale already.
     pub fn mark(&mut self, tables: &mut Tables, id: AdjRibId, family: Family, phase: StalePhase, until: Monotonic) {
+        let routes = tables.in_family(id, family).filtered(|key| !tables[id].is_stale(key));
         let table = &mut tables[id];
+        if phase == StalePhase::Refresh {
+            budget::begin_refill(table, family);
+        }
         let untraced = table.untraced.iter().filter(|untraced| untraced.family.is_none_or(|own| own == family));
         let untraced = untraced.map(|untraced| untraced.violation.rule).collect();
-        let routes = table.routes_in(family).filter(|route| !table.is_stale(*route)).collect();
         table.stale.push(StaleFamily { family, routes, untraced, phase, until });
         self.schedule(tables, id);
     }
@@ -82,24 +86,23 @@ impl StaleRoutes {
     ) {
         let table = &store.tables[id];
         let retained = |family: Family| retention.iter().any(|retention| retention.family == family);
-        let dropped: Vec<Route> =
-            table.routes().iter().map(|(route, _)| route).filter(|route| !retained(route.prefix.family)).collect();
+        let shared = &store.tables.shared;
+        let keys = table.slots().iter().map(|(key, _)| key);
+        let dropped: Vec<RouteKey> = keys.filter(|key| !retained(shared.route(*key).prefix.family)).collect();
         let lost =
             |untraced: &Untraced| is_in_open(untraced) || untraced.family.is_some_and(|family| !retained(family));
-        let routes =
-            dropped.iter().filter_map(|route| Some((*route, table.routes().get_marked(*route)?.clone()))).collect();
+        let marked = store.tables.routes(id).marked().filter(|(route, _)| !retained(route.prefix.family));
+        let routes = marked.map(|(route, entry)| (route, entry.attributes.clone(), entry.status.clone())).collect();
         let untraced = table.untraced.iter().filter(|untraced| lost(untraced)).cloned().collect();
         self.set_aside.insert(id, SetAside { routes, untraced });
         let outlives_restarts = table.direction.has_graceful_notification();
-        for route in dropped {
-            store.withdraw(id, route, cause, policy);
-        }
+        store.withdraw(id, dropped, cause, policy);
         store.drop_untraced(id, cause, lost);
         for mut earlier in std::mem::take(&mut store.tables[id].stale) {
             match earlier.phase {
                 // What is still stale from the restart before does not last through another (RFC 4724 §4.2),
                 StalePhase::Reconnected { long_lived: false } if !outlives_restarts => {
-                    purge(store, id, earlier, cause, policy);
+                    purge(store, id, &earlier, cause, policy);
                 }
                 // but for long-lived routes, whose time runs on (RFC 9494 §4.2).
                 StalePhase::Reconnected { long_lived: true }
@@ -122,8 +125,8 @@ impl StaleRoutes {
     pub fn undo_end(&mut self, store: &mut Store, id: AdjRibId) {
         store.tables[id].stale.clear();
         let SetAside { routes, untraced } = self.set_aside.remove(&id).unwrap_or_default();
-        for (route, entry) in routes {
-            store.set(id, route, Some(entry), Resolution::Fixed);
+        for (route, attributes, status) in routes {
+            store.set_status(id, route, attributes, &status, Resolution::Fixed);
         }
         for Untraced { family, violation, .. } in untraced {
             store.add_untraced(id, violation.rule, family, || Some(violation));
@@ -150,7 +153,7 @@ impl StaleRoutes {
                 if !table.completeness.refreshed.contains(&family) {
                     table.completeness.refreshed.push(family);
                 }
-                purge(store, id, stale, Resolution::Fixed, policy);
+                purge(store, id, &stale, Resolution::Fixed, policy);
                 end_of_rib(store, id, family, policy);
             }
         }
@@ -162,9 +165,11 @@ impl StaleRoutes {
         table.stale.clear();
         table.completeness.finished.clear();
         table.completeness.widened = false;
+        table.completeness.refilling.clear();
+        let table = &tables[id];
         let untraced = table.untraced.iter().filter_map(|untraced| untraced.family);
-        let families: BTreeSet<Family> =
-            table.routes().iter().map(|(route, _)| route.prefix.family).chain(untraced).collect();
+        let mut families: BTreeSet<Family> = untraced.chain(table.completeness.lacking.iter().copied()).collect();
+        families.extend(tables.routes(id).iter().map(|(route, _)| route.prefix.family));
         for family in families {
             self.mark(tables, id, family, StalePhase::Refresh, Monotonic::NEVER);
         }
@@ -179,9 +184,10 @@ fn take_stale(table: &mut AdjRib, family: Family, test: impl Fn(StalePhase) -> b
     table.stale.extract_if(.., |stale| stale.family == family && test(stale.phase)).next()
 }
 
-fn purge(store: &mut Store, id: AdjRibId, mut stale: StaleFamily, cause: Resolution, policy: &Policy) {
-    while let Some(route) = stale.routes.pop() {
-        store.withdraw(id, route, cause, policy);
+fn purge(store: &mut Store, id: AdjRibId, stale: &StaleFamily, cause: Resolution, policy: &Policy) {
+    store.withdraw(id, stale.routes.iter().map(|(key, _)| key), cause, policy);
+    if stale.phase == StalePhase::Refresh {
+        budget::end_refill(store, id, stale.family);
     }
     // A fault in an unknown family is gone only when all that the session carries have been sent anew.
     let table = &store.tables[id];
@@ -206,7 +212,7 @@ pub fn reconnect(store: &mut Store, old: AdjRibId, direction: &Direction, policy
             stale.until = if long_lived { stale.until } else { store.tables.clocks.now + STALE_PATH_TIME };
             store.tables[old].stale.push(stale);
         } else {
-            purge(store, old, stale, Resolution::SessionEnd, policy);
+            purge(store, old, &stale, Resolution::SessionEnd, policy);
         }
     }
 }
@@ -220,21 +226,21 @@ pub fn end_of_rib(store: &mut Store, id: AdjRibId, family: Family, policy: &Poli
     let is_over = |phase: StalePhase| is_reported || matches!(phase, StalePhase::Reconnected { .. });
     while let Some(stale) = take_stale(&mut store.tables[id], family, is_over) {
         store.tables[id].since_gap.stop();
-        purge(store, id, stale, Resolution::Fixed, policy);
+        purge(store, id, &stale, Resolution::Fixed, policy);
     }
 }
 
 /// The routes that a BMP feed has not sent again by now are gone.
 pub fn stop_expecting(store: &mut Store, id: AdjRibId, policy: &Policy) {
     while let Some(stale) = store.tables.get_mut(id).and_then(|table| table.stale.pop()) {
-        purge(store, id, stale, Resolution::Fixed, policy);
+        purge(store, id, &stale, Resolution::Fixed, policy);
     }
     // The router may have stopped sending this view.
-    if let Some(table) = store.tables.get_mut(id) {
-        let mut families = std::mem::take(&mut table.completeness.families);
-        families
-            .retain(|family| table.completeness.finished.contains(family) || table.routes_in(*family).next().is_some());
-        table.completeness.families = families;
+    if let Some(known) = store.tables.get(id).map(|table| &table.completeness) {
+        let holds = |family: Family| store.tables.routes(id).iter().any(|(route, _)| route.prefix.family == family);
+        let is_sent =
+            |family: &Family| known.finished.contains(family) || known.lacking.contains(family) || holds(*family);
+        store.tables[id].completeness.families = known.families.iter().copied().filter(is_sent).collect();
     }
 }
 
@@ -244,17 +250,18 @@ pub fn expire(store: &mut Store, id: AdjRibId, policy: &Policy) {
         let mut stale = store.tables[id].stale.swap_remove(place);
         match stale.phase {
             StalePhase::Restart { long_lived_time } if !long_lived_time.is_zero() => {
-                let routes = store.tables[id].routes();
-                let refuses = |route: &Route| routes.get(*route).is_some_and(|entry| entry.attributes.decode().no_llgr);
-                for route in stale.routes.routes().filter(refuses).collect::<Vec<_>>() {
-                    stale.routes.remove(route);
-                    store.withdraw(id, route, Resolution::SessionEnd, policy);
-                }
+                let tables = &store.tables;
+                let refuses = |key: &RouteKey| {
+                    tables[id].slots().get(*key).is_some_and(|entry| tables.read(entry).attributes.decode().no_llgr)
+                };
+                let refusing: Vec<RouteKey> = stale.routes.iter().map(|(key, _)| key).filter(refuses).collect();
+                refusing.iter().for_each(|key| _ = stale.routes.remove(*key));
+                store.withdraw(id, refusing, Resolution::SessionEnd, policy);
                 let until = stale.until + long_lived_time;
                 store.tables[id].stale.push(StaleFamily { phase: StalePhase::LongLived, until, ..stale });
                 store.journal.note_table(id);
             }
-            _ => purge(store, id, stale, Resolution::SessionEnd, policy),
+            _ => purge(store, id, &stale, Resolution::SessionEnd, policy),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Sets a route that a router sent beside what it received, for the cross-session rules.
 
 use std::cell::{Cell, RefCell};
-use std::sync::Arc;
+use std::ops::ControlFlow;
 
 use bgp_inspect_capture::Monotonic;
 use bgp_inspect_wire::{Asn, AttributeSet, Carrier, PathAttributes, Prefix, Route};
@@ -9,7 +9,9 @@ use foldhash::HashMap;
 
 use crate::rib::inputs::{FEW_SESSIONS, Inputs, RouterTables};
 use crate::rib::store::Store;
-use crate::rib::table::{AdjRib, AdjRibId, Among, MANY_PATHS, TableState, Tables};
+use crate::rib::table::{
+    AdjRib, AdjRibId, Among, EntryId, MANY_PATHS, PrefixId, RouteKey, RouteRef, TableState, Tables,
+};
 use crate::rules::{
     Check, Detail, Evidence, FindingDraft, PartTest, Policy, Received, RuleIndex, RuleSet, Sent, is_source,
 };
@@ -29,6 +31,13 @@ pub struct Moment {
     pub early: bool,
 }
 
+#[derive(Clone, Copy)]
+pub struct Source {
+    pub input: AdjRibId,
+    pub path_id: u32,
+    pub entry: EntryId,
+}
+
 #[derive(Default)]
 pub struct Assessment {
     pub broken: RuleSet,
@@ -36,8 +45,9 @@ pub struct Assessment {
     pub unknown: RuleSet,
     pub likely: RuleSet,
     pub unchecked: bool,
-    /// The input and path id that the route was passed on from, if that is worth remembering.
-    pub source: Option<(AdjRibId, u32)>,
+    /// The route that this one plainly was passed on from, and whether others had to be compared first.
+    pub source: Option<Source>,
+    pub searched: bool,
     /// The assessment had to compare so many routes that the prefix should be indexed.
     pub crowded: bool,
 }
@@ -48,12 +58,16 @@ struct HeldRoute<'a> {
     input: AdjRibId,
     table: &'a AdjRib,
     route: Route,
-    attributes: &'a Arc<AttributeSet>,
+    entry: RouteRef<'a>,
 }
 
 impl<'a> HeldRoute<'a> {
     fn received(self) -> Received<'a> {
-        Received { direction: &self.table.direction, attributes: self.attributes.decode() }
+        Received { direction: &self.table.direction, attributes: self.entry.attributes.decode() }
+    }
+
+    fn as_source(self) -> Source {
+        Source { input: self.input, path_id: self.route.path_id, entry: self.entry.id }
     }
 }
 
@@ -72,6 +86,8 @@ pub struct RouterInput<'a> {
     id: RouterId,
     router: &'a RouterTables,
     prefix: Prefix,
+    /// `None` if no table holds the prefix.
+    number: Option<PrefixId>,
     moment: Moment,
     policy: &'a Policy,
 }
@@ -82,67 +98,95 @@ impl<'a> RouterInput<'a> {
         let Store { tables, inputs, .. } = store;
         let output = &tables[output];
         let id = output.sender?.router;
-        Some(Self { tables, inputs, output, id, router: inputs.routers.get(id)?, prefix, moment, policy })
-    }
-
-    fn current(self, (input, route): (AdjRibId, Route)) -> Option<HeldRoute<'a>> {
-        let table = &self.tables[input];
-        let entry = table
-            .routes()
-            .get(route)
-            .filter(|entry| entry.status.is_usable(self.policy) && table.direction.monitored.is_none())?;
-        (entry.attributes.encoding.carrier != Carrier::Unknown).then_some(HeldRoute {
-            input,
-            table,
-            route,
-            attributes: entry.attributes,
+        Some(Self {
+            tables,
+            inputs,
+            output,
+            id,
+            router: inputs.routers.get(id)?,
+            prefix,
+            number: tables.shared.prefixes.find(prefix),
+            moment,
+            policy,
         })
     }
 
-    fn past(self, (input, route): (AdjRibId, Route)) -> impl Iterator<Item = HeldRoute<'a>> {
+    fn usable(self, input: AdjRibId, route: Route, entry: EntryId) -> Option<HeldRoute<'a>> {
         let table = &self.tables[input];
-        let versions = table.history.get(route).into_iter().flatten();
-        versions.filter(|past| past.usable && table.direction.monitored.is_none()).map(move |past| HeldRoute {
-            input,
-            table,
-            route,
-            attributes: &past.attributes,
+        let entry = self.tables.read(entry);
+        let is_usable = entry.status.is_usable(self.policy.sets)
+            && table.direction.monitored.is_none()
+            && entry.attributes.encoding.carrier != Carrier::Unknown;
+        is_usable.then_some(HeldRoute { input, table, route, entry })
+    }
+
+    fn key(self, path_id: u32) -> Option<(RouteKey, Route)> {
+        Some((RouteKey { prefix: self.number?, path_id }, Route { prefix: self.prefix, path_id }))
+    }
+
+    fn current(self, (input, path_id): (AdjRibId, u32)) -> Option<HeldRoute<'a>> {
+        let (key, route) = self.key(path_id)?;
+        self.usable(input, route, self.tables[input].slots().get(key)?)
+    }
+
+    fn past(self, (input, path_id): (AdjRibId, u32)) -> impl Iterator<Item = HeldRoute<'a>> {
+        self.key(path_id).into_iter().flat_map(move |(key, route)| {
+            let versions = self.tables[input].history.get(key).into_iter().flatten();
+            versions.filter_map(move |past| self.usable(input, route, past.entry))
         })
     }
 
-    /// The routes that can bear on a sent one, those that stand first, and whether an index has picked them.
-    fn held(self, sent: &PathAttributes<'_>) -> (bool, impl Iterator<Item = HeldRoute<'a>> + use<'a>) {
-        let Self { tables, prefix, .. } = self;
-        let related = self.inputs.paths.related(tables, self.id, self.prefix, sent);
-        let indexed = related.is_some();
-        let holders = move || (!indexed).then(|| self.router.holders(prefix)).into_iter().flatten();
-        let current =
-            holders().flat_map(move |input| tables[input].routes().paths(prefix).map(move |(route, _)| (input, route)));
-        let past =
-            holders().flat_map(move |input| tables[input].history.paths(prefix).map(move |(route, _)| (input, route)));
-        let current = related.clone().into_iter().flatten().chain(current).filter_map(move |key| self.current(key));
-        (indexed, current.chain(related.into_iter().flatten().chain(past).flat_map(move |key| self.past(key))))
+    /// Visits the routes that can bear on a sent one, those that stand first, until `visit` breaks off.
+    fn each_held<B>(
+        self,
+        sent: &PathAttributes<'_>,
+        mut visit: impl FnMut(HeldRoute<'a>) -> ControlFlow<B>,
+    ) -> ControlFlow<B> {
+        let Self { tables, router, .. } = self;
+        if let Some(related) = self.inputs.paths.related(tables, self.id, self.prefix, sent) {
+            let related = related.map(|(input, route)| (input, route.path_id));
+            related.clone().filter_map(|path| self.current(path)).try_for_each(&mut visit)?;
+            return related.flat_map(|path| self.past(path)).try_for_each(visit);
+        }
+        let Some(number) = self.number else { return ControlFlow::Continue(()) };
+        for input in router.holders_of(tables, number) {
+            let paths = tables[input].slots().paths(number);
+            paths.filter_map(|(key, _)| self.current((input, key.path_id))).try_for_each(&mut visit)?;
+        }
+        for input in router.holders_of(tables, number) {
+            tables[input]
+                .history
+                .paths(number)
+                .flat_map(|(key, _)| self.past((input, key.path_id)))
+                .try_for_each(&mut visit)?;
+        }
+        ControlFlow::Continue(())
+    }
+
+    /// Whether a route for which the router holds nothing goes unchecked.
+    pub fn is_unchecked(self) -> bool {
+        self.router.sessions() > 1 && !self.are_known()
     }
 
     /// Whether every route to the prefix that the router can have used was seen, and is remembered.
     fn are_known(self) -> bool {
         let Self { tables, router, prefix, moment, .. } = self;
-        let holds = |input: AdjRibId| tables[input].routes().paths(prefix).next().is_some();
+        let holds = |input: AdjRibId| tables.routes(input).paths(prefix).next().is_some();
         let silent = match router.silent.len() {
             ..=FEW_SESSIONS => router.silent.iter().copied().any(holds),
-            _ => router.holders(prefix).any(|input| router.silent.contains(&input) && holds(input)),
+            _ => router.holders(tables, prefix).any(|input| router.silent.contains(&input) && holds(input)),
         };
         router.forgetful_until <= tables.clocks.now
             && !self.inputs.history.has_overflowed(self.id, prefix, tables.clocks.now)
             && (!moment.early || router.stalled.is_empty())
-            && router.doubtful.iter().all(|input| tables[*input].is_whole(prefix.family))
+            && router.doubtful.iter().all(|input| tables[*input].holds_all(prefix.family))
             && !silent
     }
 
     /// A more specific route from a neighbour AS that passes a test, and that the router held when it sent this one.
     /// `unsure` is set if a table had to be left out.
     fn find_part(self, neighbour: Asn, test: PartTest<'_>, unsure: &Cell<bool>) -> Option<HeldRoute<'a>> {
-        let Self { tables, prefix, policy, .. } = self;
+        let Self { tables, prefix, .. } = self;
         let lasted = move |ended: Monotonic| self.moment.sent.is_some_and(|sent| ended >= sent);
         self.router.inputs_from(neighbour).find_map(|input| {
             let table = &tables[input];
@@ -151,25 +195,17 @@ impl<'a> RouterInput<'a> {
             {
                 return None;
             }
-            if !table.is_whole(prefix.family) || table.completeness.silent {
+            if !table.holds_all(prefix.family) || table.completeness.silent {
                 unsure.set(true);
                 return None;
             }
-            let current = table
-                .routes()
-                .among(Among::Within(prefix))
-                .filter(|(_, entry)| entry.status.is_usable(policy))
-                .map(|(route, entry)| (route, entry.attributes));
-            let past = table.history.within(prefix).flat_map(|(route, history)| {
-                history
-                    .iter()
-                    .filter(move |past| past.usable && lasted(past.ended))
-                    .map(move |past| (route, &past.attributes))
-            });
-            let parts = current.chain(past).filter(|(route, _)| route.prefix != prefix);
-            parts
-                .map(|(route, attributes)| HeldRoute { input, table, route, attributes })
-                .find(|part| test(&part.received()))
+            let within = Among::Within(prefix);
+            let current = tables.routes(input).among(within).map(|(route, entry)| (route, entry.id));
+            let past = table.past_among(&tables.shared, within).filter(|(_, past)| lasted(past.ended));
+            let parts = current
+                .chain(past.map(|(route, past)| (route, past.entry)))
+                .filter(|(route, _)| route.prefix != prefix);
+            parts.filter_map(|(route, entry)| self.usable(input, route, entry)).find(|part| test(&part.received()))
         })
     }
 
@@ -202,28 +238,25 @@ impl<'a> RouterInput<'a> {
             is_source(received, &sent)
                 && broken(rules, &Sent { received: std::slice::from_ref(received), ..sent }).is_empty()
         };
-        let large = self.router.sessions() > FEW_SESSIONS;
-        let last = large.then(|| sources.get(&(self.id, prefix))).flatten();
-        let is_attached = |(input, _): &&(AdjRibId, u32)| {
+        let is_attached = |(input, _): &(AdjRibId, u32)| {
             self.tables.get(*input).and_then(|table| table.receiver).is_some_and(|slot| slot.router == self.id)
         };
-        if last
-            .filter(is_attached)
-            .and_then(|&(input, path_id)| self.current((input, Route { prefix, path_id })))
-            .is_some_and(|held| settles(&held.received()))
-        {
-            return assessment;
+        let last = sources.get(&(self.id, prefix)).copied().filter(is_attached).and_then(|path| self.current(path));
+        if let Some(held) = last.filter(|held| settles(&held.received())) {
+            return Assessment { source: Some(held.as_source()), ..assessment };
         }
         let mut received = Vec::new();
-        let (indexed, held) = self.held(attributes);
-        for held in held {
+        let search = self.each_held(attributes, |held| {
             let candidate = held.received();
-            assessment.crowded = !indexed && received.len() >= MANY_PATHS;
             if settles(&candidate) {
-                assessment.source = large.then_some((held.input, held.route.path_id));
-                return assessment;
+                return ControlFlow::Break(held.as_source());
             }
             received.push(candidate);
+            ControlFlow::Continue(())
+        });
+        assessment.crowded = received.len() > MANY_PATHS && !self.inputs.paths.is_indexed(self.id, prefix);
+        if let Some(source) = search.break_value() {
+            return Assessment { source: Some(source), searched: received.len() > 1, ..assessment };
         }
         let found =
             if received.is_empty() { RuleSet::EMPTY } else { broken(rules, &Sent { received: &received, ..sent }) };
@@ -247,7 +280,13 @@ impl<'a> RouterInput<'a> {
         let Check::Sent(check) = rule.rule().check else { return None };
         let policy = self.policy;
         let decoded = attributes.decode();
-        let held: Vec<_> = self.held(&decoded).1.filter(|_| !policy.aggregates.contains(rule)).collect();
+        let mut held = Vec::new();
+        if !policy.aggregates.contains(rule) {
+            _ = self.each_held(&decoded, |route| {
+                held.push(route);
+                ControlFlow::<()>::Continue(())
+            });
+        }
         let received: Vec<_> = held.iter().map(|held| held.received()).collect();
         let parts = RefCell::new(Vec::new());
         let sent = Sent {
@@ -266,10 +305,12 @@ impl<'a> RouterInput<'a> {
                 check(&Sent { received: std::slice::from_ref(received), ..sent }, Detail::Verdict).is_some()
             };
             let telling = held.iter().zip(&received).filter(|(_, received)| enough(received));
-            context.extend(telling.take(MAX_CONTEXT).map(|(held, _)| held.table.evidence(held.route, held.attributes)));
+            context.extend(
+                telling.take(MAX_CONTEXT).map(|(held, _)| held.table.evidence(held.route, held.entry.attributes)),
+            );
         }
         let draft = check(&sent, Detail::Full);
-        context.extend(parts.borrow().iter().map(|part| part.table.evidence(part.route, part.attributes)));
+        context.extend(parts.borrow().iter().map(|part| part.table.evidence(part.route, part.entry.attributes)));
         draft
     }
 }

@@ -4,17 +4,16 @@
 use std::cell::LazyCell;
 use std::sync::Arc;
 
-use bgp_inspect_capture::Clocks;
 use bgp_inspect_wire::{AttributeSet, Carrier, Prefix, Route};
 use bytes::Bytes;
 
-use super::assessment::{Assessment, Moment, RouterInput, Sources};
+use super::assessment::{Assessment, Moment, RouterInput, Source, Sources};
 use super::ingress;
 use crate::limit::Limit;
 use crate::records::Resolution;
 use crate::rib::inputs::{self, Announcement, Recheck, Task};
 use crate::rib::store::{CrossFinding, Store};
-use crate::rib::table::{AdjRib, AdjRibId, InputSlot, RouteStatus};
+use crate::rib::table::{AdjRib, AdjRibId, InputSlot, RouteKey, RouteRef, RouteStatus, Tables};
 use crate::rules::{Change, Check, Detail, Evidence, FindingDraft, Policy, RuleIndex, RuleSet};
 
 const MAX_SOURCES: usize = 65_536;
@@ -33,13 +32,9 @@ struct Reassessment {
 }
 
 impl Checker {
-    pub fn forget_sources(&mut self) {
-        self.sources = Sources::default();
-    }
-
     /// Does the next task, and returns whether there was one. `early` says that the task is not due yet.
     pub fn run_next(&mut self, store: &mut Store, early: bool, policy: &Policy) -> bool {
-        let Some((since, task)) = store.inputs.queue.pop() else { return false };
+        let Some((since, task)) = store.inputs.queue.pop(&mut store.tables) else { return false };
         match task {
             Task::Check(announcement) => self.check(store, &announcement, Moment { sent: Some(since), early }, policy),
             Task::Recheck(recheck) => self.recheck(store, recheck, early, policy),
@@ -48,32 +43,38 @@ impl Checker {
     }
 
     fn check(&mut self, store: &mut Store, announcement: &Announcement, moment: Moment, policy: &Policy) {
-        let &Announcement { table: id, ref attributes, .. } = announcement;
+        let id = announcement.table;
         let Some(slot) = store.tables.get(id).and_then(|table| table.sender) else { return };
         store.inputs.routers.index_holders(&store.tables, slot.router);
-        let decoded = attributes.decode();
+        let decoded = LazyCell::new(|| announcement.attributes.decode());
         let mut findings = Vec::new();
-        for &(route, repeat) in &announcement.routes {
+        let mut routes = &announcement.routes[..];
+        let mut source = None;
+        loop {
+            routes = &routes[self.pass_over(store, announcement, routes, source, moment, policy)..];
+            let Some(&(key, repeat)) = routes.split_off_first() else { break };
+            let route = store.tables.shared.route(key);
             let table = &store.tables[id];
-            let stands = || {
-                table.is_current()
-                    && table.routes().get(route).is_some_and(|now| Arc::ptr_eq(now.attributes, attributes))
-            };
-            let taken_back = || !table.completeness.ended && !stands();
+            let standing = || table.slots().get(key).map(|entry| store.tables.read(entry));
+            let stands =
+                || table.is_current() && standing().is_some_and(|now| *now.attributes == announcement.attributes);
+            // A table that has fallen back does not show what became of a route.
+            let taken_back = || !table.completeness.ended && table.completeness.has_kept_all() && !stands();
             let input = RouterInput::of(store, id, route.prefix, moment, policy);
             let assessment = input.map(|input| input.assess(&decoded, &self.sources, &taken_back)).unwrap_or_default();
-            let before = cross_faults(table, route, policy);
+            let before = cross_faults(&store.tables, id, route, policy);
             let stands = !(before | assessment.broken).is_empty() && stands();
             for rule in assessment.broken.iter() {
-                let room = table.routes().get_marked(route).is_some() || store.tables.room(policy) != 0;
+                let room = standing().is_some_and(RouteRef::is_marked) || store.tables.room(policy) != 0;
                 let finding = finding_of(&mut findings, announcement, table, rule, |context| {
-                    input?.explain(attributes, rule, context)
+                    input?.explain(&announcement.attributes, rule, context)
                 });
                 finding.routes.push(route);
                 finding.followed |= (stands && room) || taken_back();
             }
             self.unchecked += u64::from(assessment.unchecked);
             self.learn(store, id, route.prefix, &assessment);
+            source = assessment.source.or(source);
             if stands {
                 let unknown = if repeat { assessment.unknown } else { assessment.likely };
                 set_cross_faults(store, id, route, assessment.broken | (before & unknown), Resolution::Fixed, policy);
@@ -82,17 +83,50 @@ impl Checker {
         store.findings.append(&mut findings);
     }
 
+    /// How many of these routes, from the first on, need no assessment of their own: the router holds nothing for
+    /// them, or holds them just as it holds the `source` of an earlier route of their UPDATE.
+    #[inline]
+    fn pass_over(
+        &mut self,
+        store: &Store,
+        announcement: &Announcement,
+        routes: &[(RouteKey, bool)],
+        source: Option<Source>,
+        moment: Moment,
+        policy: &Policy,
+    ) -> usize {
+        let tables = &store.tables;
+        let table = &tables[announcement.table];
+        let is_special =
+            announcement.is_aggregate || table.completeness.dumped || table.faults().intersects(policy.sent);
+        let Some(router) = store.inputs.routers.at(table.sender).filter(|_| !is_special) else { return 0 };
+        let mut unheld = 0;
+        let is_plain = |(key, _): &&(RouteKey, bool)| {
+            let prefix = key.prefix;
+            source.is_some_and(|Source { input, path_id, entry }| {
+                tables[input].slots().get(RouteKey { prefix, path_id }) == Some(entry)
+            }) || router.holders_of(tables, prefix).next().is_none().then(|| unheld += 1).is_some()
+        };
+        let plain = routes.iter().take_while(is_plain).count();
+        if unheld != 0 && router.sessions() > 1 {
+            let prefix = tables.shared.prefixes.prefix(routes[0].0.prefix);
+            let input = RouterInput::of(store, announcement.table, prefix, moment, policy);
+            self.unchecked += if input.is_some_and(RouterInput::is_unchecked) { unheld } else { 0 };
+        }
+        plain
+    }
+
     /// Keeps what would make the next assessment of a prefix quicker.
     fn learn(&mut self, store: &mut Store, output: AdjRibId, prefix: Prefix, assessment: &Assessment) {
         let Some(InputSlot { router, .. }) = store.tables[output].sender else { return };
         if assessment.crowded {
             store.inputs.paths.build(&store.tables, &store.inputs.routers, router, prefix);
         }
-        let Some(source) = assessment.source else { return };
+        let Some(source) = assessment.source.filter(|_| assessment.searched) else { return };
         if self.sources.len() >= MAX_SOURCES {
             self.sources.clear();
         }
-        self.sources.insert((router, prefix), source);
+        self.sources.insert((router, prefix), (source.input, source.path_id));
     }
 
     /// A route that turns out faulty is checked once more as if it had been sent again, which makes its finding.
@@ -103,13 +137,13 @@ impl Checker {
         let outputs: Vec<AdjRibId> = if confined {
             router.inputs().map(AdjRibId::reversed).collect()
         } else {
-            router.watchers(prefix).collect()
+            router.watchers_of(prefix).collect()
         };
         let raisable = if confined { policy.sent } else { policy.aggregates };
         let matters = |status: &RouteStatus| confined || status.aggregate || status.faults.intersects(policy.sent);
         let sent = outputs.into_iter().filter(|output| store.tables[*output].is_current()).flat_map(|output| {
-            let paths = store.tables[output].routes().paths(prefix).filter(|(_, sent)| matters(sent.status));
-            paths.map(move |(route, sent)| (output, route, Arc::clone(sent.attributes)))
+            let paths = store.tables.routes(output).paths(prefix).filter(|(_, sent)| matters(sent.status));
+            paths.map(move |(route, sent)| (output, route, sent.attributes.clone()))
         });
         for (table, route, attributes) in sent.collect::<Vec<_>>() {
             let Reassessment { standing, new } = self.reassess(store, table, route, &attributes, early, policy);
@@ -117,11 +151,19 @@ impl Checker {
             let mut raised = RouteStatus::default();
             store.tables[table].carry(&mut raised, new & raisable, policy);
             if !raised.faults.is_empty() {
-                let Clocks { time, now } = store.tables.clocks;
                 let message =
                     if policy.settings.keeps_evidence { attributes.announce(route).into() } else { Bytes::new() };
-                let again = Announcement { table, routes: vec![(route, true)], attributes, message, time };
-                store.inputs.queue.push(now, Task::Check(again));
+                let routes = store.tables.shared.key(route).map(|key| (key, true)).into_iter().collect();
+                let time = store.tables.clocks.time;
+                let again = Announcement {
+                    table,
+                    routes,
+                    attributes,
+                    is_aggregate: new.intersects(policy.aggregates),
+                    message,
+                    time,
+                };
+                store.inputs.queue.check(&mut store.tables, again);
             }
         }
     }
@@ -136,7 +178,7 @@ impl Checker {
         policy: &Policy,
     ) -> Reassessment {
         let table = &store.tables[id];
-        let before = cross_faults(table, route, policy);
+        let before = cross_faults(&store.tables, id, route, policy);
         if matches!(attributes.encoding.carrier, Carrier::Dump | Carrier::Unknown) {
             return Reassessment { standing: before, new: RuleSet::EMPTY };
         }
@@ -159,8 +201,12 @@ impl Checker {
         store.inputs.routers.index_holders(&store.tables, slot.router);
         // A router with one session can have passed on nothing but echoes.
         let relays = store.inputs.routers.get(slot.router).is_some_and(|router| router.sessions() > 1);
-        let sent = table.routes().iter().filter(|(_, sent)| relays || sent.status.watched);
-        for (route, attributes) in sent.map(|(route, sent)| (route, Arc::clone(sent.attributes))).collect::<Vec<_>>() {
+        let may_alert =
+            (table.rules & policy.sent).iter().any(|rule| rule.rule().level(&policy.settings) >= Some(policy.alerting));
+        let routes =
+            store.tables.routes(id).iter().take(if relays && may_alert { usize::MAX } else { table.size().marked });
+        let sent = routes.filter(|(_, sent)| (relays && may_alert) || sent.status.watched);
+        for (route, attributes) in sent.map(|(route, sent)| (route, sent.attributes.clone())).collect::<Vec<_>>() {
             let Reassessment { standing, new } = self.reassess(store, id, route, &attributes, true, policy);
             set_cross_faults(store, id, route, standing | new, Resolution::Configuration, policy);
         }
@@ -171,7 +217,7 @@ impl Checker {
 pub fn queue_check(store: &mut Store, announcement: Announcement, policy: &Policy) {
     let table = &store.tables[announcement.table];
     if !table.history.is_empty() {
-        store.findings.append(&mut check_changes(table, &announcement, policy));
+        store.findings.append(&mut check_changes(&store.tables, &announcement, policy));
     }
     // Records are never out of order, and a collector's peers are seldom seen to receive anything.
     let input = &store.tables[announcement.table.reversed()];
@@ -179,23 +225,25 @@ pub fn queue_check(store: &mut Store, announcement: Announcement, policy: &Polic
         && input.size().routes + input.history.len() == 0
         && store.inputs.routers.at(table.sender).is_some_and(|router| router.sessions() == 1);
     if !is_idle && table.direction.monitored.is_none() {
-        store.inputs.queue.push(store.tables.clocks.now, Task::Check(announcement));
+        store.inputs.queue.check(&mut store.tables, announcement);
     }
 }
 
-fn check_changes(table: &AdjRib, announcement: &Announcement, policy: &Policy) -> Vec<CrossFinding> {
+fn check_changes(tables: &Tables, announcement: &Announcement, policy: &Policy) -> Vec<CrossFinding> {
+    let table = &tables[announcement.table];
     let attributes = LazyCell::new(|| announcement.attributes.decode());
     let mut findings = Vec::new();
-    for &(route, _) in announcement.routes.iter().filter(|(_, repeat)| !repeat) {
-        let Some(versions) = table.history.get(route) else { continue };
-        let history: Vec<_> = versions.iter().map(|past| (&past.attributes, past.replaced)).collect();
+    for &(key, _) in announcement.routes.iter().filter(|(_, repeat)| !repeat) {
+        let Some(versions) = table.history.get(key) else { continue };
+        let route = tables.shared.route(key);
+        let history: Vec<_> = versions.iter().map(|past| (tables.read(past.entry).attributes, past.replaced)).collect();
         let change = Change { direction: &table.direction, attributes: &attributes, history: &history };
         for rule in (table.rules & policy.changes & policy.enabled).iter() {
             let Check::Change(check) = rule.rule().check else { continue };
             if check(&change, Detail::Verdict).is_some() {
                 let finding = finding_of(&mut findings, announcement, table, rule, |context| {
-                    let shown = versions.iter().rev().filter(|_| !announcement.message.is_empty());
-                    context.extend(shown.map(|past| table.evidence(route, &past.attributes)));
+                    let shown = history.iter().rev().filter(|_| !announcement.message.is_empty());
+                    context.extend(shown.map(|(attributes, _)| table.evidence(route, attributes)));
                     check(&change, Detail::Full)
                 });
                 finding.routes.push(route);
@@ -226,15 +274,15 @@ fn finding_of<'a>(
         draft,
         time: announcement.time,
         routes: Vec::new(),
-        attributes: Arc::clone(&announcement.attributes),
+        attributes: announcement.attributes.clone(),
         followed: false,
         message: announcement.message.clone(),
         context,
     })
 }
 
-fn cross_faults(table: &AdjRib, route: Route, policy: &Policy) -> RuleSet {
-    table.routes().get_marked(route).map_or(RuleSet::EMPTY, |entry| entry.status().faults & policy.sent)
+fn cross_faults(tables: &Tables, id: AdjRibId, route: Route, policy: &Policy) -> RuleSet {
+    tables.routes(id).get_marked(route).map_or(RuleSet::EMPTY, |entry| entry.status.faults & policy.sent)
 }
 
 fn set_cross_faults(
@@ -246,7 +294,7 @@ fn set_cross_faults(
     policy: &Policy,
 ) {
     let table = &store.tables[id];
-    let Some(old) = table.routes().get(route) else { return };
+    let Some(old) = store.tables.routes(id).get(route) else { return };
     let mut status = old.status.clone();
     status.faults -= policy.sent;
     status.errors -= policy.sent;
@@ -254,8 +302,8 @@ fn set_cross_faults(
     if old.status.faults.is_empty() && !status.faults.is_empty() && store.tables.room(policy) == 0 {
         store.tables.limits.reach(Limit::Violations);
     } else if status.faults != old.status.faults {
-        let attributes = Arc::clone(old.attributes);
-        ingress::complete(store, id, route, &attributes, &mut status, policy);
-        store.set_status(id, route, &attributes, status, cause);
+        let attributes = old.attributes.clone();
+        ingress::complete(store, id, route, attributes.borrowed(), &mut status, policy);
+        store.set_status(id, route, attributes, &status, cause);
     }
 }

@@ -28,7 +28,7 @@ pub fn complete(
     store: &mut Store,
     id: AdjRibId,
     route: Route,
-    attributes: &AttributeSet,
+    attributes: AttributeSet<&[u8]>,
     status: &mut RouteStatus,
     policy: &Policy,
 ) -> bool {
@@ -42,15 +42,16 @@ pub fn complete(
     status.inherited = status.inherited & inheritable;
     status.ingress.take_if(|_| status.inherited.is_empty());
     status.silence(&store.tables[id].direction, route.prefix, policy);
-    let traceable = status.ingress.is_some() || (!inheritable.is_empty() && relays(store, id));
+    let traceable = status.ingress.is_some() || may_be_inherited(store, id, status, policy);
     status.watched = traceable || status.aggregate || status.faults.intersects(policy.sent);
     orphaned && status.ingress.is_some()
 }
 
-/// Whether a table's sender can have got a faulty route from somewhere that we see.
-pub fn relays(store: &Store, id: AdjRibId) -> bool {
-    store.inputs.routers.at(store.tables[id].sender).is_some_and(|router| router.sessions() > 1)
-        || store.tables[id.reversed()].size().marked != 0
+/// Whether a table's sender can have got a fault from somewhere that we see.
+pub fn may_be_inherited(store: &Store, id: AdjRibId, status: &RouteStatus, policy: &Policy) -> bool {
+    status.all_faults().intersects(policy.inheritable)
+        && (store.inputs.routers.at(store.tables[id].sender).is_some_and(|router| router.sessions() > 1)
+            || store.tables[id.reversed()].size().marked != 0)
 }
 
 /// Where a route's faults came in, and which of them did. Of several ingresses, one that is not silenced is best, and
@@ -59,7 +60,7 @@ fn find_ingress(
     store: &mut Store,
     id: AdjRibId,
     prefix: Prefix,
-    attributes: &AttributeSet,
+    attributes: AttributeSet<&[u8]>,
     faults: RuleSet,
     known: Option<&Ingress>,
 ) -> Option<(Ingress, RuleSet)> {
@@ -69,11 +70,15 @@ fn find_ingress(
         tables[id].sender.filter(|_| !faults.is_empty() && attributes.encoding.carrier != Carrier::Unknown)?.router;
     routers.index_holders(tables, router);
     let inputs = routers.get(router)?;
-    let faulty = |input: AdjRibId| tables[input].routes().marked_paths(prefix).map(move |(route, _)| (input, route));
+    let faulty = |input: AdjRibId| tables.routes(input).marked_paths(prefix).map(move |(route, _)| (input, route));
     let indexed = paths.is_indexed(router, prefix);
-    let few: Vec<_> =
-        inputs.holders(prefix).take(if indexed { 0 } else { MANY_PATHS }).flat_map(faulty).take(MANY_PATHS).collect();
-    let crowded = indexed || few.len() == MANY_PATHS || inputs.holders(prefix).nth(MANY_PATHS).is_some();
+    let few: Vec<_> = inputs
+        .holders(tables, prefix)
+        .take(if indexed { 0 } else { MANY_PATHS })
+        .flat_map(faulty)
+        .take(MANY_PATHS)
+        .collect();
+    let crowded = indexed || few.len() == MANY_PATHS || inputs.holders(tables, prefix).nth(MANY_PATHS).is_some();
     let sent = (crowded || !few.is_empty()).then(|| attributes.decode())?;
     if crowded && !indexed {
         paths.build(tables, routers, router, prefix);
@@ -81,9 +86,11 @@ fn find_ingress(
     let own = Ingress(Arc::clone(&tables[id].direction));
     let explains = |(input, route): (AdjRibId, Route)| {
         let input = tables.get_current(input)?;
-        let received =
-            input.routes().get_marked(route).filter(|entry| entry.attributes.encoding.carrier != Carrier::Unknown)?;
-        let status = received.status();
+        let received = input
+            .routes(&tables.shared)
+            .get_marked(route)
+            .filter(|entry| entry.attributes.encoding.carrier != Carrier::Unknown)?;
+        let status = received.status;
         let shared = status.faults & faults;
         let ingress =
             status.ingress_of(shared.iter().next()?).cloned().unwrap_or_else(|| Ingress(Arc::clone(&input.direction)));
@@ -127,28 +134,26 @@ impl Tracer {
     /// `overdue` says that the router has had its time to stop sending what no longer comes in.
     fn retrace_prefix(&mut self, store: &mut Store, id: RouterId, prefix: Prefix, overdue: bool, policy: &Policy) {
         let mut sent = Vec::new();
-        for output in store.inputs.routers.get(id).into_iter().flat_map(|router| router.watchers(prefix)) {
+        for output in store.inputs.routers.get(id).into_iter().flat_map(|router| router.watchers_of(prefix)) {
             let Some(table) = store.tables.get_current(output) else { continue };
             let paths = table
-                .routes()
+                .routes(&store.tables.shared)
                 .marked_paths(prefix)
                 .filter(|(_, entry)| entry.status.all_faults().intersects(policy.inheritable));
-            sent.extend(
-                paths.map(|(route, entry)| (output, route, Arc::clone(entry.attributes), entry.status.clone())),
-            );
+            sent.extend(paths.map(|(route, entry)| (output, route, entry.attributes.clone(), entry.status.clone())));
         }
         let mut orphaned = false;
         for (output, route, attributes, before) in sent {
             let mut status = before.clone();
-            if complete(store, output, route, &attributes, &mut status, policy) {
+            if complete(store, output, route, attributes.borrowed(), &mut status, policy) {
                 orphaned = !overdue;
                 if overdue {
                     status.inherited = RuleSet::EMPTY;
-                    complete(store, output, route, &attributes, &mut status, policy);
+                    complete(store, output, route, attributes.borrowed(), &mut status, policy);
                 }
             }
             if status != before {
-                store.set_status(output, route, &attributes, status, Resolution::Silence);
+                store.set_status(output, route, attributes, &status, Resolution::Silence);
             }
         }
         store.inputs.paths.note_all_traced(id, prefix);
@@ -157,7 +162,7 @@ impl Tracer {
         let due = store.tables.clocks.now + PROPAGATION;
         if !orphaned {
             router.orphans.remove(key);
-        } else if router.orphans.insert_new(key, || due) && self.orphan_timers.back() != Some(&(due, id)) {
+        } else if *router.orphans.insert_new(key, due) == due && self.orphan_timers.back() != Some(&(due, id)) {
             self.orphan_timers.push_back((due, id));
         }
     }

@@ -7,13 +7,13 @@ use bgp_inspect_wire::describe::communities;
 use bgp_inspect_wire::{Asn, Carrier, PathAttributes, PathSegment, Prefix, SegmentType};
 use ipnet::IpNet;
 
-use super::overview::{incomplete, labels};
+use super::RibSnapshot;
+use super::overview::incomplete;
 use crate::records::{Candidate, Ranking, View};
-use crate::rib::store::Store;
 use crate::rib::table::{AdjRib, Among};
 use crate::rib::views::choice::{current_inputs, views};
-use crate::rules::{Policy, RuleIndex};
-use crate::session::{Direction, Kind, Routers};
+use crate::rules::RuleIndex;
+use crate::session::{Direction, Kind};
 
 /// What routers give a route that has no LOCAL_PREF, unless policy says otherwise.
 const DEFAULT_LOCAL_PREF: u32 = 100;
@@ -174,39 +174,37 @@ fn candidate(offer: Offer<'_>) -> Candidate {
 /// Beyond this many places, routes keep the order in which they were eliminated.
 const EXACT_RANKS: usize = 64;
 
-fn offers<'a>(table: &'a AdjRib, prefix: Prefix, policy: &'a Policy) -> impl Iterator<Item = Offer<'a>> {
-    table.routes().paths(prefix).map(move |(route, entry)| Offer {
+fn offers<'a>(snapshot: &'a RibSnapshot, table: &'a AdjRib, prefix: Prefix) -> impl Iterator<Item = Offer<'a>> {
+    let shared = &snapshot.tables.shared;
+    table.routes(shared).paths(prefix).map(move |(route, entry)| Offer {
         direction: &table.direction,
         attributes: entry.attributes.decode(),
         path_id: route.path_id,
         imported: entry.attributes.encoding.carrier == Carrier::Dump
             || matches!(table.direction.view(), Some(View::AdjRibInPostPolicy | View::LocRib)),
-        stale: table.staleness(route),
-        ignored: entry.status.ignored_for(policy),
+        stale: shared.key(route).and_then(|key| table.staleness(key)),
+        ignored: entry.status.ignored_for(snapshot.sets, snapshot.enabled),
     })
 }
 
 /// Ranks a prefix in every family. A host address that nobody announces gives its longest unicast match.
-pub fn rank(store: &Store, net: IpNet, routers: &Routers, policy: &Policy) -> Vec<Ranking> {
+pub fn rank(snapshot: &RibSnapshot, net: IpNet) -> Vec<Ranking> {
+    let all = &snapshot.tables;
     let exact = Prefix::from_net(net);
-    let tables = || store.tables.current().map(|(_, table)| table);
     let shortest = if net.prefix_len() == net.max_prefix_len() { 0 } else { exact.length };
-    let held = |prefix: &Prefix| tables().any(|table| table.routes().paths(*prefix).next().is_some());
+    let held = |prefix: &Prefix| all.current().any(|(id, _)| all.routes(id).paths(*prefix).next().is_some());
     let unicast = (shortest..=exact.length).rev().map(|length| exact.shortened(length)).find(held);
-    let others = tables()
-        .flat_map(|table| table.routes().among(Among::BeyondUnicast(exact.family.afi)))
-        .map(|(route, _)| route.prefix);
+    let others = all.shared.prefixes.among(Among::BeyondUnicast(exact.family.afi)).map(|(prefix, _)| prefix);
     let prefixes: BTreeSet<Prefix> =
         others.filter(|prefix| prefix.is_ip() && prefix.net() == net).chain(unicast).collect();
     let mut rankings = Vec::new();
-    for (router, label) in labels(store, routers) {
+    for (label, router) in snapshot.routers() {
         for &prefix in &prefixes {
-            let tables = current_inputs(&store.tables, store.inputs.routers.get(router), prefix.family);
-            let offers: Vec<_> = tables.iter().flat_map(|table| offers(table, prefix, policy)).collect();
+            let tables = current_inputs(all, snapshot.inputs_of(router), prefix.family);
+            let offers: Vec<_> = tables.iter().flat_map(|table| offers(snapshot, table, prefix)).collect();
             rankings.extend((!offers.is_empty()).then(|| rank_one(&tables, &label, prefix, offers)));
         }
     }
-    rankings.sort_by(|a, b| a.router.cmp(&b.router));
     rankings
 }
 

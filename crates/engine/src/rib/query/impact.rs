@@ -1,18 +1,16 @@
 //! What each router would lose by rejecting routes with sets (RFC 9774 §3).
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use bgp_inspect_wire::{Aggregation, Family, Prefix};
 use foldhash::HashSet;
 
-use super::overview::{incomplete, labels};
+use super::RibSnapshot;
+use super::overview::incomplete;
 use crate::records::{Impact, Outcome, SetRoute};
-use crate::rib::inputs::RouterTables;
-use crate::rib::store::Store;
-use crate::rib::table::{AdjRib, Among, RouteRef};
+use crate::rib::table::{AdjRib, PrefixId, RouteRef, Tables};
 use crate::rib::views::choice::{current_inputs, views};
-use crate::rules::Policy;
-use crate::session::{Direction, Kind, RouterId, Routers};
+use crate::session::{Direction, Kind};
 
 impl SetRoute {
     fn new(direction: &Direction, entry: RouteRef<'_>) -> Self {
@@ -36,44 +34,49 @@ fn covers(prefix: Prefix) -> impl Iterator<Item = Prefix> {
     (0..=prefix.length).rev().map(move |length| prefix.shortened(length))
 }
 
-/// In order of router.
-pub fn impact(store: &Store, routers: &Routers, policy: &Policy) -> Vec<Impact> {
-    let mut labels: Vec<(String, RouterId)> =
-        labels(store, routers).into_iter().map(|(id, label)| (label, id)).collect();
-    labels.sort_unstable();
-    labels.iter().flat_map(|(label, router)| impact_on(store, *router, label, policy)).collect()
+pub fn impact(snapshot: &RibSnapshot) -> impl Iterator<Item = Impact> {
+    snapshot.routers().into_iter().flat_map(move |(label, router)| {
+        let inputs = snapshot.inputs_of(router);
+        let marked = inputs.iter().flat_map(|id| snapshot.tables.routes(*id).marked());
+        let mut families = BTreeSet::new();
+        families.extend(marked.map(|(route, _)| route.prefix.family).filter(|family| !family.is_keyed()));
+        families.into_iter().flat_map(move |family| {
+            impact_in(snapshot, &current_inputs(&snapshot.tables, inputs, family), family, label.clone())
+        })
+    })
 }
 
-fn impact_on(store: &Store, router: RouterId, label: &str, policy: &Policy) -> Vec<Impact> {
-    let inputs = store.inputs.routers.get(router).into_iter().flat_map(RouterTables::inputs);
-    let marked = inputs
-        .flat_map(|id| store.tables[id].routes().marked())
-        .map(|(route, _)| route)
-        .filter(|route| route.prefix.is_ip());
-    let families: BTreeSet<Family> = marked.map(|route| route.prefix.family).collect();
-    let each = |family: Family| {
-        impact_in(&current_inputs(&store.tables, store.inputs.routers.get(router), family), family, label, policy)
-    };
-    families.into_iter().flat_map(each).collect()
-}
-
-fn impact_in(tables: &[&AdjRib], family: Family, label: &str, policy: &Policy) -> Vec<Impact> {
-    let mut with_sets: BTreeMap<Prefix, Vec<SetRoute>> = BTreeMap::new();
-    for table in tables {
-        for (route, entry) in table.routes().marked_among(Among::Family(family)) {
-            if entry.status.dropping.intersects(policy.sets) && entry.status.is_usable(policy) {
-                with_sets.entry(route.prefix).or_default().push(SetRoute::new(&table.direction, entry));
+fn impact_in<'a>(
+    snapshot: &'a RibSnapshot,
+    tables: &[&'a AdjRib],
+    family: Family,
+    label: String,
+) -> impl Iterator<Item = Impact> + use<'a> {
+    let shared = &snapshot.tables.shared;
+    let mut with_sets = Vec::new();
+    for (place, table) in tables.iter().enumerate() {
+        for (route, entry) in table.routes(shared).marked().filter(|(route, _)| route.prefix.family == family) {
+            if entry.status.dropping.intersects(snapshot.sets) && entry.status.is_usable(snapshot.sets) {
+                with_sets.push((route.prefix, place, route.path_id, &*table.direction, entry));
             }
         }
     }
-    let without_clean_route = lacking(tables, with_sets.keys().copied().flat_map(covers).collect());
+    with_sets.sort_unstable_by_key(|&(prefix, place, path_id, ..)| (prefix, place, path_id));
+    let covering =
+        with_sets.iter().flat_map(|(prefix, ..)| covers(*prefix)).filter_map(|cover| shared.prefixes.find(cover));
+    let without_clean_route = lacking(&snapshot.tables, tables, covering.collect());
     let incomplete = incomplete(tables, family);
     let views = views(tables);
-    let assess = |(prefix, routes): (Prefix, Vec<SetRoute>)| {
-        let survivor = covers(prefix).find(|cover| !without_clean_route.contains(cover));
+    let mut with_sets = with_sets.into_iter().peekable();
+    std::iter::from_fn(move || {
+        let &(prefix, ..) = with_sets.peek()?;
+        let routes = std::iter::from_fn(|| with_sets.next_if(|(other, ..)| *other == prefix));
+        let has_clean_route =
+            |cover: &Prefix| shared.prefixes.find(*cover).is_some_and(|id| !without_clean_route.contains(&id));
+        let survivor = covers(prefix).find(has_clean_route);
         let cover = survivor.filter(|cover| *cover != prefix);
-        Impact {
-            router: label.to_owned(),
+        Some(Impact {
+            router: label.clone(),
             prefix: prefix.net(),
             outcome: match (survivor, cover) {
                 (None, _) => Outcome::Lost,
@@ -87,22 +90,21 @@ fn impact_in(tables: &[&AdjRib], family: Family, label: &str, policy: &Policy) -
             complete: incomplete.is_empty(),
             incomplete: incomplete.clone(),
             views: views.clone(),
-            routes,
-        }
-    };
-    with_sets.into_iter().map(assess).collect()
+            routes: routes.map(|(.., direction, entry)| SetRoute::new(direction, entry)).collect(),
+        })
+    })
 }
 
 /// Those of these prefixes to which a router has no clean route.
-fn lacking(tables: &[&AdjRib], mut prefixes: HashSet<Prefix>) -> HashSet<Prefix> {
-    let clean = |entry: RouteRef<'_>| entry.status.dropping.is_empty();
+fn lacking(all: &Tables, tables: &[&AdjRib], mut prefixes: HashSet<PrefixId>) -> HashSet<PrefixId> {
+    let is_clean = |entry| all.read(entry).status.dropping.is_empty();
     for table in tables {
         if table.size().routes < prefixes.len() {
-            for (route, _) in table.routes().iter().filter(|(_, entry)| clean(*entry)) {
-                prefixes.remove(&route.prefix);
+            for (key, _) in table.slots().iter().filter(|(_, entry)| is_clean(*entry)) {
+                prefixes.remove(&key.prefix);
             }
         } else {
-            prefixes.retain(|prefix| !table.routes().paths(*prefix).any(|(_, entry)| clean(entry)));
+            prefixes.retain(|prefix| !table.slots().paths(*prefix).any(|(_, entry)| is_clean(entry)));
         }
     }
     prefixes

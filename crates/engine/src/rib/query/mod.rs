@@ -1,7 +1,10 @@
-//! Questions about the tables. Nothing here changes them.
+//! Questions about the tables. Nothing here changes them. All but `standing` read a [`RibSnapshot`], on any thread.
 
-pub mod decision;
-pub mod impact;
-pub mod overview;
+mod decision;
+mod impact;
+mod overview;
 pub mod rpki;
+mod snapshot;
 pub mod standing;
+
+pub use snapshot::RibSnapshot;

@@ -3,13 +3,12 @@
 use std::net::IpAddr;
 
 use bgp_inspect_wire::{Family, Side};
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 
+use super::RibSnapshot;
 use crate::records::{Overview, View};
-use crate::rib::store::Store;
 use crate::rib::table::{AdjRib, TableState};
 use crate::rib::views::choice::{current_inputs, is_chosen, views};
-use crate::session::{Router, RouterId, Routers};
 
 /// Whether a table stands for a neighbour's routes, as BMP reports them or would.
 fn awaits_routes(table: &AdjRib) -> bool {
@@ -21,35 +20,40 @@ pub(super) fn incomplete(tables: &[&AdjRib], family: Family) -> Vec<IpAddr> {
     let filters = tables.iter().any(|table| table.is_filtered(Some(family)));
     tables
         .iter()
-        .filter(|table| (!table.is_complete(family) && !table.is_originated()) || (filters && table.may_be_rejected()))
+        .filter(|table| {
+            (!table.is_complete(family) && (!table.is_originated() || table.completeness.lacking.contains(&family)))
+                || (filters && table.may_be_rejected())
+        })
         .map(|table| table.direction.sender.address)
         .collect()
 }
 
-pub fn overview(store: &Store) -> Overview {
+pub fn overview(snapshot: &RibSnapshot) -> Overview {
+    let tables = &snapshot.tables;
     // The collector's side of an MRT session has no table to speak of.
     let counts = |table: &&AdjRib| {
-        table.sender.is_some() && (table.size().routes != 0 || !table.direction.is_recorded() || awaits_routes(table))
+        table.sender.is_some() && (table.has_routes() || !table.direction.is_recorded() || awaits_routes(table))
     };
     let is_used = |table: &&AdjRib| {
         let is_loc_rib = table.direction.monitored.as_ref().is_some_and(|monitored| monitored.peer.loc_rib);
         let stands_in = |family: &Family| {
             table.receiver.is_some_and(|slot| {
-                current_inputs(&store.tables, store.inputs.routers.get(slot.router), *family)
+                current_inputs(tables, snapshot.inputs_of(slot.router), *family)
                     .iter()
                     .any(|used| std::ptr::eq(*used, *table))
             })
         };
-        is_chosen(&store.tables, table, None) && (!is_loc_rib || table.completeness.families.iter().any(stands_in))
+        is_chosen(tables, table, None) && (!is_loc_rib || table.completeness.families.iter().any(stands_in))
     };
     let (mut open, unused): (Vec<_>, Vec<_>) =
-        store.tables.current().map(|(_, table)| table).filter(counts).partition(is_used);
+        tables.current().map(|(_, table)| table).filter(counts).partition(is_used);
     let router = |table: &AdjRib| table.receiver.map(|slot| slot.router);
     let filtering: HashSet<_> =
         open.iter().filter(|table| table.is_filtered(None)).map(|table| router(table)).collect();
     open.retain(|table| !(table.is_rejected() && filtering.contains(&router(table))));
     let loc_ribs = unused.iter().filter(|table| table.direction.view() == Some(View::LocRib));
     let complete = |table: &AdjRib| match table.direction.sender.capabilities() {
+        _ if !table.completeness.lacking.is_empty() => false,
         _ if table.is_originated() => true,
         _ if table.may_be_rejected() && filtering.contains(&router(table)) => false,
         // A router need not report every family that it has.
@@ -69,27 +73,8 @@ pub fn overview(store: &Store) -> Overview {
         only_in_loc_rib: loc_ribs.map(|table| table.size().violations as u64).sum(),
         tables: open.len() as u64,
         incomplete: open.iter().filter(|table| !complete(table)).count() as u64,
-        ended: store
-            .tables
-            .iter()
-            .filter(|(id, _)| id.side == Side::First && store.tables.of(id.session).all(retired))
-            .count() as u64,
+        faults_only: open.iter().filter(|table| !table.completeness.lacking.is_empty()).count() as u64,
+        ended: tables.iter().filter(|(id, _)| id.side == Side::First && tables.of(id.session).all(retired)).count()
+            as u64,
     }
-}
-
-/// A name for each router that receives routes. Those that would share one also get their AS or interface.
-pub fn labels(store: &Store, routers: &Routers) -> HashMap<RouterId, String> {
-    let known: Vec<(RouterId, &Router)> =
-        store.inputs.routers.ids().filter_map(|id| Some((id, routers.get(id)?))).collect();
-    let mut uses: HashMap<String, usize> = HashMap::default();
-    for (_, router) in &known {
-        *uses.entry(router.label()).or_default() += 1;
-    }
-    let label = |router: &Router| match (router.label(), router.interface(), router.asn) {
-        (label, ..) if uses[&label] == 1 => label,
-        (label, Some(interface), _) => format!("{label}%{interface}"),
-        (label, _, Some(asn)) => format!("{label} ({asn})"),
-        (label, ..) => label,
-    };
-    known.iter().map(|(id, router)| (*id, label(router))).collect()
 }

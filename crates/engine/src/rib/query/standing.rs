@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use bgp_inspect_wire::{AttributeSet, Carrier, Prefix, Route, Time};
+use bgp_inspect_wire::{Carrier, Prefix, Route, Time};
 use bytes::Bytes;
 
 use crate::records::{EXAMPLES, Finding, Severity};
 use crate::rib::propagation::{Moment, RouterInput};
 use crate::rib::store::Store;
-use crate::rib::table::{AdjRib, AdjRibId, Among, RouteRef};
+use crate::rib::table::{AdjRib, AdjRibId, RouteRef};
 use crate::rib::views::duplicates::misses_nothing;
 use crate::rules::{Basis, Evidence, FindingDraft, Policy, RuleIndex, Violation};
 use crate::session::Direction;
@@ -83,19 +83,11 @@ impl<'a> Standing<'a> {
         self.table.completeness.silent
     }
 
-    /// Each faulty route from this one on, in the table's order.
-    pub fn routes_from(self, start: Option<Route>) -> impl Iterator<Item = (Route, &'a Arc<AttributeSet>)> {
-        let routes = self.table.routes().marked_among(Among::From(start));
-        routes
-            .filter(move |(_, entry)| entry.status.unsilenced().contains(self.rule))
-            .map(|(route, entry)| (route, entry.attributes))
-    }
-
     fn routes(self) -> impl Iterator<Item = (Route, RouteRef<'a>)> {
+        let routes = self.store.tables.routes(self.id);
         let examples = self.table.tally(self.rule).into_iter().flat_map(|tally| &tally.examples);
-        let known = examples.filter_map(move |route| Some((*route, self.table.routes().get_marked(*route)?.into())));
-        known
-            .chain(self.table.routes().marked().filter(move |(_, entry)| entry.status.unsilenced().contains(self.rule)))
+        let known = examples.filter_map(move |route| Some((*route, routes.get_marked(*route)?)));
+        known.chain(routes.marked().filter(move |(_, entry)| entry.status.unsilenced().contains(self.rule)))
     }
 
     pub fn examples(self) -> Vec<Prefix> {

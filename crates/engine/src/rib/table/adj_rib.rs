@@ -4,22 +4,24 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use bgp_inspect_capture::Monotonic;
-use bgp_inspect_wire::{AttributeSet, Family, Prefix, Route, Side};
-use foldhash::HashMap;
+use bgp_inspect_wire::{Family, Prefix, Route, Side};
 
-use super::completeness::Completeness;
-use super::entry::{CLEAN, RouteEntry, RouteRef, RouteStatus};
+use super::bloom::Bloom;
+use super::change::RouteChange;
+use super::completeness::{Completeness, Keeping};
+use super::counts::RouteCounts;
+use super::entries::EntryId;
 use super::late::SinceGap;
-use super::path_faults::{FaultScope, PathFaultCounts};
-use super::route_map::RouteMap;
-use super::routes::{Among, Routes};
+use super::path_faults::FaultScope;
+use super::prefixes::{Among, PrefixId};
+use super::routes::{FEW, RouteSlots, Routes, Shared};
+use super::slots::RouteKey;
+use super::sorted::SortedMap;
 use super::stale::{StaleFamily, StalePhase};
-use super::tally::{Tallies, Tally};
+use super::status::CLEAN;
+use super::tally::Tally;
 use crate::rules::{RuleIndex, RuleSet, Violation};
 use crate::session::{Direction, RouterId, SessionId};
-
-/// With more paths to one prefix than this, counting or indexing them beats walking them.
-pub const MANY_PATHS: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct AdjRibId {
@@ -60,6 +62,8 @@ pub struct TableSize {
     /// Routes that are kept with a status, and those of them that have a fault.
     pub marked: usize,
     pub violations: usize,
+    /// What the routes take beyond the prefixes and entries that all tables share.
+    pub bytes: usize,
 }
 
 impl TableSize {
@@ -68,6 +72,7 @@ impl TableSize {
         self.routes = self.routes + after.routes - before.routes;
         self.marked = self.marked + after.marked - before.marked;
         self.violations = self.violations + after.violations - before.violations;
+        self.bytes = self.bytes + after.bytes - before.bytes;
     }
 }
 
@@ -89,15 +94,15 @@ pub struct InputSlot {
 }
 
 /// A route that was lately replaced or withdrawn.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub struct PastRoute {
-    pub attributes: Arc<AttributeSet>,
-    pub usable: bool,
+    pub entry: EntryId,
     /// By an announcement, rather than withdrawn.
     pub replaced: bool,
     pub ended: Monotonic,
 }
 
+#[derive(Clone)]
 pub struct AdjRib {
     /// What the table's routes are stored under. A later table has a higher number.
     pub number: u64,
@@ -109,30 +114,19 @@ pub struct AdjRib {
     /// The tables that show the same routes, this one among them, the preferred first. Most tables have none.
     pub duplicates: Arc<[AdjRibId]>,
     pub completeness: Completeness,
-    routes: Routes,
+    slots: RouteSlots,
     counts: RouteCounts,
     /// ADD-PATH was turned on or off, so a prefix may still have routes of the other form.
     pub path_ids_revised: bool,
     pub untraced: Vec<Untraced>,
     pub stale: Vec<StaleFamily>,
-    /// Each route's earlier versions, the newest first.
-    pub history: RouteMap<VecDeque<PastRoute>>,
+    /// Each route's earlier versions, the newest first. They hold their prefix and their entries.
+    pub history: SortedMap<RouteKey, VecDeque<PastRoute>>,
     pub since_gap: SinceGap,
 }
 
-/// What is kept in step with the marked routes, so that nobody has to count them.
-#[derive(Default)]
-struct RouteCounts {
-    violations: usize,
-    retained: usize,
-    tallies: Tallies,
-    /// Some route has had a path id, so a prefix may have several.
-    multipath: bool,
-    by_prefix: HashMap<Prefix, PathFaultCounts>,
-}
-
 impl AdjRib {
-    pub(super) fn new(number: u64, direction: Arc<Direction>, rules: RuleSet) -> Self {
+    pub(super) fn new(number: u64, direction: Arc<Direction>, rules: RuleSet, keeping: Keeping) -> Self {
         Self {
             number,
             direction,
@@ -141,13 +135,13 @@ impl AdjRib {
             receiver: None,
             state: TableState::Current,
             duplicates: Arc::default(),
-            completeness: Completeness::default(),
-            routes: Routes::default(),
+            completeness: Completeness { keeping, ..Completeness::default() },
+            slots: RouteSlots::default(),
             counts: RouteCounts::default(),
             path_ids_revised: false,
             untraced: Vec::new(),
             stale: Vec::new(),
-            history: RouteMap::default(),
+            history: SortedMap::default(),
             since_gap: SinceGap::default(),
         }
     }
@@ -158,26 +152,42 @@ impl AdjRib {
     }
 
     #[inline]
-    pub fn routes(&self) -> &Routes {
-        &self.routes
+    pub fn slots(&self) -> &RouteSlots {
+        &self.slots
+    }
+
+    #[inline]
+    pub fn routes<'a>(&'a self, shared: &'a Shared) -> Routes<'a> {
+        Routes { shared, slots: &self.slots }
     }
 
     #[inline]
     pub fn size(&self) -> TableSize {
-        TableSize { routes: self.routes.len(), marked: self.routes.marked_len(), violations: self.counts.violations }
+        let RouteSlots { marked, clean, .. } = &self.slots;
+        TableSize {
+            routes: marked.len() + clean.len(),
+            marked: marked.len(),
+            violations: self.counts.violations,
+            bytes: marked.bytes() + clean.bytes(),
+        }
     }
 
     /// Whether the table has neither a route nor an untraced fault.
     pub fn is_empty(&self) -> bool {
-        self.routes.len() == 0 && self.untraced.is_empty()
+        self.slots.clean.is_empty() && !self.has_marked()
+    }
+
+    /// Whether the table holds a route, or would if there were room.
+    pub fn has_routes(&self) -> bool {
+        self.size().routes != 0 || !self.completeness.lacking.is_empty()
     }
 
     /// Whether the table holds anything but clean routes.
     pub fn has_marked(&self) -> bool {
-        self.routes.marked_len() != 0 || !self.untraced.is_empty()
+        !self.slots.marked.is_empty() || !self.untraced.is_empty()
     }
 
-    /// How many routes are [retained](RouteStatus::retained).
+    /// How many routes are [retained](super::RouteStatus::retained).
     #[inline]
     pub fn retained(&self) -> usize {
         self.counts.retained
@@ -187,13 +197,26 @@ impl AdjRib {
         self.counts.tallies.get(rule)
     }
 
-    /// The routes that the table holds, and then those that it remembers.
-    pub fn held_lately(&self) -> impl Iterator<Item = Route> {
-        self.routes.iter().map(|(route, _)| route).chain(self.history.routes())
+    /// The prefixes that the table holds, and then those that it remembers. One may come several times.
+    pub fn held_lately(&self) -> impl Iterator<Item = PrefixId> {
+        self.slots.iter().map(|(key, _)| key.prefix).chain(self.history.iter().map(|(key, _)| key.prefix))
     }
 
-    pub fn routes_in(&self, family: Family) -> impl Iterator<Item = Route> {
-        self.routes.among(Among::Family(family)).map(|(route, _)| route)
+    #[inline]
+    pub fn has_held_lately(&self, prefix: PrefixId) -> bool {
+        self.slots.clean.has_path(prefix)
+            || self.slots.marked.has_path(prefix)
+            || (!self.history.is_empty() && self.history.paths(prefix).next().is_some())
+    }
+
+    /// The earlier versions of some routes.
+    pub fn past_among<'a>(&'a self, shared: &'a Shared, among: Among) -> impl Iterator<Item = (Route, &'a PastRoute)> {
+        let routes: Box<dyn Iterator<Item = _>> = if self.history.len() <= FEW {
+            Box::new(self.history.iter().filter(move |(key, _)| among.holds(shared.prefixes.prefix(key.prefix))))
+        } else {
+            Box::new(shared.prefixes.among(among).flat_map(|(_, prefix)| self.history.paths(prefix)))
+        };
+        routes.flat_map(move |(key, versions)| versions.iter().map(move |past| (shared.route(key), past)))
     }
 
     /// The rules that have faults standing.
@@ -214,120 +237,128 @@ impl AdjRib {
         self.completeness.whole || self.completeness.refreshed.contains(&family) || !self.direction.may_carry(family)
     }
 
-    /// Seen from OPEN to End-of-RIB with no gap.
+    /// The same, and all of it was kept.
+    pub fn holds_all(&self, family: Family) -> bool {
+        self.is_whole(family) && !self.completeness.lacking.contains(&family)
+    }
+
+    /// Seen from OPEN to End-of-RIB with no gap, and kept.
     pub fn is_complete(&self, family: Family) -> bool {
         let Completeness { dumped, silent, ref finished, .. } = self.completeness;
         !self.direction.may_carry(family)
-            || (self.is_whole(family) && !silent && (dumped || finished.contains(&family)))
+            || (self.holds_all(family) && !silent && (dumped || finished.contains(&family)))
     }
 
-    /// The faults of the routes to a prefix, whichever table answers for them.
-    pub fn faults_at(&self, prefix: Prefix) -> RuleSet {
-        self.rules_at(prefix, FaultScope::All)
+    pub fn rules_at(&self, shared: &Shared, prefix: Prefix, scope: FaultScope) -> RuleSet {
+        self.counts.rules_at(self.routes(shared), prefix, scope)
     }
 
-    pub fn rules_at(&self, prefix: Prefix, scope: FaultScope) -> RuleSet {
-        match self.counts.by_prefix.get(&prefix) {
-            Some(counts) => counts.rules(scope),
-            None => {
-                self.routes.marked_paths(prefix).fold(RuleSet::EMPTY, |all, (_, entry)| all | scope.of(entry.status))
-            }
-        }
-    }
-
-    /// A route has been sent again or withdrawn, so it is no longer stale.
+    /// These routes have been sent again or are gone, so they are no longer stale.
     #[inline]
-    pub fn freshen(&mut self, route: Route) {
+    pub fn freshen(&mut self, changes: &[RouteChange]) {
         for stale in &mut self.stale {
-            stale.routes.remove(route);
+            changes.iter().for_each(|change| _ = stale.routes.remove(change.key));
         }
     }
 
-    pub fn is_stale(&self, route: Route) -> bool {
-        self.stale.iter().any(|stale| stale.routes.get(route).is_some())
+    pub fn is_stale(&self, key: RouteKey) -> bool {
+        self.stale.iter().any(|stale| stale.routes.get(key).is_some())
     }
 
     /// If a route is stale through a restart, whether that is a long-lived one.
-    pub fn staleness(&self, route: Route) -> Option<bool> {
+    pub fn staleness(&self, key: RouteKey) -> Option<bool> {
         let mut restarts = self.stale.iter().filter(|stale| stale.phase != StalePhase::Refresh);
-        restarts.find(|stale| stale.routes.get(route).is_some()).map(StaleFamily::is_long_lived)
+        restarts.find(|stale| stale.routes.get(key).is_some()).map(StaleFamily::is_long_lived)
     }
 
-    /// Puts a route in, or takes it out. Returns what it replaced, and the rules whose alerts that may change.
+    /// Makes changes, and returns the rules whose alerts that may change.
     #[inline]
-    pub(super) fn replace(&mut self, route: Route, new: Option<RouteEntry>) -> (Option<RouteEntry>, RuleSet) {
-        self.counts.multipath |= route.path_id != 0;
-        let status = new.as_ref().and_then(|entry| entry.status.clone());
-        let old = self.routes.replace(route, new);
-        let before = old.as_ref().and_then(|entry| entry.status.as_ref());
-        if before.map(Arc::as_ptr) == status.as_ref().map(Arc::as_ptr) {
-            return (old, RuleSet::EMPTY);
-        }
-        let [before, after] = [before, status.as_ref()].map(|status| status.map_or(&CLEAN, Arc::as_ref));
-        let changed = self.counts.follow(&self.routes, route, before, after);
-        (old, changed)
-    }
-
-    /// The same for faulty routes, where no clean ones are kept. Takes routes for as long as each is new and the only
-    /// path to its prefix. Returns how many that was, and the rules.
-    #[inline]
-    pub(super) fn add_faulty(&mut self, routes: &[Route], entry: &RouteEntry) -> (usize, RuleSet) {
-        let mut added = 0;
-        while let Some(&route) = routes.get(added).filter(|route| !self.counts.multipath && route.path_id == 0)
-            && self.routes.insert_marked(route, entry)
-        {
-            added += 1;
-        }
-        self.counts.violations += added;
-        self.counts.retained += added * usize::from(entry.status().retained);
-        (added, self.counts.tallies.add_alone(&routes[..added], entry.status()))
-    }
-
-    pub(super) fn drop_clean(&mut self) {
-        self.routes.drop_clean();
-        self.history = RouteMap::default();
-    }
-
-    pub(super) fn clear(&mut self) {
-        self.routes = Routes::default();
-        self.counts = RouteCounts::default();
-        self.history = RouteMap::default();
-        self.untraced.clear();
-    }
-}
-
-impl RouteCounts {
-    /// Follows a change of status that has been made, and returns the rules whose alerts that may change.
-    fn follow(&mut self, routes: &Routes, route: Route, before: &RouteStatus, after: &RouteStatus) -> RuleSet {
-        self.violations =
-            self.violations + usize::from(!after.faults.is_empty()) - usize::from(!before.faults.is_empty());
-        self.retained = self.retained + usize::from(after.retained) - usize::from(before.retained);
-        if self.multipath {
-            self.recount_paths(routes, route.prefix, before, after);
-        }
-        let is_alone = |rule| {
-            if let Some(counts) = self.by_prefix.get(&route.prefix) {
-                return counts.paths(rule, FaultScope::Unsilenced) == i64::from(after.unsilenced().contains(rule));
+    pub(super) fn apply(&mut self, shared: &mut Shared, changes: &mut [RouteChange]) -> RuleSet {
+        let mut changed = RuleSet::EMPTY;
+        for run in changes.chunk_by_mut(|a, b| a.new == b.new) {
+            let is_marked = run[0].new.is_some_and(|new| shared.entries.get(new).is_marked());
+            self.counts.multipath |= run.iter().any(|change| change.key.path_id != 0);
+            // Whether a path is the only faulty one to its prefix can be told only right after its change.
+            let is_stepwise = self.counts.multipath
+                && (is_marked || run.iter().any(|change| self.slots.bloom.may_hold(change.route.prefix)));
+            for part in run.chunks_mut(if is_stepwise { 1 } else { usize::MAX }) {
+                if self.replace(shared, part, is_marked) {
+                    changed |= self.recount(shared, part);
+                }
             }
-            let shares =
-                |(other, entry): (Route, RouteRef<'_>)| other != route && entry.status.unsilenced().contains(rule);
-            !self.multipath || !routes.marked_paths(route.prefix).any(shares)
-        };
-        self.tallies.update(route, before, after, is_alone)
+        }
+        changed
+    }
+
+    /// Gives routes one new entry, or none. Returns whether any is or was marked.
+    #[inline]
+    fn replace(&mut self, shared: &mut Shared, changes: &mut [RouteChange], is_marked: bool) -> bool {
+        let Shared { prefixes, entries } = shared;
+        let RouteSlots { marked, clean, bloom } = &mut self.slots;
+        let new = changes[0].new;
+        let mut any_marked = is_marked;
+        for change in changes.iter_mut() {
+            let RouteChange { key, route, .. } = *change;
+            let was_marked = match new {
+                Some(new) if is_marked => {
+                    bloom.add(route.prefix);
+                    marked.insert(key, new, prefixes.len())
+                }
+                _ if bloom.may_hold(route.prefix) => marked.remove(key),
+                _ => None,
+            };
+            let was_clean = match new {
+                Some(new) if !is_marked => clean.insert(key, new, prefixes.len()),
+                _ => clean.remove(key),
+            };
+            change.old = was_marked.or(was_clean);
+            change.marked = is_marked || was_marked.is_some();
+            any_marked |= change.marked;
+            match (change.old, new) {
+                (None, Some(_)) => prefixes.hold(key.prefix),
+                (Some(_), None) => prefixes.release(key.prefix),
+                _ => {}
+            }
+        }
+        match new {
+            Some(new) => entries.hold(new, changes.len()),
+            None => self.freshen(changes),
+        }
+        for run in changes.chunk_by(|a, b| a.old == b.old) {
+            run[0].old.inspect(|old| entries.release(*old, run.len()));
+        }
+        any_marked
     }
 
     #[inline(never)]
-    fn recount_paths(&mut self, routes: &Routes, prefix: Prefix, before: &RouteStatus, after: &RouteStatus) {
-        if routes.marked_paths(prefix).nth(MANY_PATHS).is_none() {
-            self.by_prefix.remove(&prefix);
-        } else if let Some(counts) = self.by_prefix.get_mut(&prefix) {
-            counts.count(before, -1);
-            counts.count(after, 1);
-        } else {
-            let counts = self.by_prefix.entry(prefix).or_default();
-            for (_, entry) in routes.marked_paths(prefix) {
-                counts.count(entry.status, 1);
+    fn recount(&mut self, shared: &Shared, changes: &[RouteChange]) -> RuleSet {
+        let marked = &self.slots.marked;
+        if self.slots.bloom.is_unfit_for(marked.len()) {
+            self.slots.bloom =
+                Bloom::new(marked.len(), marked.iter().map(|(key, _)| shared.prefixes.prefix(key.prefix)));
+        }
+        let mut changed = RuleSet::EMPTY;
+        for run in changes.chunk_by(|a, b| a.old == b.old) {
+            let [before, after] =
+                [run[0].old, run[0].new].map(|entry| entry.map_or(&CLEAN, |id| shared.entries.get(id).status));
+            if !std::ptr::eq(before, after) {
+                changed |= self.counts.follow(Routes { shared, slots: &self.slots }, run, before, after);
             }
         }
+        changed
+    }
+
+    /// Lets go of all that the table holds and remembers.
+    pub(super) fn clear(&mut self, Shared { prefixes, entries }: &mut Shared) {
+        for (key, entry) in std::mem::take(&mut self.slots).iter() {
+            prefixes.release(key.prefix);
+            entries.release(entry, 1);
+        }
+        for (key, versions) in std::mem::take(&mut self.history).iter() {
+            prefixes.release(key.prefix);
+            versions.iter().for_each(|past| entries.release(past.entry, 1));
+        }
+        self.counts = RouteCounts::default();
+        self.untraced.clear();
     }
 }

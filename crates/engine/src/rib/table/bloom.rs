@@ -1,4 +1,4 @@
-//! A Bloom filter over the prefixes that have had a fault, so that most clean routes need no look-up.
+//! A Bloom filter over a few prefixes, so that most routes need no look-up to show that they are not among them.
 
 use bgp_inspect_wire::Prefix;
 
@@ -7,66 +7,62 @@ const ROOMY: usize = 32_768;
 /// Beyond this many prefixes, as when a table has leaked, it would cost more than it saves. It then passes everything.
 const MOST: usize = 100_000;
 
+/// The default holds nothing.
+#[derive(Clone, Default)]
 pub struct Bloom {
     /// Their number is a power of two.
     words: Vec<u64>,
-    /// The prefixes that it is sized for.
+    /// The prefixes that it is sized for, and those that have been added, whether they have gone since or not.
     capacity: usize,
+    added: usize,
 }
 
-impl Default for Bloom {
-    fn default() -> Self {
-        Self { words: vec![0], capacity: 2 }
-    }
+#[inline]
+fn place(words: &[u64], fingerprint: u32) -> (usize, u64) {
+    ((fingerprint >> 6) as usize & words.len().wrapping_sub(1), 1 << (fingerprint & 63) | 1 << (fingerprint >> 26))
 }
 
 impl Bloom {
     /// A filter of these `count` prefixes, with room to grow fourfold.
+    #[cold]
     pub fn new(count: usize, prefixes: impl Iterator<Item = Prefix>) -> Self {
         if count > MOST {
-            return Self { words: vec![u64::MAX], capacity: usize::MAX };
+            return Self { words: vec![u64::MAX], capacity: usize::MAX, added: 0 };
         }
-        let capacity = (4 * count).min(MOST);
-        let mut filter = Self { words: vec![0; capacity.min(ROOMY).next_power_of_two()], capacity };
+        let words = if count == 0 { Vec::new() } else { vec![0; (4 * count).min(ROOMY).next_power_of_two()] };
+        let mut filter = Self { words, capacity: 4 * count, added: 0 };
         prefixes.for_each(|prefix| filter.add(prefix));
         filter
     }
 
-    /// Whether so many prefixes have gone that a new filter would pass far fewer.
+    /// Whether the filter must be made anew, now that it stands for so many prefixes: it is too full, or far too large.
     #[inline]
-    pub fn is_oversized_for(&self, count: usize) -> bool {
-        count < self.capacity.min(MOST) / 16
+    pub fn is_unfit_for(&self, count: usize) -> bool {
+        self.added > self.capacity || count < self.capacity.min(MOST).div_ceil(16)
     }
 
-    pub fn capacity(&self) -> usize {
-        self.capacity
-    }
-
-    #[inline]
-    fn word(words: &[u64], fingerprint: u32) -> usize {
-        (fingerprint >> 6) as usize & words.len().wrapping_sub(1)
-    }
-
-    #[inline]
-    fn bits(fingerprint: u32) -> u64 {
-        1 << (fingerprint & 63) | 1 << (fingerprint >> 26)
-    }
-
+    /// The filter may be [unfit](Self::is_unfit_for) after this, and must not be asked until that is seen to.
     #[inline]
     pub fn add(&mut self, prefix: Prefix) {
-        let word = Self::word(&self.words, prefix.fingerprint());
-        self.words[word] |= Self::bits(prefix.fingerprint());
+        let (word, bits) = place(&self.words, prefix.fingerprint());
+        if let Some(word) = self.words.get_mut(word) {
+            *word |= bits;
+        }
+        self.added += 1;
     }
 
     #[inline]
-    pub fn may_hold(&self, fingerprint: u32) -> bool {
-        Self::test(Some(self))(fingerprint)
+    pub fn may_hold(&self, prefix: Prefix) -> bool {
+        Self::test(Some(self))(prefix.fingerprint())
     }
 
-    /// The same, for a loop. No filter holds nothing.
+    /// The same by fingerprints, for a loop. No filter holds nothing.
     #[inline]
     pub fn test(filter: Option<&Self>) -> impl Fn(u32) -> bool + Copy {
         let words = filter.map_or(&[][..], |filter| &filter.words);
-        move |print| words.get(Self::word(words, print)).is_some_and(|word| !word & Self::bits(print) == 0)
+        move |fingerprint| {
+            let (word, bits) = place(words, fingerprint);
+            words.get(word).is_some_and(|word| !word & bits == 0)
+        }
     }
 }

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use bgp_inspect_wire::{Aggregator, AsPath, AttributeSet, Carrier, Route, WidthReading};
 
 use super::adj_rib::AdjRib;
-use super::entry::{RouteRef, RouteStatus};
+use super::entries::RouteRef;
+use super::status::RouteStatus;
 use crate::records::Severity;
 use crate::rules::{Evidence, FindingDraft, Policy, Readable, RuleIndex, RuleSet, Triggers, Verdict, explain_update};
 

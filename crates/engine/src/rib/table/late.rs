@@ -16,7 +16,7 @@ const LIFETIME: Duration = Duration::from_mins(5);
 /// Following routes costs time, which a sensor that is losing data cannot spare.
 const REST: Duration = Duration::from_secs(10);
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct SinceGap {
     /// Where the gap began, and where in the stream each route was last named since.
     changes: Option<(Position, RouteMap<Position>)>,

@@ -1,6 +1,6 @@
 //! With ADD-PATH one prefix can have any number of paths. Its faults are then counted, so that no change walks them all.
 
-use super::entry::RouteStatus;
+use super::status::RouteStatus;
 use crate::rules::{RuleIndex, RuleSet};
 
 /// Which of a route's faults are meant.
@@ -23,7 +23,7 @@ impl FaultScope {
 }
 
 /// For each rule, how many paths break it, by [`FaultScope`].
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct PathFaultCounts(Vec<(RuleIndex, [i64; 3])>);
 
 impl PathFaultCounts {

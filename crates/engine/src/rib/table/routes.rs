@@ -1,155 +1,132 @@
-//! How one table stores its routes. The rest of the engine knows only the methods of [`Routes`].
+//! The routes of one table, read through what all tables share.
 
-use std::sync::Arc;
-
-use bgp_inspect_wire::{AttributeSet, Family, Prefix, Route};
+use bgp_inspect_wire::{Prefix, Route};
 
 use super::bloom::Bloom;
-use super::entry::{RouteEntry, RouteRef};
-use super::route_map::RouteMap;
+use super::entries::{Entries, EntryId, RouteRef};
+use super::prefixes::{Among, PrefixId, PrefixIndex};
+use super::slots::{RouteKey, Slots};
 
-/// A part of a table.
-#[derive(Clone, Copy)]
-pub enum Among {
-    /// From a route on in the table's order, whether that route is there or not.
-    From(Option<Route>),
-    /// A prefix and its more specific ones.
-    Within(Prefix),
-    Family(Family),
-    /// The routes of an AFI that are multicast, labelled or in a VPN.
-    BeyondUnicast(u16),
-}
+/// With no more routes than this, it is quicker to test each than to ask the index for a range.
+pub(super) const FEW: usize = if cfg!(any(test, fuzzing)) { 2 } else { 1024 };
 
-impl Among {
-    fn of<'a, V>(self, map: &'a RouteMap<V>) -> Box<dyn Iterator<Item = (Route, &'a V)> + 'a> {
-        match self {
-            Self::From(start) => Box::new(map.iter_from(start)),
-            Self::Within(prefix) => Box::new(map.within(prefix)),
-            Self::Family(family) => Box::new(map.in_family(family)),
-            Self::BeyondUnicast(afi) => Box::new(map.beyond_unicast(afi)),
-        }
-    }
-}
-
-/// A route is *marked* if it has a status, and otherwise clean. Marked routes come first in every listing.
+/// What all tables share.
 #[derive(Default)]
-pub struct Routes {
-    marked: RouteMap<RouteEntry>,
-    clean: RouteMap<Arc<AttributeSet>>,
-    bloom: Bloom,
+pub struct Shared {
+    pub prefixes: PrefixIndex,
+    pub entries: Entries,
 }
 
-fn borrowed<'a>((route, entry): (Route, impl Into<RouteRef<'a>>)) -> (Route, RouteRef<'a>) {
-    (route, entry.into())
+impl Shared {
+    /// `None` if no table holds the route's prefix.
+    #[inline]
+    pub fn key(&self, Route { prefix, path_id }: Route) -> Option<RouteKey> {
+        Some(RouteKey { prefix: self.prefixes.find(prefix)?, path_id })
+    }
+
+    #[inline]
+    pub fn route(&self, RouteKey { prefix, path_id }: RouteKey) -> Route {
+        Route { prefix: self.prefixes.prefix(prefix), path_id }
+    }
 }
 
-impl Routes {
+/// What a table has of its own. The [marked](RouteRef::is_marked) routes are few, so they are kept apart.
+#[derive(Clone, Default)]
+pub struct RouteSlots {
+    pub marked: Slots,
+    pub clean: Slots,
+    /// The prefixes of the marked routes.
+    pub bloom: Bloom,
+}
+
+impl RouteSlots {
     #[inline]
-    pub fn len(&self) -> usize {
-        self.marked.len() + self.clean.len()
+    pub fn get(&self, key: RouteKey) -> Option<EntryId> {
+        self.clean.get(key).or_else(|| self.marked.get(key))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (RouteKey, EntryId)> {
+        self.marked.iter().chain(self.clean.iter())
     }
 
     #[inline]
-    pub fn marked_len(&self) -> usize {
-        self.marked.len()
+    pub fn paths(&self, prefix: PrefixId) -> impl Iterator<Item = (RouteKey, EntryId)> {
+        self.marked.paths(prefix).chain(self.clean.paths(prefix))
+    }
+}
+
+/// Marked routes come first in every listing. Beyond that, the order means nothing.
+#[derive(Clone, Copy)]
+pub struct Routes<'a> {
+    pub(super) shared: &'a Shared,
+    pub(super) slots: &'a RouteSlots,
+}
+
+impl<'a> Routes<'a> {
+    #[inline]
+    fn read(self, (key, entry): (RouteKey, EntryId)) -> (Route, RouteRef<'a>) {
+        (self.shared.route(key), self.shared.entries.get(entry))
     }
 
-    pub(super) fn bloom(&self) -> &Bloom {
-        &self.bloom
+    fn paths_in(
+        self,
+        slots: &'a Slots,
+        prefix: Prefix,
+        id: Option<PrefixId>,
+    ) -> impl Iterator<Item = (Route, RouteRef<'a>)> {
+        let paths = id.into_iter().flat_map(|id| slots.paths(id));
+        paths.map(move |(key, entry)| (Route { prefix, path_id: key.path_id }, self.shared.entries.get(entry)))
+    }
+
+    /// False means that no route to the prefix is marked. This is far cheaper than a look-up.
+    #[inline]
+    pub fn may_be_marked(self, prefix: Prefix) -> bool {
+        self.slots.bloom.may_hold(prefix)
     }
 
     #[inline]
-    pub fn may_be_marked(&self, prefix: Prefix) -> bool {
-        self.bloom.may_hold(prefix.fingerprint())
+    pub fn get_marked(self, route: Route) -> Option<RouteRef<'a>> {
+        let key = self.may_be_marked(route.prefix).then(|| self.shared.key(route))??;
+        Some(self.shared.entries.get(self.slots.marked.get(key)?))
     }
 
-    #[inline]
-    pub fn get_marked(&self, route: Route) -> Option<&RouteEntry> {
-        self.may_be_marked(route.prefix).then(|| self.marked.get(route))?
+    pub fn get(self, route: Route) -> Option<RouteRef<'a>> {
+        Some(self.shared.entries.get(self.slots.get(self.shared.key(route)?)?))
     }
 
-    pub fn get(&self, route: Route) -> Option<RouteRef<'_>> {
-        self.get_marked(route).map(RouteRef::from).or_else(|| self.clean.get(route).map(RouteRef::from))
+    pub fn marked_paths(self, prefix: Prefix) -> impl Iterator<Item = (Route, RouteRef<'a>)> {
+        let id = self.may_be_marked(prefix).then(|| self.shared.prefixes.find(prefix)).flatten();
+        self.paths_in(&self.slots.marked, prefix, id)
     }
 
-    pub fn marked_paths(&self, prefix: Prefix) -> impl Iterator<Item = (Route, RouteRef<'_>)> {
-        self.may_be_marked(prefix).then(|| self.marked.paths(prefix)).into_iter().flatten().map(borrowed)
+    pub fn paths(self, prefix: Prefix) -> impl Iterator<Item = (Route, RouteRef<'a>)> {
+        let id = self.shared.prefixes.find(prefix);
+        self.paths_in(&self.slots.marked, prefix, id).chain(self.paths_in(&self.slots.clean, prefix, id))
     }
 
-    pub fn paths(&self, prefix: Prefix) -> impl Iterator<Item = (Route, RouteRef<'_>)> {
-        self.marked_paths(prefix).chain(self.clean.paths(prefix).map(borrowed))
+    pub fn marked(self) -> impl Iterator<Item = (Route, RouteRef<'a>)> {
+        self.slots.marked.iter().map(move |slot| self.read(slot))
     }
 
-    pub fn marked(&self) -> impl Iterator<Item = (Route, RouteRef<'_>)> {
-        self.marked.iter().map(borrowed)
+    pub fn iter(self) -> impl Iterator<Item = (Route, RouteRef<'a>)> {
+        self.slots.iter().map(move |slot| self.read(slot))
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Route, RouteRef<'_>)> {
-        self.marked().chain(self.clean.iter().map(borrowed))
-    }
-
-    pub fn marked_among(&self, among: Among) -> impl Iterator<Item = (Route, RouteRef<'_>)> {
-        among.of(&self.marked).map(borrowed)
-    }
-
-    pub fn among(&self, among: Among) -> impl Iterator<Item = (Route, RouteRef<'_>)> {
-        self.marked_among(among).chain(among.of(&self.clean).map(borrowed))
-    }
-
-    /// Puts a route in, or takes it out. Returns what it replaced.
-    #[inline]
-    pub(super) fn replace(&mut self, route: Route, new: Option<RouteEntry>) -> Option<RouteEntry> {
-        let unmarked = |attributes| RouteEntry { attributes, status: None };
-        match new {
-            Some(entry) if entry.status.is_some() => {
-                self.note_marked(route.prefix);
-                self.marked.insert(route, entry).or_else(|| self.clean.remove(route).map(unmarked))
-            }
-            new => {
-                let marked = if self.may_be_marked(route.prefix) { self.remove_marked(route) } else { None };
-                let clean = match new {
-                    Some(entry) => self.clean.insert(route, entry.attributes),
-                    None => self.clean.remove(route),
-                };
-                marked.or(clean.map(unmarked))
-            }
+    fn among_in(self, slots: &'a Slots, among: Among) -> Box<dyn Iterator<Item = (Route, RouteRef<'a>)> + 'a> {
+        if slots.len() <= FEW {
+            Box::new(slots.iter().map(move |slot| self.read(slot)).filter(move |(route, _)| among.holds(route.prefix)))
+        } else {
+            Box::new(
+                self.shared.prefixes.among(among).flat_map(move |(prefix, id)| self.paths_in(slots, prefix, Some(id))),
+            )
         }
     }
 
-    /// For where no clean routes are kept. Returns false, and changes nothing, if the route is there already.
-    #[inline]
-    pub(super) fn insert_marked(&mut self, route: Route, entry: &RouteEntry) -> bool {
-        let is_new = self.marked.insert_new(route, || entry.clone());
-        if is_new {
-            self.note_marked(route.prefix);
-        }
-        is_new
+    pub fn marked_among(self, among: Among) -> impl Iterator<Item = (Route, RouteRef<'a>)> {
+        self.among_in(&self.slots.marked, among)
     }
 
-    pub(super) fn drop_clean(&mut self) {
-        self.clean = RouteMap::default();
-    }
-
-    fn remove_marked(&mut self, route: Route) -> Option<RouteEntry> {
-        let old = self.marked.remove(route)?;
-        if self.marked.is_empty() {
-            self.bloom = Bloom::default();
-        } else if self.bloom.is_oversized_for(self.marked.len()) {
-            self.rebuild_bloom();
-        }
-        Some(old)
-    }
-
-    #[inline]
-    fn note_marked(&mut self, prefix: Prefix) {
-        if self.marked.len() > self.bloom.capacity() {
-            self.rebuild_bloom();
-        }
-        self.bloom.add(prefix);
-    }
-
-    #[cold]
-    fn rebuild_bloom(&mut self) {
-        self.bloom = Bloom::new(self.marked.len(), self.marked.routes().map(|route| route.prefix));
+    pub fn among(self, among: Among) -> impl Iterator<Item = (Route, RouteRef<'a>)> {
+        self.marked_among(among).chain(self.among_in(&self.slots.clean, among))
     }
 }

@@ -6,7 +6,7 @@ use bgp_inspect_capture::Monotonic;
 use bgp_inspect_wire::Family;
 use serde::{Deserialize, Serialize};
 
-use super::route_map::RouteSet;
+use super::slots::Slots;
 use crate::rules::RuleSet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,10 +24,11 @@ pub enum StalePhase {
     Refresh,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct StaleFamily {
     pub family: Family,
-    pub routes: RouteSet,
+    /// Each of these is in the table, which keeps its key good. The entries may be out of date.
+    pub routes: Slots,
     /// The rules of the untraced faults that have not been seen again.
     pub untraced: RuleSet,
     pub phase: StalePhase,

@@ -1,18 +1,23 @@
 //! Every session's two tables, with what they share.
 
-use std::ops::{Index, IndexMut};
+use std::ops::{Deref, Index, IndexMut};
 use std::sync::Arc;
 
 use bgp_inspect_capture::Clocks;
-use bgp_inspect_wire::{AttributeSet, Route, Sides};
+use bgp_inspect_wire::{AttributeSet, Family, Prefix, Route, Sides};
 use slotmap::SecondaryMap;
 
 use super::adj_rib::{AdjRib, AdjRibId, TableSize, TableState};
 use super::bloom::Bloom;
-use super::entry::{RouteEntry, RouteStatus};
-use super::pool::Pool;
+use super::change::RouteChange;
+use super::completeness::Keeping;
+use super::entries::{EntryId, RouteRef};
+use super::path_faults::FaultScope;
+use super::routes::{RouteSlots, Routes, Shared};
+use super::slots::{RouteKey, Slots};
+use super::status::RouteStatus;
 use crate::limit::LimitCounts;
-use crate::records::Resolution;
+use crate::records::{Resolution, View};
 use crate::rules::{Policy, RuleSet};
 use crate::session::{Direction, Session, SessionId};
 
@@ -25,32 +30,16 @@ pub struct FaultChange {
     pub cause: Resolution,
 }
 
-/// What [`Tables::apply`] did.
-pub struct RouteChange {
-    pub old: Option<RouteEntry>,
-    /// Whether the route is there now, and its entry if that has a status.
-    pub present: bool,
-    pub marked: Option<RouteEntry>,
-}
-
-impl RouteChange {
-    #[inline]
-    pub fn was_marked(&self) -> Option<&RouteEntry> {
-        self.old.as_ref().filter(|entry| entry.status.is_some())
-    }
-}
-
 #[derive(Default)]
 pub struct Tables {
-    pairs: SecondaryMap<SessionId, Box<Sides<AdjRib>>>,
+    pairs: SecondaryMap<SessionId, triomphe::Arc<Sides<AdjRib>>>,
+    pub shared: Shared,
     last_number: u64,
-    attributes: Pool<AttributeSet>,
-    statuses: Pool<RouteStatus>,
-    /// The sum of the current tables, and the routes of the retired ones.
+    /// The sum of the current tables, and that of the retired ones.
     size: TableSize,
-    retired_routes: usize,
+    retired: TableSize,
     changes: Vec<FaultChange>,
-    /// With `--routes`, until their limit is reached.
+    /// Whether routes are kept, rather than only faults. Each table may still [fall back](Keeping::FallenBack).
     pub keeps_clean: bool,
     /// How far the input has been read.
     pub clocks: Clocks,
@@ -69,18 +58,50 @@ impl Index<AdjRibId> for Tables {
 impl IndexMut<AdjRibId> for Tables {
     #[inline]
     fn index_mut(&mut self, id: AdjRibId) -> &mut AdjRib {
-        &mut self.pairs[id.session][id.side]
+        &mut triomphe::Arc::make_mut(&mut self.pairs[id.session])[id.side]
     }
 }
 
 impl Tables {
+    /// A copy to be read on another thread. Later changes do not show in it.
+    pub fn snapshot(&self) -> Self {
+        let shared = Shared { prefixes: self.shared.prefixes.clone(), entries: self.shared.entries.snapshot() };
+        Self { pairs: self.pairs.clone(), shared, changes: Vec::new(), ..*self }
+    }
+
+    #[inline]
+    pub fn routes(&self, id: AdjRibId) -> Routes<'_> {
+        self[id].routes(&self.shared)
+    }
+
+    /// A copy of a table's routes in one family.
+    pub fn in_family(&self, id: AdjRibId, family: Family) -> Slots {
+        let RouteSlots { marked, clean, .. } = self[id].slots();
+        let is_in = |key: RouteKey| self.shared.prefixes.prefix(key.prefix).family == family;
+        let mut routes = clean.filtered(is_in);
+        for (key, entry) in marked.iter().filter(|(key, _)| is_in(*key)) {
+            routes.insert(key, entry, self.shared.prefixes.len());
+        }
+        routes
+    }
+
+    /// The faults of a table's routes to a prefix, whichever table answers for them.
+    pub fn faults_at(&self, id: AdjRibId, prefix: Prefix) -> RuleSet {
+        self[id].rules_at(&self.shared, prefix, FaultScope::All)
+    }
+
+    #[inline]
+    pub fn read(&self, entry: EntryId) -> RouteRef<'_> {
+        self.shared.entries.get(entry)
+    }
+
     #[inline]
     pub fn get(&self, id: AdjRibId) -> Option<&AdjRib> {
         self.pairs.get(id.session).map(|pair| &pair[id.side])
     }
 
     pub fn get_mut(&mut self, id: AdjRibId) -> Option<&mut AdjRib> {
-        self.pairs.get_mut(id.session).map(|pair| &mut pair[id.side])
+        self.pairs.get_mut(id.session).map(|pair| &mut triomphe::Arc::make_mut(pair)[id.side])
     }
 
     #[inline]
@@ -95,7 +116,7 @@ impl Tables {
     /// A test of a prefix's fingerprint. False means that the table has no marked route to it.
     #[inline]
     pub fn marked_test(&self, id: AdjRibId) -> impl Fn(u32) -> bool + Copy {
-        Bloom::test(self.get(id).map(|table| table.routes().bloom()))
+        Bloom::test(self.get(id).map(|table| &table.slots().bloom))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (AdjRibId, &AdjRib)> {
@@ -131,7 +152,13 @@ impl Tables {
     }
 
     pub fn retired_routes(&self) -> usize {
-        self.retired_routes
+        self.retired.routes
+    }
+
+    /// An estimate of the memory that all routes take, with what they share.
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.size.bytes + self.retired.bytes + self.shared.prefixes.bytes() + self.shared.entries.bytes()
     }
 
     /// How many more routes may be in violation.
@@ -144,9 +171,11 @@ impl Tables {
         let pair = Sides::from_fn(|side| {
             let direction = &session.directions[side];
             self.last_number += 1;
-            AdjRib::new(self.last_number, Arc::clone(direction), policy.rules_for(direction))
+            let is_wanted = self.keeps_clean && direction.view() != Some(View::AdjRibOutPrePolicy);
+            let keeping = if is_wanted { Keeping::Everything } else { Keeping::Faults };
+            AdjRib::new(self.last_number, Arc::clone(direction), policy.rules_for(direction), keeping)
         });
-        self.pairs.insert(session.id, Box::new(pair));
+        self.pairs.insert(session.id, triomphe::Arc::new(pair));
     }
 
     /// Stored tables have numbers up to this one.
@@ -154,71 +183,75 @@ impl Tables {
         self.last_number = self.last_number.max(last);
     }
 
-    pub fn share_attributes(&mut self, attributes: AttributeSet) -> Arc<AttributeSet> {
-        self.attributes.share(attributes)
-    }
-
-    /// The entry for a route, or `None` if the route need not be kept.
+    /// The entry for a route of a table, or `None` if that table does not keep such a route.
     #[inline]
-    pub fn entry(&mut self, attributes: &Arc<AttributeSet>, status: RouteStatus) -> Option<RouteEntry> {
-        let status = (!status.is_clean()).then(|| self.statuses.share_repeated(status));
-        (self.keeps_clean || status.is_some()).then(|| RouteEntry { attributes: Arc::clone(attributes), status })
+    pub fn entry<B>(&mut self, id: AdjRibId, attributes: AttributeSet<B>, status: &RouteStatus) -> Option<EntryId>
+    where
+        B: Deref<Target = [u8]> + Into<Arc<[u8]>>,
+    {
+        let is_kept = status.is_stored() || self[id].completeness.keeping == Keeping::Everything;
+        is_kept.then(|| self.shared.entries.share(attributes, status))
     }
 
     /// The same entry, with these of its faults left to other views.
-    pub fn with_repeated(&mut self, entry: RouteEntry, rules: RuleSet) -> RouteEntry {
-        let status = entry.status();
+    pub fn with_repeated(&mut self, entry: EntryId, rules: RuleSet) -> EntryId {
+        let RouteRef { attributes, status, .. } = self.read(entry);
         let all = status.all_faults();
         if status.repeated == all & rules {
             return entry;
         }
         let status = RouteStatus { faults: all - rules, repeated: all & rules, ..status.clone() };
-        RouteEntry { status: Some(self.statuses.share_repeated(status)), ..entry }
+        let attributes = attributes.clone();
+        self.shared.entries.share(attributes, &status)
     }
 
-    /// Changes one route of a current table.
+    /// A change that is yet to be made.
     #[inline]
-    pub fn apply(&mut self, id: AdjRibId, route: Route, new: Option<RouteEntry>, cause: Resolution) -> RouteChange {
-        let table = &mut self.pairs[id.session][id.side];
-        let size = table.size();
-        let present = new.is_some();
-        let marked = new.as_ref().filter(|entry| entry.status.is_some()).cloned();
-        let (old, changed) = table.replace(route, new);
-        self.size.exchange(size, table.size());
+    pub fn change(&mut self, route: Route, new: Option<EntryId>) -> RouteChange {
+        RouteChange::new(
+            route,
+            RouteKey { prefix: self.shared.prefixes.number(route.prefix), path_id: route.path_id },
+            new,
+        )
+    }
+
+    /// A table, and what is needed to change its history.
+    #[inline]
+    pub fn with_shared(&mut self, id: AdjRibId) -> (&mut AdjRib, &mut Shared) {
+        (&mut triomphe::Arc::make_mut(&mut self.pairs[id.session])[id.side], &mut self.shared)
+    }
+
+    /// Changes routes of a current table, and fills in what each change replaced.
+    #[inline]
+    pub fn apply(&mut self, id: AdjRibId, changes: &mut [RouteChange], cause: Resolution) {
+        let (table, shared) = self.with_shared(id);
+        let before = table.size();
+        let changed = table.apply(shared, changes);
+        let after = table.size();
+        self.size.exchange(before, after);
         self.note_change(id, changed, cause);
-        RouteChange { old, present, marked }
-    }
-
-    /// Adds faulty routes for as long as each is new and the only path to its prefix. Returns how many that was.
-    #[inline]
-    pub fn add_faulty(&mut self, id: AdjRibId, routes: &[Route], entry: &RouteEntry) -> usize {
-        let table = &mut self.pairs[id.session][id.side];
-        let size = table.size();
-        let (added, changed) = table.add_faulty(routes, entry);
-        self.size.exchange(size, table.size());
-        self.note_change(id, changed, Resolution::Fixed);
-        added
     }
 
     pub fn retire(&mut self, id: AdjRibId) {
         let size = self[id].size();
         self[id].state = TableState::Retired(self.clocks.now);
         self.size.exchange(size, TableSize::default());
-        self.retired_routes += size.routes;
+        self.retired.exchange(TableSize::default(), size);
     }
 
     pub fn revive(&mut self, id: AdjRibId) {
         let size = self[id].size();
         self[id].state = TableState::Current;
         self.size.exchange(TableSize::default(), size);
-        self.retired_routes -= size.routes;
+        self.retired.exchange(size, TableSize::default());
     }
 
     /// Drops all that a retired table holds.
     pub fn expire(&mut self, id: AdjRibId) {
-        self.retired_routes -= self[id].size().routes;
-        self[id].clear();
-        self[id].state = TableState::Expired;
+        self.retired.exchange(self[id].size(), TableSize::default());
+        let (table, shared) = self.with_shared(id);
+        table.clear(shared);
+        table.state = TableState::Expired;
     }
 
     /// Drops both tables of a session, which must have expired.
@@ -226,24 +259,11 @@ impl Tables {
         self.pairs.remove(session);
     }
 
-    pub fn drop_clean(&mut self, id: AdjRibId) {
-        let before = self[id].size();
-        self[id].drop_clean();
-        let after = self[id].size();
-        if self[id].is_current() {
-            self.size.exchange(before, after);
-        } else {
-            self.retired_routes -= before.routes - after.routes;
-        }
-    }
-
-    /// Frees the shared values that nothing uses, once they are many. `elsewhere` counts their users outside the tables.
-    pub fn sweep(&mut self, elsewhere: usize) {
-        let in_use = self.size.routes + self.retired_routes + elsewhere;
-        if self.attributes.len() + self.statuses.len() > 4 * in_use + 4096 {
-            self.attributes.sweep();
-            self.statuses.sweep();
-        }
+    /// Frees the prefixes and entries that nothing holds. No key or entry that is not held may be used after this.
+    #[inline]
+    pub fn collect(&mut self) {
+        self.shared.prefixes.collect();
+        self.shared.entries.collect();
     }
 
     #[inline]

@@ -3,11 +3,12 @@
 use bgp_inspect_wire::Route;
 use foldhash::HashMap;
 
-use super::entry::{Ingress, RouteStatus};
+use super::change::RouteChange;
+use super::status::{Ingress, RouteStatus};
 use crate::records::EXAMPLES;
 use crate::rules::{RuleIndex, RuleSet};
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Tally {
     /// This count includes the silenced routes, and the others leave them out.
     routes: u64,
@@ -27,7 +28,7 @@ impl Tally {
 
     /// `alone` says that no other path to their prefixes has this fault unsilenced.
     #[inline]
-    fn add(&mut self, rule: RuleIndex, routes: &[Route], status: &RouteStatus, alone: bool) {
+    fn add(&mut self, rule: RuleIndex, routes: &[RouteChange], status: &RouteStatus, alone: bool) {
         let count = routes.len() as u64;
         self.routes += count;
         if status.silenced.contains(rule) {
@@ -40,33 +41,34 @@ impl Tally {
             None => self.own += count,
         }
         if alone && self.examples.len() < EXAMPLES {
-            self.examples.extend(routes.iter().take(EXAMPLES - self.examples.len()));
+            self.examples.extend(routes.iter().map(|change| change.route).take(EXAMPLES - self.examples.len()));
         }
     }
 
-    fn remove(&mut self, rule: RuleIndex, route: Route, status: &RouteStatus, alone: bool) {
-        self.routes -= 1;
+    fn remove(&mut self, rule: RuleIndex, routes: &[RouteChange], status: &RouteStatus, alone: bool) {
+        let count = routes.len() as u64;
+        self.routes -= count;
         if status.silenced.contains(rule) {
             return;
         }
-        self.prefixes -= u64::from(alone);
-        self.errors -= u64::from(status.errors.contains(rule));
+        self.prefixes -= count * u64::from(alone);
+        self.errors -= count * u64::from(status.errors.contains(rule));
         if let Some(ingress) = status.ingress_of(rule) {
-            let left = self.by_ingress.get_mut(ingress).map(|count| {
-                *count -= 1;
-                *count
+            let left = self.by_ingress.get_mut(ingress).map(|left| {
+                *left -= count;
+                *left
             });
             if left == Some(0) {
                 self.by_ingress.remove(ingress);
             }
         } else {
-            self.own -= 1;
+            self.own -= count;
         }
-        self.examples.retain(|example| *example != route);
+        self.examples.retain(|example| routes.iter().all(|change| change.route != *example));
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Tallies(Vec<(RuleIndex, Tally)>);
 
 impl Tallies {
@@ -86,22 +88,10 @@ impl Tallies {
         })
     }
 
-    /// Counts new routes, each the only path to its prefix, and returns the rules whose alerts that may change.
-    pub fn add_alone(&mut self, routes: &[Route], status: &RouteStatus) -> RuleSet {
-        let changes = |rule: &RuleIndex| {
-            let place = self.place_of(*rule);
-            let tally = &mut self.0[place].1;
-            let before = tally.shape();
-            tally.add(*rule, routes, status, true);
-            tally.shape() != before
-        };
-        status.faults.iter().filter(|_| !routes.is_empty()).filter(changes).collect()
-    }
-
-    /// Counts a route's change of status, and returns the rules whose alerts that may change.
+    /// Counts some routes' change of status, and returns the rules whose alerts that may change.
     pub fn update(
         &mut self,
-        route: Route,
+        routes: &[RouteChange],
         old: &RouteStatus,
         new: &RouteStatus,
         is_alone: impl Fn(RuleIndex) -> bool,
@@ -113,10 +103,10 @@ impl Tallies {
             let before = tally.shape();
             let alone = (old.unsilenced() | new.unsilenced()).contains(rule) && is_alone(rule);
             if old.faults.contains(rule) {
-                tally.remove(rule, route, old, alone);
+                tally.remove(rule, routes, old, alone);
             }
             if new.faults.contains(rule) {
-                tally.add(rule, &[route], new, alone);
+                tally.add(rule, routes, new, alone);
             }
             if tally.shape() != before {
                 changed.insert(rule);

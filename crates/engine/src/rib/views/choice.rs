@@ -5,8 +5,7 @@ use std::collections::BTreeSet;
 use bgp_inspect_wire::Family;
 
 use crate::records::View;
-use crate::rib::inputs::RouterTables;
-use crate::rib::table::{AdjRib, Tables};
+use crate::rib::table::{AdjRib, AdjRibId, Tables};
 
 /// Among the names of views, for a table that was built from the messages themselves.
 const WIRE: &str = "wire";
@@ -29,7 +28,7 @@ impl AdjRib {
 
     /// Whether policy may have rejected all that the table holds, given that its router sends other tables after policy.
     pub fn may_be_rejected(&self) -> bool {
-        self.direction.view() == Some(View::AdjRibInPrePolicy) && self.size().routes != 0
+        self.direction.view() == Some(View::AdjRibInPrePolicy) && self.has_routes()
     }
 
     /// The same, for sure. Some routers send the same views of every neighbour, and nothing for an empty table.
@@ -73,15 +72,14 @@ pub fn is_chosen(all: &Tables, table: &AdjRib, family: Option<Family>) -> bool {
 }
 
 /// One table for each of a router's neighbours. A Loc-RIB stands in if none of theirs has been sent.
-pub fn current_inputs<'a>(all: &'a Tables, router: Option<&RouterTables>, family: Family) -> Vec<&'a AdjRib> {
-    let inputs = router.into_iter().flat_map(RouterTables::inputs);
+pub fn current_inputs<'a>(all: &'a Tables, inputs: &[AdjRibId], family: Family) -> Vec<&'a AdjRib> {
     let is_input = |table: &&AdjRib| match table.direction.view() {
         Some(View::AdjRibOutPrePolicy) => false,
         // The other direction is what a neighbour is sent, and says nothing unless the router reports it.
         Some(View::LocRib | View::AdjRibOutPostPolicy | View::RouteMirroring) => table.tells_of(Some(family)),
         _ => true,
     };
-    let tables = inputs.map(|id| &all[id]).filter(|table| table.is_current()).filter(is_input);
+    let tables = inputs.iter().map(|id| &all[*id]).filter(|table| table.is_current()).filter(is_input);
     let is_loc_rib =
         |table: &&AdjRib| table.direction.monitored.as_ref().is_some_and(|monitored| monitored.peer.loc_rib);
     let (whole, mut parts): (Vec<_>, Vec<_>) =

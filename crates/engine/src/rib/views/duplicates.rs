@@ -9,7 +9,7 @@ use bgp_inspect_wire::{Block, Blocks, Prefix, Route};
 use foldhash::HashMap;
 
 use crate::records::View;
-use crate::rib::table::{AdjRib, AdjRibId, Tables};
+use crate::rib::table::{AdjRib, AdjRibId, RouteKey, Tables};
 use crate::rules::{Policy, RuleIndex, RuleSet};
 use crate::session::PeeringDirection;
 /// These faults of a route are now for other tables to answer for.
@@ -102,7 +102,7 @@ fn set_order(tables: &mut Tables, id: AdjRibId, order: &Arc<[AdjRibId]>, assignm
     let before: Vec<AdjRibId> = preferred_views(tables, id).collect();
     tables[id].duplicates = Arc::clone(order);
     if tables[id].is_current() && !preferred_views(tables, id).eq(before) {
-        assignments.extend(tables[id].routes().marked().map(|(route, _)| assign(tables, id, route)));
+        assignments.extend(tables.routes(id).marked().map(|(route, _)| assign(tables, id, route)));
     }
 }
 
@@ -117,7 +117,7 @@ fn other_views(tables: &Tables, id: AdjRibId) -> impl Iterator<Item = (AdjRibId,
 
 /// The faults of a prefix that other tables answer for.
 pub fn answered_for(tables: &Tables, id: AdjRibId, prefix: Prefix) -> RuleSet {
-    preferred_views(tables, id).fold(RuleSet::EMPTY, |all, other| all | tables[other].faults_at(prefix))
+    preferred_views(tables, id).fold(RuleSet::EMPTY, |all, other| all | tables.faults_at(other, prefix))
 }
 
 fn assign(tables: &Tables, table: AdjRibId, route: Route) -> Assignment {
@@ -127,11 +127,9 @@ fn assign(tables: &Tables, table: AdjRibId, route: Route) -> Assignment {
 /// What follows for the less preferred views, now that a table's faults in a prefix have `changed`.
 pub fn assign_duplicates(tables: &Tables, id: AdjRibId, prefix: Prefix, changed: RuleSet) -> Vec<Assignment> {
     let later = tables[id].duplicates.iter().copied().skip_while(|other| *other != id).skip(1);
-    let affected = later.filter(|other| tables[*other].faults_at(prefix).intersects(changed));
+    let affected = later.filter(|other| tables.faults_at(*other, prefix).intersects(changed));
     affected
-        .flat_map(|other| {
-            tables[other].routes().marked_paths(prefix).map(move |(route, _)| assign(tables, other, route))
-        })
+        .flat_map(|other| tables.routes(other).marked_paths(prefix).map(move |(route, _)| assign(tables, other, route)))
         .collect()
 }
 
@@ -155,33 +153,29 @@ pub fn misses_nothing(table: &AdjRib, rule: RuleIndex) -> bool {
     is_shown && table.rules.contains(rule) && !table.completeness.silent && !is_sampled(table)
 }
 
-/// Whether a table's clean routes matter, as they end the faults of a duplicate.
-#[inline]
-pub fn supersedes_stale_view(tables: &Tables, id: AdjRibId, table: &AdjRib) -> bool {
-    !table.duplicates.is_empty() && other_views(tables, id).any(|(_, other)| may_miss_ends(other))
-}
-
 /// The faulty routes that an UPDATE takes the place of, in duplicates that would not hear of it.
-pub fn superseded(tables: &Tables, id: AdjRibId, blocks: &Blocks<'_>, policy: &Policy) -> Vec<(AdjRibId, Route)> {
+pub fn superseded(tables: &Tables, id: AdjRibId, blocks: &Blocks<'_>, policy: &Policy) -> Vec<(AdjRibId, RouteKey)> {
     let table = &tables[id];
     let mut gone = Vec::new();
     for (other, duplicate) in other_views(tables, id).filter(|(_, other)| may_miss_ends(other)) {
-        let is_old = |route: Route| duplicate.completeness.silent || is_sampled(duplicate) || duplicate.is_stale(route);
+        let is_old =
+            |key: &RouteKey| duplicate.completeness.silent || is_sampled(duplicate) || duplicate.is_stale(*key);
         for block in blocks.iter().flatten().filter(|block| !block.add_path) {
             for Route { prefix, .. } in block.routes() {
                 // A router withdraws what its policy or its checks reject, and announces only what they let in.
                 let ended = match (block.withdrawn, table.direction.view()) {
                     (_, None | Some(View::RouteMirroring)) => RuleSet::ALL,
                     (true, Some(View::AdjRibInPostPolicy)) => RuleSet::EMPTY,
-                    (true, _) => table.faults_at(prefix),
+                    (true, _) => tables.faults_at(id, prefix),
                     (false, Some(View::AdjRibOutPostPolicy)) => table.rules,
                     (false, _) if is_sampled(duplicate) => RuleSet::ALL,
                     (false, _) => table.rules | policy.dropping,
                 };
-                let paths = duplicate.routes().marked_paths(prefix);
-                let paths =
-                    paths.filter(|(route, entry)| is_old(*route) && (entry.status.all_faults() - ended).is_empty());
-                gone.extend(paths.map(|(route, _)| (other, route)));
+                let paths = tables.routes(other).marked_paths(prefix);
+                let paths = paths.filter(|(_, entry)| (entry.status.all_faults() - ended).is_empty());
+                gone.extend(
+                    paths.filter_map(|(route, _)| tables.shared.key(route)).filter(is_old).map(|key| (other, key)),
+                );
             }
         }
     }
@@ -209,8 +203,8 @@ impl Repeats {
         };
         let reported = |Route { prefix, .. }: Route| {
             let anywhere =
-                other_views(tables, id).fold(RuleSet::EMPTY, |all, (_, other)| all | other.faults_at(prefix));
-            (prefix, (anywhere - table.faults_at(prefix)) | answered_for(tables, id, prefix))
+                other_views(tables, id).fold(RuleSet::EMPTY, |all, (other, _)| all | tables.faults_at(other, prefix));
+            (prefix, (anywhere - tables.faults_at(id, prefix)) | answered_for(tables, id, prefix))
         };
         let routes = Block::announced(blocks).flat_map(Block::routes);
         Some(Self { whole: unkept.iter().filter(is_seen).collect(), by_prefix: routes.map(reported).collect() })

@@ -11,7 +11,7 @@ use foldhash::HashSet;
 use super::duplicates::Assignment;
 use crate::records::View;
 use crate::rib::inputs::RouterIndex;
-use crate::rib::table::{AdjRib, AdjRibId, FaultScope, Tables};
+use crate::rib::table::{AdjRibId, FaultScope, Tables};
 use crate::rules::RuleSet;
 use crate::session::SessionId;
 pub struct Unconfirmed {
@@ -57,7 +57,7 @@ impl Unconfirmed {
         }
         let table = &tables[id];
         let unexplained = faults - explained(tables, routers, id, route.prefix);
-        let earlier = table.routes().get_marked(route).map_or(RuleSet::EMPTY, |old| old.status().faults);
+        let earlier = tables.routes(id).get_marked(route).map_or(RuleSet::EMPTY, |old| old.status.faults);
         // A table from before a restart has nothing more to wait for.
         let confirmed = if table.completeness.silent { unexplained } else { unexplained & earlier };
         if confirmed != unexplained {
@@ -83,31 +83,35 @@ impl Unconfirmed {
         until: Monotonic,
     ) -> Option<RuleSet> {
         let table = tables.get_current(id)?;
-        let entry = table.routes().get_marked(route)?;
+        let entry = tables.routes(id).get_marked(route)?;
         if routers.at(table.receiver).is_some_and(|router| router.loading_until > until) {
             self.wait(tables.clocks.now, id, route);
             return None;
         }
-        Some(entry.status().repeated - explained(tables, routers, id, route.prefix))
+        Some(entry.status.repeated - explained(tables, routers, id, route.prefix))
     }
 }
 
 /// The faults of a prefix that the router's other tables answer for.
 fn explained(tables: &Tables, routers: &RouterIndex, id: AdjRibId, prefix: Prefix) -> RuleSet {
-    let inputs = routers.at(tables[id].receiver).into_iter().flat_map(|router| router.holders(prefix));
+    let inputs = routers.at(tables[id].receiver).into_iter().flat_map(|router| router.holders(tables, prefix));
     let others = inputs.filter(|input| *input != id).filter_map(|input| tables.get_current(input));
     others.fold(RuleSet::EMPTY, |all, table| {
         let is_own = table.direction.view() == Some(View::LocRib);
-        all | table.rules_at(prefix, if is_own { FaultScope::Own } else { FaultScope::All })
+        all | table.rules_at(&tables.shared, prefix, if is_own { FaultScope::Own } else { FaultScope::All })
     })
 }
 
 /// An input's faults in a prefix are no longer those of its router's Loc-RIB.
-pub fn assign_to_input(tables: &Tables, routers: &RouterIndex, input: &AdjRib, prefix: Prefix) -> Vec<Assignment> {
+pub fn assign_to_input(tables: &Tables, routers: &RouterIndex, input: AdjRibId, prefix: Prefix) -> Vec<Assignment> {
     let mut assignments = Vec::new();
-    for &table in routers.at(input.receiver).into_iter().flat_map(|router| &router.loc_ribs) {
-        for (route, entry) in tables[table].routes().marked_paths(prefix).filter(|_| tables[table].is_current()) {
-            assignments.push(Assignment { table, route, repeated: entry.status.repeated | input.faults_at(prefix) });
+    for &table in routers.at(tables[input].receiver).into_iter().flat_map(|router| &router.loc_ribs) {
+        for (route, entry) in tables.routes(table).marked_paths(prefix).filter(|_| tables[table].is_current()) {
+            assignments.push(Assignment {
+                table,
+                route,
+                repeated: entry.status.repeated | tables.faults_at(input, prefix),
+            });
         }
     }
     assignments

@@ -2,8 +2,6 @@
 
 const STATES = { down: "error", failing: "warning", shutdown: "past", up: "good" };
 const PEERINGS_AT_ONCE = 25;
-/** With more faulty routes than this, the sensor would pause to work out the impact, so that waits to be asked for. */
-const QUICK_IMPACT = 10000;
 
 /** The counts are of the session that is up. */
 const whileUp = (peering, count) => (peering.state === "up" ? grouped(count) : "–");
@@ -111,20 +109,10 @@ async function askImpact() {
 function drawImpact({ summary }) {
   const hasTables = summary.routes !== null;
   byId("impact").hidden = byId("impact-link").hidden = !hasTables;
-  byId("ask-impact").hidden = !source.isLive;
-  byId("ask-impact").textContent = impactView.askedFor === null ? "Work it out" : "Work it out again";
-  const isQuick = !source.isLive || summary.standing_violations <= QUICK_IMPACT;
   const state = `${summary.standing_violations} ${summary.routes} ${summary.messages.update}`;
   const isDue = impactView.askedFor === null || (impactView.askedFor !== state && Date.now() - impactView.askedAt > 10000);
-  if (hasTables && isQuick && isDue) {
+  if (hasTables && isDue) {
     Object.assign(impactView, { askedFor: state, askedAt: Date.now() });
     askImpact();
-  } else if (hasTables && !isQuick && !impactView.isChosen) {
-    redraw(byId("impact-body"), null, () => html("p", { class: "note" }, "With this many faulty routes the sensor pauses to work it out, so it waits until you ask."));
   }
 }
-
-byId("ask-impact").addEventListener("click", () => {
-  impactView.isChosen = true;
-  askImpact();
-});

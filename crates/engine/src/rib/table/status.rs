@@ -1,11 +1,11 @@
-//! What a table holds for one route.
+//! What the rules made of a route.
 
 use std::hash::{Hash, Hasher};
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use bgp_inspect_capture::Zone;
-use bgp_inspect_wire::{AttributeSet, Prefix};
+use bgp_inspect_wire::Prefix;
 
 use crate::rules::{Policy, RuleIndex, RuleSet};
 use crate::session::Direction;
@@ -34,7 +34,6 @@ impl Hash for Ingress {
     }
 }
 
-/// What the rules made of a route.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct RouteStatus {
     /// The rules that the route breaks badly enough for an alert, and those of them that are errors.
@@ -42,7 +41,7 @@ pub struct RouteStatus {
     pub errors: RuleSet,
     /// The faults that another view of the same route answers for. They are not among `faults`.
     pub repeated: RuleSet,
-    /// With `--routes`, the rules for which the receiver must drop the route.
+    /// Where routes are kept, the rules for which the receiver must drop the route.
     pub dropping: RuleSet,
     pub silenced: RuleSet,
     /// The faults that the sender only passed on, and where they came in.
@@ -101,54 +100,15 @@ impl RouteStatus {
         self.ingress.as_ref().filter(|_| self.inherited.contains(rule))
     }
 
-    /// Whether a receiver that accepts sets can use the route.
-    pub fn is_usable(&self, policy: &Policy) -> bool {
-        (self.dropping - policy.sets).is_empty()
+    /// Whether a receiver that accepts sets can use the route. `sets` are the rules against them.
+    pub fn is_usable(&self, sets: RuleSet) -> bool {
+        (self.dropping - sets).is_empty()
     }
 
     /// The rule for which the receiver must ignore the route.
     /// Silencing a rule against sets, or turning it off, is the opt-out that RFC 9774 §3 allows.
-    pub fn ignored_for(&self, policy: &Policy) -> Option<RuleIndex> {
-        let sets = (self.dropping & policy.sets & policy.enabled) - self.silenced;
-        (self.dropping - policy.sets).iter().chain(sets.iter()).next()
-    }
-}
-
-#[derive(Clone, Debug)]
-pub struct RouteEntry {
-    pub attributes: Arc<AttributeSet>,
-    /// `None` for a clean route.
-    pub status: Option<Arc<RouteStatus>>,
-}
-
-impl RouteEntry {
-    /// If this route has a fault, all of it that the routes which derive from it depend on.
-    pub fn as_cause(&self) -> Option<impl PartialEq + '_> {
-        let status = self.status();
-        (!status.faults.is_empty())
-            .then(|| (Arc::as_ptr(&self.attributes), status.faults, status.unsilenced(), &status.ingress))
-    }
-
-    #[inline]
-    pub fn status(&self) -> &RouteStatus {
-        self.status.as_deref().unwrap_or(&CLEAN)
-    }
-}
-
-#[derive(Clone, Copy)]
-pub struct RouteRef<'a> {
-    pub attributes: &'a Arc<AttributeSet>,
-    pub status: &'a RouteStatus,
-}
-
-impl<'a> From<&'a RouteEntry> for RouteRef<'a> {
-    fn from(entry: &'a RouteEntry) -> Self {
-        Self { attributes: &entry.attributes, status: entry.status() }
-    }
-}
-
-impl<'a> From<&'a Arc<AttributeSet>> for RouteRef<'a> {
-    fn from(attributes: &'a Arc<AttributeSet>) -> Self {
-        Self { attributes, status: &CLEAN }
+    pub fn ignored_for(&self, sets: RuleSet, enabled: RuleSet) -> Option<RuleIndex> {
+        let in_force = (self.dropping & sets & enabled) - self.silenced;
+        (self.dropping - sets).iter().chain(in_force.iter()).next()
     }
 }

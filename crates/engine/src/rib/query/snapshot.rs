@@ -1,0 +1,111 @@
+//! The tables as they were at one moment. Taking a snapshot is quick, and all the work on it is left to its reader.
+
+use std::cell::OnceCell;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use bgp_inspect_wire::{Asn, AttributeSet, Route};
+use foldhash::HashMap;
+use ipnet::IpNet;
+
+use super::{decision, impact, overview};
+use crate::records::{Impact, Overview, Ranking};
+use crate::rib::store::Store;
+use crate::rib::table::{AdjRibId, Tables};
+use crate::rules::{Policy, RuleIndex, RuleSet};
+use crate::session::{RouterId, Routers};
+
+/// What a router may be called.
+struct RouterName {
+    id: RouterId,
+    label: String,
+    interface: Option<String>,
+    asn: Option<Asn>,
+}
+
+pub struct RibSnapshot {
+    pub(super) tables: Tables,
+    /// The rules against sets, and all the rules that are on.
+    pub(super) sets: RuleSet,
+    pub(super) enabled: RuleSet,
+    names: Vec<RouterName>,
+    inputs: OnceCell<HashMap<RouterId, Vec<AdjRibId>>>,
+}
+
+impl RibSnapshot {
+    /// Without `routers`, the snapshot can only list routes.
+    pub(in crate::rib) fn new(store: &Store, routers: Option<&Routers>, policy: &Policy) -> Self {
+        let name = |id: RouterId| {
+            let router = routers?.get(id)?;
+            Some(RouterName {
+                id,
+                label: router.label(),
+                interface: router.interface().map(str::to_owned),
+                asn: router.asn,
+            })
+        };
+        Self {
+            tables: store.tables.snapshot(),
+            sets: policy.sets,
+            enabled: policy.enabled,
+            names: store.inputs.routers.ids().filter_map(name).collect(),
+            inputs: OnceCell::new(),
+        }
+    }
+
+    /// The tables that a router receives, in the order that they came.
+    pub(super) fn inputs_of(&self, router: RouterId) -> &[AdjRibId] {
+        let group = || {
+            let slots =
+                self.tables.iter().filter_map(|(id, table)| table.receiver.map(|slot| (slot.number, slot.router, id)));
+            let mut slots: Vec<_> = slots.collect();
+            slots.sort_unstable();
+            let mut inputs: HashMap<RouterId, Vec<AdjRibId>> = HashMap::default();
+            slots.into_iter().for_each(|(_, router, id)| inputs.entry(router).or_default().push(id));
+            inputs
+        };
+        self.inputs.get_or_init(group).get(&router).map_or(&[], Vec::as_slice)
+    }
+
+    /// The routers that receive routes, in the order of their labels. Those that would share one also get their AS or interface.
+    pub(super) fn routers(&self) -> Vec<(String, RouterId)> {
+        let mut uses: HashMap<&str, usize> = HashMap::default();
+        self.names.iter().for_each(|name| *uses.entry(&name.label).or_default() += 1);
+        let label = |RouterName { label, interface, asn, .. }: &RouterName| match (interface, asn) {
+            (Some(interface), _) if uses[&**label] > 1 => format!("{label}%{interface}"),
+            (_, Some(asn)) if uses[&**label] > 1 => format!("{label} ({asn})"),
+            _ => label.clone(),
+        };
+        let mut routers: Vec<_> = self.names.iter().map(|name| (label(name), name.id)).collect();
+        routers.sort_unstable();
+        routers
+    }
+
+    pub fn overview(&self) -> Overview {
+        overview::overview(self)
+    }
+
+    /// In order of router. Each is worked out when it is asked for.
+    pub fn impact(&self) -> impl Iterator<Item = Impact> {
+        impact::impact(self)
+    }
+
+    pub fn rank(&self, net: IpNet) -> Vec<Ranking> {
+        decision::rank(self, net)
+    }
+
+    /// A table's routes that break a rule and are not silenced, in order, from `start` on.
+    pub fn violations(
+        &self,
+        id: AdjRibId,
+        rule: RuleIndex,
+        start: Option<Route>,
+    ) -> impl Iterator<Item = (Route, &AttributeSet)> {
+        let routes = self.tables.routes(id).marked();
+        let wanted = routes.filter(|(route, entry)| entry.status.unsilenced().contains(rule) && Some(*route) >= start);
+        // Most readers stop after a few, so only those are put in order.
+        let mut heap: BinaryHeap<_> = wanted.map(|(route, entry)| Reverse((route, entry.id))).collect();
+        std::iter::from_fn(move || heap.pop())
+            .map(|Reverse((route, entry))| (route, self.tables.read(entry).attributes))
+    }
+}

@@ -1,0 +1,133 @@
+//! Values by number, each kept for as long as it has users.
+
+use std::collections::BTreeSet;
+
+use triomphe::Arc;
+
+const PAGE: usize = 1024;
+
+#[derive(Clone)]
+struct Page<T> {
+    free: Vec<u16>,
+    /// Each value with its users.
+    slots: [Option<(T, u32)>; PAGE],
+}
+
+/// A copy shares the pages, until one is written to. Low numbers are given out first, so pages empty and are freed.
+#[derive(Clone)]
+pub struct Slab<T> {
+    pages: Vec<Option<Arc<Page<T>>>>,
+    /// The pages that have a free slot, or have been freed.
+    roomy: BTreeSet<usize>,
+    /// The values that had no user at some time since the last collection.
+    unused: Vec<u32>,
+    len: usize,
+    pages_in_use: usize,
+}
+
+impl<T> Default for Slab<T> {
+    fn default() -> Self {
+        Self { pages: Vec::new(), roomy: BTreeSet::new(), unused: Vec::new(), len: 0, pages_in_use: 0 }
+    }
+}
+
+impl<T: Clone> std::ops::Index<u32> for Slab<T> {
+    type Output = T;
+
+    #[inline]
+    fn index(&self, number: u32) -> &T {
+        let page = self.pages[number as usize / PAGE].as_ref();
+        &page.and_then(|page| page.slots[number as usize % PAGE].as_ref()).expect("a number in use").0
+    }
+}
+
+impl<T: Clone> Slab<T> {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.pages_in_use * (size_of::<Page<T>>() + PAGE * size_of::<u16>())
+    }
+
+    #[inline]
+    fn slot(&mut self, number: u32) -> &mut (T, u32) {
+        let page = self.pages[number as usize / PAGE].as_mut().map(Arc::make_mut);
+        page.and_then(|page| page.slots[number as usize % PAGE].as_mut()).expect("a number in use")
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, number: u32) -> &mut T {
+        &mut self.slot(number).0
+    }
+
+    /// The value has no user yet.
+    #[inline]
+    pub fn insert(&mut self, value: T) -> u32 {
+        let place = match self.roomy.first() {
+            Some(&place) if self.pages[place].is_some() => place,
+            _ => self.add_page(),
+        };
+        let page = Arc::make_mut(self.pages[place].as_mut().expect("a page"));
+        let slot = usize::from(page.free.pop().expect("a free slot"));
+        page.slots[slot] = Some((value, 0));
+        if page.free.is_empty() {
+            self.roomy.remove(&place);
+        }
+        let number = (place * PAGE + slot) as u32;
+        self.len += 1;
+        self.unused.push(number);
+        number
+    }
+
+    #[cold]
+    fn add_page(&mut self) -> usize {
+        let place = self.roomy.first().copied().unwrap_or(self.pages.len());
+        self.pages.resize(self.pages.len().max(place + 1), None);
+        self.pages[place] =
+            Some(Arc::new(Page { free: (0..PAGE as u16).rev().collect(), slots: [const { None }; PAGE] }));
+        self.roomy.insert(place);
+        self.pages_in_use += 1;
+        place
+    }
+
+    #[inline]
+    pub fn hold(&mut self, number: u32, users: usize) {
+        self.slot(number).1 += users as u32;
+    }
+
+    /// A value that has no user left stays until [`Self::collect`], so its number is still good meanwhile.
+    #[inline]
+    pub fn release(&mut self, number: u32, users: usize) {
+        let (_, left) = self.slot(number);
+        *left -= users as u32;
+        if *left == 0 {
+            self.unused.push(number);
+        }
+    }
+
+    /// Takes out each value that has no user.
+    #[inline]
+    pub fn collect(&mut self, mut removed: impl FnMut(u32, T)) {
+        while let Some(number) = self.unused.pop() {
+            let (place, slot) = (number as usize / PAGE, number as usize % PAGE);
+            let Some(page) = self.pages[place].as_mut().map(Arc::make_mut) else { continue };
+            let Some((value, _)) = page.slots[slot].take_if(|(_, users)| *users == 0) else { continue };
+            page.free.push(slot as u16);
+            if page.free.len() == 1 {
+                self.roomy.insert(place);
+            } else if page.free.len() == PAGE && place != 0 {
+                // The first page stays, so that one route that comes and goes does not make a page each time.
+                self.pages[place] = None;
+                self.pages_in_use -= 1;
+            }
+            self.len -= 1;
+            removed(number, value);
+        }
+        if self.unused.capacity() > 4 * PAGE {
+            self.unused = Vec::new();
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! What an engine can say, whether it was fed live or from files.
+//!
+//! An answer is made on the asker's thread. It visits the engine only for a snapshot, or for a few records at a time,
+//! and a live sensor goes on judging between the visits.
+
+use bgp_inspect_engine::engine::Engine;
+use bgp_inspect_engine::records::{Alert, PeeringReport, Record};
+
+use crate::control::{Ask, Emit, Error, Request};
+use crate::show::evidence::describe;
+
+/// The sessions or alerts that are put into words in one visit.
+pub const AT_ONCE: usize = 32;
+
+/// A way to read an engine, which may be on another thread.
+pub trait Visit {
+    fn visit<T: Send + 'static>(&self, read: impl FnOnce(&Engine) -> T + Send + 'static) -> Result<T, Error>;
+}
+
+impl Visit for Engine {
+    fn visit<T>(&self, read: impl FnOnce(&Engine) -> T) -> Result<T, Error> {
+        Ok(read(self))
+    }
+}
+
+impl Ask for Engine {
+    fn each(&self, request: &Request, emit: &mut Emit<'_>) -> Result<(), Error> {
+        answer(self, request, emit)
+    }
+}
+
+/// Looks each key up, a few in each visit. One that has gone meanwhile is left out.
+fn look_up<K: Send + 'static, T: Send + 'static>(
+    engine: &impl Visit,
+    keys: Vec<K>,
+    find: impl Fn(&Engine, K) -> Option<T> + Copy + Send + 'static,
+) -> impl Iterator<Item = Result<Vec<T>, Error>> {
+    let mut keys = keys.into_iter();
+    std::iter::from_fn(move || {
+        let some: Vec<K> = keys.by_ref().take(AT_ONCE).collect();
+        (!some.is_empty())
+            .then(|| engine.visit(move |engine| some.into_iter().filter_map(|key| find(engine, key)).collect()))
+    })
+}
+
+fn firing(engine: &impl Visit) -> Result<Vec<Alert>, Error> {
+    let mut alerts = Vec::new();
+    for some in look_up(engine, engine.visit(Engine::firing_keys)?, |engine, key| engine.alert(&key)) {
+        alerts.extend(some?);
+    }
+    alerts.sort_by_cached_key(Alert::order);
+    Ok(alerts)
+}
+
+/// Returns whether `emit` wants more.
+fn give(records: impl IntoIterator<Item = Record>, emit: &mut Emit<'_>) -> bool {
+    records.into_iter().try_for_each(emit).is_continue()
+}
+
+pub fn answer(engine: &impl Visit, request: &Request, emit: &mut Emit<'_>) -> Result<(), Error> {
+    match request.clone() {
+        Request::Stats => give([Record::Summary(Box::new(engine.visit(Engine::summary)?))], emit),
+        Request::Sessions { explain } => {
+            let ids = engine.visit(Engine::session_list)?.in_order();
+            for some in look_up(engine, ids, move |engine, id| engine.session(id, explain)) {
+                if !give(some?.into_iter().map(Box::new).map(Record::Session), emit) {
+                    break;
+                }
+            }
+            true
+        }
+        Request::Alerts { all } => {
+            let firing = firing(engine)?;
+            let resolved: Vec<Alert> =
+                if all { engine.visit(|engine| engine.recently_resolved().cloned().collect())? } else { Vec::new() };
+            give(firing.into_iter().chain(resolved).map(Box::new).map(Record::Alert), emit)
+        }
+        Request::Peerings => {
+            let mut peerings = engine.visit(Engine::peering_reports)?;
+            peerings.sort_by_cached_key(PeeringReport::order);
+            give(peerings.into_iter().map(Box::new).map(Record::Peering), emit)
+        }
+        Request::Map => {
+            let sightings = engine.visit(Engine::map)?;
+            let network = Record::Network { asn: sightings.settings.asn, members: sightings.settings.members.clone() };
+            let (routers, peerings) = sightings.into_map();
+            let routers = routers.into_iter().map(Box::new).map(Record::Router);
+            give(
+                [network].into_iter().chain(routers).chain(peerings.into_iter().map(Box::new).map(Record::Peering)),
+                emit,
+            )
+        }
+        Request::Rates => give(engine.visit(Engine::rates)?.into_iter().map(Record::Rates), emit),
+        Request::Evidence { alert } => {
+            let found = engine.visit(move |engine| {
+                engine.violation(&alert).and_then(|(alert, violation)| describe(&alert, &violation, engine.policy()))
+            })?;
+            give(found.map(Box::new).map(Record::Evidence), emit)
+        }
+        Request::Events { after, latest } => {
+            let events: Vec<_> = engine.visit(move |engine| {
+                let changes: Vec<_> = engine.peerings().changes.after(after).collect();
+                let older = changes.len().saturating_sub(latest.unwrap_or(usize::MAX));
+                changes.into_iter().skip(older).cloned().collect()
+            })?;
+            give(events.into_iter().map(Box::new).map(Record::Event), emit)
+        }
+        Request::Violations { from, search } => {
+            let (alert, text) = search.map(|search| (search.alert, search.text)).unwrap_or_default();
+            let list = engine.visit(move |engine| engine.violations(alert.as_deref()))?;
+            give(list.records(from.as_deref(), text.as_deref()), emit)
+        }
+        Request::Impact => {
+            let tables = engine.visit(Engine::tables)??;
+            give(tables.impact().map(Record::Impact).chain([Record::Tables(tables.overview())]), emit)
+        }
+        Request::Routes { prefix } => {
+            let tables = engine.visit(Engine::tables)??;
+            give(tables.rank(prefix).into_iter().map(Record::Route).chain([Record::Tables(tables.overview())]), emit)
+        }
+        Request::TestAlert | Request::Show(_) => true,
+    };
+    Ok(())
+}
