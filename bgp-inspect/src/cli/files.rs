@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::path::PathBuf;
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -15,6 +16,7 @@ use bgp_inspect_output::text::{Format, Printer, wants_colour};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::CANNOT;
+use super::stage::Stage;
 use crate::config::Config;
 
 /// How often the repeats from a pipe are shown.
@@ -77,7 +79,13 @@ pub fn read(
     Ok(FilesRead { engine, summary, coverage })
 }
 
-pub fn scan(out: &mut impl Write, config: Config, files: &[PathBuf], format: Format, fail_on: Severity) -> Result<u8> {
+pub fn scan(
+    out: &mut (impl Write + Send),
+    config: Config,
+    files: &[PathBuf],
+    format: Format,
+    fail_on: Severity,
+) -> Result<u8> {
     let timeline = Timeline::new(files, config.ports)?;
     let piped = timeline.size.is_none();
     let mut printer = Printer::new(format, piped, wants_colour());
@@ -86,20 +94,24 @@ pub fn scan(out: &mut impl Write, config: Config, files: &[PathBuf], format: For
         engine.count_repeats();
     }
     let mut flushed = Instant::now();
-    let mut report = |engine: &mut Engine, progress: Progress| {
-        for event in engine.events().filter(|event| matches!(event, Event::Finding(_) | Event::Series(_))) {
-            if let Some(record) = event.into_record() {
-                printer.print(out, &record)?;
-            }
-        }
+    let print = Mutex::new(|(records, progress): (Vec<Record>, Progress)| {
+        records.iter().try_for_each(|record| printer.print(out, record))?;
         if progress == Progress::Done || (piped && flushed.elapsed() > GROUP_INTERVAL) {
             flushed = Instant::now();
             printer.flush_groups(out)?;
         }
         if progress == Progress::More { Ok(()) } else { out.flush() }
-    };
-    let FilesRead { summary, coverage, engine } = read(engine, Replay::new(timeline), |engine, progress| {
-        report(engine, progress).context("cannot write the output")
+    });
+    let FilesRead { summary, coverage, engine } = std::thread::scope(|scope| {
+        let mut output = Stage::start(scope, &print);
+        read(engine, Replay::new(timeline), |engine, progress| {
+            let findings = engine.events().filter(|event| matches!(event, Event::Finding(_) | Event::Series(_)));
+            let records: Vec<Record> = findings.filter_map(Event::into_record).collect();
+            let is_news = !records.is_empty() || piped || progress == Progress::Done;
+            let pushed = if is_news { output.push((records, progress)) } else { Ok(()) };
+            let finished = pushed.and_then(|()| if progress == Progress::Done { output.finish() } else { Ok(()) });
+            finished.context("cannot write the output")
+        })
     })?;
     // The process is about to end, which frees large tables far sooner than dropping them would.
     std::mem::forget(engine);

@@ -7,6 +7,7 @@ mod names;
 mod query;
 mod report;
 mod socket;
+mod stage;
 mod top;
 
 use std::io::{self, BufWriter, ErrorKind, Write};
@@ -49,7 +50,7 @@ pub fn main() -> ExitCode {
     }))
 }
 
-fn dispatch(Cli { command, common }: Cli, out: &mut impl Write) -> Result<u8> {
+fn dispatch(Cli { command, common }: Cli, out: &mut (impl Write + Send)) -> Result<u8> {
     let format = common.format;
     let config = || common.load(&Run::default());
     match command {

@@ -73,6 +73,10 @@ impl LimitCounts {
         self.0[limit as usize] += 1;
     }
 
+    pub fn reach_often(&mut self, limit: Limit, times: usize) {
+        self.0[limit as usize] += times as u64;
+    }
+
     pub fn get(&self, limit: Limit) -> u64 {
         self.0[limit as usize]
     }

@@ -38,7 +38,7 @@ pub const EVERYDAY: u64 =
 const OPTIONAL: u8 = 0x80;
 pub const TRANSITIVE: u8 = 0x40;
 pub const PARTIAL: u8 = 0x20;
-const EXTENDED_LENGTH: u8 = 0x10;
+pub(crate) const EXTENDED_LENGTH: u8 = 0x10;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Length {

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::num::NonZeroU16;
+use std::num::{NonZeroU16, NonZeroU64};
 
 use bytes::BufMut;
 use ipnet::IpNet;
@@ -14,7 +14,7 @@ use crate::keyed::KeyedRoute;
 use crate::text::Distinguisher;
 
 /// A destination. The order puts each prefix just before its more specific ones.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[repr(Rust, packed(4))]
 pub struct Prefix {
     pub family: Family,
@@ -23,6 +23,16 @@ pub struct Prefix {
     /// The address from the top bit down, with host bits clear. In a keyed family it is the key's hash.
     bits: u128,
     pub length: u8,
+}
+
+impl std::hash::Hash for Prefix {
+    /// In two wide words, which takes half as long as field by field.
+    #[inline]
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        let kind = u64::from(self.family.afi) << 16 | u64::from(self.family.safi) << 8 | u64::from(self.length);
+        state.write_u128(self.bits);
+        state.write_u128(u128::from(self.rd) << 64 | u128::from(kind));
+    }
 }
 
 impl Prefix {
@@ -81,6 +91,21 @@ impl Prefix {
         let added = tail.ilog2() as u8;
         let byte = (tail.get() << (8 - added)) as u8;
         Self { bits: self.bits | u128::from(byte) << (120 - self.length), length: self.length + added, ..self }
+    }
+
+    /// A unicast prefix of up to 56 bits as one word. Its last two bits are the AFI, so they are never both 0.
+    #[inline]
+    pub fn as_word(self) -> Option<NonZeroU64> {
+        let fits = (self.family == Family::IPV4 || self.family == Family::IPV6) && self.length <= 56;
+        NonZeroU64::new((self.bits >> 64) as u64 | u64::from(self.length) << 2 | u64::from(self.family.afi))
+            .filter(|_| fits)
+    }
+
+    /// Undoes [`Self::as_word`].
+    #[inline]
+    pub fn from_word(word: u64) -> Self {
+        let family = Family { afi: word as u16 & 3, safi: 1 };
+        Self { family, rd: 0, bits: u128::from(word & !0xff) << 64, length: word as u8 >> 2 }
     }
 
     /// A cheap hash, for filters in front of exact look-ups.

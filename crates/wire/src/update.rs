@@ -104,22 +104,27 @@ impl<'a> Update<'a> {
     #[inline]
     fn walk(&mut self, list: &'a [u8]) {
         self.list = list;
-        let mut rest = Reader(list);
         let mut present = 0_u64;
         let mut irregular = false;
-        while !rest.is_empty() {
-            let Some(found) = Attribute::read(&mut rest) else {
-                self.overrun = Some(Overrun::Attribute);
-                break;
+        let mut at = 0;
+        while let Some(&[flags, code, first]) = list.get(at..at + 3) {
+            let (start, length) = match list.get(at + 3) {
+                _ if flags & attribute::EXTENDED_LENGTH == 0 => (at + 3, usize::from(first)),
+                Some(&second) => (at + 4, usize::from(first) << 8 | usize::from(second)),
+                None => break,
             };
-            if found.code < INDEXED && present >> found.code & 1 == 0 {
-                present |= 1 << found.code;
-                irregular |= !found.is_regular();
-                let end = list.len() - rest.0.len();
-                self.index[usize::from(found.code)] = [(end - found.value.len()) as u16, end as u16];
+            let Some(value) = list.get(start..start + length) else { break };
+            at = start + length;
+            if code < INDEXED && present >> code & 1 == 0 {
+                present |= 1 << code;
+                irregular |= !Attribute { flags, code, value }.is_regular();
+                self.index[usize::from(code)] = [start as u16, at as u16];
             } else {
                 irregular = true;
             }
+        }
+        if at != list.len() {
+            self.overrun = Some(Overrun::Attribute);
         }
         self.present = present;
         self.irregular = irregular;

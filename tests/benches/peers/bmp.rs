@@ -56,7 +56,7 @@ fn ours(table: &Table, feeds: &[Vec<u8>], options: &str) -> [f64; 2] {
     let seconds = start.elapsed().as_secs_f64();
     let found = [&stats["bmp"]["route_monitoring"], &stats["findings"]["as-set"], &stats["gaps"]].map(count);
     assert_eq!(found, [copies * (table.count() + 1), copies * table.sets(), 0]);
-    assert!(options.is_empty() || count(&stats["routes"]) > table.count());
+    assert!(!options.is_empty() || count(&stats["routes"]) > table.count());
     [seconds, peak_mebibytes(&sensor.process)]
 }
 
@@ -83,6 +83,31 @@ fn pmbmpd(feed: &[u8]) -> [f64; 2] {
     measured
 }
 
+/// 200 routers each report a tenth of the table, twenty at a time, and end their feeds for good.
+fn come_and_go(table: &Table) {
+    let (namespace, arguments) = (Namespace::create(), format!("--bmp {STATION} --asn 64500"));
+    let sensor = Sensor::launch(&namespace, binary(), &arguments, "", Some(Stdio::null()));
+    let idle = sensor.process.private_memory();
+    let part =
+        |router: u8| Table { updates: table.updates.iter().skip((router % 10).into()).step_by(10).cloned().collect() };
+    for routers in (1..=200).collect::<Vec<u8>>().chunks(20) {
+        let mut streams: Vec<TcpStream> = routers.iter().map(|_| connect(&namespace)).collect();
+        for (stream, router) in streams.iter_mut().zip(routers) {
+            stream.write_all(&feed(&part(*router), *router)).expect("to send");
+        }
+        for mut stream in streams {
+            stream.write_all(&termination(4)).expect("to send");
+            std::io::copy(&mut stream, &mut std::io::sink()).expect("an end");
+        }
+    }
+    let stats = sensor.stats();
+    assert_eq!([&stats["bmp"]["route_monitoring"], &stats["routes"]].map(count), [20 * table.count() + 200, 0]);
+    thread::sleep(Duration::from_secs(15));
+    let (after, peak) = (sensor.process.private_memory(), peak_mebibytes(&sensor.process));
+    let beside = format!("before them: {idle:.0} MiB; the peak: {peak:.0} MiB");
+    row("Memory 15 s after 200 feeds came and went", &format!("{after:.0} MiB"), &beside);
+}
+
 fn medians(rounds: usize, mut measure: impl FnMut() -> [f64; 2]) -> [f64; 2] {
     let all: Vec<[f64; 2]> = (0..rounds).map(|_| measure()).collect();
     [0, 1].map(|column| median(all.iter().map(|round| round[column]).collect()))
@@ -99,26 +124,27 @@ pub fn run(table: &Table) -> Vec<Score> {
         let scanned = cost(1, &scan);
         let summary = json_lines(&scanned.out).pop().expect("a summary");
         assert_eq!(summary["findings"]["as-set"], u64::from(FEEDS) * table.sets());
-        [ours(table, &feeds, "")[0], scanned.elapsed]
+        [ours(table, &feeds, "--no-routes")[0], scanned.elapsed]
     });
     let (rate, result) = (scanned / live, format!("({:.0} ms), nothing lost in {ROUNDS} runs", live * 1e3));
     row(
-        "Ten tables over ten BMP feeds",
+        "Ten tables over ten BMP feeds, with `--no-routes`",
         &format!("{rate:.2}× its rate {result}"),
         &format!("`scan` of the same: {:.0} ms", scanned * 1e3),
     );
 
     let ([seconds, memory], [their_seconds, their_memory]) =
-        (medians(ROUNDS, || ours(table, &feeds[..1], "--routes")), medians(3, || pmbmpd(&feeds[0])));
+        (medians(ROUNDS, || ours(table, &feeds[..1], "")), medians(3, || pmbmpd(&feeds[0])));
     let (speed, share) = (their_seconds / seconds, memory / their_memory);
     row(
-        "One table over BMP, with `--routes`",
+        "One table over BMP",
         &format!("{speed:.1}× as fast, in {share:.2} of its memory ({seconds:.2} s, {memory:.0} MiB)"),
         &format!("pmbmpd: {their_seconds:.1} s, {their_memory:.0} MiB"),
     );
+    come_and_go(table);
     vec![
         Score::at_least("Ten BMP feeds", rate, "× scan", 0.5),
-        Score::at_least("BMP with --routes", speed, "× pmbmpd", 8.0),
+        Score::at_least("One table over BMP", speed, "× pmbmpd", 8.0),
         Score::at_most("Its memory", share, "× pmbmpd", 0.2),
     ]
 }

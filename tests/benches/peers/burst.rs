@@ -150,7 +150,7 @@ fn leak() {
 pub fn faulty(table: &Table) -> Vec<Score> {
     let cost = |table: &Table, leaks: u64| {
         let pair = Pair::create();
-        let sensor = Sensor::launch(&pair.near, binary(), "-i eth0", CONFEDERATION, Some(Stdio::null()));
+        let sensor = Sensor::launch(&pair.near, binary(), "-i eth0 --no-routes", CONFEDERATION, Some(Stdio::null()));
         let ([far, near], bytes) = (pair.session(OUTWARD), table.bytes());
         let before = sensor.process.cpu_time();
         transfer(&far, &near, &bytes);
@@ -163,7 +163,7 @@ pub fn faulty(table: &Table) -> Vec<Score> {
     let rounds: Vec<[f64; 2]> = (0..ROUNDS).map(|_| [cost(&leaked, table.announcements()), cost(table, 0)]).collect();
     let [faulty, clean] = [0, 1].map(|column| median(rounds.iter().map(|round| round[column]).collect()));
     row(
-        "The agent's time for a faulty UPDATE, with text output",
+        "The agent's time for a faulty UPDATE, with text output and `--no-routes`",
         &format!("{:.1}× ({faulty:.0} ns)", faulty / clean),
         &format!("a clean one: {clean:.0} ns"),
     );

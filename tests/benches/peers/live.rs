@@ -14,20 +14,26 @@ use crate::burst::{OUTWARD, settle};
 use crate::table::Table;
 use crate::{Score, median, row};
 
-fn memory(table: &Table) -> Score {
+/// The agent's memory when it is idle, and once it has seen the table ten times.
+fn memory(table: &Table, options: &str) -> [f64; 2] {
     let pair = Pair::create();
-    let sensor = Sensor::start(&pair.near, "-i eth0", CONFEDERATION);
+    let sensor = Sensor::start(&pair.near, &format!("-i eth0 {options}"), CONFEDERATION);
     let ([far, near], before) = (pair.session(OUTWARD), sensor.process.private_memory());
     transfer(&far, &near, &table.bytes().repeat(10));
     assert_eq!(settle(&sensor, 10 * table.count()).0, 0);
-    thread::sleep(Duration::from_secs(1));
-    let after = sensor.process.private_memory();
+    thread::sleep(Duration::from_secs(2));
+    [before, sensor.process.private_memory()]
+}
+
+fn at_rest(table: &Table) -> Score {
+    let [[idle, kept], [_, bare]] = ["", "--no-routes"].map(|options| memory(table, options));
+    row("An idle agent's memory, rings excluded", &format!("{idle:.1} MiB"), "");
     row(
-        "Agent memory at rest after ten tables, rings excluded",
-        &format!("{after:.1} MiB"),
-        &format!("before them: {before:.1} MiB"),
+        "The same after one table was sent ten times",
+        &format!("{kept:.1} MiB"),
+        &format!("`--no-routes`: {bare:.1} MiB"),
     );
-    Score::at_most("Memory at rest", after, " MiB", 32.0)
+    Score::at_most("Memory at rest", idle.max(bare), " MiB", 32.0)
 }
 
 fn latency() -> Score {
@@ -69,7 +75,7 @@ struct Probe {
 impl Probe {
     fn start() -> Self {
         let (pair, (reader, writer)) = (Pair::create(), std::io::pipe().expect("a pipe"));
-        let arguments = "-i eth0 --routes --format json --web 127.0.0.1:8179";
+        let arguments = "-i eth0 --format json --web 127.0.0.1:8179";
         let sensor = Sensor::launch(&pair.near, binary(), arguments, CONFEDERATION, Some(writer.into()));
         let (said, heard) = mpsc::channel();
         let is_probe = |line: &String| line.contains("\"finding\"") && line.contains("as-zero");
@@ -188,5 +194,5 @@ fn idle() -> Score {
 }
 
 pub fn run(table: &Table) -> Vec<Score> {
-    vec![latency(), during_impact(), during_search(), during_listing(), memory(table), idle()]
+    vec![latency(), during_impact(), during_search(), during_listing(), at_rest(table), idle()]
 }

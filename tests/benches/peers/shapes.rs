@@ -128,6 +128,10 @@ pub fn run(table: &Table) -> Vec<Score> {
     });
     differing.check(with_routes, &[], routes);
     all.add("`scan --routes`, other attributes from each peer", Some(&differing), with_routes, 6.0);
+    let orders: Vec<Table> = (0..PEERS).map(|number| received.shuffled(number.into())).collect();
+    let shuffled = Capture::of(|number| Sending { table: &orders[number as usize], ..external });
+    shuffled.check(with_routes, &[], routes);
+    all.add("`scan --routes`, another order from each peer", Some(&shuffled), with_routes, 6.0);
 
     let members = Sending { table: &inside.leaked(), asns: [65002, 65001], ..external };
     let reflected = Sending { table: &inside.reflected([192, 0, 2, 11], [10, 0, 0, 1]), asns: [65001; 2], ..external };

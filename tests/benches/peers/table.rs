@@ -121,6 +121,12 @@ impl Table {
         Self { updates: self.updates.iter().map(|update| with_first_as(update, asn)).collect() }
     }
 
+    pub fn shuffled(&self, seed: u64) -> Self {
+        let mut updates = self.updates.clone();
+        fastrand::Rng::with_seed(seed).shuffle(&mut updates);
+        Self { updates }
+    }
+
     pub fn bytes(&self) -> Vec<u8> {
         self.updates.concat()
     }

@@ -26,7 +26,7 @@ const MIB: f64 = 1_048_576.0;
 /// The CPU seconds of the agent and of BIRD, and the MiB that each gains, while BIRD receives the table.
 fn receive(table: &Table, routes: u64) -> [f64; 4] {
     let pair = Pair::create();
-    let sensor = Sensor::launch(&pair.near, binary(), "-i eth0 --routes", CONFEDERATION, Some(Stdio::null()));
+    let sensor = Sensor::launch(&pair.near, binary(), "-i eth0", CONFEDERATION, Some(Stdio::null()));
     let channels = "passive yes; ipv4 { import all; export none; }; ipv6 { import all; export none; };";
     let bird = Router::bird(&pair.near, 2, &bird_session((2, 64500), (1, NEIGHBOUR), channels));
     wait_until("BIRD to listen", || bird.ask("show protocols").contains("Passive"));

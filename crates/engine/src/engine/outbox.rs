@@ -13,6 +13,8 @@ use crate::rules::{FindingDraft, RuleIndex, Violation};
 use crate::session::Direction;
 
 const MANY_EVENTS: usize = 64;
+/// So many routes in series still fit in the cache.
+const MANY_ROUTES: usize = 8192;
 
 #[derive(Debug)]
 pub enum Event {
@@ -43,6 +45,7 @@ pub struct Outbox {
     pub counts_repeats: bool,
     /// The latest series of each rule in each table, as a place among the events.
     series: HashMap<(AdjRibId, RuleIndex), (Arc<Direction>, usize)>,
+    routes: usize,
 }
 
 impl Outbox {
@@ -52,13 +55,14 @@ impl Outbox {
 
     #[inline]
     pub fn has_many(&self) -> bool {
-        self.events.len() >= MANY_EVENTS
+        self.events.len() >= MANY_EVENTS || self.routes >= MANY_ROUTES
     }
 
     #[inline]
     pub fn drain(&mut self) -> impl Iterator<Item = Event> {
         if !self.series.is_empty() {
             self.series.clear();
+            self.routes = 0;
         }
         self.events.drain(..)
     }
@@ -83,6 +87,7 @@ impl Outbox {
             series.repeats += 1;
             series.last = series.last.max(raw.time);
             series.routes.extend(raw.routes);
+            self.routes += raw.routes.len();
         }
         continues
     }

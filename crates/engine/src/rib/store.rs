@@ -86,7 +86,7 @@ impl Store {
         cause: Resolution,
     ) {
         let entry = self.tables.entry(id, attributes, status);
-        let change = self.tables.change(route, entry);
+        let change = self.tables.change(&route, entry);
         self.apply(id, &mut [change], cause);
     }
 
@@ -165,7 +165,7 @@ impl Store {
             let differs = |entry: &RouteRef<'_>| entry.status.repeated != entry.status.all_faults() & repeated;
             if let Some(RouteRef { id, .. }) = self.tables.routes(table).get_marked(route).filter(differs) {
                 let entry = self.tables.with_repeated(id, repeated);
-                let change = self.tables.change(route, Some(entry));
+                let change = self.tables.change(&route, Some(entry));
                 self.put(table, &mut [change], cause);
             }
         }

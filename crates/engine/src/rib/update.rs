@@ -212,7 +212,7 @@ impl Application<'_> {
 
         let tables = &mut self.store.tables;
         changes.clear();
-        changes.extend(routes.iter().map(|route| tables.change(*route, None)));
+        changes.extend(routes.iter().map(|route| tables.change(route, None)));
         // The cross-session rules and the questions about tables are for prefixes, so of other routes only faults are kept.
         let keeps_clean = tables.keeps_clean && !keyed;
         let status = RouteStatus {
@@ -221,13 +221,20 @@ impl Application<'_> {
             ..RouteStatus::from_verdict(judged.verdict, keeps_clean, policy)
         };
         let is_aggregate = status.aggregate;
-        self.choose_entries(changes, Announced { attributes, status, room: self.room() });
+        // The block was surveyed before any of the UPDATE was applied.
+        if status.is_clean() && !block.tracked && !keyed && read.blocks.iter().flatten().count() == 1 {
+            let entry = changes.first().and_then(|_| tables.entry(id, attributes, &status));
+            changes.iter_mut().for_each(|change| (change.new, change.marked) = (entry, false));
+        } else {
+            self.choose_entries(changes, Announced { attributes, status, room: self.room() });
+        }
         self.store.receive(id, changes, Resolution::Fixed, policy);
 
         if carrier != Carrier::Dump
             && !keyed
             && !again
             && inputs::are_checked(&self.store.tables, policy)
+            && propagation::is_worth_checking(self.store, id, policy)
             && let Some(entry) = changes.iter().find_map(|change| change.new)
         {
             let entries = &self.store.tables.shared.entries;
@@ -256,20 +263,35 @@ impl Application<'_> {
     #[inline]
     fn choose_entries(&mut self, changes: &mut [RouteChange], mut announced: Announced<'_>) {
         let status = &announced.status;
-        let has_status = !status.is_clean();
-        let may_all_differ = !status.faults.is_empty()
-            && (announced.room < changes.len() || ingress::may_be_inherited(self.store, self.id, status, self.policy));
+        let is_faulty = !status.faults.is_empty();
+        let is_full = is_faulty && announced.room == 0;
+        let may_all_differ = is_faulty
+            && ((1..changes.len()).contains(&announced.room)
+                || ingress::may_be_inherited(self.store, self.id, status, self.policy));
+        let may_be_silenced = !status.is_clean();
         let mut usual = None;
-        for change in changes {
+        let mut rest = changes;
+        loop {
             let slots = self.store.tables[self.id].slots();
-            let old = slots.bloom.may_hold(change.route.prefix).then(|| slots.marked.get(change.key)).flatten();
-            let may_differ =
-                may_all_differ || old.is_some() || (has_status && self.policy.silences.may_name(change.route.prefix));
-            change.new = match usual {
-                _ if may_differ => self.entry_for(change.route, old, &mut announced),
-                Some(usual) => usual,
-                None => *usual.insert(self.entry_for(change.route, None, &mut announced)),
+            let old = |change: &RouteChange| {
+                slots.bloom.may_hold(change.route.prefix).then(|| slots.marked.get(change.key)).flatten()
             };
+            let is_usual = |change: &&RouteChange| {
+                !may_all_differ
+                    && old(change).is_none()
+                    && !(may_be_silenced && self.policy.silences.may_name(change.route.prefix))
+            };
+            let (alike, others) = rest.split_at_mut(rest.iter().take_while(is_usual).count());
+            let next = others.split_first_mut().map(|(change, rest)| (old(change), change, rest));
+            if let Some(first) = alike.first() {
+                let again = alike.len() - usize::from(usual.is_none());
+                let entry = *usual.get_or_insert_with(|| self.entry_for(first.route, None, &mut announced));
+                alike.iter_mut().for_each(|change| change.new = entry);
+                self.store.tables.limits.reach_often(Limit::Violations, if is_full { again } else { 0 });
+            }
+            let Some((old, change, later)) = next else { return };
+            change.new = self.entry_for(change.route, old, &mut announced);
+            rest = later;
         }
     }
 

@@ -121,8 +121,7 @@ impl Triggers {
     #[inline(always)]
     #[expect(clippy::inline_always, reason = "a call would copy the message's view for each UPDATE")]
     pub fn triggered(&self, policy: &Policy, direction: &Direction, readable: Readable<'_>) -> RuleSet {
-        let as_path = readable.update.as_path(readable.width.width());
-        let triggered = self.rules & policy.triggered(self.traits(readable, as_path, &policy.settings));
+        let triggered = self.rules & policy.triggered(self.traits(readable, &policy.settings));
         debug_assert_eq!(
             Verdict::of(policy, direction, (self.rules & policy.announcements) - triggered, readable),
             Verdict::CLEAN,

@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use bgp_inspect_wire::attribute::{
     AGGREGATOR, AS_PATH, AS4_PATH, CLUSTER_LIST, LOCAL_PREF, NEXT_HOP, ORIGIN, ORIGINATOR_ID,
 };
-use bgp_inspect_wire::{AsPath, Asn, Family, Malformed, SegmentType, Update};
+use bgp_inspect_wire::{Asn, Family, Reach, SegmentType, Update, Width};
 
 use super::judge::Readable;
 use super::{Policy, RuleSet};
@@ -37,7 +37,7 @@ pub mod on {
     pub const NO_LOCAL_PREF: u64 = bit(4);
     /// Routes in a family that the OPENs have not agreed on.
     pub const OTHER_FAMILY: u64 = bit(5);
-    /// NEXT_HOP is the receiver's address, or may be no host's.
+    /// A next hop may be the receiver's address, or no host's, or of the wrong form.
     pub const ODD_NEXT_HOP: u64 = bit(6);
     /// AGGREGATOR has AS 0, or a length that does not suit the AS width.
     pub const ODD_AGGREGATOR: u64 = bit(7);
@@ -91,6 +91,7 @@ pub struct Triggers {
     ours: Option<Asn>,
     /// The receiver's AS as outsiders see it, and as members do.
     receiver: [Asn; 2],
+    /// The last four bytes of it.
     receiver_address: u32,
     receiver_id: u32,
     receiver_cluster: u32,
@@ -113,36 +114,33 @@ impl Triggers {
             sender: sender.presented.unwrap_or_default(),
             ours: settings.asn.filter(|ours| sender.public.is_none_or(|sender| sender == *ours)),
             receiver: [receiver.public, receiver.asn()].map(Option::unwrap_or_default),
-            receiver_address: if let IpAddr::V4(address) = receiver.address { address.to_bits() } else { 0 },
+            receiver_address: match receiver.address {
+                IpAddr::V4(address) => address.to_bits(),
+                IpAddr::V6(address) => address.to_bits() as u32,
+            },
             receiver_id: receiver.id().map_or(0, u32::from),
             receiver_cluster: receiver.cluster_id().map_or(0, u32::from),
             member_bits: [agreed, member & agreed],
         }
     }
 
-    /// Those of an UPDATE's traits that a rule names. `as_path` is its AS_PATH as it was sent.
+    /// Those of an UPDATE's traits that a rule names.
     #[inline(always)]
     #[expect(clippy::inline_always, reason = "a call would pass the path through memory")]
-    pub(super) fn traits(
-        &self,
-        Readable { update, blocks, width }: Readable<'_>,
-        as_path: Option<Result<AsPath<'_>, Malformed>>,
-        settings: &Settings,
-    ) -> u64 {
+    pub(super) fn traits(&self, Readable { update, blocks, width }: Readable<'_>, settings: &Settings) -> u64 {
         let mandatory =
             on::attribute(ORIGIN) | on::attribute(AS_PATH) | when(!update.nlri.is_empty(), on::attribute(NEXT_HOP));
         let is_other = |family: Family| !self.families.contains(&family);
-        let is_odd_hop = |hop: u32| matches!(hop >> 24, 0 | 127 | 224..) | (hop == self.receiver_address);
         let is_odd_aggregator = |value: &[u8]| {
             let size = width.width() as usize;
             value.len() != size + 4 || Asn::from_wire(&value[..size]) == Asn(0)
         };
-        let of_path = match as_path {
+        let of_path = match update.get(AS_PATH) {
             None => 0,
-            Some(Err(_)) => on::BAD_PATH,
             // The rules read the path after merging.
-            Some(Ok(_)) if update.has(AS4_PATH) => on::OF_PATH | on::OF_CONFED | on::SET,
-            Some(Ok(path)) => self.of_path(path, settings),
+            Some(_) if update.has(AS4_PATH) => on::OF_PATH | on::OF_CONFED | on::SET,
+            Some(path) if width.width() == Width::Four => self.of_path::<4>(path, settings),
+            Some(path) => self.of_path::<2>(path, settings),
         };
         let traits = update.present
             | of_path
@@ -154,9 +152,29 @@ impl Triggers {
             | when(!update.has(LOCAL_PREF), on::NO_LOCAL_PREF)
             | when(!update.nlri.is_empty() && is_other(Family::IPV4), on::OTHER_FAMILY)
             | when(update.reach.is_some_and(|reach| is_other(reach.family)), on::OTHER_FAMILY)
-            | when(update.word(NEXT_HOP).is_some_and(is_odd_hop), on::ODD_NEXT_HOP)
+            | when(update.word(NEXT_HOP).is_some_and(|hop| self.is_odd_hop(hop)), on::ODD_NEXT_HOP)
+            | when(update.reach.is_some_and(|reach| self.has_odd_hop(reach)), on::ODD_NEXT_HOP)
             | when(update.get(AGGREGATOR).is_some_and(is_odd_aggregator), on::ODD_AGGREGATOR);
         traits & self.named
+    }
+
+    #[inline]
+    fn is_odd_hop(&self, hop: u32) -> bool {
+        matches!(hop >> 24, 0 | 127 | 224..) | (hop == self.receiver_address)
+    }
+
+    /// A usual next hop is a global address of the routes' own family. A link-local one may follow it.
+    #[inline]
+    fn has_odd_hop(&self, Reach { family, next_hop, .. }: Reach<'_>) -> bool {
+        let hop = if family.is_vpn() { next_hop.strip_prefix(&[0; 8]).unwrap_or_default() } else { next_hop };
+        let word = |at: usize| u32::from_be_bytes([hop[at], hop[at + 1], hop[at + 2], hop[at + 3]]);
+        let is_odd_ipv6 = || word(0) >> 29 != 1 || word(12) == self.receiver_address;
+        match (family.afi, hop.len()) {
+            (1, 4) => self.is_odd_hop(word(0)),
+            (2, 16) => is_odd_ipv6(),
+            (2, 32) => is_odd_ipv6() || family.is_vpn() || word(16) != 0xfe80_0000,
+            _ => true,
+        }
     }
 
     #[inline]
@@ -173,36 +191,39 @@ impl Triggers {
 
     #[inline(always)]
     #[expect(clippy::inline_always, reason = "a call would pass the path through memory")]
-    fn of_path(&self, path: AsPath<'_>, settings: &Settings) -> u64 {
+    fn of_path<const WIDTH: usize>(&self, mut path: &[u8], settings: &Settings) -> u64 {
+        const SEQUENCE: u8 = SegmentType::Sequence as u8;
+        const CONFED_SEQUENCE: u8 = SegmentType::ConfedSequence as u8;
         let [public, own] = self.receiver;
         let [agreed, values] = self.member_bits;
-        let first = path.segments().next().map(|segment| (segment.kind, segment.first()));
-        let first_member = first.filter(|(kind, _)| *kind == SegmentType::ConfedSequence).map(|(_, asn)| asn);
-        let lacks_first = |asn: Asn| first != Some((SegmentType::Sequence, asn));
-        let mut traits = when(path.has_set(), on::SET)
-            | when(lacks_first(self.sender), on::SENDER_NOT_FIRST)
-            | when(self.ours.is_some_and(lacks_first), on::OUR_AS_NOT_FIRST)
-            | when(first_member.is_none(), on::CONFED_NOT_FIRST)
-            | when(first_member.is_some_and(|asn| asn != self.sender), on::CONFED_OF_ANOTHER);
-        let mut late = false;
-        for segment in path.segments() {
-            if segment.kind.is_confed() {
-                traits |= on::CONFED | when(late, on::LATE_CONFED);
-                segment.for_each(|asn| {
-                    if asn == own || asn == public || !settings.is_member(asn) {
-                        traits |= on::ZERO_AS | on::RECEIVER_AS | on::STRANGER;
-                    }
-                });
-            } else {
-                segment.for_each(|asn| {
-                    if asn == Asn(0) || asn == public || asn.0 & agreed == values {
-                        std::hint::cold_path();
-                        traits |= on::ZERO_AS | on::RECEIVER_AS | on::MEMBER_AS;
-                    }
-                });
+        let read = |asn: &[u8; WIDTH]| Asn::from_wire(asn);
+        let first = path.get(2..).and_then(<[u8]>::first_chunk).map(read);
+        let not_first = on::SENDER_NOT_FIRST | when(self.ours.is_some(), on::OUR_AS_NOT_FIRST);
+        let mut traits = match path.first() {
+            Some(&SEQUENCE) => {
+                when(first != Some(self.sender), on::SENDER_NOT_FIRST)
+                    | when(self.ours.is_some() && first != self.ours, on::OUR_AS_NOT_FIRST)
+                    | on::CONFED_NOT_FIRST
             }
-            late = true;
+            Some(&CONFED_SEQUENCE) => not_first | when(first != Some(self.sender), on::CONFED_OF_ANOTHER),
+            _ => not_first | on::CONFED_NOT_FIRST,
+        };
+        let mut late = false;
+        while let [kind @ 1..=4, count @ 1..=255, rest @ ..] = path
+            && let Some((numbers, rest)) = rest.split_at_checked(WIDTH * usize::from(*count))
+        {
+            let mut numbers = numbers.as_chunks().0.iter().map(read);
+            traits |= when(*kind != SEQUENCE && *kind != CONFED_SEQUENCE, on::SET);
+            if *kind >= CONFED_SEQUENCE {
+                let is_odd = numbers.any(|asn| asn == own || asn == public || !settings.is_member(asn));
+                traits |= on::CONFED
+                    | when(late, on::LATE_CONFED)
+                    | when(is_odd, on::ZERO_AS | on::RECEIVER_AS | on::STRANGER);
+            } else if numbers.any(|asn| asn == Asn(0) || asn == public || asn.0 & agreed == values) {
+                traits |= on::ZERO_AS | on::RECEIVER_AS | on::MEMBER_AS;
+            }
+            (late, path) = (true, rest);
         }
-        traits
+        traits | when(!path.is_empty(), on::BAD_PATH)
     }
 }

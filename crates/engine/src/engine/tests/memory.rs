@@ -87,6 +87,17 @@ fn a_table_recovers_when_its_router_reports_it_anew() {
 }
 
 #[test]
+fn the_table_of_a_lost_feed_makes_room_before_a_larger_one_that_is_seen() {
+    let (mut bench, peer) = (Bench::new("asn = 64500\nroutes = true\n[limits]\nroutes = 1000"), bmp_peer(700, 64500));
+    let feed = bench.connect_router("Junos", &[peer.up()]);
+    bench.report(feed, &routes(30).iter().map(|update| peer.message(0, update)).collect::<Vec<_>>());
+    bench.lose(feed);
+    let mut tcp = connect(&mut bench, 0, 40000);
+    send(&mut bench, &mut tcp, &routes(90));
+    assert_eq!(kept(&bench), (910, vec!["192.0.2.1".to_owned()]));
+}
+
+#[test]
 fn a_route_that_was_not_kept_is_never_blamed_on_its_router() {
     let (mut bench, _) = overfull();
     let mut outbound = Tcp::new("192.0.2.100:40001", "192.0.2.3:179");

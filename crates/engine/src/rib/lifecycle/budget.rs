@@ -50,10 +50,12 @@ pub fn keep_to_budget(store: &mut Store, retired: &mut Retired, policy: &Policy)
     if !is_over_budget(store, policy) {
         return;
     }
-    // A table that is only trying to recover must not push out one that is whole.
+    // A table that can no longer be seen, or is only trying to recover, must not push out one that is whole.
     let candidate = |(id, table): (AdjRibId, &AdjRib)| {
         let can_give = table.completeness.keeping == Keeping::Everything && spare_routes(table) != 0;
-        can_give.then(|| (!table.completeness.lacking.is_empty(), spare_routes(table), table.number, id))
+        can_give.then(|| {
+            (table.completeness.silent || !table.completeness.lacking.is_empty(), spare_routes(table), table.number, id)
+        })
     };
     let mut candidates: Vec<_> = store.tables.current().filter_map(candidate).collect();
     candidates.sort_unstable();

@@ -219,14 +219,26 @@ pub fn queue_check(store: &mut Store, announcement: Announcement, policy: &Polic
     if !table.history.is_empty() {
         store.findings.append(&mut check_changes(&store.tables, &announcement, policy));
     }
-    // Records are never out of order, and a collector's peers are seldom seen to receive anything.
-    let input = &store.tables[announcement.table.reversed()];
-    let is_idle = table.direction.is_collected()
-        && input.size().routes + input.history.len() == 0
-        && store.inputs.routers.at(table.sender).is_some_and(|router| router.sessions() == 1);
-    if !is_idle && table.direction.monitored.is_none() {
+    if may_be_passed_on(store, announcement.table, policy) {
         store.inputs.queue.check(&mut store.tables, announcement);
     }
+}
+
+/// Whether a cross-session rule could find anything in what a table has just been sent.
+#[inline]
+pub fn is_worth_checking(store: &Store, id: AdjRibId, policy: &Policy) -> bool {
+    !store.tables[id].history.is_empty() || may_be_passed_on(store, id, policy)
+}
+
+/// A sender that is seen in only one session can pass on nothing but what came in that session. If that had been
+/// overtaken, the sender's ACKs would have shown it.
+#[inline]
+fn may_be_passed_on(store: &Store, id: AdjRibId, policy: &Policy) -> bool {
+    let (table, input) = (&store.tables[id], &store.tables[id.reversed()]);
+    let has_input = input.size().routes + input.history.len() != 0
+        || input.completeness.stalled
+        || store.inputs.routers.at(table.sender).is_none_or(|router| router.sessions() != 1);
+    table.direction.monitored.is_none() && (has_input || table.faults().intersects(policy.sent))
 }
 
 fn check_changes(tables: &Tables, announcement: &Announcement, policy: &Policy) -> Vec<CrossFinding> {

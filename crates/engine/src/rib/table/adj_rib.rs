@@ -280,7 +280,8 @@ impl AdjRib {
             self.counts.multipath |= run.iter().any(|change| change.key.path_id != 0);
             // Whether a path is the only faulty one to its prefix can be told only right after its change.
             let is_stepwise = self.counts.multipath
-                && (is_marked || run.iter().any(|change| self.slots.bloom.may_hold(change.route.prefix)));
+                && (is_marked
+                    || run.iter().any(|change| change.marked && self.slots.bloom.may_hold(change.route.prefix)));
             for part in run.chunks_mut(if is_stepwise { 1 } else { usize::MAX }) {
                 if self.replace(shared, part, is_marked) {
                     changed |= self.recount(shared, part);
@@ -298,13 +299,13 @@ impl AdjRib {
         let new = changes[0].new;
         let mut any_marked = is_marked;
         for change in changes.iter_mut() {
-            let RouteChange { key, route, .. } = *change;
+            let RouteChange { key, ref route, .. } = *change;
             let was_marked = match new {
                 Some(new) if is_marked => {
                     bloom.add(route.prefix);
                     marked.insert(key, new, prefixes.len())
                 }
-                _ if bloom.may_hold(route.prefix) => marked.remove(key),
+                _ if change.marked && bloom.may_hold(route.prefix) => marked.remove(key),
                 _ => None,
             };
             let was_clean = match new {

@@ -12,15 +12,16 @@ pub struct RouteChange {
     pub key: RouteKey,
     /// `None` takes the route out.
     pub new: Option<EntryId>,
-    /// Once the change is made: what it replaced, and whether that or the new entry is marked.
+    /// Once the change is made, what it replaced.
     pub old: Option<EntryId>,
+    /// Whether the old or the new entry is marked. Before the change is made, false saves looking for a marked one.
     pub marked: bool,
 }
 
 impl RouteChange {
     #[inline]
     pub fn new(route: Route, key: RouteKey, new: Option<EntryId>) -> Self {
-        Self { route, key, new, old: None, marked: false }
+        Self { route, key, new, old: None, marked: true }
     }
 
     /// Whether the route has the attributes that it had, or is absent as it was.

@@ -70,6 +70,9 @@ pub struct Entries {
     statuses: HashSet<Arc<RouteStatus>>,
     /// Most UPDATEs with a status have that of the one before.
     last_status: Option<Arc<RouteStatus>>,
+    /// UPDATEs mostly come in the order that another session had them, but for those that repeat an earlier one. So the
+    /// next entry is likely to follow the last that was guessed, or else the last that was looked up.
+    guesses: [u32; 2],
     attribute_bytes: usize,
 }
 
@@ -113,14 +116,19 @@ impl Entries {
         B: Deref<Target = [u8]> + Into<Arc<[u8]>>,
     {
         let status = (!status.is_clean()).then(|| self.share_status(status));
-        let hash = hash(&self.hasher, attributes.borrowed(), status.as_ref());
-        let is_same = |&(other, id): &(u32, EntryId)| {
-            other == hash && {
-                let known = &self.slab[id.number()];
-                known.attributes.borrowed() == attributes.borrowed() && known.status == status
-            }
+        let is_same = |number: &u32| {
+            self.slab.get(*number).is_some_and(|known| {
+                known.attributes.borrowed() == attributes.borrowed()
+                    && known.status.as_ref().map(Arc::as_ptr) == status.as_ref().map(Arc::as_ptr)
+            })
         };
-        if let Some((_, id)) = self.by_value.find(spread(hash), is_same) {
+        if let Some(number) = self.guesses.into_iter().find(is_same) {
+            self.guesses[0] = number + 1;
+            return EntryId::new(number);
+        }
+        let hash = hash(&self.hasher, attributes.borrowed(), status.as_ref());
+        if let Some((_, id)) = self.by_value.find(spread(hash), |(other, id)| *other == hash && is_same(&id.number())) {
+            self.guesses[1] = id.number() + 1;
             return *id;
         }
         self.attribute_bytes += attributes.size();

@@ -1,10 +1,25 @@
 //! Values by number, each kept for as long as it has users.
 
-use std::collections::BTreeSet;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 
 use triomphe::Arc;
 
 const PAGE: usize = 1024;
+
+/// [`Arc::make_mut`], with the copying kept out of the caller's loop.
+#[inline]
+pub fn own<T: Clone>(shared: &mut Arc<T>) -> &mut T {
+    #[cold]
+    #[inline(never)]
+    fn copy<T: Clone>(shared: &mut Arc<T>) {
+        Arc::make_mut(shared);
+    }
+    if !shared.is_unique() {
+        copy(shared);
+    }
+    Arc::get_mut(shared).expect("the only copy")
+}
 
 #[derive(Clone)]
 struct Page<T> {
@@ -18,7 +33,7 @@ struct Page<T> {
 pub struct Slab<T> {
     pages: Vec<Option<Arc<Page<T>>>>,
     /// The pages that have a free slot, or have been freed.
-    roomy: BTreeSet<usize>,
+    roomy: BinaryHeap<Reverse<usize>>,
     /// The values that had no user at some time since the last collection.
     unused: Vec<u32>,
     len: usize,
@@ -27,7 +42,7 @@ pub struct Slab<T> {
 
 impl<T> Default for Slab<T> {
     fn default() -> Self {
-        Self { pages: Vec::new(), roomy: BTreeSet::new(), unused: Vec::new(), len: 0, pages_in_use: 0 }
+        Self { pages: Vec::new(), roomy: BinaryHeap::new(), unused: Vec::new(), len: 0, pages_in_use: 0 }
     }
 }
 
@@ -36,8 +51,7 @@ impl<T: Clone> std::ops::Index<u32> for Slab<T> {
 
     #[inline]
     fn index(&self, number: u32) -> &T {
-        let page = self.pages[number as usize / PAGE].as_ref();
-        &page.and_then(|page| page.slots[number as usize % PAGE].as_ref()).expect("a number in use").0
+        self.get(number).expect("a number in use")
     }
 }
 
@@ -53,8 +67,14 @@ impl<T: Clone> Slab<T> {
     }
 
     #[inline]
+    pub fn get(&self, number: u32) -> Option<&T> {
+        let page = self.pages.get(number as usize / PAGE)?.as_ref()?;
+        page.slots[number as usize % PAGE].as_ref().map(|(value, _)| value)
+    }
+
+    #[inline]
     fn slot(&mut self, number: u32) -> &mut (T, u32) {
-        let page = self.pages[number as usize / PAGE].as_mut().map(Arc::make_mut);
+        let page = self.pages[number as usize / PAGE].as_mut().map(own);
         page.and_then(|page| page.slots[number as usize % PAGE].as_mut()).expect("a number in use")
     }
 
@@ -66,15 +86,15 @@ impl<T: Clone> Slab<T> {
     /// The value has no user yet.
     #[inline]
     pub fn insert(&mut self, value: T) -> u32 {
-        let place = match self.roomy.first() {
-            Some(&place) if self.pages[place].is_some() => place,
+        let place = match self.roomy.peek() {
+            Some(&Reverse(place)) if self.pages[place].is_some() => place,
             _ => self.add_page(),
         };
-        let page = Arc::make_mut(self.pages[place].as_mut().expect("a page"));
+        let page = own(self.pages[place].as_mut().expect("a page"));
         let slot = usize::from(page.free.pop().expect("a free slot"));
         page.slots[slot] = Some((value, 0));
         if page.free.is_empty() {
-            self.roomy.remove(&place);
+            self.roomy.pop();
         }
         let number = (place * PAGE + slot) as u32;
         self.len += 1;
@@ -84,11 +104,11 @@ impl<T: Clone> Slab<T> {
 
     #[cold]
     fn add_page(&mut self) -> usize {
-        let place = self.roomy.first().copied().unwrap_or(self.pages.len());
+        let place = self.roomy.pop().map_or(self.pages.len(), |Reverse(place)| place);
         self.pages.resize(self.pages.len().max(place + 1), None);
         self.pages[place] =
             Some(Arc::new(Page { free: (0..PAGE as u16).rev().collect(), slots: [const { None }; PAGE] }));
-        self.roomy.insert(place);
+        self.roomy.push(Reverse(place));
         self.pages_in_use += 1;
         place
     }
@@ -110,14 +130,20 @@ impl<T: Clone> Slab<T> {
 
     /// Takes out each value that has no user.
     #[inline]
-    pub fn collect(&mut self, mut removed: impl FnMut(u32, T)) {
+    pub fn collect(&mut self, removed: impl FnMut(u32, T)) {
+        if !self.unused.is_empty() {
+            self.remove_unused(removed);
+        }
+    }
+
+    fn remove_unused(&mut self, mut removed: impl FnMut(u32, T)) {
         while let Some(number) = self.unused.pop() {
             let (place, slot) = (number as usize / PAGE, number as usize % PAGE);
-            let Some(page) = self.pages[place].as_mut().map(Arc::make_mut) else { continue };
+            let Some(page) = self.pages[place].as_mut().map(own) else { continue };
             let Some((value, _)) = page.slots[slot].take_if(|(_, users)| *users == 0) else { continue };
             page.free.push(slot as u16);
             if page.free.len() == 1 {
-                self.roomy.insert(place);
+                self.roomy.push(Reverse(place));
             } else if page.free.len() == PAGE && place != 0 {
                 // The first page stays, so that one route that comes and goes does not make a page each time.
                 self.pages[place] = None;

@@ -9,6 +9,7 @@ use triomphe::Arc;
 
 use super::entries::EntryId;
 use super::prefixes::PrefixId;
+use super::slab::own;
 use super::sorted::SortedMap;
 
 const CHUNK: usize = if cfg!(any(test, fuzzing)) { 64 } else { 1024 };
@@ -138,7 +139,7 @@ impl Slots {
         let (number, slot) = key.place();
         let old = match self.chunks.get_mut(number) {
             Some(Some(chunk)) if key.path_id == 0 => {
-                let chunk = Arc::make_mut(chunk);
+                let chunk = own(chunk);
                 let old = chunk.slots[slot].replace(entry);
                 chunk.len += usize::from(old.is_none());
                 old
@@ -184,7 +185,7 @@ impl Slots {
         match self.chunks.get_mut(number) {
             _ if self.len == 0 => *self = Self::default(),
             Some(Some(chunk)) if key.path_id == 0 => {
-                let chunk = Arc::make_mut(chunk);
+                let chunk = own(chunk);
                 chunk.slots[slot] = None;
                 chunk.len -= 1;
                 if chunk.len < CHUNK / THINNEST / 4 {

@@ -14,6 +14,7 @@ use super::completeness::Keeping;
 use super::entries::{EntryId, RouteRef};
 use super::path_faults::FaultScope;
 use super::routes::{RouteSlots, Routes, Shared};
+use super::slab::own;
 use super::slots::{RouteKey, Slots};
 use super::status::RouteStatus;
 use crate::limit::LimitCounts;
@@ -58,7 +59,7 @@ impl Index<AdjRibId> for Tables {
 impl IndexMut<AdjRibId> for Tables {
     #[inline]
     fn index_mut(&mut self, id: AdjRibId) -> &mut AdjRib {
-        &mut triomphe::Arc::make_mut(&mut self.pairs[id.session])[id.side]
+        &mut own(&mut self.pairs[id.session])[id.side]
     }
 }
 
@@ -101,7 +102,7 @@ impl Tables {
     }
 
     pub fn get_mut(&mut self, id: AdjRibId) -> Option<&mut AdjRib> {
-        self.pairs.get_mut(id.session).map(|pair| &mut triomphe::Arc::make_mut(pair)[id.side])
+        self.pairs.get_mut(id.session).map(|pair| &mut own(pair)[id.side])
     }
 
     #[inline]
@@ -207,18 +208,15 @@ impl Tables {
 
     /// A change that is yet to be made.
     #[inline]
-    pub fn change(&mut self, route: Route, new: Option<EntryId>) -> RouteChange {
-        RouteChange::new(
-            route,
-            RouteKey { prefix: self.shared.prefixes.number(route.prefix), path_id: route.path_id },
-            new,
-        )
+    pub fn change(&mut self, route: &Route, new: Option<EntryId>) -> RouteChange {
+        let prefix = self.shared.prefixes.number(&route.prefix);
+        RouteChange::new(*route, RouteKey { prefix, path_id: route.path_id }, new)
     }
 
     /// A table, and what is needed to change its history.
     #[inline]
     pub fn with_shared(&mut self, id: AdjRibId) -> (&mut AdjRib, &mut Shared) {
-        (&mut triomphe::Arc::make_mut(&mut self.pairs[id.session])[id.side], &mut self.shared)
+        (&mut own(&mut self.pairs[id.session])[id.side], &mut self.shared)
     }
 
     /// Changes routes of a current table, and fills in what each change replaced.

@@ -74,7 +74,7 @@ fn the_index_keeps_each_prefix_for_as_long_as_it_is_held() {
         for step in 0..5000 {
             let prefix = random_prefix(&mut rng);
             assert_eq!(index.find(prefix), model.get(&prefix).copied());
-            let id = index.number(prefix);
+            let id = index.number(&prefix);
             match model.get(&prefix) {
                 Some(_) => _ = model.remove(&prefix).map(|id| index.release(id)),
                 // A prefix that is never held goes at once.

@@ -24,7 +24,7 @@ pub static NEXT_HOP_INVALID: Rule = Rule {
         false_alarm: "If your network uses 240.0.0.0/4 for hosts. Third-party and unchanged next hops are legal, and \
             do not raise it. Nor does a route that is echoed to its source.",
     },
-    ..Rule::checking(Check::Route(on::ODD_NEXT_HOP | on::attribute(MP_REACH), next_hop_invalid))
+    ..Rule::checking(Check::Route(on::ODD_NEXT_HOP, next_hop_invalid))
 };
 
 fn is_host(address: IpAddr, subject: &Subject<'_>) -> bool {
