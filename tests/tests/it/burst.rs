@@ -1,5 +1,5 @@
 //! A burst that outruns the engine waits in the backlog. Holding the engine's thread stands for any work that keeps it
-//! busy, such as a large query or a reload.
+//! busy, such as a reload.
 
 use std::net::TcpStream;
 
@@ -54,7 +54,7 @@ fn a_burst_larger_than_the_ring_is_judged_whole_and_its_memory_is_given_back() {
     needs_root!();
     let pair = Pair::create();
     let (sensor, session) =
-        (Sensor::start(&pair.near, &format!("-i eth0 {SMALL}"), CONFEDERATION), pair.session(OUTWARD));
+        (Sensor::start(&pair.near, &format!("-i eth0 --no-routes {SMALL}"), CONFEDERATION), pair.session(OUTWARD));
     let at_rest = sensor.process.status("RssAnon");
     with_engine_held(&sensor, || pour(&sensor, &session, &burst()));
     let stats = sensor.stats_after(450_000);

@@ -35,6 +35,7 @@ mod stacks;
 mod state;
 mod station;
 mod systemd;
+mod tables;
 mod web;
 mod wire;
 

@@ -86,15 +86,20 @@ pub struct RouterInput<'a> {
     id: RouterId,
     router: &'a RouterTables,
     prefix: Prefix,
-    /// `None` if no table holds the prefix.
-    number: Option<PrefixId>,
+    number: PrefixId,
     moment: Moment,
     policy: &'a Policy,
 }
 
 impl<'a> RouterInput<'a> {
     /// `None` if the table's sender is no known router.
-    pub fn of(store: &'a Store, output: AdjRibId, prefix: Prefix, moment: Moment, policy: &'a Policy) -> Option<Self> {
+    pub fn of(
+        store: &'a Store,
+        output: AdjRibId,
+        number: PrefixId,
+        moment: Moment,
+        policy: &'a Policy,
+    ) -> Option<Self> {
         let Store { tables, inputs, .. } = store;
         let output = &tables[output];
         let id = output.sender?.router;
@@ -104,8 +109,8 @@ impl<'a> RouterInput<'a> {
             output,
             id,
             router: inputs.routers.get(id)?,
-            prefix,
-            number: tables.shared.prefixes.find(prefix),
+            prefix: tables.shared.prefixes.prefix(number),
+            number,
             moment,
             policy,
         })
@@ -120,20 +125,19 @@ impl<'a> RouterInput<'a> {
         is_usable.then_some(HeldRoute { input, table, route, entry })
     }
 
-    fn key(self, path_id: u32) -> Option<(RouteKey, Route)> {
-        Some((RouteKey { prefix: self.number?, path_id }, Route { prefix: self.prefix, path_id }))
+    fn key(self, path_id: u32) -> (RouteKey, Route) {
+        (RouteKey { prefix: self.number, path_id }, Route { prefix: self.prefix, path_id })
     }
 
     fn current(self, (input, path_id): (AdjRibId, u32)) -> Option<HeldRoute<'a>> {
-        let (key, route) = self.key(path_id)?;
+        let (key, route) = self.key(path_id);
         self.usable(input, route, self.tables[input].slots().get(key)?)
     }
 
     fn past(self, (input, path_id): (AdjRibId, u32)) -> impl Iterator<Item = HeldRoute<'a>> {
-        self.key(path_id).into_iter().flat_map(move |(key, route)| {
-            let versions = self.tables[input].history.get(key).into_iter().flatten();
-            versions.filter_map(move |past| self.usable(input, route, past.entry))
-        })
+        let (key, route) = self.key(path_id);
+        let versions = self.tables[input].history.get(key).into_iter().flatten();
+        versions.filter_map(move |past| self.usable(input, route, past.entry))
     }
 
     /// Visits the routes that can bear on a sent one, those that stand first, until `visit` breaks off.
@@ -142,13 +146,12 @@ impl<'a> RouterInput<'a> {
         sent: &PathAttributes<'_>,
         mut visit: impl FnMut(HeldRoute<'a>) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
-        let Self { tables, router, .. } = self;
+        let Self { tables, router, number, .. } = self;
         if let Some(related) = self.inputs.paths.related(tables, self.id, self.prefix, sent) {
             let related = related.map(|(input, route)| (input, route.path_id));
             related.clone().filter_map(|path| self.current(path)).try_for_each(&mut visit)?;
             return related.flat_map(|path| self.past(path)).try_for_each(visit);
         }
-        let Some(number) = self.number else { return ControlFlow::Continue(()) };
         for input in router.holders_of(tables, number) {
             let paths = tables[input].slots().paths(number);
             paths.filter_map(|(key, _)| self.current((input, key.path_id))).try_for_each(&mut visit)?;

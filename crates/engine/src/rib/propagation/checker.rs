@@ -60,7 +60,7 @@ impl Checker {
                 || table.is_current() && standing().is_some_and(|now| *now.attributes == announcement.attributes);
             // A table that has fallen back does not show what became of a route.
             let taken_back = || !table.completeness.ended && table.completeness.has_kept_all() && !stands();
-            let input = RouterInput::of(store, id, route.prefix, moment, policy);
+            let input = RouterInput::of(store, id, key.prefix, moment, policy);
             let assessment = input.map(|input| input.assess(&decoded, &self.sources, &taken_back)).unwrap_or_default();
             let before = cross_faults(&store.tables, id, route, policy);
             let stands = !(before | assessment.broken).is_empty() && stands();
@@ -109,8 +109,7 @@ impl Checker {
         };
         let plain = routes.iter().take_while(is_plain).count();
         if unheld != 0 && router.sessions() > 1 {
-            let prefix = tables.shared.prefixes.prefix(routes[0].0.prefix);
-            let input = RouterInput::of(store, announcement.table, prefix, moment, policy);
+            let input = RouterInput::of(store, announcement.table, routes[0].0.prefix, moment, policy);
             self.unchecked += if input.is_some_and(RouterInput::is_unchecked) { unheld } else { 0 };
         }
         plain
@@ -183,7 +182,8 @@ impl Checker {
             return Reassessment { standing: before, new: RuleSet::EMPTY };
         }
         let seen = !table.completeness.silent && !table.completeness.ended && table.is_whole(route.prefix.family);
-        let input = RouterInput::of(store, id, route.prefix, Moment { sent: None, early }, policy);
+        let number = store.tables.shared.prefixes.find(route.prefix);
+        let input = number.and_then(|number| RouterInput::of(store, id, number, Moment { sent: None, early }, policy));
         let assessment =
             input.map(|input| input.assess(&attributes.decode(), &self.sources, &|| false)).unwrap_or_default();
         self.learn(store, id, route.prefix, &assessment);

@@ -67,7 +67,6 @@ byId("more-peerings").addEventListener("click", () => {
 });
 
 function impactTables(records) {
-  if (!records) return html("p", { class: "note" }, "With this many faulty routes the sensor would pause to work it out: see bgp-inspect impact.");
   const [totals, impacts] = ["impact-total", "impact"].map((type) => records.filter((record) => record.type === type));
   const tables = records.find((record) => record.type === "tables");
   const basis = `From ${counted(tables.routes, "route")} in ${counted(tables.tables, "table")}${tables.views ? ` (${tables.views.join(", ")})` : ""}`;
