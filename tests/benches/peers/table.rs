@@ -57,7 +57,7 @@ fn with_first_as(update: &[u8], asn: u32) -> Vec<u8> {
 
 /// Each prefix with its length.
 fn prefixes(mut nlri: &[u8]) -> impl Iterator<Item = &[u8]> {
-    std::iter::from_fn(move || nlri.split_off(..1 + usize::from(*nlri.first()?).div_ceil(8)))
+    std::iter::from_fn(move || nlri.split_off(..=usize::from(*nlri.first()?).div_ceil(8)))
 }
 
 /// An announcement, taken apart to be changed.

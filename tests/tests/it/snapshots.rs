@@ -83,6 +83,7 @@ fn a_running_sensor() {
         (r"\d{4}-\d\d-\d\dT[\d:.]+Z", "TIME"),
         (r"\b\d+s\b *", "AGE "),
         (r#""seconds":\d+"#, r#""seconds":N"#),
+        (r#""routes_memory":\{"bytes":\d+"#, r#""routes_memory":{"bytes":N"#),
         (r"\d+ packets,", "N packets,"),
         (r#""packets":\d+"#, r#""packets":N"#),
     ];

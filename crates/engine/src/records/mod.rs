@@ -34,6 +34,11 @@ pub use summary::{
     RateSeries, RecordingSummary, RoutesMemory, SensorSummary, SinkAnswer, SinkSummary, Summary, counts,
 };
 
+/// For a field that is left out while it has nothing to say.
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
 #[cfg(test)]
 mod tests {
     use serde::de::DeserializeOwned;
@@ -62,9 +67,4 @@ mod tests {
         reads::<Cause>("notification fin rst silence unanswered refused");
         reads::<Outcome>("other-path covered lost");
     }
-}
-
-/// For a field that is left out while it has nothing to say.
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
-    *value == T::default()
 }

@@ -70,7 +70,9 @@ impl Store {
                 || change.new.is_some_and(|new| tables.read(new).is_marked())
         };
         if self.duplicates.is_active() && changes.iter().any(|change| concerns_views(&self.tables, change)) {
-            changes.iter_mut().for_each(|change| self.apply_among_views(id, change, cause));
+            for change in changes {
+                self.apply_among_views(id, change, cause);
+            }
         } else {
             self.put(id, changes, cause);
         }

@@ -170,7 +170,9 @@ impl Application<'_> {
             _ => routes.retain(|route| tables[id].since_gap.admit(*route, arrival)),
         }
         if tables[id].path_ids_revised {
-            routes.iter().for_each(|route| self.withdraw_other_form(*route, block));
+            for route in &*routes {
+                self.withdraw_other_form(*route, block);
+            }
         }
     }
 
@@ -224,7 +226,9 @@ impl Application<'_> {
         // The block was surveyed before any of the UPDATE was applied.
         if status.is_clean() && !block.tracked && !keyed && read.blocks.iter().flatten().count() == 1 {
             let entry = changes.first().and_then(|_| tables.entry(id, attributes, &status));
-            changes.iter_mut().for_each(|change| (change.new, change.marked) = (entry, false));
+            for change in &mut *changes {
+                (change.new, change.marked) = (entry, false);
+            }
         } else {
             self.choose_entries(changes, Announced { attributes, status, room: self.room() });
         }
@@ -286,7 +290,9 @@ impl Application<'_> {
             if let Some(first) = alike.first() {
                 let again = alike.len() - usize::from(usual.is_none());
                 let entry = *usual.get_or_insert_with(|| self.entry_for(first.route, None, &mut announced));
-                alike.iter_mut().for_each(|change| change.new = entry);
+                for change in alike {
+                    change.new = entry;
+                }
                 self.store.tables.limits.reach_often(Limit::Violations, if is_full { again } else { 0 });
             }
             let Some((old, change, later)) = next else { return };

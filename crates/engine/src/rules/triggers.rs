@@ -104,7 +104,7 @@ impl Triggers {
         let Direction { sender, receiver, .. } = direction;
         let settings = &policy.settings;
         let offered =
-            [sender, receiver].into_iter().flat_map(|end| end.capabilities()).flat_map(|offer| &offer.families);
+            [sender, receiver].into_iter().filter_map(|end| end.capabilities()).flat_map(|offer| &offer.families);
         let member = settings.members.first().map_or(0, |member| member.0);
         let agreed = settings.members.iter().fold(u32::MAX, |agreed, other| agreed & !(member ^ other.0));
         Self {
@@ -126,7 +126,7 @@ impl Triggers {
 
     /// Those of an UPDATE's traits that a rule names.
     #[inline(always)]
-    #[expect(clippy::inline_always, reason = "a call would pass the path through memory")]
+    #[expect(clippy::inline_always, reason = "a call would pass the message's view through memory")]
     pub(super) fn traits(&self, Readable { update, blocks, width }: Readable<'_>, settings: &Settings) -> u64 {
         let mandatory =
             on::attribute(ORIGIN) | on::attribute(AS_PATH) | when(!update.nlri.is_empty(), on::attribute(NEXT_HOP));
@@ -160,7 +160,7 @@ impl Triggers {
 
     #[inline]
     fn is_odd_hop(&self, hop: u32) -> bool {
-        matches!(hop >> 24, 0 | 127 | 224..) | (hop == self.receiver_address)
+        matches!(hop >> 24, 0 | 127 | 224..) || hop == self.receiver_address
     }
 
     /// A usual next hop is a global address of the routes' own family. A link-local one may follow it.
@@ -189,8 +189,7 @@ impl Triggers {
             | when(clusters.any(|cluster| cluster == self.receiver_cluster), on::OWN_CLUSTER)
     }
 
-    #[inline(always)]
-    #[expect(clippy::inline_always, reason = "a call would pass the path through memory")]
+    #[inline]
     fn of_path<const WIDTH: usize>(&self, mut path: &[u8], settings: &Settings) -> u64 {
         const SEQUENCE: u8 = SegmentType::Sequence as u8;
         const CONFED_SEQUENCE: u8 = SegmentType::ConfedSequence as u8;

@@ -78,7 +78,9 @@ impl Inputs {
         let table = &tables[id];
         self.routers.follow_holders(table, changes);
         if !self.paths.is_empty() {
-            changes.iter().for_each(|change| self.paths.add(tables, id, change));
+            for change in changes {
+                self.paths.add(tables, id, change);
+            }
         }
         for run in changes.chunk_by(|a, b| (a.old, a.new) == (b.old, b.new)).filter(|run| run[0].marked) {
             let [old, new] =
@@ -121,7 +123,7 @@ impl Inputs {
             }
             if let Some((router, watchers)) = watched {
                 watchers.each_affected(change.route.prefix, |prefix| {
-                    self.queue.recheck(now, Recheck { router, prefix, confined: false })
+                    self.queue.recheck(now, Recheck { router, prefix, confined: false });
                 });
             }
         }
@@ -177,7 +179,7 @@ impl Inputs {
         };
         let Some(RouterTables { watchers, .. }) = self.routers.get(router) else { return };
         watchers.each_affected(prefix, |prefix| {
-            self.queue.recheck(tables.clocks.now, Recheck { router, prefix, confined: false })
+            self.queue.recheck(tables.clocks.now, Recheck { router, prefix, confined: false });
         });
     }
 

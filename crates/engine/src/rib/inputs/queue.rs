@@ -120,7 +120,9 @@ impl CheckQueue {
         self.weight -= task.weight();
         match &task {
             Task::Check(Announcement { table, routes, .. }) => {
-                routes.iter().for_each(|(key, _)| tables.shared.prefixes.release(key.prefix));
+                for (key, _) in routes {
+                    tables.shared.prefixes.release(key.prefix);
+                }
                 match self.announcements.get_mut(&table.session) {
                     Some(waiting) if *waiting > 1 => *waiting -= 1,
                     _ => _ = self.announcements.remove(&table.session),

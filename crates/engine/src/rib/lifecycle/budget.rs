@@ -77,7 +77,9 @@ fn fall_back(store: &mut Store, id: AdjRibId) {
     store.in_batches(slots.clean.iter().chain(unstored).map(|(key, _)| key), |store, changes| {
         store.apply(id, changes, Resolution::Configuration);
         let completeness = &mut store.tables[id].completeness;
-        changes.iter().for_each(|change| completeness.note_lacking(change.route.prefix.family));
+        for change in &*changes {
+            completeness.note_lacking(change.route.prefix.family);
+        }
     });
     store.inputs.routers.note_completeness(&store.tables, id);
     store.tables.collect();

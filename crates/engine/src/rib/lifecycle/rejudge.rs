@@ -33,7 +33,7 @@ pub fn rejudge(store: &mut Store, id: AdjRibId, cause: Resolution, policy: &Poli
         }
     }
     for (route, judged) in due {
-        rejudge_route(store, id, route, judged.as_deref().cloned().unwrap_or_default(), cause, policy);
+        rejudge_route(store, id, route, judged.as_deref().unwrap_or(&RouteStatus::default()), cause, policy);
     }
 
     let table = &mut store.tables[id];
@@ -51,14 +51,14 @@ fn rejudge_route(
     store: &mut Store,
     id: AdjRibId,
     route: Route,
-    judged: RouteStatus,
+    judged: &RouteStatus,
     cause: Resolution,
     policy: &Policy,
 ) {
     let table = &store.tables[id];
     let Some(old) = store.tables.routes(id).get(route) else { return };
     let attributes = old.attributes.clone();
-    let mut status = RouteStatus { inherited: old.status.inherited, ingress: old.status.ingress.clone(), ..judged };
+    let mut status = RouteStatus { inherited: old.status.inherited, ingress: old.status.ingress.clone(), ..*judged };
     table.carry(&mut status, old.carried(policy), policy);
     // A route that a reload has cleared is kept, so that undoing the reload brings its alert back.
     status.retained = status.faults.is_empty() && old.status.is_stored();

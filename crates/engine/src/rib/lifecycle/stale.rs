@@ -255,7 +255,9 @@ pub fn expire(store: &mut Store, id: AdjRibId, policy: &Policy) {
                     tables[id].slots().get(*key).is_some_and(|entry| tables.read(entry).attributes.decode().no_llgr)
                 };
                 let refusing: Vec<RouteKey> = stale.routes.iter().map(|(key, _)| key).filter(refuses).collect();
-                refusing.iter().for_each(|key| _ = stale.routes.remove(*key));
+                for key in &refusing {
+                    stale.routes.remove(*key);
+                }
                 store.withdraw(id, refusing, Resolution::SessionEnd, policy);
                 let until = stale.until + long_lived_time;
                 store.tables[id].stale.push(StaleFamily { phase: StalePhase::LongLived, until, ..stale });

@@ -61,7 +61,9 @@ impl RibSnapshot {
             let mut slots: Vec<_> = slots.collect();
             slots.sort_unstable();
             let mut inputs: HashMap<RouterId, Vec<AdjRibId>> = HashMap::default();
-            slots.into_iter().for_each(|(_, router, id)| inputs.entry(router).or_default().push(id));
+            for (_, router, id) in slots {
+                inputs.entry(router).or_default().push(id);
+            }
             inputs
         };
         self.inputs.get_or_init(group).get(&router).map_or(&[], Vec::as_slice)

@@ -128,7 +128,9 @@ impl<'a> Standing<'a> {
         let explained = if !known {
             None
         } else if policy.sent.contains(rule) {
-            let input = RouterInput::of(self.store, self.id, route.prefix, Moment::default(), policy);
+            let number = self.store.tables.shared.prefixes.find(route.prefix);
+            let input =
+                number.and_then(|number| RouterInput::of(self.store, self.id, number, Moment::default(), policy));
             let draft = input.and_then(|input| input.explain(attributes, rule, &mut context));
             draft.map(|draft| (draft, Some(attributes.decode().path.to_string())))
         } else {

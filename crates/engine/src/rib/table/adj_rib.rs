@@ -257,7 +257,9 @@ impl AdjRib {
     #[inline]
     pub fn freshen(&mut self, changes: &[RouteChange]) {
         for stale in &mut self.stale {
-            changes.iter().for_each(|change| _ = stale.routes.remove(change.key));
+            for change in changes {
+                stale.routes.remove(change.key);
+            }
         }
     }
 
@@ -357,7 +359,9 @@ impl AdjRib {
         }
         for (key, versions) in std::mem::take(&mut self.history).iter() {
             prefixes.release(key.prefix);
-            versions.iter().for_each(|past| entries.release(past.entry, 1));
+            for past in versions {
+                entries.release(past.entry, 1);
+            }
         }
         self.counts = RouteCounts::default();
         self.untraced.clear();

@@ -105,20 +105,20 @@ impl Slots {
 
     /// Where a route is if there is a chunk for it.
     #[inline]
-    fn slot(&self, key: RouteKey) -> Option<Option<EntryId>> {
+    fn slot(&self, key: RouteKey) -> Option<&Option<EntryId>> {
         let (chunk, slot) = key.place();
-        Some(self.chunks.get(chunk).filter(|_| key.path_id == 0)?.as_ref()?.slots[slot])
+        Some(&self.chunks.get(chunk).filter(|_| key.path_id == 0)?.as_ref()?.slots[slot])
     }
 
     #[inline]
     pub fn get(&self, key: RouteKey) -> Option<EntryId> {
-        if self.is_empty() { None } else { self.slot(key).unwrap_or_else(|| self.sparse.get(key).copied()) }
+        if self.is_empty() { None } else { self.slot(key).copied().unwrap_or_else(|| self.sparse.get(key).copied()) }
     }
 
     #[inline]
     pub fn paths(&self, prefix: PrefixId) -> impl Iterator<Item = (RouteKey, EntryId)> {
         let first = RouteKey::first(prefix);
-        let dense = self.slot(first).flatten().map(|entry| (first, entry));
+        let dense = self.slot(first).copied().flatten().map(|entry| (first, entry));
         dense.into_iter().chain(self.sparse.paths(prefix).map(|(key, entry)| (key, *entry)))
     }
 

@@ -84,7 +84,9 @@ fn the_index_keeps_each_prefix_for_as_long_as_it_is_held() {
             index.collect();
             copies.extend((step % 1000 == 999).then(|| (index.clone(), model.clone())));
         }
-        model.into_values().for_each(|id| index.release(id));
+        for id in model.into_values() {
+            index.release(id);
+        }
         index.collect();
         assert_eq!((index.len(), index.find(random_prefix(&mut rng))), (0, None));
         for (index, model) in copies {
