@@ -142,6 +142,9 @@ pub struct Scratch {
     pub hole_key: HoleKey,
     pub flag: Flag,
     pub search: Search,
+    /// The last connection that this CPU saw, with its bucket and its mark.
+    pub last_key: [u64; 5],
+    pub last_place: [u32; 2],
     pub locked: u64,
     pub copied: u64,
     /// The connection's own note, for the hints.

@@ -30,7 +30,13 @@ pub fn with_connection(
     counters: &mut Counters,
     work: impl FnOnce(&mut Scratch, &mut FlowPair, &mut Counters),
 ) -> bool {
-    let (number, mark) = place(&scratch.walk.key);
+    let seen = scratch.walk.key.words();
+    if !is_same(&scratch.last_key, &seen) {
+        let (number, mark) = place(&scratch.walk.key);
+        scratch.last_place = [number, mark];
+        scratch.last_key = seen;
+    }
+    let [number, mark] = scratch.last_place;
     let Some(bucket) = BUCKETS.get_ptr_mut(number) else { return false };
     // SAFETY: the pointer is to a whole bucket, and no reference is made.
     let lock = unsafe { &raw mut (*bucket).lock };
@@ -101,7 +107,11 @@ fn is_first(frame: &impl Frame, scratch: &mut Scratch, index: &BucketIndex) -> b
 
 #[inline(always)]
 fn has_key(scratch: &Scratch, connection: &FlowPair) -> bool {
-    let (known, seen) = (connection.key.words(), scratch.walk.key.words());
+    is_same(&connection.key.words(), &scratch.walk.key.words())
+}
+
+#[inline(always)]
+fn is_same(known: &[u64; 5], seen: &[u64; 5]) -> bool {
     let differs = |word: usize| known[word] ^ seen[word];
     hide(differs(0) | differs(1) | differs(2) | differs(3) | differs(4)) == 0
 }

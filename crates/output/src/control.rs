@@ -37,6 +37,8 @@ pub enum Error {
     CutShort(PathBuf),
     #[error("it did not understand the request, and may be another version: {0}")]
     Request(serde_json::Error),
+    #[error("{0} others are reading long answers: end one of them, or ask again")]
+    Crowded(usize),
     #[error("the sensor is stopping")]
     Stopping,
     #[error("the sensor's answer is from another version: restart it")]

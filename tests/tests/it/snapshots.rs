@@ -84,6 +84,7 @@ fn a_running_sensor() {
         (r"\b\d+s\b *", "AGE "),
         (r#""seconds":\d+"#, r#""seconds":N"#),
         (r#""routes_memory":\{"bytes":\d+"#, r#""routes_memory":{"bytes":N"#),
+        (r", in [\d.]+ of", ", in N of"),
         (r"\d+ packets,", "N packets,"),
         (r#""packets":\d+"#, r#""packets":N"#),
     ];

@@ -72,12 +72,18 @@ fn an_answer_that_is_not_read_holds_up_no_verdict_and_shows_none_that_came_after
     let sensor = Sensor::start(&namespace, STATION, "asn = 64500");
     let mut feed = report(&namespace, 3000, |_| Some("64496 {1}"));
     sensor.stats_after(3001);
-    let mut readers = ["impact", "alerts --prefixes"].map(|question| {
-        let mut asker = sensor.command(&format!("{question} --format json")).stdout(Stdio::piped()).spawn().unwrap();
-        let mut lines = BufReader::new(asker.stdout.take().unwrap()).lines();
-        lines.next().unwrap().unwrap();
-        (asker, lines)
-    });
+    let mut readers = [["impact", "alerts --prefixes"]; 8]
+        .concat()
+        .into_iter()
+        .map(|question| {
+            let mut asker =
+                sensor.command(&format!("{question} --format json")).stdout(Stdio::piped()).spawn().unwrap();
+            let mut lines = BufReader::new(asker.stdout.take().unwrap()).lines();
+            lines.next().unwrap().unwrap();
+            (asker, lines)
+        })
+        .collect::<Vec<_>>();
+    Outcome::of(&mut sensor.command("impact")).fails_with("16 others are reading");
     feed.write_all(&bmp_peer(64496, 64500).down(4, &[])).unwrap();
     sensor.wait_resolved("as-set");
     for (asker, lines) in &mut readers {

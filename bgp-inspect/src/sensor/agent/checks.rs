@@ -69,11 +69,14 @@ impl Sensor {
                 log::warn!("{sentence}");
             }
         }
+        // Where routes were asked for, `blind-routes` says this.
         let faults_only = self.engine.faults_only().count();
-        if std::mem::replace(&mut self.faults_only, faults_only) < faults_only {
+        if std::mem::replace(&mut self.faults_only, faults_only) < faults_only
+            && !rules::rely_on_routes(self.engine.settings())
+        {
             let tables = counted(faults_only as u64, "route table");
             log::warn!(
-                "the routes of {tables} found no room, so only their faults are kept: `sessions` names them, and `routes-memory` and `routes` in [limits] set the room"
+                "the routes of {tables} found no room, so only their faults are kept: `sessions PEER` marks them, and `routes-memory` and `routes` in [limits] set the room"
             );
         }
         let unplugged = self.engine.settings().span && !self.tap.survey.problems.is_empty();

@@ -22,8 +22,12 @@ use tokio::time::{sleep, timeout};
 use super::questions::Questions;
 
 const MAX_CLIENTS: usize = 64;
-/// The time that a client has to ask.
+/// The time that a client has to ask, and to take in any part of a short answer.
 const REQUEST_TIME: Duration = Duration::from_secs(2);
+const CLIENT_TIME: Duration = Duration::from_secs(30);
+/// The long answers that may be on their way. Each can keep a snapshot alive, and they must leave room for short ones.
+const MAX_READERS: usize = 16;
+static READERS: Semaphore = Semaphore::const_new(MAX_READERS);
 
 /// The right to a control socket's path. Dropping it removes the socket.
 pub struct Claim {
@@ -123,7 +127,10 @@ fn answer(
     stream: &std::os::unix::net::UnixStream,
     sensor: &Questions,
 ) -> io::Result<()> {
-    stream.set_write_timeout(Some(READER_TIME))?;
+    let is_long = matches!(request, Ok(Request::Impact | Request::Violations { .. } | Request::Sessions { .. }));
+    let place = is_long.then(|| READERS.try_acquire());
+    let request = if matches!(place, Some(Err(_))) { Err(Error::Crowded(MAX_READERS)) } else { request };
+    stream.set_write_timeout(Some(if is_long { READER_TIME } else { CLIENT_TIME }))?;
     let mut out = BufWriter::with_capacity(64 << 10, stream);
     let mut written = Ok(());
     let mut write = |record: Record| {

@@ -119,12 +119,13 @@ impl Rib {
             self.lifecycle.gaps.unapplied += u64::from(is_unapplied);
         }
         let application = Application { store: &mut self.store, policy, id, judged, applied: Applied::default() };
-        application.run(&mut self.scratch).inspect(|_| self.tidy(id, policy)).unwrap_or_default()
+        application.run(&mut self.scratch).inspect(|applied| self.tidy(id, applied, policy)).unwrap_or_default()
     }
 
     /// Frees what an UPDATE has left unused, and makes room if its table has taken too much.
     #[inline(never)]
-    fn tidy(&mut self, id: AdjRibId, policy: &Policy) {
+    fn tidy(&mut self, id: AdjRibId, applied: &Applied, policy: &Policy) {
+        self.checker.unchecked += applied.unchecked as u64;
         self.high_water = self.high_water.max(self.bytes() + self.store.inputs.queue.bytes());
         self.store.tables.collect();
         if lifecycle::is_over_budget(&self.store, policy)

@@ -37,6 +37,8 @@ pub struct Applied {
     pub stands: bool,
     /// The unsilenced faults of routes that there was no room for.
     pub overflowed: RuleSet,
+    /// The routes that go without their cross-session check, as their table has fallen back.
+    pub unchecked: usize,
 }
 
 /// Room for one UPDATE's routes, and for its attributes if they cannot be kept as they came.
@@ -139,6 +141,11 @@ impl Application<'_> {
         let completeness = &mut self.store.tables[self.id].completeness;
         if completeness.keeping == Keeping::FallenBack && !block.withdrawn {
             completeness.note_lacking(block.family);
+            let is_due = inputs::are_checked(&self.store.tables, self.policy)
+                && propagation::may_be_passed_on(self.store, self.id, self.policy);
+            if is_due && !takes && !again && block.family.has_prefixes() {
+                self.applied.unchecked += block.routes().count();
+            }
         }
         let carrier = match arrival {
             _ if place == 2 => Carrier::Nlri,
@@ -238,7 +245,7 @@ impl Application<'_> {
             && !keyed
             && !again
             && inputs::are_checked(&self.store.tables, policy)
-            && propagation::is_worth_checking(self.store, id, policy)
+            && (is_aggregate || propagation::is_worth_checking(self.store, id, policy))
             && let Some(entry) = changes.iter().find_map(|change| change.new)
         {
             let entries = &self.store.tables.shared.entries;

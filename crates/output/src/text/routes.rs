@@ -48,7 +48,7 @@ pub fn overview(out: &mut impl Write, overview: &Overview) -> io::Result<()> {
     if overview.faults_only != 0 {
         write!(
             out,
-            " With room only for their faults: {}; raise `routes-memory` in [limits].",
+            " With room only for their faults: {}; raise `routes-memory` or `routes` in [limits].",
             grouped(overview.faults_only)
         )?;
     }

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use bgp_inspect_engine::records::{RuleAbout, RuleRecord};
-use bgp_inspect_engine::rules::{ALL, BlindSpot, Check, Rule, vendor_fixes};
+use bgp_inspect_engine::rules::{ALL, BlindSpot, Rule, vendor_fixes};
 use bgp_inspect_engine::settings::Settings;
 use bgp_inspect_wire::words::join;
 
@@ -16,7 +16,7 @@ fn level(rule: &Rule, settings: &Settings) -> String {
 fn sessions(rule: &Rule) -> String {
     let kinds =
         if rule.kinds.is_empty() { "all".to_owned() } else { join(rule.kinds.iter().map(|kind| kind.name()), ", ") };
-    if matches!(rule.check, Check::Sent(_)) { kinds + ", with --routes" } else { kinds }
+    if rule.is_cross_session() { kinds + ", with --routes" } else { kinds }
 }
 
 fn sections(rule: &Rule) -> Vec<(String, &'static str)> {
@@ -43,7 +43,7 @@ pub(crate) fn rule_record(rule: &Rule, settings: &Settings) -> RuleRecord {
         reference: rule.reference,
         action: rule.action,
         session_kinds: rule.kinds.iter().map(|kind| kind.name()).collect(),
-        needs_routes: matches!(rule.check, Check::Sent(_)),
+        needs_routes: rule.is_cross_session(),
         what: text.what,
         why: text.why,
         cause: text.cause,

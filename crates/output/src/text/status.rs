@@ -76,7 +76,7 @@ pub fn summary(out: &mut impl Write, summary: &Summary) -> io::Result<()> {
     if let Some(routes) = &summary.routes {
         let memory = summary.sensor.as_ref().and_then(|sensor| sensor.routes_memory);
         let memory = memory.map(|memory| {
-            format!(", in {} of {} MiB", grouped(memory.bytes.div_ceil(1 << 20)), grouped(memory.limit >> 20))
+            format!(", in {:.1} of {} MiB", memory.bytes as f64 / 1_048_576.0, grouped(memory.limit >> 20))
         });
         field(out, "routes", grouped(*routes) + &memory.unwrap_or_default())?;
     }

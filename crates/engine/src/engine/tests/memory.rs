@@ -113,6 +113,28 @@ fn a_route_that_was_not_kept_is_never_blamed_on_its_router() {
 }
 
 #[test]
+fn what_a_table_that_has_fallen_back_was_sent_is_counted_as_unchecked() {
+    let leak = update("64500 700").bytes();
+    let aggregate = update("64500").aggregator(64500).prefixes(&["198.51.0.0/16"]).bytes();
+    let withdrawal = end_of_rib().withdraw(&["198.51.0.0/16"]).bytes();
+    let filler = table(64500, 20, 10, |_| None);
+    // The table falls back before the check, and before the UPDATE.
+    for (sent, routes) in
+        [([vec![leak.clone(), aggregate, withdrawal], filler.clone()], 202), ([filler, vec![leak]], 201)]
+    {
+        let mut bench = Bench::new("asn = 64500\nroutes = true\n[limits]\nroutes = 100");
+        let (mut inbound, mut outbound) =
+            (connect(&mut bench, 0, 40000), Tcp::new("192.0.2.100:40001", "192.0.2.3:179"));
+        bench.feed(outbound.establish([64500, 900]));
+        bench.feed([inbound.send(0, &update("700").community(0xffff_ff01).bytes())]);
+        bench.feed([outbound.send(1, &update("900").prefixes(&["198.51.7.0/24"]).bytes())]);
+        send(&mut bench, &mut outbound, &sent.concat());
+        assert_eq!(rules(&bench.finish()), [""; 0]);
+        assert_eq!(bench.engine.summary().unchecked, routes);
+    }
+}
+
+#[test]
 fn more_tables_of_the_same_routes_take_four_bytes_a_route_and_small_ones_stay_small() {
     let mut bench = Bench::new("asn = 64500\nroutes = true");
     let mut add = |numbers: std::ops::Range<u32>, messages: &[Vec<u8>]| {

@@ -48,7 +48,13 @@ impl Checker {
         store.inputs.routers.index_holders(&store.tables, slot.router);
         let decoded = LazyCell::new(|| announcement.attributes.decode());
         let mut findings = Vec::new();
-        let mut routes = &announcement.routes[..];
+        // A table that has fallen back does not show what became of a route that it does not hold.
+        let table = &store.tables[id];
+        let is_held = |(key, _): &(RouteKey, bool)| table.slots().get(*key).is_some();
+        let held: Option<Vec<_>> =
+            (!table.completeness.has_kept_all()).then(|| announcement.routes.iter().copied().filter(is_held).collect());
+        let mut routes = held.as_deref().unwrap_or(&announcement.routes);
+        self.unchecked += (announcement.routes.len() - routes.len()) as u64;
         let mut source = None;
         loop {
             routes = &routes[self.pass_over(store, announcement, routes, source, moment, policy)..];
@@ -58,8 +64,7 @@ impl Checker {
             let standing = || table.slots().get(key).map(|entry| store.tables.read(entry));
             let stands =
                 || table.is_current() && standing().is_some_and(|now| *now.attributes == announcement.attributes);
-            // A table that has fallen back does not show what became of a route.
-            let taken_back = || !table.completeness.ended && table.completeness.has_kept_all() && !stands();
+            let taken_back = || !table.completeness.ended && !stands();
             let input = RouterInput::of(store, id, key.prefix, moment, policy);
             let assessment = input.map(|input| input.assess(&decoded, &self.sources, &taken_back)).unwrap_or_default();
             let before = cross_faults(&store.tables, id, route, policy);
@@ -219,7 +224,9 @@ pub fn queue_check(store: &mut Store, announcement: Announcement, policy: &Polic
     if !table.history.is_empty() {
         store.findings.append(&mut check_changes(&store.tables, &announcement, policy));
     }
-    if may_be_passed_on(store, announcement.table, policy) {
+    if (announcement.is_aggregate && table.direction.monitored.is_none())
+        || may_be_passed_on(store, announcement.table, policy)
+    {
         store.inputs.queue.check(&mut store.tables, announcement);
     }
 }
@@ -233,7 +240,7 @@ pub fn is_worth_checking(store: &Store, id: AdjRibId, policy: &Policy) -> bool {
 /// A sender that is seen in only one session can pass on nothing but what came in that session. If that had been
 /// overtaken, the sender's ACKs would have shown it.
 #[inline]
-fn may_be_passed_on(store: &Store, id: AdjRibId, policy: &Policy) -> bool {
+pub fn may_be_passed_on(store: &Store, id: AdjRibId, policy: &Policy) -> bool {
     let (table, input) = (&store.tables[id], &store.tables[id.reversed()]);
     let has_input = input.size().routes + input.history.len() != 0
         || input.completeness.stalled
