@@ -215,6 +215,7 @@ impl<'a> Update<'a> {
     }
 
     /// The family that this message ends the initial table for (RFC 4724 §2).
+    #[inline]
     pub fn end_of_rib(&self) -> Option<Family> {
         if !self.withdrawn.is_empty() || !self.nlri.is_empty() || self.overrun.is_some() {
             None

@@ -94,7 +94,8 @@ impl Application<'_> {
         let table = self.store.tables.get_current(self.id)?;
         let takes = takes_routes(table, self.judged, self.policy);
         let sees_all = takes || table.since_gap.is_following() || table.completeness.keeping == Keeping::FallenBack;
-        let mut changed = self.store.duplicates.is_active() && self.note_in_views();
+        let concerns_views = self.store.tables.keeps_clean || !table.duplicates.is_empty();
+        let mut changed = concerns_views && self.store.duplicates.is_active() && self.note_in_views();
         for (place, block) in read.blocks.iter().enumerate() {
             if let Some(block) = block.as_ref().filter(|block| block.tracked || sees_all) {
                 self.apply_block(block, place, takes, scratch);

@@ -73,6 +73,9 @@ pub mod on {
     pub const OF_CONFED: u64 = CONFED | CONFED_OF_ANOTHER | LATE_CONFED | STRANGER;
 }
 
+const SEQUENCE: u8 = SegmentType::Sequence as u8;
+const CONFED_SEQUENCE: u8 = SegmentType::ConfedSequence as u8;
+
 #[inline]
 fn when(holds: bool, traits: u64) -> u64 {
     if holds { traits } else { 0 }
@@ -189,10 +192,9 @@ impl Triggers {
             | when(clusters.any(|cluster| cluster == self.receiver_cluster), on::OWN_CLUSTER)
     }
 
-    #[inline]
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "every UPDATE comes through here")]
     fn of_path<const WIDTH: usize>(&self, mut path: &[u8], settings: &Settings) -> u64 {
-        const SEQUENCE: u8 = SegmentType::Sequence as u8;
-        const CONFED_SEQUENCE: u8 = SegmentType::ConfedSequence as u8;
         let [public, own] = self.receiver;
         let [agreed, values] = self.member_bits;
         let read = |asn: &[u8; WIDTH]| Asn::from_wire(asn);

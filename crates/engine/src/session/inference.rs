@@ -132,7 +132,8 @@ impl Inference {
 
     /// Reads a block of Route Monitoring. Routers do not always use path ids there as their OPENs say, so the blocks
     /// that parse in only one way decide, and the OPENs only break a tie.
-    #[inline]
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "the family is often a constant, and the block stays in registers")]
     pub fn read_monitored_block<'a>(
         &mut self,
         direction: &Direction,

@@ -165,6 +165,18 @@ fn memory_is_freed_when_its_routes_have_gone() {
 }
 
 #[test]
+fn the_routes_of_a_feed_that_ends_for_good_are_freed_at_once() {
+    let (mut bench, peer) = (Bench::new("asn = 64500\nroutes = true"), bmp_peer(700, 64500));
+    let feed = bench.connect_router("Junos", &[peer.up()]);
+    bench.report(feed, &routes(5000).iter().map(|update| peer.message(0, update)).collect::<Vec<_>>());
+    let full = bytes(&bench);
+    bench.report(feed, &[termination(4)]);
+    bench.lose(feed);
+    bench.idle(2);
+    assert!(bytes(&bench) < full / 5, "{} of {full}", bytes(&bench));
+}
+
+#[test]
 fn a_snapshot_does_not_change_with_the_tables() {
     let mut bench = Bench::new("asn = 64500\nroutes = true");
     let mut tcp = connect(&mut bench, 0, 40000);

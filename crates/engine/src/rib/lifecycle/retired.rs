@@ -25,6 +25,13 @@ impl Retired {
 
     /// A current table's routes are gone, all at once.
     pub fn retire(&mut self, store: &mut Store, id: AdjRibId, cause: Resolution, policy: &Policy) {
+        // The cross-session rules do not read what BMP reports, so its clean routes can explain nothing.
+        let table = &mut store.tables[id];
+        if table.direction.monitored.is_some() && !table.slots().clean.is_empty() {
+            table.completeness.whole = false;
+            let clean = table.slots().clean.clone();
+            store.in_batches(clean.iter().map(|(key, _)| key), |store, changes| store.apply(id, changes, cause));
+        }
         store.tables.note_all_changed(id, cause);
         store.journal.note_retired(&store.tables, id);
         store.tables.retire(id);
