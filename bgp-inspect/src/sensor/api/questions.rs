@@ -59,38 +59,8 @@ impl Questions {
         flow.break_value().or_else(|| flush(waiting).break_value()).unwrap_or(Ok(()))
     }
 
-    pub fn metrics(&self) -> Result<String, Error> {
-        let mut summary = Summary::default();
-        let mut sessions = Vec::new();
-        let mut peerings = Vec::new();
-        let mut alerts = Vec::new();
-        let requests =
-            [Request::Stats, Request::Sessions { explain: false }, Request::Peerings, Request::Alerts { all: false }];
-        let mut take = |record: Record| {
-            match record {
-                Record::Summary(found) => summary = *found,
-                Record::Session(_) if sessions.len() == metrics::MAX_SESSIONS => return ControlFlow::Break(()),
-                Record::Session(session) => sessions.push(*session),
-                Record::Peering(peering) => peerings.push(*peering),
-                Record::Alert(alert) => alerts.push(*alert),
-                _ => {}
-            }
-            ControlFlow::Continue(())
-        };
-        requests.iter().try_for_each(|request| self.each(request, &mut take))?;
-        Ok(metrics::render(&summary, &sessions, &peerings, &alerts))
-    }
-}
-
-impl Visit for Questions {
-    fn visit<T: Send + 'static>(&self, read: impl FnOnce(&Engine) -> T + Send + 'static) -> Result<T, Error> {
-        self.wait_for(|sensor| read(sensor.engine()))
-    }
-}
-
-impl Ask for Questions {
-    fn each(&self, request: &Request, emit: &mut Emit<'_>) -> Result<(), Error> {
-        self.wait_for(Sensor::prepare_to_answer)?;
+    /// Answers from what the sensor has read so far.
+    fn respond(&self, request: &Request, emit: &mut Emit<'_>) -> Result<(), Error> {
         match *request {
             Request::Stats | Request::Sessions { .. } | Request::Peerings | Request::Map => {
                 self.completed(request, emit)
@@ -117,5 +87,41 @@ impl Ask for Questions {
             }
             _ => answer::answer(self, request, emit),
         }
+    }
+
+    pub fn metrics(&self) -> Result<String, Error> {
+        let mut summary = Summary::default();
+        let mut sessions = Vec::new();
+        let mut peerings = Vec::new();
+        let mut alerts = Vec::new();
+        let requests =
+            [Request::Stats, Request::Sessions { explain: false }, Request::Peerings, Request::Alerts { all: false }];
+        let mut take = |record: Record| {
+            match record {
+                Record::Summary(found) => summary = *found,
+                Record::Session(_) if sessions.len() == metrics::MAX_SESSIONS => return ControlFlow::Break(()),
+                Record::Session(session) => sessions.push(*session),
+                Record::Peering(peering) => peerings.push(*peering),
+                Record::Alert(alert) => alerts.push(*alert),
+                _ => {}
+            }
+            ControlFlow::Continue(())
+        };
+        self.wait_for(Sensor::prepare_to_answer)?;
+        requests.iter().try_for_each(|request| self.respond(request, &mut take))?;
+        Ok(metrics::render(&summary, &sessions, &peerings, &alerts))
+    }
+}
+
+impl Visit for Questions {
+    fn visit<T: Send + 'static>(&self, read: impl FnOnce(&Engine) -> T + Send + 'static) -> Result<T, Error> {
+        self.wait_for(|sensor| read(sensor.engine()))
+    }
+}
+
+impl Ask for Questions {
+    fn each(&self, request: &Request, emit: &mut Emit<'_>) -> Result<(), Error> {
+        self.wait_for(Sensor::prepare_to_answer)?;
+        self.respond(request, emit)
     }
 }

@@ -22,9 +22,10 @@ use tokio::time::{sleep, timeout};
 use super::questions::Questions;
 
 const MAX_CLIENTS: usize = 64;
-/// The time that a client has to ask, and to take in any part of a short answer.
+/// The time that a client has to ask.
 const REQUEST_TIME: Duration = Duration::from_secs(2);
-const CLIENT_TIME: Duration = Duration::from_secs(30);
+/// The time that an HTTP client has in all, and that a client of the socket has for any part of a short answer.
+pub const CLIENT_TIME: Duration = Duration::from_secs(30);
 /// The long answers that may be on their way. Each can keep a snapshot alive, and they must leave room for short ones.
 const MAX_READERS: usize = 16;
 static READERS: Semaphore = Semaphore::const_new(MAX_READERS);

@@ -143,7 +143,7 @@ impl Application<'_> {
         if completeness.keeping == Keeping::FallenBack && !block.withdrawn {
             completeness.note_lacking(block.family);
             let is_due = inputs::are_checked(&self.store.tables, self.policy)
-                && propagation::may_be_passed_on(self.store, self.id, self.policy);
+                && propagation::is_due_for_check(self.store, self.id, false, self.policy);
             if is_due && !takes && !again && block.family.has_prefixes() {
                 self.applied.unchecked += block.routes().count();
             }
@@ -246,7 +246,8 @@ impl Application<'_> {
             && !keyed
             && !again
             && inputs::are_checked(&self.store.tables, policy)
-            && (is_aggregate || propagation::is_worth_checking(self.store, id, policy))
+            && let is_due = propagation::is_due_for_check(self.store, id, is_aggregate, policy)
+            && (is_due || !self.store.tables[id].history.is_empty())
             && let Some(entry) = changes.iter().find_map(|change| change.new)
         {
             let entries = &self.store.tables.shared.entries;
@@ -259,7 +260,7 @@ impl Application<'_> {
                 message: if keeps_evidence { Bytes::copy_from_slice(read.message.bytes) } else { Bytes::new() },
                 time: read.message.time,
             };
-            propagation::queue_check(self.store, announcement, policy);
+            propagation::queue_check(self.store, announcement, is_due, policy);
         }
     }
 

@@ -23,14 +23,12 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use response::{HttpRequest, HttpResponse, respond, with_header};
 
 use super::questions::Questions;
-use super::servers::serve;
+use super::servers::{CLIENT_TIME, serve};
 use crate::config::Config;
 use crate::sensor::agent::Sensor;
 
 const HEAD_TIME: Duration = Duration::from_secs(2);
 const MAX_HEAD: usize = 16 << 10;
-/// The time that a client has in all.
-const CLIENT_TIME: Duration = Duration::from_secs(30);
 /// The threads that work on answers. The API may take only some, so that it cannot hold up /metrics.
 const WORKERS: usize = api::WORKERS + 2;
 const METRICS_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";

@@ -218,34 +218,27 @@ impl Checker {
     }
 }
 
-/// Runs the rules that look at a route's history, and has the routes wait for the other cross-session rules.
-pub fn queue_check(store: &mut Store, announcement: Announcement, policy: &Policy) {
-    let table = &store.tables[announcement.table];
-    if !table.history.is_empty() {
+/// Runs the rules that look at a route's history. If `is_due`, the routes then wait for the other cross-session rules.
+pub fn queue_check(store: &mut Store, announcement: Announcement, is_due: bool, policy: &Policy) {
+    if !store.tables[announcement.table].history.is_empty() {
         store.findings.append(&mut check_changes(&store.tables, &announcement, policy));
     }
-    if (announcement.is_aggregate && table.direction.monitored.is_none())
-        || may_be_passed_on(store, announcement.table, policy)
-    {
+    if is_due {
         store.inputs.queue.check(&mut store.tables, announcement);
     }
 }
 
-/// Whether a cross-session rule could find anything in what a table has just been sent.
-#[inline]
-pub fn is_worth_checking(store: &Store, id: AdjRibId, policy: &Policy) -> bool {
-    !store.tables[id].history.is_empty() || may_be_passed_on(store, id, policy)
-}
-
+/// Whether what a table has just been sent can bear on what its sender receives. An aggregate always can.
+///
 /// A sender that is seen in only one session can pass on nothing but what came in that session. If that had been
 /// overtaken, the sender's ACKs would have shown it.
 #[inline]
-pub fn may_be_passed_on(store: &Store, id: AdjRibId, policy: &Policy) -> bool {
+pub fn is_due_for_check(store: &Store, id: AdjRibId, is_aggregate: bool, policy: &Policy) -> bool {
     let (table, input) = (&store.tables[id], &store.tables[id.reversed()]);
     let has_input = input.size().routes + input.history.len() != 0
         || input.completeness.stalled
         || store.inputs.routers.at(table.sender).is_none_or(|router| router.sessions() != 1);
-    table.direction.monitored.is_none() && (has_input || table.faults().intersects(policy.sent))
+    table.direction.monitored.is_none() && (is_aggregate || has_input || table.faults().intersects(policy.sent))
 }
 
 fn check_changes(tables: &Tables, announcement: &Announcement, policy: &Policy) -> Vec<CrossFinding> {

@@ -5,4 +5,4 @@ mod checker;
 pub mod ingress;
 
 pub use assessment::{Moment, RouterInput};
-pub use checker::{Checker, is_worth_checking, may_be_passed_on, queue_check};
+pub use checker::{Checker, is_due_for_check, queue_check};
