@@ -186,10 +186,12 @@ impl<'a> Attribute<'a> {
     #[inline]
     pub fn is_regular(&self) -> bool {
         let (flags, lengths) = USUAL[usize::from(self.code)];
-        let allowed = lengths.unbounded_shr(self.value.len() as u32) & 1 != 0;
-        ((self.flags & (OPTIONAL | TRANSITIVE) == flags) & allowed) || self.is_regular_though_unusual()
+        let length = self.value.len();
+        (length < 64 && lengths >> length & 1 != 0 && self.flags & (OPTIONAL | TRANSITIVE) == flags)
+            || self.is_regular_though_unusual()
     }
 
+    #[cold]
     #[inline(never)]
     fn is_regular_though_unusual(self) -> bool {
         self.flags_fit() && self.length_fits()

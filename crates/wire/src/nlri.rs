@@ -111,7 +111,8 @@ impl Prefix {
     /// A cheap hash, for filters in front of exact look-ups.
     #[inline]
     pub fn fingerprint(self) -> u32 {
-        fingerprint(self.bits.unbounded_shr(128 - u32::from(self.length)) as u32, self.length.into())
+        let last_bytes = self.bits.unbounded_shr(128 - u32::from(self.length).next_multiple_of(8)) as u32;
+        fingerprint(last_bytes.swap_bytes(), self.length)
     }
 
     /// The first and the last address, from the top bit down. IPv4 and IPv6 share that space.
@@ -139,11 +140,24 @@ impl fmt::Display for Prefix {
     }
 }
 
-/// `last_bits` ends with the last bit of a prefix. Only 24 bits count, so that one read from the wire gives them all.
+/// For each length, the bits that belong to a prefix among the four bytes that end with it. Only three bytes count.
+static OWN_BITS: [u32; 256] = {
+    let mut masks = [0; 256];
+    let mut length: usize = 1;
+    while length <= 128 {
+        let bytes = if length > 24 { 3 } else { length.div_ceil(8) };
+        let whole: u32 = (1 << (8 * bytes)) - 1;
+        masks[length] = (whole & (whole << (length.next_multiple_of(8) - length))).swap_bytes();
+        length += 1;
+    }
+    masks
+};
+
+/// `last_bytes` end with a prefix's last byte, and are little-endian. So one read from the wire gives them.
 #[inline]
-fn fingerprint(last_bits: u32, length: usize) -> u32 {
-    let counted = last_bits & ((1 << length.min(24)) - 1);
-    ((u64::from(counted) << 8 | length as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
+fn fingerprint(last_bytes: u32, length: u8) -> u32 {
+    let own = last_bytes & OWN_BITS[usize::from(length)];
+    (u64::from(own | u32::from(length)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
 }
 
 /// A prefix and its ADD-PATH identifier, or 0.
@@ -292,10 +306,17 @@ impl<'a> Block<'a> {
                 return None;
             }
             at += id + 1 + usize::from(bits).div_ceil(8);
-            let read = bytes.get(..at)?;
-            let short = || read.iter().fold(0, |word, &byte| word << 8 | u32::from(byte));
-            let last = read.last_chunk().map_or_else(short, |word| u32::from_be_bytes(*word));
-            tracked |= is_tracked(fingerprint(last >> (length.wrapping_neg() % 8), length));
+            let last = match *bytes.get(..at)? {
+                [.., a, b, c, d] => u32::from_le_bytes([a, b, c, d]),
+                ref short => {
+                    std::hint::cold_path();
+                    short.iter().fold(0, |word, &byte| word >> 8 | u32::from(byte) << 24)
+                }
+            };
+            if is_tracked(fingerprint(last, length as u8)) {
+                std::hint::cold_path();
+                tracked = true;
+            }
         }
         (at == bytes.len()).then_some(tracked)
     }

@@ -117,11 +117,13 @@ impl<'a> Update<'a> {
             at = start + length;
             if code < INDEXED && present >> code & 1 == 0 {
                 present |= 1 << code;
-                irregular |= !Attribute { flags, code, value }.is_regular();
                 self.index[usize::from(code)] = [start as u16, at as u16];
-            } else {
-                irregular = true;
+                if (Attribute { flags, code, value }).is_regular() {
+                    continue;
+                }
             }
+            std::hint::cold_path();
+            irregular = true;
         }
         if at != list.len() {
             self.overrun = Some(Overrun::Attribute);

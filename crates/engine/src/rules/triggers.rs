@@ -81,6 +81,16 @@ fn when(holds: bool, traits: u64) -> u64 {
     if holds { traits } else { 0 }
 }
 
+/// [`when`], for what seldom holds. A branch that is foreseen costs less than the arithmetic.
+#[inline]
+fn rarely(holds: bool, traits: u64) -> u64 {
+    if holds {
+        std::hint::cold_path();
+        return traits;
+    }
+    0
+}
+
 /// The rules that run in one direction of a session, and the facts that its UPDATEs are compared with.
 /// A fact that is not known is 0. That can only set a trait in vain.
 #[derive(Clone, Debug, Default)]
@@ -148,16 +158,16 @@ impl Triggers {
         let traits = update.present
             | of_path
             | self.of_reflection(update)
-            | when(update.irregular, on::IRREGULAR)
-            | when(update.overrun.is_some(), on::OVERRUN)
-            | when(blocks.iter().flatten().any(|block| block.malformed), on::BAD_NLRI)
-            | when(update.present & mandatory != mandatory, on::NO_MANDATORY_ATTRIBUTE)
+            | rarely(update.irregular, on::IRREGULAR)
+            | rarely(update.overrun.is_some(), on::OVERRUN)
+            | rarely(blocks.iter().flatten().any(|block| block.malformed), on::BAD_NLRI)
+            | rarely(update.present & mandatory != mandatory, on::NO_MANDATORY_ATTRIBUTE)
             | when(!update.has(LOCAL_PREF), on::NO_LOCAL_PREF)
-            | when(!update.nlri.is_empty() && is_other(Family::IPV4), on::OTHER_FAMILY)
-            | when(update.reach.is_some_and(|reach| is_other(reach.family)), on::OTHER_FAMILY)
-            | when(update.word(NEXT_HOP).is_some_and(|hop| self.is_odd_hop(hop)), on::ODD_NEXT_HOP)
-            | when(update.reach.is_some_and(|reach| self.has_odd_hop(reach)), on::ODD_NEXT_HOP)
-            | when(update.get(AGGREGATOR).is_some_and(is_odd_aggregator), on::ODD_AGGREGATOR);
+            | rarely(!update.nlri.is_empty() && is_other(Family::IPV4), on::OTHER_FAMILY)
+            | rarely(update.reach.is_some_and(|reach| is_other(reach.family)), on::OTHER_FAMILY)
+            | rarely(update.word(NEXT_HOP).is_some_and(|hop| self.is_odd_hop(hop)), on::ODD_NEXT_HOP)
+            | rarely(update.reach.is_some_and(|reach| self.has_odd_hop(reach)), on::ODD_NEXT_HOP)
+            | rarely(update.get(AGGREGATOR).is_some_and(is_odd_aggregator), on::ODD_AGGREGATOR);
         traits & self.named
     }
 
@@ -199,6 +209,15 @@ impl Triggers {
         let [agreed, values] = self.member_bits;
         let read = |asn: &[u8; WIDTH]| Asn::from_wire(asn);
         let first = path.get(2..).and_then(<[u8]>::first_chunk).map(read);
+        let is_odd = |asn: Asn| asn == Asn(0) || asn == public || asn.0 & agreed == values;
+        if let [SEQUENCE, count, numbers @ ..] = path
+            && numbers.len() == WIDTH * usize::from(*count)
+            && first == Some(self.sender)
+            && !numbers.as_chunks().0.iter().map(read).any(is_odd)
+        {
+            return on::CONFED_NOT_FIRST
+                | when(self.ours.is_some_and(|ours| ours != self.sender), on::OUR_AS_NOT_FIRST);
+        }
         let not_first = on::SENDER_NOT_FIRST | when(self.ours.is_some(), on::OUR_AS_NOT_FIRST);
         let mut traits = match path.first() {
             Some(&SEQUENCE) => {
@@ -214,17 +233,17 @@ impl Triggers {
             && let Some((numbers, rest)) = rest.split_at_checked(WIDTH * usize::from(*count))
         {
             let mut numbers = numbers.as_chunks().0.iter().map(read);
-            traits |= when(*kind != SEQUENCE && *kind != CONFED_SEQUENCE, on::SET);
+            traits |= rarely(*kind != SEQUENCE && *kind != CONFED_SEQUENCE, on::SET);
             if *kind >= CONFED_SEQUENCE {
-                let is_odd = numbers.any(|asn| asn == own || asn == public || !settings.is_member(asn));
+                let has_odd = numbers.any(|asn| asn == own || asn == public || !settings.is_member(asn));
                 traits |= on::CONFED
                     | when(late, on::LATE_CONFED)
-                    | when(is_odd, on::ZERO_AS | on::RECEIVER_AS | on::STRANGER);
-            } else if numbers.any(|asn| asn == Asn(0) || asn == public || asn.0 & agreed == values) {
+                    | when(has_odd, on::ZERO_AS | on::RECEIVER_AS | on::STRANGER);
+            } else if numbers.any(is_odd) {
                 traits |= on::ZERO_AS | on::RECEIVER_AS | on::MEMBER_AS;
             }
             (late, path) = (true, rest);
         }
-        traits | when(!path.is_empty(), on::BAD_PATH)
+        traits | rarely(!path.is_empty(), on::BAD_PATH)
     }
 }

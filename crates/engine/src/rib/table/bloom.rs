@@ -2,7 +2,7 @@
 
 use bgp_inspect_wire::Prefix;
 
-/// Up to this many words a filter stays in the cache, and can afford one for each prefix.
+/// Up to this many words a filter stays in the cache, and can afford one for every two prefixes.
 const ROOMY: usize = 32_768;
 /// Beyond this many prefixes, as when a table has leaked, it would cost more than it saves. It then passes everything.
 const MOST: usize = 100_000;
@@ -17,9 +17,10 @@ pub struct Bloom {
     added: usize,
 }
 
+/// A fingerprint's word, and its two bits there.
 #[inline]
-fn place(words: &[u64], fingerprint: u32) -> (usize, u64) {
-    ((fingerprint >> 6) as usize & words.len().wrapping_sub(1), 1 << (fingerprint & 63) | 1 << (fingerprint >> 26))
+fn place(words: &[u64], fingerprint: u32) -> (usize, [u32; 2]) {
+    ((fingerprint >> 6) as usize & words.len().wrapping_sub(1), [fingerprint & 63, fingerprint >> 26])
 }
 
 impl Bloom {
@@ -29,7 +30,7 @@ impl Bloom {
         if count > MOST {
             return Self { words: vec![u64::MAX], capacity: usize::MAX, added: 0 };
         }
-        let words = if count == 0 { Vec::new() } else { vec![0; (4 * count).min(ROOMY).next_power_of_two()] };
+        let words = if count == 0 { Vec::new() } else { vec![0; (2 * count).min(ROOMY).next_power_of_two()] };
         let mut filter = Self { words, capacity: 4 * count, added: 0 };
         prefixes.for_each(|prefix| filter.add(prefix));
         filter
@@ -44,9 +45,9 @@ impl Bloom {
     /// The filter may be [unfit](Self::is_unfit_for) after this, and must not be asked until that is seen to.
     #[inline]
     pub fn add(&mut self, prefix: Prefix) {
-        let (word, bits) = place(&self.words, prefix.fingerprint());
+        let (word, [first, second]) = place(&self.words, prefix.fingerprint());
         if let Some(word) = self.words.get_mut(word) {
-            *word |= bits;
+            *word |= 1 << first | 1 << second;
         }
         self.added += 1;
     }
@@ -59,10 +60,15 @@ impl Bloom {
     /// The same by fingerprints, for a loop. No filter holds nothing.
     #[inline]
     pub fn test(filter: Option<&Self>) -> impl Fn(u32) -> bool + Copy {
-        let words = filter.map_or(&[][..], |filter| &filter.words);
+        let words = filter.map(|filter| &filter.words[..]).filter(|words| !words.is_empty()).unwrap_or(&[0]);
         move |fingerprint| {
-            let (word, bits) = place(words, fingerprint);
-            words.get(word).is_some_and(|word| !word & bits == 0)
+            let (word, [first, second]) = place(words, fingerprint);
+            words.get(word).is_some_and(|word| {
+                word >> first & 1 != 0 && {
+                    std::hint::cold_path();
+                    word >> second & 1 != 0
+                }
+            })
         }
     }
 }

@@ -34,15 +34,23 @@ pub struct Slab<T> {
     pages: Vec<Option<Arc<Page<T>>>>,
     /// The pages that have a free slot, or have been freed.
     roomy: BinaryHeap<Reverse<usize>>,
-    /// The values that had no user at some time since the last collection.
+    /// The values that had no user at some time since the last collection, and how many have none now.
     unused: Vec<u32>,
+    still_unused: usize,
     len: usize,
     pages_in_use: usize,
 }
 
 impl<T> Default for Slab<T> {
     fn default() -> Self {
-        Self { pages: Vec::new(), roomy: BinaryHeap::new(), unused: Vec::new(), len: 0, pages_in_use: 0 }
+        Self {
+            pages: Vec::new(),
+            roomy: BinaryHeap::new(),
+            unused: Vec::new(),
+            still_unused: 0,
+            len: 0,
+            pages_in_use: 0,
+        }
     }
 }
 
@@ -98,6 +106,7 @@ impl<T: Clone> Slab<T> {
         }
         let number = (place * PAGE + slot) as u32;
         self.len += 1;
+        self.still_unused += 1;
         self.unused.push(number);
         number
     }
@@ -115,7 +124,10 @@ impl<T: Clone> Slab<T> {
 
     #[inline]
     pub fn hold(&mut self, number: u32, users: usize) {
-        self.slot(number).1 += users as u32;
+        let (_, before) = self.slot(number);
+        let is_first = *before == 0 && users != 0;
+        *before += users as u32;
+        self.still_unused -= usize::from(is_first);
     }
 
     /// A value that has no user left stays until [`Self::collect`], so its number is still good meanwhile.
@@ -124,6 +136,7 @@ impl<T: Clone> Slab<T> {
         let (_, left) = self.slot(number);
         *left -= users as u32;
         if *left == 0 {
+            self.still_unused += 1;
             self.unused.push(number);
         }
     }
@@ -131,9 +144,10 @@ impl<T: Clone> Slab<T> {
     /// Takes out each value that has no user.
     #[inline]
     pub fn collect(&mut self, removed: impl FnMut(u32, T)) {
-        if !self.unused.is_empty() {
+        if std::mem::take(&mut self.still_unused) != 0 || self.unused.len() > 4 * PAGE {
             self.remove_unused(removed);
         }
+        self.unused.clear();
     }
 
     fn remove_unused(&mut self, mut removed: impl FnMut(u32, T)) {
