@@ -277,7 +277,7 @@ impl Dashboard {
         let styled = rows.iter().zip(&self.peerings).map(|(cells, peering)| match peering.standing.state {
             PeeringState::Up => row(cells),
             PeeringState::Down => row(cells).red(),
-            PeeringState::Failing => row(cells).yellow(),
+            PeeringState::Failing | PeeringState::Unseen => row(cells).yellow(),
             PeeringState::Shutdown => row(cells).dim(),
         });
         let widths = columns.iter().map(|(_, width)| Constraint::Length(*width as u16)).chain([Constraint::Fill(1)]);

@@ -70,6 +70,10 @@ pub struct Surveyor {
     pause_until: Instant,
 }
 
+fn ends_of(sockets: &[sockets::LocalSocket]) -> BTreeSet<[(IpAddr, u16); 2]> {
+    sockets.iter().map(|socket| [socket.local, socket.peer].map(|end| (end.ip().to_canonical(), end.port()))).collect()
+}
+
 impl Surveyor {
     /// Attaches to the links that are there. An earlier agent watched until `absent_since`, if one did.
     pub fn attach(
@@ -80,7 +84,9 @@ impl Surveyor {
     ) -> Result<Self> {
         attachments.load_programs()?;
         let now = clocks().now;
-        let present = sockets::established(settings.port).unwrap_or_default();
+        let present = sockets::established(settings.port).ok();
+        let listed = present.as_deref().filter(|_| !settings.span).map(ends_of);
+        let present = present.unwrap_or_default();
         let suspects = Suspects::new(&present, &flows, now, absent_since);
         let mut surveyor = Self {
             attachments,
@@ -89,7 +95,7 @@ impl Surveyor {
             host: Host::default(),
             suspects,
             missed: Vec::new(),
-            survey: watch::Sender::default(),
+            survey: watch::Sender::new(Survey { sockets: listed, ..Survey::default() }),
             port: (!settings.span).then_some(settings.port),
             unfinished: false,
             pause_until: Instant::now(),
@@ -147,10 +153,7 @@ impl Surveyor {
             others: OnceCell::new(),
         };
         let listed = sockets::established(port);
-        let ends = |socket: &sockets::LocalSocket| {
-            [socket.local, socket.peer].map(|end| (end.ip().to_canonical(), end.port()))
-        };
-        let all = listed.as_ref().ok().map(|sockets| sockets.iter().map(ends).collect());
+        let all = listed.as_deref().ok().map(ends_of);
         let (Review { unwatched, missed }, failure) = match listed {
             Ok(sockets) => (self.suspects.review(&sockets, &lookout), None),
             Err(error) => (

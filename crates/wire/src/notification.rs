@@ -61,9 +61,14 @@ impl<'a> Notification<'a> {
         matches!((self.code, self.subcode), (2, _) | (5, 1 | 2) | (CEASE, 5 | 7))
     }
 
-    /// Whether the error is a Cease that somebody chose, rather than one for a prefix limit, lack of resources or BFD.
+    pub fn is_cease(&self) -> bool {
+        self.code == CEASE
+    }
+
+    /// Whether the error is a Cease that says that somebody chose it. One with no subcode does not: RFC 4271 §6.7 has
+    /// it for a prefix limit, and BIRD sends it when BFD fails.
     pub fn is_chosen(&self) -> bool {
-        self.code == CEASE && !matches!(self.subcode, 1 | 8 | 10)
+        self.code == CEASE && matches!(self.subcode, 2..=7)
     }
 
     /// Whether the error is a chosen Cease that ends this connection alone: a reset, a refusal, new settings or a collision.

@@ -5,9 +5,11 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use bgp_inspect_capture::{Clocks, Monotonic};
-use bgp_inspect_engine::records::{Alert, Place, Resolution};
+use bgp_inspect_engine::alerts::paging::RESTART_GRACE;
+use bgp_inspect_engine::records::{Alert, Place, Resolution, Severity};
 use bgp_inspect_engine::rules::BlindSpot;
 use bgp_inspect_engine::settings::{Settings, Silence};
+use bgp_inspect_wire::Time;
 
 /// How long a counter must stand still before its alert resolves.
 const QUIET: Duration = Duration::from_mins(1);
@@ -22,12 +24,20 @@ pub struct Problem {
     pub message: String,
     /// The sessions that it is about. A silence for a peer must cover them all.
     pub sessions: Vec<[IpAddr; 2]>,
+    /// When it began, if that is known to be before it was noticed.
+    pub since: Option<Time>,
+    /// Whether it is a warning at most.
+    pub is_mild: bool,
 }
 
 impl Problem {
+    pub fn new(place: Place, message: String, sessions: Vec<[IpAddr; 2]>) -> Self {
+        Self { place, message, sessions, since: None, is_mild: false }
+    }
+
     pub fn of_sensor(interface: Option<&str>, message: &str) -> Self {
         let place = Place::Sensor { interface: interface.map(str::to_owned), sink: None, feed: None };
-        Self { place, message: message.to_owned(), sessions: Vec::new() }
+        Self::new(place, message.to_owned(), Vec::new())
     }
 }
 
@@ -38,6 +48,9 @@ pub struct Blindness {
     /// By identity.
     firing: BTreeMap<BlindSpot, BTreeMap<String, Alert>>,
     resolved: VecDeque<Alert>,
+    /// The first times of the alerts that were firing before a restart, and until when one can be the same alert.
+    carried: BTreeMap<String, Time>,
+    carried_until: Monotonic,
     pub changes: Vec<Alert>,
     pub clocks: Clocks,
     /// How often an alert found no room.
@@ -50,10 +63,13 @@ impl Blindness {
         self.counters.insert(spot, (value, None));
     }
 
-    /// An alert from before a restart lasts out its minute.
+    /// An alert from before a restart keeps its first time, and if a counter drives it, lasts out its minute.
     pub fn carry_over(&mut self, alert: &Alert, clocks: Clocks) {
-        if let Some(spot) = BlindSpot::all().find(|spot| spot.id == alert.rule && alert.last <= clocks.time) {
+        let is_its = |spot: &BlindSpot| spot.id == alert.rule && alert.last <= clocks.time;
+        if let Some(spot) = BlindSpot::all().find(is_its).filter(|_| alert.resolved.is_none()) {
             self.counters.entry(spot).or_default().1 = Some(clocks.to_monotonic(alert.last));
+            self.carried.insert(alert.identity(), alert.first);
+            self.carried_until = clocks.now + RESTART_GRACE;
         }
     }
 
@@ -93,10 +109,13 @@ impl Blindness {
             silence.until > time && silence.prefix.is_none() && silence.rule.is_none_or(|id| id == spot.id)
         };
         let mut logged = 0;
-        for Problem { place, message, sessions } in problems {
+        for Problem { place, message, sessions, since, is_mild } in problems {
             let Some(severity) = level else { break };
-            let alert = Alert { place, ..Alert::new(spot.id.into(), severity, message, time) };
+            let severity = if is_mild { severity.min(Severity::Warning) } else { severity };
+            let mut alert = Alert { place, ..Alert::new(spot.id.into(), severity, message, time) };
             let identity = alert.identity();
+            let before_restart = self.carried.remove(&identity).filter(|_| self.clocks.now < self.carried_until);
+            alert.first = since.or(before_restart).unwrap_or(time).min(time);
             if now.contains_key(&identity) {
                 continue;
             }
@@ -106,7 +125,11 @@ impl Blindness {
             let silenced = covered(None) || (!sessions.is_empty() && sessions.iter().map(Some).all(covered));
             match before.remove(&identity) {
                 Some(old) if silenced => self.resolve(old, Resolution::Silence),
-                Some(old) => _ = now.insert(identity, Alert { first: old.first, ..alert }),
+                Some(old) => {
+                    alert.first = old.first;
+                    self.changes.extend((alert.severity > old.severity).then(|| alert.clone()));
+                    now.insert(identity, alert);
+                }
                 None if silenced => {}
                 None if now.len() + before.len() >= MAX_FIRING => self.crowded_out += 1,
                 None => {

@@ -247,15 +247,15 @@ fn sensor(page: &mut Exposition, summary: &Summary) {
 
 /// Addresses that have never had a session get no series of their own, as anyone can make those.
 fn per_peering(page: &mut Exposition, peerings: &[PeeringReport]) {
-    let states = [PeeringState::Up, PeeringState::Down, PeeringState::Shutdown, PeeringState::Failing];
+    let states =
+        [PeeringState::Up, PeeringState::Down, PeeringState::Shutdown, PeeringState::Failing, PeeringState::Unseen];
     let count = |state: PeeringState| peerings.iter().filter(|peering| peering.standing.state == state).count() as u64;
     page.family(
         "peerings",
         "Peerings by state.",
         states.map(|state| (vec![("state", state.name().to_owned())], count(state))),
     );
-    let is_known =
-        |peering: &&PeeringReport| peering.standing.state != PeeringState::Failing || peering.ends.src_name.is_some();
+    let is_known = |peering: &&PeeringReport| !peering.standing.is_stranger() || peering.ends.src_name.is_some();
     let each = |value: fn(&PeeringReport) -> u64, more: fn(&PeeringReport) -> Labels| {
         peerings.iter().filter(is_known).take(MAX_SESSIONS).map(move |peering| {
             let ends = &peering.ends;
@@ -277,7 +277,7 @@ fn per_peering(page: &mut Exposition, peerings: &[PeeringReport]) {
     page.family("peering_info", "What is known of the neighbour src, and the peering's state.", each(|_| 1, about));
     page.family(
         "peering_up",
-        "Whether it is established.",
+        "Whether it is seen to be established.",
         each(|peering| (peering.standing.state == PeeringState::Up).into(), plain),
     );
     page.family("peering_flaps_total", "Times that it went down.", each(|peering| peering.standing.flaps, plain));

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bgp_inspect_engine::engine::Engine;
+use bgp_inspect_engine::engine::peerings::Outage;
 use bgp_inspect_engine::records::{Ends, FeedSummary, Place};
 use bgp_inspect_engine::session::Direction;
 use bgp_inspect_linux::unwatched::Unwatched;
@@ -44,16 +45,14 @@ pub fn unwatched(survey: &Survey) -> impl Iterator<Item = Problem> {
 }
 
 pub fn sinks(sinks: &Sinks) -> impl Iterator<Item = Problem> {
-    sinks.problems().map(|(name, message)| Problem {
-        place: Place::Sensor { interface: None, sink: Some(name.to_owned()), feed: None },
-        message,
-        sessions: Vec::new(),
+    sinks.problems().map(|(name, message)| {
+        Problem::new(Place::Sensor { interface: None, sink: Some(name.to_owned()), feed: None }, message, Vec::new())
     })
 }
 
 fn of_session(direction: &Direction, message: String) -> Problem {
     let sessions = vec![[direction.sender.address, direction.receiver.address]];
-    Problem { place: Place::Peering(Ends::of(direction)), message, sessions }
+    Problem::new(Place::Peering(Ends::of(direction)), message, sessions)
 }
 
 pub fn one_way(engine: &Engine) -> impl Iterator<Item = Problem> {
@@ -85,10 +84,16 @@ pub fn boundaries(engine: &Engine) -> impl Iterator<Item = Problem> {
 }
 
 pub fn outages(engine: &Engine, time: Time) -> impl Iterator<Item = Problem> {
-    engine.peerings().outages(time).map(|(ends, message)| {
+    engine.peerings().outages(time).map(|Outage { ends, since, message, is_deliberate }| {
         // Which end is ours can be learned later, and the alert must stay the same.
         let ends = if ends.src <= ends.dst { ends.clone() } else { ends.reversed() };
-        Problem { sessions: vec![[ends.src, ends.dst]], place: Place::Peering(ends), message }
+        Problem {
+            sessions: vec![[ends.src, ends.dst]],
+            place: Place::Peering(ends),
+            message,
+            since: Some(since),
+            is_mild: is_deliberate,
+        }
     })
 }
 
@@ -104,7 +109,7 @@ pub fn feeds(engine: &Engine, config: &Config, started: Time, time: Time) -> Vec
             problem.filter(|_| !is_early || since > started)?
         );
         let place = Place::Sensor { interface: None, sink: None, feed: Some(reporter.to_string()) };
-        Some(Problem { place, message, sessions: reporter.address().map(|address| [address; 2]).into_iter().collect() })
+        Some(Problem::new(place, message, reporter.address().map(|address| [address; 2]).into_iter().collect()))
     };
     feeds.into_iter().filter_map(problem).chain(absent).collect()
 }

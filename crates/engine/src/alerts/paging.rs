@@ -16,7 +16,7 @@ use crate::settings::Paging;
 const FLAP_MEMORY: Duration = Duration::from_hours(1);
 const FLAP_FACTOR: u32 = 6;
 /// After a restart, the time that an alert with nothing standing behind it has to happen again.
-const RESTART_GRACE: Duration = Duration::from_mins(4);
+pub const RESTART_GRACE: Duration = Duration::from_mins(4);
 
 /// An alert that people were told is firing, as it is kept across a restart.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -93,6 +93,11 @@ impl Inspections {
         self.get(session).into_iter().flat_map(Sides::iter).flat_map(|side| side.findings.iter().copied())
     }
 
+    /// The findings of every rule on a session.
+    pub fn total(&self, session: SessionId) -> u64 {
+        self.findings(session).map(|(_, count)| count).sum()
+    }
+
     /// Works out which rules apply to a session, by its facts.
     pub fn describe(&mut self, session: &Session, policy: &Policy) {
         let Some(notes) = self.sessions.entry(session.id).map(slotmap::secondary::Entry::or_default) else { return };

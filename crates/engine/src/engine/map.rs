@@ -9,7 +9,7 @@ use foldhash::HashMap;
 
 use super::peerings::SpeakerNotes;
 use super::sessions::Sessions;
-use super::status::{findings_on, peerings_with_reports};
+use super::status::peerings_with_reports;
 use crate::records::{Ends, PeeringReport, PeeringStanding, PeeringState, RouterReport};
 use crate::session::Session;
 use crate::settings::Settings;
@@ -82,9 +82,18 @@ fn dumped_peering(sessions: &Sessions, session: &Session) -> Option<(PeeringRepo
         notes.learn(facts, side);
         notes
     });
-    let ends = Ends::of(facts);
-    let findings = findings_on(sessions, session);
-    Some((PeeringReport { ends, host_name: None, seen_on: None, standing, updates: 0, findings, routers: None }, notes))
+    let report = PeeringReport {
+        ends: Ends::of(facts),
+        host_name: None,
+        seen_on: None,
+        standing,
+        updates: 0,
+        src_updates: 0,
+        dst_updates: 0,
+        findings: sessions.pipeline.inspections.total(session.id),
+        routers: None,
+    };
+    Some((report, notes))
 }
 
 /// Each peering, with what is known of its two ends.

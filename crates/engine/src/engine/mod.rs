@@ -88,7 +88,7 @@ impl Engine {
     }
 
     fn updates(&self) -> u64 {
-        self.sessions.peers.totals().messages.update + self.sessions.peers.totals().rib_entries
+        self.sessions.peers.totals().messages.update
     }
 
     #[inline]

@@ -95,6 +95,9 @@ impl Engine {
 
     /// Marks sessions that have changed with no event.
     pub fn note_drift(&mut self, drift: Drift) {
+        if drift == Drift::Far {
+            self.count_traffic();
+        }
         let Some(journal) = &self.sessions.pipeline.journal else { return };
         let matters = |moved: u32| match drift {
             Drift::Far => moved > MAX_ADVANCE / 16,
@@ -121,7 +124,14 @@ impl Engine {
     /// Marks all that has changed in any way, down to the alerts' counts.
     pub fn note_all_unsaved(&mut self) {
         self.note_drift(Drift::All);
+        self.count_traffic();
         self.sessions.pipeline.alerts.note_all_unsaved();
+    }
+
+    fn count_traffic(&mut self) {
+        for session in self.sessions.peers.sessions() {
+            self.sessions.pipeline.count_traffic(session);
+        }
     }
 
     pub fn has_unsaved(&self) -> bool {

@@ -123,6 +123,10 @@ impl Pipeline {
         self.settle();
     }
 
+    pub fn count_traffic(&mut self, session: &Session) {
+        self.peerings.count(session, self.inspections.total(session.id));
+    }
+
     pub fn forget(&mut self, id: SessionId) {
         self.rib.remove(id, &self.policy);
         self.settle();

@@ -114,9 +114,10 @@ impl Sessions {
     }
 
     pub fn forget(&mut self, id: SessionId) {
-        let Some((serial, key)) = self.peers.get(id).map(|session| (session.serial, session.facts().key())) else {
-            return;
-        };
+        let Some(session) = self.peers.get(id) else { return };
+        self.pipeline.count_traffic(session);
+        let serial = session.serial;
+        let key = session.facts().key();
         self.detached.remove(&(serial, id));
         self.stop_awaiting(&key.anywhere(), id);
         self.peers.forget(id, &mut self.pipeline);

@@ -1,15 +1,18 @@
 //! Reports on sessions and peerings.
 
 use std::cmp::Reverse;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use bgp_inspect_wire::{Family, Side, Time};
 use foldhash::{HashMap, HashSet};
 
-use super::peerings::PeeringRecord;
+use super::peerings::{PeeringRecord, Traffic};
 use super::sessions::Sessions;
 use super::transport::Transport;
-use crate::records::{DirectionReport, Ends, FamilyReport, PeeringReport, SessionReport, counts};
+use crate::records::{
+    DirectionReport, Ends, FamilyReport, PeeringReport, PeeringStanding, PeeringState, SessionReport, counts,
+};
 use crate::rib::AdjRibId;
 use crate::rules::{RuleIndex, RuleSet};
 use crate::session::{Direction, PeeringDirection, Session, SessionId, SessionState};
@@ -59,34 +62,64 @@ impl SessionList {
     }
 }
 
-pub fn findings_on(sessions: &Sessions, session: &Session) -> u64 {
-    sessions.pipeline.inspections.findings(session.id).map(|(_, count)| count).sum()
+/// What a peering's sessions add to its record.
+struct Current {
+    traffic: Traffic,
+    is_seen: bool,
+    last_heard: Option<Time>,
+}
+
+/// A peering that is up by its record, and of which nothing has been seen since then.
+fn unseen(standing: PeeringStanding, last_heard: Option<Time>, time: Time) -> PeeringStanding {
+    if standing.state != PeeringState::Up {
+        return standing;
+    }
+    let since = last_heard.unwrap_or(time);
+    let seconds = (time - since).as_secs();
+    PeeringStanding { state: PeeringState::Unseen, since, since_known: last_heard.is_some(), seconds, ..standing }
 }
 
 pub fn peerings_with_reports(sessions: &Sessions) -> impl Iterator<Item = (&PeeringRecord, PeeringReport)> {
-    let mut totals: HashMap<PeeringDirection, [u64; 2]> = HashMap::default();
-    for session in sessions.peers.sessions().filter(|session| session.is_up()) {
-        let [updates, findings] = totals.entry(session.facts().peering().undirected()).or_default();
-        let sent: u64 = session.messages.iter().map(|sent| sent.update).sum();
-        // Views repeat each other, and the wire.
-        *updates = if sessions.pipeline.rib.has_views() { sent.max(*updates) } else { sent + *updates };
-        *findings += findings_on(sessions, session);
-    }
-    let report = move |peering: &PeeringRecord| {
-        let [updates, findings] = totals.get(&peering.key).copied().unwrap_or_default();
-        let ends = peering.ends.clone();
-        let host_name = peering.host_name.clone();
-        PeeringReport {
-            ends,
-            host_name,
-            seen_on: None,
-            standing: peering.standing(sessions.pipeline.clocks().time),
-            updates,
-            findings,
-            routers: None,
+    let peerings = &sessions.pipeline.peerings;
+    let time = sessions.pipeline.clocks().time;
+    let recorded =
+        |record: &PeeringRecord| Current { traffic: record.traffic.clone(), is_seen: false, last_heard: None };
+    let mut all: HashMap<&PeeringDirection, Current> = HashMap::default();
+    for session in sessions.peers.sessions() {
+        let Some(record) = peerings.get(session.facts()) else { continue };
+        let current = all.entry(&record.key).or_insert_with(|| recorded(record));
+        peerings.add_uncounted(&mut current.traffic, session, sessions.pipeline.inspections.total(session.id));
+        if session.is_up() {
+            current.is_seen |= !peerings.is_unseen(session);
+            current.last_heard = current.last_heard.max(Some(session.last));
         }
-    };
-    sessions.pipeline.peerings.iter().map(move |peering| (peering, report(peering)))
+    }
+    peerings.iter().map(move |record| {
+        let Current { traffic, is_seen, last_heard } = all.remove(&record.key).unwrap_or_else(|| recorded(record));
+        let sent_by = |end: IpAddr| traffic.updates()[usize::from(end != record.key.src)];
+        let standing = record.standing(time);
+        let report = PeeringReport {
+            ends: record.ends.clone(),
+            host_name: record.host_name.clone(),
+            seen_on: None,
+            standing: if is_seen { standing } else { unseen(standing, last_heard, time) },
+            updates: traffic.updates().iter().sum(),
+            src_updates: sent_by(record.ends.src),
+            dst_updates: sent_by(record.ends.dst),
+            findings: traffic.findings,
+            routers: None,
+        };
+        (record, report)
+    })
+}
+
+fn standing_of(sessions: &Sessions, session: &Session) -> Option<PeeringStanding> {
+    let peerings = &sessions.pipeline.peerings;
+    let time = sessions.pipeline.clocks().time;
+    let record = peerings.get(session.facts())?;
+    let is_lost = |id: &SessionId| sessions.peers.get(*id).is_none_or(|other| peerings.is_unseen(other));
+    let is_unseen = is_lost(&session.id) && record.held_only_by_reports().is_some_and(|ids| ids.iter().all(is_lost));
+    Some(if is_unseen { unseen(record.standing(time), Some(session.last), time) } else { record.standing(time) })
 }
 
 pub fn session_report(sessions: &Sessions, session: &Session, explain: bool) -> SessionReport {
@@ -107,7 +140,7 @@ pub fn session_report(sessions: &Sessions, session: &Session, explain: bool) -> 
         as_width_source: facts.width().map(|(_, source)| source),
         held: session.held() as u64,
         directions: Side::BOTH.map(|side| direction_report(sessions, session, side, explain)),
-        peering: sessions.pipeline.peerings.get(facts).map(|peering| peering.standing(sessions.pipeline.clocks().time)),
+        peering: standing_of(sessions, session),
         key: facts.key(),
     }
 }

@@ -46,6 +46,7 @@ struct Memory {
     sessions: BTreeMap<u64, String>,
     routes: BTreeMap<(u64, Route), SavedRoute>,
     alerts: BTreeMap<String, String>,
+    peerings: BTreeMap<String, String>,
 }
 
 fn put<K: Ord, V>(map: &mut BTreeMap<K, V>, key: K, value: Option<V>) {
@@ -93,6 +94,9 @@ impl Bench {
                 .into_iter()
                 .for_each(|(serial, record)| put(&mut stored.sessions, serial, record.map(json)));
             changes.alerts.into_iter().for_each(|(name, alert)| put(&mut stored.alerts, name, alert.map(json)));
+            for (name, peering) in changes.peerings.peerings {
+                put(&mut stored.peerings, name, peering.map(json));
+            }
             stored.routes.retain(|(table, _), _| !changes.tables.emptied.contains(table));
             changes
                 .tables
@@ -127,6 +131,7 @@ impl Bench {
                 .map(|(serial, record)| (*serial, serde_json::from_str(record).unwrap()))
                 .collect(),
             alerts: self.stored.alerts.values().map(|alert| serde_json::from_str(alert).unwrap()).collect(),
+            peerings: self.stored.peerings.values().map(|peering| serde_json::from_str(peering).unwrap()).collect(),
             ..Snapshot::default()
         };
         for ((table, route), saved) in &self.stored.routes {

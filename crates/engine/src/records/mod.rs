@@ -62,7 +62,7 @@ mod tests {
         reads::<Action>("none attribute-discard ignore-route treat-as-withdraw session-reset");
         reads::<AlertState>("firing resolved");
         reads::<Resolution>("fixed session-end silence configuration timeout");
-        reads::<PeeringState>("down failing shutdown up");
+        reads::<PeeringState>("down failing unseen shutdown up");
         reads::<ChangeKind>("up down failing");
         reads::<Cause>("notification fin rst silence unanswered refused");
         reads::<Outcome>("other-path covered lost");

@@ -90,8 +90,12 @@ pub struct PeeringReport {
     pub seen_on: Option<String>,
     #[serde(flatten)]
     pub standing: PeeringStanding,
-    /// On the connections that are up.
+    /// Over all its sessions: in both directions, and as `src` and `dst` each sent them.
     pub updates: u64,
+    #[serde(default)]
+    pub src_updates: u64,
+    #[serde(default)]
+    pub dst_updates: u64,
     pub findings: u64,
     /// On the map, the routers at `src` and `dst`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -103,8 +107,10 @@ pub struct PeeringReport {
 #[serde(rename_all = "lowercase")]
 pub enum PeeringState {
     Down,
-    /// The peering has tried to connect, and has never been seen up.
+    /// Attempts to connect fail: the peering has never been seen up, or cannot come back after a Cease.
     Failing,
+    /// The peering was up when it could last be seen.
+    Unseen,
     /// Somebody chose to end it.
     Shutdown,
     Up,
@@ -112,7 +118,7 @@ pub enum PeeringState {
 
 impl PeeringState {
     pub fn name(self) -> &'static str {
-        ["down", "failing", "shutdown", "up"][self as usize]
+        ["down", "failing", "unseen", "shutdown", "up"][self as usize]
     }
 }
 
@@ -182,6 +188,13 @@ pub struct RouterReport {
     pub reflector: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub vrf: Option<String>,
+}
+
+impl PeeringStanding {
+    /// Whether the two ends have only tried to connect, which anyone can make them seem to.
+    pub fn is_stranger(&self) -> bool {
+        self.state == PeeringState::Failing && self.flaps == 0
+    }
 }
 
 impl PeeringReport {

@@ -268,6 +268,6 @@ pub struct RateSeries {
     pub start: Time,
     /// In seconds.
     pub step: i64,
-    /// In each step. The entries of a table dump count too.
+    /// In each step.
     pub updates: VecDeque<u64>,
 }

@@ -61,7 +61,7 @@ impl BlindSpot {
     pub const SESSION_DOWN: Self = Self {
         id: "session-down",
         severity: Severity::Error,
-        meaning: "an established peering has ended, and nobody shut it down: `bgp-inspect events` says why",
+        meaning: "an established peering has ended, and none of our routers shut it down: `bgp-inspect events` says why. If the neighbour shut it, this is a warning",
     };
 
     const fn warning(id: &'static str, meaning: &'static str) -> Self {

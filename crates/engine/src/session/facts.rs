@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::boundary::BoundarySigns;
 use super::monitored::{Depth, Monitored, NEIGHBOUR, REPORTER};
-use super::speaker::{LocalEnd, Speaker};
+use super::speaker::{LocalEnd, Reported, Speaker};
 use crate::records::{Source, View};
 use crate::settings::Settings;
 
@@ -266,6 +266,12 @@ impl Direction {
     /// Whether this is a further view of a session, or a router's own table, and so says nothing of a peering.
     pub fn is_only_a_view(&self) -> bool {
         self.monitored.as_ref().is_some_and(|monitored| monitored.depth != Depth::Outer || monitored.peer.is_own())
+    }
+
+    /// Whether an end runs the sensor, wrote the MRT file, or sends the BMP.
+    pub fn is_near(&self, side: Side) -> bool {
+        let Reported { local, collector, .. } = self.speaker(side).reported;
+        local.is_some() || collector.is_some() || (self.monitored.is_some() && side == REPORTER)
     }
 
     /// The connection's addresses and ports, the same from either end.

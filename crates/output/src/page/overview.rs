@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use bgp_inspect_capture::host_name;
-use bgp_inspect_engine::records::{Alert, AlertState, Glance, Outcome, PeeringState, Record};
+use bgp_inspect_engine::records::{Alert, AlertState, Glance, Outcome, Record};
 use bgp_inspect_engine::rules::BlindSpot;
 use bgp_inspect_wire::Time;
 use foldhash::HashSet;
@@ -73,9 +73,8 @@ fn take_map(glance: &mut Glance, records: Vec<Record>) {
         }
     }
     if peerings.len() > MAX_PEERINGS {
-        peerings.sort_by_cached_key(|peering| {
-            (!faulty.contains(&peering.ends.place()), peering.standing.state == PeeringState::Failing)
-        });
+        peerings
+            .sort_by_cached_key(|peering| (!faulty.contains(&peering.ends.place()), peering.standing.is_stranger()));
         glance.omitted.peerings = peerings.drain(MAX_PEERINGS..).count();
         let linked: HashSet<&String> = peerings.iter().flat_map(|peering| peering.routers.iter().flatten()).collect();
         glance.routers.retain(|record| matches!(record, Record::Router(router) if linked.contains(&router.id)));

@@ -8,7 +8,7 @@ use bgp_inspect_capture::Monotonic;
 
 use super::attempts::Attempt;
 use super::changes::{ChangeLog, change};
-use super::record::{Records, Signing};
+use super::record::{Cease, Records, Signing};
 use crate::limit::{Limit, LimitCounts};
 use crate::records::{Cause, ChangeKind, PeeringChange, PeeringState};
 use crate::session::Direction;
@@ -60,7 +60,7 @@ impl FailedAttempt {
         let cause = change.cause;
         let key = records.admit(&direction, time, settings, limits);
         let Some(peering) = records.all.get_mut(&key) else { return };
-        if peering.state == PeeringState::Up || (peering.state != PeeringState::Failing && time < peering.since) {
+        if peering.state == PeeringState::Up || (!peering.is_stranger() && time < peering.since) {
             return;
         }
         peering.tried = time;
@@ -69,6 +69,7 @@ impl FailedAttempt {
         let folded = peering.failures.iter().find(|(alike, _)| *alike == kind).map(|(_, id)| *id);
         let earlier = folded.and_then(|id| changes.get(id));
         let mut telling = cause == Some(Cause::Notification) && !change.deliberate;
+        let tried_by = matches!(cause, Some(Cause::Unanswered | Cause::Refused)).then_some(change.ends.src);
         if cause == Some(Cause::Unanswered) {
             let place = |address: IpAddr| usize::from(address == key.src);
             peering.signatures[place(change.ends.src)] = signature.map_or(Signing::Unsigned, Signing::With);
@@ -79,8 +80,20 @@ impl FailedAttempt {
         } else if let Some(earlier) = earlier {
             change.message.clone_from(&earlier.message);
         }
+        if let Some(Cease { by, ours, lasting }) = peering.cease.filter(|_| peering.state != PeeringState::Failing) {
+            // A daemon drops its key with the session, so after our own shutdown a signed SYN is rightly unanswered.
+            let is_meant = ours && lasting;
+            let is_wanted_back = lasting && tried_by == Some(by);
+            if is_wanted_back || (telling && (!is_meant || cause == Some(Cause::Notification))) {
+                peering.state = PeeringState::Failing;
+                peering.since = if is_meant { time } else { peering.since };
+                peering.awaited |= is_meant;
+                telling = true;
+                records.unsaved.note(&key);
+            }
+        }
         // Why the peering fell says more than that it is still not there.
-        if (telling || peering.state == PeeringState::Failing) && peering.last_error.as_ref() != Some(&change.message) {
+        if (telling || peering.is_stranger()) && peering.last_error.as_ref() != Some(&change.message) {
             peering.last_error = Some(change.message.clone());
             peering.last_cause = cause;
             records.unsaved.note(&key);
@@ -93,7 +106,7 @@ impl FailedAttempt {
             earlier.message = change.message;
             return;
         }
-        let stranger = peering.state == PeeringState::Failing;
+        let stranger = peering.is_stranger();
         let id = changes.add(PeeringChange { attempts: Some(1), last: Some(time), ..change }, stranger);
         peering.failures.retain(|(alike, _)| *alike != kind);
         peering.failures.insert(0, (kind, id));

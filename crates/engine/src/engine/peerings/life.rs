@@ -5,12 +5,14 @@ use std::net::SocketAddr;
 use bgp_inspect_wire::Sides;
 
 use super::silence::Hush;
+use super::traffic::Carried;
 use crate::session::PeeringDirection;
 
 #[derive(Clone)]
 pub(super) struct Farewell {
     pub text: String,
     pub codes: [u8; 2],
+    pub is_cease: bool,
     pub chosen: bool,
     pub refuses: bool,
     pub returns: bool,
@@ -35,4 +37,6 @@ pub(super) struct Life {
     pub farewells: Sides<Option<Farewell>>,
     /// The change that tells of the session's close, in case a NOTIFICATION was only overtaken.
     pub closed: Option<u64>,
+    /// How much of what the session carried is in its peering's record already.
+    pub counted: Carried,
 }

@@ -9,6 +9,7 @@ mod reported;
 mod sessions;
 mod silence;
 mod speakers;
+mod traffic;
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -28,18 +29,29 @@ pub use silence::Outlook;
 use silence::Sockets;
 use slotmap::SecondaryMap;
 pub use speakers::SpeakerNotes;
+use traffic::Carried;
+pub use traffic::Traffic;
 
 use crate::limit::{Limit, LimitCounts};
 use crate::records::{Ends, PeeringChange, PeeringState, View};
-use crate::session::{Direction, Kind, SessionId};
+use crate::session::{Direction, Kind, Session, SessionId, SessionState};
 use crate::settings::Settings;
 
 /// An outage outlasts itself by this much, so that a short one is seen.
 const OUTAGE_LINGER: Duration = Duration::from_secs(2);
-/// How long a peering that was reset may take to return: if its attempts are seen to fail, and if none is seen, which is
-/// the usual `ConnectRetryTime` (RFC 4271 §10) and some more.
+/// How long a peering that was ended on purpose may take to return. The second is for a reset after which no attempt is
+/// seen: the usual `ConnectRetryTime` (RFC 4271 §10) and some more.
 const RETURN_TIMES: [Duration; 2] = [Duration::from_secs(20), Duration::from_secs(150)];
 const PRUNE_INTERVAL: Duration = Duration::from_mins(1);
+
+/// A peering that is down, although none of our routers chose that.
+pub struct Outage<'a> {
+    pub ends: &'a Ends,
+    pub since: Time,
+    pub message: String,
+    /// The neighbour has shut the session, and so presumably knows.
+    pub is_deliberate: bool,
+}
 
 /// What to store in one step. `None` deletes.
 #[derive(Debug, Default)]
@@ -72,27 +84,65 @@ impl Peerings {
         self.records.all.get(&facts.peering().undirected())
     }
 
-    /// The peerings that are down although nobody chose that, each with what is known of why.
-    pub fn outages(&self, time: Time) -> impl Iterator<Item = (&Ends, String)> {
+    pub fn outages(&self, time: Time) -> impl Iterator<Item = Outage<'_>> {
         let lasts =
             move |peering: &&PeeringRecord| peering.state != PeeringState::Up || time - peering.since < OUTAGE_LINGER;
         self.iter().filter(|peering| peering.outage.is_some()).filter(lasts).filter_map(|peering| {
             let now = peering.failures.first().and_then(|(_, id)| self.changes.get(*id));
             let now = now.map_or(String::new(), |failure| format!("; since then, {}", failure.message));
-            Some((&peering.ends, format!("the session went down: {}{now}", peering.outage.as_ref()?)))
+            Some(Outage {
+                ends: &peering.ends,
+                since: peering.since,
+                message: format!("the session went down: {}{now}", peering.outage.as_ref()?),
+                is_deliberate: peering.state == PeeringState::Shutdown,
+            })
         })
     }
 
-    /// Makes an outage of each peering that was reset and has not come back.
+    /// Makes an outage of each peering that is awaited and has not come back.
     pub fn check_returns(&mut self, time: Time) {
         for peering in self.records.all.values_mut().filter(|peering| peering.awaited) {
-            if time - peering.since > RETURN_TIMES[usize::from(peering.failures.is_empty())] {
-                peering.awaited = false;
-                peering.state = PeeringState::Down;
-                peering.outage = Some("it was reset on purpose, and has not come back".to_owned());
-                self.records.unsaved.note(&peering.key);
+            let was_reset = peering.cease.is_none_or(|cease| !cease.lasting);
+            if time - peering.since <= RETURN_TIMES[usize::from(was_reset && peering.failures.is_empty())] {
+                continue;
             }
+            let is_shut = peering.state == PeeringState::Shutdown;
+            let why = match &peering.last_error {
+                _ if was_reset => "it was reset on purpose",
+                Some(farewell) if is_shut => &format!("it ended when {farewell}"),
+                _ => "it was shut down",
+            };
+            peering.outage = Some(format!("{why}, and has not come back"));
+            peering.awaited = false;
+            if is_shut && was_reset {
+                peering.state = PeeringState::Down;
+            }
+            self.records.unsaved.note(&peering.key);
         }
+    }
+
+    /// Adds to a peering's traffic what one of its sessions has carried and its record lacks.
+    pub fn add_uncounted(&self, traffic: &mut Traffic, session: &Session, findings: u64) {
+        let counted = self.lives.get(session.id).map(|life| life.counted).unwrap_or_default();
+        traffic.add(session, counted, Carried::of(session, findings));
+    }
+
+    /// Puts the same in the record, so that it outlasts the session and the process.
+    pub fn count(&mut self, session: &Session, findings: u64) {
+        let now = Carried::of(session, findings);
+        let key = session.facts().peering().undirected();
+        if let Some(peering) = self.records.all.get_mut(&key)
+            && let Some(life) = self.lives.entry(session.id).map(slotmap::secondary::Entry::or_default)
+            && life.counted != now
+        {
+            peering.traffic.add(session, std::mem::replace(&mut life.counted, now), now);
+            self.records.unsaved.note(&key);
+        }
+    }
+
+    /// Whether a session is silent, and nothing else shows it to be up.
+    pub fn is_unseen(&self, session: &Session) -> bool {
+        session.state == SessionState::Silent && self.sockets.own_side(session).is_none()
     }
 
     /// Takes a SYN or an RST.

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::changes::Unsaved;
 use super::speakers::SpeakerNotes;
+use super::traffic::Traffic;
 use crate::limit::{Limit, LimitCounts};
 use crate::records::{Cause, Ends, PeeringStanding, PeeringState};
 use crate::session::{Direction, PeeringDirection, REPORTER, SessionId};
@@ -31,6 +32,16 @@ pub(super) enum Signing {
     With(&'static str),
 }
 
+/// The Cease that a peering's last session ended with.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Cease {
+    pub by: IpAddr,
+    /// Whether one of our routers sent it.
+    pub ours: bool,
+    /// Whether it says that the session is to stay down: a shutdown, or a neighbour that was removed.
+    pub lasting: bool,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PeeringRecord {
     pub key: PeeringDirection,
@@ -48,9 +59,13 @@ pub struct PeeringRecord {
     pub(super) last_cause: Option<Cause>,
     /// Why the peering last went down, if that raised an alert.
     pub(super) outage: Option<String>,
-    /// The peering was shut down by a Cease after which it should come back.
+    /// The peering was ended on purpose, and it is an outage if it does not come back.
     #[serde(default)]
     pub(super) awaited: bool,
+    #[serde(default)]
+    pub(super) cease: Option<Cease>,
+    #[serde(default)]
+    pub traffic: Traffic,
     /// The change that each kind of failure since then is folded into, and the time of the latest.
     pub(super) failures: Vec<(FailureKind, u64)>,
     pub(super) tried: Time,
@@ -65,6 +80,16 @@ pub struct PeeringRecord {
 }
 
 impl PeeringRecord {
+    /// Whether the two ends have only tried to connect, which anyone can make them seem to.
+    pub(super) fn is_stranger(&self) -> bool {
+        self.state == PeeringState::Failing && self.flaps == 0
+    }
+
+    /// The sessions that BMP reports, if they are all that hold the peering up.
+    pub fn held_only_by_reports(&self) -> Option<&[SessionId]> {
+        (self.sessions <= self.reported.len().max(1)).then_some(&self.reported)
+    }
+
     pub fn standing(&self, time: Time) -> PeeringStanding {
         let Self { state, since, since_known, flaps, last_cause, .. } = *self;
         PeeringStanding {
@@ -119,7 +144,7 @@ impl PeeringRecord {
 pub(super) struct Records {
     /// By [`PeeringDirection::undirected`].
     pub all: HashMap<PeeringDirection, PeeringRecord>,
-    /// How many peerings are failing, and have never had a session.
+    /// How many peerings are [strangers](PeeringRecord::is_stranger).
     pub strangers: usize,
     pub unsaved: Unsaved<PeeringDirection>,
 }
@@ -127,7 +152,7 @@ pub(super) struct Records {
 impl Records {
     pub fn restore(&mut self, peerings: Vec<PeeringRecord>) {
         self.all = peerings.into_iter().map(|peering| (peering.key.clone(), peering)).collect();
-        self.strangers = self.all.values().filter(|peering| peering.state == PeeringState::Failing).count();
+        self.strangers = self.all.values().filter(|peering| peering.is_stranger()).count();
         self.unsaved.start();
     }
 
@@ -161,6 +186,8 @@ impl Records {
             last_cause: None,
             outage: None,
             awaited: false,
+            cease: None,
+            traffic: Traffic::default(),
             failures: Vec::new(),
             tried: time,
             sessions: 0,
@@ -176,7 +203,7 @@ impl Records {
     /// Forgets a batch of the peerings that are not up: strangers first, and then the ones that alert about nothing.
     fn make_room(&mut self, limits: &mut LimitCounts) {
         let worth = |peering: &PeeringRecord| {
-            (peering.state != PeeringState::Failing, peering.outage.is_some(), peering.tried, peering.key.clone())
+            (!peering.is_stranger(), peering.outage.is_some(), peering.tried, peering.key.clone())
         };
         let mut idle: Vec<_> = self.all.values().filter(|peering| peering.sessions == 0).map(worth).collect();
         idle.sort_unstable();
@@ -187,8 +214,7 @@ impl Records {
     }
 
     pub fn remove(&mut self, key: &PeeringDirection) {
-        self.strangers -=
-            usize::from(self.all.remove(key).is_some_and(|peering| peering.state == PeeringState::Failing));
+        self.strangers -= usize::from(self.all.remove(key).is_some_and(|peering| peering.is_stranger()));
         self.unsaved.note(key);
     }
 
@@ -196,7 +222,7 @@ impl Records {
     pub fn prune(&mut self, time: Time, settings: &Settings) {
         let is_old = |peering: &&PeeringRecord| match peering.state {
             PeeringState::Up => peering.sessions == 0,
-            PeeringState::Failing => time - peering.tried > STRANGER_MEMORY,
+            _ if peering.is_stranger() => time - peering.tried > STRANGER_MEMORY,
             _ => time - peering.tried > settings.paging.forget_after,
         };
         for key in self.all.values().filter(is_old).map(|peering| peering.key.clone()).collect::<Vec<_>>() {

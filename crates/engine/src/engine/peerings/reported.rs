@@ -6,7 +6,6 @@ use std::net::SocketAddr;
 use super::Peerings;
 use super::life::Report;
 use super::record::PeeringRecord;
-use crate::records::PeeringState;
 use crate::session::{PeeringDirection, Session, SessionId, SessionState};
 
 impl Peerings {
@@ -59,7 +58,7 @@ impl Peerings {
         let Some((old, shared)) = self.let_go(session.id) else { return };
         if let Some(mut record) = self.records.all.get(&old).filter(|_| !self.records.all.contains_key(&new)).cloned() {
             record = PeeringRecord { key: new.clone(), sessions: 0, reported: Vec::new(), ..record };
-            self.records.strangers += usize::from(record.state == PeeringState::Failing);
+            self.records.strangers += usize::from(record.is_stranger());
             self.records.all.insert(new.clone(), record);
             self.records.unsaved.note(&new);
         }

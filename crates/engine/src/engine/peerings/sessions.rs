@@ -9,6 +9,7 @@ use super::Peerings;
 use super::changes::change;
 use super::failures::FailedAttempt;
 use super::life::{Farewell, Life};
+use super::record::Cease;
 use super::silence::{Liveness, Outlook, quietest};
 use crate::records::{Cause, ChangeKind, PeeringChange, PeeringState};
 use crate::session::{DownReason, EndCause, Message, PeeringDirection, REPORTER, Session, SessionId, SessionState};
@@ -18,6 +19,12 @@ use crate::settings::Settings;
 fn is_established(session: &Session) -> bool {
     let confirms = |side: Side| session.messages[side].keepalive != 0 || session.speaker(side).open.is_none();
     session.is_up() && (session.restored || Side::BOTH.into_iter().all(confirms) || session.facts().is_recorded())
+}
+
+/// Whether an end is in our AS, or else is the router that we watch from.
+fn is_ours(session: &Session, side: Side, settings: &Settings) -> bool {
+    let is_near = |side: Side| session.facts().is_near(side);
+    session.speaker(side).is_ours(settings) || (is_near(side) && !is_near(side.other()))
 }
 
 impl Peerings {
@@ -52,6 +59,7 @@ impl Peerings {
             life.farewells[message.side] = Some(Farewell {
                 text: found.to_string(),
                 codes: [found.code, found.subcode],
+                is_cease: found.is_cease(),
                 chosen: found.is_chosen(),
                 refuses: found.refuses_connection(),
                 returns: found.promises_return(),
@@ -79,8 +87,7 @@ impl Peerings {
             return;
         };
         // Of a session from before a restart, nothing is known until it is heard.
-        if session.state == SessionState::Silent && matches!(peering.state, PeeringState::Down | PeeringState::Shutdown)
-        {
+        if session.state == SessionState::Silent && peering.state != PeeringState::Up && !peering.is_stranger() {
             return;
         }
         life.holds = Some(key.clone());
@@ -91,21 +98,21 @@ impl Peerings {
         if peering.state != PeeringState::Up {
             let opened = session.first_to_open.is_some()
                 || (facts.monitored.is_none() && session.whole.iter().any(|whole| *whole));
-            let seen =
-                (opened && !session.restored) || peering.state != PeeringState::Failing || !peering.failures.is_empty();
+            let seen = (opened && !session.restored) || !peering.is_stranger() || !peering.failures.is_empty();
             self.come_up(&key, session, seen, clocks.time);
         }
     }
 
     fn come_up(&mut self, key: &PeeringDirection, session: &Session, seen: bool, time: Time) {
         let Some(peering) = self.records.all.get_mut(key) else { return };
-        self.records.strangers -= usize::from(peering.state == PeeringState::Failing);
+        self.records.strangers -= usize::from(peering.is_stranger());
         // A feed begins with a Peer Up for each session, however old.
-        let is_first_report = session.facts().monitored.is_some() && peering.state == PeeringState::Failing;
+        let is_first_report = session.facts().monitored.is_some() && peering.is_stranger();
         peering.state = PeeringState::Up;
         peering.since = time;
         peering.since_known = seen && !is_first_report;
         peering.awaited = false;
+        peering.cease = None;
         peering.failures.clear();
         peering.signatures = Default::default();
         if seen {
@@ -146,7 +153,7 @@ impl Peerings {
     /// Says that a peering is down, and returns the number of that change.
     fn go_down(&mut self, key: &PeeringDirection, down: PeeringChange, proven: bool) -> Option<u64> {
         let peering = self.records.all.get_mut(key)?;
-        self.records.strangers -= usize::from(peering.state == PeeringState::Failing);
+        self.records.strangers -= usize::from(peering.is_stranger());
         peering.state = if down.deliberate { PeeringState::Shutdown } else { PeeringState::Down };
         peering.since = down.time;
         peering.since_known = true;
@@ -259,10 +266,16 @@ impl Peerings {
             }
             (None, _) => return self.note_failed_session(session, down, farewell.as_ref(), clocks),
         };
-        if let Some(peering) =
-            self.records.all.get_mut(&key).filter(|peering| ends_peering && peering.state == PeeringState::Shutdown)
+        if let (EndCause::Notification { by, .. }, Some(Farewell { is_cease: true, chosen, returns, .. })) =
+            (cause, farewell)
+            && let Some(peering) = self.records.all.get_mut(&key)
+            && ends_peering
+            && peering.state != PeeringState::Up
         {
-            peering.awaited |= proven && farewell.is_some_and(|farewell| farewell.returns);
+            let ours = is_ours(session, by, &self.settings);
+            let lasting = chosen && !returns;
+            peering.cease = Some(Cease { by: session.speaker(by).address, ours, lasting });
+            peering.awaited |= proven && peering.state == PeeringState::Shutdown && !(ours && lasting);
         }
         if let Some(life) = self.life(session.id) {
             life.closed = closed;

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use bgp_inspect_wire::{Asn, Side};
 use serde::{Deserialize, Serialize};
 
-use crate::session::{Direction, Kind, REPORTER};
+use crate::session::{Direction, Kind};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct SpeakerNotes {
@@ -30,9 +30,7 @@ impl SpeakerNotes {
             .filter(|_| facts.kind == Kind::External)
             .or(end.asn())
             .or(self.asn);
-        self.near |= end.reported.local.is_some()
-            || end.reported.collector.is_some()
-            || (facts.monitored.is_some() && side == REPORTER);
+        self.near |= facts.is_near(side);
         self.reflector |= end.entry.as_ref().is_some_and(|entry| entry.clients.is_some() || entry.cluster_id.is_some());
     }
 }

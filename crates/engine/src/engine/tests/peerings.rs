@@ -26,11 +26,14 @@ fn pass(bench: &mut Bench, seconds: u64) {
 
 #[test]
 fn an_end_is_an_outage_unless_somebody_chose_it() {
-    let cases: [(u8, &[u8], &str, usize); 7] = [
+    let cases: [(u8, &[u8], &str, usize); 10] = [
         (FIN | ACK, &[], "fin", 1),
         (RST, &[], "rst", 1),
         (ACK, &[4, 0], "notification", 1),
         (ACK, &[6, 1], "notification", 1),
+        (ACK, &[6, 0], "notification", 1),
+        (ACK, &[6, 9], "notification", 1),
+        (ACK, &[6, 77], "notification", 1),
         (ACK, &[6, 9, 6, 10], "notification", 1),
         (ACK, &[6, 2], "notification", 0),
         (ACK, &[6, 9, 6, 3], "notification", 0),
@@ -190,4 +193,76 @@ fn nothing_is_kept_of_peerings_that_nobody_will_ask_about() {
     bench.wait(10_000);
     bench.wait(10_000);
     assert_eq!((changes(&bench).len(), bench.engine.peering_reports().len()), (0, 0));
+}
+
+fn state(bench: &Bench) -> &'static str {
+    bench.engine.peering_reports()[0].standing.state.name()
+}
+
+/// The neighbour is side 0, and our router side 1.
+fn ceased(by: usize, subcode: u8) -> Bench {
+    let (mut bench, mut tcp) = from_outsider().start();
+    bench.feed([tcp.send(by, &message(3, &[6, subcode]))]);
+    bench
+}
+
+#[test]
+fn a_shutdown_is_a_warning_after_twenty_seconds_unless_it_is_our_own() {
+    for subcode in [2, 3] {
+        let mut bench = ceased(0, subcode);
+        pass(&mut bench, 19);
+        assert_eq!(outages(&bench), 0);
+        bench.stop_and_start(CONFEDERATION);
+        pass(&mut bench, 2);
+        let outage = bench.engine.peerings().outages(bench.now).next().unwrap();
+        assert!(outage.is_deliberate && outage.message.contains("192.0.2.1 sent Cease") && state(&bench) == "shutdown");
+
+        let mut bench = ceased(1, subcode);
+        pass(&mut bench, 300);
+        assert_eq!(outages(&bench), 0);
+    }
+}
+
+#[test]
+fn a_peering_that_cannot_come_back_after_a_cease_is_failing() {
+    // Who sent which Cease, who then sends signed SYNs in vain, and what that comes to.
+    let cases = [
+        (0, 0, 1, "failing"),
+        (0, 6, 0, "failing"),
+        (1, 4, 0, "failing"),
+        (0, 2, 1, "failing"),
+        (1, 2, 1, "failing"),
+        (1, 2, 0, "shutdown"),
+    ];
+    for (by, subcode, tries, expected) in cases {
+        let mut bench = ceased(by, subcode);
+        pass(&mut bench, 1);
+        let ends = ["192.0.2.1", "192.0.2.2"];
+        let mut tcp = Tcp::new(&format!("{}:40001", ends[tries]), &format!("{}:179", ends[1 - tries]));
+        bench.feed([tcp.segment(0, SYN | 1 << SIGNED.trailing_zeros(), &[])]);
+        pass(&mut bench, 30);
+        let grave = bench.engine.peerings().outages(bench.now).filter(|outage| !outage.is_deliberate).count();
+        assert_eq!((state(&bench), grave), (expected, usize::from(expected == "failing")), "6/{subcode} by {by}");
+        from_outsider().connect(&mut bench, 40002);
+        pass(&mut bench, 3);
+        assert_eq!((state(&bench), outages(&bench)), ("up", 0));
+    }
+}
+
+#[test]
+fn a_peering_counts_each_direction_over_all_its_sessions_and_restarts() {
+    let mut bench = Bench::new(CONFEDERATION);
+    for round in 1..=3 {
+        let mut tcp = from_outsider().connect(&mut bench, 40000 + round);
+        bench.feed(["64496", "64496 {1}"].map(|path| tcp.send(0, &update(path).bytes())));
+        bench.feed([tcp.send(1, &update("64500").bytes()), tcp.segment(0, FIN | ACK, &[])]);
+        match round {
+            1 => bench.idle(1000),
+            2 => bench.stop_and_start(CONFEDERATION),
+            _ => {}
+        }
+        let report = bench.engine.peering_reports().remove(0);
+        let counts = [report.updates, report.src_updates, report.dst_updates, report.findings];
+        assert_eq!(counts, [3, 2, 1, 2].map(|count| count * u64::from(round)));
+    }
 }

@@ -114,7 +114,7 @@ pub static NOTIFICATION: Rule = Rule {
         why: "Every route of the session is withdrawn. The finding decodes the reason, and names an earlier \
             finding, and the route that carried the fault, if those can have caused it.",
         cause: "The code says. A Cease that somebody chose is only info. One for a prefix limit, lack of resources or \
-            BFD is not.",
+            BFD is not, nor is one that names no reason.",
         frr: "`show bgp neighbors X` gives the last reset and its reason.",
         bird: "`show protocols all NAME` gives the last error.",
         false_alarm: "No. The text of a shutdown message is whatever the sender chose to write.",

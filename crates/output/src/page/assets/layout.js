@@ -14,7 +14,7 @@ function graphOf(data) {
   const [faults, places] = [faultsOf(data), data.peerings].map((records) => Map.groupBy(records, placeOf));
   const nodes = new Map(data.routers.map((router) => [router.id, { ...router, routers: [router], links: [] }]));
   // Anyone can try to connect, so only those that have a fault to show are drawn.
-  const isShown = (peering) => peering.state !== "failing" || data.peerings.length <= ROOMY || faults.has(placeOf(peering));
+  const isShown = (peering) => !isStranger(peering) || data.peerings.length <= ROOMY || faults.has(placeOf(peering));
   const links = data.peerings.filter(isShown).map((peering) => {
     const ends = peering.routers.map((id) => nodes.get(id));
     // A table dump can list several neighbours under one link-local address.

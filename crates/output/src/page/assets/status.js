@@ -35,19 +35,21 @@ function coverage({ summary, alerts, files }) {
 
 function trouble(data, isSeen) {
   const [faults, { error = 0, warning = 0 }] = [faultsOf(data), data.totals];
-  const down = data.peerings.filter((peering) => peering.state === "down");
+  const outages = new Set(data.alerts.filter((alert) => alert.rule === "session-down" && alert.state === "firing").map(placeOf));
+  const isLost = (peering) => peering.state === "down" || (peering.state === "failing" && !isStranger(peering));
+  const down = data.peerings.filter((peering) => isLost(peering) || (peering.state === "shutdown" && outages.has(placeOf(peering))));
   const lines = [
     ...faults.toSorted((a, b) => a.severity.localeCompare(b.severity) || b.prefixes - a.prefixes).map((alert) => `${alert.rule}: ${alert.src} → ${alert.dst}${alert.prefixes ? `, ${counted(alert.prefixes, "prefix")}` : ""}`),
-    ...down.map((peering) => `down: ${peering.src} ↔ ${peering.dst}`),
+    ...down.map((peering) => `${peering.state}: ${peering.src} ↔ ${peering.dst}`),
   ];
   const parts = [error + warning && counted(error + warning, "fault"), down.length && `${counted(down.length, "peering")} down`];
-  if (lines.length) return { tone: error || down.length ? "error" : "warning", answer: `Yes: ${parts.filter(Boolean).join(", ")}`, lines };
+  if (lines.length) return { tone: error || down.some(isLost) ? "error" : "warning", answer: `Yes: ${parts.filter(Boolean).join(", ")}`, lines };
   const up = data.peerings.filter((peering) => peering.state === "up").length;
   const silenced = Object.values(data.summary.silenced).reduce((sum, count) => sum + count, 0);
   const calm = [`${grouped(up)} of ${counted(data.peerings.length, "peering")} up`, silenced && `${counted(silenced, "finding")} silenced`];
   const isLately = (event) => data.files.length || Date.parse(data.time) - Date.parse(event.time) < 3600e3;
   const drops = data.events.filter((event) => event.event === "down" && !event.deliberate && isLately(event)).length;
-  const failing = data.peerings.filter((peering) => peering.state === "failing");
+  const failing = data.peerings.filter(isStranger);
   // Neither is an alert: a drop is over, and anyone can try to connect.
   const unrest = [
     drops > 0 && `${counted(drops, "unplanned drop")}${data.files.length ? "" : " in the last hour"}: see the timeline`,

@@ -1,10 +1,7 @@
 // The table of peerings, and what rejecting AS_SETs would break.
 
-const STATES = { down: "error", failing: "warning", shutdown: "past", up: "good" };
+const STATES = { down: "error", failing: "warning", unseen: "warning", shutdown: "past", up: "good" };
 const PEERINGS_AT_ONCE = 25;
-
-/** The counts are of the session that is up. */
-const whileUp = (peering, count) => (peering.state === "up" ? grouped(count) : "–");
 
 /** Each has a title, what it sorts by, and a class and content for its cells if those are not plain. */
 const COLUMNS = [
@@ -17,8 +14,9 @@ const COLUMNS = [
   ["State", (peering) => Object.keys(STATES).indexOf(peering.state), null, (peering) => html("span", { class: `tag ${STATES[peering.state]}` }, peering.state)],
   ["For", (peering) => peering.seconds, "number", (peering) => (peering.since_known ? "" : "> ") + age(peering.seconds)],
   ["Flaps", (peering) => peering.flaps, "number", (peering) => grouped(peering.flaps)],
-  ["UPDATEs", (peering) => peering.updates, "number", (peering) => whileUp(peering, peering.updates)],
-  ["Findings", (peering) => peering.findings, "number", (peering) => whileUp(peering, peering.findings)],
+  ["UPDATEs in", (peering) => peering.src_updates, "number", (peering) => grouped(peering.src_updates)],
+  ["UPDATEs out", (peering) => peering.dst_updates, "number", (peering) => grouped(peering.dst_updates)],
+  ["Findings", (peering) => peering.findings, "number", (peering) => grouped(peering.findings)],
   ["Last error", (peering) => peering.last_error ?? "", "long"],
 ];
 
