@@ -147,7 +147,8 @@ async fn start(config: Config, load: impl Fn() -> Result<Config> + Send + 'stati
         result = watch(&mut sensor, signals, queue, reloader) => result,
         () = servers::control(control, questions) => Ok(()),
     };
-    notify(&[NotifyState::Stopping]);
+    // Millions of routes take a while to write, too.
+    notify(&[NotifyState::Stopping, NotifyState::ExtendTimeoutUsec(120_000_000)]);
     drop(claim);
     sensor.stop();
     logs.drain();

@@ -12,7 +12,6 @@ use super::Sensor;
 use crate::sensor::health::blindness::Problem;
 use crate::sensor::health::problems;
 use crate::sensor::storage::evidence::EvidenceWriter;
-use crate::sensor::storage::saver::Saver;
 
 /// Further contradictions are only shown in `stats`.
 const MAX_LOGGED: usize = 1000;
@@ -40,7 +39,7 @@ impl Sensor {
         self.tap.check_drops(|drops| blindness.counter(BlindSpot::RING_DROPS, drops, settings));
         blindness.counter(BlindSpot::GAPS, self.engine.gaps(), settings);
         blindness.counter(BlindSpot::OUTPUT, self.formatter.output.dropped_lines(), settings);
-        let failures = self.saver.as_ref().map_or(0, Saver::failures)
+        let failures = self.saver.as_ref().map_or(0, |saver| saver.store.failures())
             + self.evidence.as_ref().map_or(0, EvidenceWriter::failures)
             + self.recorder.as_ref().map_or(0, |recorder| recorder.summary().lost);
         blindness.counter(BlindSpot::DISK, failures, settings);

@@ -34,7 +34,7 @@ use super::input::tap::Tap;
 use super::storage::evidence::EvidenceWriter;
 use super::storage::history::MessageHistory;
 use super::storage::recorder::{LAG, Recorder};
-use super::storage::saver::{DISK_WAIT, STORE_POLL, Saver};
+use super::storage::saver::{DISK_WAIT, Parts, STORE_POLL, Saver};
 use super::storage::store::Store;
 use crate::config::Config;
 
@@ -101,7 +101,7 @@ impl Sensor {
         Sinks::check(&config.sinks)?;
         let (store, stored) = config.sensor.state_dir.as_deref().map(Store::open).transpose()?.unzip();
         let evidence = config.sensor.evidence.clone().map(EvidenceWriter::start).transpose()?;
-        let saver = store.map(|store| Saver::new(store, config.sensor.pin.is_some() && config.attaches()));
+        let pinned = config.sensor.pin.is_some() && config.attaches();
         let record = |directory: &Path| {
             Recorder::start(directory, config.sensor.record_size)
                 .with_context(|| format!("cannot record in {}", directory.display()))
@@ -118,7 +118,7 @@ impl Sensor {
             formatter: RecordFormatter::start(format)?,
             pager: Pager::default(),
             sinks: Sinks::default(),
-            saver,
+            saver: None,
             evidence,
             recorder,
             next_recording: started.now,
@@ -140,13 +140,17 @@ impl Sensor {
         sensor.engine.log_messages();
         sensor.engine.bound_events();
         sensor.blindness.start_from(BlindSpot::RING_DROPS, sensor.tap.introduce(&mut sensor.engine));
-        if let Some(stored) = stored {
+        if let Some((store, stored)) = store.zip(stored) {
             for paged in stored.pages {
                 sensor.blindness.carry_over(&paged.alert, started);
                 sensor.pager.restore(paged, started);
             }
+            let clean = sensor.config.engine.keeps_routes().then(|| store.clean_routes());
+            sensor.engine.restore(stored.snapshot, clean.into_iter().flatten(), started);
+            memory::give_back_soon();
+            let recording = sensor.recorder.as_ref().map(|recorder| recorder.recording.clone());
+            sensor.saver = Some(Saver::new(store, pinned, recording, stored.past_alerts.clone().into()));
             sensor.past_alerts = stored.past_alerts;
-            sensor.engine.restore(stored.snapshot, started);
             feeds::forget_barred(&mut sensor.engine, &sensor.config);
         }
         sensor.sinks.configure(&sensor.config.sinks, &sensor.pager.paged())?;
@@ -201,7 +205,7 @@ impl Sensor {
     }
 
     fn is_storing(&self) -> bool {
-        self.saver.as_ref().is_some_and(|saver| saver.unfinished)
+        self.saver.as_ref().is_some_and(|saver| saver.is_due(&self.engine))
     }
 
     /// How long nothing needs doing, unless a ring wakes us.
@@ -297,8 +301,12 @@ impl Sensor {
     }
 
     fn save(&mut self) {
+        self.dispatch();
+        self.pass_messages(self.recorder.is_some());
         match &mut self.saver {
-            Some(saver) => saver.save(&mut self.engine, &mut self.pager, self.tap.backlog()),
+            Some(saver) => {
+                saver.save(&mut Parts { engine: &mut self.engine, pager: &mut self.pager, ring: self.tap.backlog() });
+            }
             None => _ = self.pager.take_unsaved(Clocks::default()),
         }
     }
@@ -406,7 +414,7 @@ impl Sensor {
         self.sinks.drain();
         self.pager.set_undelivered(self.sinks.undelivered(true));
         if let Some(saver) = self.saver.take() {
-            saver.finish(&mut self.engine, &mut self.pager, self.tap.backlog());
+            saver.finish(&mut Parts { engine: &mut self.engine, pager: &mut self.pager, ring: self.tap.backlog() });
         }
         if let Some(evidence) = &self.evidence {
             evidence.drain(DISK_WAIT);

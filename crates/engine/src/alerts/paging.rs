@@ -129,6 +129,10 @@ impl Pager {
         self.undelivered = identities;
     }
 
+    pub fn note_all_unsaved(&mut self) {
+        self.unsaved.extend(self.pages.keys().cloned());
+    }
+
     pub fn has_unsaved(&self) -> bool {
         !self.unsaved.is_empty()
     }

@@ -3,13 +3,14 @@
 use bgp_inspect_capture::Clocks;
 use bgp_inspect_capture::tcp::{Checkpoint, Checkpoints, Framing, MAX_ADVANCE};
 use bgp_inspect_wire::{HEADER_LEN, Side, Sides};
+use foldhash::HashMap;
 
 use super::Engine;
 use super::journal::SessionJournal;
 use super::saved::{Changes, Drift, SessionRecord, Snapshot};
 use super::sessions::Sessions;
 use super::transport::Transport;
-use crate::rib::{AdjRib, AdjRibId, SavedTable};
+use crate::rib::{AdjRib, AdjRibId, CleanRouteReader, CleanRouteWriter, CleanRoutes, Restored, SavedTable};
 use crate::session::{Session, SessionId};
 
 /// The most sessions that [`Drift::Some`] marks.
@@ -17,7 +18,7 @@ const FEW: usize = 32;
 
 impl Engine {
     /// Takes up what was stored, under today's settings. From here on, changes are noted for [`Self::take_unsaved`].
-    pub fn restore(&mut self, mut snapshot: Snapshot, clocks: Clocks) {
+    pub fn restore(&mut self, mut snapshot: Snapshot, clean: impl IntoIterator<Item = CleanRoutes>, clocks: Clocks) {
         self.advance(clocks.now);
         self.set_time(clocks.time);
         self.sessions.pipeline.peerings.restore(snapshot.peerings, snapshot.events, clocks.now);
@@ -27,6 +28,7 @@ impl Engine {
         snapshot.sessions.sort_by_key(|(serial, _)| *serial);
         let mut journal = SessionJournal::default();
         let mut restored = Vec::new();
+        let mut by_number = HashMap::default();
         for (serial, SessionRecord { session, next_seqs, framing, stored_at, tables }) in snapshot.sessions {
             let checkpoints =
                 Sides::from_fn(|side| Some(Checkpoint { next: next_seqs[side]?, framing: framing[side].clone() }));
@@ -35,7 +37,8 @@ impl Engine {
             if *replayed {
                 *horizon = Some(stored_at.min(clocks.time)).max(*horizon);
             }
-            let id = peers.restore(serial, &session, *replayed, clocks, pipeline);
+            let whole = Sides::from_fn(|side| tables[side].as_ref().is_some_and(|table| table.seen().whole));
+            let id = peers.restore(serial, &session, whole, *replayed, clocks, pipeline);
             if let Some(session) = peers.get(id) {
                 pipeline.rib.open(session, &pipeline.policy);
             }
@@ -47,13 +50,27 @@ impl Engine {
             } else {
                 self.sessions.await_connection(id, checkpoints);
             }
-            restored.extend(AdjRibId::both(id).into_iter().zip(tables.0));
+            for (id, table) in AdjRibId::both(id).into_iter().zip(tables.0) {
+                let table = table.map(|table| {
+                    by_number.insert((table.number, next_seqs[id.side]), restored.len());
+                    let routes = snapshot.routes.remove(&table.number).unwrap_or_default();
+                    Restored { table, routes, stale_clean: None, ended: session.ended.is_some() }
+                });
+                restored.push((id, table));
+            }
         }
         // No alert is derived until every table is back.
         let pipeline = &mut self.sessions.pipeline;
+        let mut reader = CleanRouteReader::default();
+        for routes in clean {
+            let found = by_number.get(&(routes.table, routes.next_seq)).map(|place| &mut restored[*place]);
+            let stale = pipeline.rib.restore_clean(&mut reader, found.as_ref().map(|(id, _)| *id), routes);
+            if let Some((_, Some(table))) = found {
+                table.stale_clean = stale;
+            }
+        }
         for (id, table) in restored {
-            let routes = table.as_ref().and_then(|table| snapshot.routes.remove(&table.number)).unwrap_or_default();
-            pipeline.rib.restore(id, table, &routes, &pipeline.policy);
+            pipeline.rib.restore(id, table, &pipeline.policy);
         }
         pipeline.journal = Some(journal);
         pipeline.rib.start_journal(&pipeline.policy);
@@ -134,6 +151,33 @@ impl Engine {
         }
     }
 
+    /// What was stored is gone, so everything is marked.
+    pub fn start_afresh(&mut self) {
+        let Sessions { peers, pipeline, .. } = &mut self.sessions;
+        let changed = peers.sessions().map(|session| session.id).collect();
+        pipeline.journal = Some(SessionJournal { changed, ..SessionJournal::default() });
+        let (routes, tables) = pipeline.rib.journal_mut();
+        routes.start_afresh(tables);
+        pipeline.alerts.note_all_unsaved();
+        pipeline.peerings.note_all_unsaved();
+    }
+
+    /// The routes that [`Self::take_unsaved`] leaves out. They are good only if nothing is unsaved, and nothing more is fed.
+    pub fn clean_routes(&self) -> impl Iterator<Item = CleanRoutes> {
+        let pipeline = &self.sessions.pipeline;
+        let stored = pipeline.journal.iter().flat_map(|journal| &journal.stored);
+        let tables = stored.flat_map(|(session, (_, checkpoints))| {
+            AdjRibId::both(session).map(|id| (id, checkpoints[id.side].as_ref().map(|checkpoint| checkpoint.next)))
+        });
+        let mut writer = CleanRouteWriter::default();
+        tables.filter_map(move |(id, next_seq)| writer.write(pipeline.rib.tables(), id, next_seq))
+    }
+
+    /// Whether something has changed that a crash would get wrong, and not only leave unknown.
+    pub fn has_urgent_changes(&self) -> bool {
+        self.sessions.pipeline.rib.journal().has_purged
+    }
+
     pub fn has_unsaved(&self) -> bool {
         let pipeline = &self.sessions.pipeline;
         let sessions = pipeline
@@ -169,9 +213,9 @@ impl Engine {
                 stored_at: pipeline.clocks().time,
                 next_seqs: Sides::from_fn(|side| Some(checkpoints[side].as_ref()?.next)),
                 framing: Sides::from_fn(|side| checkpoints[side].clone().map(|at| at.framing).unwrap_or_default()),
-                tables: Sides(AdjRibId::both(id).map(|table| {
-                    Some(SavedTable::of(pipeline.rib.tables().get_current(table)?, pipeline.clocks(), &pipeline.policy))
-                })),
+                tables: Sides(
+                    AdjRibId::both(id).map(|table| SavedTable::of(pipeline.rib.tables(), table, &pipeline.policy)),
+                ),
             });
             let Some(journal) = &mut self.sessions.pipeline.journal else { break };
             let was_stored = match &record {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::peerings::{PeeringChanges, PeeringRecord};
 use crate::alerts::SavedAlert;
 use crate::records::PeeringChange;
-use crate::rib::{SavedRoute, SavedTable, StoredRoute, TableChanges};
+use crate::rib::{SavedRoute, SavedTable, TableChanges};
 use crate::session::SavedSession;
 
 /// Which of the sessions whose connections have moved on are to be stored again.
@@ -53,19 +53,4 @@ pub struct Changes {
     pub tables: TableChanges,
     pub alerts: Vec<(String, Option<SavedAlert>)>,
     pub peerings: PeeringChanges,
-}
-
-impl Snapshot {
-    /// What would store all that a version 1 file can hold.
-    pub fn as_changes(&self) -> Changes {
-        let routes = self.routes.iter().flat_map(|(table, routes)| {
-            routes.iter().map(|(route, saved)| StoredRoute { table: *table, route: *route, saved: Some(saved.clone()) })
-        });
-        Changes {
-            sessions: self.sessions.iter().map(|(serial, record)| (*serial, Some(record.clone()))).collect(),
-            tables: TableChanges { emptied: Vec::new(), routes: routes.collect() },
-            alerts: self.alerts.iter().map(|alert| (alert.name(), Some(alert.clone()))).collect(),
-            peerings: PeeringChanges::default(),
-        }
-    }
 }

@@ -180,7 +180,7 @@ fn direction_report(sessions: &Sessions, session: &Session, side: Side, explain:
         gaps: session.gaps[side],
         findings: counts(findings.map(|(rule, count)| (rule.rule().id, *count))),
         routes: table.map(|table| table.size().routes as u64),
-        faults_only: table.is_some_and(|table| !table.completeness.lacking.is_empty()),
+        faults_only: table.is_some_and(|table| table.completeness.has_faults_only()),
         kernel: None,
         inactive_rules: RuleSet::ALL.iter().filter(|_| explain).filter_map(obstacle).collect(),
     }

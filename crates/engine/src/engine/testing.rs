@@ -12,7 +12,7 @@ use bgp_inspect_wire::{Route, Side, Time};
 use super::saved::Snapshot;
 use super::{Engine, Event};
 use crate::records::{Alert, Finding, Impact, Record, Resolution, SessionReport, Severity, Violation};
-use crate::rib::{RibSnapshot, SavedRoute};
+use crate::rib::{CleanRoutes, RibSnapshot, SavedRoute};
 use crate::session::FeedId;
 use crate::settings::Settings;
 use crate::settings::document::{self, Section};
@@ -47,6 +47,7 @@ struct Memory {
     routes: BTreeMap<(u64, Route), SavedRoute>,
     alerts: BTreeMap<String, String>,
     peerings: BTreeMap<String, String>,
+    clean: Vec<CleanRoutes>,
 }
 
 fn put<K: Ord, V>(map: &mut BTreeMap<K, V>, key: K, value: Option<V>) {
@@ -87,6 +88,7 @@ impl Bench {
         let (stored, mut records) = (&mut self.stored, 0);
         while self.engine.has_unsaved() && batches != 0 {
             batches -= 1;
+            stored.clean.clear();
             let changes = self.engine.take_unsaved(1000);
             records += changes.sessions.len() + changes.alerts.len() + changes.tables.routes.len();
             changes
@@ -107,6 +109,12 @@ impl Bench {
         records
     }
 
+    /// What was stored is lost, and the running sensor is told so.
+    pub fn lose_state(&mut self) {
+        self.stored = Memory::default();
+        self.engine.start_afresh();
+    }
+
     pub fn stored_routes(&self) -> usize {
         self.stored.routes.len()
     }
@@ -122,7 +130,8 @@ impl Bench {
         self.start_again(text);
     }
 
-    fn start_again(&mut self, text: &str) {
+    /// The sensor is killed with whatever it has stored so far, and starts again.
+    pub fn start_again(&mut self, text: &str) {
         let mut snapshot = Snapshot {
             sessions: self
                 .stored
@@ -141,14 +150,20 @@ impl Bench {
         if self.pinned {
             self.engine.adopt([]);
         }
-        self.engine.restore(snapshot, Clocks { time: self.now, now: Monotonic::from_recorded(self.now) });
+        self.engine.restore(
+            snapshot,
+            self.stored.clean.clone(),
+            Clocks { time: self.now, now: Monotonic::from_recorded(self.now) },
+        );
     }
 
     /// The sensor is stopped in good order, and starts again.
     pub fn stop_and_start(&mut self, text: &str) {
         self.engine.suspend();
         self.engine.note_all_unsaved();
-        self.restart(text);
+        self.save();
+        self.stored.clean = self.engine.clean_routes().collect();
+        self.start_again(text);
     }
 
     /// The sensor is on the router with these addresses, written as in `fe80::1%swp1`.

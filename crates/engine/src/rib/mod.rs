@@ -17,8 +17,12 @@ use bgp_inspect_capture::tcp::Timeouts;
 use bgp_inspect_capture::{Clocks, Monotonic};
 use bgp_inspect_wire::{Family, Route};
 use ipnet::IpNet;
-pub use journal::{Journal, SavedRoute, SavedTable, SavedUntraced, StoredRoute, TableChanges};
+pub use journal::{
+    CleanRouteWriter, CleanRoutes, Journal, SavedRoute, SavedTable, SavedUntraced, StoredRoute, TableChanges,
+    read_route, write_route,
+};
 use lifecycle::Lifecycle;
+pub use lifecycle::{CleanRouteReader, Restored};
 use propagation::Checker;
 use propagation::ingress::Tracer;
 pub use query::RibSnapshot;
@@ -152,7 +156,7 @@ impl Rib {
     pub fn faults_only(&self) -> impl Iterator<Item = &AdjRib> {
         let any = self.tables().limits.get(Limit::Routes) != 0;
         let tables = self.tables().current().take_while(move |_| any).map(|(_, table)| table);
-        tables.filter(|table| !table.completeness.lacking.is_empty())
+        tables.filter(|table| table.completeness.has_faults_only())
     }
 
     /// Notes a fault whose routes cannot be followed. `violation` is asked for only if the fault is news.
@@ -283,15 +287,19 @@ impl Rib {
         self.store.tables.reserve_numbers(last);
     }
 
-    /// Fills a table that has just been opened. Its routes are left for [`Self::rejudge_changed`].
-    pub fn restore(
+    /// The first step of filling a table that has just been opened. Returns the routes that were stale.
+    pub fn restore_clean(
         &mut self,
-        id: AdjRibId,
-        saved: Option<SavedTable>,
-        routes: &[(Route, SavedRoute)],
-        policy: &Policy,
-    ) {
-        self.lifecycle.restore(&mut self.store, id, saved, routes, policy);
+        reader: &mut CleanRouteReader,
+        id: Option<AdjRibId>,
+        clean: CleanRoutes,
+    ) -> Option<Vec<Route>> {
+        reader.read(&mut self.store, id, clean)
+    }
+
+    /// The second step. The table's routes are left for [`Self::rejudge_changed`].
+    pub fn restore(&mut self, id: AdjRibId, saved: Option<Restored>, policy: &Policy) {
+        self.lifecycle.restore(&mut self.store, id, saved, policy);
     }
 
     /// `None` if the table has no fault under the rule, silenced or not.

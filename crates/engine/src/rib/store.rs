@@ -19,7 +19,7 @@ use crate::session::Direction;
 /// Untraced faults of one rule in this many families are kept apart, and further ones stand for any family.
 const MAX_UNTRACED_FAMILIES: usize = 8;
 /// The changes that are made at once, where a whole table changes.
-const BATCH: usize = 256;
+pub const BATCH: usize = 256;
 
 /// One rule broken by one UPDATE, as only the tables could show.
 pub struct CrossFinding {

@@ -169,6 +169,8 @@ pub enum SessionEvent<'a> {
     Passed(&'a Message<'a>),
     BadHeader(Side, &'a [u8; HEADER_LEN], Time),
     Refresh(Side, RefreshMarker),
+    /// A refresh that has no markers may be beginning, or is taken to be over.
+    PlainRefresh(Side, RefreshMarker),
     /// ADD-PATH was turned on or off.
     PathIdsRevised,
     /// A direction's routes in a family are gone: the family was dropped, or a table dump replaces them.

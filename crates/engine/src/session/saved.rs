@@ -83,6 +83,9 @@ pub struct SavedSession {
     pub silent_since: Option<Time>,
     /// The session has ended, and is stored for its stale routes.
     pub ended: Option<EndCause>,
+    /// The session has sent no UPDATE, so it has yet to take over an earlier one's stale routes.
+    #[serde(default)]
+    pub awaits_routes: bool,
 }
 
 impl Session {
@@ -92,6 +95,7 @@ impl Session {
             first: self.first,
             silent_since: (self.state == SessionState::Silent).then(|| clocks.to_time(self.active)),
             ended: if let SessionState::Ended { cause, .. } = self.state { Some(cause) } else { None },
+            awaits_routes: !self.routing,
         }
     }
 
@@ -121,6 +125,7 @@ impl Peers {
         &mut self,
         serial: u64,
         saved: &SavedSession,
+        whole: Sides<bool>,
         watched: bool,
         clocks: Clocks,
         observer: &mut impl Observer,
@@ -136,7 +141,8 @@ impl Peers {
         if session.directions.iter().any(|direction| direction.sender.open_source() == Source::Bmp) {
             session.inference.doubt_add_path();
         }
-        session.routing = true;
+        session.routing = !saved.awaits_routes;
+        session.whole = if saved.ended.is_none() && saved.facts.monitored.is_none() { whole } else { Sides::default() };
         session.queue.gave_up_on_open = true;
         session.state = if watched && saved.facts.monitored.is_none() && saved.silent_since.is_none() {
             SessionState::Established

@@ -8,6 +8,8 @@ use bgp_inspect_engine::alerts::paging::Paged;
 use bgp_inspect_engine::engine::saved::{Changes, Snapshot};
 use bgp_inspect_engine::records::Alert;
 
+use crate::sensor::storage::recorder::Recording;
+
 #[derive(Debug, Default)]
 pub struct Stored {
     pub snapshot: Snapshot,
@@ -17,29 +19,25 @@ pub struct Stored {
 }
 
 /// A batch is stored whole or not at all.
-#[derive(Debug, Default)]
 pub struct Batch {
     pub changes: Changes,
     /// By identity. `None` deletes.
     pub pages: Vec<(String, Option<Paged>)>,
     pub past_alerts: Vec<Alert>,
-}
-
-impl Batch {
-    pub fn holding(Stored { snapshot, pages, .. }: &Stored) -> Self {
-        Self {
-            changes: snapshot.as_changes(),
-            pages: pages.iter().map(|paged| (paged.alert.identity(), Some(paged.clone()))).collect(),
-            past_alerts: Vec::new(),
-        }
-    }
+    /// Whether nothing is left for a later batch.
+    pub is_last: bool,
+    /// The recording, which must have every message whose effects are in the batch before that is stored.
+    pub recording: Option<Recording>,
 }
 
 /// Moves a damaged file out of the way, since the sensor is of more use without it than not at all.
 pub fn set_aside(path: &Path, problem: &dyn std::fmt::Display) -> Result<()> {
     let aside = path.with_added_extension("damaged");
     fs::rename(path, &aside).with_context(|| format!("{} is damaged, and cannot be moved away", path.display()))?;
-    log::warn!("the state file is damaged ({problem}), so it was moved to {}; starting afresh", aside.display());
+    log::warn!(
+        "the state file is damaged ({problem}), so it was moved to {}; what could be read is kept",
+        aside.display()
+    );
     Ok(())
 }
 

@@ -1,29 +1,27 @@
 //! The state file: a SQLite database. Each record is JSON, but for the routes, of which there may be millions.
 
 use std::fs::{self, File};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail};
 use bgp_inspect_engine::alerts::MAX_RESOLVED;
 use bgp_inspect_engine::engine::peerings::PeeringChanges;
-use bgp_inspect_engine::engine::saved::Snapshot;
-use bgp_inspect_engine::rib::{SavedRoute, StoredRoute, TableChanges};
-use bgp_inspect_wire::{AttributeSet, Block, Family, Prefix, Reader, Route};
+use bgp_inspect_engine::rib::{SavedRoute, StoredRoute, TableChanges, write_route};
+use bgp_inspect_wire::{AttributeSet, Route};
 use foldhash::HashMap;
-use rusqlite::types::{FromSql, Null};
+use rusqlite::types::Null;
 use rusqlite::{Connection, ErrorCode, ToSql, Transaction, params};
 use serde::Serialize;
-use serde::de::DeserializeOwned;
 
 use super::contents::{Batch, Stored, set_aside, too_new};
+use super::salvage;
 
 /// A change to the tables, or to any type that is stored in them, needs a new version, a migration from each older
 /// one, and a file of that version among the test fixtures.
-const VERSION: u32 = 4;
+const VERSION: u32 = 5;
 const NAME: &str = "state.db";
-const TABLES: [&str; 5] = ["sessions", "attributes", "routes", "alerts", "pages"];
 const SCHEMA: &str = "
     CREATE TABLE sessions (key INTEGER PRIMARY KEY, record TEXT NOT NULL);
     CREATE TABLE attributes (key INTEGER PRIMARY KEY, record TEXT NOT NULL);
@@ -34,7 +32,7 @@ const SCHEMA: &str = "
     CREATE TABLE alerts (key TEXT PRIMARY KEY, record TEXT NOT NULL);
     CREATE TABLE pages (key TEXT PRIMARY KEY, record TEXT NOT NULL);";
 /// What version 3 adds to those tables. It also has keyed routes, and a field for them in findings and alerts.
-/// Version 4 has the same tables, with optional fields and further values for what BMP reports.
+/// Later versions have the same tables, with optional fields and further values.
 const HISTORY_SCHEMA: &str = "
     CREATE TABLE peerings (key TEXT PRIMARY KEY, record TEXT NOT NULL);
     CREATE TABLE events (key INTEGER PRIMARY KEY, record TEXT NOT NULL);
@@ -46,36 +44,14 @@ const SETTINGS: &str = "
 /// Unused attributes are not looked for until this many routes have changed, nor until half of them have.
 const MIN_CHURN: usize = 10_000;
 
-/// A route's family, and then its NLRI with a path id. A keyed route has its hash in place of the NLRI.
+fn version(connection: &Connection) -> rusqlite::Result<u32> {
+    connection.pragma_query_value(None, "user_version", |row| row.get(0))
+}
+
 fn encode(route: Route) -> Vec<u8> {
-    let Family { afi, safi } = route.prefix.family;
-    let mut bytes = [&afi.to_be_bytes()[..], &[safi]].concat();
-    route.write(true, &mut bytes);
-    if let Some(hash) = route.prefix.key_hash() {
-        bytes.extend(route.path_id.to_be_bytes().into_iter().chain(hash.to_be_bytes()));
-    }
+    let mut bytes = Vec::new();
+    write_route(route, &mut bytes);
     bytes
-}
-
-fn decode(bytes: &[u8]) -> Option<Route> {
-    let mut bytes = Reader(bytes);
-    let family = Family::read(&mut bytes)?;
-    if family.is_keyed() {
-        return Some(Route {
-            path_id: bytes.u32()?,
-            prefix: Prefix::keyed(family, u128::from_be_bytes(bytes.array()?)),
-        });
-    }
-    Block { add_path: true, ..Block::new(family, bytes.0, false) }.routes().next()
-}
-
-fn records<K: FromSql, T: DeserializeOwned>(connection: &Connection, table: &str) -> Result<Vec<(K, T)>> {
-    let mut statement = connection.prepare(&format!("SELECT key, record FROM {table}"))?;
-    statement.query_and_then([], |row| Ok((row.get(0)?, serde_json::from_str(row.get_ref(1)?.as_str()?)?)))?.collect()
-}
-
-fn values<T: DeserializeOwned>(connection: &Connection, table: &str) -> Result<Vec<T>> {
-    Ok(records::<rusqlite::types::Value, T>(connection, table)?.into_iter().map(|(_, record)| record).collect())
 }
 
 fn put(transaction: &Transaction<'_>, table: &str, key: &dyn ToSql, record: Option<&impl Serialize>) -> Result<()> {
@@ -113,86 +89,89 @@ fn put_routes(transaction: &Transaction<'_>, changes: &TableChanges) -> Result<u
     Ok(changed)
 }
 
-fn version(connection: &Connection) -> rusqlite::Result<u32> {
-    connection.pragma_query_value(None, "user_version", |row| row.get(0))
-}
-
-fn read(connection: &Connection) -> Result<Stored> {
-    let attributes: HashMap<i64, AttributeSet> = records(connection, "attributes")?.into_iter().collect();
-    let sessions =
-        records::<i64, _>(connection, "sessions")?.into_iter().map(|(serial, record)| (serial.cast_unsigned(), record));
-    let alerts = values(connection, "alerts")?;
-    let mut snapshot = Snapshot { sessions: sessions.collect(), alerts, ..Snapshot::default() };
-    let mut statement = connection.prepare("SELECT adj_rib, nlri, attributes, rules FROM routes")?;
-    let mut rows = statement.query([])?;
-    while let Some(row) = rows.next()? {
-        let route = decode(row.get_ref(1)?.as_blob()?).context("a route is malformed")?;
-        let attributes = attributes.get(&row.get(2)?).context("a route has no attributes")?.clone();
-        let table = row.get::<_, i64>(0)?.cast_unsigned();
-        snapshot.routes.entry(table).or_default().push((route, SavedRoute { attributes, carried: row.get(3)? }));
-    }
-    let pages = values(connection, "pages")?;
-    let mut past_alerts = Vec::new();
-    if version(connection)? >= 3 {
-        snapshot.peerings = values(connection, "peerings")?;
-        snapshot.events = values(connection, "events")?;
-        past_alerts = values(connection, "past_alerts")?;
-    }
-    Ok(Stored { snapshot, pages, past_alerts })
-}
-
 pub struct Database {
     path: PathBuf,
     /// The file is made by the first write, so that a full disk does not stop a start.
     connection: Option<Connection>,
-    configured: bool,
+    /// Once it has been written to, the inodes of the file and its log.
+    written: Option<[Option<u64>; 2]>,
     /// The routes that have changed since unused attributes were last deleted, and how many there were then.
     churn: usize,
     routes: usize,
 }
 
+fn code_of(error: &anyhow::Error) -> Option<ErrorCode> {
+    error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code)
+}
+
+/// Whether an error is in the file itself, so that trying again cannot help.
+pub fn is_damage(error: &anyhow::Error) -> bool {
+    !error.is::<std::io::Error>()
+        && matches!(
+            code_of(error),
+            None | Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase | ErrorCode::Unknown)
+        )
+}
+
 impl Database {
-    pub fn open(directory: &Path) -> Result<(Self, Stored)> {
-        let mut database =
-            Self { path: directory.join(NAME), connection: None, configured: false, churn: 0, routes: 0 };
-        if !database.path.exists() {
-            return Ok((database, Stored::default()));
+    fn at(path: PathBuf) -> Self {
+        Self { path, connection: None, written: None, churn: 0, routes: 0 }
+    }
+
+    /// Also returns whether the file was damaged. It has then been set aside, and all that it held is to be stored again.
+    pub fn open(directory: &Path) -> Result<(Self, Stored, bool)> {
+        let path = directory.join(NAME);
+        let mut database = Self::at(path.clone());
+        if !path.exists() {
+            return Ok((database, Stored::default(), false));
         }
-        let path = database.path.clone();
-        let found = database.connect().and_then(|connection| match version(connection)? {
-            0 => Ok(Ok(Stored::default())),
-            2..=VERSION => read(connection).map(Ok),
-            newer => Ok(Err(newer)),
-        });
-        let error = match found {
-            Ok(Ok(stored)) => {
-                database.routes = stored.snapshot.routes.values().map(Vec::len).sum();
-                database.churn = database.routes / 2;
-                return Ok((database, stored));
-            }
-            Ok(Err(newer)) => return Err(too_new(&path, newer.into())),
-            Err(error) => error,
+        let (stored, trouble) = match database.connect().and_then(|connection| Ok((version(connection)?, connection))) {
+            Ok((0, _)) => (Stored::default(), None),
+            Ok((version @ 2..=VERSION, connection)) => salvage::read(connection, version),
+            Ok((newer, _)) => return Err(too_new(&path, newer.into())),
+            Err(error) => (Stored::default(), Some(error)),
         };
-        match error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code) {
-            Some(ErrorCode::DatabaseBusy) => {
+        database.routes = stored.snapshot.routes.values().map(Vec::len).sum();
+        database.churn = database.routes / 2;
+        match trouble {
+            None => Ok((database, stored, false)),
+            Some(error) if is_damage(&error) => database.discard(Some(&error)).map(|()| (database, stored, true)),
+            Some(error) if code_of(&error) == Some(ErrorCode::DatabaseBusy) => {
                 bail!("{} is in use: give each sensor its own --state-dir", path.display())
             }
-            None | Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase | ErrorCode::Unknown)
-                if !error.is::<std::io::Error>() =>
-            {
-                database.connection = None;
-                set_aside(&path, &error)?;
-                // A log that is left behind would be played into the new file.
-                let _ =
-                    fs::rename(directory.join(format!("{NAME}-wal")), directory.join(format!("{NAME}.damaged-wal")));
-                Ok((database, Stored::default()))
-            }
-            _ => Err(error.context(format!("cannot read {}", path.display()))),
+            Some(error) => Err(error.context(format!("cannot read {}", path.display()))),
         }
+    }
+
+    fn files(&self) -> [PathBuf; 2] {
+        [self.path.clone(), self.path.with_file_name(format!("{NAME}-wal"))]
+    }
+
+    fn inodes(&self) -> [Option<u64>; 2] {
+        self.files().map(|path| path.metadata().ok().map(|metadata| metadata.ino()))
+    }
+
+    /// Whether the file or its log has been deleted or replaced, so that writes would go nowhere.
+    pub fn is_gone(&self) -> bool {
+        self.written.is_some_and(|inodes| inodes != self.inodes())
+    }
+
+    /// Lets go of the file, so that the next write makes a new one. A file with `damage` is kept under another name.
+    pub fn discard(&mut self, damage: Option<&anyhow::Error>) -> Result<()> {
+        *self = Self::at(self.path.clone());
+        let [file, log] = self.files();
+        // A log that is left behind would be played into the new file.
+        if let Some(damage) = damage.filter(|_| file.exists()) {
+            set_aside(&file, damage)?;
+            let _ = fs::rename(&log, file.with_added_extension("damaged-wal"));
+        }
+        [file, log].iter().filter(|path| path.exists()).try_for_each(fs::remove_file)?;
+        Ok(())
     }
 
     fn connect(&mut self) -> Result<&mut Connection> {
         if self.connection.is_none() {
+            self.path.parent().map_or(Ok(()), fs::create_dir_all)?;
             File::options().append(true).create(true).mode(0o600).open(&self.path)?;
             let connection = Connection::open(&self.path)?;
             connection.busy_timeout(Duration::from_secs(1))?;
@@ -202,19 +181,9 @@ impl Database {
         self.connection.as_mut().ok_or_else(|| anyhow!("it is not open"))
     }
 
-    pub fn write(&mut self, batch: &Batch) -> Result<()> {
-        self.commit(batch, false)
-    }
-
-    /// Stores a batch in the place of all that is there.
-    pub fn replace(&mut self, batch: &Batch) -> Result<()> {
-        self.commit(batch, true)
-    }
-
-    fn commit(&mut self, Batch { changes, pages, past_alerts }: &Batch, afresh: bool) -> Result<()> {
-        if !self.configured {
+    pub fn write(&mut self, Batch { changes, pages, past_alerts, .. }: &Batch) -> Result<()> {
+        if self.written.is_none() {
             self.connect()?.execute_batch(SETTINGS)?;
-            self.configured = true;
         }
         let mut churn = self.churn;
         let mut routes = self.routes;
@@ -227,9 +196,6 @@ impl Database {
         }
         if version(&transaction)? < VERSION {
             transaction.pragma_update(None, "user_version", VERSION)?;
-        }
-        for table in TABLES.iter().filter(|_| afresh) {
-            transaction.execute(&format!("DELETE FROM {table}"), [])?;
         }
         changes
             .sessions
@@ -253,6 +219,7 @@ impl Database {
             churn = 0;
         }
         transaction.commit()?;
+        self.written = self.written.or(Some(self.inodes()));
         self.churn = churn;
         self.routes = routes;
         Ok(())

@@ -120,7 +120,7 @@ fn migrate(state: OldState) -> Stored {
             Some(add_table(&mut snapshot, 2 * serial + side as u64, &ends[side], &peering))
         });
         let facts = SavedFacts { monitored: None, speakers, zone, inferred_external, inference_evidence: Vec::new() };
-        let session = SavedSession { facts, first, silent_since: None, ended: None };
+        let session = SavedSession { facts, first, silent_since: None, ended: None, awaits_routes: false };
         snapshot.sessions.push((
             serial,
             SessionRecord {

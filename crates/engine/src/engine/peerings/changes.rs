@@ -111,6 +111,12 @@ impl ChangeLog {
         self.unsaved.start();
     }
 
+    pub(super) fn note_all_unsaved(&mut self) {
+        for id in self.all.keys() {
+            self.unsaved.note(id);
+        }
+    }
+
     pub fn after(&self, id: u64) -> impl Iterator<Item = &PeeringChange> {
         self.all.range(id.saturating_add(1)..).map(|(_, change)| change)
     }

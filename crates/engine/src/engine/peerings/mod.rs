@@ -176,6 +176,13 @@ impl Peerings {
         self.next_prune = now + PRUNE_INTERVAL;
     }
 
+    pub fn note_all_unsaved(&mut self) {
+        for key in self.records.all.keys() {
+            self.records.unsaved.note(key);
+        }
+        self.changes.note_all_unsaved();
+    }
+
     pub fn has_unsaved(&self) -> bool {
         !self.records.unsaved.is_empty() || !self.changes.unsaved.is_empty()
     }

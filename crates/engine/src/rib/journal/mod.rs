@@ -8,9 +8,14 @@ use foldhash::HashSet;
 use super::table::{AdjRibId, RouteChange, RouteMap, RouteRef, Tables};
 use crate::rules::{Policy, RuleSet};
 use crate::session::SessionId;
+
+mod clean;
 mod saved;
 
-pub use saved::{SavedRoute, SavedStale, SavedTable, SavedUntraced, StoredRoute, TableChanges};
+pub use clean::{CleanRoute, CleanRouteWriter, CleanRoutes};
+pub use saved::{
+    SavedRoute, SavedStale, SavedTable, SavedUntraced, StoredRoute, TableChanges, read_route, write_route,
+};
 
 /// The routes that each table with changes gets into a batch, however many such tables there are.
 const MIN_SHARE: usize = 16;
@@ -28,6 +33,9 @@ pub struct Journal {
     unsaved: BTreeMap<AdjRibId, RouteMap<bool>>,
     /// The sessions whose [`SavedTable`] has changed.
     sessions: BTreeSet<SessionId>,
+    /// Stored routes have gone for not being sent again. No message names them, so none could remove them after a
+    /// crash: the next batch is due at once, and leaves nothing for a later one.
+    pub has_purged: bool,
 }
 
 impl Journal {
@@ -80,6 +88,20 @@ impl Journal {
         self.sessions.extend(self.active.then_some(id.session));
     }
 
+    pub fn note_purge(&mut self, id: AdjRibId) {
+        self.has_purged |= self.has_unsaved_routes(id);
+        self.note_table(id);
+    }
+
+    /// What was stored is gone, so everything is to be stored again.
+    pub fn start_afresh(&mut self, tables: &Tables) {
+        self.stored.clear();
+        self.emptied.clear();
+        for (id, _) in tables.current() {
+            self.note_revived(tables, id);
+        }
+    }
+
     pub fn note_restored(&mut self, id: AdjRibId) {
         self.stored.insert(id);
     }
@@ -130,6 +152,7 @@ impl Journal {
     /// About `limit` changed routes. Every table gets its share, so that a flood in one does not hold up another's.
     pub fn take_routes(&mut self, tables: &Tables, limit: usize, policy: &Policy) -> TableChanges {
         let mut changes = TableChanges { emptied: std::mem::take(&mut self.emptied), routes: Vec::new() };
+        let limit = if std::mem::take(&mut self.has_purged) { usize::MAX } else { limit };
         let share = (limit / self.unsaved.len().max(1)).max(MIN_SHARE);
         self.unsaved.retain(|id, unsaved| {
             let Some(table) = tables.get(*id) else { return false };

@@ -70,6 +70,7 @@ fn fall_back(store: &mut Store, id: AdjRibId) {
     let tables = &mut store.tables;
     tables.limits.reach(Limit::Routes);
     tables[id].completeness.keeping = Keeping::FallenBack;
+    tables[id].completeness.fell_back = true;
     tables[id].completeness.refilling.clear();
     let slots = tables[id].slots().clone();
     let unstored = slots.marked.iter().filter(|(_, entry)| !tables.read(*entry).status.is_stored());

@@ -3,11 +3,13 @@
 mod budget;
 mod gaps;
 mod rejudge;
+mod restore;
 mod retired;
 mod sessions;
 mod stale;
 
 pub use budget::{bytes, is_over_budget, keep_to_budget};
 pub use rejudge::resilence;
+pub use restore::{CleanRouteReader, Restored};
 pub use sessions::Lifecycle;
 pub use stale::end_of_rib;

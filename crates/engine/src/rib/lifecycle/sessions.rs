@@ -3,18 +3,18 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use bgp_inspect_wire::{Family, Route, Side};
+use bgp_inspect_wire::{Family, RefreshMarker, Side};
 
 use super::budget;
 use super::gaps::Gaps;
 use super::rejudge::rejudge;
+use super::restore::{self, Restored};
 use super::retired::{self, Retired};
 use super::stale::{self, StaleRoutes};
 use crate::records::Resolution;
-use crate::rib::journal::{SavedRoute, SavedStale, SavedTable, SavedUntraced};
 use crate::rib::store::Store;
-use crate::rib::table::{AdjRibId, Keeping, RouteChange, RouteKey, RouteStatus, Tables, Untraced};
-use crate::rules::{Evidence, Policy, RuleIndex, RuleSet, Violation};
+use crate::rib::table::{AdjRibId, Keeping, RouteChange, RouteKey, Tables, Untraced};
+use crate::rules::{Policy, RuleSet};
 use crate::session::{EndCause, Retention, Session, SessionEvent, SessionId, SessionState};
 
 #[derive(Default)]
@@ -33,12 +33,8 @@ impl Lifecycle {
         let table = |side: Side| AdjRibId { session: session.id, side };
         let both = AdjRibId::both(session.id).into_iter();
         match event {
-            SessionEvent::Facts => self.describe(store, session, policy),
+            SessionEvent::Facts | SessionEvent::Silent => self.describe(store, session, policy),
             SessionEvent::Up => self.open(store, session, policy),
-            SessionEvent::Silent => {
-                self.describe(store, session, policy);
-                both.for_each(|id| doubt(store, id, true));
-            }
             SessionEvent::Down { cause, retention } => {
                 let cause = if cause == EndCause::Forgotten { Resolution::Timeout } else { Resolution::SessionEnd };
                 both.for_each(|id| self.end(store, id, &retention[id.side], cause, policy));
@@ -53,10 +49,18 @@ impl Lifecycle {
                 both.for_each(|id| self.succeed(store, id, earlier, seen, policy));
             }
             SessionEvent::Missed(side, position) => {
-                doubt(store, table(side), false);
+                doubt(store, table(side));
                 self.gaps.follow(&mut store.tables, table(side), position);
             }
             SessionEvent::Refresh(side, marker) => self.stale.refresh(store, table(side), marker, policy),
+            SessionEvent::PlainRefresh(side, RefreshMarker::Begin(family)) => {
+                if let Some(table) = store.tables.get_current_mut(table(side)) {
+                    budget::begin_refill(table, family);
+                }
+            }
+            SessionEvent::PlainRefresh(side, RefreshMarker::End(family)) => {
+                stale::end_of_plain_refresh(store, table(side), family);
+            }
             SessionEvent::PathIdsRevised if store.tables.has(session.id) => {
                 both.for_each(|id| store.tables[id].path_ids_revised = true);
             }
@@ -127,9 +131,8 @@ impl Lifecycle {
         if widened && !table.completeness.has_kept_all() && (session.messages[id.side].update != 0 || session.restored)
         {
             table.completeness.widened = true;
-            table.completeness.refreshed.clear();
+            table.completeness.forget_refreshes();
         }
-        table.completeness.carried &= !widened;
         if rules != table.rules || differs {
             self.to_rejudge.extend((!table.is_empty()).then_some(id));
         }
@@ -190,6 +193,8 @@ impl Lifecycle {
             for family in store.tables[id].completeness.finished.clone() {
                 stale::end_of_rib(store, id, family, policy);
             }
+        } else {
+            store.tables[id].completeness.may_hold_withdrawn |= !store.tables[id].is_empty();
         }
         store.tables[id].path_ids_revised |= !seen;
         self.to_rejudge.insert(id);
@@ -239,39 +244,13 @@ impl Lifecycle {
     }
 
     /// Fills a table that has just been opened. Its routes are left for [`Self::rejudge`].
-    pub fn restore(
-        &mut self,
-        store: &mut Store,
-        id: AdjRibId,
-        saved: Option<SavedTable>,
-        routes: &[(Route, SavedRoute)],
-        policy: &Policy,
-    ) {
+    pub fn restore(&mut self, store: &mut Store, id: AdjRibId, saved: Option<Restored>, policy: &Policy) {
         let Some(saved) = saved else { return self.retire(store, id, Resolution::SessionEnd, policy) };
-        let Some(table) = store.tables.get_mut(id) else { return };
-        let direction = Arc::clone(&table.direction);
-        table.number = saved.number;
-        table.completeness.carried = saved.judged_under == Some(policy.digest);
-        store.journal.note_restored(id);
-        for (route, SavedRoute { attributes, carried }) in routes {
-            let faults = carried.split(' ').filter(|id| !id.is_empty()).filter_map(RuleIndex::named).collect();
-            let status = RouteStatus { faults, retained: true, ..RouteStatus::default() };
-            store.set_status(id, *route, attributes.clone(), &status, Resolution::Configuration);
+        if store.tables.has(id.session) {
+            restore::table(store, id, saved, policy);
+            self.stale.schedule(&store.tables, id);
+            self.to_rejudge.insert(id);
         }
-        for SavedUntraced { family, finding, basis, message } in saved.untraced {
-            let Some(rule) = RuleIndex::named(&finding.rule) else { continue };
-            let evidence = Evidence { direction: Arc::clone(&direction), message: message.into() };
-            store.add_untraced(id, rule, family, || {
-                Some(Violation { rule, finding, basis, evidence, context: Vec::new() })
-            });
-        }
-        for SavedStale { family, phase, until } in saved.stale {
-            store.tables[id].completeness.ended = true;
-            store.tables[id].stale.retain(|stale| stale.family != family);
-            let until = store.tables.clocks.to_monotonic(until);
-            self.stale.mark(&mut store.tables, id, family, phase, until);
-        }
-        self.to_rejudge.insert(id);
     }
 }
 
@@ -295,16 +274,15 @@ fn predecessor(tables: &Tables, id: AdjRibId, earlier: SessionId) -> Option<AdjR
     [id, id.reversed()].map(|id| AdjRibId { session: earlier, ..id }).into_iter().find(same)
 }
 
-/// Something that a direction carried may not have been seen, so no route is known to be gone for not being sent
-/// again. The table can stay `whole` if the direction was only silent.
-fn doubt(store: &mut Store, id: AdjRibId, whole: bool) {
+/// Something that a direction carried was not seen, so no route is known to be gone for not being sent again.
+fn doubt(store: &mut Store, id: AdjRibId) {
     let Some(table) = store.tables.get_mut(id) else { return };
-    if table.completeness.has_all_faults() && !whole {
+    if table.completeness.is_judged(std::iter::empty()) || !table.stale.is_empty() {
         store.journal.note_table(id);
     }
-    table.completeness.whole &= whole;
-    table.completeness.carried &= whole;
-    table.completeness.refreshed.clear();
+    table.completeness.whole = false;
+    table.completeness.may_hold_withdrawn |= !table.is_empty();
+    table.completeness.forget_refreshes();
     if !table.completeness.ended {
         table.stale.clear();
         table.completeness.refilling.clear();

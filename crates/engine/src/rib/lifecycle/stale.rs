@@ -16,6 +16,8 @@ use crate::rules::{Basis, Policy};
 use crate::session::{Direction, Retention};
 /// How long a new session has to reach End-of-RIB. RFC 4724 §4.2 leaves it open, and this is FRR's default.
 const STALE_PATH_TIME: Duration = Duration::from_mins(6);
+/// How long a deadline is put off while its session cannot be seen.
+const SILENT_PATIENCE: Duration = Duration::from_secs(10);
 /// Routes that are stale from different restarts keep their own deadlines, up to this many.
 const MAX_DEADLINES: usize = 8;
 
@@ -69,8 +71,7 @@ impl StaleRoutes {
         if phase == StalePhase::Refresh {
             budget::begin_refill(table, family);
         }
-        let untraced = table.untraced.iter().filter(|untraced| untraced.family.is_none_or(|own| own == family));
-        let untraced = untraced.map(|untraced| untraced.violation.rule).collect();
+        let untraced = table.untraced_in(family);
         table.stale.push(StaleFamily { family, routes, untraced, phase, until });
         self.schedule(tables, id);
     }
@@ -150,9 +151,7 @@ impl StaleRoutes {
             }
             RefreshMarker::End(family) => {
                 let Some(stale) = take_stale(table, family, |phase| phase == StalePhase::Refresh) else { return };
-                if !table.completeness.refreshed.contains(&family) {
-                    table.completeness.refreshed.push(family);
-                }
+                table.completeness.note_resent(family, true);
                 purge(store, id, &stale, Resolution::Fixed, policy);
                 end_of_rib(store, id, family, policy);
             }
@@ -164,6 +163,7 @@ impl StaleRoutes {
         let Some(table) = tables.get_current_mut(id) else { return };
         table.stale.clear();
         table.completeness.finished.clear();
+        table.completeness.forget_refreshes();
         table.completeness.widened = false;
         table.completeness.refilling.clear();
         let table = &tables[id];
@@ -198,7 +198,7 @@ fn purge(store: &mut Store, id: AdjRibId, stale: &StaleFamily, cause: Resolution
         let here = untraced.family.map_or(last && !is_in_open(untraced), |family| family == stale.family);
         here && stale.untraced.contains(untraced.violation.rule)
     });
-    store.journal.note_table(id);
+    store.journal.note_purge(id);
 }
 
 /// A new session sends in this `direction` while the routes of an `old` table are stale. They stay only if the sender
@@ -211,6 +211,7 @@ pub fn reconnect(store: &mut Store, old: AdjRibId, direction: &Direction, policy
             stale.phase = StalePhase::Reconnected { long_lived };
             stale.until = if long_lived { stale.until } else { store.tables.clocks.now + STALE_PATH_TIME };
             store.tables[old].stale.push(stale);
+            store.journal.note_table(old);
         } else {
             purge(store, old, &stale, Resolution::SessionEnd, policy);
         }
@@ -221,6 +222,7 @@ pub fn end_of_rib(store: &mut Store, id: AdjRibId, family: Family, policy: &Poli
     let table = &mut store.tables[id];
     if family.has_prefixes() && !table.completeness.finished.contains(&family) {
         table.completeness.finished.push(family);
+        store.journal.note_table(id);
     }
     let is_reported = table.direction.view().is_some_and(|view| view != View::RouteMirroring);
     let is_over = |phase: StalePhase| is_reported || matches!(phase, StalePhase::Reconnected { .. });
@@ -228,6 +230,18 @@ pub fn end_of_rib(store: &mut Store, id: AdjRibId, family: Family, policy: &Poli
         store.tables[id].since_gap.stop();
         purge(store, id, &stale, Resolution::Fixed, policy);
     }
+}
+
+/// A refresh that has no markers is taken to be over. It removes no route.
+pub fn end_of_plain_refresh(store: &mut Store, id: AdjRibId, family: Family) {
+    let Some(table) = store.tables.get_current_mut(id) else { return };
+    let completeness = &mut table.completeness;
+    completeness.note_resent(family, !completeness.may_hold_withdrawn);
+    if family.has_prefixes() && table.stale.is_empty() && !completeness.finished.contains(&family) {
+        completeness.finished.push(family);
+    }
+    budget::end_refill(store, id, family);
+    store.journal.note_table(id);
 }
 
 /// The routes that a BMP feed has not sent again by now are gone.
@@ -249,6 +263,11 @@ pub fn expire(store: &mut Store, id: AdjRibId, policy: &Policy) {
     while let Some(place) = store.tables[id].stale.iter().position(|stale| stale.until <= store.tables.clocks.now) {
         let mut stale = store.tables[id].stale.swap_remove(place);
         match stale.phase {
+            // The routes may have been sent again, which will show as a gap once the session is heard.
+            _ if store.tables[id].completeness.silent && !store.tables[id].completeness.ended => {
+                stale.until = store.tables.clocks.now + SILENT_PATIENCE;
+                store.tables[id].stale.push(stale);
+            }
             StalePhase::Restart { long_lived_time } if !long_lived_time.is_zero() => {
                 let tables = &store.tables;
                 let refuses = |key: &RouteKey| {

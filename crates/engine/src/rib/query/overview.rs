@@ -64,7 +64,11 @@ pub fn overview(snapshot: &RibSnapshot) -> Overview {
         Some(offer) => {
             offer.families.iter().filter(|family| family.has_prefixes()).all(|family| table.is_complete(*family))
         }
-        None => table.completeness.whole && (table.completeness.dumped || !table.completeness.finished.is_empty()),
+        None if table.completeness.whole => table.completeness.dumped || !table.completeness.finished.is_empty(),
+        None => {
+            let families = &table.completeness.refreshed;
+            !families.is_empty() && families.iter().all(|family| table.is_complete(*family))
+        }
     };
     let retired = |table: &AdjRib| matches!(table.state, TableState::Retired(_));
     Overview {
@@ -73,7 +77,7 @@ pub fn overview(snapshot: &RibSnapshot) -> Overview {
         only_in_loc_rib: loc_ribs.map(|table| table.size().violations as u64).sum(),
         tables: open.len() as u64,
         incomplete: open.iter().filter(|table| !complete(table)).count() as u64,
-        faults_only: open.iter().filter(|table| !table.completeness.lacking.is_empty()).count() as u64,
+        faults_only: open.iter().filter(|table| table.completeness.has_faults_only()).count() as u64,
         ended: tables.iter().filter(|(id, _)| id.side == Side::First && tables.of(id.session).all(retired)).count()
             as u64,
     }

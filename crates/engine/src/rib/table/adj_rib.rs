@@ -232,6 +232,12 @@ impl AdjRib {
         self.untraced_violations().filter(move |violation| violation.rule == rule)
     }
 
+    /// The rules of the untraced faults that may be in a family.
+    pub fn untraced_in(&self, family: Family) -> RuleSet {
+        let here = self.untraced.iter().filter(|untraced| untraced.family.is_none_or(|own| own == family));
+        here.map(|untraced| untraced.violation.rule).collect()
+    }
+
     /// Whether nothing in a family can have been missed. A family that the session does not carry has nothing to miss.
     pub fn is_whole(&self, family: Family) -> bool {
         self.completeness.whole || self.completeness.refreshed.contains(&family) || !self.direction.may_carry(family)
@@ -244,9 +250,9 @@ impl AdjRib {
 
     /// Seen from OPEN to End-of-RIB with no gap, and kept.
     pub fn is_complete(&self, family: Family) -> bool {
-        let Completeness { dumped, silent, ref finished, .. } = self.completeness;
+        let Completeness { dumped, silent, stalled, ref finished, .. } = self.completeness;
         !self.direction.may_carry(family)
-            || (self.holds_all(family) && !silent && (dumped || finished.contains(&family)))
+            || (self.holds_all(family) && !silent && !stalled && (dumped || finished.contains(&family)))
     }
 
     pub fn rules_at(&self, shared: &Shared, prefix: Prefix, scope: FaultScope) -> RuleSet {

@@ -18,8 +18,6 @@ pub enum Keeping {
 pub struct Completeness {
     /// Every message since the OPEN.
     pub whole: bool,
-    /// The same, but partly by an earlier run, which kept only the faulty routes.
-    pub carried: bool,
     /// Table dumps give the routes.
     pub dumped: bool,
     /// Nothing has been seen for the hold time, or since the sensor started.
@@ -33,8 +31,14 @@ pub struct Completeness {
     /// The families that have reached End-of-RIB, and those that were sent again whole since the last gap.
     pub finished: Vec<Family>,
     pub refreshed: Vec<Family>,
+    /// Routes may have been withdrawn in a gap. Only a refresh with markers can show which, so a plain one leaves its
+    /// families `resent` and not `refreshed`.
+    pub may_hold_withdrawn: bool,
+    pub resent: Vec<Family>,
     pub keeping: Keeping,
-    /// The families whose clean routes found no room, and those of them that have had room since a refresh began.
+    pub fell_back: bool,
+    /// The families whose clean routes found no room or were lost in a crash, and those of them that have been kept
+    /// since a refresh began.
     pub lacking: Vec<Family>,
     pub refilling: Vec<Family>,
     /// Of a view that BMP gives: whether the router sends it at all, and where routes are kept, in which families.
@@ -56,6 +60,29 @@ impl Completeness {
 
     /// Whether every route that was sent has been judged under today's settings.
     pub fn has_all_faults(&self) -> bool {
-        (self.whole || self.carried) && !self.widened
+        self.whole && !self.widened
+    }
+
+    /// The same, or else each of these families has been sent again.
+    pub fn is_judged(&self, mut families: impl Iterator<Item = Family>) -> bool {
+        let was_resent = |family: Family| self.refreshed.contains(&family) || self.resent.contains(&family);
+        self.has_all_faults() || (self.refreshed.len() + self.resent.len() != 0 && families.all(was_resent))
+    }
+
+    pub fn note_resent(&mut self, family: Family, is_exact: bool) {
+        let families = if is_exact { &mut self.refreshed } else { &mut self.resent };
+        if !families.contains(&family) {
+            families.push(family);
+        }
+    }
+
+    pub fn forget_refreshes(&mut self) {
+        self.refreshed.clear();
+        self.resent.clear();
+    }
+
+    /// Whether the table lacks routes for want of room.
+    pub fn has_faults_only(&self) -> bool {
+        self.fell_back && !self.lacking.is_empty()
     }
 }

@@ -27,7 +27,7 @@ impl EntryId {
     }
 
     #[inline]
-    fn number(self) -> u32 {
+    pub fn number(self) -> u32 {
         self.0.get() - 1
     }
 }
