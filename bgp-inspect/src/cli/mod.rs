@@ -93,7 +93,8 @@ fn dispatch(Cli { command, common }: Cli, out: &mut (impl Write + Send)) -> Resu
         }
         #[cfg(feature = "live")]
         Command::Doctor(attach) => {
-            return crate::sensor::doctor::run(out, &common.load(&attach.into())?, format);
+            let config = common.load(&attach.into())?;
+            return crate::sensor::doctor::run(out, &config, query::unjudged(&config), format);
         }
         #[cfg(not(feature = "live"))]
         Command::Run(_) | Command::Detach { .. } | Command::Doctor(_) => {

@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use bgp_inspect_capture::Timeline;
 use bgp_inspect_capture::tcp::Timeouts;
 use bgp_inspect_engine::engine::Engine;
-use bgp_inspect_engine::records::{PeeringReport, Record};
+use bgp_inspect_engine::records::{PeeringReport, Record, Unjudged};
 use bgp_inspect_engine::replay::Replay;
 use bgp_inspect_engine::rib::Vrps;
 use bgp_inspect_engine::rules;
@@ -51,6 +51,26 @@ fn print(out: &mut impl Write, records: &[Record], format: Format, otherwise: &s
         }
         _ => printer.print(out, record),
     })
+}
+
+/// What the running sensor has to say of the sessions that it has not judged.
+pub fn unjudged(config: &Config) -> Result<Option<Unjudged>> {
+    let Some(Record::Summary(summary)) = Socket(&config.sensor.socket).all(&Request::Stats)?.pop() else {
+        return Ok(None);
+    };
+    Ok(summary.sensor.and_then(|sensor| sensor.unjudged))
+}
+
+/// An answer that finds nothing wrong says what it has not looked at. JSON holds only the records that were asked for.
+fn mention_unjudged(out: &mut impl Write, config: &Config, format: Format) -> Result<()> {
+    match unjudged(config)? {
+        Some(doubt) if format == Format::Text => {
+            writeln!(out, "\n{}", text::status::unjudged_lines(&doubt).join("\n"))?
+        }
+        Some(doubt) => log::warn!("{}: see `bgp-inspect stats`", doubt.message),
+        None => {}
+    }
+    Ok(())
 }
 
 pub fn stats(out: &mut impl Write, config: &Config, watch: Option<Duration>, format: Format) -> Result<()> {
@@ -125,7 +145,8 @@ pub fn sessions(out: &mut impl Write, config: &Config, peer: Option<&Peer>, form
         (_, Some(_)) => "No session with that peer has been seen. `bgp-inspect sessions` lists them all.",
         (_, None) => "No session has been seen. A quiet one shows at its next keepalive.",
     };
-    Ok(print(out, &records, format, none)?)
+    print(out, &records, format, none)?;
+    mention_unjudged(out, config, format)
 }
 
 pub fn violations(out: &mut impl Write, config: &Config, format: Format) -> Result<()> {
@@ -160,13 +181,14 @@ pub fn violations(out: &mut impl Write, config: &Config, format: Format) -> Resu
             );
         }
     }
-    Ok(())
+    mention_unjudged(out, config, format)
 }
 
 pub fn alerts(out: &mut impl Write, config: &Config, request: &Request, format: Format) -> Result<()> {
     let mut records = Socket(&config.sensor.socket).all(request)?;
     records.retain(|record| matches!(record, Record::Alert(alert) if alert.severity >= config.engine.min_severity));
-    Ok(print(out, &records, format, "No alerts are firing.")?)
+    print(out, &records, format, "No alerts are firing.")?;
+    mention_unjudged(out, config, format)
 }
 
 /// Keeps route tables. The cross-session rules take time and memory, so they run only if `routes` was asked for.

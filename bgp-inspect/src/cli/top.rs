@@ -219,9 +219,17 @@ impl Dashboard {
         let alert_rows = (2 * self.alerts.len().min(1000) as u16 + 1)
             .min(body.height.saturating_sub(self.peerings.len().min(1000) as u16 + 8).max(body.height / 3));
         let rate_rows = if body.height < 40 { 3 } else { 6 };
-        let [rates, table, alerts] =
-            Layout::vertical([Constraint::Length(rate_rows), Constraint::Fill(1), Constraint::Length(alert_rows)])
-                .areas(body);
+        let doubt = self.summary.sensor.as_ref().and_then(|sensor| sensor.unjudged.as_ref());
+        let doubt = doubt.map(status::unjudged_lines).unwrap_or_default();
+        let doubt_rows = (doubt.len() as u16).min(body.height / 3);
+        let [rates, table, alerts, unjudged] = Layout::vertical([
+            Constraint::Length(rate_rows),
+            Constraint::Fill(1),
+            Constraint::Length(alert_rows),
+            Constraint::Length(doubt_rows),
+        ])
+        .areas(body);
+        frame.render_widget(Paragraph::new(doubt.join("\n")).yellow(), unjudged);
         let columns: [Rect; 4] = Layout::horizontal([Constraint::Fill(1); 4]).spacing(1).areas(rates);
         for ((name, rates), area) in RATES.into_iter().zip(&self.rates).zip(columns) {
             let block = section(format!("{} {name}", grouped(rates.front().copied().unwrap_or(0))));

@@ -4,7 +4,8 @@ use std::io::Write;
 
 use anyhow::{Context, Result};
 use bgp_inspect_ebpf::hook::Hook;
-use bgp_inspect_engine::records::{CheckStatus as Status, Examination};
+use bgp_inspect_engine::engine::refresh_commands;
+use bgp_inspect_engine::records::{CheckStatus as Status, Examination, Unjudged};
 use bgp_inspect_linux::attach::plan;
 use bgp_inspect_linux::attach::plan::hook_name;
 use bgp_inspect_linux::attach::selection::{Selected, Selection};
@@ -13,6 +14,7 @@ use bgp_inspect_linux::kernel::{Kernel, link};
 use bgp_inspect_linux::netlink::host::{Host, Link};
 use bgp_inspect_linux::netlink::{device, sockets};
 use bgp_inspect_linux::{Error, attach, kernel, privileges, unwatched};
+use bgp_inspect_output::text::status::unjudged_lines;
 use bgp_inspect_output::text::{Format, json_line};
 use bgp_inspect_wire::words::{counted, join};
 
@@ -144,8 +146,34 @@ fn connections(host: &Host, selected: &Selected, port: u16) -> Vec<(Option<Strin
     sockets.iter().map(examine).collect()
 }
 
-/// Exits with 2 if `run` would fail, or lack an interface.
-pub fn run(out: &mut impl Write, config: &Config, format: Format) -> Result<u8> {
+/// Whether the routes that stand are judged: by a running sensor if one has answered, or else by one that starts now.
+fn routes(config: &Config, running: Result<Option<Unjudged>>) -> (Status, String) {
+    let own = || sockets::established(config.ports.bgp).map_or(0, |sockets| sockets.len() as u64);
+    let doubt = running
+        .map(|doubt| (doubt, "the running sensor has judged every session that it knows"))
+        .unwrap_or_else(|_| {
+            let sessions = if config.engine.span {
+                Some("each session".to_owned())
+            } else {
+                Some(own()).filter(|own| *own != 0).map(|own| counted(own, "session"))
+            };
+            let doubt = sessions.map(|sessions| Unjudged {
+                message: format!(
+                    "{sessions} that a new sensor finds up will not be judged until the routes are sent again"
+                ),
+                unanswered: Vec::new(),
+                commands: refresh_commands(),
+            });
+            (doubt, "a sensor that starts now will see every session from its beginning")
+        });
+    match doubt {
+        (Some(doubt), _) => (Status::Warn, unjudged_lines(&doubt).join("\n")),
+        (None, reason) => (Status::Ok, reason.to_owned()),
+    }
+}
+
+/// Exits with 2 if `run` would fail, or lack an interface. `running` is what a running sensor says, if one answers.
+pub fn run(out: &mut impl Write, config: &Config, running: Result<Option<Unjudged>>, format: Format) -> Result<u8> {
     let any = ["any".to_owned()];
     let sensor = &config.sensor;
     let host = Host::read().context("cannot list the interfaces")?;
@@ -183,6 +211,7 @@ pub fn run(out: &mut impl Write, config: &Config, format: Format) -> Result<u8> 
         });
         sections.push(("BGP connections".to_owned(), examined.collect()));
     }
+    sections.push(("routes that stand".to_owned(), section(None, vec![("unjudged", routes(config, running))]).1));
     let mut failed = false;
     for (title, examinations) in sections {
         if format == Format::Text {
@@ -194,6 +223,7 @@ pub fn run(out: &mut impl Write, config: &Config, format: Format) -> Result<u8> 
             match format {
                 Format::Json => json_line(out, &examination)?,
                 Format::Text => {
+                    let message = message.replace('\n', &format!("\n{:22}", ""));
                     writeln!(out, "  {:<5} {check:<13} {message}", ["ok", "warn", "FAIL"][*status as usize])?;
                 }
             }

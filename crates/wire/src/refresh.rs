@@ -1,7 +1,20 @@
-//! The markers of an enhanced route refresh (RFC 7313 §3.2).
+//! ROUTE-REFRESH: a request (RFC 2918), and the markers of an enhanced refresh (RFC 7313 §3.2).
 
-use crate::HEADER_LEN;
 use crate::nlri::Family;
+use crate::{HEADER_LEN, header};
+
+/// The family whose routes a message asks for. One that only sets filters for later (RFC 5291 §4) asks for none.
+pub fn requested_family(message: &[u8]) -> Option<Family> {
+    const IMMEDIATE: u8 = 1;
+    match *message.get(HEADER_LEN - 1..)? {
+        [header::ROUTE_REFRESH | header::OLD_ROUTE_REFRESH, high, low, 0, safi, ref filters @ ..]
+            if matches!(filters, [] | [IMMEDIATE, ..]) =>
+        {
+            Some(Family { afi: u16::from_be_bytes([high, low]), safi })
+        }
+        _ => None,
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RefreshMarker {

@@ -51,6 +51,7 @@ impl Sensor {
             history: self.history.summary(),
             record: self.recorder.as_ref().map(Recorder::summary),
             routes_memory: self.engine.routes_memory(),
+            unjudged: self.engine.unjudged(),
         });
     }
 

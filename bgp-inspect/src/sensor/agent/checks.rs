@@ -6,6 +6,7 @@ use bgp_inspect_capture::tcp;
 use bgp_inspect_engine::limit::Limit;
 use bgp_inspect_engine::rules::{self, BlindSpot};
 use bgp_inspect_linux::clocks;
+use bgp_inspect_output::text::status::unjudged_lines;
 use bgp_inspect_wire::words::counted;
 
 use super::Sensor;
@@ -61,6 +62,22 @@ impl Sensor {
         }
     }
 
+    /// Says when sessions come to be unjudged, with the commands, when a refresh gets no answer, and when all is judged.
+    fn log_unjudged(&mut self) {
+        let doubt = self.engine.unjudged();
+        match (&self.unjudged, &doubt) {
+            (None, Some(doubt)) => log::warn!("{}", unjudged_lines(doubt).join("\n")),
+            (Some(before), Some(doubt)) => {
+                for sentence in doubt.unanswered.iter().filter(|sentence| !before.unanswered.contains(sentence)) {
+                    log::warn!("{sentence}");
+                }
+            }
+            (Some(_), None) => log::info!("every session is now judged"),
+            (None, None) => {}
+        }
+        self.unjudged = doubt;
+    }
+
     /// This looks at every session, so it is done only once a tick.
     pub(super) fn check_sessions(&mut self) {
         for sentence in self.engine.contradictions() {
@@ -87,6 +104,7 @@ impl Sensor {
                 .any(|found| ends.contains(&found.peer.ip()) && ends.contains(&found.local.ip()))
         };
         self.engine.check_peerings(self.tap.survey.sockets.as_ref(), |ends| unplugged || is_unwatched(ends));
+        self.log_unjudged();
         let settings = self.engine.settings();
         let time = self.blindness.clocks.to_time(self.now);
         self.blindness.conditions(BlindSpot::SESSION_DOWN, problems::outages(&self.engine, time), settings);

@@ -14,7 +14,7 @@ use bgp_inspect_capture::{Clocks, Monotonic};
 use bgp_inspect_engine::alerts::paging::Pager;
 use bgp_inspect_engine::engine::saved::Drift;
 use bgp_inspect_engine::engine::{Engine, Event};
-use bgp_inspect_engine::records::{Alert, AlertState, Record};
+use bgp_inspect_engine::records::{Alert, AlertState, Record, Unjudged};
 use bgp_inspect_engine::rules::{BlindSpot, Violation};
 use bgp_inspect_linux::attach::selection::Selection;
 use bgp_inspect_linux::backlog::Intake;
@@ -83,6 +83,8 @@ pub struct Sensor {
     contradictions: BTreeSet<String>,
     /// The tables that kept only their faults at the last tick.
     faults_only: usize,
+    /// What was unjudged at the last tick.
+    unjudged: Option<Unjudged>,
     reload_failures: u64,
     reload_error: Option<String>,
     /// How far the ring has been read.
@@ -128,6 +130,7 @@ impl Sensor {
             started: started.time,
             contradictions: BTreeSet::new(),
             faults_only: 0,
+            unjudged: None,
             reload_failures: 0,
             reload_error: None,
             now: started.now,

@@ -132,6 +132,7 @@ fn agent(page: &mut Exposition, summary: &Summary) {
         "Sessions that were established and can no longer be seen.",
         summary.silent_sessions,
     );
+    page.single("unjudged_sessions", "Sessions that may hold routes which were never seen.", summary.unjudged_sessions);
     page.single("one_way_sessions", "Sessions that were seen in one direction only.", summary.one_way_sessions);
     page.single("unapplied_total", "Late UPDATEs that were judged and changed no route.", summary.unapplied);
     page.single("unchecked_total", "Routes that the cross-session rules could not check.", summary.unchecked);

@@ -91,6 +91,7 @@ fn dumped_peering(sessions: &Sessions, session: &Session) -> Option<(PeeringRepo
         src_updates: 0,
         dst_updates: 0,
         findings: sessions.pipeline.inspections.total(session.id),
+        unjudged: false,
         routers: None,
     };
     Some((report, notes))

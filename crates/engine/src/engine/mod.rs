@@ -20,6 +20,7 @@ mod questions;
 mod quoted;
 mod rates;
 mod recent_updates;
+mod refreshes;
 pub mod saved;
 mod sessions;
 mod status;
@@ -28,6 +29,7 @@ pub mod testing;
 #[cfg(test)]
 mod tests;
 mod transport;
+mod unjudged;
 pub mod violations;
 
 use std::collections::BTreeSet;
@@ -46,6 +48,7 @@ pub use questions::NoTables;
 use rates::Rates;
 use sessions::Sessions;
 use transport::Transport;
+pub use unjudged::refresh_commands;
 
 use crate::rib::Rib;
 use crate::rules::Policy;
@@ -213,7 +216,7 @@ impl Engine {
         if now >= self.next_sweep {
             self.next_sweep = now + SWEEP_INTERVAL;
             self.monitored(Monitors::sweep);
-            self.sessions.pipeline.sweep();
+            self.sessions.pipeline.sweep(&self.sessions.peers);
             self.sessions.forget_spent();
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bgp_inspect_capture::tcp::Timeouts;
 use bgp_inspect_capture::{Clocks, Monotonic};
 use bgp_inspect_ebpf::maps::Facts;
-use bgp_inspect_wire::{Family, Route, Side, Time, Width};
+use bgp_inspect_wire::{Family, RefreshMarker, Route, Side, Time, Width, requested_family};
 
 use super::inspections::Inspections;
 use super::journal::SessionJournal;
@@ -13,10 +13,11 @@ use super::log::{MessageLog, Shape};
 use super::outbox::{Event, Outbox};
 use super::peerings::Peerings;
 use super::quoted::ReportedMessages;
+use super::refreshes::Refreshes;
 use crate::alerts::{Alerts, Observed};
 use crate::rib::{AdjRibId, Rib};
 use crate::rules::{Check, Policy, RuleSet};
-use crate::session::{Observer, Reading, Session, SessionEvent, SessionId};
+use crate::session::{Arrival, Message, Observer, Peers, Reading, Session, SessionEvent, SessionId};
 use crate::settings::Settings;
 
 /// The parts that follow sessions. Each owns its state, and this passes their results on to one another.
@@ -26,6 +27,7 @@ pub struct Pipeline {
     pub rib: Rib,
     pub alerts: Alerts,
     pub peerings: Peerings,
+    pub refreshes: Refreshes,
     pub reported: ReportedMessages,
     pub outbox: Outbox,
     pub journal: Option<SessionJournal>,
@@ -49,6 +51,7 @@ impl Pipeline {
             inspections: Inspections::default(),
             alerts: Alerts::default(),
             peerings: Peerings::default(),
+            refreshes: Refreshes::default(),
             reported: ReportedMessages::default(),
             outbox: Outbox::default(),
             journal: None,
@@ -116,7 +119,12 @@ impl Pipeline {
         self.settle();
     }
 
-    pub fn sweep(&mut self) {
+    pub fn sweep(&mut self, peers: &Peers) {
+        for (id, family) in self.refreshes.take_done(peers, self.clocks().now) {
+            if let Some(session) = peers.get(id.session) {
+                self.rib.follow(session, SessionEvent::PlainRefresh(id.side, RefreshMarker::End(family)), &self.policy);
+            }
+        }
         self.rib.sweep(&self.policy);
         self.alerts.sweep(self.clocks());
         self.peerings.sweep(self.clocks(), false, &self.policy.settings);
@@ -132,6 +140,7 @@ impl Pipeline {
         self.settle();
         self.inspections.remove(id);
         self.peerings.forget(id);
+        self.refreshes.forget(id);
         if let Some(journal) = &mut self.journal {
             journal.forget(id);
         }
@@ -162,6 +171,23 @@ impl Pipeline {
             let sound = RuleSet::matching(|rule| matches!(rule.check, Check::Open(_))) - broken;
             for direction in session.directions.iter() {
                 self.alerts.note_sound_open(direction, sound);
+            }
+        }
+    }
+
+    /// Follows a request for a route refresh, in each direction that the sensor lacks something of.
+    fn note_request(&mut self, session: &Session, message: &Message<'_>) {
+        let is_wanted = |family: &Family| family.has_routes() && matches!(message.arrival, Arrival::InOrder(_));
+        let Some(family) = requested_family(message.bytes).filter(is_wanted) else { return };
+        for id in AdjRibId::both(session.id) {
+            let Some(table) = self.rib.tables().get_current(id) else { continue };
+            if !(table.completeness.has_all_faults() && table.holds_all(family)) {
+                self.refreshes.expect(session, id.side, family, id.side != message.side, self.clocks().now);
+                self.rib.follow(
+                    session,
+                    SessionEvent::PlainRefresh(id.side, RefreshMarker::Begin(family)),
+                    &self.policy,
+                );
             }
         }
     }
@@ -197,6 +223,10 @@ impl Pipeline {
                     log.push_other(&session.directions[message.side], message);
                 }
                 self.peerings.note_message(session, message, clocks);
+                self.note_request(session, message);
+            }
+            SessionEvent::Missed(side, _) | SessionEvent::Refresh(side, _) => {
+                self.refreshes.cancel(AdjRibId { session: session.id, side });
             }
             SessionEvent::BadHeader(side, head, time) => {
                 self.inspect_message(session, side, head, time);

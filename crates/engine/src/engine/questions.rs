@@ -13,11 +13,12 @@ use super::map::Sightings;
 use super::peerings::Peerings;
 use super::sessions::Sessions;
 use super::status::{self, SessionList};
+use super::unjudged;
 use super::violations::ViolationList;
 use crate::alerts::FiringKey;
 use crate::limit::Limit;
 use crate::records::{
-    Alert, BmpSummary, PeeringReport, RateSeries, RoutesMemory, SessionReport, Severity, Summary, counts,
+    Alert, BmpSummary, PeeringReport, RateSeries, RoutesMemory, SessionReport, Severity, Summary, Unjudged, counts,
 };
 use crate::rib::RibSnapshot;
 use crate::rules::{ALL, Violation};
@@ -132,6 +133,7 @@ impl Engine {
                 .sessions()
                 .filter(|session| session.state == SessionState::Silent && !session.facts().is_only_a_view())
                 .count() as u64,
+            unjudged_sessions: unjudged::list(&self.sessions).len() as u64,
             one_way_sessions: self.connections.one_way_total(),
             unchecked: doubts.unchecked,
             unapplied: doubts.unapplied,
@@ -140,6 +142,11 @@ impl Engine {
             bmp: self.monitors.summary().map(|bmp| BmpSummary { repeats: pipeline.inspections.totals.repeats, ..bmp }),
             ..Summary::default()
         }
+    }
+
+    /// For a live sensor, what to say of the sessions that it has not judged.
+    pub fn unjudged(&self) -> Option<Unjudged> {
+        unjudged::describe(&self.sessions)
     }
 
     /// The direction that was seen of a session whose other direction never was.

@@ -10,6 +10,7 @@ use foldhash::{HashMap, HashSet};
 use super::peerings::{PeeringRecord, Traffic};
 use super::sessions::Sessions;
 use super::transport::Transport;
+use super::unjudged;
 use crate::records::{
     DirectionReport, Ends, FamilyReport, PeeringReport, PeeringStanding, PeeringState, SessionReport, counts,
 };
@@ -66,6 +67,7 @@ impl SessionList {
 struct Current {
     traffic: Traffic,
     is_seen: bool,
+    is_unjudged: bool,
     last_heard: Option<Time>,
 }
 
@@ -82,8 +84,12 @@ fn unseen(standing: PeeringStanding, last_heard: Option<Time>, time: Time) -> Pe
 pub fn peerings_with_reports(sessions: &Sessions) -> impl Iterator<Item = (&PeeringRecord, PeeringReport)> {
     let peerings = &sessions.pipeline.peerings;
     let time = sessions.pipeline.clocks().time;
-    let recorded =
-        |record: &PeeringRecord| Current { traffic: record.traffic.clone(), is_seen: false, last_heard: None };
+    let recorded = |record: &PeeringRecord| Current {
+        traffic: record.traffic.clone(),
+        is_seen: false,
+        is_unjudged: false,
+        last_heard: None,
+    };
     let mut all: HashMap<&PeeringDirection, Current> = HashMap::default();
     for session in sessions.peers.sessions() {
         let Some(record) = peerings.get(session.facts()) else { continue };
@@ -91,11 +97,13 @@ pub fn peerings_with_reports(sessions: &Sessions) -> impl Iterator<Item = (&Peer
         peerings.add_uncounted(&mut current.traffic, session, sessions.pipeline.inspections.total(session.id));
         if session.is_up() {
             current.is_seen |= !peerings.is_unseen(session);
+            current.is_unjudged |= unjudged::is_unjudged(sessions, session);
             current.last_heard = current.last_heard.max(Some(session.last));
         }
     }
     peerings.iter().map(move |record| {
-        let Current { traffic, is_seen, last_heard } = all.remove(&record.key).unwrap_or_else(|| recorded(record));
+        let Current { traffic, is_seen, is_unjudged, last_heard } =
+            all.remove(&record.key).unwrap_or_else(|| recorded(record));
         let sent_by = |end: IpAddr| traffic.updates()[usize::from(end != record.key.src)];
         let standing = record.standing(time);
         let report = PeeringReport {
@@ -107,6 +115,7 @@ pub fn peerings_with_reports(sessions: &Sessions) -> impl Iterator<Item = (&Peer
             src_updates: sent_by(record.ends.src),
             dst_updates: sent_by(record.ends.dst),
             findings: traffic.findings,
+            unjudged: is_unjudged,
             routers: None,
         };
         (record, report)
@@ -181,6 +190,7 @@ fn direction_report(sessions: &Sessions, session: &Session, side: Side, explain:
         findings: counts(findings.map(|(rule, count)| (rule.rule().id, *count))),
         routes: table.map(|table| table.size().routes as u64),
         faults_only: table.is_some_and(|table| table.completeness.has_faults_only()),
+        unjudged: session.is_up() && !unjudged::is_judged(sessions, session, side),
         kernel: None,
         inactive_rules: RuleSet::ALL.iter().filter(|_| explain).filter_map(obstacle).collect(),
     }

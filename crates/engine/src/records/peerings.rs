@@ -46,6 +46,9 @@ pub struct DirectionReport {
     pub routes: Option<u64>,
     #[serde(default, skip_serializing_if = "super::is_default")]
     pub faults_only: bool,
+    /// Routes may stand in this direction that the sensor has never seen.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub unjudged: bool,
     pub kernel: Option<KernelFlow>,
     /// Why each rule that cannot fire here cannot.
     pub inactive_rules: BTreeMap<String, String>,
@@ -97,6 +100,9 @@ pub struct PeeringReport {
     #[serde(default)]
     pub dst_updates: u64,
     pub findings: u64,
+    /// One of its sessions may hold routes that the sensor has never seen.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub unjudged: bool,
     /// On the map, the routers at `src` and `dst`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub routers: Option<[String; 2]>,

@@ -38,6 +38,9 @@ pub struct Summary {
     /// Sessions that were established, and have not been seen for their hold time or since the sensor started.
     #[serde(default)]
     pub silent_sessions: u64,
+    /// Sessions that may hold routes which the sensor has never seen, in either direction.
+    #[serde(default)]
+    pub unjudged_sessions: u64,
     /// Sessions that were seen in one direction only.
     #[serde(default)]
     pub one_way_sessions: u64,
@@ -115,6 +118,25 @@ pub struct SensorSummary {
     /// `None` if routes are not kept.
     #[serde(default)]
     pub routes_memory: Option<RoutesMemory>,
+    #[serde(default)]
+    pub unjudged: Option<Unjudged>,
+}
+
+/// What to say while some sessions are not judged.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Unjudged {
+    pub message: String,
+    /// A sentence for each router that has answered a refresh with nothing.
+    pub unanswered: Vec<String>,
+    pub commands: Vec<RefreshCommand>,
+}
+
+/// How to have a router send and receive a session's routes again.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RefreshCommand {
+    pub router: String,
+    pub command: String,
+    pub tested: bool,
 }
 
 /// An estimate of what the route tables take, and what they may.

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use bgp_inspect_engine::records::{ChangeKind, PeeringChange, PeeringReport, PeeringStanding};
-use bgp_inspect_wire::words::{counted, grouped};
+use bgp_inspect_wire::words::{counted, grouped, join};
 
 pub const COLUMNS: [&str; 10] =
     ["PEER", "NAME", "AS", "WITH", "INTERFACE", "KIND", "STATE", "FOR", "FLAPS", "LAST ERROR"];
@@ -21,7 +21,9 @@ pub fn age(standing: &PeeringStanding) -> String {
 }
 
 /// A cell for each of [`COLUMNS`].
-pub fn cells(PeeringReport { ends, host_name, seen_on, standing, .. }: &PeeringReport) -> [String; COLUMNS.len()] {
+pub fn cells(
+    PeeringReport { ends, host_name, seen_on, standing, unjudged, .. }: &PeeringReport,
+) -> [String; COLUMNS.len()] {
     let or_dash = |text: Option<String>| text.filter(|text| !text.is_empty()).unwrap_or_else(|| "-".to_owned());
     let tags = ends.vlans.iter().map(|vlan| format!("vlan{vlan}")).chain(ends.vni.map(|vni| format!("vni{vni}")));
     let link = seen_on.clone().or_else(|| ends.interface.clone()).or(ends.feed.as_ref().map(|_| "BMP".to_owned()));
@@ -37,7 +39,10 @@ pub fn cells(PeeringReport { ends, host_name, seen_on, standing, .. }: &PeeringR
         standing.state.name().to_owned(),
         age(standing),
         grouped(standing.flaps),
-        or_dash(standing.last_error.clone()),
+        or_dash(Some(join(
+            unjudged.then_some("not yet judged").into_iter().chain(standing.last_error.as_deref()),
+            "; ",
+        ))),
     ]
 }
 

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use bgp_inspect_engine::records::{
-    BmpSummary, Counts, DirectionReport, FamilyReport, FeedSummary, KernelSummary, RecordingSummary, SensorSummary,
-    SessionReport, Source, Summary,
+    BmpSummary, Counts, DirectionReport, FamilyReport, FeedSummary, KernelSummary, RecordingSummary, RefreshCommand,
+    SensorSummary, SessionReport, Source, Summary, Unjudged,
 };
 use bgp_inspect_wire::words::{counted, grouped, join};
 
@@ -54,6 +54,7 @@ pub fn summary(out: &mut impl Write, summary: &Summary) -> io::Result<()> {
             format_args!("{} still announced with a fault", counted(summary.standing_violations, "route")),
         )?;
     }
+    let unjudged = if summary.sensor.is_some() { " not yet judged" } else { " not seen whole" };
     let missed = [
         (summary.gaps, "gap", ""),
         (summary.lost_bytes, "byte", " lost"),
@@ -62,6 +63,7 @@ pub fn summary(out: &mut impl Write, summary: &Summary) -> io::Result<()> {
         (summary.held, "message", " held"),
         (summary.unapplied, "late UPDATE", " not applied"),
         (summary.silent_sessions, "session", " no longer seen"),
+        (summary.unjudged_sessions, "session", unjudged),
         (summary.one_way_sessions, "session", " seen in one direction only"),
         (summary.sensor.as_ref().map_or(0, |sensor| sensor.unwatched), "local connection", " not watched"),
         (summary.unknown_frames, "frame", " with an unknown header"),
@@ -99,8 +101,21 @@ pub fn summary(out: &mut impl Write, summary: &Summary) -> io::Result<()> {
     }
     if let Some(state) = &summary.sensor {
         sensor(out, state, summary.kernel.is_some())?;
+        state.unjudged.iter().try_for_each(|doubt| writeln!(out, "\n{}", unjudged_lines(doubt).join("\n")))?;
     }
     Ok(())
+}
+
+/// Which sessions are not judged, and what to type to mend that.
+pub fn unjudged_lines(Unjudged { message, unanswered, commands }: &Unjudged) -> Vec<String> {
+    let commands = commands.iter().map(|RefreshCommand { router, command, tested }| {
+        format!("  {router:<11} {command}{}", if *tested { "" } else { " (not tried on a device)" })
+    });
+    let sentences = [message].into_iter().chain(unanswered).map(|sentence| format!("{sentence}."));
+    sentences
+        .chain(["To judge a session without a reset, refresh it in both directions:".to_owned()])
+        .chain(commands)
+        .collect()
 }
 
 fn bmp(out: &mut impl Write, bmp: &BmpSummary) -> io::Result<()> {
@@ -258,6 +273,9 @@ fn direction(out: &mut impl Write, half: &DirectionReport) -> io::Result<()> {
     let routes = half.routes.map_or(String::new(), |routes| format!(", {} now", counted(routes, "route")));
     let room = if half.faults_only { ", with room only for faults" } else { "" };
     line("sent", format!("{}, {}{routes}{room}", counted(half.messages.update, "UPDATE"), counted(half.gaps, "gap")))?;
+    if half.unjudged {
+        line("judged", "not yet: routes that were sent earlier have not been seen".to_owned())?;
+    }
     line("findings", tally(&half.findings))?;
     if let Some(kernel) = &half.kernel {
         line("kernel", format!("{}; findings: {}", counted(kernel.updates, "UPDATE"), tally(&kernel.findings)))?;

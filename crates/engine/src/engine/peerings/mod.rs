@@ -12,7 +12,7 @@ mod speakers;
 mod traffic;
 
 use std::collections::BTreeSet;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -67,6 +67,8 @@ pub struct Peerings {
     attempts: Attempts,
     doubtful: Doubtful,
     sockets: Sockets,
+    /// Those that were established when they were first listed, and still are.
+    from_before: Option<BTreeSet<[(IpAddr, u16); 2]>>,
     pub ignored: bool,
     pub changes: ChangeLog,
     pub limits: LimitCounts,
@@ -198,8 +200,17 @@ impl Peerings {
 
     pub fn note_sockets(&mut self, sockets: Option<&BTreeSet<[(IpAddr, u16); 2]>>) {
         if self.sockets.0.as_ref() != sockets {
+            if let Some(sockets) = sockets {
+                self.from_before.get_or_insert_with(|| sockets.clone()).retain(|socket| sockets.contains(socket));
+            }
             self.sockets.0 = sockets.cloned();
         }
+    }
+
+    /// This machine's connections that are older than the sensor, each as [`Direction::connection`] would give it.
+    pub fn connections_from_before(&self) -> impl Iterator<Item = [SocketAddr; 2]> {
+        let ends = self.from_before.iter().flatten().map(|ends| ends.map(SocketAddr::from));
+        ends.map(|[own, other]| [own.min(other), own.max(other)])
     }
 
     /// A direction has carried a `CLUSTER_LIST`, which only a reflector sends to an internal peer.

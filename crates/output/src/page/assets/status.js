@@ -2,12 +2,18 @@
 
 const LISTED = 3;
 
-function verdict(question, tone, answer, lines) {
+/** What to type to have a session's routes sent again. */
+const refreshCommands = (commands) =>
+  html("details", {}, html("summary", { "data-key": "refresh" }, "How to judge a session without a reset"),
+    html("p", {}, "Refresh it in both directions."),
+    commands.map(({ router, command, tested }) => html("p", {}, html("b", {}, `${router}: `), prose(command), !tested && " (not tried on a device)")));
+
+function verdict(question, { tone, answer, lines, commands }) {
   const more = lines.length > LISTED + 1 ? [`and ${grouped(lines.length - LISTED)} more`] : lines.slice(LISTED);
   const items = [...lines.slice(0, LISTED), ...more].map((line) => html("li", {}, line));
   return html("div", { class: `verdict ${tone}` },
     svg("svg", { viewBox: "-13 -13 26 26", "aria-hidden": "true" }, sign(tone)),
-    html("div", {}, html("h3", {}, question), html("strong", {}, answer), html("ul", {}, items)));
+    html("div", {}, html("h3", {}, question), html("strong", {}, answer), html("ul", {}, items), commands && refreshCommands(commands)));
 }
 
 /** The faults that a reader must know of: those that stand, and in a capture those that have ended too. */
@@ -22,15 +28,18 @@ function coverage({ summary, alerts, files }) {
     [summary.one_way_sessions, "session", "seen in one direction only"],
     [Object.keys(summary.limits).length, "limit", "reached"],
   ].filter(([count]) => count && !summary.warnings).map(([count, noun, rest]) => `${counted(count, noun)} ${rest}`);
-  const lines = [...blind.map((alert) => alert.message), ...(summary.warnings ?? []), ...doubts, ...summary.advice];
-  if (blind.length) return { tone: blind.some((alert) => alert.severity === "error") ? "error" : "warning", answer: "No: it is partly blind", lines };
+  const { message, unanswered = [], commands } = summary.sensor?.unjudged ?? {};
+  const lines = [...blind.map((alert) => alert.message), ...(message ? [message] : []), ...unanswered, ...(summary.warnings ?? []), ...doubts, ...summary.advice];
+  if (blind.length) return { tone: blind.some((alert) => alert.severity === "error") ? "error" : "warning", answer: "No: it is partly blind", lines, commands };
+  if (message) return { tone: "warning", answer: "Not yet", lines, commands };
   if (!summary.sessions && !summary.silent_sessions) return { tone: "warning", answer: "It has seen no session", lines };
   if (lines.length) return { tone: "warning", answer: "Not everything", lines };
   const links = (summary.sensor?.interfaces ?? []).map((link) => link.name);
   const inputs = [links.length && (links.length > 3 ? counted(links.length, "interface") : links.join(", ")), summary.bmp && counted(summary.bmp.feeds.length, "BMP feed")];
   const read = summary.rib_entries ? `${grouped(summary.rib_entries)} table entries` : counted(summary.messages.update, "UPDATE");
   const line = `${read} on ${counted(summary.sessions, "session")}, with no gaps`;
-  return { tone: "good", answer: "Yes", lines: [[line, ...(files.length ? [] : inputs)].filter(Boolean).join(" · ")] };
+  const begun = summary.unjudged_sessions > 0 && `${counted(summary.unjudged_sessions, "session")} began earlier, and may hold routes that are not in the input`;
+  return { tone: "good", answer: "Yes", lines: [[line, ...(files.length ? [] : inputs)].filter(Boolean).join(" · "), begun].filter(Boolean) };
 }
 
 function trouble(data, isSeen) {
@@ -63,9 +72,9 @@ function trouble(data, isSeen) {
 function drawStatus(data, failure) {
   const since = data && `The rest of this page is from ${clock(data.time)} UTC.`;
   const seen = failure ? { tone: "error", answer: "It does not answer", lines: [failure] } : coverage(data);
-  const wrong = failure ? { tone: "info", answer: "Unknown", lines: since ? [since] : [] } : trouble(data, seen.tone === "good");
+  const wrong = failure ? { tone: "info", answer: "Unknown", lines: since ? [since] : [] } : trouble(data, seen.tone === "good" && !data.summary.unjudged_sessions);
   const questions = ["Is anything wrong?", data?.files.length ? "Was everything read?" : "Is the sensor seeing everything?"];
-  redraw(byId("status"), [wrong, seen], () => [wrong, seen].map((card, index) => verdict(questions[index], card.tone, card.answer, card.lines)));
+  redraw(byId("status"), [wrong, seen], () => [wrong, seen].map((card, index) => verdict(questions[index], card)));
   document.title = `${wrong.tone === "good" ? "" : `${wrong.answer.replace("Yes: ", "")} · `}bgp-inspect`;
   if (!data) return;
   const files = data.files.length > 3 ? counted(data.files.length, "file") : data.files.join(", ");

@@ -17,7 +17,7 @@ const COLUMNS = [
   ["UPDATEs in", (peering) => peering.src_updates, "number", (peering) => grouped(peering.src_updates)],
   ["UPDATEs out", (peering) => peering.dst_updates, "number", (peering) => grouped(peering.dst_updates)],
   ["Findings", (peering) => peering.findings, "number", (peering) => grouped(peering.findings)],
-  ["Last error", (peering) => peering.last_error ?? "", "long"],
+  ["Last error", (peering) => [peering.unjudged && "not yet judged", peering.last_error].filter(Boolean).join("; "), "long"],
 ];
 
 const peeringTable = { column: null, way: 1, room: PEERINGS_AT_ONCE, chosen: null, data: null };

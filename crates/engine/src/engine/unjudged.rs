@@ -1,0 +1,109 @@
+//! The sessions that may hold routes which the sensor has never seen, and how to have those sent again.
+
+use std::net::{IpAddr, SocketAddr};
+
+use bgp_inspect_wire::words::{counted, join};
+use bgp_inspect_wire::{Family, Side};
+use foldhash::HashSet;
+
+use super::sessions::Sessions;
+use crate::records::{RefreshCommand, Unjudged};
+use crate::rib::{AdjRib, AdjRibId};
+use crate::session::{Session, SessionState};
+
+/// The sessions that a message names, and the neighbours that are named for not answering.
+const NAMED: usize = 3;
+const MAX_UNANSWERED: usize = 100;
+
+/// Each router, the command that has routes sent again both ways, and whether our tests run that.
+const COMMANDS: [(&str, &str, bool); 6] = [
+    ("FRR", "`clear bgp PEER soft`, while that neighbour's `soft-reconfiguration inbound` is off", true),
+    ("BIRD", "`reload PROTOCOL`, while its `import table` is off", true),
+    ("Junos", "`clear bgp neighbor PEER soft-inbound`, and at once `clear bgp neighbor PEER soft`", false),
+    ("IOS, NX-OS", "`clear bgp ipv4 unicast PEER soft`, and so for each family, with no `soft-reconfiguration`", false),
+    ("IOS XR", "`clear bgp all all PEER soft`", false),
+    ("EOS", "`clear ip bgp PEER soft`, or `clear ipv6 bgp PEER soft`", false),
+];
+
+/// Whether every route that stands in one direction has passed the sensor, or another view of the session has them all.
+pub fn is_judged(sessions: &Sessions, session: &Session, side: Side) -> bool {
+    let tables = sessions.pipeline.rib.tables();
+    let Some(table) = tables.get_current(AdjRibId { session: session.id, side }) else { return true };
+    // A collector or a BMP feed need not report what it sends.
+    let is_left_out = || side == Side::Second && session.facts().is_recorded() && session.messages[side].update == 0;
+    let families = Side::BOTH.into_iter().flat_map(|side| session.families(side));
+    let carried = families.filter(|family: &Family| family.has_routes() && table.direction.may_carry(*family));
+    let covers = |other: &AdjRib| {
+        other.completeness.has_all_faults() && other.completeness.reported && !other.completeness.silent
+    };
+    table.completeness.is_judged(carried) || is_left_out() || table.duplicates.iter().any(|id| covers(&tables[*id]))
+}
+
+/// A lost BMP feed is not among them, as no refresh would help.
+pub fn is_unjudged(sessions: &Sessions, session: &Session) -> bool {
+    let is_lost = session.facts().monitored.is_some() && session.state == SessionState::Silent;
+    session.is_up()
+        && !is_lost
+        && !session.facts().is_only_a_view()
+        && !Side::BOTH.into_iter().all(|side| is_judged(sessions, session, side))
+}
+
+/// The two addresses of each. They include this machine's connections from before the start that have not been heard yet.
+pub fn list(sessions: &Sessions) -> Vec<[IpAddr; 2]> {
+    let mut unheard: HashSet<[SocketAddr; 2]> = sessions.pipeline.peerings.connections_from_before().collect();
+    let mut found = HashSet::default();
+    for session in sessions.peers.sessions() {
+        let connection = session.facts().connection();
+        unheard.remove(&connection);
+        if is_unjudged(sessions, session) {
+            found.insert((connection, session.facts().zone.clone()));
+        }
+    }
+    let all = found.into_iter().map(|(connection, _)| connection).chain(unheard);
+    let mut ends: Vec<[IpAddr; 2]> = all.map(|connection| connection.map(|end| end.ip())).collect();
+    ends.sort_unstable();
+    ends
+}
+
+fn unanswered(sessions: &Sessions) -> impl Iterator<Item = String> {
+    sessions.pipeline.refreshes.unanswered.iter().filter_map(|id| {
+        let session = sessions.peers.get(id.session)?;
+        let direction = &session.directions[id.side];
+        let (src, dst) = (direction.sender.address, direction.receiver.address);
+        (session.is_up() && !is_judged(sessions, session, id.side)).then(|| {
+            format!(
+                "{src} answered a route refresh from {dst} with nothing: it has no routes to send, or it ignores the request. Only a reset of the session can tell which"
+            )
+        })
+    })
+}
+
+/// `None` if every session is judged.
+pub fn describe(sessions: &Sessions) -> Option<Unjudged> {
+    let all = Some(list(sessions)).filter(|all| !all.is_empty())?;
+    let named = join(all.iter().take(NAMED).map(|[first, second]| format!("{first} ↔ {second}")), ", ");
+    let more = all.len().checked_sub(NAMED + 1).map_or(String::new(), |more| format!(" and {} more", more + 1));
+    let verb = if all.len() == 1 { "is" } else { "are" };
+    let message = format!(
+        "{} {verb} not yet judged ({named}{more}): routes that were sent while the sensor was not watching may hold faults",
+        counted(all.len() as u64, "session")
+    );
+    let is_reported = |session: &Session| session.facts().monitored.is_some() && is_unjudged(sessions, session);
+    let by_bmp = sessions.peers.sessions().any(is_reported).then(|| RefreshCommand {
+        router: "Over BMP".to_owned(),
+        command: "have the router connect again, so that it sends its tables".to_owned(),
+        tested: true,
+    });
+    let commands = refresh_commands().into_iter().chain(by_bmp).collect();
+    Some(Unjudged { message, unanswered: unanswered(sessions).take(MAX_UNANSWERED).collect(), commands })
+}
+
+/// The commands for routers that are watched on the wire.
+pub fn refresh_commands() -> Vec<RefreshCommand> {
+    let command = |(router, command, tested): (&str, &str, bool)| RefreshCommand {
+        router: router.to_owned(),
+        command: command.to_owned(),
+        tested,
+    };
+    COMMANDS.map(command).into()
+}
