@@ -92,9 +92,7 @@ pub fn answer(engine: &impl Visit, request: &Request, emit: &mut Emit<'_>) -> Re
         }
         Request::Rates => give(engine.visit(Engine::rates)?.into_iter().map(Record::Rates), emit),
         Request::Evidence { alert } => {
-            let found = engine.visit(move |engine| {
-                engine.violation(&alert).and_then(|(alert, violation)| describe(&alert, &violation, engine.policy()))
-            })?;
+            let found = engine.visit(move |engine| describe(&engine.evidence(&alert)?, engine.policy()))?;
             give(found.map(Box::new).map(Record::Evidence), emit)
         }
         Request::Events { after, latest } => {

@@ -247,7 +247,7 @@ impl Sensor {
         if self.pager.deadline().is_some_and(|deadline| deadline <= now) {
             self.page(now);
         }
-        self.pager.set_undelivered(self.sinks.undelivered(false));
+        self.pager.set_undelivered(self.sinks.undelivered());
         self.save();
     }
 
@@ -415,7 +415,7 @@ impl Sensor {
         self.formatter.flush_groups();
         self.page(clocks().now + self.engine.settings().paging.group_wait);
         self.sinks.drain();
-        self.pager.set_undelivered(self.sinks.undelivered(true));
+        self.pager.set_undelivered(self.sinks.undelivered());
         if let Some(saver) = self.saver.take() {
             saver.finish(&mut Parts { engine: &mut self.engine, pager: &mut self.pager, ring: self.tap.backlog() });
         }

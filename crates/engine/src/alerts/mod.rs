@@ -1,6 +1,7 @@
 //! Which alerts fire. That is derived from what stands in the tables and from recent incidents, in one place:
 //! [`Alerts::evaluate`]. A withdrawal, a reload and a restart all only say which alerts to derive again.
 
+mod messages;
 pub mod paging;
 mod raw;
 mod saved;
@@ -20,7 +21,7 @@ pub use tracked::{Observed, Transition};
 use crate::limit::{Limit, LimitCounts};
 use crate::records::{Alert, Resolution};
 use crate::rib::{AdjRibId, FaultChange};
-use crate::rules::{Policy, RuleIndex, RuleSet, Violation};
+use crate::rules::{Basis, Policy, RuleIndex, RuleSet, Violation};
 use crate::session::Direction;
 
 pub const MAX_ALERTS: usize = 10_000;
@@ -33,6 +34,14 @@ pub const LINGER: Duration = Duration::from_mins(5);
 pub struct FiringKey {
     key: AlertKey,
     passed_on_to: u64,
+}
+
+/// The message that shows an alert's fault.
+pub struct AlertMessage {
+    pub alert: Alert,
+    pub violation: Violation,
+    /// No message was kept, as when a reload found the fault, so this one is made from a route in the table.
+    pub is_rebuilt: bool,
 }
 
 #[derive(Default)]
@@ -76,12 +85,18 @@ impl Alerts {
         let tracked = self.tracked.entry(key.clone()).or_default();
         tracked.count(time);
         let news = tracked.firing_severity().is_none_or(|firing| severity > firing);
+        let triggers = news && !self.deferred.contains(&key);
+        let is_kept = tracked.messages.wants(time);
+        let violation = (incident || triggers || is_kept).then(violation).flatten();
+        if let Some(violation) = violation.as_ref().filter(|_| is_kept || triggers) {
+            tracked.messages.add(raw.routes.first().copied(), violation.clone());
+        }
         if incident {
             let worse = tracked.incident.take().filter(|earlier| earlier.violation.finding.severity > severity);
-            let violation = worse.map(|earlier| earlier.violation).or_else(violation);
+            let violation = worse.map(|earlier| earlier.violation).or(violation);
             tracked.incident = violation.map(|violation| Box::new(Incident { violation, until: clocks.now + LINGER }));
-        } else if news && !self.deferred.contains(&key) {
-            tracked.trigger = violation().map(Box::new);
+        } else if triggers {
+            tracked.trigger = violation.map(Box::new);
         } else {
             return;
         }
@@ -162,12 +177,14 @@ impl Alerts {
                 if let Some(alert) = tracked.resolve(observed.clocks.time) {
                     self.firing -= 1;
                     self.resolved.truncate(MAX_RESOLVED - 1);
-                    self.resolved.push_front((alert.clone(), tracked.evidence.take()));
+                    let messages = std::mem::take(&mut tracked.messages);
+                    let message = messages.best(|_| false).map(|(_, message)| Box::new(message.clone()));
+                    self.resolved.push_front((alert.clone(), message));
                     self.transitions.push((alert, None));
                 }
             }
         }
-        if self.transitions.len() != before || stood != tracked.is_standing() {
+        if self.transitions.len() != before || stood != tracked.is_standing() || tracked.incident.is_some() {
             self.note_unsaved(key, &tracked);
         }
         match &tracked.incident {
@@ -211,14 +228,21 @@ impl Alerts {
         self.named(identity).flat_map(|((_, rule), tracked)| tracked.tables().map(|table| (table, *rule)))
     }
 
-    pub fn violation(&self, identity: &str, observed: Observed<'_>) -> Option<(Alert, Violation)> {
-        let firing = self.named(Some(identity)).find_map(|(key, tracked)| tracked.describe(key, None, observed));
+    pub fn evidence(&self, identity: &str, observed: Observed<'_>) -> Option<AlertMessage> {
+        let firing = self.named(Some(identity)).find_map(|(key, tracked)| {
+            let (alert, found) = tracked.describe(key, None, observed)?;
+            let sent = tracked.incident.as_ref().map(|incident| &incident.violation);
+            let sent =
+                tracked.message(key, observed).map(|(_, message)| message).filter(|_| tracked.is_standing()).or(sent);
+            let is_rebuilt = sent.is_none() && !matches!(found.basis, Basis::Open { .. });
+            Some(AlertMessage { alert, violation: sent.cloned().unwrap_or(found), is_rebuilt })
+        });
         firing.or_else(|| {
-            let (alert, violation) = self
-                .resolved
-                .iter()
-                .find(|(alert, _)| identity.starts_with(&*alert.rule) && alert.identity() == identity)?;
-            Some((alert.clone(), violation.as_deref()?.clone()))
+            let is_it = |alert: &Alert| identity.starts_with(&*alert.rule) && alert.identity() == identity;
+            // Of a fault that came and went, the first time shows best how it began.
+            let (alert, violation) =
+                self.resolved.iter().rfind(|(alert, message)| message.is_some() && is_it(alert))?;
+            Some(AlertMessage { alert: alert.clone(), violation: violation.as_deref()?.clone(), is_rebuilt: false })
         })
     }
 

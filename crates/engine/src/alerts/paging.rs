@@ -14,15 +14,20 @@ use crate::settings::Paging;
 /// Each return of a fault multiplies the wait before it is called resolved, up to this much.
 /// After this long at rest, its flaps are forgotten.
 const FLAP_MEMORY: Duration = Duration::from_hours(1);
+/// The faults, the alerts about the sensor and the peerings that are down.
+pub const MAX_PAGES: usize = 2 * MAX_ALERTS;
 const FLAP_FACTOR: u32 = 6;
 /// After a restart, the time that an alert with nothing standing behind it has to happen again.
 pub const RESTART_GRACE: Duration = Duration::from_mins(4);
 
-/// An alert that people were told is firing, as it is kept across a restart.
+/// An alert that people were told is firing, or have yet to be told of, as it is kept across a restart.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Paged {
     pub alert: Alert,
     pub sent: Time,
+    /// Some sink may never have heard that the alert fired.
+    #[serde(default)]
+    pub untold: bool,
 }
 
 struct Page {
@@ -41,8 +46,8 @@ pub struct Pager {
     pages: BTreeMap<String, Page>,
     /// The pages whose stored form has changed.
     unsaved: BTreeSet<String>,
-    /// The alerts that some sink lacks. They are stored as sent long ago, so that the next start sends them again.
-    undelivered: BTreeSet<String>,
+    /// The alerts that some sink lacks, each with whether that is their firing. The next start sends them again.
+    undelivered: BTreeMap<String, bool>,
     /// Alerts that found no room.
     pub lost: u64,
 }
@@ -58,28 +63,35 @@ impl Pager {
         match self.pages.get(&identity) {
             Some(page) if moot && page.sent.is_none() => {
                 self.pages.remove(&identity);
+                self.unsaved.insert(identity);
                 return;
             }
             None if moot || !firing => return,
-            None if self.pages.len() >= 2 * MAX_ALERTS => {
+            None if self.pages.len() >= MAX_PAGES => {
                 self.lost += 1;
                 return;
             }
             _ => {}
         }
         let blank = || Page { alert: alert.clone(), sent: None, due: now, untold: false, flaps: 0 };
-        let page = self.pages.entry(identity).or_insert_with(blank);
+        let page = self.pages.entry(identity.clone()).or_insert_with(blank);
+        let was_untold = page.untold;
         page.flaps += u32::from(firing && page.alert.state == AlertState::Resolved && page.alert.resolved.is_some());
         match (firing, page.sent) {
             (true, Some(_)) if alert.severity > page.alert.severity => page.tell_at(now),
+            _ if page.untold => {}
             (true, Some(sent)) => page.due = sent + paging.repeat_interval,
-            (true, None) if !page.untold => page.tell_at(now + paging.group_wait),
+            (true, None) => {
+                page.alert.first = alert.first;
+                page.tell_at(now + paging.group_wait);
+            }
             (false, Some(_)) => page.due = now + page.resolve_wait(paging),
-            (_, None) => {}
+            (false, None) => {}
         }
         // A fault that is over before it is told keeps its count of routes for the telling.
         let prefixes = if page.untold { page.alert.prefixes.max(alert.prefixes) } else { alert.prefixes };
         page.update(Alert { prefixes, ..alert });
+        self.unsaved.extend((page.untold && !was_untold).then_some(identity));
     }
 
     pub fn deadline(&self) -> Option<Monotonic> {
@@ -124,9 +136,10 @@ impl Pager {
         self.pages.values().filter(|page| page.sent.is_some()).map(Page::as_firing).collect()
     }
 
-    pub fn set_undelivered(&mut self, identities: BTreeSet<String>) {
-        self.unsaved.extend(self.undelivered.symmetric_difference(&identities).cloned());
-        self.undelivered = identities;
+    pub fn set_undelivered(&mut self, now: BTreeMap<String, bool>) {
+        let before = std::mem::replace(&mut self.undelivered, now);
+        let differs = |identity: &&String| before.get(*identity) != self.undelivered.get(*identity);
+        self.unsaved.extend(before.keys().chain(self.undelivered.keys()).filter(differs).cloned());
     }
 
     pub fn note_all_unsaved(&mut self) {
@@ -137,23 +150,29 @@ impl Pager {
         !self.unsaved.is_empty()
     }
 
-    /// By identity, each with `None` if people no longer believe that it is firing.
+    /// By identity, each with `None` if people have heard all that there is to hear.
     pub fn take_unsaved(&mut self, clocks: Clocks) -> Vec<(String, Option<Paged>)> {
         let save = |identity: String| {
-            let page = self.pages.get(&identity);
-            let sent = page.and_then(|page| page.sent).map(|sent| clocks.to_time(sent));
-            let sent = if self.undelivered.contains(&identity) { Some(Time::default()) } else { sent };
-            (identity, page.zip(sent).map(|(page, sent)| Paged { alert: page.as_firing(), sent }))
+            let lacks_firing = self.undelivered.get(&identity).copied();
+            let paged = self.pages.get(&identity).and_then(|page| {
+                let untold = page.untold || lacks_firing == Some(true);
+                let is_owed = untold || lacks_firing.is_some();
+                let sent = page.sent.map(|sent| clocks.to_time(sent)).or(is_owed.then_some(clocks.time))?;
+                let is_over = is_owed && page.alert.resolved.is_some();
+                Some(Paged { alert: if is_over { page.alert.clone() } else { page.as_firing() }, sent, untold })
+            });
+            (identity, paged)
         };
         std::mem::take(&mut self.unsaved).into_iter().map(save).collect()
     }
 
     /// Takes up an alert from before a restart. It resolves unless it fires again in good time.
-    pub fn restore(&mut self, Paged { alert, sent }: Paged, clocks: Clocks) {
-        let alert = Alert { state: AlertState::Resolved, resolved_by: Some(Resolution::Timeout), ..alert };
+    pub fn restore(&mut self, Paged { alert, sent, untold }: Paged, clocks: Clocks) {
+        let due = if untold || alert.resolved.is_some() { clocks.now } else { clocks.now + RESTART_GRACE };
+        let resolved_by = alert.resolved_by.or(Some(Resolution::Timeout));
+        let alert = Alert { state: AlertState::Resolved, resolved_by, ..alert };
         let sent = Some(clocks.to_monotonic(sent.min(clocks.time)));
-        self.pages
-            .insert(alert.identity(), Page { alert, sent, due: clocks.now + RESTART_GRACE, untold: false, flaps: 0 });
+        self.pages.insert(alert.identity(), Page { alert, sent, due, untold, flaps: 0 });
     }
 }
 
@@ -163,10 +182,17 @@ impl Page {
         self.due = due;
     }
 
-    /// The severity does not fall once the alert is sent, so that whoever heard of the alert hears of its end.
+    /// Once the alert is sent its severity does not fall, so that whoever heard of it hears of its end. Nor does its
+    /// first time move: to them, a fault that goes and returns is one alert.
     fn update(&mut self, alert: Alert) {
-        let severity = if self.sent.is_some() { self.alert.severity.max(alert.severity) } else { alert.severity };
-        self.alert = Alert { severity, ..alert };
+        let Alert { severity, first, .. } = self.alert;
+        self.alert = alert;
+        if self.sent.is_some() {
+            self.alert.severity = self.alert.severity.max(severity);
+        }
+        if self.sent.is_some() || self.untold {
+            self.alert.first = self.alert.first.min(first);
+        }
     }
 
     fn resolve_wait(&self, paging: Paging) -> Duration {
@@ -238,10 +264,38 @@ mod tests {
     }
 
     #[test]
+    fn what_a_sink_lacks_at_a_crash_is_sent_after_it() {
+        let (paging, clocks) = (Settings::default().paging, Clocks::default());
+        let over = alert().into_resolved(Time(0), Resolution::Fixed);
+        // How many groups have gone to the sink, whether it lacks the alert's firing, and what it is sent next.
+        for (groups, lacks, expected) in [
+            (0, None, &[Firing, Resolved][..]),
+            (1, Some(true), &[Firing, Resolved]),
+            (2, Some(true), &[Firing, Resolved]),
+            (2, Some(false), &[Resolved]),
+            (2, None, &[]),
+        ] {
+            let mut pager = Pager::default();
+            pager.note(alert(), clocks.now, paging);
+            pager.note(over.clone(), clocks.now, paging);
+            for minute in 1..=groups {
+                assert_eq!(pager.take_due(clocks.now + Duration::from_mins(minute), paging).len(), 1);
+            }
+            pager.set_undelivered(lacks.map(|firing| (alert().identity(), firing)).into_iter().collect());
+            let mut next = Pager::default();
+            for paged in pager.take_unsaved(clocks).into_iter().filter_map(|(_, paged)| paged) {
+                next.restore(paged, clocks);
+            }
+            let states: Vec<_> = pages(next, &[], 60).into_iter().map(|(_, state)| state).collect();
+            assert_eq!(states, expected, "{groups} {lacks:?}");
+        }
+    }
+
+    #[test]
     fn a_restart_neither_pages_again_nor_forgets_to_resolve() {
         let restarted = || {
             let mut pager = Pager::default();
-            pager.restore(Paged { alert: alert(), sent: Time(0) }, Clocks::default());
+            pager.restore(Paged { alert: alert(), sent: Time(0), untold: false }, Clocks::default());
             pager
         };
         assert_eq!(pages(restarted(), &[(30, Firing)], 1000), []);

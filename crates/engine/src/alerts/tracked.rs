@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bgp_inspect_capture::{Clocks, Monotonic};
-use bgp_inspect_wire::{Prefix, Time};
+use bgp_inspect_wire::{Prefix, Route, Time};
 
+use super::messages::Messages;
 use crate::records::{Alert, EXAMPLES, Ends, Place, Resolution, Severity};
 use crate::rib::{AdjRibId, Rib, Standing};
 use crate::rules::{Policy, RuleIndex, Violation};
@@ -47,8 +48,7 @@ pub struct Tracked {
     pub incident: Option<Box<Incident>>,
     /// The message that is about to make the alert fire.
     pub trigger: Option<Box<Violation>>,
-    /// If evidence is kept, the fault that last described the alert.
-    pub evidence: Option<Box<Violation>>,
+    pub messages: Messages,
     pub sightings: Option<Sightings>,
     /// While the alert fires, what was last said of it.
     pub alert: Option<Box<Alert>>,
@@ -67,7 +67,7 @@ impl Default for Tracked {
             changed: Vec::new(),
             incident: None,
             trigger: None,
-            evidence: None,
+            messages: Messages::default(),
             sightings: None,
             alert: None,
             cause: Resolution::Fixed,
@@ -163,7 +163,8 @@ impl Tracked {
         observed: Observed<'_>,
     ) -> Option<(Alert, Violation)> {
         let severity = self.severity()?;
-        let time = observed.clocks.time;
+        // A fault that is found in a table has no time of its own.
+        let time = self.sightings.map_or(observed.clocks.time, |sightings| sightings.last);
         let standings = || self.standings(key, observed).filter(|standing| standing.severity().is_some());
         let incident = self.incident.as_ref().map(|incident| &incident.violation);
         let (violation, in_full) =
@@ -199,6 +200,11 @@ impl Tracked {
         Some((alert, violation))
     }
 
+    /// A message that broke the rule as it was sent, and one of its routes.
+    pub fn message(&self, key: &AlertKey, observed: Observed<'_>) -> Option<(Option<Route>, &Violation)> {
+        self.messages.best(|route| self.standings(key, observed).any(|standing| standing.holds(route)))
+    }
+
     /// Something holds the alert. Returns the news, if there is any.
     pub fn fire(
         &mut self,
@@ -216,7 +222,6 @@ impl Tracked {
         self.sightings.get_or_insert(Sightings { first: time, last: time, count: 0 });
         let (alert, violation) = self.describe(key, trigger.map(|trigger| *trigger), observed)?;
         self.alert = Some(Box::new(alert.clone()));
-        self.evidence = observed.policy.settings.keeps_evidence.then(|| Box::new(violation.clone()));
         let worse = before.is_none_or(|(earlier, _)| severity > earlier);
         let eased = before.is_some_and(|(earlier, derived)| severity < earlier && derived == alert.is_derived());
         (restored || !eased).then(|| (alert, worse.then_some(violation)))

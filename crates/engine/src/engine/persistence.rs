@@ -75,7 +75,7 @@ impl Engine {
         pipeline.journal = Some(journal);
         pipeline.rib.start_journal(&pipeline.policy);
         pipeline.rib.rejudge_changed(&pipeline.policy);
-        pipeline.alerts.restore(snapshot.alerts);
+        pipeline.alerts.restore(snapshot.alerts, &pipeline.policy, clocks);
         pipeline.settle();
     }
 
@@ -200,7 +200,7 @@ impl Engine {
         let mut changes = Changes {
             sessions: journal.forgotten.drain(..).map(|serial| (serial, None)).collect(),
             tables: routes.take_routes(tables, limit, &pipeline.policy),
-            alerts: pipeline.alerts.take_unsaved(),
+            alerts: pipeline.alerts.take_unsaved(&pipeline.rib, &pipeline.policy),
             peerings: pipeline.peerings.take_unsaved(),
         };
         for id in changed {

@@ -15,13 +15,13 @@ use super::sessions::Sessions;
 use super::status::{self, SessionList};
 use super::unjudged;
 use super::violations::ViolationList;
-use crate::alerts::FiringKey;
+use crate::alerts::{AlertMessage, FiringKey};
 use crate::limit::Limit;
 use crate::records::{
     Alert, BmpSummary, PeeringReport, RateSeries, RoutesMemory, SessionReport, Severity, Summary, Unjudged, counts,
 };
 use crate::rib::RibSnapshot;
-use crate::rules::{ALL, Violation};
+use crate::rules::ALL;
 use crate::session::{Direction, SessionId, SessionState};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -50,9 +50,9 @@ impl Engine {
         self.sessions.pipeline.alerts.recently_resolved()
     }
 
-    /// The fault that describes an alert, by [`Alert::identity`]. One that has resolved has it only if evidence is kept.
-    pub fn violation(&self, alert: &str) -> Option<(Alert, Violation)> {
-        self.sessions.pipeline.alerts.violation(alert, self.sessions.pipeline.observed())
+    /// By [`Alert::identity`].
+    pub fn evidence(&self, alert: &str) -> Option<AlertMessage> {
+        self.sessions.pipeline.alerts.evidence(alert, self.sessions.pipeline.observed())
     }
 
     pub fn rates(&self) -> Vec<RateSeries> {

@@ -70,6 +70,38 @@ pub struct Alert {
     /// How many other sessions carry faults that came in here.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub passed_on_to: u64,
+    /// On the page, for a fault that came more than once: how often, and the first and the latest of those times.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub occurrences: Option<Occurrences>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Occurrences {
+    pub count: u64,
+    /// The oldest first.
+    pub times: Vec<Occurrence>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Occurrence {
+    pub first: Time,
+    pub resolved: Option<Time>,
+}
+
+impl Occurrences {
+    /// Beyond this many, those in the middle are only counted.
+    const LISTED: usize = 200;
+
+    /// Takes each word on one alert, in order.
+    pub fn note(&mut self, &Alert { first, resolved, .. }: &Alert) {
+        if self.times.pop_if(|last| last.resolved.is_none()).is_none() {
+            self.count += 1;
+        }
+        if self.times.len() == Self::LISTED {
+            self.times.remove(Self::LISTED / 2);
+        }
+        self.times.push(Occurrence { first, resolved });
+    }
 }
 
 #[expect(clippy::trivially_copy_pass_by_ref, reason = "serde passes a reference")]
@@ -140,6 +172,7 @@ impl Alert {
             message,
             derived_from: Vec::new(),
             passed_on_to: 0,
+            occurrences: None,
         }
     }
 

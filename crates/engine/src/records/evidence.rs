@@ -13,6 +13,9 @@ pub struct AlertEvidence {
     pub message: MessageRecord,
     /// The message as `show -v --hex` prints it.
     pub text: String,
+    /// The message was not kept, so it is made from a route that stands, and its time is the alert's latest.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub rebuilt: bool,
     /// The message's `AS_PATH`, if it has one that parses.
     pub path: Option<Vec<MarkedSegment>>,
     #[serde(with = "hex")]

@@ -14,7 +14,7 @@ mod rule;
 mod severity;
 mod summary;
 
-pub use alert::{Alert, AlertState, EXAMPLES, Place, Resolution};
+pub use alert::{Alert, AlertState, EXAMPLES, Occurrences, Place, Resolution};
 pub use commands::{CheckStatus, ConfigSummary, Detached, Examination};
 pub use ends::{Ends, Reporter, Source, View};
 pub use evidence::{AlertEvidence, MarkedSegment};

@@ -33,7 +33,7 @@ pub use sent::{Change, PartTest, Received, Sent};
 pub use silences::Silences;
 pub use triggers::Triggers;
 pub use vendors::vendor_fixes;
-pub use violation::{Basis, Evidence, Violation};
+pub use violation::{Basis, Evidence, SavedViolation, Violation};
 
 use crate::records::Severity;
 use crate::session::{Direction, Kind};

@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use bgp_inspect_wire::{HEADER_LEN, Update, WidthReading};
+use bgp_inspect_wire::{HEADER_LEN, Side, Update, WidthReading};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::judge::Readable;
 use super::{Policy, RuleIndex, Whole, explain_update, judge_message};
 use crate::records::{Ends, Finding, Severity};
-use crate::session::{Direction, Reading};
+use crate::session::{Direction, Reading, SavedFacts};
+use crate::settings::Settings;
 
 /// How a message can be judged again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,6 +39,31 @@ pub struct Violation {
     pub evidence: Evidence,
     /// For a cross-session rule, the earlier messages that it rests on.
     pub context: Vec<Evidence>,
+}
+
+/// A violation in the form that survives a restart, without its context.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SavedViolation {
+    finding: Finding,
+    basis: Basis,
+    facts: SavedFacts,
+    side: Side,
+    #[serde(with = "hex")]
+    message: Vec<u8>,
+}
+
+impl SavedViolation {
+    pub fn of(Violation { finding, basis, evidence, .. }: &Violation) -> Self {
+        let Evidence { direction, message } = evidence;
+        let facts = SavedFacts::of(direction);
+        Self { finding: finding.clone(), basis: *basis, facts, side: direction.side, message: message.to_vec() }
+    }
+
+    pub fn restore(self, rule: RuleIndex, settings: &Settings) -> Violation {
+        let evidence =
+            Evidence { direction: Arc::new(self.facts.direction(self.side, settings)), message: self.message.into() };
+        Violation { rule, finding: self.finding, basis: self.basis, evidence, context: Vec::new() }
+    }
 }
 
 impl Violation {

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use bgp_inspect_capture::host_name;
-use bgp_inspect_engine::records::{Alert, AlertState, Glance, Outcome, Record};
+use bgp_inspect_engine::records::{Alert, AlertState, Glance, Occurrences, Outcome, Record};
 use bgp_inspect_engine::rules::BlindSpot;
 use bgp_inspect_wire::Time;
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 
 use crate::control::{Ask, Error, Request};
 
@@ -21,11 +21,21 @@ fn is_fault(alert: &Alert) -> bool {
     BlindSpot::all().all(|spot| spot.id != alert.rule)
 }
 
-/// `files` is empty for a running sensor.
-pub fn gather(files: Vec<String>, ask: &dyn Ask) -> Result<Glance, Error> {
+/// By [`Alert::identity`], the latest word on each alert and all the times that it fired.
+pub type AlertHistory = HashMap<String, (Alert, Occurrences)>;
+
+pub fn note_alert(history: &mut AlertHistory, alert: &Alert) {
+    let (latest, occurrences) =
+        history.entry(alert.identity()).or_insert_with(|| (alert.clone(), Occurrences::default()));
+    latest.clone_from(alert);
+    occurrences.note(alert);
+}
+
+/// `files` is empty for a running sensor. `history` is all that the files showed, of which the engine keeps only the latest.
+pub fn gather(files: Vec<String>, history: AlertHistory, ask: &dyn Ask) -> Result<Glance, Error> {
     let mut glance = Glance { time: Time::now(), host: files.is_empty().then(host_name), files, ..Glance::default() };
     glance.summary = ask.all(&Request::Stats)?.pop();
-    take_alerts(&mut glance, ask.all(&Request::Alerts { all: true })?);
+    take_alerts(&mut glance, history, ask.all(&Request::Alerts { all: true })?);
     take_map(&mut glance, ask.all(&Request::Map)?);
     glance.events = ask.all(&Request::Events { after: 0, latest: Some(MAX_EVENTS) })?;
     if let Some(Record::Event(last)) = glance.events.last() {
@@ -35,17 +45,30 @@ pub fn gather(files: Vec<String>, ask: &dyn Ask) -> Result<Glance, Error> {
     Ok(glance)
 }
 
-/// Keeps the latest state of each alert. What the sensor cannot see must never be crowded out.
-fn take_alerts(glance: &mut Glance, records: Vec<Record>) {
-    let mut alerts: Vec<Box<Alert>> = records
+/// The latest state of each alert, with its earlier times. In files a fault is first seen with the first of those.
+fn merged(mut history: AlertHistory, records: Vec<Record>, is_live: bool) -> Vec<Box<Alert>> {
+    let mut known: Vec<Box<Alert>> = records
         .into_iter()
         .filter_map(|record| if let Record::Alert(alert) = record { Some(alert) } else { None })
         .collect();
+    known.sort_by_key(|alert| alert.resolved.unwrap_or(Time::NEVER));
+    for alert in known.iter().filter(|alert| is_live || alert.resolved.is_none()) {
+        note_alert(&mut history, alert);
+    }
+    let merge = |(alert, occurrences): (Alert, Occurrences)| {
+        let first = occurrences.times.first().filter(|_| !is_live).map_or(alert.first, |earliest| earliest.first);
+        Box::new(Alert { first, occurrences: Some(occurrences).filter(|all| all.count > 1), ..alert })
+    };
+    let mut alerts: Vec<Box<Alert>> = history.into_values().map(merge).collect();
+    alerts.sort_by_cached_key(|alert| (Reverse(alert.resolved.unwrap_or(Time::NEVER)), alert.order()));
+    alerts
+}
+
+/// What the sensor cannot see must never be crowded out.
+fn take_alerts(glance: &mut Glance, history: AlertHistory, records: Vec<Record>) {
+    let mut alerts = merged(history, records, glance.files.is_empty());
     let counts = |alert: &Alert| alert.state == AlertState::Firing || !glance.files.is_empty();
-    alerts.sort_by_key(|alert| Reverse(alert.resolved.unwrap_or(Time::NEVER)));
-    let mut seen = HashSet::default();
     let mut kinds = HashSet::default();
-    alerts.retain(|alert| seen.insert(alert.identity()));
     for alert in alerts.iter().filter(|alert| counts(alert) && is_fault(alert)) {
         *glance.totals.entry(alert.severity).or_default() += 1;
     }

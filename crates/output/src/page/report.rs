@@ -5,13 +5,14 @@ use std::ops::ControlFlow;
 use std::path::PathBuf;
 
 use bgp_inspect_engine::engine::violations::RouteSearch;
-use bgp_inspect_engine::records::{Alert, AlertState, Finding, Record, Report, Severity};
+use bgp_inspect_engine::records::{Alert, AlertState, Finding, Record, Report};
 use bgp_inspect_engine::settings::Settings;
 use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 use serde::Serialize;
 use serde_json::Value;
 
+use super::overview::AlertHistory;
 use super::{halves, overview, rules};
 use crate::control::{Ask, Error, Request};
 
@@ -64,7 +65,7 @@ type ListedRoute = (IpNet, Option<Box<str>>);
 pub struct PastFaults {
     files: Vec<String>,
     inputs: Vec<PathBuf>,
-    severities: HashMap<String, Severity>,
+    alerts: AlertHistory,
     lists: HashMap<String, (RouteList, HashSet<ListedRoute>)>,
     routes: usize,
 }
@@ -78,7 +79,7 @@ impl PastFaults {
     }
 
     pub fn note_alert(&mut self, alert: &Alert) {
-        self.severities.insert(alert.identity(), alert.severity);
+        overview::note_alert(&mut self.alerts, alert);
     }
 
     pub fn note_finding(&mut self, finding: &Finding) {
@@ -184,15 +185,8 @@ impl SavedPage {
 
 /// `past` is `None` for a running sensor.
 pub fn gather(settings: &Settings, past: Option<PastFaults>, ask: &dyn Ask) -> Result<SavedPage, Error> {
-    let PastFaults { files, inputs, severities, lists: mut ended, .. } = past.unwrap_or_default();
-    let mut glance = overview::gather(files, ask)?;
-    if !severities.is_empty() {
-        glance.omitted.alerts = severities.len().saturating_sub(glance.alerts.len());
-        glance.totals.clear();
-        for severity in severities.into_values() {
-            *glance.totals.entry(severity).or_default() += 1;
-        }
-    }
+    let PastFaults { files, inputs, alerts, lists: mut ended, .. } = past.unwrap_or_default();
+    let glance = overview::gather(files, alerts, ask)?;
     let mut cases = Vec::new();
     let mut lists = Vec::new();
     let mut room = MAX_ROUTES;

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use bgp_inspect_engine::alerts::AlertMessage;
 use bgp_inspect_engine::engine::log::MessageBlock;
 use bgp_inspect_engine::records::{Alert, AlertEvidence, MarkedSegment};
 use bgp_inspect_engine::rules::{Basis, Policy, Violation, range_in};
@@ -55,7 +56,10 @@ fn marked_path(view: &MessageView<'_>, findings: &[Marked]) -> Option<Vec<Marked
 }
 
 /// `None` if the message was not seen.
-pub fn describe(alert: &Alert, violation: &Violation, policy: &Policy) -> Option<AlertEvidence> {
+pub fn describe(
+    AlertMessage { alert, violation, is_rebuilt }: &AlertMessage,
+    policy: &Policy,
+) -> Option<AlertEvidence> {
     let block = MessageBlock::of_violation(violation);
     let mut scratch = Vec::new();
     let mut text = Vec::new();
@@ -68,6 +72,7 @@ pub fn describe(alert: &Alert, violation: &Violation, policy: &Policy) -> Option
         alert: alert.identity(),
         message: json::record(&view, &findings, true),
         text: String::from_utf8_lossy(&text).into_owned(),
+        rebuilt: *is_rebuilt,
         path: marked_path(&view, &findings),
         evidence: capture(alert, violation).ok()?,
     })

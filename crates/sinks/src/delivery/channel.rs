@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use bgp_inspect_engine::alerts::paging::MAX_PAGES;
 use bgp_inspect_engine::records::{Alert, AlertState, SinkSummary};
 
 use super::attempt::deliver;
@@ -11,9 +12,12 @@ use super::failure::Failure;
 use super::payloads::RESEND;
 use crate::settings::{Destination, Sink};
 
-/// Alerts that wait for one sink. Beyond this the oldest are dropped.
-const QUEUE: usize = 10_000;
+/// Alerts that wait for one sink: the firing and the end of as many as can be paged. Beyond this the oldest are dropped.
+const QUEUE: usize = 2 * MAX_PAGES;
 const BATCH: usize = 500;
+/// Slack takes one message a second from a webhook, and cuts a long one short.
+const SLACK_BATCH: usize = 20;
+const SLACK_PAUSE: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY: Duration = Duration::from_mins(1);
 /// How long a sink may fail before that is an alert, and how long the alert for an overflow lasts.
@@ -128,11 +132,11 @@ impl Channel {
         }
     }
 
-    /// What has failed to arrive. With `waiting`, also what has yet to be tried.
-    pub fn undelivered(&self, waiting: bool) -> Vec<Alert> {
+    /// What has failed to arrive, or has yet to. An Alertmanager is told all that fires again in any case.
+    pub fn each_undelivered(&self, take: impl FnMut(&Alert)) {
         let outbox = self.outbox();
-        let queued = outbox.batch.iter().chain(&outbox.queue).filter(|_| waiting || outbox.failing_since.is_some());
-        outbox.refused.values().chain(queued).cloned().collect()
+        let is_news = |alert: &&Alert| alert.state == AlertState::Resolved || !self.keeps_state();
+        outbox.refused.values().chain(&outbox.batch).chain(&outbox.queue).filter(is_news).for_each(take);
     }
 
     pub fn summary(&self) -> SinkSummary {
@@ -147,6 +151,8 @@ impl Channel {
     pub fn work(&self) {
         let mut delay = FIRST_RETRY;
         let interval = if self.keeps_state() { RESEND } else { LAST_RETRY };
+        let is_slack = matches!(self.sink.destination, Destination::Slack(_));
+        let (size, pause) = if is_slack { (SLACK_BATCH, SLACK_PAUSE) } else { (BATCH, Duration::ZERO) };
         let mut round = Instant::now() + interval;
         loop {
             let idle = |outbox: &Outbox| {
@@ -160,7 +166,7 @@ impl Channel {
                 outbox.repeat();
                 round = Instant::now() + interval;
             }
-            let batch = outbox.next_batch(self.keeps_state());
+            let batch = outbox.next_batch(size, self.keeps_state());
             drop(outbox);
             if batch.is_empty() {
                 continue;
@@ -169,8 +175,9 @@ impl Channel {
             let retry = result.as_ref().err().and_then(|failure| failure.retry);
             self.change(|outbox| outbox.settle(&self.sink.name, sent, result.err()));
             // What the sink asked for is waited out whatever happens. Our own delay ends when we are prompted.
-            if let Some(asked) = retry {
-                drop(self.wait(asked, |outbox| !outbox.stopped));
+            let asked = retry.unwrap_or_default().max(pause);
+            drop(self.wait(asked, |outbox| !outbox.stopped));
+            if retry.is_some() {
                 drop(self.wait(delay.saturating_sub(asked), |outbox| !outbox.stopped && !outbox.prompted));
             }
             delay = if retry.is_some() { (delay * 2).min(LAST_RETRY) } else { FIRST_RETRY };
@@ -196,9 +203,9 @@ impl Outbox {
         self.queue.extend(again.into_values());
     }
 
-    fn next_batch(&mut self, keeps_state: bool) -> Vec<Alert> {
+    fn next_batch(&mut self, size: usize, keeps_state: bool) -> Vec<Alert> {
         if self.batch.is_empty() {
-            let count = self.queue.len().min(BATCH);
+            let count = self.queue.len().min(size);
             for alert in self.queue.drain(..count) {
                 let known = match alert.state {
                     AlertState::Firing if keeps_state => self.active.insert(alert.identity(), alert.clone()),

@@ -8,7 +8,7 @@ mod lines;
 mod payloads;
 mod proxy;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -47,7 +47,7 @@ impl Sinks {
     pub fn configure(&mut self, sinks: &[Sink], firing: &[Alert]) -> Result<(), Error> {
         for old in self.channels.extract_if(.., |channel| !sinks.iter().any(|sink| sink.is_same(&channel.sink))) {
             old.stop();
-            self.owed.extend(old.undelivered(true));
+            old.each_undelivered(|alert| self.owed.push(alert.clone()));
         }
         let standing: BTreeSet<String> = firing.iter().map(Alert::identity).collect();
         self.owed.retain(|alert| (alert.state == AlertState::Firing) == standing.contains(&alert.identity()));
@@ -90,6 +90,8 @@ impl Sinks {
         for alert in alerts.iter_mut().filter(|alert| alert.state == AlertState::Resolved) {
             alert.resolved.get_or_insert_with(Time::now);
         }
+        // A sink that is paced takes a while over a large group.
+        alerts.sort_by_key(|alert| (alert.resolved.is_some(), std::cmp::Reverse(alert.severity)));
         for channel in &self.channels {
             channel.push(&alerts);
         }
@@ -118,10 +120,15 @@ impl Sinks {
         self.channels.iter().filter_map(|channel| Some((&*channel.sink.name, channel.problem()?)))
     }
 
-    /// The identities of the alerts that some sink lacks. An Alertmanager is told everything again at a start.
-    pub fn undelivered(&self, waiting: bool) -> BTreeSet<String> {
-        let forgetful = self.channels.iter().filter(|channel| !channel.keeps_state());
-        forgetful.flat_map(|channel| channel.undelivered(waiting)).map(|alert| alert.identity()).collect()
+    /// The identities of the alerts that some sink has not taken yet, each with whether that is the alert's firing.
+    pub fn undelivered(&self) -> BTreeMap<String, bool> {
+        let mut all = BTreeMap::new();
+        for channel in &self.channels {
+            channel.each_undelivered(|alert| {
+                *all.entry(alert.identity()).or_default() |= alert.state == AlertState::Firing
+            });
+        }
+        all
     }
 
     pub fn summary(&self) -> Vec<SinkSummary> {

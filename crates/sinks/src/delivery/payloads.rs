@@ -10,7 +10,6 @@ use serde_json::{Map, Value, json};
 
 /// How often Alertmanager hears of each firing alert.
 pub const RESEND: Duration = Duration::from_secs(30);
-const SLACK_LINES: usize = 20;
 pub const ALERTMANAGER_PATH: &str = "/api/v2/alerts";
 
 pub fn webhook(alerts: &[Alert]) -> Value {
@@ -18,17 +17,7 @@ pub fn webhook(alerts: &[Alert]) -> Value {
 }
 
 pub fn slack(alerts: &[Alert]) -> Value {
-    let mut gravest: Vec<&Alert> = alerts.iter().collect();
-    gravest.sort_by_key(|alert| (alert.resolved_by.is_some(), std::cmp::Reverse(alert.severity)));
-    let more = alerts
-        .len()
-        .checked_sub(SLACK_LINES + 1)
-        .map(|more| format!("and {} more: see `bgp-inspect alerts`", more + 1));
-    let text = format!(
-        "bgp-inspect on {}\n{}",
-        host_name(),
-        join(gravest.into_iter().take(SLACK_LINES).map(Alert::headline).chain(more), "\n")
-    );
+    let text = format!("bgp-inspect on {}\n{}", host_name(), join(alerts.iter().map(Alert::headline), "\n"));
     // With these three escaped and formatting off, text from the wire cannot mention a channel or make a link.
     let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
     json!({ "text": text, "mrkdwn": false, "unfurl_links": false, "unfurl_media": false })

@@ -86,7 +86,7 @@ impl Api {
     /// The whole overview, or one of its lists.
     async fn overview(&self, name: &str) -> Result<Bytes> {
         let gather = |ask: &dyn Ask| {
-            let glance = overview::gather(Vec::new(), ask)?;
+            let glance = overview::gather(Vec::new(), overview::AlertHistory::default(), ask)?;
             Ok(Arc::new((json(&glance)?, glance)))
         };
         let (whole, glance) = &*self.cached(&self.overview, gather).await?;

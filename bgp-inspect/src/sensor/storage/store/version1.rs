@@ -91,7 +91,12 @@ fn add_table(snapshot: &mut Snapshot, number: u64, end: &OldEnd, peering: &Peeri
             rules.entry(*route).or_default().push(&alert.rule);
         }
         table.untraced.extend(untraced(alert, end.open.as_deref().unwrap_or_default()).filter(|_| !whole));
-        snapshot.alerts.push(SavedAlert { peering: peering.clone(), alert: alert.clone() });
+        snapshot.alerts.push(SavedAlert {
+            incident: None,
+            message: None,
+            peering: peering.clone(),
+            alert: alert.clone(),
+        });
     }
     let saved = |(route, rules): (Route, Vec<&str>)| {
         (route, SavedRoute { attributes: unknown.clone(), carried: rules.join(" ") })

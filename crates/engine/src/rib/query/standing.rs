@@ -79,6 +79,14 @@ impl<'a> Standing<'a> {
         seen && !completeness.silent && self.untraced().all(|violation| matches!(violation.basis, Basis::Open { .. }))
     }
 
+    pub fn holds(self, route: Route) -> bool {
+        self.store
+            .tables
+            .routes(self.id)
+            .get_marked(route)
+            .is_some_and(|entry| entry.status.unsilenced().contains(self.rule))
+    }
+
     pub fn is_silent(self) -> bool {
         self.table.completeness.silent
     }

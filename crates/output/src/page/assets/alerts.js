@@ -77,6 +77,14 @@ function routeList(alert) {
     html("div", { class: "routes", tabindex: 0, role: "region", "aria-label": "Prefixes" }, html("table", {}, rows)), note, more);
 }
 
+function occurrenceList({ count, times }) {
+  const line = ({ first, resolved }) => html("tr", { class: "mono" }, cell(clock(first)), cell(resolved ? clock(resolved) : "still stands"));
+  return [
+    html("p", {}, `It came ${grouped(count)} times, first at ${clock(times[0].first)} UTC.`, count > times.length && ` ${grouped(count - times.length)} in the middle are not listed.`),
+    html("div", { class: "routes", tabindex: 0, role: "region", "aria-label": "Each time" }, table(["From", "Until"].map((title) => heading(title)), times.map(line))),
+  ];
+}
+
 async function fillCase(body, alert) {
   const [rules, found] = await Promise.all([source.rules(), alert.src && !isBlind(alert) ? source.case(alert) : undefined]);
   const rule = rules.find((known) => known.rule === alert.rule);
@@ -94,11 +102,12 @@ async function fillCase(body, alert) {
     hasRoutes ? routeList(alert) : alert.examples.length > 0 && part("Examples", html("p", { class: "mono" }, alert.examples.join(", "))),
     found?.text && html("div", {},
       html("div", { class: "bar" }, html("h3", {}, "Message"), html("button", { type: "button", click: () => download(found) }, "Download the evidence")),
-      html("pre", { tabindex: 0 }, found.text.trimEnd())),
+      html("pre", { tabindex: 0 }, found.text.trimEnd()),
+      found.rebuilt && html("p", { class: "note" }, "The message was not kept. This one is rebuilt from a route that stands, so its time is not its own.")),
     rule?.reference && !found?.text && html("p", { class: "note" }, "Its message is not kept."),
   ];
   body.replaceChildren();
-  fill(body, {}, [html("div", {}, rule && explanation(rule), part("When", html("p", {}, facts.filter(Boolean).join(" ")))), html("div", {}, right)]);
+  fill(body, {}, [html("div", {}, rule && explanation(rule), part("When", html("p", {}, facts.filter(Boolean).join(" ")), alert.occurrences && occurrenceList(alert.occurrences))), html("div", {}, right)]);
 }
 
 function alertRow(key) {
