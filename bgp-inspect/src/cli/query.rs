@@ -65,7 +65,7 @@ pub fn unjudged(config: &Config) -> Result<Option<Unjudged>> {
 fn mention_unjudged(out: &mut impl Write, config: &Config, format: Format) -> Result<()> {
     match unjudged(config)? {
         Some(doubt) if format == Format::Text => {
-            writeln!(out, "\n{}", text::status::unjudged_lines(&doubt).join("\n"))?
+            writeln!(out, "\n{}", text::status::unjudged_lines(&doubt).join("\n"))?;
         }
         Some(doubt) => log::warn!("{}: see `bgp-inspect stats`", doubt.message),
         None => {}

@@ -149,9 +149,8 @@ fn connections(host: &Host, selected: &Selected, port: u16) -> Vec<(Option<Strin
 /// Whether the routes that stand are judged: by a running sensor if one has answered, or else by one that starts now.
 fn routes(config: &Config, running: Result<Option<Unjudged>>) -> (Status, String) {
     let own = || sockets::established(config.ports.bgp).map_or(0, |sockets| sockets.len() as u64);
-    let doubt = running
-        .map(|doubt| (doubt, "the running sensor has judged every session that it knows"))
-        .unwrap_or_else(|_| {
+    let doubt = running.map_or_else(
+        |_| {
             let sessions = if config.engine.span {
                 Some("each session".to_owned())
             } else {
@@ -165,7 +164,9 @@ fn routes(config: &Config, running: Result<Option<Unjudged>>) -> (Status, String
                 commands: refresh_commands(),
             });
             (doubt, "a sensor that starts now will see every session from its beginning")
-        });
+        },
+        |doubt| (doubt, "the running sensor has judged every session that it knows"),
+    );
     match doubt {
         (Some(doubt), _) => (Status::Warn, unjudged_lines(&doubt).join("\n")),
         (None, reason) => (Status::Ok, reason.to_owned()),

@@ -1,6 +1,8 @@
 //! A bounded buffer in front of a stream that may block, such as standard output.
 
+use std::fs::File;
 use std::io::{ErrorKind, Write};
+use std::os::fd::AsFd;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -23,7 +25,9 @@ fn lines(bytes: &[u8]) -> u64 {
 }
 
 impl Spool {
-    pub fn start(name: &str, capacity: usize, mut stream: impl Write + Send + 'static) -> std::io::Result<Self> {
+    pub fn start(name: &str, capacity: usize, stream: impl AsFd) -> std::io::Result<Self> {
+        // A thread that waited inside the standard library's lock on the stream would keep the process from ending.
+        let mut stream = File::from(stream.as_fd().try_clone_to_owned()?);
         let spool = Self { shared: Arc::default(), capacity };
         let worker = spool.clone();
         std::thread::Builder::new().name(name.to_owned()).spawn(move || {
@@ -33,7 +37,7 @@ impl Spool {
                 let bytes = std::mem::take(&mut state.bytes);
                 state.writing = true;
                 drop(state);
-                let result = stream.write_all(&bytes).and_then(|()| stream.flush());
+                let result = stream.write_all(&bytes);
                 let mut state = worker.state();
                 state.writing = false;
                 match result {

@@ -10,18 +10,20 @@ use bgp_inspect_wire::Time;
 const PREFIX: &str = "bgp1-";
 const SUFFIX: &str = ".mrt.gz";
 /// How much later than its time a message may be written, as it waited for a retransmission or an OPEN.
-const DISORDER: Duration = Duration::from_secs(10);
+pub const DISORDER: Duration = Duration::from_secs(10);
 
 pub fn file_name(first: Time) -> String {
     format!("{PREFIX}{}{SUFFIX}", first.to_string().replace(['-', ':'], ""))
 }
 
+/// The time in the name of a recording's file. `None` for any other file.
+pub fn first_time(path: &Path) -> Option<Time> {
+    path.file_name()?.to_str()?.strip_prefix(PREFIX)?.strip_suffix(SUFFIX)?.parse().ok()
+}
+
 /// The recording's files, the oldest first.
 pub fn files(directory: &Path) -> io::Result<Vec<(Time, PathBuf)>> {
-    let ours = |entry: fs::DirEntry| {
-        let first = entry.file_name().to_str()?.strip_prefix(PREFIX)?.strip_suffix(SUFFIX)?.parse().ok()?;
-        Some((first, entry.path()))
-    };
+    let ours = |entry: fs::DirEntry| Some((first_time(&entry.path())?, entry.path()));
     let mut files: Vec<_> = fs::read_dir(directory)?.flatten().filter_map(ours).collect();
     files.sort();
     Ok(files)

@@ -17,6 +17,7 @@ use crate::input::{Input, Pace};
 use crate::mrt::Skipped;
 use crate::pool::{Deferred, THREADS};
 use crate::record::{FileId, Record};
+use crate::recording;
 
 /// The most files that are read before their turn. Each has a decoder, whose window the budget does not cover.
 const FILES_AHEAD: usize = 4;
@@ -153,17 +154,21 @@ impl Timeline {
                     timeline.size = timeline.size.map(|size| size + length);
                     // A file on its own needs no place in an order, so its start need not be decoded twice.
                     if let Some(first) = first {
-                        timeline.upcoming.push(UpcomingFile {
-                            first: first.finish()?,
-                            path: path.clone(),
-                            input: None,
-                        });
+                        match first.finish() {
+                            Ok(first) => {
+                                timeline.upcoming.push(UpcomingFile { first, path: path.clone(), input: None });
+                            }
+                            Err(error) => timeline.skip(path, error)?,
+                        }
                         continue;
                     }
                 }
                 None => timeline.size = None,
             }
-            timeline.admit(open(path, Pace::Ahead, Arc::clone(&timeline.read))?);
+            match open(path, Pace::Ahead, Arc::clone(&timeline.read)) {
+                Ok(capture) => timeline.admit(capture),
+                Err(error) => timeline.skip(path, error)?,
+            }
         }
         timeline.upcoming.sort_by_key(|file| file.first);
         timeline.upcoming.reverse();
@@ -176,6 +181,20 @@ impl Timeline {
         let mut timeline = Self::empty(ports);
         timeline.admit(capture);
         Ok(timeline)
+    }
+
+    /// A file of a recording that cannot be read, as after a power cut or once it has made room, costs only itself.
+    /// Any other file was chosen by somebody, who needs to hear at once that it is the wrong one.
+    fn skip(&mut self, path: &Path, error: Error) -> Result<(), Error> {
+        if recording::first_time(path).is_none() {
+            return Err(error);
+        }
+        let why = match &error {
+            Error::Open { source, .. } | Error::Read { source, .. } => source.to_string(),
+            _ => "it is damaged".to_owned(),
+        };
+        self.warn(Coverage::Failed, format!("{} cannot be read ({why}), so its messages are missing", path.display()));
+        Ok(())
     }
 
     fn admit(&mut self, mut capture: Capture) {
@@ -227,10 +246,14 @@ impl Timeline {
     /// Opens a file whose turn has come, and sets the other threads to work on those that follow it.
     #[cold]
     fn begin(&mut self, UpcomingFile { path, input, .. }: UpcomingFile) -> Result<(), Error> {
-        self.admit(match input {
-            Some(input) => Capture::new(path.display().to_string(), input)?,
-            None => open(&path, Pace::Ahead, Arc::clone(&self.read))?,
-        });
+        let opened = match input {
+            Some(input) => Capture::new(path.display().to_string(), input),
+            None => open(&path, Pace::Ahead, Arc::clone(&self.read)),
+        };
+        match opened {
+            Ok(capture) => self.admit(capture),
+            Err(error) => self.skip(&path, error)?,
+        }
         let next = self.upcoming.iter_mut().rev().take((*THREADS - 1).min(FILES_AHEAD));
         for file in next.filter(|file| file.input.is_none()) {
             // A failure is met again in the file's turn.

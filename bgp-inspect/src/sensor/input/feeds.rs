@@ -1,9 +1,12 @@
 //! Hands the station's messages to the engine.
 
+use std::sync::Arc;
+
 use bgp_inspect_engine::engine::Engine;
 use bgp_inspect_engine::session::FeedId;
 use bgp_inspect_wire::{Time, bmp};
 use foldhash::HashMap;
+use tokio::sync::Notify;
 
 use super::station::{FeedNews, Station};
 use crate::config::{Config, StationSettings};
@@ -12,7 +15,7 @@ pub struct Feeds {
     pub station: Station,
     /// News that ended a wait, and has yet to be read.
     next: Option<FeedNews>,
-    by_connection: HashMap<u64, FeedId>,
+    by_connection: HashMap<u64, (FeedId, Arc<Notify>)>,
 }
 
 impl Feeds {
@@ -32,9 +35,11 @@ impl Feeds {
     pub fn read(&mut self, engine: &mut Engine, config: &Config, time: Time) -> bool {
         match self.next.take().or_else(|| self.station.news.try_recv().ok()) {
             None => return false,
-            Some(FeedNews::Messages { connection, source, bytes, unfinished }) => {
-                let feed =
-                    *self.by_connection.entry(connection).or_insert_with(|| engine.open_feed(source.to_string()));
+            Some(FeedNews::Messages { connection, source, bytes, unfinished, replaced }) => {
+                let &mut (feed, _) = self
+                    .by_connection
+                    .entry(connection)
+                    .or_insert_with(|| (engine.open_feed(source.to_string()), replaced));
                 engine.feed_unfinished(feed, unfinished);
                 let is_new = engine.reporter(feed).is_none();
                 let mut rest = &bytes[..];
@@ -43,12 +48,17 @@ impl Feeds {
                         log::warn!("{notice}");
                     }
                 }
+                for older in engine.take_replaced_feeds() {
+                    if let Some((_, replaced)) = self.by_connection.values().find(|(feed, _)| *feed == older) {
+                        replaced.notify_one();
+                    }
+                }
                 if is_new && let Some(reporter) = engine.reporter(feed) {
                     log::info!("{reporter} sends BMP");
                 }
             }
             Some(FeedNews::Closed { connection, reason }) => {
-                if let Some(feed) = self.by_connection.remove(&connection) {
+                if let Some((feed, _)) = self.by_connection.remove(&connection) {
                     engine.close_feed(feed, Some(reason));
                 }
                 forget_barred(engine, config);

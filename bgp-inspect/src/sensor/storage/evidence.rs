@@ -66,7 +66,8 @@ impl Directory {
         self.latest = Time::now().max(self.latest + Duration::from_micros(1));
         let name = format!("{PREFIX}{}-{}{SUFFIX}", self.latest.to_string().replace(['-', ':'], ""), file.about);
         let draft = self.path.join(".draft");
-        fs::write(&draft, &file.bytes)
+        fs::create_dir_all(&self.path)
+            .and_then(|()| fs::write(&draft, &file.bytes))
             .and_then(|()| fs::rename(&draft, self.path.join(&name)))
             .inspect_err(|_| _ = fs::remove_file(&draft))?;
         self.sizes.insert(name, size);

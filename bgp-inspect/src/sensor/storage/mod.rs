@@ -2,6 +2,7 @@
 
 pub mod evidence;
 pub mod history;
+mod recorded;
 pub mod recorder;
 pub mod saver;
 pub mod store;

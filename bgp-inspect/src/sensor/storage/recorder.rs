@@ -23,6 +23,7 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 
 use super::history::{Feed, FeedReader, feed};
+use super::recorded::Recorded;
 
 /// How long a message may wait in the engine, and again here.
 pub const LAG: Duration = Duration::from_millis(250);
@@ -80,8 +81,14 @@ impl Archive {
         let last = self.files.back();
         let is_open = last.is_some_and(|(path, size)| *size < FILE_SIZE.min(self.cap / 16) && path.exists());
         self.current.take_if(|(_, began)| !is_open || first - *began > FILE_AGE || *began - first > FILE_AGE);
+        if self.current.is_none() && last.is_some_and(|(path, _)| !path.exists()) {
+            log::warn!("the recording in {} was deleted, and begins again", self.directory.display());
+            fs::create_dir_all(&self.directory)?;
+            *self = Self::open(&self.directory, self.cap)?;
+        }
         self.make_room(member.len() as u64 + BLOCK)?;
         if self.current.is_none() {
+            fs::create_dir_all(&self.directory)?;
             let mut names =
                 (0..).map(|micros| self.directory.join(recording::file_name(first + Duration::from_micros(micros))));
             let path = names.find(|path| !path.exists()).unwrap_or_default();
@@ -96,7 +103,7 @@ impl Archive {
         Ok(())
     }
 
-    fn serve(mut self, blocks: &FeedReader, counts: &RecorderCounts) {
+    fn serve(mut self, mut earlier: Recorded, blocks: &FeedReader, counts: &RecorderCounts) {
         privileges::yield_priority();
         let mut records = Vec::new();
         let mut failing = false;
@@ -111,8 +118,13 @@ impl Archive {
                 began = if messages == 0 { Instant::now() } else { began };
                 messages += block.count();
                 for logged in block.iter().filter(|logged| logged.shape != Shape::Again) {
-                    first = first.min(logged.time);
+                    let start = records.len();
                     mrt::message(&mut records, &logged, &mut introduced);
+                    if earlier.has(&records[start..], logged.time) {
+                        records.truncate(start);
+                    } else {
+                        first = first.min(logged.time);
+                    }
                 }
             }
             let is_due =
@@ -167,7 +179,10 @@ impl Recorder {
         let (feed, blocks) = feed(MAX_QUEUED);
         let counts = Arc::default();
         let recording = Recording { directory: directory.to_owned(), counts: Arc::clone(&counts) };
-        std::thread::Builder::new().name("record".to_owned()).spawn(move || archive.serve(&blocks, &counts))?;
+        let earlier = Recorded::new(directory);
+        std::thread::Builder::new()
+            .name("record".to_owned())
+            .spawn(move || archive.serve(earlier, &blocks, &counts))?;
         Ok(Self { feed, recording, cap })
     }
 

@@ -132,6 +132,11 @@ impl Engine {
         self.monitored(|monitors, peers, next| monitors.close(feed, reason, time, peers, next));
     }
 
+    /// The feeds that have been taken to hang since the last call, as their routers have connected again.
+    pub fn take_replaced_feeds(&mut self) -> Vec<FeedId> {
+        std::mem::take(&mut self.monitors.replaced)
+    }
+
     /// Stops waiting for those of these routers that have no feed.
     pub fn forget_feeds(&mut self, is_meant: impl Fn(&Reporter) -> bool) {
         self.monitored(|monitors, peers, next| monitors.forget(is_meant, peers, next));

@@ -46,6 +46,7 @@ pub fn gather(files: Vec<String>, history: AlertHistory, ask: &dyn Ask) -> Resul
 }
 
 /// The latest state of each alert, with its earlier times. In files a fault is first seen with the first of those.
+#[expect(clippy::vec_box, reason = "records and answers both hold them so")]
 fn merged(mut history: AlertHistory, records: Vec<Record>, is_live: bool) -> Vec<Box<Alert>> {
     let mut known: Vec<Box<Alert>> = records
         .into_iter()

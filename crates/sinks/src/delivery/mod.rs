@@ -125,7 +125,7 @@ impl Sinks {
         let mut all = BTreeMap::new();
         for channel in &self.channels {
             channel.each_undelivered(|alert| {
-                *all.entry(alert.identity()).or_default() |= alert.state == AlertState::Firing
+                *all.entry(alert.identity()).or_default() |= alert.state == AlertState::Firing;
             });
         }
         all

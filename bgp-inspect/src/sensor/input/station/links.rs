@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{Notify, mpsc, watch};
 
 use crate::config::StationSettings;
 
@@ -17,8 +17,8 @@ const LINES: u32 = 10;
 const LOG_PERIOD: Duration = Duration::from_mins(1);
 
 pub enum FeedNews {
-    /// Whole messages, and whether part of another has come.
-    Messages { connection: u64, source: IpAddr, bytes: Bytes, unfinished: bool },
+    /// Whole messages, whether part of another has come, and the way to close the connection.
+    Messages { connection: u64, source: IpAddr, bytes: Bytes, unfinished: bool, replaced: Arc<Notify> },
     /// Only for a connection that has had messages.
     Closed { connection: u64, reason: String },
 }
@@ -30,9 +30,10 @@ pub enum Dismissal {
     TooMany,
     Idle,
     Malformed,
+    Replaced,
 }
 
-const DISMISSALS: [&str; 4] = ["not-allowed", "too-many", "idle", "malformed"];
+const DISMISSALS: [&str; 5] = ["not-allowed", "too-many", "idle", "malformed", "replaced"];
 
 #[derive(Default)]
 pub struct Dismissals {

@@ -12,6 +12,7 @@ use bgp_inspect_wire::bmp::FramingFault;
 use bytes::{BufMut, Bytes, BytesMut};
 use nix::sys::socket::{setsockopt, sockopt};
 use tokio::net::TcpStream;
+use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
 use super::links::{Dismissal, FeedNews, StationLinks};
@@ -80,6 +81,7 @@ async fn relay(
 ) -> (Option<Dismissal>, String) {
     let mut buffer = BytesMut::new();
     let mut since = Instant::now();
+    let replaced = Arc::<Notify>::default();
     loop {
         let idle_time = links.settings.borrow().idle_time;
         let is_between = buffer.is_empty() && proven.load(Relaxed);
@@ -87,6 +89,9 @@ async fn relay(
         let deadline = since.checked_add(patience).unwrap_or(since + Duration::from_hours(24 * 3650));
         let received = tokio::select! {
             received = timeout_at(deadline, receive(stream, &mut buffer)) => received,
+            () = replaced.notified() => {
+                return (Some(Dismissal::Replaced), "the router has connected again".to_owned());
+            }
             Ok(()) = links.settings.changed() => {
                 if links.settings.borrow().allows(source) {
                     continue;
@@ -112,7 +117,13 @@ async fn relay(
         if end != 0 || is_between {
             proven.store(true, Relaxed);
             let bytes = buffer.split_to(end).freeze();
-            let news = FeedNews::Messages { connection, source, bytes, unfinished: !buffer.is_empty() };
+            let news = FeedNews::Messages {
+                connection,
+                source,
+                bytes,
+                unfinished: !buffer.is_empty(),
+                replaced: Arc::clone(&replaced),
+            };
             if links.news.send(news).await.is_err() {
                 return (None, "the sensor is stopping".to_owned());
             }

@@ -29,6 +29,8 @@ pub(super) struct BmpFeed {
     pub peers: HashMap<PeerKey, MonitoredPeer>,
     /// Whether the feed counts among its reporter's connections, as it does from its first message.
     pub joined: bool,
+    /// The router had another connection when this one began, which may turn out to be dead.
+    pub may_replace: bool,
     pub heard: Monotonic,
     pub messages: u64,
     pub views: [bool; View::OF_ROUTES.len()],
@@ -61,6 +63,7 @@ impl BmpFeed {
             facts,
             peers: HashMap::default(),
             joined: false,
+            may_replace: false,
             heard: now,
             messages: 0,
             views: Default::default(),

@@ -42,6 +42,8 @@ pub struct Monitors {
     feeds: SlotMap<FeedId, BmpFeed>,
     reporters: BTreeMap<Arc<Reporter>, ReporterState>,
     totals: BmpTotals,
+    /// The feeds whose router has connected again, until their connections have been told.
+    pub replaced: Vec<FeedId>,
 }
 
 fn text(bytes: &[u8], limit: usize) -> String {
@@ -165,6 +167,9 @@ impl Monitors {
         observer: &mut impl Observer,
     ) -> Option<String> {
         let key = PeerKey::of(header);
+        if self.feeds.get(id)?.may_replace {
+            self.replace_older(id, key, &report, time, peers, observer);
+        }
         let feed = self.feeds.get_mut(id)?;
         let peer = if let Some(peer) = feed.peers.get_mut(&key) {
             peer

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use bgp_inspect_capture::{Monotonic, Zone};
-use bgp_inspect_wire::bmp::PeerHeader;
+use bgp_inspect_wire::bmp::{PeerHeader, PeerReport};
 use bgp_inspect_wire::{Side, Sides, Time};
 
 use super::context::{BmpTotals, Context};
@@ -69,6 +69,15 @@ impl MonitoredPeer {
     /// The peer's foremost session.
     pub fn session<'a>(&self, peers: &'a Peers) -> Option<&'a Session> {
         self.ids().find_map(|id| peers.get(id))
+    }
+
+    /// Whether a message of another feed may be about this peer. Several routers can share an address and a name, so a
+    /// Peer Up must agree with it.
+    pub fn fits(&self, report: &PeerReport<'_>, peers: &Peers) -> bool {
+        match (report, self.session(peers).map(Session::facts)) {
+            (PeerReport::Up(up), Some(known)) => known.receiver.port == 0 || known.receiver.address == up.local,
+            _ => true,
+        }
     }
 
     /// What the per-peer header and the feed say of the two ends. `local` is the router's address on the session.

@@ -5,15 +5,15 @@ use std::time::Duration;
 
 use bgp_inspect_capture::Clocks;
 use bgp_inspect_wire::Time;
-use bgp_inspect_wire::bmp::BmpMessage;
+use bgp_inspect_wire::bmp::{BmpMessage, PeerReport};
 
 use super::feed::BmpFeed;
 use super::peer::{MonitoredPeer, PeerPhase};
-use super::reporter::Loss;
+use super::reporter::{Loss, RESTARTED};
 use super::{FeedId, MAX_DESCRIPTION, MAX_NAME, Monitors, text};
 use crate::limit::Limit;
 use crate::records::Reporter;
-use crate::session::monitored::is_frr;
+use crate::session::monitored::{PeerKey, is_frr};
 use crate::session::state::SILENT_MEMORY;
 use crate::session::{DownReason, EndCause, Observer, Peers, SessionId};
 
@@ -50,6 +50,7 @@ impl Monitors {
         }
         let state = self.reporters.entry(Arc::clone(&feed.facts.reporter)).or_default();
         state.description = about.unwrap_or_default();
+        feed.may_replace = state.connections != 0 && feed.facts.whole;
         state.connections += 1;
         state.since = time;
         if self.reporters.len() > MAX_REPORTERS {
@@ -57,6 +58,38 @@ impl Monitors {
             let oldest = lost.min_by_key(|(_, state)| state.since).map(|(reporter, _)| Arc::clone(reporter));
             peers.totals.limits.reach(Limit::Connections);
             self.forget(|reporter| oldest.as_deref() == Some(reporter), peers, observer);
+        }
+    }
+
+    /// A feed tells of a peer. An older feed of the same router that has that peer, and has been silent since this one
+    /// began, is taken to hang. A router may have other feeds for its other instances, and routers may share a name.
+    #[cold]
+    pub(super) fn replace_older(
+        &mut self,
+        id: FeedId,
+        key: PeerKey,
+        report: &PeerReport<'_>,
+        time: Time,
+        peers: &mut Peers,
+        observer: &mut impl Observer,
+    ) {
+        let new = &self.feeds[id];
+        if new.peers.contains_key(&key) {
+            return;
+        }
+        let is_older = |(other, old): &(FeedId, &BmpFeed)| {
+            *other != id
+                && old.facts.reporter == new.facts.reporter
+                && old.heard <= new.facts.began
+                && old.peers.get(&key).is_some_and(|peer| peer.is_believed_up() && peer.fits(report, peers))
+        };
+        for older in self.feeds.iter().filter(is_older).map(|(older, _)| older).collect::<Vec<_>>() {
+            // Should the connection speak after all, it is a feed that began with no Initiation.
+            let mut blank = BmpFeed::new(String::new(), peers.now);
+            blank.facts.reporter = Arc::clone(&self.feeds[older].facts.reporter);
+            let ended = std::mem::replace(&mut self.feeds[older], blank);
+            self.orphan(ended, Some("the router connected again".to_owned()), time, peers, observer);
+            self.replaced.push(older);
         }
     }
 
@@ -132,7 +165,7 @@ impl Monitors {
         let Some(monitored) = &session.facts().monitored else { return };
         let state = self.reporters.entry(Arc::clone(&monitored.reporter)).or_default();
         state.since = clocks.time;
-        state.loss = Some(Loss { at: session.active, reason: "the sensor was restarted".to_owned() });
+        state.loss = Some(Loss { at: session.active, reason: RESTARTED.to_owned() });
         let alike = state.orphans.entry(monitored.peer).or_default();
         let has_room = |peer: &MonitoredPeer| {
             peer.sessions[monitored.depth as usize].is_none()

@@ -7,6 +7,7 @@ use bgp_inspect_wire::bmp;
 use bgp_inspect_wire::words::counted;
 
 use super::feed::BmpFeed;
+use super::reporter::RESTARTED;
 use super::{FeedId, Monitors};
 use crate::records::{BmpSummary, FeedSummary, Reporter, View};
 use crate::session::monitored::is_frr;
@@ -33,6 +34,9 @@ impl Monitors {
             let problem = match &state.loss {
                 _ if feeds.iter().any(|feed| feed.draft) => {
                     Some("it is BMP version 4, a draft that is not read: set the router to version 3".to_owned())
+                }
+                Some(loss) if feeds.is_empty() && loss.reason == RESTARTED => {
+                    Some(format!("it has not connected since the sensor started at {:.0}", state.since))
                 }
                 Some(loss) if feeds.is_empty() => {
                     Some(format!("it was lost at {:.0}, as {}", state.since, loss.reason))
@@ -86,7 +90,9 @@ impl Monitors {
     /// What a router could be set to do, so that it hides less.
     pub fn advice(&self) -> Vec<String> {
         let live = self.feeds_by_reporter();
-        let each = self.feeds().into_iter().filter_map(|FeedSummary { reporter, views, peers, rejected_updates, .. }| {
+        // Of a router that only an earlier run has heard, nothing is known but its peers.
+        let heard = self.feeds().into_iter().filter(|feed| feed.messages != 0);
+        let each = heard.filter_map(|FeedSummary { reporter, views, peers, rejected_updates, .. }| {
             let live = live.get(&*reporter).into_iter().flatten().flat_map(|feed| feed.peers.values());
             let orphans = self.reporters[&reporter].orphans.values().flatten();
             let bare = live.chain(orphans).filter(|peer| peer.withdrawn && !peer.announced).count() as u64;

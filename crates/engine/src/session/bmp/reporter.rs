@@ -10,7 +10,10 @@ use super::context::BmpTotals;
 use super::peer::{MonitoredPeer, PeerPhase};
 use crate::records::{Reporter, View};
 use crate::session::monitored::PeerKey;
-use crate::session::{EndCause, Observer, Peers, Session};
+use crate::session::{EndCause, Observer, Peers};
+
+/// The reason for the loss of a feed that an earlier run had.
+pub(super) const RESTARTED: &str = "the sensor was restarted";
 
 #[derive(Debug)]
 pub(super) struct Loss {
@@ -32,14 +35,10 @@ pub(super) struct ReporterState {
 }
 
 impl ReporterState {
-    /// A peer from an earlier feed. Several routers can share an address and a name, so a Peer Up must agree with it.
+    /// A peer from an earlier feed.
     pub fn adopt(&mut self, key: PeerKey, report: &PeerReport<'_>, peers: &Peers) -> Option<MonitoredPeer> {
-        let fits = |peer: &MonitoredPeer| match (report, peer.session(peers).map(Session::facts)) {
-            (PeerReport::Up(up), Some(known)) => known.receiver.port == 0 || known.receiver.address == up.local,
-            _ => true,
-        };
         let alike = self.orphans.get_mut(&key)?;
-        let peer = alike.swap_remove(alike.iter().position(fits)?);
+        let peer = alike.swap_remove(alike.iter().position(|peer| peer.fits(report, peers))?);
         if alike.is_empty() {
             self.orphans.remove(&key);
         }
