@@ -77,9 +77,16 @@ fn main() {
     let sample: Vec<&str> =
         sample.lines().filter_map(|line| line.strip_prefix('#')).filter(|line| !line.starts_with(' ')).collect();
     [FRR, BIRD, &sample.join("\n")].into_iter().for_each(|text| save("configuration", text.as_bytes()));
-    for file in ["junos", "junos-set", "ios", "ios-xr", "nx-os", "eos"] {
-        let path = workspace().join(format!("bgp-inspect/src/config/import/tests/{file}.conf"));
-        save("configuration", &fs::read(path).expect("a router's configuration"));
+    // These are included, so that lint notices if one moves.
+    for text in [
+        include_str!("../../crates/import/src/tests/junos.conf"),
+        include_str!("../../crates/import/src/tests/junos-set.conf"),
+        include_str!("../../crates/import/src/tests/ios.conf"),
+        include_str!("../../crates/import/src/tests/ios-xr.conf"),
+        include_str!("../../crates/import/src/tests/nx-os.conf"),
+        include_str!("../../crates/import/src/tests/eos.conf"),
+    ] {
+        save("configuration", text.as_bytes());
     }
     for request in [
         r#""stats""#,
