@@ -125,6 +125,7 @@ impl Surveyor {
             Err(error) if error.kind() == std::io::ErrorKind::Interrupted => return self.unfinished = true,
             Err(error) => {
                 self.unfinished = false;
+                self.attachments.has_leftovers = false;
                 let failure = format!("cannot list the interfaces, so changes to them are not followed: {error}");
                 return self.publish(|survey| survey.link_failure = Some(failure));
             }
@@ -186,7 +187,8 @@ impl Surveyor {
         let mut sockets_due = Instant::now();
         let mut links_due = Instant::now() + LINK_INTERVAL;
         loop {
-            let wait = if self.unfinished { Duration::ZERO } else { sockets_due.min(links_due) - Instant::now() };
+            let is_busy = self.unfinished || self.attachments.has_leftovers;
+            let wait = if is_busy { Duration::ZERO } else { sockets_due.min(links_due) - Instant::now() };
             let mut waited = [self.news.as_fd(), bell.as_fd()].map(|source| PollFd::new(source, PollFlags::POLLIN));
             let _ = poll(&mut waited, PollTimeout::try_from(wait).unwrap_or(PollTimeout::MAX));
             let [news, rung] = waited.map(|source| source.any() == Some(true));
@@ -198,7 +200,7 @@ impl Surveyor {
                 sockets_due = Instant::now() + SOCKET_INTERVAL;
             }
             let is_due = Instant::now() >= links_due;
-            if news || is_due || self.unfinished {
+            if news || is_due || is_busy {
                 std::thread::sleep(self.pause_until - Instant::now());
                 let deleted = host::take_news(&self.news);
                 self.follow_links(deleted || is_due, ROUND);

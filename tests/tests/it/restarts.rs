@@ -167,3 +167,25 @@ fn a_change_to_what_is_pinned_needs_a_new_layout() {
         "raise LAYOUT, and note the new digest here"
     );
 }
+
+#[test]
+fn a_start_does_not_wait_for_the_kernel_to_let_go_of_hundreds_of_links() {
+    needs_root!();
+    let (pair, pin, scratch) = (Pair::create(), PinFolder::mount(), folder());
+    let links = (0..300).map(|number| format!("link add a{number} type veth peer name b{number}\n"));
+    fs::write(scratch.path().join("links"), links.collect::<Vec<_>>().concat()).unwrap();
+    pair.near.ip(&format!("-batch {}", scratch.path().join("links").display()));
+    let start =
+        |links: &str| Sensor::start(&pair.near, &format!("-i {links} --pin {}", pin.path().display()), CONFEDERATION);
+    let pinned = || fs::read_dir(pin.path().join("links")).unwrap().count();
+    let mut sensor = start("any");
+    wait_until("every link", || sensor.watched().len() == 602);
+    sensor.stop();
+    let before = pinned();
+    let sensor = start("eth0");
+    leak(&pair.session(OUTWARD));
+    sensor.finding(LEAK);
+    let early = pinned();
+    wait_until("the others to be let go", || pinned() == before / 602);
+    assert!(early > pinned(), "the sensor answered only when all had been let go");
+}

@@ -179,7 +179,8 @@ impl Holder {
     }
 
     /// Lets go of all that is pinned and not to be kept. Returns the number of programs that were detached.
-    pub fn sweep(&self, keep: impl Fn(&PathBuf, u32) -> bool) -> Result<usize> {
+    /// It stops early if `has_time` says so.
+    pub fn sweep(&self, keep: impl Fn(&PathBuf, u32) -> bool, has_time: impl Fn() -> bool) -> Result<usize> {
         let Some(pins) = &self.pins else { return Ok(0) };
         let mut holds = Vec::new();
         for entry in fs::read_dir(pins.links())?.flatten() {
@@ -198,7 +199,7 @@ impl Holder {
         holds.sort_by_key(|(hold, _)| hold.point.order());
         let mut programs = 0;
         let mut elsewhere = false;
-        for (hold, here) in holds {
+        for (hold, here) in holds.into_iter().take_while(|_| has_time()) {
             if here || matches!(hold.point, Point::Link(_)) {
                 programs += usize::from(matches!(hold.point, Point::Link(_) | Point::Filter(_)));
                 hold.release().step(format_args!("cannot detach from interface {}", hold.index))?;

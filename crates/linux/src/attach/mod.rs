@@ -26,13 +26,15 @@ use crate::settings::TapSettings;
 
 /// How long a link that could not be attached is left alone.
 const RETRY: Duration = Duration::from_secs(9);
+/// The kernel takes about 13 ms to detach a program, so a round lets go of links for this long at most.
+const LETTING_GO: Duration = Duration::from_secs(1);
 /// The names that a message lists.
 const EXAMPLES: usize = 12;
 
 /// Removes all that is pinned in a directory, and returns the number of programs that were attached.
 pub fn detach(directory: &Path) -> Result<usize> {
     let holder = Holder::new(Some(Pins::open(directory)?), false);
-    let count = holder.sweep(|_, _| false)?;
+    let count = holder.sweep(|_, _| false, || true)?;
     if let Some(pins) = &holder.pins {
         pins.remove()?;
     }
@@ -56,6 +58,10 @@ pub struct Attachments {
     selected: Selected,
     /// Whether what an earlier agent pinned, and we do not want, has been let go.
     swept: bool,
+    /// Whether every link has been attached once.
+    began: bool,
+    /// Whether there are links yet to be let go.
+    pub has_leftovers: bool,
     /// When a link last ceased to be watched.
     pub narrowed: Monotonic,
 }
@@ -71,6 +77,8 @@ impl Attachments {
             selection: Selection::new(&settings.interfaces, settings.span)?,
             selected: Selected::default(),
             swept: false,
+            began: false,
+            has_leftovers: false,
             narrowed: clocks().now,
         })
     }
@@ -85,7 +93,7 @@ impl Attachments {
         self.failed.clear();
     }
 
-    /// Attaches and detaches until that is done or the time is up, and returns whether it is done.
+    /// Attaches until that is done or the time is up, and returns whether it is done. Then it lets go of other links.
     /// `thorough` also looks whether each attachment is still in place.
     pub fn follow(&mut self, host: &Host, thorough: bool, time: Duration) -> bool {
         let began = Instant::now();
@@ -109,17 +117,28 @@ impl Attachments {
             }
             self.attach(link);
         }
+        self.began = true;
         // What takes a link's place is attached by now, so nothing passes unseen in between.
-        for index in self.attached.keys().copied().filter(|index| !wanted.contains(index)).collect::<Vec<_>>() {
+        self.let_go(host);
+        true
+    }
+
+    fn let_go(&mut self, host: &Host) {
+        let began = Instant::now();
+        let has_time = || began.elapsed() < LETTING_GO;
+        let unwanted: Vec<u32> =
+            self.attached.keys().copied().filter(|index| !self.selected.links.contains(index)).collect();
+        for index in unwanted.into_iter().take_while(|_| has_time()) {
             if let Some(link) = host.links.get(&index) {
                 log::info!("{}: no longer watched", link.name);
             }
             self.remove(index);
         }
-        if !std::mem::replace(&mut self.swept, true) {
-            self.sweep().unwrap_or_else(|error| log::warn!("{}", error.in_full()));
+        if !self.swept {
+            let swept = self.sweep(has_time).inspect_err(|error| log::warn!("{}", error.in_full()));
+            self.swept = swept.unwrap_or(true);
         }
-        true
+        self.has_leftovers = !self.swept || !has_time();
     }
 
     fn attach(&mut self, link: &Link) {
@@ -137,7 +156,7 @@ impl Attachments {
                 let reason = &attachment.reason;
                 if self.selected.named.contains(&link.index) {
                     log::info!("{name}: ingress on {hook} because {reason}; {egress}");
-                } else if self.swept {
+                } else if self.began {
                     log::info!("{name}: ingress on {hook}; {egress}");
                 }
                 if link.is_vrf() {
@@ -160,11 +179,15 @@ impl Attachments {
         self.narrowed = clocks().now;
     }
 
-    fn sweep(&self) -> Result<()> {
+    /// Returns whether there was time to finish.
+    fn sweep(&self, has_time: impl Fn() -> bool) -> Result<bool> {
         let held: BTreeSet<_> =
             self.attached.values().flat_map(|found| &found.holds).flat_map(|hold| &hold.pin).collect();
-        self.holder.sweep(|path, index| held.contains(path) || self.failed.contains_key(&index))?;
-        self.holder.pins.as_ref().map_or(Ok(()), Pins::remove_other_layouts)
+        self.holder.sweep(|path, index| held.contains(path) || self.failed.contains_key(&index), &has_time)?;
+        if !has_time() {
+            return Ok(false);
+        }
+        self.holder.pins.as_ref().map_or(Ok(()), Pins::remove_other_layouts).map(|()| true)
     }
 
     /// Fails if a link that was asked for by name is there and cannot be attached.
