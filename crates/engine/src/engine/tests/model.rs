@@ -1,11 +1,12 @@
 //! Random histories. After each step the firing alerts are compared with what a new engine finds in the routes
-//! that the neighbours then hold, and the tables with those routes.
+//! that the neighbours then hold, and the tables with those routes. Some histories have stops and crashes between any two packets.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 use ipnet::IpNet;
 
+use super::mishaps::{Mishap, Unlucky};
 use crate::engine::testing::*;
 use crate::records::Resolution;
 
@@ -33,20 +34,20 @@ impl Neighbour {
         self.capabilities.contains(&capability)
     }
 
-    fn connect(&mut self, bench: &mut Bench, port: u16) {
+    fn connect(&mut self, bench: &mut Unlucky, port: u16) {
         let address = format!("192.0.2.{}", self.host);
         let mut tcp = Tcp::new(&format!("{address}:{port}"), "192.0.2.100:179");
         let own = if self.asn > 65000 { 65001 } else { 64500 };
         let offer = |open: Open| Open { capabilities: self.capabilities.concat(), ..open }.bytes();
-        bench.feed(tcp.greet([open(self.asn, &address), open(own, "192.0.2.100")].map(offer)));
+        bench.greet(tcp.greet([open(self.asn, &address), open(own, "192.0.2.100")].map(offer)));
         self.tcp = Some(tcp);
     }
 
-    fn send(&mut self, bench: &mut Bench, message: &[u8]) {
+    fn send(&mut self, bench: &mut Unlucky, message: &[u8]) {
         bench.feed(self.tcp.iter_mut().map(|tcp| tcp.send(0, message)));
     }
 
-    fn announce(&mut self, bench: &mut Bench, key: (&'static str, u32), path: Option<&'static str>) {
+    fn announce(&mut self, bench: &mut Unlucky, key: (&'static str, u32), path: Option<&'static str>) {
         let plain = match path {
             Some(path) => update(&path.replace('A', &self.asn.to_string())).prefixes(&[key.0]),
             None => end_of_rib().withdraw(&[key.0]),
@@ -59,7 +60,7 @@ impl Neighbour {
     }
 
     /// Sends some of its routes again, and then the message that says that the others are gone.
-    fn resend(&mut self, bench: &mut Bench, mut keeps: impl FnMut() -> bool, end: &[u8]) {
+    fn resend(&mut self, bench: &mut Unlucky, mut keeps: impl FnMut() -> bool, end: &[u8]) {
         for (key, (path, _)) in std::mem::take(&mut self.routes).into_iter().filter(|_| keeps()) {
             self.announce(bench, key, Some(path));
         }
@@ -98,13 +99,15 @@ impl Setup {
     }
 
     fn expected(&self, neighbours: &[Neighbour]) -> Faults {
-        let (mut bench, mut faults) =
-            (Bench::new(&Self { silences: Vec::new(), routes: false, ..self.clone() }.text()), Faults::new());
+        let (mut bench, mut faults) = (
+            Unlucky::new(&Self { silences: Vec::new(), routes: false, ..self.clone() }.text(), None, 0),
+            Faults::new(),
+        );
         for mut neighbour in neighbours.iter().cloned() {
             neighbour.connect(&mut bench, 40000);
             neighbour.resend(&mut bench, || true, &keepalive());
         }
-        for finding in bench.finish().into_iter().filter(|finding| finding.severity.to_string() != "info") {
+        for finding in bench.bench.finish().into_iter().filter(|finding| finding.severity.to_string() != "info") {
             let (src, prefix) = (finding.ends.src.to_string(), finding.prefixes[0]);
             let silenced = self.silences.iter().any(|(rule, host, net)| {
                 rule.is_none_or(|rule| rule == finding.rule)
@@ -121,12 +124,13 @@ impl Setup {
 
 struct History {
     rng: Rng,
-    bench: Bench,
+    sensor: Unlucky,
     setup: Setup,
     neighbours: Vec<Neighbour>,
     /// The neighbours whose clean routes the sensor has not kept, and has since had reason to judge again.
     unjudged: BTreeSet<String>,
-    restarted: bool,
+    /// Whether a step may be a crash.
+    restarts: bool,
     port: u16,
 }
 
@@ -137,30 +141,76 @@ impl History {
 
     fn change_judgement(&mut self) {
         (self.setup.narrow, self.setup.off) = (self.rng.bool(), self.rng.bool().then(|| self.pick(&RULES)));
-        if !self.setup.routes || self.restarted {
+        if !self.setup.routes || self.sensor.crashes != 0 {
             self.unjudged = self.neighbours.iter().map(|neighbour| format!("192.0.2.{}", neighbour.host)).collect();
         }
     }
 
-    /// The tables hold the neighbours' routes and no others. A restart forgets the clean ones.
-    fn compare_tables(&self, place: &str) {
-        let Ok(tables) = self.bench.engine.tables() else { return };
-        let mut held = BTreeSet::new();
+    /// The tables hold the neighbours' routes and no others. A crash forgets the clean ones, and that is said.
+    fn compare_tables(&self, is_lossy: bool, place: &str) {
+        let Ok(tables) = self.sensor.bench.engine.tables() else { return };
         for net in PREFIXES.map(|prefix| prefix.parse::<IpNet>().unwrap()) {
-            let routes = tables
-                .rank(net)
-                .into_iter()
-                .filter(|ranking| ranking.prefix == net)
-                .flat_map(|ranking| ranking.candidates);
-            held.extend(routes.map(|route| (route.from, net, route.path_id, route.as_path)));
+            let rankings: Vec<_> = tables.rank(net).into_iter().filter(|ranking| ranking.prefix == net).collect();
+            for Neighbour { asn, host, routes, tcp, .. } in &self.neighbours {
+                let from = address(&format!("192.0.2.{host}"));
+                let held = rankings.iter().flat_map(|ranking| &ranking.candidates).filter(|route| route.from == from);
+                let held: BTreeSet<_> = held.map(|route| (route.path_id, route.as_path.clone())).collect();
+                let sent = routes.iter().filter(|((prefix, _), _)| prefix.parse() == Ok(net));
+                let sent: BTreeSet<_> =
+                    sent.map(|((_, id), (path, _))| (*id, path.replace('A', &asn.to_string()))).collect();
+                let is_marked = tcp.is_none() || rankings.iter().all(|ranking| ranking.incomplete.contains(&from));
+                let is_excused = self.sensor.crashes != 0 && is_marked && (is_lossy || held.is_subset(&sent));
+                assert!(held == sent || is_excused, "{place}: {net} from {from}: {held:?} for {sent:?}");
+            }
         }
-        let mut sent = BTreeSet::new();
-        for Neighbour { asn, host, routes, .. } in &self.neighbours {
-            sent.extend(routes.iter().map(|((prefix, id), (path, _))| {
-                (address(&format!("192.0.2.{host}")), prefix.parse().unwrap(), *id, path.replace('A', &asn.to_string()))
-            }));
+    }
+
+    /// Nothing was missed, so every fault has its alert and no other fires.
+    fn compare_alerts(&self, place: &str) {
+        let mut expected = self.setup.expected(&self.neighbours);
+        for alert in self.sensor.bench.engine.firing() {
+            let key = (alert.ends().unwrap().src.to_string(), alert.rule.to_string());
+            let prefixes =
+                expected.remove(&key).unwrap_or_else(|| panic!("{place}: no such fault: {}", alert.headline()));
+            assert!(alert.examples.iter().all(|example| prefixes.contains(example)), "{place}: {}", alert.headline());
+            let may_lack = self.unjudged.contains(&key.0) && !alert.exact;
+            assert!(
+                may_lack || alert.examples.iter().eq(&prefixes) && alert.prefixes == prefixes.len() as u64,
+                "{place}: {alert:?}"
+            );
         }
-        assert!(held == sent || (self.restarted && held.is_subset(&sent)), "{place}: {held:?} for {sent:?}");
+        expected.retain(|(src, _), _| !self.unjudged.contains(src));
+        assert!(expected.is_empty(), "{place}: no alert for {expected:?}");
+    }
+
+    /// Packets were missed, so what is claimed of a session that is up must be right, or marked as in doubt.
+    fn compare_claims(&self, place: &str) {
+        let (expected, bench) = (self.setup.expected(&self.neighbours), &self.sensor.bench);
+        let (alerts, sessions) = (bench.engine.firing(), bench.sessions());
+        for neighbour in self.neighbours.iter().filter(|neighbour| neighbour.tcp.is_some()) {
+            let src = address(&format!("192.0.2.{}", neighbour.host));
+            // The agent raises `blind-boundary` for a session of unknown kind.
+            let is_doubted = sessions.iter().any(|session| {
+                let is_unknown = session.ends.session_kind == "unknown";
+                session.directions.iter().any(|half| half.src == src && (half.unjudged || is_unknown))
+            });
+            for rule in RULES {
+                let alert = alerts.iter().find(|alert| alert.rule == rule && alert.ends().unwrap().src == src);
+                let claimed: BTreeSet<IpNet> = alert.iter().flat_map(|alert| &alert.examples).copied().collect();
+                let real = expected.get(&(src.to_string(), rule.to_owned())).cloned().unwrap_or_default();
+                let is_marked = alert.map_or(is_doubted, |alert| !alert.exact);
+                assert!(claimed == real || is_marked, "{place}: {rule} from {src}: {claimed:?} for {real:?}");
+            }
+        }
+    }
+
+    /// Each session shows how far it has got. Returns whether the sensor saw all of that.
+    fn chat(&mut self) -> bool {
+        let starts = self.sensor.starts;
+        for tcp in self.neighbours.iter_mut().filter_map(|neighbour| neighbour.tcp.as_mut()) {
+            self.sensor.feed([0, 1, 0, 1].map(|side| tcp.send(side, &keepalive())));
+        }
+        starts == self.sensor.starts
     }
 
     /// Takes a step, and returns the reasons for which it may resolve an alert.
@@ -168,7 +218,7 @@ impl History {
         use Resolution::{Configuration, Fixed, SessionEnd, Silence};
         let (choice, which, path, prefix) =
             (self.rng.u8(..20), self.rng.usize(..self.neighbours.len()), self.pick(&PATHS), self.pick(&PREFIXES));
-        let (neighbour, bench, rng) = (&mut self.neighbours[which], &mut self.bench, &mut self.rng);
+        let (neighbour, bench, rng) = (&mut self.neighbours[which], &mut self.sensor, &mut self.rng);
         let key = (prefix, if neighbour.has(ADD_PATH) { rng.u32(1..4) } else { 0 });
         match (choice, neighbour.tcp.as_mut()) {
             (..13, None) => {
@@ -204,15 +254,15 @@ impl History {
             }
             (15, _) => {
                 self.change_judgement();
-                self.bench.reload(&self.setup.text());
+                self.sensor.reload(&self.setup.text());
                 return &[Configuration];
             }
-            (16, _) => {
-                self.restarted = true;
+            (16, _) if self.restarts => {
                 if rng.bool() {
+                    self.sensor.crashes += 1;
                     self.change_judgement();
                 }
-                self.bench.restart(&self.setup.text());
+                self.sensor.restart(&self.setup.text());
                 return &[Configuration, Silence];
             }
             _ => {
@@ -229,7 +279,7 @@ impl History {
     }
 }
 
-fn play(seed: u64) -> usize {
+fn play(seed: u64, mishap: Option<Mishap>) -> usize {
     let offers: [(u32, &[&[u8]]); 4] =
         [(700, &[]), (800, &[ADD_PATH, GRACEFUL]), (65002, &[GRACEFUL]), (65003, &[ADD_PATH])];
     let neighbour = |((asn, offer), host): ((u32, &[&'static [u8]]), u8)| Neighbour {
@@ -241,43 +291,62 @@ fn play(seed: u64) -> usize {
         restart_left: 0,
     };
     let setup = Setup { routes: seed.is_multiple_of(2), ..Setup::default() };
-    let (rng, bench, neighbours) =
-        (Rng::with_seed(seed), Bench::new(&setup.text()), offers.into_iter().zip(1..).map(neighbour).collect());
-    let mut history =
-        History { rng, bench, setup, neighbours, unjudged: BTreeSet::new(), restarted: false, port: 1024 };
-    let mut resolutions = 0;
+    let mut history = History {
+        rng: Rng::with_seed(seed),
+        sensor: Unlucky::new(&setup.text(), mishap, seed),
+        setup,
+        neighbours: offers.into_iter().zip(1..).map(neighbour).collect(),
+        unjudged: BTreeSet::new(),
+        restarts: mishap != Some(Mishap::Stop),
+        port: 1024,
+    };
+    let (is_lossy, mut resolutions) = (mishap == Some(Mishap::Crash), 0);
     for step in 0..120 {
+        let (crashes, place) = (history.sensor.crashes, format!("seed {seed}, step {step}"));
         let causes = history.step();
+        while is_lossy && !history.chat() {}
         // A stream that is joined in its middle is given a moment for segments that were overtaken.
-        history.bench.wait(150);
-        let (mut expected, place) = (history.setup.expected(&history.neighbours), format!("seed {seed}, step {step}"));
-        for alert in history.bench.engine.firing() {
-            let key = (alert.ends().unwrap().src.to_string(), alert.rule.to_string());
-            let prefixes =
-                expected.remove(&key).unwrap_or_else(|| panic!("{place}: no such fault: {}", alert.headline()));
-            assert!(alert.examples.iter().all(|example| prefixes.contains(example)), "{place}: {}", alert.headline());
-            let may_lack = history.unjudged.contains(&key.0) && !alert.exact;
-            assert!(
-                may_lack || alert.examples.iter().eq(&prefixes) && alert.prefixes == prefixes.len() as u64,
-                "{place}: {alert:?}"
-            );
+        history.sensor.bench.wait(if is_lossy { 1500 } else { 150 });
+        if is_lossy {
+            history.compare_claims(&place);
+        } else {
+            history.compare_alerts(&place);
         }
-        expected.retain(|(src, _), _| !history.unjudged.contains(src));
-        assert!(expected.is_empty(), "{place}: no alert for {expected:?}");
-        history.compare_tables(&place);
-        for cause in history.bench.changes().into_iter().flatten() {
-            assert!(causes.contains(&cause), "{place}: resolved by {cause:?}");
+        history.compare_tables(is_lossy, &place);
+        // After a crash, what the ring gives again resolves again.
+        let is_repeated = is_lossy || (mishap.is_some() && crashes != history.sensor.crashes);
+        for cause in history.sensor.bench.changes().into_iter().flatten() {
+            assert!(is_repeated || causes.contains(&cause), "{place}: resolved by {cause:?}");
             resolutions += 1;
         }
         if history.rng.bool() {
-            history.bench.save();
+            history.sensor.save();
         }
     }
     resolutions
 }
 
+fn play_all(usual: u64, mishap: Option<Mishap>) {
+    let seeds = seeds(usual);
+    assert!((0..seeds).map(|seed| play(seed, mishap)).sum::<usize>() > 5 * seeds as usize);
+}
+
 #[test]
 fn the_firing_alerts_are_those_of_a_naive_recomputation() {
-    let seeds = seeds(40);
-    assert!((0..seeds).map(play).sum::<usize>() > 5 * seeds as usize);
+    play_all(16, None);
+}
+
+#[test]
+fn a_stop_between_any_two_packets_changes_nothing() {
+    play_all(8, Some(Mishap::Stop));
+}
+
+#[test]
+fn a_crash_with_a_pinned_ring_loses_only_clean_routes() {
+    play_all(8, Some(Mishap::PinnedCrash));
+}
+
+#[test]
+fn after_any_other_crash_a_table_is_right_or_marked() {
+    play_all(8, Some(Mishap::Crash));
 }

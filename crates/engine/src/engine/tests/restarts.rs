@@ -229,3 +229,60 @@ fn an_earlier_session_that_a_pinned_ring_gives_again_does_not_take_its_successor
     bench.idle(5);
     assert_eq!((bench.counts(), bench.engine.gaps()), (vec![1], 0));
 }
+
+#[test]
+fn routes_that_are_not_sent_again_go_wherever_the_restart_falls() {
+    let [kept, dropped] = ["10.0.0.0/8", "11.0.0.0/8"].map(|prefix| update("64496 {1}").prefixes(&[prefix]).bytes());
+    for (is_graceful, place) in [true, false].into_iter().flat_map(|kind| (0..3).map(move |place| (kind, place))) {
+        let wire = from_outsider().offering(GRACEFUL).offering(ENHANCED_REFRESH);
+        let (mut bench, mut tcp) = wire.start();
+        bench.feed([&kept, &dropped, &end_of_rib().bytes()].map(|message| tcp.send(0, message)));
+        if is_graceful {
+            bench.feed([tcp.segment(0, FIN | ACK, &[])]);
+            tcp = wire.connect(&mut bench, 40001);
+        }
+        let rest = if is_graceful {
+            [keepalive(), kept.clone(), end_of_rib().bytes()]
+        } else {
+            [begin_refresh(), kept.clone(), end_refresh()]
+        };
+        for (index, message) in rest.iter().enumerate() {
+            bench.feed([tcp.send(0, message)]);
+            if index == place {
+                assert_eq!(bench.engine.has_urgent_changes(), place == 2);
+                bench.stop_and_start(CONFEDERATION);
+            }
+        }
+        bench.idle(1);
+        let left: Vec<String> = bench.violations().iter().map(|route| route.prefix.unwrap().to_string()).collect();
+        assert_eq!(left, ["10.0.0.0/8"], "graceful: {is_graceful}, after message {place}");
+    }
+}
+
+#[test]
+fn an_alert_with_no_route_behind_it_outlives_a_restart_and_then_resolves() {
+    let (mut bench, mut tcp) = from_outsider().start();
+    bench.feed([tcp.send(0, &message(3, &[3, 11]))]);
+    let before = bench.engine.firing();
+    bench.idle(5);
+    bench.restart(CONFEDERATION);
+    let said = |alerts: Vec<crate::records::Alert>| -> Vec<_> {
+        alerts.into_iter().map(|alert| (alert.rule.to_string(), alert.first, alert.message)).collect()
+    };
+    assert_eq!((said(bench.engine.firing()), &*before[0].rule), (said(before.clone()), "notification"));
+    bench.idle(600);
+    assert!(bench.engine.firing().is_empty());
+}
+
+#[test]
+fn everything_is_stored_again_when_the_state_is_lost() {
+    let (mut bench, mut tcp) = from_outsider().start();
+    bench.feed([tcp.send(0, &update("64496 {1}").bytes())]);
+    bench.save();
+    let first = bench.engine.firing()[0].first;
+    bench.lose_state();
+    bench.idle(5);
+    bench.restart(CONFEDERATION);
+    assert_eq!((bench.violations().len(), bench.engine.firing()[0].first), (1, first));
+    assert_eq!(bench.engine.peering_reports().len(), 1);
+}

@@ -1,0 +1,81 @@
+//! When a session that began before the sensor counts as judged.
+
+use crate::engine::testing::*;
+
+fn request() -> Vec<u8> {
+    message(5, &[0, 1, 0, 1])
+}
+
+/// A session that was up before the sensor, heard both ways.
+fn joined() -> (Bench, Tcp) {
+    let (mut bench, mut tcp) = from_outsider().with("routes = true").joined_late().start();
+    pass(&mut bench, &mut tcp, 1, 0);
+    assert_eq!(unjudged(&bench), [true, true]);
+    (bench, tcp)
+}
+
+/// Seconds pass, in each of which the neighbour sends this many UPDATEs.
+fn pass(bench: &mut Bench, tcp: &mut Tcp, seconds: u32, updates: u32) {
+    for _ in 0..seconds {
+        bench.feed([0, 1].map(|side| tcp.send(side, &keepalive())));
+        bench.feed(table(64496, updates, 1, |_| None).iter().map(|update| tcp.send(0, update)));
+        bench.idle(1);
+    }
+}
+
+/// From the neighbour, and to it.
+fn unjudged(bench: &Bench) -> [bool; 2] {
+    let session = bench.sessions().remove(0);
+    ["192.0.2.1", "192.0.2.2"]
+        .map(|src| session.directions.iter().any(|half| half.src == address(src) && half.unjudged))
+}
+
+#[test]
+fn a_plain_refresh_is_done_only_when_its_burst_is_over_and_covers_the_directions_that_sent() {
+    let (mut bench, mut tcp) = joined();
+    bench.feed([tcp.send(1, &request())]);
+    pass(&mut bench, &mut tcp, 20, 50);
+    assert_eq!(unjudged(&bench), [true, true]);
+    pass(&mut bench, &mut tcp, 12, 1);
+    assert_eq!(unjudged(&bench), [false, true]);
+
+    bench.feed([request(), update("64500").bytes()].map(|message| tcp.send(1, &message)));
+    pass(&mut bench, &mut tcp, 12, 0);
+    assert_eq!((unjudged(&bench), bench.engine.unjudged()), ([false, false], None));
+    bench.stop_and_start(&format!("{CONFEDERATION}routes = true"));
+    pass(&mut bench, &mut tcp, 1, 0);
+    assert_eq!(unjudged(&bench), [false, false]);
+}
+
+#[test]
+fn the_usual_churn_is_no_answer_to_a_refresh() {
+    let (mut bench, mut tcp) = joined();
+    pass(&mut bench, &mut tcp, 150, 2);
+    bench.feed([tcp.send(1, &request())]);
+    pass(&mut bench, &mut tcp, 8, 2);
+    pass(&mut bench, &mut tcp, 12, 0);
+    assert_eq!(unjudged(&bench), [true, true]);
+    assert!(bench.engine.unjudged().unwrap().unanswered[0].starts_with("192.0.2.1 answered"));
+}
+
+#[test]
+fn a_gap_spoils_a_refresh() {
+    let (mut bench, mut tcp) = joined();
+    bench.feed([tcp.send(1, &request())]);
+    pass(&mut bench, &mut tcp, 2, 50);
+    tcp.send(0, &update("64496 {1}").bytes());
+    pass(&mut bench, &mut tcp, 2, 50);
+    pass(&mut bench, &mut tcp, 20, 0);
+    assert_eq!(unjudged(&bench), [true, true]);
+}
+
+#[test]
+fn an_enhanced_refresh_is_done_at_its_marker() {
+    let (mut bench, mut tcp) = joined();
+    bench.feed([tcp.send(1, &request()), tcp.send(0, &begin_refresh())]);
+    pass(&mut bench, &mut tcp, 2, 50);
+    pass(&mut bench, &mut tcp, 20, 0);
+    assert_eq!(unjudged(&bench), [true, true]);
+    bench.feed([tcp.send(0, &end_refresh())]);
+    assert_eq!(unjudged(&bench), [false, true]);
+}
