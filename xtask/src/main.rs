@@ -39,8 +39,11 @@ enum Task {
         /// Only these parts: bird, shapes, routes, kernel, files, faulty, burst, live, bmp, growth
         parts: Vec<String>,
     },
-    /// Flap sessions for ten minutes, and check that memory and descriptors stay flat
-    Soak,
+    /// Flap real routers and kill a sensor, and check that the tables stay right and memory stays flat
+    Soak {
+        #[arg(long, default_value = "60")]
+        minutes: u32,
+    },
     /// Fuzz the parsers
     Fuzz {
         /// The time for each target
@@ -67,8 +70,7 @@ fn main() -> ExitCode {
         Task::Test(tests) => tests.run(),
         Task::Lint => setup::run(Level::Build).and_then(|()| lint()),
         Task::Bench { table, parts } => bench(table.as_deref(), &parts),
-        Task::Soak => setup::run(Level::Build)
-            .and_then(|()| run(driver("test")?.args(["--test", "it", "--", "--ignored", "--nocapture", "soak"]))),
+        Task::Soak { minutes } => soak(minutes),
         Task::Fuzz { seconds, targets } => fuzz(seconds, targets),
         Task::Dist => setup::run(Level::Build).and_then(|()| dist::run()),
         Task::Upgrade { commit } => upgrade(&commit),
@@ -162,6 +164,13 @@ fn docs() -> Result<()> {
     let page = toolchain::output(&mut cargo("run --quiet --no-default-features -- rules --markdown"))
         .context("the build failed")?;
     Ok(std::fs::write(workspace().join("docs/rules.md"), page + "\n")?)
+}
+
+fn soak(minutes: u32) -> Result<()> {
+    setup::run(Level::Test)?;
+    let mut test = driver("test")?;
+    test.env("BGP_INSPECT_SOAK_MINUTES", minutes.to_string());
+    run(test.args(["--test", "it", "--", "--ignored", "--nocapture", "soak::"]))
 }
 
 fn fuzz(seconds: u32, mut targets: Vec<String>) -> Result<()> {

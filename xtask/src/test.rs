@@ -53,7 +53,7 @@ impl Tests {
         let mut command = cargo(&format!("test --quiet --workspace {arguments} --list"));
         let listing = output(command.args(&self.filter).stderr(Stdio::inherit())).context("cannot list the tests")?;
         let names = listing.lines().filter_map(|line| line.strip_suffix(": test"));
-        Ok(names.filter(|name| !name.ends_with("::inside") && *name != "faults::soak").map(str::to_owned).collect())
+        Ok(names.filter(|name| !name.ends_with("::inside") && !name.starts_with("soak::")).map(str::to_owned).collect())
     }
 
     /// Those of them that are in this tier. It names the others.

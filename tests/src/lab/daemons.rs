@@ -28,6 +28,22 @@ pub struct Router {
     host: u8,
 }
 
+/// A route that a host holds from a neighbour, in a form that every daemon's tables and ours can be compared in.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Learned {
+    pub from: String,
+    pub host: u8,
+    pub prefix: String,
+    pub path: Vec<u32>,
+}
+
+impl Learned {
+    pub fn new(from: &str, host: u8, prefix: &str, path: &str) -> Self {
+        let path = path.split(|letter: char| !letter.is_ascii_digit()).flat_map(str::parse).collect();
+        Self { from: from.to_owned(), host, prefix: prefix.to_owned(), path }
+    }
+}
+
 fn bird_config(host: u8, body: &str) -> String {
     format!(
         "router id 192.0.2.{host};\nlog stderr all;\nprotocol device {{}}\n\
@@ -241,6 +257,39 @@ impl Router {
         };
         prefixes.sort();
         prefixes
+    }
+
+    /// The IPv4 routes that it holds from its neighbours. GoBGP is asked only about host 2.
+    pub fn learned(&self) -> Vec<Learned> {
+        let route = |from: &str, prefix: &str, path: &str| Learned::new(from, self.host, prefix, path);
+        if self.kind == Kind::Bird {
+            let (table, mut routes) = (self.ask("show route all"), Vec::new());
+            let (mut prefix, mut from) = ("", None);
+            for line in table.lines() {
+                prefix = line.split(' ').next().filter(|word| word.contains('/')).unwrap_or(prefix);
+                if let Some((_, protocol)) = line.split_once(" [") {
+                    from = protocol.split(' ').next().and_then(|name| name.strip_prefix("peer"));
+                } else if let Some(((_, path), host)) = line.to_lowercase().split_once("path:").zip(from) {
+                    routes.push(route(&format!("192.0.2.{host}"), prefix, path));
+                }
+            }
+            return routes;
+        }
+        let is_frr = self.kind == Kind::Frr;
+        let table = self.ask(if is_frr { "show bgp ipv4 unicast json" } else { "neighbor 192.0.2.2 adj-in -j" });
+        let table: Value = serde_json::from_str(&table).expect("a table in JSON");
+        let list = |value: &Value| value.as_array().cloned().unwrap_or_default();
+        let mut routes = Vec::new();
+        for (prefix, paths) in table.get("routes").unwrap_or(&table).as_object().into_iter().flatten() {
+            for path in list(paths) {
+                let segments = list(&path["attrs"]).into_iter().flat_map(|attribute| list(&attribute["as_paths"]));
+                let numbers = segments.map(|segment| segment["asns"].clone()).chain([path["path"].clone()]);
+                let from = path["peerId"].as_str().unwrap_or("192.0.2.2");
+                routes
+                    .extend((from != "(unspec)").then(|| route(from, prefix, &Value::from_iter(numbers).to_string())));
+            }
+        }
+        routes
     }
 
     #[track_caller]

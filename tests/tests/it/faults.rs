@@ -1,7 +1,5 @@
 //! What goes wrong around a running sensor.
 
-use std::time::{Duration, Instant};
-
 use aya::programs::{SchedClassifier, TcAttachType};
 
 use crate::prelude::*;
@@ -172,35 +170,4 @@ fn half_a_million_forged_connections_do_not_push_out_a_real_session() {
     assert_eq!(sensor.finding(LEAK)["kind_source"], "open");
     assert_eq!(sensor.stats()["kernel"]["findings"], json!({LEAK: 1}));
     assert!(sensor.alert("blind-connections").is_some() && sensor.process.status("RssAnon") < 512 << 10);
-}
-
-#[test]
-#[ignore = "takes ten minutes: run it with `cargo xtask soak`"]
-fn soak() {
-    needs_root!();
-    let (pair, state) = (Pair::create(), folder());
-    let settings = format!("{CONFEDERATION}[[sink]]\ntype = 'webhook'\nurl = 'http://127.0.0.1:9/'");
-    let arguments =
-        format!("-i eth0 --routes --metrics 127.0.0.1:9179 --state-dir {0} --evidence {0}", state.path().display());
-    let sensor = Sensor::launch(&pair.near, binary(), &arguments, &settings, Some(Stdio::null()));
-    let (start, bytes) = (Instant::now(), table(64500, 100, 2, |n| (n % 10 == 0).then_some("(65002)")).concat());
-    let mut samples = Vec::new();
-    for minute in 1..=10 {
-        while start.elapsed() < Duration::from_mins(minute) {
-            let [far, near] = pair.session(OUTWARD);
-            transfer(&far, &near, &bytes);
-            pair.near.get(9179, "/healthz").unwrap();
-            std::thread::sleep(Duration::from_millis(100));
-        }
-        let descriptors = fs::read_dir(format!("/proc/{}/fd", sensor.process.child.id())).unwrap().count();
-        samples.push((sensor.process.status("RssAnon"), descriptors));
-        println!(
-            "minute {minute}: {} KiB, {descriptors} descriptors, {} sessions",
-            sensor.process.status("RssAnon"),
-            sensor.stats()["sessions"]
-        );
-    }
-    // Ended sessions are kept for five minutes, so the level is reached in the sixth.
-    let (level, last) = (samples[5], samples[9]);
-    assert!(last.0 <= level.0 + level.0 / 10 && last.1 <= level.1 + 2, "{samples:?}");
 }

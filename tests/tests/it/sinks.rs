@@ -228,3 +228,31 @@ fn passwords_tokens_and_headers_arrive_and_reach_no_log() {
         assert!(test.read("out").contains("HTTP 401") && !(test.read("out") + &test.log()).contains("SECRET"));
     }
 }
+
+#[test]
+fn every_alert_of_a_large_group_is_sent_and_slack_gets_a_message_a_second() {
+    const PEERS: u32 = 10_001;
+    needs_root!();
+    let namespace = Namespace::create();
+    let slack = namespace.enter(|| TcpListener::bind("127.0.0.1:8080")).unwrap();
+    let sinks = "[[sink]]\ntype = 'file'\npath = 'pages'\n[[sink]]\ntype = 'slack'\nurl = 'http://127.0.0.1:8080/'";
+    let settings = format!("asn = 64500\n[alerts]\ngroup-wait = 5\n{sinks}");
+    let sensor = Sensor::launch(&namespace, binary(), "--bmp 127.0.0.1:11019", &settings, Some(Stdio::null()));
+    let mut feed = namespace.enter(|| std::net::TcpStream::connect("127.0.0.1:11019")).unwrap();
+    feed.write_all(&initiation("Junos", "edge")).unwrap();
+    for number in 0..PEERS {
+        let peer = bmp_peer(64496, 64500)
+            .between(&std::net::Ipv4Addr::from_bits(0x0a00_0001 + number).to_string(), "192.0.2.2");
+        feed.write_all(&[peer.up(), peer.routes(&update("64496 {1}"))].concat()).unwrap();
+    }
+    // One fault is over the limit on alerts, and the alert which says so is in the same group.
+    wait_until("every page", || sensor.process.read("pages").lines().count() == PEERS as usize);
+    assert_eq!(sensor.stats()["sensor"]["sinks"][0]["dropped"], 0);
+
+    // A pause can only be longer than it should be, so this cannot fail on a busy machine.
+    let lines = |body: Value| body["text"].as_str().unwrap().lines().skip(1).map(str::to_owned).collect::<Vec<_>>();
+    let began = std::time::Instant::now();
+    let told: std::collections::BTreeSet<String> = (0..4).flat_map(|_| lines(serve(&slack, "200 OK"))).collect();
+    assert!(told.len() == 80 && began.elapsed().as_secs() >= 3, "{told:?}");
+    assert_eq!(sensor.stats()["sensor"]["sinks"][1]["dropped"], 0);
+}

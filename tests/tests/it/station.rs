@@ -82,7 +82,7 @@ fn bad_feeds_are_dropped_counted_and_logged_and_harm_no_other() {
     assert!(is_closed(&silent[0]));
     assert_eq!(
         sensor.stats()["bmp"]["dropped_connections"],
-        json!({"not-allowed": 1, "malformed": 4, "too-many": 17, "idle": 0})
+        json!({"not-allowed": 1, "malformed": 4, "too-many": 17, "idle": 0, "replaced": 0})
     );
     for words in [
         "192.0.2.9, as it is not in `bmp-allow`",
@@ -166,4 +166,29 @@ fn a_recording_and_a_state_file_keep_what_was_reported() {
         [&shown["findings"], &shown["view"], &shown["vrf"]],
         [&json!(["as-set"]), &before["view"], &before["vrf"]]
     );
+}
+
+#[test]
+fn a_new_connection_replaces_one_that_hangs_and_a_restart_is_over_when_the_tables_are_back() {
+    needs_root!();
+    let (namespace, state) = (Namespace::create(), folder());
+    let start = || {
+        Sensor::start(&namespace, &format!("{LISTEN} --routes --state-dir {}", state.path().display()), CONFEDERATION)
+    };
+    let (mut sensor, old) = (start(), send(&namespace, 2, &faulty(2)));
+    let first = sensor.firing("as-set")["first"].clone();
+    let _new = send(&namespace, 2, &faulty(2));
+    assert!(is_closed(&old));
+    let stats = sensor.stats_after(4);
+    assert_eq!([&stats["sessions"], &stats["routes"], &stats["bmp"]["dropped_connections"]["replaced"]], [1, 1, 1]);
+    assert_eq!((&sensor.firing("as-set")["first"], sensor.blind_spots()), (&first, vec![]));
+    sensor.stop();
+
+    let sensor = start();
+    assert_eq!(sensor.ask("sessions")[0]["peering"]["state"], "unseen");
+    assert_eq!(sensor.stats()["advice"], json!([]));
+    let _again = send(&namespace, 2, &faulty(2));
+    wait_until("the table", || sensor.firing("as-set")["exact"] == true);
+    wait_until("sight", || sensor.stats()["sensor"]["blind"] == json!({}));
+    assert_eq!(sensor.ask("sessions")[0]["peering"]["state"], "up");
 }
