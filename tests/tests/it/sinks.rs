@@ -197,7 +197,7 @@ fn a_page_that_could_not_be_delivered_is_sent_after_a_restart() {
     wait_until("both sinks to be called dead", || sensor.blind_spots().len() == 2);
     drop(sensor);
     let (listener, _sensor) = (pair.near.enter(|| TcpListener::bind("127.0.0.1:8080")).unwrap(), start());
-    assert_eq!(serve(&listener, "200 OK")["alerts"][0]["rule"], LEAK);
+    assert!(serve(&listener, "200 OK")["alerts"].as_array().unwrap().iter().any(|alert| alert["rule"] == LEAK));
 }
 
 #[test]

@@ -190,6 +190,26 @@ fn a_state_file_of_every_version_opens_whole() {
     );
 }
 
+/// The fixtures hold a graceful restart that is half done: of three routes, the faulty one and a clean one are stale.
+#[test]
+fn the_first_tables_file_opens_whole() {
+    needs_root!();
+    let site = Site::new();
+    for (fixture, name) in [("state-v5.db", "state.db"), ("tables-v1.bin", "tables.bin")] {
+        fs::copy(workspace().join("tests/fixtures").join(fixture), site.state.path().join(name)).unwrap();
+    }
+    let sensor = site.start("");
+    let stats = sensor.stats();
+    assert_eq!([&stats["routes"], &stats["stale_routes"], &sensor.firing(LEAK)["prefixes"]], [3, 2, 1]);
+    let mut tcp = Tcp { next: [1_000_133, 3_000_000_077], ..Tcp::new("198.51.100.1:40001", "198.51.100.2:179") };
+    site.mirror([tcp.send(0, &end_of_rib().bytes()), tcp.send(1, &keepalive())]);
+    sensor.wait_resolved(LEAK);
+    let ranking = sensor.ask("routes 10.0.0.0/8").remove(0);
+    let route = &ranking["candidates"][0];
+    assert_eq!([&ranking["complete"], &route["as_path"], &route["med"]], [&json!(true), &json!("64500 7"), &json!(9)]);
+    assert_eq!([&sensor.stats()["routes"], &sensor.stats()["gaps"]], [1, 0]);
+}
+
 #[test]
 fn a_damaged_state_file_is_set_aside_and_a_newer_or_busy_one_stops_the_start() {
     needs_root!();
