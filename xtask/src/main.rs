@@ -36,7 +36,7 @@ enum Task {
         /// Take the routing table from this BMP stream, plain or xz, instead of generating one
         #[arg(long, value_name = "FILE")]
         table: Option<PathBuf>,
-        /// Only these parts: bird, shapes, routes, kernel, files, faulty, burst, live, bmp, growth
+        /// Only these parts: bird, shapes, routes, kernel, files, faulty, burst, live, restart, bmp, growth
         parts: Vec<String>,
     },
     /// Flap real routers and kill a sensor, and check that the tables stay right and memory stays flat

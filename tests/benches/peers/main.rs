@@ -7,6 +7,7 @@ mod files;
 mod growth;
 mod kernel;
 mod live;
+mod restart;
 mod shapes;
 mod table;
 mod tables;
@@ -46,7 +47,7 @@ pub fn row(what: &str, result: &str, beside: &str) {
 
 type Part = fn(&Table) -> Vec<Score>;
 
-const PARTS: [(&str, Part); 10] = [
+const PARTS: [(&str, Part); 11] = [
     ("bird", tables::beside_bird),
     ("shapes", shapes::run),
     ("routes", tables::memory),
@@ -55,6 +56,7 @@ const PARTS: [(&str, Part); 10] = [
     ("faulty", burst::faulty),
     ("burst", burst::run),
     ("live", live::run),
+    ("restart", restart::run),
     ("bmp", bmp::run),
     ("growth", |_| growth::run()),
 ];
