@@ -85,7 +85,7 @@ pub fn describe(sessions: &Sessions) -> Option<Unjudged> {
     let more = all.len().checked_sub(NAMED + 1).map_or(String::new(), |more| format!(" and {} more", more + 1));
     let verb = if all.len() == 1 { "is" } else { "are" };
     let message = format!(
-        "{} {verb} not yet judged ({named}{more}): routes that were sent while the sensor was not watching may hold faults",
+        "{} {verb} not yet judged ({named}{more}): routes that were sent earlier may hold faults",
         counted(all.len() as u64, "session")
     );
     let is_reported = |session: &Session| session.facts().monitored.is_some() && is_unjudged(sessions, session);

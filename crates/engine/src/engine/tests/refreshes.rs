@@ -79,3 +79,12 @@ fn an_enhanced_refresh_is_done_at_its_marker() {
     bench.feed([tcp.send(0, &end_refresh())]);
     assert_eq!(unjudged(&bench), [false, true]);
 }
+
+#[test]
+fn without_routes_new_settings_leave_a_session_unjudged_and_an_inferred_fact_does_not() {
+    let (mut bench, mut tcp) = unconfigured(64496, 64500).start();
+    pass(&mut bench, &mut tcp, 1, 5);
+    assert_eq!((&*bench.sessions()[0].ends.session_kind, unjudged(&bench)), ("external", [false, false]));
+    bench.reload(CONFEDERATION);
+    assert_eq!(unjudged(&bench), [true, false]);
+}

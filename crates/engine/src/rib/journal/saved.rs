@@ -39,9 +39,12 @@ pub struct NotResent {
 
 /// As much of a table's [`Completeness`] as outlasts the process.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a separate way of not knowing")]
 pub struct Seen {
     pub whole: bool,
     pub widened: bool,
+    pub reconfigured: bool,
     pub may_hold_withdrawn: bool,
     pub finished: Vec<Family>,
     pub refreshed: Vec<Family>,
@@ -137,6 +140,7 @@ impl SavedTable {
         let Completeness {
             whole,
             widened,
+            reconfigured,
             may_hold_withdrawn,
             finished,
             refreshed,
@@ -153,8 +157,17 @@ impl SavedTable {
             until: if stale.until == Monotonic::NEVER { Time::default() } else { tables.clocks.to_time(stale.until) },
             not_resent: (!ended).then(|| NotResent::of(tables, table, stale)),
         });
-        let seen =
-            Seen { whole, widened, may_hold_withdrawn, finished, refreshed, resent, lacking, reported: families };
+        let seen = Seen {
+            whole,
+            widened,
+            reconfigured,
+            may_hold_withdrawn,
+            finished,
+            refreshed,
+            resent,
+            lacking,
+            reported: families,
+        };
         Some(Self {
             number: table.number,
             untraced: untraced.collect(),

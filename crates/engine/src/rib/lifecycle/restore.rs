@@ -101,6 +101,7 @@ fn restore_completeness(store: &mut Store, id: AdjRibId, saved: &SavedTable, has
     }
     known.families = seen.reported;
     known.widened = seen.widened;
+    known.reconfigured = seen.reconfigured;
     known.may_hold_withdrawn = seen.may_hold_withdrawn;
     if has_clean {
         known.lacking = seen.lacking;
@@ -112,8 +113,7 @@ fn restore_completeness(store: &mut Store, id: AdjRibId, saved: &SavedTable, has
         }
     }
     if saved.judged_under != Some(policy.digest) && !(has_clean && known.has_kept_all()) {
-        known.widened = true;
-        known.forget_refreshes();
+        known.widen(true);
     }
     store.inputs.routers.note_completeness(&store.tables, id);
 }

@@ -130,8 +130,7 @@ impl Lifecycle {
         let widened = self.widening || differs || (rules - table.rules).intersects(policy.announcements);
         if widened && !table.completeness.has_kept_all() && (session.messages[id.side].update != 0 || session.restored)
         {
-            table.completeness.widened = true;
-            table.completeness.forget_refreshes();
+            table.completeness.widen(self.widening);
         }
         if rules != table.rules || differs {
             self.to_rejudge.extend((!table.is_empty()).then_some(id));

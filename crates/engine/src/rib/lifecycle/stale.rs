@@ -165,6 +165,7 @@ impl StaleRoutes {
         table.completeness.finished.clear();
         table.completeness.forget_refreshes();
         table.completeness.widened = false;
+        table.completeness.reconfigured = false;
         table.completeness.refilling.clear();
         let table = &tables[id];
         let untraced = table.untraced.iter().filter_map(|untraced| untraced.family);

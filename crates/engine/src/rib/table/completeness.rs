@@ -28,6 +28,8 @@ pub struct Completeness {
     pub stalled: bool,
     /// The settings or facts have changed since the clean routes passed, and those were not kept.
     pub widened: bool,
+    /// It was the settings. Facts that are inferred are known after a few UPDATEs, so they leave a table judged.
+    pub reconfigured: bool,
     /// The families that have reached End-of-RIB, and those that were sent again whole since the last gap.
     pub finished: Vec<Family>,
     pub refreshed: Vec<Family>,
@@ -63,10 +65,11 @@ impl Completeness {
         self.whole && !self.widened
     }
 
-    /// The same, or else each of these families has been sent again.
+    /// Whether every route has passed under today's settings, or else each of these families has been sent again.
     pub fn is_judged(&self, mut families: impl Iterator<Item = Family>) -> bool {
         let was_resent = |family: Family| self.refreshed.contains(&family) || self.resent.contains(&family);
-        self.has_all_faults() || (self.refreshed.len() + self.resent.len() != 0 && families.all(was_resent))
+        (self.whole && !self.reconfigured)
+            || (self.refreshed.len() + self.resent.len() != 0 && families.all(was_resent))
     }
 
     pub fn note_resent(&mut self, family: Family, is_exact: bool) {
@@ -74,6 +77,15 @@ impl Completeness {
         if !families.contains(&family) {
             families.push(family);
         }
+    }
+
+    pub fn widen(&mut self, by_settings: bool) {
+        self.widened = true;
+        self.reconfigured |= by_settings;
+        for family in std::mem::take(&mut self.refreshed) {
+            self.note_resent(family, false);
+        }
+        self.resent.retain(|_| !by_settings);
     }
 
     pub fn forget_refreshes(&mut self) {
