@@ -181,8 +181,17 @@ impl Device {
         let addresses: BTreeSet<IpAddr> = own
             .filter(|address| !self.foreign.contains(address) && !address.is_loopback() && !address.is_unspecified())
             .collect();
-        if let Some(client) = self.peers.iter().find(|peer| peer.client == Some(true) && addresses.is_empty()) {
-            self.omissions.add(client.line, "`clients`, as the input gives no address of this router");
+        let first =
+            |is_it: fn(&ConfiguredPeer) -> bool| self.peers.iter().find(|peer| is_it(peer)).map(|peer| peer.line);
+        let own_keys = [
+            ("clients", first(|peer| peer.client == Some(true))),
+            ("cluster-id", first(|_| true).filter(|_| cluster_id.is_some())),
+            ("route-server", first(|peer| peer.route_server_client)),
+        ];
+        for (key, line) in own_keys.into_iter().filter(|_| addresses.is_empty()) {
+            if let Some(line) = line {
+                self.omissions.add(line, format_args!("`{key}`, as the input gives no address of this router"));
+            }
         }
         self.settle_clients();
         let neighbours = self.neighbours();

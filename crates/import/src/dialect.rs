@@ -100,9 +100,19 @@ fn unsupported(words: &[&str]) -> Option<&'static str> {
         ["/configure", ..] | ["configure", "{"] | ["exit", "all"] | ["router", "Base" | "\"Base\"", ..] => {
             Some("Nokia SR OS")
         }
+        ["configure", "router" | "service", ..] | ["echo", "\"BGP", ..] => Some("Nokia SR OS"),
+        ["peer-as" | "autonomous-system", asn] if asn.parse::<u32>().is_ok() => Some("Nokia SR OS or SR Linux"),
+        ["AS", asn, ..] if is_number(asn) => Some("OpenBGPD"),
+        ["allow" | "deny" | "match", "from" | "to" | "quick", ..] | ["fib-update", "yes" | "no"] => Some("OpenBGPD"),
+        ["system-as", _] | ["ethernet", _, "{"] | ["set", "interfaces", "ethernet", ..] => Some("VyOS"),
+        ["bgp", asn, "{"] if is_number(asn) => Some("VyOS"),
         ["network-instance", _, "{"] | ["set", "/", "network-instance", ..] => Some("Nokia SR Linux"),
         ["sysname", _] | ["peer", _, "as-number", _] => Some("Huawei VRP or Comware"),
-        ["set", "protocols", "bgp", word, ..] if is_number(word) || *word == "system-as" => Some("VyOS"),
+        ["set", "protocols", "bgp", word, ..]
+            if is_number(word) || ["system-as", "neighbor", "parameters"].contains(word) =>
+        {
+            Some("VyOS")
+        }
         _ => None,
     }
 }
@@ -145,6 +155,13 @@ pub fn recognise(lines: &[PastedLine]) -> Result<Dialect> {
     }
     match lines {
         [] => Err(Error::NoBgp(format!("the input is empty: {WHAT_TO_GIVE}"))),
+        // Junos ends each statement in braces with a semicolon.
+        _ if words().any(|words| words == ["}"])
+            && words().any(|words| words.len() > 1 && !words.concat().contains(['{', '}']))
+            && !lines.iter().any(|line| line.text.contains(';')) =>
+        {
+            Err(Error::Unsupported(format!("this is no form that can be imported: {WHAT_TO_GIVE}")))
+        }
         _ if words().any(|words| is_junos(&words)) => Ok(Dialect::Junos),
         _ => Err(Error::NoBgp(format!("no BGP settings were found: {WHAT_TO_GIVE}"))),
     }

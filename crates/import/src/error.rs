@@ -17,3 +17,9 @@ pub enum Error {
     #[error("--members needs the confederation's identifier: add --asn")]
     MembersWithoutAsn,
 }
+
+impl Error {
+    pub(crate) fn second_router(line: usize, sign: &str) -> Self {
+        Self::Malformed(format!("line {line} {sign}: import one configuration at a time"))
+    }
+}

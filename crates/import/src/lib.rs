@@ -5,7 +5,6 @@ mod cisco;
 mod device;
 mod dialect;
 mod error;
-mod frr;
 mod junos;
 mod paste;
 
@@ -229,9 +228,8 @@ fn read(text: &str, asn: Option<Asn>, members: &[Asn]) -> Result<(Dialect, Found
     let lines = paste::lines(text)?;
     let dialect = dialect::recognise(&lines)?;
     let found = match dialect {
-        Dialect::Frr | Dialect::LikeFrr => frr::read(&join(lines.iter().map(|line| &line.text), "\n")),
         Dialect::Junos => junos::read(&lines)?.into_found(asn),
-        _ => cisco::read(&lines)?.into_found(asn),
+        _ => cisco::read(&lines, matches!(dialect, Dialect::Frr | Dialect::LikeFrr))?.into_found(asn),
     };
     Ok((dialect, found))
 }
@@ -271,6 +269,7 @@ pub fn import(text: &str, asn: Option<Asn>, members: &[Asn]) -> Result<String> {
 #[cfg(test)]
 mod tests {
     mod cisco;
+    mod frr;
     mod junos;
     mod network;
 
@@ -293,7 +292,7 @@ mod tests {
             address-family ipv4 unicast\n  neighbor RR route-reflector-client\nexit\n\
             router bgp 9 vrf red\n neighbor 10.0.0.1 remote-as 8\n";
         let imported = import(text, None, &[]).unwrap();
-        assert!(imported.contains("swp1") && imported.contains("vrf red"), "{imported}");
+        assert!(imported.contains("swp1") && imported.contains("VRF red"), "{imported}");
         let config = bgp_inspect_engine::engine::testing::settings(&imported);
         assert_eq!((config.asn, &config.members[..]), (Some(Asn(64500)), &[Asn(65001), Asn(65002), Asn(65546)][..]));
         assert_eq!(config.member_as, Some(Asn(65001)));

@@ -1,50 +1,26 @@
-//! Reads the running configuration of IOS, IOS XR, NX-OS and EOS.
+//! Reads the running configuration of FRR, IOS, IOS XR, NX-OS and EOS.
 //!
-//! No line that matters here means one thing on one of them and another on the next, so one grammar holds all four.
+//! No line that matters here means one thing on one of them and another on the next, so one grammar holds all five.
 
+mod interfaces;
 mod modes;
 mod templates;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
 use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::{parse_cluster_id, parse_network};
-use ipnet::{IpNet, Ipv4Net};
+use ipnet::IpNet;
 
+use self::interfaces::{Interfaces, Reach};
 use self::modes::{ConfigMode, OpenModes};
 use self::templates::{AsSetting, Inheritance, PeerStanza, StanzaId, StanzaKind};
 use crate::device::{ConfiguredPeer, Device, essential_asn};
 use crate::error::{Error, Result};
 use crate::host;
 use crate::paste::PastedLine;
-
-#[derive(Default)]
-struct InterfaceStanza {
-    nets: Vec<IpNet>,
-    in_vrf: bool,
-}
-
-impl InterfaceStanza {
-    fn read(&mut self, words: &[&str]) {
-        match *words {
-            ["vrf", name] | ["vrf", "forwarding" | "member", name] | ["ip", "vrf", "forwarding", name] => {
-                self.in_vrf = name != "default";
-            }
-            // These forms give no address that is this router's alone.
-            [.., "eui-64" | "anycast"] => {}
-            ["ip" | "ipv4" | "ipv6", "address", address, ref rest @ ..] => {
-                let masked = || {
-                    let mask: Ipv4Addr = rest.first()?.parse().ok()?;
-                    Ipv4Net::with_netmask(address.parse().ok()?, mask).ok().map(IpNet::V4)
-                };
-                self.nets.extend(address.parse().ok().or_else(masked));
-            }
-            _ => {}
-        }
-    }
-}
 
 /// `65002`, or on EOS `65002-65005`.
 fn as_range(text: &str) -> Option<RangeInclusive<Asn>> {
@@ -74,12 +50,15 @@ struct RunningConfig {
     /// The IOS XR instance to import.
     instance: String,
     local_as: Option<Asn>,
-    interfaces: BTreeMap<String, InterfaceStanza>,
+    interfaces: Interfaces,
     stanzas: BTreeMap<StanzaId, PeerStanza>,
     /// The groups and templates that something inherits from, or that say that they are one.
     groups: BTreeSet<String>,
     /// The first line of each VRF or instance that has neighbours.
     foreign: BTreeMap<String, usize>,
+    foreign_reach: Reach,
+    /// Whether the line that begins FRR's configuration has come.
+    has_version: bool,
     /// Whether a configuration group of IOS XR may add to BGP.
     has_unapplied_group: bool,
     line: usize,
@@ -93,10 +72,23 @@ impl RunningConfig {
                 let name = name.trim_matches('"');
                 let earlier = self.device.name.replace(name.to_owned());
                 if earlier.is_some_and(|earlier| earlier != name) {
-                    return Err(Error::Malformed(format!(
-                        "line {line} names a second router: import one configuration at a time"
-                    )));
+                    return Err(Error::second_router(line, "names a second router"));
                 }
+            }
+            ["frr", "version", ..] if std::mem::replace(&mut self.has_version, true) => {
+                return Err(Error::second_router(line, "begins a second configuration"));
+            }
+            // On FRR a VRF is an instance, which may have an AS of its own.
+            ["router", "bgp", _, kind @ ("vrf" | "view"), name, ref rest @ ..] if name != "default" => {
+                self.modes.close(|_| true);
+                let kind = if kind == "vrf" { "VRF" } else { kind };
+                self.modes.open(ConfigMode::Foreign(format!("the {kind} {name}")));
+                self.read_bgp(rest)?;
+            }
+            ["no", "router", "bgp"] | ["no", "router", "bgp", _] => {
+                self.modes.close(|_| true);
+                self.stanzas.clear();
+                self.device = Device { name: self.device.name.take(), ..Device::default() };
             }
             ["router", "bgp", asn, ref rest @ ..] => {
                 self.modes.close(|_| true);
@@ -104,9 +96,7 @@ impl RunningConfig {
                 if instance == self.instance {
                     let asn = essential_asn(asn, line, "the router's AS")?;
                     if self.device.asn.replace(asn).is_some_and(|earlier| earlier != asn) {
-                        return Err(Error::Malformed(format!(
-                            "line {line} starts BGP in a second AS: import one configuration at a time"
-                        )));
+                        return Err(Error::second_router(line, "starts BGP in a second AS"));
                     }
                     self.modes.open(ConfigMode::Bgp);
                 } else {
@@ -118,7 +108,7 @@ impl RunningConfig {
                 self.modes.close(|_| true);
                 if name != "preconfigure" {
                     self.modes.open(ConfigMode::Interface(name.to_owned()));
-                    self.interfaces.entry(name.to_owned()).or_default().read(rest);
+                    self.interfaces.read(name, rest);
                 }
             }
             ["router" | "line" | "end", ..]
@@ -137,7 +127,7 @@ impl RunningConfig {
                 }
             }
             _ => match self.modes.outermost() {
-                Some(ConfigMode::Interface(name)) => self.interfaces.entry(name.clone()).or_default().read(words),
+                Some(ConfigMode::Interface(name)) => self.interfaces.read(name, words),
                 Some(_) => self.read_bgp(words)?,
                 None => {}
             },
@@ -163,9 +153,14 @@ impl RunningConfig {
             ["exit-peer-session" | "exit-peer-policy"] | ["bmp" | "rpki", "server", ..] | ["bmp-server", _] => {
                 self.modes.close(|mode| matches!(mode, ConfigMode::Peer(_)));
             }
-            ["update-source", source] if self.modes.foreign().is_some() => self.device.foreign.extend(host(source)),
+            ["update-source", source] if self.modes.foreign().is_some() => {
+                self.device.foreign.extend(host(source));
+                self.foreign_reach.sources.insert(source.to_owned());
+            }
             _ if self.modes.foreign().is_some() => {}
-            ["no", "neighbor", key] => drop(self.stanzas.remove(&peer_id(key))),
+            ["no", "neighbor", key]
+            | ["no", "neighbor", key, "remote-as" | "interface", ..]
+            | ["no", "bgp", "listen", "range", key, ..] => drop(self.stanzas.remove(&peer_id(key))),
             ["no", "neighbor", key, setting, ..] => self.set(&peer_id(key), &["no", setting]),
             ["bgp" | "confederation" | "router-id", ..] | ["no", "bgp" | "confederation", ..] => {
                 self.read_global(words)?;
@@ -217,6 +212,7 @@ impl RunningConfig {
             Some(name) if id.0 == StanzaKind::Neighbour => {
                 self.foreign.entry(name.to_owned()).or_insert(self.line);
                 self.device.foreign.extend(host(&id.1));
+                self.foreign_reach.peers.extend(peer_network(&id.1));
             }
             Some(_) => {}
             None => {
@@ -261,6 +257,8 @@ impl RunningConfig {
             }
             ["confederation", "peers"] => self.modes.open(ConfigMode::Members),
             ["confederation", "peers", ref list @ ..] => self.add_members(list),
+            ["no", "router-id", ..] => device.router_id = None,
+            ["no", "cluster-id", ..] => device.cluster_id = None,
             ["no", "confederation", "identifier", ..] => device.identifier = None,
             ["no", "confederation", "peers", ref list @ ..] => {
                 let gone: Vec<_> = list.iter().flat_map(|word| word.split(',')).filter_map(as_range).collect();
@@ -281,18 +279,12 @@ impl RunningConfig {
         }
     }
 
-    fn finish(self) -> Result<Device> {
+    fn finish(self, hides_vrfs: bool) -> Result<Device> {
         let mut device = self.device;
         for (name, line) in &self.foreign {
             device.omissions.add(*line, format_args!("{name}, whose sessions are known by their OPENs"));
         }
-        for (name, interface) in self.interfaces {
-            if interface.in_vrf {
-                device.foreign.extend(interface.nets.iter().map(IpNet::addr));
-            } else {
-                device.subnets.extend(interface.nets.into_iter().map(|net| (name.clone(), net)));
-            }
-        }
+        let mut reach = Reach::default();
         let mut inheritance = Inheritance::new(&self.stanzas);
         for ((kind, key), stanza) in &self.stanzas {
             // What is neither an address nor a group is an interface, a host name or a slip.
@@ -311,6 +303,8 @@ impl RunningConfig {
                 Some(AsSetting::Unsettled) | None => None,
             };
             let is_client = settings.client.values().any(|client| *client);
+            reach.peers.extend(peer_network(key));
+            reach.sources.extend(settings.update_source.clone());
             device.peers.push(ConfiguredPeer {
                 line: stanza.line,
                 key: key.clone(),
@@ -324,6 +318,8 @@ impl RunningConfig {
                 route_server_client: settings.route_server_client,
             });
         }
+        let guess = (hides_vrfs && !self.foreign.is_empty()).then_some([&reach, &self.foreign_reach]);
+        self.interfaces.share_out(&mut device, guess);
         Ok(device)
     }
 }
@@ -358,7 +354,8 @@ fn commands(lines: &[PastedLine]) -> Vec<(&PastedLine, Vec<&str>)> {
     commands
 }
 
-pub fn read(lines: &[PastedLine]) -> Result<Device> {
+/// `hides_vrfs` says that an interface need not name its VRF.
+pub fn read(lines: &[PastedLine], hides_vrfs: bool) -> Result<Device> {
     let commands = commands(lines);
     let is_bgp = |words: &[&str]| matches!(words, ["router", "bgp", _, ..]);
     let stanzas = commands.iter().filter(|(_, words)| is_bgp(words));
@@ -382,5 +379,5 @@ pub fn read(lines: &[PastedLine]) -> Result<Device> {
             _ => config.read_line(words, indent.is_none_or(|indent| indent <= margin))?,
         }
     }
-    config.finish()
+    config.finish(hides_vrfs)
 }

@@ -90,6 +90,13 @@ impl PeerStanza {
     }
 
     pub fn read(&mut self, mut words: &[&str], family: &str, line: usize, omissions: &mut Omissions) {
+        // FRR goes on with the settings after saying that a neighbour is an interface.
+        if let ["interface", "v6only", rest @ ..] | ["interface", rest @ ..] = words {
+            words = rest;
+        }
+        if let ["no", "peer-group" | "peer", ..] = words {
+            self.parents.retain(|((kind, _), _), _| *kind != StanzaKind::Group);
+        }
         let mut inherit = |kind, name: &str| self.parents.insert(((kind, name.to_owned()), family.to_owned()), line);
         // EOS goes on with the AS after the group of a range or an interface.
         if let ["peer-group", name, rest @ ..] | ["peer", "group", name, rest @ ..] = words {
@@ -119,6 +126,9 @@ impl PeerStanza {
             }
             ["route-reflector-client", ..] => drop(own.client.insert(family.to_owned(), true)),
             ["route-server-client", ..] => own.route_server_client = true,
+            ["no", "route-server-client", ..] => own.route_server_client = false,
+            ["no", "description", ..] => self.description = None,
+            ["no", "update-source", ..] => own.update_source = None,
             _ => {}
         }
     }

@@ -143,34 +143,55 @@ fn read_routing_options(options: &WordNode, device: &mut Device) -> Result<()> {
     Ok(())
 }
 
+/// The main system, or if that has no BGP, the one logical system that has.
+fn speaker<'a>(root: &'a WordNode, device: &mut Device) -> Result<&'a WordNode> {
+    let speaks = |system: &WordNode| system.get(&["protocols", "bgp"]).is_some();
+    let systems = root.entries(&["logical-systems"]).chain(root.entries(&["tenants"]));
+    match systems.filter(|(_, system)| speaks(system) && !speaks(root)).collect::<Vec<_>>()[..] {
+        [] => Ok(root),
+        [(name, system)] => {
+            device.omissions.add(system.line, format_args!("all but the logical system {name}, which alone has BGP"));
+            Ok(system)
+        }
+        ref several => Err(Error::Unsupported(format!(
+            "BGP is in {} logical systems, each a router of its own: give one, from `show configuration logical-systems NAME`",
+            several.len()
+        ))),
+    }
+}
+
 pub fn read(lines: &[PastedLine]) -> Result<Device> {
     let mut root = statements::build(&tokens::read(lines)?)?;
     let mut device = Device::default();
     root.prune("", &mut device.omissions);
     if let Some(line) = root.entries(&["system", "host-name"]).skip(1).map(|(_, node)| node.line).max() {
-        return Err(Error::Malformed(format!(
-            "line {line} names one of two routers: import one configuration at a time"
-        )));
+        return Err(Error::second_router(line, "names one of two routers"));
     }
     let is_whole = groups::apply(&mut root, &mut device.omissions);
     device.name = root.value(&["system", "host-name"]).map(|(name, _)| name.to_owned());
+    let is_whole_text = root.get(&["system"]).is_some();
+    let root = speaker(&root, &mut device)?;
     if let Some(options) = root.get(&["routing-options"]) {
         read_routing_options(options, &mut device)?;
     }
-    read_instances(&root, &mut device);
-    for peer in JunosPeer::all_in(&root) {
+    read_instances(root, &mut device);
+    for peer in JunosPeer::all_in(root) {
         let configured = peer.configured(&mut device, is_whole);
         device.peers.push(configured);
     }
-    let remedy = "give it the whole of `show configuration`";
+    let remedy = if is_whole_text || !device.foreign.is_empty() && device.peers.is_empty() {
+        "write `asn`, `members` and the routers by hand"
+    } else {
+        "give it the whole of `show configuration`"
+    };
     if root.get(&["protocols", "bgp"]).is_none() && device.asn.is_none() {
         return Err(Error::NoBgp(format!(
-            "no active BGP settings were found outside routing instances and logical systems: {remedy}"
+            "no active BGP settings were found outside routing instances, which cannot be imported: {remedy}"
         )));
     }
     // `local-as` can stand in for it, but only a whole configuration shows that there is no other.
     let local: BTreeSet<Option<Asn>> = device.peers.iter().map(|peer| peer.local_as).collect();
-    if device.asn.is_none() && local.len() == 1 && root.get(&["system"]).is_some() {
+    if device.asn.is_none() && local.len() == 1 && is_whole_text {
         device.asn = local.first().copied().flatten();
     }
     if device.asn.is_none() {
