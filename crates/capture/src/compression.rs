@@ -2,11 +2,13 @@
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read};
 
+use flate2::bufread::GzDecoder;
 use lzma_rust2::XzReader;
 use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
 use crate::bz2::Bzip2Reader;
+use crate::error::damaged;
 
 /// Enough bytes to tell every format.
 pub const MAGIC: usize = 6;
@@ -36,7 +38,10 @@ impl Compression {
     pub fn decoder(self, source: impl Read + Send + 'static) -> Box<dyn Read + Send> {
         let patient = |source| BufReader::with_capacity(64 << 10, Patient { source, ended: false });
         match self {
-            Self::Gzip => Box::new(flate2::read::MultiGzDecoder::new(source)),
+            Self::Gzip => {
+                let member = Some(GzDecoder::new(BufReader::with_capacity(32 << 10, source)));
+                Box::new(Gzip { member, is_padded: false })
+            }
             Self::Bzip2 => Box::new(Bzip2Reader::new(source)),
             Self::Xz => Box::new(Xz(XzReader::new_mem_limit(patient(source), true, MAX_WINDOW >> 10))),
             Self::Zstd => {
@@ -45,6 +50,34 @@ impl Compression {
                 Box::new(Zstd { source: patient(source), frame })
             }
         }
+    }
+}
+
+/// Any number of members, and then any number of zeros, as a tape or a block device adds.
+struct Gzip<R> {
+    member: Option<GzDecoder<BufReader<R>>>,
+    is_padded: bool,
+}
+
+impl<R: Read> Read for Gzip<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while let Some(member) = &mut self.member {
+            let count = member.read(buffer)?;
+            if count != 0 || buffer.is_empty() {
+                return Ok(count);
+            }
+            let rest = member.get_mut().fill_buf()?;
+            match rest.iter().take_while(|byte| **byte == 0).count() {
+                _ if rest.is_empty() => break,
+                0 if self.is_padded => return Err(damaged("zeros lie in the middle of a gzip stream")),
+                0 => self.member = self.member.take().map(|ended| GzDecoder::new(ended.into_inner())),
+                zeros => {
+                    member.get_mut().consume(zeros);
+                    self.is_padded = true;
+                }
+            }
+        }
+        Ok(0)
     }
 }
 

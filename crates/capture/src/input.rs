@@ -242,6 +242,20 @@ mod tests {
     }
 
     #[test]
+    fn zeros_after_a_stream_are_padding_and_zeros_between_two_are_damage() {
+        let (text, gzip) = packed(5000);
+        let mut bzip2 = Vec::new();
+        bzip2::read::BzEncoder::new(&text[..], bzip2::Compression::fast()).read_to_end(&mut bzip2).unwrap();
+        for (file, zeros) in [(&gzip, 1), (&gzip, 200_000), (&bzip2, 1), (&bzip2, 200_000)] {
+            for pace in [Pace::Ahead, Pace::OnDemand] {
+                let read = |parts: &[&[u8]]| records(input(&parts.concat(), pace));
+                assert!(read(&[file, file, &vec![0; zeros]]) == (text.repeat(2), None));
+                assert_eq!(read(&[file, &vec![0; zeros], file]).1, Some(ErrorKind::InvalidData));
+            }
+        }
+    }
+
+    #[test]
     fn more_files_than_the_budget_covers_are_read_in_any_order() {
         let (text, file) = packed(600_000);
         let inputs: Vec<Input> = (0..40).map(|_| input(&file, Pace::Ahead)).collect();

@@ -17,6 +17,8 @@ pub struct Mrt {
     decoder: Decoder,
     /// The records that do not parse.
     pub broken: u64,
+    /// The records of a table dump that came with no table of peers.
+    pub unplaced: u64,
 }
 
 impl Mrt {
@@ -60,6 +62,7 @@ impl Mrt {
         ) {
             Ok(()) => {}
             Err(Error::Malformed) => self.broken += 1,
+            Err(Error::NoPeerTable) => self.unplaced += 1,
             Err(unsupported) => *skipped.entry(unsupported).or_default() += 1,
         }
     }

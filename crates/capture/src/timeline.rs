@@ -293,6 +293,11 @@ impl Timeline {
             _ => return,
         };
 
+        if mrt.unplaced != 0 {
+            lossy = true;
+            let records = counted(mrt.unplaced, "RIB record");
+            self.warn(Coverage::Poor, format!("{name}: no peer table (PEER_INDEX_TABLE) comes before {records}, so their senders are unknown: give the dump from its first record"));
+        }
         if mrt.broken != 0 {
             lossy = true;
             self.warn(Coverage::Adequate, format!("{name}: {} could not be parsed", counted(mrt.broken, "MRT record")));

@@ -25,8 +25,8 @@ impl Aggregation {
         (self.aggregator_as, self.aggregator_id, self.brief_origin)
     }
 
-    /// `local` is the AS that the route is still inside, if it has not left the sender's.
-    pub fn diagnose(path: AsPath<'_>, aggregator: Option<Aggregator>, local: Option<Asn>) -> Self {
+    /// `local` is the AS that the route is still inside, if it has not left the sender's. `sender` is the AS that it has left.
+    pub fn diagnose(path: AsPath<'_>, aggregator: Option<Aggregator>, local: Option<Asn>, sender: Option<Asn>) -> Self {
         let of_type = |kind| path.segments().filter(move |segment| segment.kind == kind).flat_map(PathSegment::asns);
         let set: Vec<Asn> = of_type(SegmentType::Set).collect();
         let mut oddities = Vec::new();
@@ -50,6 +50,10 @@ impl Aggregation {
             Some(last) => kept.truncate(last + 1),
             None if local.is_some() && local == aggregator_as => kept.clear(),
             None => {}
+        }
+        // An external path cannot be empty (RFC 4271 §5.1.2).
+        if kept.is_empty() && local.is_none() && !path.has_confed() {
+            kept.extend(sender.or(aggregator_as));
         }
         let members = path.segments().take_while(|segment| segment.kind == SegmentType::ConfedSequence);
         let members = members.map(|segment| format!("({})", join(segment.asns().map(|asn| asn.0), " ")));

@@ -19,6 +19,7 @@ use crate::{Asn, HEADER_LEN, Reader, header, put_long_block, with_header};
 const NO_EXPORT: u32 = 0xffff_ff01;
 const NO_ADVERTISE: u32 = 0xffff_ff02;
 const NO_EXPORT_SUBCONFED: u32 = 0xffff_ff03;
+const LLGR_STALE: u32 = 0xffff_0006;
 const NO_LLGR: u32 = 0xffff_0007;
 
 /// Where a route's prefix stood.
@@ -209,6 +210,7 @@ impl<B: Deref<Target = [u8]>> AttributeSet<B> {
             confinement: update.words(COMMUNITIES).filter_map(confinement).max(),
             communities: [COMMUNITIES, EXTENDED_COMMUNITIES, LARGE_COMMUNITY]
                 .map(|code| update.get(code).unwrap_or_default()),
+            llgr_stale: update.words(COMMUNITIES).any(|community| community == LLGR_STALE),
             no_llgr: update.words(COMMUNITIES).any(|community| community == NO_LLGR),
         }
     }
@@ -238,6 +240,8 @@ pub struct PathAttributes<'a> {
     pub confinement: Option<Confinement>,
     /// The route is not to be kept through a long-lived restart (RFC 9494 §3.3).
     pub no_llgr: bool,
+    /// Some router has kept the route through one (RFC 9494 §3.2).
+    pub llgr_stale: bool,
 }
 
 impl<'a> PathAttributes<'a> {

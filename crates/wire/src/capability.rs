@@ -9,6 +9,7 @@ use crate::words::printable;
 use crate::{Asn, HEADER_LEN, Reader};
 
 const MULTIPROTOCOL: u8 = 1;
+const ROUTE_REFRESH: u8 = 2;
 const EXTENDED_NEXT_HOP: u8 = 5;
 const EXTENDED_MESSAGE: u8 = 6;
 const MULTIPLE_LABELS: u8 = 8;
@@ -81,6 +82,20 @@ pub struct Capabilities {
     /// RFC 9494 §3.1.
     pub long_lived_restart: Option<Vec<RestartOffer>>,
     pub host_name: Option<String>,
+}
+
+/// Whether a capability can have a value of this length. One that is not known can have any.
+pub(super) fn fits(code: u8, length: usize) -> bool {
+    match code {
+        ROUTE_REFRESH | EXTENDED_MESSAGE | ENHANCED_REFRESH => length == 0,
+        ROLE => length == 1,
+        MULTIPROTOCOL | FOUR_OCTET_AS => length == 4,
+        GRACEFUL_RESTART => length % 4 == 2,
+        ADD_PATH => length.is_multiple_of(4),
+        EXTENDED_NEXT_HOP => length.is_multiple_of(6),
+        LONG_LIVED_RESTART => length.is_multiple_of(7),
+        _ => true,
+    }
 }
 
 fn family(high: u8, low: u8, safi: u8) -> Family {

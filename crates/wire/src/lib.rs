@@ -71,7 +71,7 @@ pub use nlri::{Block, Blocks, Family, Prefix, Route};
 pub use notification::Notification;
 pub use open::{Open, Parameter, read_parameters};
 pub use path::{AsPath, Malformed, PathSegment, SegmentType, Width, WidthReading};
-pub use refresh::{RefreshMarker, requested_family};
+pub use refresh::{RefreshMarker, is_malformed_marker, requested_family};
 use serde::{Deserialize, Serialize};
 pub use side::{Side, Sides};
 pub use time::Time;

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use crate::capability::Capabilities;
+use crate::capability::{Capabilities, fits};
 use crate::nlri::Family;
 use crate::{Asn, HEADER_LEN, Reader};
 
@@ -19,6 +19,10 @@ pub struct Open {
     pub capabilities: Capabilities,
     /// Whether the optional parameters fail to add up. Capabilities after the break are unknown.
     pub broken: bool,
+    /// The type of a parameter that holds no capabilities, which is the only kind in use (RFC 5492 §4).
+    pub unknown_parameter: Option<u8>,
+    /// The code and length of a known capability that cannot have that length.
+    pub misfit: Option<(u8, usize)>,
 }
 
 impl Open {
@@ -33,11 +37,15 @@ impl Open {
             id: body.array()?.into(),
             capabilities: Capabilities::default(),
             broken: false,
+            unknown_parameter: None,
+            misfit: None,
         };
-        let offer = |parameter: Parameter<'_>| {
-            if let Parameter::Capability(code, value) = parameter {
+        let offer = |parameter: Parameter<'_>| match parameter {
+            Parameter::Capability(code, value) => {
                 open.capabilities.offer(code, value);
+                open.misfit = open.misfit.or(Some((code, value.len())).filter(|_| !fits(code, value.len())));
             }
+            Parameter::Other(kind, _) => _ = open.unknown_parameter.get_or_insert(kind),
         };
         open.broken = read_parameters(&mut body, offer).is_none();
         open.asn = open.capabilities.four_octet_as.unwrap_or(open.asn);

@@ -34,3 +34,8 @@ impl RefreshMarker {
         }
     }
 }
+
+/// Whether a message has a marker's subtype, and another length than a marker must have (RFC 7313 §5).
+pub fn is_malformed_marker(message: &[u8]) -> bool {
+    matches!(message.get(HEADER_LEN - 1..), Some([header::ROUTE_REFRESH, _, _, 1 | 2, rest @ ..]) if rest.len() != 1)
+}

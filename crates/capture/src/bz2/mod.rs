@@ -51,6 +51,8 @@ pub struct Bzip2Reader<R> {
     stalled: bool,
     position: u64,
     stream: Option<StreamState>,
+    /// Zeros have followed a stream, so nothing else may.
+    is_padded: bool,
     block: Bzip2Block,
     /// The block at `position` is known not to end before this.
     tried: u64,
@@ -73,6 +75,7 @@ impl<R: Read> Bzip2Reader<R> {
             stalled: false,
             position: 0,
             stream: None,
+            is_padded: false,
             block: Bzip2Block::default(),
             tried: 0,
             allowance: None,
@@ -225,6 +228,11 @@ impl<R: Read> Bzip2Reader<R> {
             let rest = &self.window[bits.position / 8..];
             match rest {
                 [] if matches!(self.ending, Some(Ok(()))) => return Ok(false),
+                [0, ..] => {
+                    self.position += 8 * rest.iter().take_while(|byte| **byte == 0).count() as u64;
+                    self.is_padded = true;
+                }
+                [_, ..] if self.is_padded => return Err(damaged("zeros lie in the middle of a bzip2 stream")),
                 [b'B', b'Z', b'h', level @ b'1'..=b'9', ..] => {
                     self.stream = Some(StreamState { max_rows: usize::from(level - b'0') * 100_000, crc: 0 });
                     self.position += 32;

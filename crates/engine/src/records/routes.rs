@@ -107,6 +107,9 @@ pub struct Impact {
     /// The views that those tables are, if any is from BMP.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub views: Vec<String>,
+    /// What may make the outcome wrong, although the tables are complete.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub caveats: Vec<String>,
     /// The routes with a set.
     pub routes: Vec<SetRoute>,
 }

@@ -89,6 +89,7 @@ pub static ALL: &[&Rule] = &[
     &session::messages::OPEN_INVALID,
     &session::messages::HEADER_MALFORMED,
     &session::messages::MESSAGE_TOO_LONG,
+    &session::messages::REFRESH_MALFORMED,
     &errors::syntax::UPDATE_MALFORMED,
     &errors::list::ATTRIBUTE_FLAGS_INVALID,
     &errors::list::ATTRIBUTE_DUPLICATE,
@@ -167,6 +168,9 @@ pub fn how_to_decide(direction: &Direction, settings: &Settings) -> &'static str
         (None, 0) => "set --asn, and --members for a confederation",
         (None, _) if local => "set --asn and --members, and give the neighbour's `asn` in a [[router]] entry",
         (None, _) => "set --asn and --members, and give each end's `asn` in a [[router]] entry",
+        _ if direction.is_collected() => {
+            "give the collector's `asn` in a [[router]] entry, as the file does not say it"
+        }
         (Some(_), 0) => "set `member-as` to this router's member AS, as its OPEN was not seen",
         _ if local => {
             "give the neighbour's `asn` in a [[router]] entry, as its OPEN was not seen; `bgp-inspect config import` writes those"

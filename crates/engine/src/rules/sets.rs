@@ -32,8 +32,8 @@ fn as_set(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
     let direction = subject.direction;
     let path = subject.path?;
     let local = direction.sender.public.filter(|_| direction.kind != External);
-    let aggregation =
-        (detail == Detail::Full).then(|| Box::new(Aggregation::diagnose(path, subject.update.aggregator(), local)));
+    let aggregation = (detail == Detail::Full)
+        .then(|| Box::new(Aggregation::diagnose(path, subject.update.aggregator(), local, direction.sender.presented)));
     Some(FindingDraft { aggregation, ..draft!(detail, "the path holds an AS_SET") })
 }
 

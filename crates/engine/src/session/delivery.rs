@@ -7,7 +7,7 @@ use bgp_inspect_ebpf::session::Kind;
 use bgp_inspect_wire::attribute::AS_PATH;
 use bgp_inspect_wire::capability::Revision;
 use bgp_inspect_wire::header::HEADER_LEN;
-use bgp_inspect_wire::{RefreshMarker, Side, Update, Width, WidthReading, header};
+use bgp_inspect_wire::{RefreshMarker, Side, Update, Width, WidthReading, header, is_malformed_marker};
 
 use super::event::{Arrival, Message, ReadUpdate, SessionEvent};
 use super::hold::{Held, HoldQueue, Wait};
@@ -236,7 +236,10 @@ impl Session {
 
     fn hand_on_other(&mut self, message: &Message<'_>, to: &mut Delivery<'_, impl Observer>) {
         let Message { side, bytes, arrival, .. } = *message;
-        if matches!(message.kind(), header::OPEN | header::NOTIFICATION) || bytes.len() > USUAL_MAX_LENGTH {
+        if matches!(message.kind(), header::OPEN | header::NOTIFICATION)
+            || bytes.len() > USUAL_MAX_LENGTH
+            || is_malformed_marker(bytes)
+        {
             to.observer.handle(self, SessionEvent::Message(message));
         }
         to.observer.handle(self, SessionEvent::Passed(message));

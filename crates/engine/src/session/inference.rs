@@ -169,10 +169,7 @@ impl Inference {
         if leaning == Some(false) && plainly_lacks_path_ids(block) {
             return block;
         }
-        let stated = || {
-            !plainly_lacks_path_ids(block)
-                && self.add_path(direction, block.family).is_some_and(|(add_path, _)| add_path)
-        };
+        let stated = || self.add_path(direction, block.family).is_some_and(|(add_path, _)| add_path);
         let shown = recorded_add_path(block, leaning.unwrap_or_else(stated));
         block.add_path = shown.or(leaning).unwrap_or(false);
         block.malformed = shown.is_none();

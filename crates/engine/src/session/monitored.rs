@@ -57,6 +57,7 @@ impl PeerKey {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a separate habit of the router")]
 pub struct Monitored {
     pub reporter: Arc<Reporter>,
     pub peer: PeerKey,
@@ -67,6 +68,9 @@ pub struct Monitored {
     pub sampled: bool,
     /// No Peer Up has given the router's address on this session, so another of its addresses stands in.
     pub stand_in: bool,
+    /// The router sends only a part of this Loc-RIB.
+    #[serde(default)]
+    pub filtered: bool,
 }
 
 impl Monitored {

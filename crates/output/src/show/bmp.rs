@@ -28,13 +28,14 @@ impl Introductions {
         let neighbour = direction.speaker(NEIGHBOUR);
         let asn = neighbour.seen_as().map_or(Asn(0), |(asn, _)| asn);
         let id = neighbour.reported.id.unwrap_or(Ipv4Addr::UNSPECIFIED);
-        let peer = PeerHeader::new(monitored.peer.address, asn, id, monitored.peer.vrf, monitored.peer.loc_rib);
+        let mut peer = PeerHeader::new(monitored.peer.address, asn, id, monitored.peer.vrf, monitored.peer.loc_rib);
+        peer.filtered = monitored.filtered;
         let outbound = direction.side == REPORTER;
         let post_policy = matches!(direction.view(), Some(View::AdjRibInPostPolicy | View::AdjRibOutPostPolicy));
         let view = peer.with_view(outbound, post_policy, reading.width.width());
         let own = match bytes.get(HEADER_LEN - 1) {
             _ if monitored.depth == Depth::Mirror => Some(write::route_mirroring(&view, bytes, monitored.sampled)),
-            Some(&header::UPDATE) => Some(write::route_monitoring(&view, bytes)),
+            Some(&(header::UPDATE | header::ROUTE_REFRESH)) => Some(write::route_monitoring(&view, bytes)),
             Some(&header::NOTIFICATION) => {
                 Some(write::peer_down(&peer, PeerDown { reason: if outbound { 1 } else { 3 }, data: bytes }))
             }

@@ -83,7 +83,11 @@ fn advice(out: &mut impl Write, aggregation: &Aggregation) -> io::Result<()> {
         None => field(out, "made by", "unknown, as there is no AGGREGATOR")?,
     }
     let origin = aggregation.brief_origin.map_or(String::new(), |asn| format!(", origin {asn}"));
-    field(out, "instead", format_args!("send \"{}\"{origin} (RFC 9774 §5.2)", aggregation.brief_path))
+    let path = match &*aggregation.brief_path {
+        "" => "it as the aggregating AS's own route, with no set".to_owned(),
+        path => format!("\"{path}\""),
+    };
+    field(out, "instead", format_args!("send {path}{origin} (RFC 9774 §5.2)"))
 }
 
 impl Group {

@@ -92,6 +92,9 @@ pub fn impacts(out: &mut impl Write, impacts: &[&Impact]) -> io::Result<()> {
         views.sort_unstable();
         views.dedup();
         writeln!(out, "  Its tables are {}{}.", completeness(&incomplete), sources(&views))?;
+        if let Some(caveat) = impacts.iter().find_map(|impact| impact.caveats.first()) {
+            writeln!(out, "  Note: {caveat}.")?;
+        }
         let routes = || impacts.iter().flat_map(|impact| &impact.routes);
         let mut states: BTreeMap<_, u64> = BTreeMap::new();
         routes()

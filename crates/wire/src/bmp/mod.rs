@@ -31,6 +31,7 @@ pub const ROUTE_MIRRORING: u8 = 6;
 
 pub const LOC_RIB_PEER: u8 = 3;
 const IPV6_FLAG: u8 = 0x80;
+const FILTERED_FLAG: u8 = 0x80;
 const POST_POLICY_FLAG: u8 = 0x40;
 const TWO_OCTET_FLAG: u8 = 0x20;
 const OUTBOUND_FLAG: u8 = 0x10;
@@ -93,6 +94,8 @@ pub struct PeerHeader {
     pub kind: u8,
     flags: u8,
     distinguisher: u64,
+    /// A Loc-RIB of which only a part is sent (RFC 9069 §4.2).
+    pub filtered: bool,
     pub address: IpAddr,
     pub asn: Asn,
     pub id: Ipv4Addr,
@@ -109,7 +112,7 @@ impl PeerHeader {
     pub fn new(address: IpAddr, asn: Asn, id: Ipv4Addr, vrf: Option<u64>, loc_rib: bool) -> Self {
         let kind = if loc_rib { LOC_RIB_PEER } else { vrf.is_some().into() };
         let flags = if address.is_ipv6() { IPV6_FLAG } else { 0 };
-        Self { kind, flags, distinguisher: vrf.unwrap_or(0), address, asn, id }
+        Self { kind, flags, distinguisher: vrf.unwrap_or(0), filtered: false, address, asn, id }
     }
 
     /// The same peer's header for another view, and for messages with AS numbers of this width.
@@ -123,11 +126,14 @@ impl PeerHeader {
     fn read(body: &mut Reader<'_>) -> Option<Self> {
         let fields = &mut Reader(body.take(PEER_HEADER)?);
         let kind = fields.u8()?;
-        // A Loc-RIB's flags are others: its first bit says that the table is filtered (RFC 9069 §4.2).
-        let flags = fields.u8().map(|flags| if kind == LOC_RIB_PEER { 0 } else { flags })?;
+        // A Loc-RIB's flags are others.
+        let (flags, filtered) = fields
+            .u8()
+            .map(|flags| if kind == LOC_RIB_PEER { (0, flags & FILTERED_FLAG != 0) } else { (flags, false) })?;
         Some(Self {
             kind,
             flags,
+            filtered,
             distinguisher: u64::from_be_bytes(fields.array()?),
             address: address(fields.array()?, flags & IPV6_FLAG != 0),
             asn: Asn(fields.u32()?),
@@ -194,6 +200,8 @@ pub struct Mirrored<'a> {
 pub enum PeerReport<'a> {
     /// An UPDATE, and what follows it: TLVs, or against the RFC more UPDATEs.
     Routes(&'a [u8], &'a [u8]),
+    /// A ROUTE-REFRESH, which some routers send in Route Monitoring to mark where a table begins and ends.
+    Refresh(&'a [u8]),
     /// How many UPDATEs the router has treated as withdrawals, if it says.
     Statistics(Option<u32>),
     Down(PeerDown<'a>),
@@ -279,6 +287,9 @@ impl<'a> BmpMessage<'a> {
         let Some(peer) = PeerHeader::read(&mut body) else { return Self::Truncated };
         let report = match kind {
             _ if peer.kind > LOC_RIB_PEER => return Self::UnknownPeerType(peer.kind),
+            ROUTE_MONITORING if body.0.get(HEADER_LEN - 1) == Some(&header::ROUTE_REFRESH) => {
+                bgp_message(&mut body, header::ROUTE_REFRESH).map(PeerReport::Refresh)
+            }
             ROUTE_MONITORING => bgp_message(&mut body, header::UPDATE).map(|update| PeerReport::Routes(update, body.0)),
             STATISTICS => Some(PeerReport::Statistics(treated_as_withdrawn(body))),
             PEER_DOWN => Some(PeerReport::Down(PeerDown { reason: body.u8().unwrap_or(0), data: body.0 })),

@@ -22,7 +22,7 @@ fn message(kind: u8, peer: &PeerHeader, body: &[u8]) -> Vec<u8> {
     let mut out = Vec::with_capacity(length);
     out.put_u8(VERSION);
     out.put_u32(length as u32);
-    out.put_slice(&[kind, peer.kind, peer.flags]);
+    out.put_slice(&[kind, peer.kind, if peer.filtered { super::FILTERED_FLAG } else { peer.flags }]);
     out.put_u64(peer.distinguisher);
     put_address(&mut out, peer.address);
     out.put_u32(peer.asn.0);

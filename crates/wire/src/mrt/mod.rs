@@ -110,6 +110,8 @@ pub enum Error {
         subtype: u16,
     },
     Malformed,
+    /// The record is part of a table dump, and no PEER_INDEX_TABLE has come before it.
+    NoPeerTable,
 }
 
 impl std::fmt::Display for Error {
@@ -185,6 +187,7 @@ fn after_entries(mut body: Reader<'_>, family: Family, shared: usize, each: usiz
 pub struct Decoder {
     /// The latest peer index, which RIB records refer to.
     peers: Vec<IndexedPeer>,
+    has_peer_table: bool,
     nlri: Vec<u8>,
 }
 
@@ -202,6 +205,7 @@ impl Decoder {
             (BMP, 1) => reported(body).map(each),
             (TABLE_DUMP, 1 | 2) => self.table_dump(subtype, body, each),
             (TABLE_DUMP_V2, 1) => self.peer_index(body, each),
+            (TABLE_DUMP_V2, 2..=6 | 8..=12) if !self.has_peer_table => return Err(Error::NoPeerTable),
             (TABLE_DUMP_V2, 2..=6 | 8..=12) => self.rib(subtype, body, each),
             (TABLE_DUMP | TABLE_DUMP_V2 | BGP4MP | BGP4MP_ET, _) => return Err(Error::Unsupported { kind, subtype }),
             _ => return Err(Error::Unsupported { kind, subtype: 0 }),
@@ -231,6 +235,7 @@ impl Decoder {
 
     fn peer_index(&mut self, mut body: Reader<'_>, each: &mut impl FnMut(Record<'_>)) -> Option<()> {
         self.peers.clear();
+        self.has_peer_table = true;
         let collector = Ipv4Addr::from(body.array()?);
         let view = body.long_block()?;
         let count = body.u16()?;

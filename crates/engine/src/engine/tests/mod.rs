@@ -4,6 +4,7 @@ mod alerts;
 mod chaos;
 mod collectors;
 mod feeds;
+mod instances;
 mod joining;
 mod limits;
 mod local;

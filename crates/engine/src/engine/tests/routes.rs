@@ -131,3 +131,54 @@ fn a_route_that_is_mended_before_its_check_does_not_hold_the_alert() {
         assert_eq!(bench.counts(), [0; 0]);
     }
 }
+
+#[test]
+fn a_route_that_comes_with_llgr_stale_is_least_preferred_if_its_receiver_offered_that() {
+    for (offer, step) in [(LONG_LIVED, "long-lived-stale"), (&[], "as-path-length")] {
+        let (mut bench, mut tcp) = from_outsider().with("routes = true").add_path().offering(offer).start();
+        let routes = [update("64496").community(0xffff_0006).path_id(1), update("64496 7").path_id(2)];
+        bench.feed(routes.map(|route| tcp.send(0, &route.bytes())));
+        let ranking = bench.tables().rank("198.51.100.0/24".parse().unwrap()).remove(0);
+        assert_eq!(ranking.deciding_step.unwrap(), step);
+    }
+}
+
+#[test]
+fn under_long_lived_restart_a_route_outlasts_a_second_restart() {
+    for (offer, left) in [(LONG_LIVED, 1), (&[], 0)] {
+        let wire = from_outsider().offering(GRACEFUL).offering(offer);
+        let (mut bench, mut tcp) = wire.start();
+        bench.feed([tcp.send(0, &update("64496 {1}").bytes()), tcp.segment(0, FIN | ACK, &[])]);
+        let mut tcp = wire.connect(&mut bench, 40001);
+        bench.feed([tcp.segment(0, FIN | ACK, &[])]);
+        bench.idle(600);
+        assert_eq!(bench.violations().len(), left);
+        bench.idle(4000);
+        assert!(bench.violations().is_empty());
+    }
+}
+
+#[test]
+fn with_graceful_restart_a_refresh_before_the_first_end_of_rib_is_ignored() {
+    for (offer, is_early, left) in [(GRACEFUL, true, 1), (GRACEFUL, false, 0), (&[], true, 0)] {
+        let (mut bench, mut tcp) = from_outsider().offering(ENHANCED_REFRESH).offering(offer).start();
+        let between = if is_early { keepalive() } else { end_of_rib().bytes() };
+        let messages = [update("64496 {1}").bytes(), between, begin_refresh(), end_refresh()];
+        bench.feed(messages.map(|message| tcp.send(0, &message)));
+        assert_eq!(bench.violations().len(), left);
+    }
+}
+
+#[test]
+fn an_outsiders_empty_path_alerts_and_is_never_the_advice() {
+    let (mut bench, mut tcp) = Wire::new("asn = 64500", 64496, 64500).start();
+    bench.engine.reconfigure(crate::settings::Settings {
+        min_severity: crate::records::Severity::Warning,
+        ..settings("asn = 64500")
+    });
+    bench.feed([tcp.send(0, &update("").bytes())]);
+    let alert = bench.engine.firing().remove(0);
+    assert_eq!([alert.rule.to_string(), alert.severity.to_string()], ["first-as-mismatch", "warning"]);
+    let found = from_outsider().findings(&[update("{64496}").bytes()]);
+    assert_eq!(found.into_iter().find_map(|finding| finding.aggregation).unwrap().brief_path, "64496");
+}

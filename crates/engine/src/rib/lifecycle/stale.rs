@@ -100,12 +100,15 @@ impl StaleRoutes {
         store.withdraw(id, dropped, cause, policy);
         store.drop_untraced(id, cause, lost);
         for mut earlier in std::mem::take(&mut store.tables[id].stale) {
+            let is_long_lived = |kept: &Retention| kept.family == earlier.family && !kept.long_lived_time.is_zero();
             match earlier.phase {
                 // What is still stale from the restart before does not last through another (RFC 4724 §4.2),
-                StalePhase::Reconnected { long_lived: false } if !outlives_restarts => {
+                StalePhase::Reconnected { long_lived: false }
+                    if !outlives_restarts && !retention.iter().any(is_long_lived) =>
+                {
                     purge(store, id, &earlier, cause, policy);
                 }
-                // but for long-lived routes, whose time runs on (RFC 9494 §4.2).
+                // but under long-lived restart, where a time that has begun runs on (RFC 9494 §4.2).
                 StalePhase::Reconnected { long_lived: true }
                     if !earlier.routes.is_empty() && store.tables[id].stale.len() < MAX_DEADLINES =>
                 {
@@ -137,10 +140,15 @@ impl StaleRoutes {
     pub fn refresh(&mut self, store: &mut Store, id: AdjRibId, marker: RefreshMarker, policy: &Policy) {
         let Some(table) = store.tables.get_current_mut(id) else { return };
         match marker {
-            // RFC 7313 §4: a refresh that begins before a restart's End-of-RIB is ignored.
+            // RFC 7313 §4: with graceful restart, a refresh that begins before the first End-of-RIB is ignored.
             RefreshMarker::Begin(family) => {
-                let restarting =
-                    table.stale.iter().any(|stale| stale.family == family && stale.phase != StalePhase::Refresh);
+                let is_graceful =
+                    table.direction.sender.capabilities().is_some_and(|offer| offer.graceful_restart.is_some());
+                let is_loading =
+                    table.completeness.whole && family.has_prefixes() && !table.completeness.finished.contains(&family);
+                // A router's feed need not pass an End-of-RIB on.
+                let restarting = (is_graceful && is_loading && table.direction.monitored.is_none())
+                    || table.stale.iter().any(|stale| stale.family == family && stale.phase != StalePhase::Refresh);
                 let holds =
                     family.has_routes() || table.untraced.iter().any(|untraced| untraced.family == Some(family));
                 if holds && !restarting {

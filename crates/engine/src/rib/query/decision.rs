@@ -75,7 +75,10 @@ impl Step {
         let Offer { direction, attributes, path_id, .. } = offer;
         let external = direction.kind == Kind::External;
         let cost = match self {
-            Self::LongLivedStale => (offer.stale == Some(true)).into(),
+            Self::LongLivedStale => {
+                let is_heeded = direction.receiver.capabilities().is_none_or(|own| own.long_lived_restart.is_some());
+                (offer.stale == Some(true) || (attributes.llgr_stale && is_heeded)).into()
+            }
             Self::LocalPref => {
                 !attributes.local_pref.filter(|_| !external || offer.imported).unwrap_or(DEFAULT_LOCAL_PREF)
             }

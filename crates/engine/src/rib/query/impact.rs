@@ -12,6 +12,8 @@ use crate::rib::table::{AdjRib, PrefixId, RouteRef, Tables};
 use crate::rib::views::choice::{current_inputs, views};
 use crate::session::{Direction, Kind};
 
+const ONLY_CHOSEN: &str = "a Loc-RIB holds only chosen routes, so a prefix that seems lost or covered may take another path: have the router report its neighbours";
+
 impl SetRoute {
     fn new(direction: &Direction, entry: RouteRef<'_>) -> Self {
         let attributes = entry.attributes.decode();
@@ -22,7 +24,12 @@ impl SetRoute {
             view: direction.view(),
             as_path: attributes.path.to_string(),
             origin_as: attributes.origin_as(local),
-            aggregation: Aggregation::diagnose(attributes.path, attributes.aggregator, local),
+            aggregation: Aggregation::diagnose(
+                attributes.path,
+                attributes.aggregator,
+                local,
+                direction.sender.presented,
+            ),
             rpki: None,
             rpki_after: None,
         }
@@ -67,6 +74,7 @@ fn impact_in<'a>(
     let without_clean_route = lacking(&snapshot.tables, tables, covering.collect());
     let incomplete = incomplete(tables, family);
     let views = views(tables);
+    let is_loc_rib = tables.iter().any(|table| table.is_loc_rib());
     let mut with_sets = with_sets.into_iter().peekable();
     std::iter::from_fn(move || {
         let &(prefix, ..) = with_sets.peek()?;
@@ -90,6 +98,7 @@ fn impact_in<'a>(
             complete: incomplete.is_empty(),
             incomplete: incomplete.clone(),
             views: views.clone(),
+            caveats: Vec::from_iter((is_loc_rib && survivor != Some(prefix)).then(|| ONLY_CHOSEN.to_owned())),
             routes: routes.map(|(.., direction, entry)| SetRoute::new(direction, entry)).collect(),
         })
     })

@@ -35,7 +35,6 @@ pub fn overview(snapshot: &RibSnapshot) -> Overview {
         table.sender.is_some() && (table.has_routes() || !table.direction.is_recorded() || awaits_routes(table))
     };
     let is_used = |table: &&AdjRib| {
-        let is_loc_rib = table.direction.monitored.as_ref().is_some_and(|monitored| monitored.peer.loc_rib);
         let stands_in = |family: &Family| {
             table.receiver.is_some_and(|slot| {
                 current_inputs(tables, snapshot.inputs_of(slot.router), *family)
@@ -43,7 +42,7 @@ pub fn overview(snapshot: &RibSnapshot) -> Overview {
                     .any(|used| std::ptr::eq(*used, *table))
             })
         };
-        is_chosen(tables, table, None) && (!is_loc_rib || table.completeness.families.iter().any(stands_in))
+        is_chosen(tables, table, None) && (!table.is_loc_rib() || table.completeness.families.iter().any(stands_in))
     };
     let (mut open, unused): (Vec<_>, Vec<_>) =
         tables.current().map(|(_, table)| table).filter(counts).partition(is_used);

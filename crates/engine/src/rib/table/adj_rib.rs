@@ -251,8 +251,9 @@ impl AdjRib {
     /// Seen from OPEN to End-of-RIB with no gap, and kept.
     pub fn is_complete(&self, family: Family) -> bool {
         let Completeness { dumped, silent, stalled, ref finished, .. } = self.completeness;
+        let is_partial = stalled || self.direction.monitored.as_ref().is_some_and(|monitored| monitored.filtered);
         !self.direction.may_carry(family)
-            || (self.holds_all(family) && !silent && !stalled && (dumped || finished.contains(&family)))
+            || (self.holds_all(family) && !silent && !is_partial && (dumped || finished.contains(&family)))
     }
 
     pub fn rules_at(&self, shared: &Shared, prefix: Prefix, scope: FaultScope) -> RuleSet {

@@ -16,6 +16,10 @@ impl AdjRib {
         self.direction.monitored.as_ref().is_some_and(|monitored| monitored.peer.is_own() && !monitored.peer.loc_rib)
     }
 
+    pub fn is_loc_rib(&self) -> bool {
+        self.direction.monitored.as_ref().is_some_and(|monitored| monitored.peer.loc_rib)
+    }
+
     /// Whether the table says anything of a family, or with `None` of any. A router need not send every view of every family.
     fn tells_of(&self, family: Option<Family>) -> bool {
         let families = &self.completeness.families;
@@ -80,10 +84,8 @@ pub fn current_inputs<'a>(all: &'a Tables, inputs: &[AdjRibId], family: Family) 
         _ => true,
     };
     let tables = inputs.iter().map(|id| &all[*id]).filter(|table| table.is_current()).filter(is_input);
-    let is_loc_rib =
-        |table: &&AdjRib| table.direction.monitored.as_ref().is_some_and(|monitored| monitored.peer.loc_rib);
     let (whole, mut parts): (Vec<_>, Vec<_>) =
-        tables.filter(|table| is_chosen(all, table, Some(family))).partition(is_loc_rib);
+        tables.filter(|table| is_chosen(all, table, Some(family))).partition(|table| table.is_loc_rib());
     if parts.iter().any(|table| table.is_filtered(Some(family))) {
         parts.retain(|table| !table.is_rejected());
     }

@@ -59,7 +59,7 @@ pub static CONFED_UNKNOWN_MEMBER: Rule = Rule {
     severity: Some(Warning),
     reference: "RFC 5065 §3",
     action: Action::None,
-    kinds: &[Internal, ConfedExternal],
+    kinds: &[Internal, ConfedExternal, Unknown],
     needs: &[need::MEMBERS],
     inheritable: true,
     text: Text {

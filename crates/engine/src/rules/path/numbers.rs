@@ -76,12 +76,12 @@ pub static FIRST_AS_MISMATCH: Rule = Rule {
     kinds: &[External],
     needs: &[need::SENDER_AS],
     text: Text {
-        what: "An external path does not begin with the sender's AS.",
+        what: "An external path does not begin with the sender's AS. A path that is empty is a warning.",
         why: "A receiver may check this, and then drops the routes.",
         cause: "The sender is a route server, which is meant to stay out of the path.",
         frr: "On a route server's client, set `no neighbor X enforce-first-as`.",
         bird: "On a route server's client, leave `enforce first as` off.",
-        false_alarm: "It is normal for a route server.",
+        false_alarm: "It is normal for a route server, unless the path is empty.",
     },
     ..Rule::checking(Check::Path(on::SENDER_NOT_FIRST, first_as_mismatch))
 };
@@ -96,7 +96,18 @@ fn first_as_mismatch(subject: &Subject<'_>, detail: Detail) -> Option<FindingDra
     // The confederation rules say more about the same fault.
     let from_our_edge =
         !subject.settings.members.is_empty() && subject.is_ours() && !subject.direction.is_from_route_server();
-    (!path.has_confed() && !from_our_edge).then(|| draft!(detail, "the path does not begin with the sender's {sender}"))
+    if path.has_confed() || from_our_edge {
+        return None;
+    }
+    // Even a route server passes on the path of the client that sent the route.
+    Some(if path.segments().next().is_none() {
+        FindingDraft {
+            effect: Some((Warning, Action::None)),
+            ..draft!(detail, "the path is empty, and must hold the sender's {sender}")
+        }
+    } else {
+        draft!(detail, "the path does not begin with the sender's {sender}")
+    })
 }
 
 pub static RESERVED_AS_EXTERNAL: Rule = Rule {

@@ -15,6 +15,7 @@ const MALFORMED_AS_PATH: u8 = 11;
 /// A rule, the error code that answers it, and the subcodes that do.
 const ANSWERS: &[(&str, u8, &[u8])] = &[
     ("header-malformed", HEADER, &[1, 2, 3]),
+    ("refresh-malformed", 7, &[1]),
     ("message-too-long", HEADER, &[2]),
     ("open-invalid", OPEN, &[1, 2, 3, 4, 6]),
     ("confed-open-mismatch", OPEN, &[2]),

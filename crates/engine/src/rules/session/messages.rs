@@ -1,7 +1,7 @@
-//! Headers, OPEN and NOTIFICATION.
+//! Headers, OPEN, ROUTE-REFRESH and NOTIFICATION.
 
 use bgp_inspect_wire::header::{HEADER_LEN, MARKER_LEN};
-use bgp_inspect_wire::{Notification, header};
+use bgp_inspect_wire::{Notification, header, is_malformed_marker};
 
 use crate::rules::prelude::*;
 
@@ -14,7 +14,7 @@ pub static OPEN_INVALID: Rule = Rule {
     text: Text {
         what: "An OPEN has a wrong version, a hold time of 1 or 2, AS 0, two AS numbers that disagree, \
             an identifier that is 0 or the same at both \
-            ends of an internal session, or broken parameters.",
+            ends of an internal session, an optional parameter that is broken or unknown, or a capability of the wrong length.",
         why: "The receiver refuses the session.",
         cause: "A copied configuration with the same router id, or a router with no IPv4 address to take one from.",
         frr: "Set a unique `bgp router-id`, and a hold time of 0 or at least 3 in `timers bgp`.",
@@ -41,6 +41,12 @@ fn open_invalid(opening: &Opening<'_>, detail: Detail) -> Option<FindingDraft> {
         }
         _ if open.id.is_unspecified() => draft!(detail, "the BGP identifier is 0"),
         _ if open.broken => draft!(detail, "the lengths of the optional parameters do not add up"),
+        _ if let Some(kind) = open.unknown_parameter => {
+            draft!(detail, "the optional parameter of type {kind} is unknown")
+        }
+        _ if let Some((code, length)) = open.misfit => {
+            draft!(detail, "capability {code} cannot be {length} bytes long")
+        }
         _ if one_as && opening.earlier?.id == open.id => {
             draft!(detail, "both ends have the BGP identifier {}", open.id)
         }
@@ -104,6 +110,30 @@ fn message_too_long(whole: &Whole<'_>, detail: Detail) -> Option<FindingDraft> {
         .then(|| draft!(detail, "a message of {length} bytes is over the receiver's limit of 4096"))
 }
 
+pub static REFRESH_MALFORMED: Rule = Rule {
+    id: "refresh-malformed",
+    severity: Some(Error),
+    reference: "RFC 7313 §5",
+    action: Action::SessionReset,
+    needs: &[need::SENDER_OPEN, need::RECEIVER_OPEN],
+    text: Text {
+        what: "The marker that begins or ends an enhanced route refresh has a body that is not four bytes long.",
+        why: "The receiver resets the session, and does so again at each refresh.",
+        cause: "A fault in the sender's software.",
+        frr: "Upgrade the sender. Until then, refresh nothing on this session.",
+        bird: "Upgrade the sender. Until then, `enable route refresh off` keeps it from being asked.",
+        false_alarm: "No. It is raised only if both ends offered enhanced route refresh.",
+    },
+    ..Rule::checking(Check::Message(refresh_malformed))
+};
+
+fn refresh_malformed(whole: &Whole<'_>, detail: Detail) -> Option<FindingDraft> {
+    let ends = [&whole.direction.sender, &whole.direction.receiver];
+    let is_agreed = ends.iter().all(|end| end.capabilities().is_some_and(|offer| offer.enhanced_refresh));
+    (is_agreed && is_malformed_marker(whole.message))
+        .then(|| draft!(detail, "a refresh marker has a body of {} bytes, and not 4", whole.message.len() - HEADER_LEN))
+}
+
 pub static NOTIFICATION: Rule = Rule {
     id: "notification",
     severity: Some(Warning),
@@ -139,7 +169,10 @@ mod tests {
 
     #[test]
     fn open_invalid() {
-        let breaks: [fn(&mut Open); 5] = [
+        let breaks: [fn(&mut Open); 8] = [
+            |open| open.capabilities.extend([1, 3, 0, 1, 1]),
+            |open| open.capabilities.extend([64, 3, 0, 120, 0]),
+            |open| open.capabilities.extend([2, 1, 0]),
             |open| open.version = 3,
             |open| open.hold_time = 2,
             |open| open.asn = 0,
@@ -167,6 +200,26 @@ mod tests {
                 .findings(&[message(5, &[0, 1, 0, 1]), message(6, &[]), message(128, &[0, 1, 0, 1])])
                 .is_empty()
         );
+    }
+
+    #[test]
+    fn an_open_may_have_an_unknown_capability_and_no_unknown_parameter() {
+        assert!(from_outsider().offering(&[200, 3, 1, 2, 3]).findings(&[]).is_empty());
+        let mut bench = Bench::new("");
+        let odd = message(1, &[4, 0, 7, 0, 90, 192, 0, 2, 1, 3, 9, 1, 0]);
+        bench.feed(Tcp::v4(40000).greet([odd, open(8, "192.0.2.2").bytes()]));
+        assert_eq!(bench.finish()[0].message, "the optional parameter of type 9 is unknown");
+    }
+
+    #[test]
+    fn refresh_malformed() {
+        let agreed = from_outsider().offering(ENHANCED_REFRESH);
+        for subtype in [1, 2] {
+            let long = [message(5, &[0, 1, subtype, 1, 0])];
+            assert_eq!(rules(&agreed.findings(&long)), ["refresh-malformed"]);
+            assert!(from_outsider().findings(&long).is_empty());
+        }
+        assert!(agreed.findings(&[begin_refresh(), message(5, &[0, 1, 0, 1, 1, 64, 0, 0])]).is_empty());
     }
 
     #[test]

@@ -7,6 +7,7 @@ use bgp_inspect_capture::Monotonic;
 use foldhash::HashMap;
 
 use super::context::FeedFacts;
+use super::instances::Instances;
 use super::peer::{MonitoredPeer, PeerPhase};
 use crate::records::{Reporter, View};
 use crate::session::monitored::PeerKey;
@@ -27,6 +28,7 @@ pub(super) enum Notice {
 pub(super) struct BmpFeed {
     pub facts: FeedFacts,
     pub peers: HashMap<PeerKey, MonitoredPeer>,
+    pub instances: Instances,
     /// Whether the feed counts among its reporter's connections, as it does from its first message.
     pub joined: bool,
     /// The router had another connection when this one began, which may turn out to be dead.
@@ -62,6 +64,7 @@ impl BmpFeed {
         Self {
             facts,
             peers: HashMap::default(),
+            instances: Instances::default(),
             joined: false,
             may_replace: false,
             heard: now,

@@ -2,6 +2,7 @@
 
 mod context;
 mod feed;
+mod instances;
 mod mirror;
 mod monitoring;
 mod peer;
@@ -24,7 +25,6 @@ use peer::MonitoredPeer;
 use reporter::ReporterState;
 use slotmap::SlotMap;
 
-use super::monitored::PeerKey;
 use super::{Observer, Peers, SessionId};
 use crate::limit::Limit;
 use crate::records::{Reporter, View};
@@ -133,7 +133,8 @@ impl Monitors {
                 }
             }
             BmpMessage::Peer(header, _) => {
-                if let Some(peer) = feed.peers.get(&PeerKey::of(&header)) {
+                let key = feed.instances.key(&header, None, feed.peers.len());
+                if let Some(peer) = feed.peers.get(&key) {
                     peer.doubt(peers, observer);
                 }
                 return self.malformed(id);
@@ -166,8 +167,9 @@ impl Monitors {
         peers: &mut Peers,
         observer: &mut impl Observer,
     ) -> Option<String> {
-        let key = PeerKey::of(header);
-        if self.feeds.get(id)?.may_replace {
+        let feed = self.feeds.get_mut(id)?;
+        let key = feed.instances.key(header, Some(&report), feed.peers.len());
+        if feed.may_replace {
             self.replace_older(id, key, &report, time, peers, observer);
         }
         let feed = self.feeds.get_mut(id)?;
@@ -200,6 +202,10 @@ impl Monitors {
                     let Some(next) = bmp::bgp_message(&mut rest, UPDATE) else { break (view, readable) };
                     update = next;
                 }
+            }
+            PeerReport::Refresh(message) => {
+                monitoring::receive_refresh(peer, header, message, cx);
+                return None;
             }
             PeerReport::Mirrored(mirrored) => (View::RouteMirroring, mirror::receive(peer, header, mirrored, cx)),
             PeerReport::Up(up) if peer.is_parallel(&up, cx.peers) => {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bgp_inspect_wire::attribute::AS_PATH;
 use bgp_inspect_wire::bmp::PeerHeader;
-use bgp_inspect_wire::{AsPath, Asn, HEADER_LEN, PathSegment, Update, Width, WidthReading};
+use bgp_inspect_wire::{AsPath, Asn, HEADER_LEN, PathSegment, Side, Update, Width, WidthReading};
 
 use super::context::Context;
 use super::peer::{MonitoredPeer, PeerPhase};
@@ -52,6 +52,26 @@ fn width_of(update: &Update<'_>, stated: Width, direction: &Direction) -> Width 
     }
 }
 
+#[inline]
+fn place(peer: &MonitoredPeer, header: &PeerHeader) -> (Depth, Side) {
+    if peer.key.is_own() { (Depth::Outer, NEIGHBOUR) } else { (Depth::of(header), sender(header)) }
+}
+
+/// The markers of a refresh work on their view as they do on the wire.
+pub(super) fn receive_refresh(
+    peer: &mut MonitoredPeer,
+    header: &PeerHeader,
+    bytes: &[u8],
+    cx: &mut Context<'_, impl Observer>,
+) {
+    if !matches!(peer.phase, PeerPhase::Down(_)) {
+        peer.ensure_up(header, cx);
+        let (depth, side) = place(peer, header);
+        let id = peer.session_at(depth, header, cx);
+        cx.receive(id, side, bytes, cx.time);
+    }
+}
+
 /// Returns the view, and whether the UPDATE could be read.
 #[inline]
 pub(super) fn receive(
@@ -63,7 +83,7 @@ pub(super) fn receive(
     if peer.phase != PeerPhase::Up {
         peer.hear_routes(header, bytes, cx);
     }
-    let (depth, side) = if peer.key.is_own() { (Depth::Outer, NEIGHBOUR) } else { (Depth::of(header), sender(header)) };
+    let (depth, side) = place(peer, header);
     let id = peer.session_at(depth, header, cx);
     let now = cx.peers.now;
     let direction = &cx.peers.sessions[id].directions[side];

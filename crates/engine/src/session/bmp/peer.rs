@@ -120,6 +120,7 @@ impl MonitoredPeer {
             depth: Depth::Outer,
             rebuilt: feed.rebuilt,
             sampled: true,
+            filtered: header.filtered,
             stand_in: local.is_none() && was_stand_in,
         }));
         facts

@@ -120,7 +120,7 @@ impl MonitoredPeer {
     }
 
     /// Routes have come for the peer. Junos can send a whole feed with no Peer Up.
-    fn ensure_up(&mut self, header: &PeerHeader, cx: &mut Context<'_, impl Observer>) {
+    pub(super) fn ensure_up(&mut self, header: &PeerHeader, cx: &mut Context<'_, impl Observer>) {
         match self.phase {
             PeerPhase::Up => {}
             PeerPhase::Orphaned(_) => self.resume(cx),
