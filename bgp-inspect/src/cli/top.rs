@@ -221,7 +221,8 @@ impl Dashboard {
         let rate_rows = if body.height < 40 { 3 } else { 6 };
         let doubt = self.summary.sensor.as_ref().and_then(|sensor| sensor.unjudged.as_ref());
         let doubt = doubt.map(status::unjudged_lines).unwrap_or_default();
-        let doubt_rows = (doubt.len() as u16).min(body.height / 3);
+        let rows = |line: &String| (line.chars().count() as u16).div_ceil(body.width.saturating_sub(10).max(1));
+        let doubt_rows = doubt.iter().map(rows).fold(0, u16::saturating_add).min(body.height / 2);
         let [rates, table, alerts, unjudged] = Layout::vertical([
             Constraint::Length(rate_rows),
             Constraint::Fill(1),
@@ -229,7 +230,10 @@ impl Dashboard {
             Constraint::Length(doubt_rows),
         ])
         .areas(body);
-        frame.render_widget(Paragraph::new(doubt.join("\n")).yellow(), unjudged);
+        frame.render_widget(
+            Paragraph::new(doubt.join("\n")).wrap(ratatui::widgets::Wrap { trim: false }).yellow(),
+            unjudged,
+        );
         let columns: [Rect; 4] = Layout::horizontal([Constraint::Fill(1); 4]).spacing(1).areas(rates);
         for ((name, rates), area) in RATES.into_iter().zip(&self.rates).zip(columns) {
             let block = section(format!("{} {name}", grouped(rates.front().copied().unwrap_or(0))));

@@ -75,6 +75,7 @@ fn whichever_page_of_the_state_file_is_zeroed_the_sensor_stores_again() {
         bytes[page * PAGE..][..PAGE].fill(0);
         fs::write(state.path().join("state.db"), bytes).unwrap();
         let mut sensor = keeping(&pair, state.path(), "");
+        assert!(sensor.ask("alerts --all").iter().all(|alert| alert["resolved_by"] != "configuration"), "page {page}");
         kept += usize::from(sensor.alert(LEAK).is_some() && state.path().join("state.db.damaged").exists());
         transfer(&session[0], &session[1], &update("64500 {1}").prefixes(&["10.0.0.0/8"]).bytes());
         sensor.firing("as-set");
@@ -101,7 +102,16 @@ fn a_state_file_and_a_recording_that_are_deleted_are_made_again() {
     transfer(&session[0], &session[1], &update("64500").prefixes(&["192.0.2.0/24"]).bytes());
     wait_until("the next message", || recorded(&messages).records("message").len() == 1);
     kill(sensor);
-    assert_eq!(keeping(&pair, state.path(), "").firing(LEAK)["prefixes"], 10);
+    let mut sensor = keeping(&pair, state.path(), "");
+    assert_eq!(sensor.firing(LEAK)["prefixes"], 10);
+
+    sensor.stop();
+    let sensor = keeping(&pair, state.path(), "");
+    wait_until("a write", || fs::metadata(state.path().join("state.db-wal")).is_ok_and(|log| log.len() != 0));
+    wait_until("the file to be missed", || {
+        fs::File::options().write(true).open(state.path().join("state.db")).and_then(|file| file.set_len(0)).is_ok()
+            && sensor.process.log().contains("cut short")
+    });
 }
 
 #[test]

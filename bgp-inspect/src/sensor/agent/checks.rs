@@ -72,7 +72,7 @@ impl Sensor {
                     log::warn!("{sentence}");
                 }
             }
-            (Some(_), None) => log::info!("every session is now judged"),
+            (Some(_), None) => log::info!("every session is now judged, in each family that it is known to carry"),
             (None, None) => {}
         }
         self.unjudged = doubt;

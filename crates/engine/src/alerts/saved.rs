@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::tracked::{AlertKey, Incident, Observed, Sightings, Tracked};
 use super::{Alerts, LINGER};
-use crate::records::Alert;
+use crate::records::{Alert, Resolution};
 use crate::rib::Rib;
 use crate::rules::{Policy, RuleIndex, SavedViolation};
 use crate::session::PeeringDirection;
@@ -26,7 +26,7 @@ pub struct SavedAlert {
 
 impl Alerts {
     /// Takes up the alerts from before a restart. From here on, changes are noted for [`Self::take_unsaved`].
-    pub fn restore(&mut self, saved: Vec<SavedAlert>, policy: &Policy, clocks: Clocks) {
+    pub fn restore(&mut self, saved: Vec<SavedAlert>, is_partial: bool, policy: &Policy, clocks: Clocks) {
         self.unsaved.get_or_insert_default();
         for SavedAlert { peering, alert, incident, message } in saved {
             let Some(rule) = RuleIndex::named(&alert.rule) else { continue };
@@ -43,7 +43,9 @@ impl Alerts {
                 tracked.messages.add(route, saved.restore(rule, &policy.settings));
             }
             tracked.stored = true;
-            tracked.restored = true;
+            // If nothing holds it now, the settings have changed, unless its session may have been lost.
+            tracked.restored = !is_partial;
+            tracked.cause = Resolution::Timeout;
             self.dirty.push((peering, rule));
         }
     }

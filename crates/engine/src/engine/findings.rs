@@ -42,6 +42,9 @@ impl Pipeline {
         if session.messages[table.side].update == 1 {
             self.peerings.review(session, true, self.rib.tables().clocks);
         }
+        if self.refreshes.is_waiting() {
+            self.refreshes.note_update(table, read, self.rib.tables().clocks.now);
+        }
         if read.update.has(CLUSTER_LIST) && !std::mem::replace(&mut inspection.reflects, true) {
             self.peerings.note_reflection(direction);
         }

@@ -75,7 +75,7 @@ impl Engine {
         pipeline.journal = Some(journal);
         pipeline.rib.start_journal(&pipeline.policy);
         pipeline.rib.rejudge_changed(&pipeline.policy);
-        pipeline.alerts.restore(snapshot.alerts, &pipeline.policy, clocks);
+        pipeline.alerts.restore(snapshot.alerts, snapshot.is_partial, &pipeline.policy, clocks);
         pipeline.settle();
     }
 
@@ -197,9 +197,15 @@ impl Engine {
         let mut changed = std::mem::take(&mut journal.changed);
         let (routes, tables) = pipeline.rib.journal_mut();
         changed.append(&mut routes.take_sessions());
+        let sessions = journal.forgotten.drain(..).map(|serial| (serial, None)).collect();
+        let tables = routes.take_routes(tables, limit, &pipeline.policy);
+        // A peering's counts are stored with the checkpoint that they reach to.
+        for session in changed.iter().filter_map(|id| self.sessions.peers.get(*id)) {
+            pipeline.count_traffic(session);
+        }
         let mut changes = Changes {
-            sessions: journal.forgotten.drain(..).map(|serial| (serial, None)).collect(),
-            tables: routes.take_routes(tables, limit, &pipeline.policy),
+            sessions,
+            tables,
             alerts: pipeline.alerts.take_unsaved(&pipeline.rib, &pipeline.policy),
             peerings: pipeline.peerings.take_unsaved(),
         };

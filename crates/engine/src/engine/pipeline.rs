@@ -13,12 +13,15 @@ use super::log::{MessageLog, Shape};
 use super::outbox::{Event, Outbox};
 use super::peerings::Peerings;
 use super::quoted::ReportedMessages;
-use super::refreshes::Refreshes;
+use super::refreshes::{Refresh, Refreshes};
 use crate::alerts::{Alerts, Observed};
 use crate::rib::{AdjRibId, Rib};
 use crate::rules::{Check, Policy, RuleSet};
 use crate::session::{Arrival, Message, Observer, Peers, Reading, Session, SessionEvent, SessionId};
 use crate::settings::Settings;
+
+/// Of a table with several families, so many routes are looked at to tell how large a refresh must be.
+const SAMPLED_ROUTES: usize = 10_000;
 
 /// The parts that follow sessions. Each owns its state, and this passes their results on to one another.
 pub struct Pipeline {
@@ -181,8 +184,23 @@ impl Pipeline {
         let Some(family) = requested_family(message.bytes).filter(is_wanted) else { return };
         for id in AdjRibId::both(session.id) {
             let Some(table) = self.rib.tables().get_current(id) else { continue };
-            if !(table.completeness.has_all_faults() && table.holds_all(family)) {
-                self.refreshes.expect(session, id.side, family, id.side != message.side, self.clocks().now);
+            if table.direction.may_carry(family) && !(table.completeness.has_all_faults() && table.holds_all(family)) {
+                // Counting one family's routes would take a walk of the table, for each request that anyone sends.
+                let is_only_family =
+                    Side::BOTH.into_iter().flat_map(|side| session.families(side)).all(|other| other == family);
+                let held = if is_only_family {
+                    table.size().routes
+                } else {
+                    self.rib
+                        .tables()
+                        .routes(id)
+                        .iter()
+                        .take(SAMPLED_ROUTES)
+                        .filter(|(route, _)| route.prefix.family == family)
+                        .count()
+                };
+                let refresh = Refresh::new(session, id, id.side != message.side, held, self.clocks().now);
+                self.refreshes.expect(id, family, refresh);
                 self.rib.follow(
                     session,
                     SessionEvent::PlainRefresh(id.side, RefreshMarker::Begin(family)),

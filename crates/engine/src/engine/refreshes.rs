@@ -1,39 +1,47 @@
-//! Decides when a route refresh that has no markers is over, and notes the neighbours that answer one with nothing.
+//! Decides when a route refresh that has no markers is over, and notes the routers that send nothing for one.
 //!
-//! A request is answered by a burst of UPDATEs. Most routers, when told to refresh both ways, also send their own routes
+//! A request is answered by a burst of routes. Most routers, when told to refresh both ways, also send their own routes
 //! again with nothing to mark that but their request. So a request is followed in both directions.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bgp_inspect_capture::Monotonic;
-use bgp_inspect_wire::{Family, Side};
+use bgp_inspect_wire::{Block, Family};
 
 use crate::rib::AdjRibId;
-use crate::session::{Peers, Session, SessionId};
+use crate::session::{Peers, ReadUpdate, Session, SessionId};
 
-/// UPDATEs are counted in windows of this length. The router that asks must begin to send within the first.
+/// Routes are counted in windows of this length.
 const WINDOW: Duration = Duration::from_secs(5);
 /// A burst is over when a window has less than this share of its busiest one.
 const QUIET_SHARE: u64 = 10;
 /// A burst is a refresh if it has so many times the UPDATEs that are usual on the session, over at least this long.
 const SURGE: u64 = 4;
 const LEAST_HISTORY: Duration = Duration::from_mins(2);
-/// When a router that has sent nothing is named, and for how long its answer is still looked for.
+/// Fewer routes than this could be any change, so they must begin at once: from the router that asks, and from the other.
+const FEW: u64 = 10;
+const PROMPTLY: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(3)];
+/// When a router that has not answered is named, and for how long its answer is still looked for.
 const ANSWER_TIME: Duration = Duration::from_secs(10);
 const LATEST_ANSWER: Duration = Duration::from_mins(1);
-/// UPDATEs that go on at one rate for this long are no burst.
+/// Routes that go on at one rate for this long are no burst.
 const LONGEST: Duration = Duration::from_mins(15);
 
-struct Refresh {
-    families: Vec<Family>,
+/// One family in one direction.
+pub struct Refresh {
     /// Whether this direction's sender was asked, rather than asking.
     was_asked: bool,
     began: Monotonic,
-    /// The direction's UPDATEs before the request, and the time that they took.
+    /// The routes that the table held, and the direction's UPDATEs before the request with the time that they took.
+    held: u64,
     earlier: u64,
     history: Duration,
-    /// The start of the present window, and the direction's UPDATEs by then.
+    /// What has been announced since, and when that began.
+    routes: u64,
+    updates: u64,
+    first: Option<Monotonic>,
+    /// The start of the present window, and the routes by then.
     window: Monotonic,
     counted: u64,
     busiest: u64,
@@ -43,29 +51,50 @@ struct Refresh {
 enum Progress {
     Going,
     Done,
-    /// Nothing has come yet, or only what would have come anyway.
+    /// Nothing has come yet, or only what could have come anyway.
     Overdue,
     Unanswered,
 }
 
 impl Refresh {
-    fn look(&mut self, session: &Session, side: Side, now: Monotonic) -> Progress {
+    pub fn new(session: &Session, id: AdjRibId, was_asked: bool, held: usize, now: Monotonic) -> Self {
+        Self {
+            was_asked,
+            began: now,
+            held: held as u64,
+            earlier: session.messages[id.side].update,
+            history: now - session.began,
+            routes: 0,
+            updates: 0,
+            first: None,
+            window: now,
+            counted: 0,
+            busiest: 0,
+        }
+    }
+
+    /// Whether what has come by the start of a window could be the whole table.
+    fn is_answer(&self, window: Monotonic) -> bool {
+        let usual =
+            self.earlier * (window - self.began).max(WINDOW).as_secs() / self.history.max(LEAST_HISTORY).as_secs();
+        let is_prompt = self.first.is_some_and(|first| first - self.began <= PROMPTLY[usize::from(self.was_asked)]);
+        (is_prompt || self.routes >= FEW) && self.updates >= SURGE * usual && 2 * self.routes >= self.held
+    }
+
+    fn look(&mut self, now: Monotonic) -> Progress {
         if now - self.window < WINDOW {
             return Progress::Going;
         }
-        let total = session.messages[side].update;
-        let sent = total - std::mem::replace(&mut self.counted, total);
-        let lasted = (std::mem::replace(&mut self.window, now) - self.began).max(WINDOW);
+        let sent = self.routes - std::mem::replace(&mut self.counted, self.routes);
+        let window = std::mem::replace(&mut self.window, now);
         self.busiest = self.busiest.max(sent);
-        let is_quiet =
-            sent * QUIET_SHARE < self.busiest || session.spoke[side].is_some_and(|last| now - last >= WINDOW);
-        let usual = self.earlier * lasted.as_secs() / self.history.max(LEAST_HISTORY).as_secs();
+        let is_quiet = sent * QUIET_SHARE < self.busiest.max(1);
         match now - self.began {
-            age if self.busiest == 0 && (!self.was_asked || age >= LATEST_ANSWER) => Progress::Unanswered,
-            age if self.busiest == 0 && age >= ANSWER_TIME => Progress::Overdue,
-            _ if self.busiest == 0 => Progress::Going,
-            _ if is_quiet && total - self.earlier >= SURGE * usual => Progress::Done,
-            age if is_quiet || age >= LONGEST => Progress::Unanswered,
+            _ if is_quiet && self.is_answer(window) => Progress::Done,
+            age if age >= LONGEST || (is_quiet && age >= if self.was_asked { LATEST_ANSWER } else { ANSWER_TIME }) => {
+                Progress::Unanswered
+            }
+            age if is_quiet && age >= ANSWER_TIME => Progress::Overdue,
             _ => Progress::Going,
         }
     }
@@ -73,40 +102,46 @@ impl Refresh {
 
 #[derive(Default)]
 pub struct Refreshes {
-    pending: BTreeMap<AdjRibId, Refresh>,
-    /// The directions whose sender did not answer its latest request.
-    pub unanswered: BTreeSet<AdjRibId>,
+    pending: BTreeMap<(AdjRibId, Family), Refresh>,
+    /// What was not sent again at its latest request, and whether its sender was the one that was asked.
+    pub unanswered: BTreeMap<(AdjRibId, Family), bool>,
 }
 
 impl Refreshes {
-    /// A family may be about to be sent again in one direction.
-    pub fn expect(&mut self, session: &Session, side: Side, family: Family, was_asked: bool, now: Monotonic) {
-        let earlier = session.messages[side].update;
-        let new = || Refresh {
-            families: Vec::new(),
-            was_asked,
-            began: now,
-            earlier,
-            history: now - session.began,
-            window: now,
-            counted: earlier,
-            busiest: 0,
-        };
-        let refresh = self.pending.entry(AdjRibId { session: session.id, side }).or_insert_with(new);
-        if refresh.busiest == 0 && refresh.counted == earlier {
-            *refresh =
-                Refresh { families: std::mem::take(&mut refresh.families), was_asked: refresh.was_asked, ..new() };
+    /// A family may be about to be sent again in one direction. A burst that has begun goes on being counted.
+    pub fn expect(&mut self, id: AdjRibId, family: Family, mut new: Refresh) {
+        match self.pending.get_mut(&(id, family)) {
+            Some(going) if going.routes >= FEW || (going.routes != 0 && new.began - going.began < WINDOW) => {
+                going.was_asked |= new.was_asked;
+            }
+            earlier => {
+                new.was_asked |= earlier.is_some_and(|earlier| earlier.was_asked);
+                self.pending.insert((id, family), new);
+            }
         }
-        refresh.was_asked |= was_asked;
-        if !refresh.families.contains(&family) {
-            refresh.families.push(family);
+    }
+
+    #[inline]
+    pub fn is_waiting(&self) -> bool {
+        !self.pending.is_empty()
+    }
+
+    #[cold]
+    pub fn note_update(&mut self, id: AdjRibId, read: &ReadUpdate<'_>, now: Monotonic) {
+        for block in Block::announced(read.blocks) {
+            if let Some(refresh) = self.pending.get_mut(&(id, block.family)) {
+                refresh.routes += block.routes().count() as u64;
+                refresh.updates += 1;
+                refresh.first.get_or_insert(now);
+            }
         }
     }
 
     /// The direction has had a gap, or its sender marks its refreshes.
     pub fn cancel(&mut self, id: AdjRibId) {
-        self.pending.remove(&id);
-        self.unanswered.remove(&id);
+        let all = (id, Family { afi: 0, safi: 0 })..=(id, Family { afi: u16::MAX, safi: u8::MAX });
+        self.pending.extract_if(all.clone(), |_, _| true).for_each(drop);
+        self.unanswered.extract_if(all, |_, _| true).for_each(drop);
     }
 
     pub fn forget(&mut self, session: SessionId) {
@@ -118,14 +153,16 @@ impl Refreshes {
     /// The directions and families that have now been sent again.
     pub fn take_done(&mut self, peers: &Peers, now: Monotonic) -> Vec<(AdjRibId, Family)> {
         let mut done = Vec::new();
-        self.pending.retain(|id, refresh| {
-            let Some(session) = peers.get(id.session).filter(|session| session.is_up()) else { return false };
-            let progress = refresh.look(session, id.side, now);
+        self.pending.retain(|key, refresh| {
+            if !peers.get(key.0.session).is_some_and(Session::is_up) {
+                return false;
+            }
+            let progress = refresh.look(now);
             if progress == Progress::Done {
-                self.unanswered.remove(id);
-                done.extend(refresh.families.iter().map(|family| (*id, *family)));
-            } else if progress != Progress::Going && refresh.was_asked {
-                self.unanswered.insert(*id);
+                self.unanswered.remove(key);
+                done.push(*key);
+            } else if progress != Progress::Going {
+                self.unanswered.insert(*key, refresh.was_asked);
             }
             matches!(progress, Progress::Going | Progress::Overdue)
         });

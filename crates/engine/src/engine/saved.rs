@@ -37,6 +37,8 @@ pub struct SessionRecord {
 /// All that was stored.
 #[derive(Debug, Default)]
 pub struct Snapshot {
+    /// Some of what was stored could not be read.
+    pub is_partial: bool,
     /// By serial.
     pub sessions: Vec<(u64, SessionRecord)>,
     /// By their table's number.

@@ -36,7 +36,13 @@ pub fn is_judged(sessions: &Sessions, session: &Session, side: Side) -> bool {
     let covers = |other: &AdjRib| {
         other.completeness.has_all_faults() && other.completeness.reported && !other.completeness.silent
     };
-    table.completeness.is_judged(carried) || is_left_out() || table.duplicates.iter().any(|id| covers(&tables[*id]))
+    // A router that marks each table's end says so even of an empty one, so silence means that it is not set to report it.
+    let is_unreported = side == Side::First
+        && !table.completeness.reported
+        && session.facts().monitored.as_ref().is_some_and(|known| !known.rebuilt && !known.omits_empty_tables());
+    (table.completeness.is_judged(carried) && !is_unreported)
+        || is_left_out()
+        || table.duplicates.iter().any(|id| covers(&tables[*id]))
 }
 
 /// A lost BMP feed is not among them, as no refresh would help.
@@ -66,14 +72,16 @@ pub fn list(sessions: &Sessions) -> Vec<[IpAddr; 2]> {
 }
 
 fn unanswered(sessions: &Sessions) -> impl Iterator<Item = String> {
-    sessions.pipeline.refreshes.unanswered.iter().filter_map(|id| {
+    sessions.pipeline.refreshes.unanswered.iter().filter_map(|((id, family), was_asked)| {
         let session = sessions.peers.get(id.session)?;
         let direction = &session.directions[id.side];
         let (src, dst) = (direction.sender.address, direction.receiver.address);
         (session.is_up() && !is_judged(sessions, session, id.side)).then(|| {
-            format!(
-                "{src} answered a route refresh from {dst} with nothing: it has no routes to send, or it ignores the request. Only a reset of the session can tell which"
-            )
+            if *was_asked {
+                format!("{src} answered a route refresh from {dst} with nothing, or too little, for {family}: it has no such routes, or it ignores the request. Only a reset of the session can tell which")
+            } else {
+                format!("{src} asked {dst} for a route refresh, and did not send its own routes for {family}: it has none, or it only asked. Have {dst} ask for them, or reset the session")
+            }
         })
     })
 }
@@ -91,7 +99,7 @@ pub fn describe(sessions: &Sessions) -> Option<Unjudged> {
     let is_reported = |session: &Session| session.facts().monitored.is_some() && is_unjudged(sessions, session);
     let by_bmp = sessions.peers.sessions().any(is_reported).then(|| RefreshCommand {
         router: "Over BMP".to_owned(),
-        command: "have the router connect again, so that it sends its tables".to_owned(),
+        command: "have the router report each neighbour's routes, and connect again".to_owned(),
         tested: true,
     });
     let commands = refresh_commands().into_iter().chain(by_bmp).collect();

@@ -52,7 +52,10 @@ impl Writer {
     /// Without a batch, only looks whether the file is still there.
     fn write(&mut self, batch: Option<&Batch>) -> Result<()> {
         if self.database.is_gone() {
-            log::warn!("the state file in {} was deleted or replaced, and is made again", self.directory.display());
+            log::warn!(
+                "the state file in {} was deleted, replaced or cut short, and is made again",
+                self.directory.display()
+            );
             self.start_afresh(None)?;
         }
         let Some(batch) = batch.filter(|_| !self.status.emptied.load(Ordering::Acquire)) else { return Ok(()) };

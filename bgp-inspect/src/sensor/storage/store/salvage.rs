@@ -1,7 +1,10 @@
 //! Reads the state file, and of a damaged one as much as can be read.
 
+use std::net::IpAddr;
+
 use anyhow::{Context, Error, Result, ensure};
-use bgp_inspect_engine::engine::saved::Snapshot;
+use bgp_inspect_engine::alerts::SavedAlert;
+use bgp_inspect_engine::engine::saved::{SessionRecord, Snapshot};
 use bgp_inspect_engine::rib::{SavedRoute, read_route};
 use bgp_inspect_wire::{AttributeSet, Reader};
 use foldhash::HashMap;
@@ -61,6 +64,27 @@ impl Salvage<'_> {
                 table.judged_under = None;
                 table.seen = None;
             }
+            snapshot
+                .alerts
+                .iter()
+                .filter(|saved| saved.alert.prefixes != 0)
+                .for_each(|saved| hold(saved, &mut snapshot.sessions));
+        }
+    }
+}
+
+/// An alert's routes may be lost, so it stands until a refresh or the end of its session.
+fn hold(SavedAlert { peering, alert, .. }: &SavedAlert, sessions: &mut [(u64, SessionRecord)]) {
+    for (_, record) in sessions {
+        let facts = &record.session.facts;
+        let [first, second] = facts.speakers.0.each_ref().map(|speaker| speaker.address);
+        let is_it = |ends: &[IpAddr; 2]| *ends == [peering.src, peering.dst] && facts.zone == peering.zone;
+        for (table, _) in
+            record.tables.0.iter_mut().zip([[first, second], [second, first]]).filter(|(_, ends)| is_it(ends))
+        {
+            if let Some(table) = table {
+                table.untraced.extend(super::version1::untraced(alert, &[]));
+            }
         }
     }
 }
@@ -85,5 +109,6 @@ pub fn read(connection: &Connection, version: u32) -> (Stored, Option<Error>) {
         ensure!(verdict == "ok", "{}", verdict.lines().last().unwrap_or_default());
         Ok(())
     });
+    stored.snapshot.is_partial = file.trouble.is_some();
     (stored, file.trouble)
 }

@@ -57,7 +57,7 @@ struct OldViolation {
 }
 
 /// The part of a fault that has no routes.
-fn untraced(alert: &Alert, open: &[u8]) -> Option<SavedUntraced> {
+pub(super) fn untraced(alert: &Alert, open: &[u8]) -> Option<SavedUntraced> {
     let Alert { rule, severity, as_path, action, reference, message, .. } = alert.clone();
     let in_open = matches!(RuleIndex::named(&rule)?.rule().check, Check::Open(_));
     let finding = Finding {

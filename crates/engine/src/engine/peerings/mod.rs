@@ -110,8 +110,8 @@ impl Peerings {
             }
             let is_shut = peering.state == PeeringState::Shutdown;
             let why = match &peering.last_error {
-                _ if was_reset => "it was reset on purpose",
                 Some(farewell) if is_shut => &format!("it ended when {farewell}"),
+                _ if was_reset => "it ended with a Cease",
                 _ => "it was shut down",
             };
             peering.outage = Some(format!("{why}, and has not come back"));

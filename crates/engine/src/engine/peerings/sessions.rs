@@ -21,10 +21,10 @@ fn is_established(session: &Session) -> bool {
     session.is_up() && (session.restored || Side::BOTH.into_iter().all(confirms) || session.facts().is_recorded())
 }
 
-/// Whether an end is in our AS, or else is the router that we watch from.
+/// Whether an end is the router that we watch from, or if neither is, whether it is in our AS.
 fn is_ours(session: &Session, side: Side, settings: &Settings) -> bool {
     let is_near = |side: Side| session.facts().is_near(side);
-    session.speaker(side).is_ours(settings) || (is_near(side) && !is_near(side.other()))
+    if is_near(side) == is_near(side.other()) { session.speaker(side).is_ours(settings) } else { is_near(side) }
 }
 
 impl Peerings {

@@ -266,3 +266,25 @@ fn a_peering_counts_each_direction_over_all_its_sessions_and_restarts() {
         assert_eq!(counts, [3, 2, 1, 2].map(|count| count * u64::from(round)));
     }
 }
+
+#[test]
+fn a_crash_keeps_the_counts_up_to_the_last_checkpoint() {
+    let (mut bench, mut tcp) = from_outsider().start();
+    bench.save();
+    bench.feed([tcp.send(0, &update("64496").bytes())]);
+    bench.engine.note_drift(crate::engine::saved::Drift::Some);
+    bench.restart(CONFEDERATION);
+    assert_eq!(bench.engine.peering_reports()[0].src_updates, 1);
+}
+
+#[test]
+fn on_a_router_an_internal_neighbours_shutdown_is_not_our_own() {
+    for (side, expected) in [(0, 1), (1, 0)] {
+        let mut bench = Bench::new(CONFEDERATION);
+        bench.run_on("192.0.2.2");
+        let mut tcp = internal().connect(&mut bench, 40000);
+        bench.feed([tcp.send(side, &message(3, &[6, 2]))]);
+        pass(&mut bench, 25);
+        assert_eq!(outages(&bench), expected);
+    }
+}

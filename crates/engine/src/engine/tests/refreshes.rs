@@ -55,7 +55,38 @@ fn the_usual_churn_is_no_answer_to_a_refresh() {
     pass(&mut bench, &mut tcp, 8, 2);
     pass(&mut bench, &mut tcp, 12, 0);
     assert_eq!(unjudged(&bench), [true, true]);
-    assert!(bench.engine.unjudged().unwrap().unanswered[0].starts_with("192.0.2.1 answered"));
+    let named = bench.engine.unjudged().unwrap().unanswered.concat();
+    assert!(named.contains("192.0.2.1 answered") && named.contains("192.0.2.2 asked"), "{named}");
+}
+
+#[test]
+fn a_stray_change_or_a_part_of_the_table_is_no_answer() {
+    let withdrawal = end_of_rib().withdraw(&["10.0.0.0/8"]);
+    let other_family = update("64496").prefixes(&["2001:db8::/32"]);
+    for (held, wait, side, sent) in [
+        (0, 2, 1, update("64500")),
+        (0, 30, 0, update("64496")),
+        (0, 0, 0, withdrawal),
+        (0, 0, 0, other_family),
+        (9, 0, 0, update("64496")),
+    ] {
+        let (mut bench, mut tcp) = joined();
+        pass(&mut bench, &mut tcp, 1, held);
+        bench.feed([tcp.send(1, &request())]);
+        pass(&mut bench, &mut tcp, wait, 0);
+        bench.feed([tcp.send(side, &sent.bytes())]);
+        pass(&mut bench, &mut tcp, 20, 0);
+        assert_eq!(unjudged(&bench), [true, true], "{held} {wait} {side}");
+    }
+}
+
+#[test]
+fn a_bmp_peer_is_unjudged_until_its_router_says_anything_of_its_routes() {
+    let (mut bench, peer) = (Bench::new(CONFEDERATION), bmp_peer(64496, 64500));
+    let feed = bench.connect_router("Junos", &[peer.up()]);
+    assert_eq!(bench.engine.summary().unjudged_sessions, 1);
+    bench.report(feed, &[peer.post_policy().routes(&end_of_rib())]);
+    assert_eq!(bench.engine.summary().unjudged_sessions, 0);
 }
 
 #[test]

@@ -63,11 +63,8 @@ pub fn overview(snapshot: &RibSnapshot) -> Overview {
         Some(offer) => {
             offer.families.iter().filter(|family| family.has_prefixes()).all(|family| table.is_complete(*family))
         }
-        None if table.completeness.whole => table.completeness.dumped || !table.completeness.finished.is_empty(),
-        None => {
-            let families = &table.completeness.refreshed;
-            !families.is_empty() && families.iter().all(|family| table.is_complete(*family))
-        }
+        // Without the OPENs, a refresh does not show which other families there are.
+        None => table.completeness.whole && (table.completeness.dumped || !table.completeness.finished.is_empty()),
     };
     let retired = |table: &AdjRib| matches!(table.state, TableState::Retired(_));
     Overview {
