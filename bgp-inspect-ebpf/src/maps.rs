@@ -30,6 +30,11 @@ pub const RST: u8 = 0x04;
 pub const ACK: u8 = 0x10;
 /// In place of two flags that mean nothing here: on a SYN, 1 if it is signed with TCP-MD5, and 2 with TCP-AO.
 pub const SIGNED: u8 = 0x60;
+/// In the same place on any other segment: its window is zero.
+pub const NO_WINDOW: u8 = 0x20;
+/// In place of two more: the TTL is 1, or it is what TTL security sends (RFC 5082), less one hop at most.
+pub const TTL_LEAST: u8 = 0x08;
+pub const TTL_MOST: u8 = 0x80;
 
 /// Names a TCP connection, in the same way for both directions. IPv4 addresses are IPv4-mapped.
 #[repr(C, align(8))]

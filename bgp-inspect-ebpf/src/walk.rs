@@ -1,6 +1,6 @@
 //! Walks a frame's headers to the payload of a BGP segment, one header a step.
 
-use crate::maps::{Key, SIGNED, SYN};
+use crate::maps::{ACK, FIN, Key, NO_WINDOW, RST, SIGNED, SYN, TTL_LEAST, TTL_MOST};
 use crate::numbers::{ether, port, protocol};
 use crate::triage::Head;
 
@@ -83,6 +83,8 @@ pub struct Walk {
     /// The sender's index in `key`.
     pub side: u8,
     pub flags: u8,
+    /// Of the innermost IP header.
+    pub ttl: u8,
     pub seq: u32,
     pub ack: u32,
     /// The bytes of TCP options, which end at the payload, that [`Self::read_option`] has yet to look at.
@@ -323,6 +325,7 @@ impl Walk {
         self.bound(self.offset, be16(header, 2));
         let mapped = |at: usize| (0xffff << 32 | u128::from(be32(header, at))).to_be_bytes();
         self.key.addresses = [mapped(12), mapped(16)];
+        self.ttl = header[8];
         self.enter(length, Layer::of_protocol(header[9], options));
         let field = be16(header, 6);
         self.fragment(header[9], u32::from(be16(header, 4)), field << 3, field & 0x2000 != 0);
@@ -331,6 +334,7 @@ impl Walk {
     #[inline(always)]
     fn ipv6(&mut self, header: &Window, options: Options) {
         self.bound(self.offset + 40, be16(header, 4));
+        self.ttl = header[7];
         self.key.addresses[0].copy_from_slice(&header[8..24]);
         self.key.addresses[1].copy_from_slice(&header[24..40]);
         self.enter(40, Layer::of_protocol(header[6], options));
@@ -429,7 +433,10 @@ impl Walk {
         }
         self.seq = be32(header, 4);
         self.ack = be32(header, 8);
-        self.flags = header[13] & !SIGNED;
+        self.flags = header[13] & (FIN | SYN | RST | ACK)
+            | (NO_WINDOW * u8::from(be16(header, 14) | u16::from(header[13] & SYN) == 0))
+            | (TTL_LEAST * u8::from(self.ttl == 1))
+            | (TTL_MOST * u8::from(self.ttl >= 254));
         self.options = length - 20;
         let [from, to] = self.key.addresses;
         let reversed = if source == destination {

@@ -30,8 +30,16 @@ const IP: Need = ("ip", "iproute2");
 const BIRD: Need = ("bird", "bird2");
 const TSHARK: Need = ("tshark", "tshark");
 const BGPDUMP: Need = ("bgpdump", "bgpdump");
-const TEST_TOOLS: &[Need] =
-    &[IP, TSHARK, BGPDUMP, ("xz", "xz-utils"), ("zstd", "zstd"), ("tmux", "tmux"), ("openssl", "openssl")];
+const TEST_TOOLS: &[Need] = &[
+    IP,
+    TSHARK,
+    BGPDUMP,
+    ("xz", "xz-utils"),
+    ("zstd", "zstd"),
+    ("tmux", "tmux"),
+    ("openssl", "openssl"),
+    ("nft", "nftables"),
+];
 const TEST_SERVICES: &[Need] = &[
     BIRD,
     ("bgpd", "frr"),

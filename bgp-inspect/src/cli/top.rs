@@ -288,7 +288,7 @@ impl Dashboard {
         };
         let styled = rows.iter().zip(&self.peerings).map(|(cells, peering)| match peering.standing.state {
             PeeringState::Up => row(cells),
-            PeeringState::Down => row(cells).red(),
+            PeeringState::Down | PeeringState::Stalled => row(cells).red(),
             PeeringState::Failing | PeeringState::Unseen => row(cells).yellow(),
             PeeringState::Shutdown => row(cells).dim(),
         });

@@ -157,7 +157,7 @@ pub fn recognise(lines: &[PastedLine]) -> Result<Dialect> {
         [] => Err(Error::NoBgp(format!("the input is empty: {WHAT_TO_GIVE}"))),
         // Junos ends each statement in braces with a semicolon.
         _ if words().any(|words| words == ["}"])
-            && words().any(|words| words.len() > 1 && !words.concat().contains(['{', '}']))
+            && words().any(|words| words.len() > 1 && !words.concat().contains(['{', '}', '"', '*']))
             && !lines.iter().any(|line| line.text.contains(';')) =>
         {
             Err(Error::Unsupported(format!("this is no form that can be imported: {WHAT_TO_GIVE}")))

@@ -16,6 +16,8 @@ pub struct Packet {
     pub seq: u32,
     pub ack: u32,
     pub flags: u8,
+    pub window: u16,
+    pub ttl: u8,
     pub payload: Vec<u8>,
 }
 
@@ -43,12 +45,15 @@ pub fn ethertype(ip: &[u8]) -> u16 {
 impl Packet {
     pub fn tcp(&self) -> Vec<u8> {
         let ports = [self.src.port().to_be_bytes(), self.dst.port().to_be_bytes()].concat();
-        let rest = [0x80, self.flags, 0xff, 0xff, 0, 0, 0, 0, 1, 1, 8, 10, 0, 0, 0, 1, 0, 0, 0, 1];
+        let [high, low] = self.window.to_be_bytes();
+        let rest = [0x80, self.flags, high, low, 0, 0, 0, 0, 1, 1, 8, 10, 0, 0, 0, 1, 0, 0, 0, 1];
         [&ports[..], &self.seq.to_be_bytes(), &self.ack.to_be_bytes(), &rest, &self.payload].concat()
     }
 
     pub fn ip(&self) -> Vec<u8> {
-        ip_packet(self.src.ip(), self.dst.ip(), 6, &self.tcp())
+        let mut packet = ip_packet(self.src.ip(), self.dst.ip(), 6, &self.tcp());
+        packet[if self.src.is_ipv4() { 8 } else { 7 }] = self.ttl;
+        packet
     }
 
     pub fn frame(&self) -> Vec<u8> {
@@ -99,7 +104,7 @@ impl Tcp {
     pub fn segment(&mut self, side: usize, flags: u8, payload: &[u8]) -> Packet {
         let (src, dst, seq, ack) = (self.ends[side], self.ends[1 - side], self.next[side], self.next[1 - side]);
         self.next[side] = seq.wrapping_add(payload.len() as u32 + u32::from(flags & (SYN | FIN) != 0));
-        Packet { src, dst, seq, ack, flags, payload: payload.to_vec() }
+        Packet { src, dst, seq, ack, flags, window: u16::MAX, ttl: 64, payload: payload.to_vec() }
     }
 
     pub fn send(&mut self, side: usize, payload: &[u8]) -> Packet {

@@ -60,6 +60,8 @@ pub struct RestartOffer {
 /// RFC 4724 §3.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct GracefulRestart {
+    /// The R bit: the speaker has just restarted.
+    pub restarted: bool,
     /// The N bit: a NOTIFICATION is a graceful end too (RFC 8538 §2).
     pub notification: bool,
     pub families: Vec<RestartOffer>,
@@ -124,7 +126,8 @@ impl Capabilities {
                 let seconds = u16::from_be_bytes([high & 0x0f, low]).into();
                 let offers = families.as_chunks().0.iter().take(MAX_FAMILIES);
                 let families = offers.map(|offer| restart_offer(*offer, seconds)).collect();
-                self.graceful_restart = Some(GracefulRestart { notification: high & 0x40 != 0, families });
+                self.graceful_restart =
+                    Some(GracefulRestart { restarted: high & 0x80 != 0, notification: high & 0x40 != 0, families });
             }
             (FOUR_OCTET_AS, [_, _, _, _]) => _ = self.four_octet_as.get_or_insert(Asn::from_wire(value)),
             (ADD_PATH, _) => {

@@ -17,6 +17,7 @@ mod commands;
 mod coverage;
 mod damage;
 mod day_one;
+mod diagnosis;
 mod evidence;
 mod faults;
 mod files;

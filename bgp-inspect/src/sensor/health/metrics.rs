@@ -248,8 +248,14 @@ fn sensor(page: &mut Exposition, summary: &Summary) {
 
 /// Addresses that have never had a session get no series of their own, as anyone can make those.
 fn per_peering(page: &mut Exposition, peerings: &[PeeringReport]) {
-    let states =
-        [PeeringState::Up, PeeringState::Down, PeeringState::Shutdown, PeeringState::Failing, PeeringState::Unseen];
+    let states = [
+        PeeringState::Up,
+        PeeringState::Down,
+        PeeringState::Shutdown,
+        PeeringState::Failing,
+        PeeringState::Unseen,
+        PeeringState::Stalled,
+    ];
     let count = |state: PeeringState| peerings.iter().filter(|peering| peering.standing.state == state).count() as u64;
     page.family(
         "peerings",

@@ -9,6 +9,7 @@ use super::framer::BgpFramer;
 use super::listener::{Endpoints, Listener, OneWay, SessionProgress, TcpEvent};
 use super::segment::Segment;
 use super::stream::{Item, Stream, begins_with_open};
+use super::symptoms::Symptoms;
 use super::timeouts::Timeouts;
 use crate::clock::Monotonic;
 use crate::zone::Zone;
@@ -54,6 +55,7 @@ pub struct Connection {
     closed: Sides<bool>,
     stalled: Sides<bool>,
     traffic: Traffic,
+    symptoms: Symptoms,
     /// The clock at the latest segment.
     pub active: Monotonic,
     /// The table's notes: the timer that it has set, and the memory that it has counted.
@@ -92,6 +94,7 @@ impl Connection {
             closed: Sides::default(),
             stalled: Sides::default(),
             traffic: Traffic::default(),
+            symptoms: Symptoms::default(),
             active: now,
             scheduled: Monotonic::NEVER,
             counted: 0,
@@ -178,6 +181,9 @@ impl Connection {
         }
         let copy = !segment.is_in(self.endpoints.zones[side].get_or_insert_with(|| segment.zone()));
         self.copies.note(segment, copy, self.traffic.messages[side] == 0 && begins_with_open(payload));
+
+        self.symptoms
+            .note(segment, now, |side, symptom| listener.handle(&self.endpoints, TcpEvent::Symptom(side, symptom)));
 
         let end = seq.wrapping_add(payload.len() as u32).wrapping_add(segment.missing);
         let stream = &mut self.streams[side];

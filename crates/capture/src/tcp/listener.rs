@@ -6,6 +6,7 @@ use bgp_inspect_wire::{Side, Sides, Time};
 use super::checkpoint::Checkpoints;
 use super::segment::Segment;
 use super::stream::Item;
+use super::symptoms::Symptom;
 use crate::clock::Monotonic;
 use crate::zone::Zone;
 
@@ -60,6 +61,7 @@ pub enum TcpEvent<'a> {
     Stream(Side, Item<'a>, Time),
     /// A direction began, or ceased, to wait for missing bytes.
     Stalled(Side, bool),
+    Symptom(Side, Symptom),
     /// A FIN or RST came in sequence.
     Closed(Side),
     /// Whatever is buffered for the connection must be let go.

@@ -9,6 +9,7 @@ mod framer;
 mod listener;
 mod segment;
 mod stream;
+mod symptoms;
 mod table;
 mod timeouts;
 pub use checkpoint::{Checkpoint, Checkpoints, Framing, MAX_ADVANCE, MAX_REPLAY, continues};
@@ -17,6 +18,7 @@ pub use listener::{ConnectionId, Endpoints, Listener, OneWay, SessionProgress, T
 pub use segment::{Segment, addresses, needs_interface};
 pub(crate) use stream::Stream;
 pub use stream::{Item, Position};
+pub use symptoms::{Symptom, Ttl};
 pub(crate) use table::MAX_BUFFERED;
 pub use table::{Connections, Overflows};
 pub use timeouts::Timeouts;

@@ -230,7 +230,8 @@ impl Pipeline {
                 self.peerings.note_sight(session);
                 self.note_state(session);
             }
-            SessionEvent::Down { cause, .. } => {
+            SessionEvent::Down { cause, retention } => {
+                self.peerings.note_kept(session, retention, clocks.time);
                 self.peerings.note_end(session, cause, clocks);
                 self.note_state(session);
             }

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use bgp_inspect_capture::tcp::{Segment, Timeouts};
 use bgp_inspect_capture::{Clocks, Interface, Monotonic};
+use bgp_inspect_ebpf::maps::SIGNED;
 use bgp_inspect_ebpf::walk::{Layer, Options, Walk};
 pub use bgp_inspect_testkit::*;
 use bgp_inspect_wire::{Route, Side, Time};
@@ -238,7 +239,7 @@ impl Bench {
             walk.run(&frame, Options { port: 179, tunnels: false });
             self.wait(1);
             let Packet { seq, ack, flags, payload, .. } = &packet;
-            let (seq, ack, flags, side) = (*seq, *ack, *flags, Side::from_index(walk.side));
+            let (seq, ack, flags, side) = (*seq, *ack, walk.flags | flags & SIGNED, Side::from_index(walk.side));
             let (time, key, interface) = (self.now, walk.key, interface.as_ref());
             self.engine.segment(&Segment { time, key, interface, side, seq, ack, flags, payload, missing: 0 });
         }

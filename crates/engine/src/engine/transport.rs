@@ -1,7 +1,7 @@
 //! Gives each TCP connection its session.
 
 use bgp_inspect_capture::tcp::{
-    self, Checkpoints, ConnectionId, Endpoints, Item, Listener, Segment, SessionProgress, TcpEvent,
+    self, Checkpoints, ConnectionId, Endpoints, Item, Listener, Segment, SessionProgress, Symptom, TcpEvent,
 };
 use bgp_inspect_ebpf::maps::{Key, SYN};
 use bgp_inspect_ebpf::session::Offer;
@@ -129,6 +129,17 @@ impl Delivery<'_> {
         }
     }
 
+    #[cold]
+    fn symptom(&mut self, endpoints: &Endpoints, side: Side, symptom: Symptom) {
+        let clocks = self.sessions.pipeline.clocks();
+        let peerings = &mut self.sessions.pipeline.peerings;
+        match (symptom, self.transport.session_on(endpoints.id, &self.sessions.peers)) {
+            (Symptom::SentWith(ttl), _) => peerings.note_ttl(tcp::addresses(&endpoints.key), side, ttl),
+            (_, Some(session)) => peerings.note_symptom(session, side, symptom, clocks.time),
+            (_, None) => {}
+        }
+    }
+
     /// Parts a connection from its session, which has ended for this reason or can no longer be seen.
     fn unbind(&mut self, connection: ConnectionId, cause: Option<EndCause>) {
         let Some(Binding::Session(id)) = self.transport.bindings.remove(connection) else { return };
@@ -181,6 +192,7 @@ impl Listener for Delivery<'_> {
     fn handle(&mut self, endpoints: &Endpoints, event: TcpEvent<'_>) {
         match event {
             TcpEvent::Stream(side, item, time) => self.item(endpoints, side, item, time),
+            TcpEvent::Symptom(side, symptom) => self.symptom(endpoints, side, symptom),
             TcpEvent::Reused => self.unbind(endpoints.id, Some(EndCause::Replaced)),
             TcpEvent::Removed => self.unbind(endpoints.id, None),
             TcpEvent::Stalled(..) | TcpEvent::Closed(_) | TcpEvent::Flush => {

@@ -113,6 +113,8 @@ pub struct PeeringReport {
 #[serde(rename_all = "lowercase")]
 pub enum PeeringState {
     Down,
+    /// It is established, and one direction's data cannot pass.
+    Stalled,
     /// Attempts to connect fail: the peering has never been seen up, or cannot come back after a Cease.
     Failing,
     /// The peering was up when it could last be seen.
@@ -124,7 +126,7 @@ pub enum PeeringState {
 
 impl PeeringState {
     pub fn name(self) -> &'static str {
-        ["down", "failing", "unseen", "shutdown", "up"][self as usize]
+        ["down", "stalled", "failing", "unseen", "shutdown", "up"][self as usize]
     }
 }
 
@@ -134,6 +136,7 @@ pub enum ChangeKind {
     Up,
     Down,
     Failing,
+    Stalled,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -145,11 +148,28 @@ pub enum Cause {
     Silence,
     Unanswered,
     Refused,
+    /// SYNs are answered, and the answers never acknowledged.
+    Unacknowledged,
+    Mtu,
+    Window,
+    #[serde(rename = "second-speaker")]
+    SecondSpeaker,
 }
 
 impl Cause {
     pub fn name(self) -> &'static str {
-        ["notification", "fin", "rst", "silence", "unanswered", "refused"][self as usize]
+        [
+            "notification",
+            "fin",
+            "rst",
+            "silence",
+            "unanswered",
+            "refused",
+            "unacknowledged",
+            "mtu",
+            "window",
+            "second-speaker",
+        ][self as usize]
     }
 }
 

@@ -72,6 +72,7 @@ pub static ALL: &[&Rule] = &[
     &path::numbers::AS_LOOP,
     &path::numbers::AS_ZERO,
     &path::numbers::FIRST_AS_MISMATCH,
+    &path::numbers::PATH_EMPTY_EXTERNAL,
     &path::numbers::RESERVED_AS_EXTERNAL,
     &path::four_octet::AS4_ATTRIBUTE_UNEXPECTED,
     &path::four_octet::AS4_PATH_INCONSISTENT,

@@ -151,6 +151,11 @@ pub enum SessionEvent<'a> {
         cause: EndCause,
         retention: &'a Sides<Vec<Retention>>,
     },
+    /// The session has ended before it took over the stale routes of this earlier one, so that is a second restart.
+    Relapsed {
+        earlier: SessionId,
+        retention: &'a Sides<Vec<Retention>>,
+    },
     /// The session is established while the routes of this earlier session are kept as stale.
     Reconnected(SessionId),
     /// The session now carries the routes of this earlier session, whose end may not have been seen.

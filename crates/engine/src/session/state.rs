@@ -158,6 +158,11 @@ impl Session {
             || self.message_count() > 2
     }
 
+    /// The end that connected has the higher port.
+    pub fn connecting_side(&self) -> Side {
+        Side::BOTH.into_iter().rev().max_by_key(|side| self.speaker(*side).port).unwrap_or(Side::First)
+    }
+
     /// The shorter of the hold times in the OPENs that were seen, in seconds.
     pub fn offered_hold_time(&self) -> Option<u16> {
         Side::BOTH.into_iter().filter_map(|side| Some(self.speaker(side).open.as_ref()?.hold_time)).min()

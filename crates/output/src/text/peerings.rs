@@ -62,6 +62,7 @@ pub fn change(out: &mut impl Write, change: &PeeringChange) -> io::Result<()> {
         ChangeKind::Up => "up",
         ChangeKind::Down => "down",
         ChangeKind::Failing => "failing",
+        ChangeKind::Stalled => "stalled",
     };
     write!(out, "{:.3}  {kind:<7}  {}: {}", change.time, change.ends, change.message)?;
     match change.attempts.zip(change.last).filter(|(attempts, _)| *attempts > 1) {

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use bgp_inspect_capture::Monotonic;
 
-use super::attempts::Attempt;
+use super::attempts::{Attempt, Attempts};
 use super::changes::{ChangeLog, change};
-use super::record::{Cease, Records, Signing};
+use super::explanations::{Signing, signatures, ttl_security};
+use super::record::{Cease, Records};
 use crate::limit::{Limit, LimitCounts};
 use crate::records::{Cause, ChangeKind, PeeringChange, PeeringState};
 use crate::session::Direction;
@@ -24,38 +25,55 @@ pub(super) struct FailedAttempt {
     /// From the end that tries, or that ended the attempt.
     pub direction: Direction,
     pub change: PeeringChange,
-    pub signature: Option<&'static str>,
+    /// Of a handshake, what the SYN and any answer were signed with.
+    pub signing: [Signing; 2],
     /// What must be the same, besides the cause, for two to be folded.
     pub likeness: [u8; 2],
 }
 
-fn unanswered([src, dst]: [IpAddr; 2], signing: [Signing; 2]) -> String {
-    use Signing::{Unknown, Unsigned, With};
-    let why = match signing {
-        [With(own), Unsigned] => format!(": {src} signs with {own} and {dst} does not"),
-        [Unsigned, With(theirs)] => format!(": {dst} signs with {theirs} and {src} does not"),
-        [With(own), With(theirs)] if own != theirs => format!(": {src} signs with {own} and {dst} with {theirs}"),
-        [With(own), With(_)] => format!(": both sign with {own}, so their keys may differ"),
-        [With(own), Unknown] => format!(": they are signed with {own}, and {dst} may have no key or another"),
-        _ => ": it is down, filtered, or expects a signature".to_owned(),
+/// The words for SYNs that came to nothing, and whether the packets showed a likely cause.
+fn unanswered(
+    cause: Cause,
+    ends @ [src, dst]: [IpAddr; 2],
+    signing: [Signing; 2],
+    attempts: &Attempts,
+) -> (String, bool) {
+    // An answer that is signed as its SYN was shows that the keys agree.
+    let is_agreed = cause == Cause::Unacknowledged
+        && matches!(signing, [Signing::With(own), Signing::With(theirs)] if own == theirs);
+    let shown = signatures(ends, signing).filter(|_| !is_agreed).or_else(|| ttl_security(ends, attempts.ttls(ends)));
+    let (what, otherwise) = if cause == Cause::Unanswered {
+        (format!("{dst} does not answer the SYNs of {src}"), "it is down, filtered, or expects a signature".to_owned())
+    } else {
+        (
+            format!("{dst} answers the SYNs of {src}, and its SYN-ACKs are never acknowledged"),
+            format!("check the filters, the route and the TTL on the way back to {src}"),
+        )
     };
-    format!("{dst} does not answer the SYNs of {src}{why}")
+    (format!("{what}: {}", shown.as_ref().unwrap_or(&otherwise)), shown.is_some())
 }
 
 impl FailedAttempt {
-    /// A SYN that was refused or never answered.
-    pub fn of(Attempt { time, ends, zone, signature, .. }: Attempt, cause: Cause, settings: &Settings) -> Self {
+    /// A SYN that was refused, or whose handshake was never finished.
+    pub fn of(Attempt { time, ends, zone, signing, .. }: Attempt, cause: Cause, settings: &Settings) -> Self {
         let direction = Direction::new(ends, zone).resolved(settings);
         let (src, dst) = (direction.sender.address, direction.receiver.address);
         let message =
             format!("{dst} refuses the connections of {src}: nothing listens there, or a filter rejects them");
         let change = change(&direction, ChangeKind::Failing, Some(cause), message, time);
-        Self { direction, change, signature, likeness: [0; 2] }
+        Self { direction, change, signing, likeness: [0; 2] }
     }
 
     /// Counts the failure against its peering, unless that has come up meanwhile.
-    pub fn record(self, records: &mut Records, changes: &mut ChangeLog, limits: &mut LimitCounts, settings: &Settings) {
-        let Self { direction, mut change, signature, likeness } = self;
+    pub fn record(
+        self,
+        attempts: &Attempts,
+        records: &mut Records,
+        changes: &mut ChangeLog,
+        limits: &mut LimitCounts,
+        settings: &Settings,
+    ) {
+        let Self { direction, mut change, signing, likeness } = self;
         let time = change.time;
         let cause = change.cause;
         let key = records.admit(&direction, time, settings, limits);
@@ -69,14 +87,20 @@ impl FailedAttempt {
         let folded = peering.failures.iter().find(|(alike, _)| *alike == kind).map(|(_, id)| *id);
         let earlier = folded.and_then(|id| changes.get(id));
         let mut telling = cause == Some(Cause::Notification) && !change.deliberate;
-        let tried_by = matches!(cause, Some(Cause::Unanswered | Cause::Refused)).then_some(change.ends.src);
-        if cause == Some(Cause::Unanswered) {
+        let tried_by = matches!(cause, Some(Cause::Unanswered | Cause::Unacknowledged | Cause::Refused))
+            .then_some(change.ends.src);
+        if let Some(cause @ (Cause::Unanswered | Cause::Unacknowledged)) = cause {
             let place = |address: IpAddr| usize::from(address == key.src);
-            peering.signatures[place(change.ends.src)] = signature.map_or(Signing::Unsigned, Signing::With);
+            for (end, signing) in [change.ends.src, change.ends.dst].into_iter().zip(signing) {
+                if !matches!(signing, Signing::Unknown) {
+                    peering.signatures[place(end)] = signing;
+                }
+            }
             let ends = earlier.map_or(&change.ends, |earlier| &earlier.ends);
-            let signing = [ends.src, ends.dst].map(|end| peering.signatures[place(end)]);
-            change.message = unanswered([ends.src, ends.dst], signing);
-            telling = signing.iter().any(|end| matches!(end, Signing::With(_)));
+            let ends = [ends.src, ends.dst];
+            (change.message, telling) =
+                unanswered(cause, ends, ends.map(|end| peering.signatures[place(end)]), attempts);
+            telling |= cause == Cause::Unacknowledged;
         } else if let Some(earlier) = earlier {
             change.message.clone_from(&earlier.message);
         }

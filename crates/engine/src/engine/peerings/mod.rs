@@ -1,7 +1,9 @@
 //! How each peering fares over its connections: when it came up, why it went down, and what keeps it from coming back.
 
+mod ailments;
 mod attempts;
 pub mod changes;
+mod explanations;
 mod failures;
 mod life;
 mod record;
@@ -17,9 +19,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use attempts::Attempts;
-use bgp_inspect_capture::tcp::Segment;
+use bgp_inspect_capture::tcp::{Segment, Ttl};
 use bgp_inspect_capture::{Clocks, Monotonic};
-use bgp_inspect_wire::Time;
+use bgp_inspect_wire::{Side, Sides, Time};
 use changes::ChangeLog;
 use failures::{Doubtful, FailedAttempt};
 use life::Life;
@@ -89,7 +91,18 @@ impl Peerings {
     pub fn outages(&self, time: Time) -> impl Iterator<Item = Outage<'_>> {
         let lasts =
             move |peering: &&PeeringRecord| peering.state != PeeringState::Up || time - peering.since < OUTAGE_LINGER;
-        self.iter().filter(|peering| peering.outage.is_some()).filter(lasts).filter_map(|peering| {
+        let stalls = self.iter().filter_map(|peering| {
+            let blockage = peering.blockage.as_ref()?;
+            let (since, _) = blockage.stall?;
+            Some(Outage {
+                ends: &peering.ends,
+                since,
+                message: format!("the session is stalled: {}", blockage.text),
+                is_deliberate: false,
+            })
+        });
+        let fallen = self.iter().filter(|peering| peering.outage.is_some() && peering.blockage.is_none());
+        stalls.chain(fallen.filter(lasts).filter_map(|peering| {
             let now = peering.failures.first().and_then(|(_, id)| self.changes.get(*id));
             let now = now.map_or(String::new(), |failure| format!("; since then, {}", failure.message));
             Some(Outage {
@@ -98,7 +111,7 @@ impl Peerings {
                 message: format!("the session went down: {}{now}", peering.outage.as_ref()?),
                 is_deliberate: peering.state == PeeringState::Shutdown,
             })
-        })
+        }))
     }
 
     /// Makes an outage of each peering that is awaited and has not come back.
@@ -155,6 +168,13 @@ impl Peerings {
         }
     }
 
+    /// Takes the TTL that one end of a connection sends its data with.
+    pub fn note_ttl(&mut self, ends: Sides<SocketAddr>, side: Side, ttl: Ttl) {
+        if !self.ignored {
+            self.attempts.note_ttl([ends[side].ip(), ends[side.other()].ip()], ttl);
+        }
+    }
+
     /// Does what time alone brings. At the `end` of the input nothing waits any longer.
     pub fn sweep(&mut self, clocks: Clocks, end: bool, settings: &Settings) {
         self.attempts.expire(clocks.now, end);
@@ -162,7 +182,7 @@ impl Peerings {
             self.doubtful.add(FailedAttempt::of(attempt, cause, settings), clocks.now, &mut self.limits);
         }
         while let Some(failure) = self.doubtful.take_due(clocks.now, end) {
-            failure.record(&mut self.records, &mut self.changes, &mut self.limits, settings);
+            failure.record(&self.attempts, &mut self.records, &mut self.changes, &mut self.limits, settings);
         }
         if clocks.now >= self.next_prune {
             self.next_prune = clocks.now + PRUNE_INTERVAL;

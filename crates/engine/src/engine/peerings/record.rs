@@ -3,11 +3,13 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use bgp_inspect_wire::{Side, Time};
+use bgp_inspect_wire::{Family, Side, Time};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
+use super::ailments::{Blockage, Rival};
 use super::changes::Unsaved;
+use super::explanations::Signing;
 use super::speakers::SpeakerNotes;
 use super::traffic::Traffic;
 use crate::limit::{Limit, LimitCounts};
@@ -21,16 +23,6 @@ const STRANGER_MEMORY: Duration = Duration::from_hours(1);
 
 /// A failure's cause, and the codes of its NOTIFICATION.
 type FailureKind = (Option<Cause>, [u8; 2]);
-
-/// How an end signs its SYNs.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) enum Signing {
-    /// The end has sent no SYN.
-    #[default]
-    Unknown,
-    Unsigned,
-    With(&'static str),
-}
 
 /// The Cease that a peering's last session ended with.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -77,6 +69,13 @@ pub struct PeeringRecord {
     /// How each end signed its unanswered SYNs.
     #[serde(skip)]
     pub(super) signatures: [Signing; 2],
+    #[serde(skip)]
+    pub(super) blockage: Option<Blockage>,
+    #[serde(skip)]
+    pub(super) rival: Option<Rival>,
+    /// Each end whose routes the other has kept through the last session's end: in which family, and until when.
+    #[serde(skip)]
+    pub(super) kept: Vec<(IpAddr, Family, Time)>,
 }
 
 impl PeeringRecord {
@@ -92,6 +91,9 @@ impl PeeringRecord {
 
     pub fn standing(&self, time: Time) -> PeeringStanding {
         let Self { state, since, since_known, flaps, last_cause, .. } = *self;
+        let stall = self.blockage.as_ref().and_then(|blockage| blockage.stall);
+        let (state, since, since_known) =
+            stall.map_or((state, since, since_known), |(since, _)| (PeeringState::Stalled, since, true));
         PeeringStanding {
             state,
             since,
@@ -193,6 +195,9 @@ impl Records {
             sessions: 0,
             reported: Vec::new(),
             signatures: Default::default(),
+            blockage: None,
+            rival: None,
+            kept: Vec::new(),
         };
         peering.describe(facts, settings);
         self.strangers += 1;

@@ -3,16 +3,19 @@
 use std::sync::Arc;
 
 use bgp_inspect_capture::Clocks;
-use bgp_inspect_wire::{Notification, Side, Time, header};
+use bgp_inspect_wire::{Family, Notification, Side, Sides, Time, header};
 
 use super::Peerings;
 use super::changes::change;
+use super::explanations::{both_identifiers, dropped_routes, ttl_security};
 use super::failures::FailedAttempt;
 use super::life::{Farewell, Life};
 use super::record::Cease;
 use super::silence::{Liveness, Outlook, quietest};
 use crate::records::{Cause, ChangeKind, PeeringChange, PeeringState};
-use crate::session::{DownReason, EndCause, Message, PeeringDirection, REPORTER, Session, SessionId, SessionState};
+use crate::session::{
+    DownReason, EndCause, Message, PeeringDirection, REPORTER, Retention, Session, SessionId, SessionState,
+};
 use crate::settings::Settings;
 
 /// A KEEPALIVE from one end is not enough, as the other may yet refuse that end's OPEN.
@@ -53,6 +56,10 @@ impl Peerings {
     /// Takes a message that is no UPDATE.
     pub fn note_message(&mut self, session: &Session, message: &Message<'_>, clocks: Clocks) {
         let Some(found) = Notification::parse(message.bytes).filter(|_| message.kind() == header::NOTIFICATION) else {
+            let key = self.lives.get(session.id).and_then(|life| life.holds.as_ref());
+            if let Some(rival) = key.and_then(|key| self.records.all.get_mut(key)?.rival.as_mut()) {
+                rival.hear(session.speaker(message.side).address);
+            }
             return self.review(session, false, clocks);
         };
         if let Some(life) = self.life(session.id) {
@@ -115,13 +122,22 @@ impl Peerings {
         peering.cease = None;
         peering.failures.clear();
         peering.signatures = Default::default();
+        let kept = std::mem::take(&mut peering.kept);
+        let dropped = session.directions.iter().find_map(|direction| {
+            let own = kept.iter().filter(|(end, _, until)| *end == direction.sender.address && time <= *until);
+            dropped_routes(direction, &own.map(|(_, family, _)| *family).collect::<Vec<Family>>())
+        });
         if seen {
-            // The end that connected has the higher port.
-            let side =
-                Side::BOTH.into_iter().rev().max_by_key(|side| session.speaker(*side).port).unwrap_or(Side::First);
             let hold_time = session.offered_hold_time().map(|seconds| format!(", with a hold time of {seconds} s"));
-            let message = format!("the session is established{}", hold_time.unwrap_or_default());
-            self.changes.add(change(&session.directions[side], ChangeKind::Up, None, message, time), false);
+            let note = dropped.as_ref().map_or(String::new(), |dropped| format!("; {dropped}"));
+            let message = format!("the session is established{}{note}", hold_time.unwrap_or_default());
+            self.changes.add(
+                change(&session.directions[session.connecting_side()], ChangeKind::Up, None, message, time),
+                false,
+            );
+        }
+        if let Some((error, dropped)) = peering.last_error.as_mut().zip(dropped) {
+            *error = format!("{error}; {dropped}");
         }
         self.records.unsaved.note(key);
     }
@@ -151,8 +167,12 @@ impl Peerings {
     }
 
     /// Says that a peering is down, and returns the number of that change.
-    fn go_down(&mut self, key: &PeeringDirection, down: PeeringChange, proven: bool) -> Option<u64> {
+    fn go_down(&mut self, key: &PeeringDirection, mut down: PeeringChange, proven: bool) -> Option<u64> {
         let peering = self.records.all.get_mut(key)?;
+        if let Some(blockage) = peering.blockage.take() {
+            down.message = format!("{}; {}", down.message, blockage.text);
+        }
+        peering.rival = None;
         self.records.strangers -= usize::from(peering.is_stranger());
         peering.state = if down.deliberate { PeeringState::Shutdown } else { PeeringState::Down };
         peering.since = down.time;
@@ -217,6 +237,20 @@ impl Peerings {
         PeeringChange { deliberate, ..down }
     }
 
+    /// A session has ended, and each end's routes in these families are kept for a time.
+    pub fn note_kept(&mut self, session: &Session, retention: &Sides<Vec<Retention>>, time: Time) {
+        let Some(peering) = self.records.all.get_mut(&session.facts().peering().undirected()) else { return };
+        let of_side = |side: Side| {
+            let kept = move |kept: &Retention| {
+                (session.speaker(side).address, kept.family, time + kept.restart_time + kept.long_lived_time)
+            };
+            retention[side].iter().filter(move |_| session.messages[side].update > 1).map(kept)
+        };
+        if self.lives.get(session.id).is_some_and(|life| life.holds.is_some()) {
+            peering.kept = Side::BOTH.into_iter().flat_map(of_side).collect();
+        }
+    }
+
     pub fn note_end(&mut self, session: &Session, cause: EndCause, clocks: Clocks) {
         let is_reported = session.facts().monitored.is_some();
         if session.facts().is_only_a_view() {
@@ -248,11 +282,11 @@ impl Peerings {
                 None
             }
             (Some(_), _) | (_, EndCause::Forgotten | EndCause::Replaced) => None,
-            (None, _)
-                if was_up
-                    || session.dumped
-                    || self.records.all.get(&key).is_some_and(|peering| peering.state == PeeringState::Up) =>
-            {
+            (None, _) if was_up || session.dumped => None,
+            (None, _) if self.records.all.get(&key).is_some_and(|peering| peering.state == PeeringState::Up) => {
+                if session.message_count() != 0 && !session.facts().is_recorded() {
+                    self.note_rejection(session, &down);
+                }
                 None
             }
             // The session was up before we looked, and its end is all that we saw of it.
@@ -301,8 +335,20 @@ impl Peerings {
             )
         };
         let message = if farewell.is_some() { down.message } else { closes() };
+        // Any other NOTIFICATION shows that the OPEN has arrived.
+        let is_unheard = matches!(likeness, [0 | 4, _]);
+        let shown = ttl_security([src, dst], self.attempts.ttls([src, dst])).filter(|_| is_unheard);
+        let message = match shown.or_else(|| both_identifiers(session, &self.settings)) {
+            Some(cause) => format!("{message}; {cause}"),
+            None => message,
+        };
         let change = PeeringChange { event: ChangeKind::Failing, message, ..down };
-        let failure = FailedAttempt { direction: session.facts().as_ref().clone(), change, signature: None, likeness };
+        let failure = FailedAttempt {
+            direction: session.facts().as_ref().clone(),
+            change,
+            signing: Default::default(),
+            likeness,
+        };
         self.doubtful.add(failure, clocks.now, &mut self.limits);
     }
 

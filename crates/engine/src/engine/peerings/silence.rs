@@ -10,7 +10,7 @@ use bgp_inspect_wire::Side;
 use crate::session::Session;
 
 /// The longest of the usual hold times, for a session that sends KEEPALIVEs and whose OPENs were not seen.
-const LONGEST_USUAL_HOLD_TIME: u16 = 240;
+pub(super) const LONGEST_USUAL_HOLD_TIME: u16 = 240;
 /// What a speaker is given to say why it closes.
 const LAST_WORD: Duration = Duration::from_secs(3);
 

@@ -57,6 +57,13 @@ fn a_routers_own_routes_under_its_own_address_are_no_session() {
 }
 
 #[test]
+fn a_path_id_that_looks_like_a_prefix_is_believed_where_add_path_is_agreed() {
+    let mut peer = bmp_peer(64496, 64500);
+    peer.opens.iter_mut().for_each(|open| open.capabilities.extend(ADD_PATH));
+    assert_eq!(reported(&[table(&peer, &set().path_id(0x18cb_0071))]).impact().len(), 1);
+}
+
+#[test]
 fn refresh_markers_in_route_monitoring_drop_what_is_not_sent_between_them() {
     let peer = bmp_peer(64496, 64500);
     let refresh = vec![peer.message(0, &begin_refresh()), peer.routes(&set()), peer.message(0, &end_refresh())];

@@ -3,6 +3,7 @@
 mod alerts;
 mod chaos;
 mod collectors;
+mod diagnosis;
 mod feeds;
 mod instances;
 mod joining;

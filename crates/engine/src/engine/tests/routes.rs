@@ -170,15 +170,9 @@ fn with_graceful_restart_a_refresh_before_the_first_end_of_rib_is_ignored() {
 }
 
 #[test]
-fn an_outsiders_empty_path_alerts_and_is_never_the_advice() {
-    let (mut bench, mut tcp) = Wire::new("asn = 64500", 64496, 64500).start();
-    bench.engine.reconfigure(crate::settings::Settings {
-        min_severity: crate::records::Severity::Warning,
-        ..settings("asn = 64500")
-    });
-    bench.feed([tcp.send(0, &update("").bytes())]);
-    let alert = bench.engine.firing().remove(0);
-    assert_eq!([alert.rule.to_string(), alert.severity.to_string()], ["first-as-mismatch", "warning"]);
+fn an_outsiders_empty_path_is_a_fault_and_is_never_the_advice() {
+    from_outsider().raises(update(""), &["first-as-mismatch", "path-empty-external"]);
+    internal().raises(update("").local_pref(100), &[]);
     let found = from_outsider().findings(&[update("{64496}").bytes()]);
     assert_eq!(found.into_iter().find_map(|finding| finding.aggregation).unwrap().brief_path, "64496");
 }

@@ -98,8 +98,9 @@ fn a_wrong_width_flag_or_add_path_capability_changes_no_verdict() {
         let mut bench = Bench::new(CONFEDERATION);
         let messages = [
             peer.up(),
-            sent(set(&[A, B])),
+            // Two prefixes read as a path id and one, so a router must first show that it sends no ids.
             sent(update("64496 700").prefixes(&["10.0.0.0/8"])),
+            sent(set(&[A, B])),
             sent(end_of_rib().withdraw(&[B])),
         ];
         bench.connect_router("IOS XR", &messages);

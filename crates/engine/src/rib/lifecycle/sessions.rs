@@ -45,6 +45,11 @@ impl Lifecycle {
                     self.retire_if_spent(store, old, policy);
                 }
             }),
+            SessionEvent::Relapsed { earlier, retention } => both.for_each(|id| {
+                if let Some(old) = predecessor(&store.tables, id, earlier) {
+                    self.end(store, old, &retention[id.side], Resolution::SessionEnd, policy);
+                }
+            }),
             SessionEvent::Succeeds { earlier, seen } => {
                 both.for_each(|id| self.succeed(store, id, earlier, seen, policy));
             }

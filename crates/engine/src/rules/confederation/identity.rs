@@ -10,7 +10,7 @@ pub static CONFED_OPEN_MISMATCH: Rule = Rule {
     needs: &[need::MEMBERS, need::SENDER_OPEN],
     text: Text {
         what: "A router opened a session with its member AS to an outsider, or with the confederation identifier to \
-            a member.",
+            a member, or both ends opened with the identifier.",
         why: "Usually the neighbour answers Bad Peer AS and the session never comes up, so this OPEN is the only \
             evidence. If the neighbour accepts it, every route after it is malformed.",
         cause: "The router's list of members includes an outsider, or lacks a member. FRR 8.4 also opens with its member AS to an outsider that is unnumbered or has its AS from a peer group.",
@@ -25,7 +25,13 @@ fn confed_open_mismatch(opening: &Opening<'_>, detail: Detail) -> Option<Finding
     let Opening { settings, direction, open, .. } = opening;
     let identifier = settings.asn?;
     let peer = direction.receiver.asn()?;
-    if open.asn == identifier {
+    let is_mutual = opening.earlier.is_some_and(|earlier| earlier.asn == open.asn);
+    if is_mutual && Some(open.asn) == settings.hidden_identifier() {
+        Some(draft!(
+            detail,
+            "both ends opened with the confederation identifier {identifier}, so each takes the other for an outsider"
+        ))
+    } else if open.asn == identifier {
         let own = direction.sender.asn().unwrap_or(identifier);
         let wrong = settings.is_member(peer) && peer != identifier && (own != identifier || !settings.is_member(own));
         let wrong = wrong && !direction.is_namesake(direction.side.other(), settings);

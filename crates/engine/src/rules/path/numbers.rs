@@ -76,12 +76,12 @@ pub static FIRST_AS_MISMATCH: Rule = Rule {
     kinds: &[External],
     needs: &[need::SENDER_AS],
     text: Text {
-        what: "An external path does not begin with the sender's AS. A path that is empty is a warning.",
+        what: "An external path does not begin with the sender's AS.",
         why: "A receiver may check this, and then drops the routes.",
         cause: "The sender is a route server, which is meant to stay out of the path.",
         frr: "On a route server's client, set `no neighbor X enforce-first-as`.",
         bird: "On a route server's client, leave `enforce first as` off.",
-        false_alarm: "It is normal for a route server, unless the path is empty.",
+        false_alarm: "It is normal for a route server.",
     },
     ..Rule::checking(Check::Path(on::SENDER_NOT_FIRST, first_as_mismatch))
 };
@@ -96,18 +96,35 @@ fn first_as_mismatch(subject: &Subject<'_>, detail: Detail) -> Option<FindingDra
     // The confederation rules say more about the same fault.
     let from_our_edge =
         !subject.settings.members.is_empty() && subject.is_ours() && !subject.direction.is_from_route_server();
-    if path.has_confed() || from_our_edge {
-        return None;
-    }
-    // Even a route server passes on the path of the client that sent the route.
-    Some(if path.segments().next().is_none() {
-        FindingDraft {
-            effect: Some((Warning, Action::None)),
-            ..draft!(detail, "the path is empty, and must hold the sender's {sender}")
-        }
-    } else {
-        draft!(detail, "the path does not begin with the sender's {sender}")
-    })
+    (!path.has_confed() && !from_our_edge).then(|| draft!(detail, "the path does not begin with the sender's {sender}"))
+}
+
+pub static PATH_EMPTY_EXTERNAL: Rule = Rule {
+    id: "path-empty-external",
+    severity: Some(Warning),
+    reference: "RFC 4271 §5.1.2",
+    action: Action::None,
+    kinds: &[External],
+    needs: &[need::SENDER_AS],
+    text: Text {
+        what: "An outsider sent a route whose AS_PATH is empty.",
+        why: "The route wins on path length, and looks like one of our own wherever we send it. Many receivers drop it.",
+        cause: "The sender treats us as a route server's client, and has a route of its own. Or a policy removes its AS.",
+        frr: "On the sender, remove `neighbor X route-server-client` or `attribute-unchanged as-path`. On the receiver, set `enforce-first-as`.",
+        bird: "On the sender, remove `rs client`, or prepend its AS to its own routes. On the receiver, set `enforce first as`.",
+        false_alarm: "If a route server is meant to originate routes with no AS.",
+    },
+    ..Rule::checking(Check::Path(on::SENDER_NOT_FIRST, path_empty_external))
+};
+
+fn path_empty_external(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
+    let sender = subject.direction.sender.presented.filter(|_| !subject.is_ours())?;
+    subject
+        .path?
+        .segments()
+        .next()
+        .is_none()
+        .then(|| draft!(detail, "the path is empty, and must hold the sender's {sender}"))
 }
 
 pub static RESERVED_AS_EXTERNAL: Rule = Rule {

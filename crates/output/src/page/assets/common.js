@@ -48,6 +48,7 @@ const clock = (time) => time.slice(0, 19).replace("T", " ");
 const shortened = (text, length) => (text.length > length ? `${text.slice(0, length >> 1)}…${text.slice(1 - ((length + 1) >> 1))}` : text);
 const isBlind = (alert) => alert.rule.startsWith("blind-");
 /** Anyone can try to connect, so a peering that has only done that is no outage. */
+const isBroken = (state) => state === "down" || state === "stalled";
 const isStranger = (peering) => peering.state === "failing" && !peering.flaps;
 
 function age(seconds) {

@@ -8,7 +8,7 @@ const MAX_IN_MEMBER = 36;
 const MAX_OUTSIDE = 28;
 const ROW = 48;
 
-const weight = (link) => (link.faults.length ? (link.faults.some((fault) => fault.tone === "error") ? 4 : 3) : link.state === "down" ? 2 : link.state === "up" ? 0 : 1);
+const weight = (link) => (link.faults.length ? (link.faults.some((fault) => fault.tone === "error") ? 4 : 3) : isBroken(link.state) ? 2 : link.state === "up" ? 0 : 1);
 
 function graphOf(data) {
   const [faults, places] = [faultsOf(data), data.peerings].map((records) => Map.groupBy(records, placeOf));

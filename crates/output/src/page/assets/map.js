@@ -9,7 +9,7 @@ const routerName = (router) => router.name ?? router.host_name ?? router.address
 
 /** The gravest fault of a link, its tone, and what is wrong in a few words. */
 function troubleOf(link) {
-  if (!link.faults.length) return { tone: link.state === "down" ? "down" : "past", words: link.state };
+  if (!link.faults.length) return { tone: isBroken(link.state) ? "down" : "past", words: link.state };
   const { alert, tone } = link.faults.find((fault) => fault.tone === "error") ?? link.faults[0];
   const rules = new Set(link.faults.map((fault) => fault.alert.rule));
   return { alert, tone, words: rules.size > 1 ? `${alert.rule} +${rules.size - 1}` : alert.rule };

@@ -45,11 +45,11 @@ function coverage({ summary, alerts, files }) {
 function trouble(data, isSeen) {
   const [faults, { error = 0, warning = 0 }] = [faultsOf(data), data.totals];
   const outages = new Set(data.alerts.filter((alert) => alert.rule === "session-down" && alert.state === "firing").map(placeOf));
-  const isLost = (peering) => peering.state === "down" || (peering.state === "failing" && !isStranger(peering));
+  const isLost = (peering) => isBroken(peering.state) || (peering.state === "failing" && !isStranger(peering));
   const down = data.peerings.filter((peering) => isLost(peering) || (peering.state === "shutdown" && outages.has(placeOf(peering))));
   const lines = [
     ...faults.toSorted((a, b) => a.severity.localeCompare(b.severity) || b.prefixes - a.prefixes).map((alert) => `${alert.rule}: ${alert.src} → ${alert.dst}${alert.prefixes ? `, ${counted(alert.prefixes, "prefix")}` : ""}`),
-    ...down.map((peering) => `${peering.state}: ${peering.src} ↔ ${peering.dst}`),
+    ...down.map((peering) => `${peering.state}: ${peering.src} ↔ ${peering.dst}${peering.last_error ? `: ${peering.last_error}` : ""}`),
   ];
   const parts = [error + warning && counted(error + warning, "fault"), down.length && `${counted(down.length, "peering")} down`];
   if (lines.length) return { tone: error || down.some(isLost) ? "error" : "warning", answer: `Yes: ${parts.filter(Boolean).join(", ")}`, lines };
@@ -63,6 +63,7 @@ function trouble(data, isSeen) {
   const unrest = [
     drops > 0 && `${counted(drops, "unplanned drop")}${data.files.length ? "" : " in the last hour"}: see the timeline`,
     ...failing.map((peering) => `fails to connect: ${peering.src} ↔ ${peering.dst}`),
+    ...data.events.filter((event) => event.cause === "second-speaker" && isLately({ time: event.last })).map((event) => event.message),
   ].filter(Boolean);
   if (unrest.length) return { tone: "info", answer: "No fault, but not all is steady", lines: [calm.filter(Boolean).join(" · "), ...unrest] };
   return { tone: isSeen ? "good" : "info", answer: isSeen ? "No" : "Nothing in what was seen", lines: [calm.filter(Boolean).join(" · ")] };

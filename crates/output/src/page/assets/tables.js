@@ -1,6 +1,6 @@
 // The table of peerings, and what rejecting AS_SETs would break.
 
-const STATES = { down: "error", failing: "warning", unseen: "warning", shutdown: "past", up: "good" };
+const STATES = { down: "error", stalled: "error", failing: "warning", unseen: "warning", shutdown: "past", up: "good" };
 const PEERINGS_AT_ONCE = 25;
 
 /** Each has a title, what it sorts by, and a class and content for its cells if those are not plain. */

@@ -9,7 +9,7 @@ const seconds = (time) => Date.parse(time) / 1000;
 function moments(data) {
   const events = data.events.map((event) => ({
     time: event.time, label: event.event, words: `${endsText(event, "↔")}: ${event.message}`,
-    tone: event.event === "up" ? "good" : event.event === "down" && !event.deliberate ? "down" : "past",
+    tone: event.event === "up" ? "good" : isBroken(event.event) && !event.deliberate ? "down" : "past",
   }));
   const alerts = data.alerts.filter((alert) => alert.rule !== "session-down").flatMap((alert) => {
     const words = `${alert.rule}${alert.src ? ` ${endsText(alert)}` : `: ${alert.message}`}`;

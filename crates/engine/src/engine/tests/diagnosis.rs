@@ -1,0 +1,160 @@
+//! The causes that only the packets show, each beside what looks like it and is not.
+
+use bgp_inspect_ebpf::maps::SIGNED;
+
+use crate::engine::testing::*;
+
+/// The latest event's kind, cause and message.
+fn latest(bench: &Bench) -> String {
+    let change = bench.engine.peerings().changes.after(0).last();
+    change.map_or(String::new(), |change| format!("{:?} {:?}: {}", change.event, change.cause, change.message))
+}
+
+#[track_caller]
+fn says(bench: &Bench, words: &[&str]) {
+    assert!(words.iter().all(|words| latest(bench).contains(words)), "{}", latest(bench));
+}
+
+fn state(bench: &Bench) -> (&'static str, usize) {
+    (bench.engine.peering_reports()[0].standing.state.name(), bench.engine.peerings().outages(bench.now).count())
+}
+
+/// A SYN and its answer, both sent again after these pauses.
+fn handshake(pauses: &[u64], change: impl Fn(&mut [Packet; 2])) -> Bench {
+    let (mut bench, mut tcp) = (Bench::new(CONFEDERATION), Tcp::v4(40000));
+    let mut packets = [tcp.segment(0, SYN, &[]), tcp.segment(1, SYN | ACK, &[])];
+    change(&mut packets);
+    for pause in pauses {
+        bench.idle(*pause);
+        bench.feed(packets.clone());
+    }
+    bench.idle(10);
+    bench
+}
+
+#[test]
+fn answers_that_are_never_acknowledged_are_a_failure_and_copies_of_one_are_not() {
+    says(&handshake(&[0, 1, 2], |_| {}), &["Failing Some(Unacknowledged)", "way back to 192.0.2.1"]);
+    says(
+        &handshake(&[0, 1, 2], |[syn, _]| syn.flags |= SIGNED & 0x20),
+        &["192.0.2.1 signs with TCP-MD5 and 192.0.2.2 does not"],
+    );
+    for pauses in [&[0][..], &[0, 0, 0], &[0, 1]] {
+        assert_eq!(latest(&handshake(pauses, |_| {})), "");
+    }
+}
+
+#[test]
+fn ttl_security_at_one_end_is_named_and_a_listeners_ttl_is_not() {
+    says(
+        &handshake(&[0, 1, 2], |[syn, answer]| (syn.ttl, answer.ttl) = (255, 1)),
+        &["TTL security (RFC 5082) on 192.0.2.1 alone"],
+    );
+    assert!(!latest(&handshake(&[0, 1, 2], |[syn, answer]| (syn.ttl, answer.ttl) = (1, 255))).contains("security"));
+    for (code, is_named) in [([4, 0], true), ([2, 2], false)] {
+        let (mut bench, mut tcp) = (Bench::new(CONFEDERATION), Tcp::v6(40000));
+        let opens = [(0, 64496, 1), (1, 64500, 255)];
+        bench.feed(opens.map(|(side, asn, ttl)| Packet { ttl, ..tcp.send(side, &open(asn, "192.0.2.1").bytes()) }));
+        bench.feed([tcp.send(1, &message(3, &code))]);
+        bench.idle(10);
+        assert_eq!(latest(&bench).contains("security (RFC 5082) on 2001:db8::2 alone"), is_named, "{}", latest(&bench));
+    }
+}
+
+/// A large UPDATE is sent six times. `answer` gives what the receiver sends meanwhile, from a KEEPALIVE that lacks it.
+fn repeated(answer: impl Fn(Packet, usize) -> Vec<Packet>) -> (Bench, Tcp) {
+    let (mut bench, mut tcp) = to_outsider().start();
+    bench.feed([tcp.send(0, &update("64500").attribute(0xc0, 8, &[1; 200]).bytes())]);
+    bench.feed([tcp.send(1, &keepalive())]);
+    let large = tcp.send(0, &update("64500").attribute(0xc0, 8, &[1; 1200]).bytes());
+    let behind = Packet { ack: large.seq, ..tcp.send(1, &keepalive()) };
+    for round in 0..6 {
+        bench.feed([large.clone()].into_iter().chain(answer(behind.clone(), round)));
+        bench.idle(1);
+    }
+    (bench, tcp)
+}
+
+#[test]
+fn an_mtu_black_hole_is_told_from_a_dead_link_and_from_what_a_mirror_loses() {
+    let once = |behind, round| Vec::from_iter((round == 2).then_some(behind));
+    let (mut bench, mut tcp) = repeated(once);
+    says(&bench, &["Stalled Some(Mtu)", "one segment of 1,249 bytes 6 times", "the largest of 248 bytes"]);
+    assert_eq!(state(&bench), ("stalled", 1));
+    bench.feed([tcp.send(1, &keepalive())]);
+    assert_eq!(state(&bench), ("up", 0));
+
+    let (mut bench, mut tcp) = repeated(once);
+    let ack = tcp.next[0] - 1249;
+    bench.feed([Packet { ack, ..tcp.send(1, &message(3, &[4, 0])) }]);
+    says(&bench, &["Down Some(Notification)", "Hold Timer Expired", "MTU black hole"]);
+
+    // The receiver is not seen; nothing reaches it, so it repeats itself too; it has the segment, and its ACKs are lost.
+    assert_eq!(state(&repeated(|_, _| Vec::new()).0), ("up", 0));
+    assert_eq!(state(&repeated(|behind, round| Vec::from_iter((round >= 2).then_some(behind))).0), ("up", 0));
+    assert_eq!(state(&repeated(|behind, round| once(Packet { ack: behind.ack + 1249, ..behind }, round)).0), ("up", 0));
+}
+
+#[test]
+fn a_window_that_stays_closed_beyond_the_hold_time_is_a_stall_and_a_slow_reader_is_not() {
+    for (is_reading, rounds, expected) in [(false, 5, ("stalled", 1)), (false, 3, ("up", 0)), (true, 9, ("up", 0))] {
+        let (mut bench, mut tcp) = to_outsider().start();
+        for _ in 0..rounds {
+            bench.idle(30);
+            bench.feed(is_reading.then(|| tcp.send(0, &keepalive())));
+            bench.feed([Packet { window: 0, ..tcp.send(1, &keepalive()) }]);
+        }
+        assert_eq!(state(&bench), expected);
+        assert_eq!(latest(&bench).contains("192.0.2.2 has kept its TCP window at zero for 120 s"), expected.1 == 1);
+        bench.feed([tcp.send(1, &keepalive())]);
+        assert_eq!(state(&bench), ("up", 0));
+    }
+}
+
+#[test]
+fn a_second_daemon_is_told_from_a_collision_and_from_a_restart() {
+    for (rejections, is_alive, is_named) in [(4, true, true), (2, true, false), (4, false, false)] {
+        let (mut bench, mut tcp) = from_outsider().start();
+        for round in 1..=rejections {
+            let mut second = Tcp::v4(40000 + round);
+            bench.feed([second.send(0, &open(64496, "192.0.2.9").bytes()), second.send(1, &message(3, &[6, 5]))]);
+            bench.feed([tcp.send(usize::from(!is_alive), &keepalive())]);
+            bench.idle(5);
+        }
+        assert_eq!(
+            (latest(&bench).contains("Connection Rejected (6/5). That is no collision"), state(&bench)),
+            (is_named, ("up", 0))
+        );
+    }
+}
+
+#[test]
+fn a_return_that_drops_the_stale_routes_says_which_bit_was_clear() {
+    for (offer, words) in [
+        (&[64, 6, 0x80, 120, 0, 1, 1, 0][..], "192.0.2.1 came back with its forwarding bit clear for ipv4-unicast"),
+        (GRACEFUL, "restart bit clear"),
+        (&[], "without graceful restart"),
+        (&[64, 6, 0x80, 120, 0, 1, 1, 0x80], ""),
+    ] {
+        let (mut bench, mut tcp) = from_outsider().offering(GRACEFUL).start();
+        bench.feed([update("64496"), end_of_rib()].map(|update| tcp.send(0, &update.bytes())));
+        bench.feed([tcp.segment(0, FIN | ACK, &[])]);
+        from_outsider().offering(offer).connect(&mut bench, 40001);
+        assert!(
+            latest(&bench).contains(words) && latest(&bench).contains("came back") != words.is_empty(),
+            "{}",
+            latest(&bench)
+        );
+    }
+}
+
+#[test]
+fn two_members_that_both_open_with_the_identifier_are_named() {
+    let (mut bench, mut tcp) = (Bench::new(CONFEDERATION), Tcp::v4(40000));
+    bench.feed([0, 1].map(|side| tcp.send(side, &open(64500, &format!("192.0.2.{}", side + 1)).bytes())));
+    bench.feed([tcp.send(1, &message(3, &[2, 2]))]);
+    bench.idle(10);
+    says(&bench, &["Bad Peer AS", "both ends opened with the confederation identifier AS64500"]);
+    assert!(bench.finish()[0].message.starts_with("both ends opened"));
+    assert!(Wire::new("asn = 64500", 64500, 64500).findings(&[]).is_empty());
+}
