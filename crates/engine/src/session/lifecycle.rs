@@ -157,11 +157,11 @@ impl Peers {
         }
         session.state = SessionState::Ended { cause, grace: self.now + self.timeouts.retransmission };
         session.active = self.now;
-        observer.handle(session, SessionEvent::Down { cause, retention: &retention });
         let is_relapse = was_up && !session.routing && retains && !matches!(cause, EndCause::Replaced);
         if let Some(earlier) = self.peerings.restarting_before(session).filter(|earlier| is_relapse && *earlier != id) {
             observer.handle(session, SessionEvent::Relapsed { earlier, retention: &retention });
         }
+        observer.handle(session, SessionEvent::Down { cause, retention: &retention });
         session.whole = Sides::default();
         self.peerings.leave(session, retains && session.routing);
     }

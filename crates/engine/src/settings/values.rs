@@ -110,11 +110,6 @@ impl Settings {
         self.routes.unwrap_or(self.routes_by_default)
     }
 
-    /// Our confederation's identifier, unless that is a member's number too. Only outsiders are shown it.
-    pub fn hidden_identifier(&self) -> Option<Asn> {
-        self.asn.filter(|asn| !self.members.is_empty() && !self.is_member(*asn))
-    }
-
     pub fn is_member(&self, asn: Asn) -> bool {
         self.members.contains(&asn)
     }

@@ -43,7 +43,7 @@ pub(super) fn ttl_security(ends: [IpAddr; 2], ttls: [Option<Ttl>; 2]) -> Option<
 }
 
 pub(super) fn both_identifiers(session: &Session, settings: &Settings) -> Option<String> {
-    let identifier = settings.hidden_identifier()?;
+    let identifier = settings.identifier()?;
     let shows_it = |direction: &Direction| direction.sender.open.as_ref().is_some_and(|open| open.asn == identifier);
     session.directions.iter().all(|direction| shows_it(direction)).then(|| {
         format!("both ends opened with the confederation identifier {identifier}, so each takes the other for an outsider: add each to the other's members")

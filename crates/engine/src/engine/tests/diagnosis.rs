@@ -79,20 +79,20 @@ fn repeated(answer: impl Fn(Packet, usize) -> Vec<Packet>) -> (Bench, Tcp) {
 fn an_mtu_black_hole_is_told_from_a_dead_link_and_from_what_a_mirror_loses() {
     let once = |behind, round| Vec::from_iter((round == 2).then_some(behind));
     let (mut bench, mut tcp) = repeated(once);
-    says(&bench, &["Stalled Some(Mtu)", "one segment of 1,249 bytes 6 times", "the largest of 248 bytes"]);
+    says(&bench, &["Stalled Some(Mtu)", "one segment of 1,251 bytes 6 times", "the largest of 250 bytes"]);
     assert_eq!(state(&bench), ("stalled", 1));
     bench.feed([tcp.send(1, &keepalive())]);
     assert_eq!(state(&bench), ("up", 0));
 
     let (mut bench, mut tcp) = repeated(once);
-    let ack = tcp.next[0] - 1249;
+    let ack = tcp.next[0] - 1251;
     bench.feed([Packet { ack, ..tcp.send(1, &message(3, &[4, 0])) }]);
     says(&bench, &["Down Some(Notification)", "Hold Timer Expired", "MTU black hole"]);
 
     // The receiver is not seen; nothing reaches it, so it repeats itself too; it has the segment, and its ACKs are lost.
     assert_eq!(state(&repeated(|_, _| Vec::new()).0), ("up", 0));
     assert_eq!(state(&repeated(|behind, round| Vec::from_iter((round >= 2).then_some(behind))).0), ("up", 0));
-    assert_eq!(state(&repeated(|behind, round| once(Packet { ack: behind.ack + 1249, ..behind }, round)).0), ("up", 0));
+    assert_eq!(state(&repeated(|behind, round| once(Packet { ack: behind.ack + 1251, ..behind }, round)).0), ("up", 0));
 }
 
 #[test]

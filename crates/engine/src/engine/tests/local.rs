@@ -96,7 +96,7 @@ fn an_open_with_our_identifier_makes_the_session_external() {
     assert_eq!(rules(&found), [LEAK]);
     let member = confederation(64500, 65002).with(&entry("192.0.2.1", 65001));
     assert_eq!(rules(&member.findings(&[update("(65001)").bytes()])), ["confed-open-mismatch", LEAK]);
-    confederation(64500, 64500).raises(update("").local_pref(100), &[]);
+    confederation(64500, 64500).raises(update("").local_pref(100), &["confed-open-mismatch"]);
 }
 
 #[test]

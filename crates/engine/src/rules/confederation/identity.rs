@@ -26,7 +26,7 @@ fn confed_open_mismatch(opening: &Opening<'_>, detail: Detail) -> Option<Finding
     let identifier = settings.asn?;
     let peer = direction.receiver.asn()?;
     let is_mutual = opening.earlier.is_some_and(|earlier| earlier.asn == open.asn);
-    if is_mutual && Some(open.asn) == settings.hidden_identifier() {
+    if is_mutual && Some(open.asn) == settings.identifier() {
         Some(draft!(
             detail,
             "both ends opened with the confederation identifier {identifier}, so each takes the other for an outsider"
