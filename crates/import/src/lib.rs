@@ -238,7 +238,13 @@ fn read(text: &str, asn: Option<Asn>, members: &[Asn]) -> Result<(Dialect, Found
 pub fn import(text: &str, asn: Option<Asn>, members: &[Asn]) -> Result<String> {
     let (dialect, mut found) = read(text, asn, members)?;
     if found.own_as.is_none() && (dialect != Dialect::Bird || found.neighbours.is_empty()) {
-        return Err(Error::NoBgp(format!("no BGP settings were found outside a VRF: {WHAT_TO_GIVE}")));
+        let has_others = found.notes_name_lines && !found.notes.is_empty();
+        let remedy = if has_others {
+            "those cannot be imported, so write `asn`, `members` and the routers by hand"
+        } else {
+            WHAT_TO_GIVE
+        };
+        return Err(Error::NoBgp(format!("no BGP settings were found outside a VRF or a view: {remedy}")));
     }
     if found.notes_name_lines && !found.notes.is_empty() {
         log::warn!("some of the input was left out: the comments at the top of the output say what and why");

@@ -286,7 +286,7 @@ impl Router {
                 let numbers = segments.map(|segment| segment["asns"].clone()).chain([path["path"].clone()]);
                 let from = path["peerId"].as_str().unwrap_or("192.0.2.2");
                 routes
-                    .extend((from != "(unspec)").then(|| route(from, prefix, &Value::from_iter(numbers).to_string())));
+                    .extend((from != "(unspec)").then(|| route(from, prefix, &numbers.collect::<Value>().to_string())));
             }
         }
         routes

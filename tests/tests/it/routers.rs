@@ -103,6 +103,8 @@ fn a_healthy_confederation_with_reflectors_and_a_route_server_raises_nothing() {
     let mut sensor = lan.mirror(&format!("{CONFEDERATION}routes = true"));
     let bird = |host: u8, asn: u32, peers: &[(u8, u32, &str)]| {
         let routes = bird_routes(&[&format!("10.{host}.0.0/16")]) + &bird_routes(&[&format!("2001:db8:{host}::/48")]);
+        // A route server's own routes would have an empty path.
+        let routes = if host == 7 { String::new() } else { routes };
         let sessions = peers.iter().map(|(peer, peer_as, options)| {
             bird_session((host, asn), (*peer, *peer_as), &format!("{options} {BOTH_FAMILIES}"))
         });

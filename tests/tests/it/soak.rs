@@ -115,7 +115,7 @@ fn compare(network: &Network, sensor: &Sensor) -> usize {
             return count;
         }
         tries += 1;
-        let differences = Vec::from_iter(routes.symmetric_difference(&changing));
+        let differences: Vec<_> = routes.symmetric_difference(&changing).collect();
         assert!(tries < 15, "{count} routes for the routers' {}: {differences:?}", all.len());
         sleep(Duration::from_secs(2));
     }

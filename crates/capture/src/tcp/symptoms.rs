@@ -15,8 +15,8 @@ const COPY_TIME: Duration = Duration::from_millis(100);
 const LARGE: u32 = 500;
 /// A segment is stuck once it has been sent this often.
 const SENDINGS: u32 = 4;
-/// A receiver that has not repeated its own data for this long has had it acknowledged.
-const CALM: Duration = Duration::from_secs(2);
+/// A receiver that sends new data this long after other new data, with no repeat between, has had that acknowledged.
+const CALM: Duration = Duration::from_millis(700);
 /// A window that is closed for less than this is only a busy receiver's.
 const CLOSED: Duration = Duration::from_secs(3);
 const MAX_SIZES: usize = 16;
@@ -57,13 +57,15 @@ struct Stuck {
     size: u32,
     sendings: u32,
     last: Monotonic,
-    /// Since when the receiver has sent new data and repeated none, which shows that small segments reach it.
+    /// Since when the receiver has sent new data and repeated none, and whether that shows that small segments reach it.
     calm_since: Option<Monotonic>,
+    is_borne_out: bool,
     told: u32,
 }
 
 #[derive(Debug, Default)]
 struct Flow {
+    is_heard: bool,
     /// How far the data has been sent, when, and how far it is acknowledged.
     end: Option<u32>,
     sent_at: Monotonic,
@@ -94,7 +96,7 @@ impl Flow {
         }
         let has_opened = self.closed_since.take_if(|_| has_moved || has_room).is_some();
         let lasted = (!has_room).then(|| now - *self.closed_since.get_or_insert(now));
-        match lasted.filter(|lasted| *lasted >= CLOSED && self.end.is_some()) {
+        match lasted.filter(|lasted| *lasted >= CLOSED && self.is_heard) {
             Some(lasted) => {
                 self.is_ailing = true;
                 Some(Symptom::ClosedWindow(lasted))
@@ -117,8 +119,14 @@ impl Flow {
             return Some(true);
         }
         if Some(seq) == self.acknowledged && size >= LARGE {
-            let stuck =
-                self.stuck.get_or_insert(Stuck { size, sendings: 1, last: self.sent_at, calm_since: None, told: 0 });
+            let stuck = self.stuck.get_or_insert(Stuck {
+                size,
+                sendings: 1,
+                last: self.sent_at,
+                calm_since: None,
+                is_borne_out: false,
+                told: 0,
+            });
             stuck.size = stuck.size.min(size);
             stuck.sendings += u32::from(now - std::mem::replace(&mut stuck.last, now) >= COPY_TIME);
         }
@@ -126,10 +134,10 @@ impl Flow {
     }
 
     #[inline]
-    fn black_hole(&mut self, now: Monotonic) -> Option<Symptom> {
+    fn black_hole(&mut self) -> Option<Symptom> {
         let stuck = self.stuck.as_mut().filter(|_| self.closed_since.is_none())?;
         let Stuck { size, sendings, told, .. } = *stuck;
-        (sendings >= SENDINGS && sendings != told && now - stuck.calm_since? >= CALM).then(|| {
+        (sendings >= SENDINGS && sendings != told && stuck.is_borne_out).then(|| {
             stuck.told = sendings;
             self.is_ailing = true;
             Symptom::BlackHole { size, sendings, passed: self.passed }
@@ -148,6 +156,7 @@ impl Symptoms {
             return;
         }
         let other = side.other();
+        self.0[side].is_heard = true;
         if let Some(symptom) = self.0[other].hear(ack, flags & NO_WINDOW == 0, now) {
             tell(other, symptom);
         }
@@ -158,10 +167,11 @@ impl Symptoms {
             }
             if let Some((is_new, stuck)) = self.0[side].send(seq, size, now).zip(self.0[other].stuck.as_mut()) {
                 stuck.calm_since = stuck.calm_since.or(Some(now)).filter(|_| is_new);
+                stuck.is_borne_out = stuck.calm_since.is_some_and(|since| now - since >= CALM);
             }
         }
         for side in Side::BOTH {
-            if let Some(symptom) = self.0[side].black_hole(now) {
+            if let Some(symptom) = self.0[side].black_hole() {
                 tell(side, symptom);
             }
         }

@@ -2,7 +2,7 @@
 
 use bgp_inspect_capture::tcp::{ConnectionId, Listener, Segment};
 use bgp_inspect_capture::{Interface, LocalRouter};
-use bgp_inspect_ebpf::maps::{Flag, Key, RST, SYN};
+use bgp_inspect_ebpf::maps::{Flag, Key};
 use bgp_inspect_ebpf::session::Offer;
 use bgp_inspect_wire::mrt::Record;
 use bgp_inspect_wire::{Side, Sides, Time};
@@ -21,7 +21,9 @@ impl Engine {
     #[inline]
     pub fn segment(&mut self, segment: &Segment<'_>) {
         self.set_time(segment.time);
-        if segment.flags & (SYN | RST) != 0 && !self.transport.to(&mut self.sessions).has_handled(segment) {
+        if self.sessions.pipeline.peerings.is_about_attempt(segment)
+            && !self.transport.to(&mut self.sessions).has_handled(segment)
+        {
             self.sessions.pipeline.peerings.note_segment(segment, self.sessions.pipeline.clocks().now);
         }
         self.connections.push(segment, &mut self.transport.to(&mut self.sessions));

@@ -231,7 +231,7 @@ impl Pipeline {
                 self.note_state(session);
             }
             SessionEvent::Down { cause, retention } => {
-                self.peerings.note_kept(session, retention, clocks.time);
+                self.peerings.note_kept(session, cause, retention, clocks.time);
                 self.peerings.note_end(session, cause, clocks);
                 self.note_state(session);
             }

@@ -59,6 +59,8 @@ struct RunningConfig {
     foreign_reach: Reach,
     /// Whether the line that begins FRR's configuration has come.
     has_version: bool,
+    /// The router id that an earlier `router bgp` gave.
+    earlier_id: Option<IpAddr>,
     /// Whether a configuration group of IOS XR may add to BGP.
     has_unapplied_group: bool,
     line: usize,
@@ -68,7 +70,7 @@ impl RunningConfig {
     fn read_line(&mut self, words: &[&str], is_top: bool) -> Result<()> {
         let line = self.line;
         match *words {
-            ["hostname" | "switchname", name] if is_top && name != "dynamic" => {
+            ["hostname" | "switchname", name] if is_top && !["dynamic", "zebra", "bgpd", "ospfd"].contains(&name) => {
                 let name = name.trim_matches('"');
                 let earlier = self.device.name.replace(name.to_owned());
                 if earlier.is_some_and(|earlier| earlier != name) {
@@ -85,6 +87,10 @@ impl RunningConfig {
                 self.modes.open(ConfigMode::Foreign(format!("the {kind} {name}")));
                 self.read_bgp(rest)?;
             }
+            ["router", "bgp"] if self.device.asn.is_some() => {
+                self.modes.close(|_| true);
+                self.modes.open(ConfigMode::Bgp);
+            }
             ["no", "router", "bgp"] | ["no", "router", "bgp", _] => {
                 self.modes.close(|_| true);
                 self.stanzas.clear();
@@ -98,6 +104,7 @@ impl RunningConfig {
                     if self.device.asn.replace(asn).is_some_and(|earlier| earlier != asn) {
                         return Err(Error::second_router(line, "starts BGP in a second AS"));
                     }
+                    self.earlier_id = self.device.router_id;
                     self.modes.open(ConfigMode::Bgp);
                 } else {
                     self.modes.open(ConfigMode::Foreign(format!("the instance {instance}")));
@@ -247,6 +254,9 @@ impl RunningConfig {
         let device = &mut self.device;
         let words: Vec<&str> = words.iter().copied().filter(|word| *word != "bgp").collect();
         match words[..] {
+            ["router-id", id] if self.earlier_id.is_some_and(|earlier| Some(earlier) != host(id)) => {
+                return Err(Error::second_router(line, "gives a second router id"));
+            }
             ["router-id", id] => device.router_id = host(id),
             ["cluster-id", id] => {
                 device.cluster_id = device.omissions.or_note(parse_cluster_id(id).ok(), line, "the cluster id");
@@ -257,7 +267,7 @@ impl RunningConfig {
             }
             ["confederation", "peers"] => self.modes.open(ConfigMode::Members),
             ["confederation", "peers", ref list @ ..] => self.add_members(list),
-            ["no", "router-id", ..] => device.router_id = None,
+            ["no", "router-id", ..] => (device.router_id, self.earlier_id) = (None, None),
             ["no", "cluster-id", ..] => device.cluster_id = None,
             ["no", "confederation", "identifier", ..] => device.identifier = None,
             ["no", "confederation", "peers", ref list @ ..] => {

@@ -30,7 +30,12 @@ fn what_the_input_does_not_settle_is_named() {
     assert!(!settings(&without("bgp confederation identifier 64500")).contains("members"));
     let notes = left_out(&without("bgp router-id 192.0.2.1")).concat();
     assert!(notes.contains("`clients`") && notes.contains("`cluster-id`"), "{notes}");
-    assert!(error(&MEMBER.repeat(2)).contains("one configuration at a time"));
+    let bare = without("frr version 8.4.4");
+    for two in [MEMBER.repeat(2), bare.clone() + &bare.replace("192.0.2.1", "192.0.2.9")] {
+        assert!(error(&two).contains("one configuration at a time"));
+    }
+    assert!(error(&MEMBER.replace("bgp 65001", "bgp 65001 view a")).contains("by hand"));
+    assert!(settings(&format!("{MEMBER}router bgp\n neighbor 192.0.2.4 remote-as 7")).contains("192.0.2.4"));
 }
 
 #[test]

@@ -15,6 +15,8 @@ use crate::session::Session;
 
 /// Fewer rejected connections than this may be collisions.
 const REJECTIONS: u64 = 3;
+/// A daemon that tries to connect does so more often than this.
+const LONGEST_PAUSE: Duration = Duration::from_mins(10);
 
 /// Why one direction's data does not pass.
 #[derive(Clone, Debug)]
@@ -30,6 +32,7 @@ pub(super) struct Blockage {
 pub(super) struct Rival {
     address: IpAddr,
     rejections: u64,
+    last: Time,
     /// The session has been heard from that address since the first, so its speaker has not merely restarted.
     is_outlived: bool,
     change: Option<u64>,
@@ -39,6 +42,11 @@ impl Rival {
     pub fn hear(&mut self, address: IpAddr) {
         self.is_outlived |= address == self.address;
     }
+}
+
+pub(super) fn hold_time(session: &Session) -> Duration {
+    let seconds = session.offered_hold_time().filter(|seconds| *seconds != 0);
+    Duration::from_secs(seconds.unwrap_or(LONGEST_USUAL_HOLD_TIME).into())
 }
 
 fn black_hole([src, dst]: [IpAddr; 2], size: u32, sendings: u32, passed: u32) -> String {
@@ -59,7 +67,6 @@ impl Peerings {
         let Some(peering) = key.and_then(|key| self.records.all.get_mut(key)) else { return };
         let direction = &session.directions[side];
         let [src, dst] = [direction.sender.address, direction.receiver.address];
-        let hold_time = session.offered_hold_time().filter(|seconds| *seconds != 0).unwrap_or(LONGEST_USUAL_HOLD_TIME);
         let (cause, text, is_stalled) = match symptom {
             _ if peering.blockage.as_ref().is_some_and(|other| other.side != side) => return,
             Symptom::BlackHole { size, sendings, passed } => {
@@ -70,7 +77,7 @@ impl Peerings {
                     "{dst} has kept its TCP window at zero for {} s, so it has stopped reading, and nothing from {src} reaches it (RFC 9687): check the load on its daemon, or reset the session",
                     lasted.as_secs()
                 );
-                (Cause::Window, text, lasted > Duration::from_secs(hold_time.into()))
+                (Cause::Window, text, lasted > hold_time(session))
             }
             Symptom::Relief | Symptom::SentWith(_) => {
                 if peering.blockage.take().is_some_and(|blockage| blockage.stall.is_some()) {
@@ -102,9 +109,16 @@ impl Peerings {
         };
         let direction = &session.directions[session.connecting_side()];
         let address = direction.sender.address;
-        peering.rival.take_if(|rival| rival.address != address);
-        let rival = peering.rival.get_or_insert(Rival { address, rejections: 0, is_outlived: false, change: None });
+        peering.rival.take_if(|rival| end.time - rival.last > LONGEST_PAUSE);
+        let rival = peering.rival.get_or_insert(Rival {
+            address,
+            rejections: 0,
+            last: end.time,
+            is_outlived: false,
+            change: None,
+        });
         rival.rejections += 1;
+        rival.last = end.time;
         if rival.rejections < REJECTIONS || !rival.is_outlived {
             return;
         }
@@ -113,9 +127,10 @@ impl Peerings {
             (told.attempts, told.last) = (attempts, last);
             return;
         }
+        let closes = format!("{} closes each connection", end.ends.src);
         let message = format!(
             "{address} connects again and again while its session is alive, and {}. That is no collision: look for a second daemon at that address",
-            end.message
+            if end.cause == Some(Cause::Notification) { &end.message } else { &closes }
         );
         let failing = change(direction, ChangeKind::Failing, Some(Cause::SecondSpeaker), message.clone(), end.time);
         rival.change = Some(self.changes.add(PeeringChange { attempts, last, ..failing }, false));

@@ -30,6 +30,8 @@ pub struct Attempt {
     /// What the SYN and its answer were signed with.
     pub signing: [Signing; 2],
     answered: Option<Monotonic>,
+    /// The end that tries has been seen to go on, so it got the answer.
+    pub went_on: bool,
     side: Side,
     seq: u32,
     repeated: bool,
@@ -58,7 +60,12 @@ fn signing(flags: u8) -> Signing {
 }
 
 impl Attempts {
-    /// Takes a SYN or an RST. Returns false if there was no room to follow the SYN.
+    #[inline]
+    pub fn is_following(&self) -> bool {
+        !self.open.is_empty()
+    }
+
+    /// Takes a segment with no data. Returns false if there was no room to follow the SYN.
     pub fn note(&mut self, segment: &Segment<'_>, now: Monotonic) -> bool {
         let key = segment.key.anywhere();
         let &Segment { side, seq, flags, time, .. } = segment;
@@ -81,6 +88,11 @@ impl Attempts {
                     self.failed.extend(refused.map(|attempt| (attempt, Cause::Refused)));
                 }
             }
+            Some(attempt) if flags & (SYN | ACK) == ACK => {
+                if attempt.side != side || seq == attempt.seq.wrapping_add(1) {
+                    self.settle(key);
+                }
+            }
             Some(attempt) if attempt.side != side && flags & ACK != 0 && segment.ack == attempt.seq.wrapping_add(1) => {
                 attempt.signing[1] = signing(flags);
                 if now - *attempt.answered.get_or_insert(now) >= UNLUCKY
@@ -98,7 +110,18 @@ impl Attempts {
                 let zone = segment.zone();
                 self.open.insert(
                     key,
-                    Attempt { time, ends, zone, signing, answered: None, side, seq, repeated: false, reported: false },
+                    Attempt {
+                        time,
+                        ends,
+                        zone,
+                        signing,
+                        answered: None,
+                        went_on: false,
+                        side,
+                        seq,
+                        repeated: false,
+                        reported: false,
+                    },
                 );
                 self.waiting.push_back((now + PATIENCE, key, seq));
             }
@@ -118,9 +141,12 @@ impl Attempts {
         [[first, second], [second, first]].map(|addresses| self.ttls.get(&addresses).copied())
     }
 
-    /// A connection has carried data, so its SYN was answered, whether we saw that or not.
+    /// A connection has gone on, so its SYN was answered, whether we saw that or not. The answer may yet be repeated.
     pub fn settle(&mut self, key: Key) {
-        self.open.remove(&key.anywhere());
+        match self.open.get_mut(&key.anywhere()) {
+            Some(attempt) if attempt.answered.is_some() => attempt.went_on = true,
+            _ => _ = self.open.remove(&key.anywhere()),
+        }
     }
 
     pub fn was_reset_by(&self, key: Key, side: Side) -> bool {

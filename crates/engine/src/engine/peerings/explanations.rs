@@ -54,10 +54,12 @@ pub(super) fn both_identifiers(session: &Session, settings: &Settings) -> Option
 pub(super) fn dropped_routes(direction: &Direction, kept: &[Family]) -> Option<String> {
     let (src, dst) = (direction.sender.address, direction.receiver.address);
     let offer = direction.sender.capabilities()?.graceful_restart.as_ref();
+    let has_restarted_too =
+        direction.receiver.capabilities()?.graceful_restart.as_ref().is_some_and(|own| own.restarted);
     let is_lost = |family: &&Family| [false, true].iter().all(|long| !direction.preserves_forwarding(**family, *long));
     let lost = join(kept.iter().filter(is_lost), ", ");
     Some(match offer {
-        _ if kept.is_empty() => return None,
+        _ if kept.is_empty() || has_restarted_too => return None,
         None => format!("{src} came back without graceful restart, so {dst} dropped its stale routes at once"),
         Some(_) if !lost.is_empty() => format!(
             "{src} came back with its forwarding bit clear for {lost}, so {dst} dropped those stale routes at once (RFC 4724 §4.2): check that {src} keeps its forwarding state, and is set to say so"

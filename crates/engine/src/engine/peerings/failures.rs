@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use bgp_inspect_capture::Monotonic;
+use bgp_inspect_capture::tcp::Ttl;
 
 use super::attempts::{Attempt, Attempts};
 use super::changes::{ChangeLog, change};
@@ -36,14 +37,20 @@ fn unanswered(
     cause: Cause,
     ends @ [src, dst]: [IpAddr; 2],
     signing: [Signing; 2],
-    attempts: &Attempts,
+    ttls: [Option<Ttl>; 2],
+    went_on: bool,
 ) -> (String, bool) {
     // An answer that is signed as its SYN was shows that the keys agree.
     let is_agreed = cause == Cause::Unacknowledged
         && matches!(signing, [Signing::With(own), Signing::With(theirs)] if own == theirs);
-    let shown = signatures(ends, signing).filter(|_| !is_agreed).or_else(|| ttl_security(ends, attempts.ttls(ends)));
+    let shown = signatures(ends, signing).filter(|_| !is_agreed).or_else(|| ttl_security(ends, ttls));
     let (what, otherwise) = if cause == Cause::Unanswered {
         (format!("{dst} does not answer the SYNs of {src}"), "it is down, filtered, or expects a signature".to_owned())
+    } else if went_on {
+        (
+            format!("{dst} goes on repeating its SYN-ACK, although {src} has acknowledged it"),
+            format!("check the filters at {dst}"),
+        )
     } else {
         (
             format!("{dst} answers the SYNs of {src}, and its SYN-ACKs are never acknowledged"),
@@ -55,13 +62,13 @@ fn unanswered(
 
 impl FailedAttempt {
     /// A SYN that was refused, or whose handshake was never finished.
-    pub fn of(Attempt { time, ends, zone, signing, .. }: Attempt, cause: Cause, settings: &Settings) -> Self {
+    pub fn of(Attempt { time, ends, zone, signing, went_on, .. }: Attempt, cause: Cause, settings: &Settings) -> Self {
         let direction = Direction::new(ends, zone).resolved(settings);
         let (src, dst) = (direction.sender.address, direction.receiver.address);
         let message =
             format!("{dst} refuses the connections of {src}: nothing listens there, or a filter rejects them");
         let change = change(&direction, ChangeKind::Failing, Some(cause), message, time);
-        Self { direction, change, signing, likeness: [0; 2] }
+        Self { direction, change, signing, likeness: [u8::from(went_on), 0] }
     }
 
     /// Counts the failure against its peering, unless that has come up meanwhile.
@@ -98,8 +105,9 @@ impl FailedAttempt {
             }
             let ends = earlier.map_or(&change.ends, |earlier| &earlier.ends);
             let ends = [ends.src, ends.dst];
+            let ttls = attempts.ttls(ends).map(|ttl| ttl.filter(|_| !peering.has_unlike_ttls));
             (change.message, telling) =
-                unanswered(cause, ends, ends.map(|end| peering.signatures[place(end)]), attempts);
+                unanswered(cause, ends, ends.map(|end| peering.signatures[place(end)]), ttls, likeness[0] != 0);
             telling |= cause == Cause::Unacknowledged;
         } else if let Some(earlier) = earlier {
             change.message.clone_from(&earlier.message);

@@ -21,6 +21,7 @@ use std::time::Duration;
 use attempts::Attempts;
 use bgp_inspect_capture::tcp::{Segment, Ttl};
 use bgp_inspect_capture::{Clocks, Monotonic};
+use bgp_inspect_ebpf::maps::{RST, SYN};
 use bgp_inspect_wire::{Side, Sides, Time};
 use changes::ChangeLog;
 use failures::{Doubtful, FailedAttempt};
@@ -160,7 +161,12 @@ impl Peerings {
         session.state == SessionState::Silent && self.sockets.own_side(session).is_none()
     }
 
-    /// Takes a SYN or an RST.
+    /// Whether a segment may say how an attempt fares.
+    #[inline]
+    pub fn is_about_attempt(&self, segment: &Segment<'_>) -> bool {
+        segment.flags & (SYN | RST) != 0 || (segment.payload.is_empty() && self.attempts.is_following())
+    }
+
     #[cold]
     pub fn note_segment(&mut self, segment: &Segment<'_>, now: Monotonic) {
         if !self.ignored && !self.attempts.note(segment, now) {

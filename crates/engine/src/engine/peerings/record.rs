@@ -69,6 +69,9 @@ pub struct PeeringRecord {
     /// How each end signed its unanswered SYNs.
     #[serde(skip)]
     pub(super) signatures: [Signing; 2],
+    /// A session has come up although its ends' TTLs look like TTL security at one of them.
+    #[serde(default)]
+    pub(super) has_unlike_ttls: bool,
     #[serde(skip)]
     pub(super) blockage: Option<Blockage>,
     #[serde(skip)]
@@ -195,6 +198,7 @@ impl Records {
             sessions: 0,
             reported: Vec::new(),
             signatures: Default::default(),
+            has_unlike_ttls: false,
             blockage: None,
             rival: None,
             kept: Vec::new(),

@@ -6,6 +6,7 @@ use bgp_inspect_capture::Clocks;
 use bgp_inspect_wire::{Family, Notification, Side, Sides, Time, header};
 
 use super::Peerings;
+use super::ailments::hold_time;
 use super::changes::change;
 use super::explanations::{both_identifiers, dropped_routes, ttl_security};
 use super::failures::FailedAttempt;
@@ -122,6 +123,7 @@ impl Peerings {
         peering.cease = None;
         peering.failures.clear();
         peering.signatures = Default::default();
+        peering.has_unlike_ttls = ttl_security([key.src, key.dst], self.attempts.ttls([key.src, key.dst])).is_some();
         let kept = std::mem::take(&mut peering.kept);
         let dropped = session.directions.iter().find_map(|direction| {
             let own = kept.iter().filter(|(end, _, until)| *end == direction.sender.address && time <= *until);
@@ -144,6 +146,11 @@ impl Peerings {
 
     pub fn check_silence(&mut self, session: &Session, outlook: Outlook<impl FnOnce() -> bool>, clocks: Clocks) {
         let Some(mut hush) = self.life(session.id).map(|life| life.hush) else { return };
+        // A sender that is held up is silent for a known reason, as long as its receiver is not.
+        let is_held_up = self.get(session.facts()).is_some_and(|peering| peering.blockage.is_some());
+        if is_held_up && clocks.now - session.active <= hold_time(session) {
+            return;
+        }
         let liveness = hush.check(session, &self.sockets, outlook, clocks);
         self.lives[session.id].hush = hush;
         match liveness {
@@ -238,7 +245,7 @@ impl Peerings {
     }
 
     /// A session has ended, and each end's routes in these families are kept for a time.
-    pub fn note_kept(&mut self, session: &Session, retention: &Sides<Vec<Retention>>, time: Time) {
+    pub fn note_kept(&mut self, session: &Session, cause: EndCause, retention: &Sides<Vec<Retention>>, time: Time) {
         let Some(peering) = self.records.all.get_mut(&session.facts().peering().undirected()) else { return };
         let of_side = |side: Side| {
             let kept = move |kept: &Retention| {
@@ -247,7 +254,9 @@ impl Peerings {
             retention[side].iter().filter(move |_| session.messages[side].update > 1).map(kept)
         };
         if self.lives.get(session.id).is_some_and(|life| life.holds.is_some()) {
-            peering.kept = Side::BOTH.into_iter().flat_map(of_side).collect();
+            // The end that closed is the one that went away, and the other only helps.
+            let went = |side: &Side| !matches!(cause, EndCause::Closed(by) if by != *side);
+            peering.kept = Side::BOTH.into_iter().filter(went).flat_map(of_side).collect();
         }
     }
 
@@ -336,7 +345,8 @@ impl Peerings {
         };
         let message = if farewell.is_some() { down.message } else { closes() };
         // Any other NOTIFICATION shows that the OPEN has arrived.
-        let is_unheard = matches!(likeness, [0 | 4, _]);
+        let is_unheard =
+            matches!(likeness, [0 | 4, _]) && !self.get(session.facts()).is_some_and(|peering| peering.has_unlike_ttls);
         let shown = ttl_security([src, dst], self.attempts.ttls([src, dst])).filter(|_| is_unheard);
         let message = match shown.or_else(|| both_identifiers(session, &self.settings)) {
             Some(cause) => format!("{message}; {cause}"),

@@ -61,15 +61,21 @@ fn ttl_security_at_one_end_is_named_and_a_listeners_ttl_is_not() {
     }
 }
 
-/// A large UPDATE is sent six times. `answer` gives what the receiver sends meanwhile, from a KEEPALIVE that lacks it.
-fn repeated(answer: impl Fn(Packet, usize) -> Vec<Packet>) -> (Bench, Tcp) {
+/// A large UPDATE is sent six times. In these rounds the receiver sends a KEEPALIVE: a new one, or else the last again.
+fn repeated(answers: &[(u32, bool)], has_it: bool) -> (Bench, Tcp) {
     let (mut bench, mut tcp) = to_outsider().start();
     bench.feed([tcp.send(0, &update("64500").attribute(0xc0, 8, &[1; 200]).bytes())]);
-    bench.feed([tcp.send(1, &keepalive())]);
+    let mut answer = tcp.send(1, &keepalive());
     let large = tcp.send(0, &update("64500").attribute(0xc0, 8, &[1; 1200]).bytes());
-    let behind = Packet { ack: large.seq, ..tcp.send(1, &keepalive()) };
+    bench.feed([answer.clone()]);
     for round in 0..6 {
-        bench.feed([large.clone()].into_iter().chain(answer(behind.clone(), round)));
+        bench.feed([large.clone()]);
+        for (_, is_new) in answers.iter().filter(|(at, _)| *at == round) {
+            if *is_new {
+                answer = Packet { ack: if has_it { tcp.next[0] } else { large.seq }, ..tcp.send(1, &keepalive()) };
+            }
+            bench.feed([answer.clone()]);
+        }
         bench.idle(1);
     }
     (bench, tcp)
@@ -77,22 +83,55 @@ fn repeated(answer: impl Fn(Packet, usize) -> Vec<Packet>) -> (Bench, Tcp) {
 
 #[test]
 fn an_mtu_black_hole_is_told_from_a_dead_link_and_from_what_a_mirror_loses() {
-    let once = |behind, round| Vec::from_iter((round == 2).then_some(behind));
-    let (mut bench, mut tcp) = repeated(once);
+    let alive = [(2, true), (4, true)];
+    let (mut bench, mut tcp) = repeated(&alive, false);
     says(&bench, &["Stalled Some(Mtu)", "one segment of 1,251 bytes 6 times", "the largest of 250 bytes"]);
     assert_eq!(state(&bench), ("stalled", 1));
     bench.feed([tcp.send(1, &keepalive())]);
     assert_eq!(state(&bench), ("up", 0));
 
-    let (mut bench, mut tcp) = repeated(once);
+    let (mut bench, mut tcp) = repeated(&alive, false);
     let ack = tcp.next[0] - 1251;
     bench.feed([Packet { ack, ..tcp.send(1, &message(3, &[4, 0])) }]);
     says(&bench, &["Down Some(Notification)", "Hold Timer Expired", "MTU black hole"]);
 
-    // The receiver is not seen; nothing reaches it, so it repeats itself too; it has the segment, and its ACKs are lost.
-    assert_eq!(state(&repeated(|_, _| Vec::new()).0), ("up", 0));
-    assert_eq!(state(&repeated(|behind, round| Vec::from_iter((round >= 2).then_some(behind))).0), ("up", 0));
-    assert_eq!(state(&repeated(|behind, round| once(Packet { ack: behind.ack + 1251, ..behind }, round)).0), ("up", 0));
+    // The receiver is not seen; it is cut off too; nothing reaches it, so it repeats itself; only its ACKs are lost.
+    for (answers, has_it) in
+        [(&[][..], false), (&alive[..1], false), (&[(2, true), (3, false), (4, true)], false), (&alive, true)]
+    {
+        assert_eq!(state(&repeated(answers, has_it).0), ("up", 0), "{answers:?}");
+    }
+}
+
+#[test]
+fn a_sender_that_only_probes_is_stalled_and_not_silent() {
+    let (mut bench, mut tcp) = to_outsider().joined_late().start();
+    bench.feed([tcp.send(1, &update("64496").bytes())]);
+    for _ in 0..20 {
+        bench.feed([Packet { window: 0, ..tcp.send(1, &keepalive()) }, tcp.send(0, &[])]);
+        bench.idle(30);
+        bench.engine.check_peerings(None, |_| false);
+    }
+    assert_eq!(state(&bench), ("stalled", 1));
+}
+
+#[test]
+fn the_connecting_ends_acknowledgement_shows_an_answer_that_was_not_seen_or_that_is_repeated_in_vain() {
+    for (answers, expected) in [(0, ""), (3, "although 192.0.2.1 has acknowledged it")] {
+        let (mut bench, mut tcp) = (Bench::new(CONFEDERATION), Tcp::v4(40000));
+        let [syn, answer, ack] = [tcp.segment(0, SYN, &[]), tcp.segment(1, SYN | ACK, &[]), tcp.send(0, &[])];
+        bench.feed([syn]);
+        for round in 0..3 {
+            bench.feed([answer.clone()].into_iter().filter(|_| round < answers).chain([ack.clone()]));
+            bench.idle(2);
+        }
+        bench.idle(10);
+        assert!(
+            latest(&bench).contains(expected) && latest(&bench).is_empty() == expected.is_empty(),
+            "{}",
+            latest(&bench)
+        );
+    }
 }
 
 #[test]
@@ -137,9 +176,14 @@ fn a_return_that_drops_the_stale_routes_says_which_bit_was_clear() {
         (&[64, 6, 0x80, 120, 0, 1, 1, 0x80], ""),
     ] {
         let (mut bench, mut tcp) = from_outsider().offering(GRACEFUL).start();
-        bench.feed([update("64496"), end_of_rib()].map(|update| tcp.send(0, &update.bytes())));
+        for (side, path) in [(0, "64496"), (1, "64500")] {
+            bench.feed([update(path), end_of_rib()].map(|update| tcp.send(side, &update.bytes())));
+        }
         bench.feed([tcp.segment(0, FIN | ACK, &[])]);
-        from_outsider().offering(offer).connect(&mut bench, 40001);
+        from_outsider()
+            .sender_open(|open| open.capabilities.extend(offer))
+            .receiver_open(|open| open.capabilities.extend(GRACEFUL))
+            .connect(&mut bench, 40001);
         assert!(
             latest(&bench).contains(words) && latest(&bench).contains("came back") != words.is_empty(),
             "{}",

@@ -20,7 +20,9 @@ fn reported(tables: &[Vec<Vec<u8>>]) -> Bench {
 
 /// The messages, with these bytes in place of others.
 fn with(at: usize, bytes: &[u8], mut messages: Vec<Vec<u8>>) -> Vec<Vec<u8>> {
-    messages.iter_mut().for_each(|message| message[at..][..bytes.len()].copy_from_slice(bytes));
+    for message in &mut messages {
+        message[at..][..bytes.len()].copy_from_slice(bytes);
+    }
     messages
 }
 
@@ -34,6 +36,15 @@ fn instances_that_share_a_distinguisher_and_loc_ribs_that_share_one_stay_apart()
         assert_eq!((bench.counts(), bench.engine.summary().routes), (vec![1], Some(2)));
         assert!(bench.peering_events().iter().all(|event| !event.starts_with("Down")));
     }
+}
+
+#[test]
+fn the_second_loc_rib_keeps_its_table_when_the_first_goes() {
+    let first = bmp_peer(64496, 64500).loc_rib();
+    let mut second = first.clone();
+    second.opens[0].id = "10.0.0.9".parse().unwrap();
+    let changes = vec![first.down(6, &[]), second.routes(&end_of_rib().withdraw(&["198.51.100.0/24"]))];
+    assert!(reported(&[table(&first, &set()), table(&second, &set()), changes]).counts().is_empty());
 }
 
 #[test]

@@ -112,13 +112,17 @@ pub static PATH_EMPTY_EXTERNAL: Rule = Rule {
         cause: "The sender treats us as a route server's client, and has a route of its own. Or a policy removes its AS.",
         frr: "On the sender, remove `neighbor X route-server-client` or `attribute-unchanged as-path`. On the receiver, set `enforce-first-as`.",
         bird: "On the sender, remove `rs client`, or prepend its AS to its own routes. On the receiver, set `enforce first as`.",
-        false_alarm: "If a route server is meant to originate routes with no AS.",
+        false_alarm: "If a route server is meant to originate routes with no AS. `route-server = true` in its entry says so.",
     },
     ..Rule::checking(Check::Path(on::SENDER_NOT_FIRST, path_empty_external))
 };
 
 fn path_empty_external(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
-    let sender = subject.direction.sender.presented.filter(|_| !subject.is_ours())?;
+    let sender = subject
+        .direction
+        .sender
+        .presented
+        .filter(|_| !subject.is_ours() && !subject.direction.is_from_route_server())?;
     subject
         .path?
         .segments()

@@ -45,7 +45,7 @@ fn open_invalid(opening: &Opening<'_>, detail: Detail) -> Option<FindingDraft> {
             draft!(detail, "the optional parameter of type {kind} is unknown")
         }
         _ if let Some((code, length)) = open.misfit => {
-            draft!(detail, "capability {code} cannot be {length} bytes long")
+            draft!(detail, "capability {code} cannot have a length of {length}")
         }
         _ if one_as && opening.earlier?.id == open.id => {
             draft!(detail, "both ends have the BGP identifier {}", open.id)

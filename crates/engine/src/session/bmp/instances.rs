@@ -15,8 +15,8 @@ const SHARED: u64 = 0xff00 << 48;
 pub(super) struct Instances {
     /// An instance is named by its peer type and distinguisher (RFC 7854 §4.2), and a Loc-RIB by its distinguisher and
     /// BGP identifier (RFC 9069 §6.1.1). Only the distinguisher joins the two, so the first to use one goes by it alone.
-    /// By whether it is a Loc-RIB and the distinguisher, this has the rest of that first name.
-    first: HashMap<(bool, Option<u64>), u32>,
+    /// By whether it is a Loc-RIB and the distinguisher, this has the rest of that first name, and whether another shares it.
+    first: HashMap<(bool, Option<u64>), (u32, bool)>,
     /// The peers that are the router itself, under an address of its own.
     own: HashSet<PeerKey>,
 }
@@ -46,12 +46,18 @@ impl Instances {
     ) -> PeerKey {
         let rest = if key.loc_rib { header.id.to_bits() } else { header.kind.into() };
         let place = (key.loc_rib, key.vrf);
-        match self.first.get(&place) {
+        let has_room = self.first.len() <= peers;
+        match self.first.get_mut(&place) {
             _ if rest == 0 => {}
-            Some(first) if *first != rest => key.vrf = Some(key.vrf.unwrap_or(0) ^ SHARED ^ u64::from(rest) << 24),
+            Some((first, is_shared)) if *first != rest => {
+                *is_shared = true;
+                key.vrf = Some(key.vrf.unwrap_or(0) ^ SHARED ^ u64::from(rest) << 24);
+            }
             // A router that changes its identifier takes the Loc-RIB down first.
-            Some(_) if key.loc_rib && matches!(report, Some(PeerReport::Down(_))) => _ = self.first.remove(&place),
-            None if self.first.len() <= peers => _ = self.first.insert(place, rest),
+            Some((_, false)) if key.loc_rib && matches!(report, Some(PeerReport::Down(_))) => {
+                _ = self.first.remove(&place);
+            }
+            None if has_room => _ = self.first.insert(place, (rest, false)),
             _ => {}
         }
         if let Some(PeerReport::Up(up)) = report.filter(|_| !key.is_own()) {
