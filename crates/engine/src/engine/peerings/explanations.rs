@@ -1,12 +1,17 @@
-//! What the packets say of why a connection comes to nothing, or why routes did not outlast a restart.
+//! What the packets say of why a session ended, why a connection comes to nothing, or why routes did not outlast a restart.
 
 use std::net::IpAddr;
 
 use bgp_inspect_capture::tcp::Ttl;
-use bgp_inspect_wire::Family;
 use bgp_inspect_wire::words::join;
+use bgp_inspect_wire::{Family, Time};
 
-use crate::session::{Direction, Session};
+use super::attempts::Attempts;
+use super::changes::change;
+use super::life::Farewell;
+use super::silence::quietest;
+use crate::records::{Cause, ChangeKind, PeeringChange};
+use crate::session::{Direction, DownReason, EndCause, REPORTER, Session};
 use crate::settings::Settings;
 
 /// How an end signs its SYNs.
@@ -69,4 +74,51 @@ pub(super) fn dropped_routes(direction: &Direction, kept: &[Family]) -> Option<S
         ),
         Some(_) => return None,
     })
+}
+
+/// The change that tells of a session's end.
+pub(super) fn ending(
+    session: &Session,
+    cause: EndCause,
+    farewell: Option<&Farewell>,
+    attempts: &Attempts,
+    time: Time,
+) -> PeeringChange {
+    let deliberate = farewell.is_some_and(|farewell| farewell.chosen)
+        || matches!(cause, EndCause::Reported(reason) if reason.is_chosen());
+    let (side, cause, what) = match (cause, farewell) {
+        (EndCause::Notification { by, .. }, Some(farewell)) => {
+            (by, Some(Cause::Notification), format!("sent {}", farewell.text))
+        }
+        (EndCause::Reported(reason), _) => {
+            let cause = match reason {
+                DownReason::HOLD_TIMER => Some(Cause::Silence),
+                DownReason::Local(_) | DownReason::Remote => Some(Cause::Fin),
+                _ => None,
+            };
+            (reason.side(), cause, reason.describe())
+        }
+        (_, _) if session.facts().monitored.is_some() => {
+            (REPORTER, None, "reports a new session, and the end of the last one was not reported".to_owned())
+        }
+        (EndCause::Closed(by), _) if session.facts().is_collected() => {
+            (by, None, "recorded the session's end, and no reason".to_owned())
+        }
+        (EndCause::Closed(by), _) if attempts.was_reset_by(session.facts().key(), by) => {
+            (by, Some(Cause::Rst), "reset the connection with no NOTIFICATION, as when its daemon has died".to_owned())
+        }
+        (EndCause::Closed(by), _) => (
+            by,
+            Some(Cause::Fin),
+            "closed the connection with no NOTIFICATION, as when its daemon dies or restarts".to_owned(),
+        ),
+        _ => (
+            quietest(session),
+            Some(Cause::Silence),
+            "fell silent, and a new connection has taken the session's place".to_owned(),
+        ),
+    };
+    let direction = &session.directions[side];
+    let down = change(direction, ChangeKind::Down, cause, format!("{} {what}", direction.sender.address), time);
+    PeeringChange { deliberate, ..down }
 }

@@ -8,15 +8,13 @@ use bgp_inspect_wire::{Family, Notification, Side, Sides, Time, header};
 use super::Peerings;
 use super::ailments::hold_time;
 use super::changes::change;
-use super::explanations::{both_identifiers, dropped_routes, ttl_security};
+use super::explanations::{both_identifiers, dropped_routes, ending, ttl_security};
 use super::failures::FailedAttempt;
 use super::life::{Farewell, Life};
 use super::record::Cease;
-use super::silence::{Liveness, Outlook, quietest};
+use super::silence::{Liveness, Outlook};
 use crate::records::{Cause, ChangeKind, PeeringChange, PeeringState};
-use crate::session::{
-    DownReason, EndCause, Message, PeeringDirection, REPORTER, Retention, Session, SessionId, SessionState,
-};
+use crate::session::{EndCause, Message, PeeringDirection, Retention, Session, SessionId, SessionState};
 use crate::settings::Settings;
 
 /// A KEEPALIVE from one end is not enough, as the other may yet refuse that end's OPEN.
@@ -202,48 +200,6 @@ impl Peerings {
         Some((key, peering.sessions != 0))
     }
 
-    fn ending(&self, session: &Session, cause: EndCause, farewell: Option<&Farewell>, time: Time) -> PeeringChange {
-        let deliberate = farewell.is_some_and(|farewell| farewell.chosen)
-            || matches!(cause, EndCause::Reported(reason) if reason.is_chosen());
-        let (side, cause, what) = match (cause, farewell) {
-            (EndCause::Notification { by, .. }, Some(farewell)) => {
-                (by, Some(Cause::Notification), format!("sent {}", farewell.text))
-            }
-            (EndCause::Reported(reason), _) => {
-                let cause = match reason {
-                    DownReason::HOLD_TIMER => Some(Cause::Silence),
-                    DownReason::Local(_) | DownReason::Remote => Some(Cause::Fin),
-                    _ => None,
-                };
-                (reason.side(), cause, reason.describe())
-            }
-            (_, _) if session.facts().monitored.is_some() => {
-                (REPORTER, None, "reports a new session, and the end of the last one was not reported".to_owned())
-            }
-            (EndCause::Closed(by), _) if session.facts().is_collected() => {
-                (by, None, "recorded the session's end, and no reason".to_owned())
-            }
-            (EndCause::Closed(by), _) if self.attempts.was_reset_by(session.facts().key(), by) => (
-                by,
-                Some(Cause::Rst),
-                "reset the connection with no NOTIFICATION, as when its daemon has died".to_owned(),
-            ),
-            (EndCause::Closed(by), _) => (
-                by,
-                Some(Cause::Fin),
-                "closed the connection with no NOTIFICATION, as when its daemon dies or restarts".to_owned(),
-            ),
-            _ => (
-                quietest(session),
-                Some(Cause::Silence),
-                "fell silent, and a new connection has taken the session's place".to_owned(),
-            ),
-        };
-        let direction = &session.directions[side];
-        let down = change(direction, ChangeKind::Down, cause, format!("{} {what}", direction.sender.address), time);
-        PeeringChange { deliberate, ..down }
-    }
-
     /// A session has ended, and each end's routes in these families are kept for a time.
     pub fn note_kept(&mut self, session: &Session, cause: EndCause, retention: &Sides<Vec<Retention>>, time: Time) {
         let Some(peering) = self.records.all.get_mut(&session.facts().peering().undirected()) else { return };
@@ -275,7 +231,7 @@ impl Peerings {
         let farewell = if let EndCause::Notification { by, .. } = cause { life.farewells[by].clone() } else { None };
         let closed = life.closed.take();
         let was_up = life.was_up;
-        let down = self.ending(session, cause, farewell.as_ref(), clocks.time);
+        let down = ending(session, cause, farewell.as_ref(), &self.attempts, clocks.time);
         let proven = self.is_proven(session);
         let key = session.facts().peering().undirected();
         let ends_peering = held.is_some() || closed.is_some() || !self.records.all.contains_key(&key);
