@@ -102,16 +102,26 @@ fn a_state_file_and_a_recording_that_are_deleted_are_made_again() {
     transfer(&session[0], &session[1], &update("64500").prefixes(&["192.0.2.0/24"]).bytes());
     wait_until("the next message", || recorded(&messages).records("message").len() == 1);
     kill(sensor);
-    let mut sensor = keeping(&pair, state.path(), "");
-    assert_eq!(sensor.firing(LEAK)["prefixes"], 10);
+    assert_eq!(keeping(&pair, state.path(), "").firing(LEAK)["prefixes"], 10);
+}
 
-    sensor.stop();
-    let sensor = keeping(&pair, state.path(), "");
-    wait_until("a write", || fs::metadata(state.path().join("state.db-wal")).is_ok_and(|log| log.len() != 0));
-    wait_until("the file to be missed", || {
-        fs::File::options().write(true).open(state.path().join("state.db")).and_then(|file| file.set_len(0)).is_ok()
-            && sensor.process.log().contains("cut short")
-    });
+#[test]
+fn a_state_file_or_its_log_that_is_cut_short_is_made_again() {
+    needs_root!();
+    for name in ["state.db", "state.db-wal"] {
+        let (pair, state) = (Pair::create(), folder());
+        let (sensor, session) = (keeping(&pair, state.path(), ""), pair.session(OUTWARD));
+        let is_stored = || {
+            fs::read(state.path().join("state.db-wal")).is_ok_and(|log| String::from_utf8_lossy(&log).contains(LEAK))
+        };
+        leak(&session);
+        wait_until("the state", is_stored);
+        // A write that is under way may take the new size for its own.
+        wait_until("the file to be missed", || {
+            sensor.process.log().contains("cut short") || fs::write(state.path().join(name), []).is_err()
+        });
+        wait_until("the state again", is_stored);
+    }
 }
 
 #[test]

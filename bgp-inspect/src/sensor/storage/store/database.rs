@@ -93,8 +93,8 @@ pub struct Database {
     path: PathBuf,
     /// The file is made by the first write, so that a full disk does not stop a start.
     connection: Option<Connection>,
-    /// The file's size after the last write.
-    size: u64,
+    /// The sizes of the file and its log after the last write.
+    sizes: [u64; 2],
     /// Once it has been written to, the inodes of the file and its log.
     written: Option<[Option<u64>; 2]>,
     /// The routes that have changed since unused attributes were last deleted, and how many there were then.
@@ -117,7 +117,7 @@ pub fn is_damage(error: &anyhow::Error) -> bool {
 
 impl Database {
     fn at(path: PathBuf) -> Self {
-        Self { path, connection: None, size: 0, written: None, churn: 0, routes: 0 }
+        Self { path, connection: None, sizes: [0; 2], written: None, churn: 0, routes: 0 }
     }
 
     /// Also returns whether the file was damaged. It has then been set aside, and all that it held is to be stored again.
@@ -149,8 +149,8 @@ impl Database {
         [self.path.clone(), self.path.with_file_name(format!("{NAME}-wal"))]
     }
 
-    fn measure(&self) -> u64 {
-        self.path.metadata().map_or(0, |file| file.len())
+    fn measure(&self) -> [u64; 2] {
+        self.files().map(|path| path.metadata().map_or(0, |file| file.len()))
     }
 
     fn inodes(&self) -> [Option<u64>; 2] {
@@ -159,7 +159,9 @@ impl Database {
 
     /// Whether the file or its log has been deleted, replaced or cut short, so that writes would go nowhere.
     pub fn is_gone(&self) -> bool {
-        self.written.is_some_and(|inodes| inodes != self.inodes() || self.measure() < self.size)
+        self.written.is_some_and(|inodes| {
+            inodes != self.inodes() || self.measure().iter().zip(self.sizes).any(|(now, before)| *now < before)
+        })
     }
 
     /// Lets go of the file, so that the next write makes a new one. A file with `damage` is kept under another name.
@@ -225,7 +227,7 @@ impl Database {
             churn = 0;
         }
         transaction.commit()?;
-        self.size = self.measure();
+        self.sizes = self.measure();
         self.written = self.written.or(Some(self.inodes()));
         self.churn = churn;
         self.routes = routes;
