@@ -38,7 +38,7 @@ function coverage({ summary, alerts, files }) {
   const inputs = [links.length && (links.length > 3 ? counted(links.length, "interface") : links.join(", ")), summary.bmp && counted(summary.bmp.feeds.length, "BMP feed")];
   const read = summary.rib_entries ? `${grouped(summary.rib_entries)} table entries` : counted(summary.messages.update, "UPDATE");
   const line = `${read} on ${counted(summary.sessions, "session")}, with no gaps`;
-  const begun = summary.unjudged_sessions > 0 && `${counted(summary.unjudged_sessions, "session")} began earlier, and may hold routes that are not in the input`;
+  const begun = summary.unjudged_sessions > 0 && `${counted(summary.unjudged_sessions, "session")} not seen whole, which may hold routes that are not in the input`;
   return { tone: "good", answer: "Yes", lines: [[line, ...(files.length ? [] : inputs)].filter(Boolean).join(" · "), begun].filter(Boolean) };
 }
 
