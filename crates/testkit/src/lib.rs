@@ -6,6 +6,7 @@ mod frames;
 mod messages;
 mod mix;
 mod random;
+mod rtr;
 
 pub use bmp::*;
 pub use files::*;
@@ -13,6 +14,7 @@ pub use frames::*;
 pub use messages::*;
 pub use mix::*;
 pub use random::*;
+pub use rtr::Rtr;
 
 /// The settings of the confederation that the tests use.
 pub const CONFEDERATION: &str = "asn = 64500\nmembers = [65001, 65002, 65003]\n";

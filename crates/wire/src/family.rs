@@ -42,7 +42,13 @@ impl Family {
         self.safi == 128
     }
 
-    pub(crate) fn address_bits(self) -> u8 {
+    /// IPv4 or IPv6 unicast.
+    #[inline]
+    pub fn is_unicast(self) -> bool {
+        self == Self::IPV4 || self == Self::IPV6
+    }
+
+    pub fn address_bits(self) -> u8 {
         if self.afi == 1 { 32 } else { 128 }
     }
 }

@@ -36,12 +36,18 @@ impl std::hash::Hash for Prefix {
 }
 
 impl Prefix {
+    /// `bits` are the address from the top bit down.
+    #[inline]
+    pub fn new(family: Family, bits: u128, length: u8) -> Self {
+        Self { family, rd: 0, bits, length: 0 }.shortened(length)
+    }
+
     pub fn from_net(net: IpNet) -> Self {
         let (family, bits) = match net.addr() {
             IpAddr::V4(address) => (Family::IPV4, u128::from(address.to_bits()) << 96),
             IpAddr::V6(address) => (Family::IPV6, address.to_bits()),
         };
-        Self { family, rd: 0, bits, length: 0 }.shortened(net.prefix_len())
+        Self::new(family, bits, net.prefix_len())
     }
 
     /// The default route, which comes before every other prefix of its family.
@@ -72,6 +78,7 @@ impl Prefix {
     }
 
     /// The prefix of this length that covers this one.
+    #[inline]
     pub fn shortened(self, length: u8) -> Self {
         Self { bits: self.bits & !u128::MAX.checked_shr(length.into()).unwrap_or(0), length, ..self }
     }
@@ -121,6 +128,7 @@ impl Prefix {
         [self.bits, self.bits | u128::MAX.unbounded_shr(self.length.into())]
     }
 
+    #[inline]
     pub fn covers(self, other: Self) -> bool {
         other.length >= self.length && other.shortened(self.length) == self
     }
