@@ -69,7 +69,7 @@ pub struct PeeringRecord {
     /// How each end signed its unanswered SYNs.
     #[serde(skip)]
     pub(super) signatures: [Signing; 2],
-    /// A session has come up although its ends' TTLs look like TTL security at one of them.
+    /// A session has worked although its ends' TTLs look like TTL security at one of them.
     #[serde(default)]
     pub(super) has_unlike_ttls: bool,
     #[serde(skip)]

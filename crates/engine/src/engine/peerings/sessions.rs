@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use bgp_inspect_capture::Clocks;
+use bgp_inspect_capture::tcp::Ttl;
+use bgp_inspect_wire::words::join;
 use bgp_inspect_wire::{Family, Notification, Side, Sides, Time, header};
 
 use super::Peerings;
@@ -121,7 +123,6 @@ impl Peerings {
         peering.cease = None;
         peering.failures.clear();
         peering.signatures = Default::default();
-        peering.has_unlike_ttls = ttl_security([key.src, key.dst], self.attempts.ttls([key.src, key.dst])).is_some();
         let kept = std::mem::take(&mut peering.kept);
         let dropped = session.directions.iter().find_map(|direction| {
             let own = kept.iter().filter(|(end, _, until)| *end == direction.sender.address && time <= *until);
@@ -158,11 +159,27 @@ impl Peerings {
                 let direction = &session.directions[side];
                 self.outdate_reports(&direction.peering().undirected(), None, None);
                 if let Some((key, false)) = self.let_go(session.id) {
+                    let message = join([message].into_iter().chain(self.blame_ttl(session)), "; ");
                     let down = change(direction, ChangeKind::Down, Some(Cause::Silence), message, clocks.time);
                     self.go_down(&key, down, self.is_proven(session));
                 }
             }
         }
+    }
+
+    /// A session that seemed to be up has ended. TTL security at one end can let the first OPEN through and drop the
+    /// KEEPALIVE after it, so unlike TTLs are harmless only if that end has sent routes, or the session has lasted.
+    fn blame_ttl(&mut self, session: &Session) -> Option<String> {
+        let ends = Side::BOTH.map(|side| session.speaker(side).address);
+        let ttls = self.attempts.ttls(ends);
+        let strict = if ttls[0] == Some(Ttl::Most) { Side::First } else { Side::Second };
+        let has_worked = session.messages[strict].update != 0
+            || session.first_to_open.is_none()
+            || session.last - session.first > 3 * hold_time(session);
+        let cause = ttl_security(ends, ttls);
+        let peering = self.records.all.get_mut(&session.facts().peering().undirected())?;
+        peering.has_unlike_ttls = cause.is_some() && has_worked;
+        cause.filter(|_| !has_worked)
     }
 
     /// Whether a session is more than a forgery could be.
@@ -231,7 +248,11 @@ impl Peerings {
         let farewell = if let EndCause::Notification { by, .. } = cause { life.farewells[by].clone() } else { None };
         let closed = life.closed.take();
         let was_up = life.was_up;
-        let down = ending(session, cause, farewell.as_ref(), &self.attempts, clocks.time);
+        let mut down = ending(session, cause, farewell.as_ref(), &self.attempts, clocks.time);
+        let ttl = (held.is_some() || closed.is_some()).then(|| self.blame_ttl(session)).flatten();
+        if let Some(ttl) = ttl.filter(|_| farewell.as_ref().is_none_or(|farewell| farewell.codes[0] == 4)) {
+            down.message = format!("{}; {ttl}", down.message);
+        }
         let proven = self.is_proven(session);
         let key = session.facts().peering().undirected();
         let ends_peering = held.is_some() || closed.is_some() || !self.records.all.contains_key(&key);

@@ -61,6 +61,25 @@ fn ttl_security_at_one_end_is_named_and_a_listeners_ttl_is_not() {
     }
 }
 
+#[test]
+fn ttl_security_is_named_when_it_lets_only_the_open_through() {
+    for has_worked in [false, true] {
+        let (mut bench, mut tcp) = (Bench::new(CONFEDERATION), Tcp::v6(40000));
+        let opens = [(0, 64496, 1), (1, 64500, 255)];
+        bench.feed(opens.map(|(side, asn, ttl)| Packet { ttl, ..tcp.send(side, &open(asn, "192.0.2.1").bytes()) }));
+        bench.feed([tcp.send(0, &keepalive()), tcp.send(1, &keepalive()), tcp.send(0, &end_of_rib().bytes())]);
+        bench.feed(has_worked.then(|| tcp.send(1, &end_of_rib().bytes())));
+        bench.feed([tcp.send(1, &message(3, &[4, 0]))]);
+        bench.idle(10);
+        assert_eq!(
+            latest(&bench).contains("security (RFC 5082) on 2001:db8::2 alone"),
+            !has_worked,
+            "{}",
+            latest(&bench)
+        );
+    }
+}
+
 /// A large UPDATE is sent six times. In these rounds the receiver sends a KEEPALIVE: a new one, or else the last again.
 fn repeated(answers: &[(u32, bool)], has_it: bool) -> (Bench, Tcp) {
     let (mut bench, mut tcp) = to_outsider().start();
