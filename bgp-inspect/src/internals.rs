@@ -16,6 +16,8 @@ use bgp_inspect_linux::kernel::Kernel;
 use bgp_inspect_output::control::{Ask, Request};
 use bgp_inspect_output::show::{MessageFilter, Rendering, Shower};
 use bgp_inspect_output::text::{Format, Printer};
+use bgp_inspect_rpki::rtr::{Client, Failure, NEWEST_VERSION, Step};
+use bgp_inspect_rpki::{Export, Rpki};
 use bgp_inspect_wire::Time;
 use serde_json::Value;
 
@@ -85,5 +87,35 @@ pub fn control_request(bytes: &[u8]) {
     let engine = Engine::new(Settings { routes: Some(true), ..Settings::default() }, Timeouts::LIVE);
     if let Ok(request) = Request::parse(bytes) {
         let _ = engine.all(&request);
+    }
+}
+
+/// Reads bytes as a validator's JSON, and as what an RPKI cache sends, in pieces of a size that the first byte gives.
+/// Panics if an Error Report is not as long as it says.
+pub fn read_rpki(bytes: &[u8]) {
+    let _ = Export::read(bytes);
+    let Some((size, bytes)) = bytes.split_first() else { return };
+    let mut client = Client::new(NEWEST_VERSION);
+    let mut earlier = Rpki::of([None]);
+    client.query();
+    for piece in bytes.chunks(usize::from(*size) + 1) {
+        client.receive(piece);
+        while let Some(step) = client.step().transpose() {
+            match step {
+                Ok(Step::Synced { records, .. }) => {
+                    let both = Rpki::of([Some(earlier.records), Some(Arc::clone(&records))]);
+                    for (vrp, is_only_new) in both.records.vrps.differences(&records.vrps) {
+                        assert!(!is_only_new && both.records.vrps.covering(vrp.prefix).contains(&vrp));
+                    }
+                    earlier = both;
+                    client.query();
+                }
+                Ok(_) => {}
+                Err(Failure::Faulty { report, .. }) => {
+                    return assert_eq!(report[4..8], (report.len() as u32).to_be_bytes());
+                }
+                Err(_) => return,
+            }
+        }
     }
 }

@@ -18,7 +18,7 @@ use ipnet::IpNet;
 use crate::config;
 use crate::config::{Config, units};
 
-/// A passive BGP sensor: finds confederation leaks, AS_SETs and other faults that routers drop in silence
+/// A passive BGP sensor: finds route leaks, hijacks, confederation leaks, AS_SETs and other faults that routers keep quiet about
 #[derive(Parser)]
 #[command(name = "bgp-inspect", version)]
 pub struct Cli {
@@ -52,6 +52,9 @@ pub struct Common {
     /// Keep route tables, and alert on the cross-session rules. `run` keeps the tables without this too
     #[arg(long, global = true)]
     pub routes: bool,
+    /// Validate routes by this JSON of Routinator, rpki-client or StayRTR, compressed or not. `run` follows its changes
+    #[arg(long, global = true, value_name = "FILE")]
+    pub vrps: Option<PathBuf>,
     /// The TCP port that BGP runs on [default: 179]
     #[arg(long, global = true, value_name = "N", value_parser = units::port)]
     pub port: Option<u16>,
@@ -86,6 +89,9 @@ pub struct Run {
     /// Keep only the faulty routes, which leaves out `impact`, `routes` and the cross-session rules
     #[arg(long)]
     no_routes: bool,
+    /// Validate routes by this RPKI cache. Repeat it for more
+    #[arg(long, value_name = "HOST:PORT", value_parser = units::host_and_port, value_delimiter = ',')]
+    rtr: Vec<String>,
     /// Take BMP from routers here. Without interfaces, that needs no privileges
     #[arg(long, value_name = "ADDR:PORT", value_parser = units::listen_address)]
     bmp: Option<SocketAddr>,
@@ -234,9 +240,6 @@ pub enum Command {
         /// Captures, MRT or BMP files. Without any, the running sensor is asked
         #[arg(value_name = "FILE")]
         files: Vec<PathBuf>,
-        /// Add RPKI states, from the JSON of Routinator or rpki-client
-        #[arg(long, value_name = "FILE")]
-        vrps: Option<PathBuf>,
     },
     /// Rank the routes that each router received for a prefix
     Routes {
@@ -322,6 +325,10 @@ impl Common {
         overlay(&mut config.station.allow, Some(&run.bmp_allow).filter(|sources| !sources.is_empty()));
         overlay(&mut config.station.connections, run.bmp_connections.as_ref());
         overlay(&mut config.station.idle_time, run.bmp_idle_time.as_ref());
+        overlay(&mut config.rpki.caches, Some(&run.rtr).filter(|caches| !caches.is_empty()));
+        config.rpki.caches.sort();
+        config.rpki.caches.dedup();
+        config.rpki.file = self.vrps.clone().or(config.rpki.file);
 
         let sensor = &mut config.sensor;
         let attach = &run.attach;

@@ -11,11 +11,11 @@ mod stage;
 mod top;
 
 use std::io::{self, BufWriter, ErrorKind, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use args::{Cli, Command, Common, ConfigCommand, Run};
+use args::{Cli, Command, Common, ConfigCommand, Run, Scope, Show};
 use bgp_inspect_capture::text_file::read_router_text;
 use bgp_inspect_engine::rules::{BlindSpot, RuleIndex};
 use bgp_inspect_engine::settings::Settings;
@@ -23,11 +23,11 @@ use bgp_inspect_engine::{records, rules};
 use bgp_inspect_output::control::Request;
 use bgp_inspect_output::text;
 use bgp_inspect_output::text::Format;
-use bgp_inspect_wire::words::{counted, nearest};
+use bgp_inspect_wire::words::{counted, join, nearest};
 use clap::{CommandFactory, Parser};
 use clap_complete::Shell;
 
-use crate::config::Config;
+use crate::config::{Config, read_vrps};
 
 const CANNOT: u8 = 2;
 const PACKAGED_CONFIG: &str = "/etc/bgp-inspect/config.toml";
@@ -53,12 +53,28 @@ pub fn main() -> ExitCode {
 fn dispatch(Cli { command, common }: Cli, out: &mut (impl Write + Send)) -> Result<u8> {
     let format = common.format;
     let config = || common.load(&Run::default());
+    // Files are judged here, and otherwise the running sensor has judged by its own data.
+    let judging = |files: &[PathBuf]| if files.is_empty() { config() } else { config()?.with_vrps() };
+    let own_vrps = |files: &[PathBuf]| common.vrps.as_deref().filter(|_| files.is_empty()).map(read_vrps).transpose();
     match command {
-        Command::Scan { files, fail_on } => return files::scan(out, config()?, &files, format, fail_on),
-        Command::Impact { files, vrps } => return query::impact(out, config()?, &files, vrps.as_deref(), format),
-        Command::Routes { prefix, files } => return query::routes(out, config()?, &files, prefix, format),
-        Command::Report { files } => return report::run(out, config()?, &files),
-        Command::Show(show) => return inspect::show(out, config()?, show, common.min_severity, format),
+        Command::Scan { files, fail_on } => return files::scan(out, judging(&files)?, &files, format, fail_on),
+        Command::Impact { files } => {
+            return query::impact(out, judging(&files)?, &files, own_vrps(&files)?.as_ref(), format);
+        }
+        Command::Routes { prefix, files } => {
+            return query::routes(out, judging(&files)?, &files, prefix, own_vrps(&files)?.as_ref(), format);
+        }
+        Command::Report { files } | Command::Show(Show { scope: Scope { files, .. }, .. })
+            if files.is_empty() && common.vrps.is_some() =>
+        {
+            anyhow::bail!(
+                "the running sensor judges by its own RPKI data: give --vrps to `run`, or name a file to read"
+            )
+        }
+        Command::Report { files } => return report::run(out, judging(&files)?, &files),
+        Command::Show(show) => {
+            return inspect::show(out, judging(&show.scope.files)?, show, common.min_severity, format);
+        }
         Command::Events(scope) => return inspect::events(out, config()?, &scope, format),
         Command::Stats { watch } => query::stats(out, &config()?, watch, format)?,
         Command::Sessions { peer } => query::sessions(out, &config()?, peer.as_ref(), format)?,
@@ -139,6 +155,15 @@ fn check(out: &mut impl Write, path: &Path, config: &Config, format: Format) -> 
             log::warn!("the sink {name}: check its port, and percent-encode any / ? # or @ in its password");
         }
     }
+    if let Some(Err(error)) = config.rpki.file.as_deref().map(read_vrps) {
+        log::warn!("{error:#}");
+    }
+    let without_relationship: Vec<_> = config.engine.without_relationship().into_iter().collect();
+    if !without_relationship.is_empty() {
+        let named = join(&without_relationship, ", ");
+        log::warn!("route leaks cannot be found for {named}: give each a [[neighbor]] entry with its `relationship`");
+    }
+    let neighbors = config.engine.routing.neighbors.len();
     let sizes = [
         ("member", config.engine.members.len()),
         ("router", config.engine.routers.entries().len()),
@@ -148,16 +173,21 @@ fn check(out: &mut impl Write, path: &Path, config: &Config, format: Format) -> 
     if format == Format::Json {
         let [_, routers, silences, sinks] = sizes.map(|(_, size)| size);
         let members = config.engine.members.clone();
-        let value = records::ConfigSummary { asn: config.engine.asn, members, routers, silences, sinks };
+        let value = records::ConfigSummary {
+            asn: config.engine.asn,
+            members,
+            routers,
+            neighbors,
+            without_relationship,
+            silences,
+            sinks,
+        };
         return Ok(text::json_line(out, &value)?);
     }
     let asn = config.engine.asn.map_or("no AS".to_owned(), |asn| asn.to_string());
-    Ok(writeln!(
-        out,
-        "{} is valid: {asn}, {}",
-        path.display(),
-        sizes.map(|(noun, size)| counted(size as u64, noun)).join(", ")
-    )?)
+    let sizes = sizes.into_iter().chain((neighbors != 0).then_some(("neighbour", neighbors)));
+    let sizes = join(sizes.map(|(noun, size)| counted(size as u64, noun)), ", ");
+    Ok(writeln!(out, "{} is valid: {asn}, {sizes}", path.display())?)
 }
 
 fn manuals(directory: &Path) -> Result<()> {

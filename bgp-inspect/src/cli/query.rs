@@ -1,9 +1,8 @@
 //! Questions for the running sensor, or for files.
 
-use std::fs::File;
-use std::io::{self, BufRead, BufReader, IsTerminal, Write};
+use std::io::{self, IsTerminal, Write};
 use std::ops::ControlFlow;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -12,13 +11,13 @@ use bgp_inspect_capture::tcp::Timeouts;
 use bgp_inspect_engine::engine::Engine;
 use bgp_inspect_engine::records::{PeeringReport, Record, Unjudged};
 use bgp_inspect_engine::replay::Replay;
-use bgp_inspect_engine::rib::Vrps;
 use bgp_inspect_engine::rules;
 use bgp_inspect_engine::settings::Settings;
 use bgp_inspect_output::control::{Ask, Emit, Request, Socket};
 use bgp_inspect_output::show::Peer;
 use bgp_inspect_output::text;
 use bgp_inspect_output::text::{Format, Printer, wants_colour};
+use bgp_inspect_rpki::Rpki;
 use foldhash::HashSet;
 use ipnet::IpNet;
 
@@ -217,28 +216,20 @@ fn ask_tables(config: Config, files: &[PathBuf], request: &Request, emit: &mut E
     Ok(code)
 }
 
-fn read_vrps(path: &Path) -> Result<Vrps> {
-    let mut file = BufReader::new(File::open(path).with_context(|| format!("cannot open {}", path.display()))?);
-    if file.fill_buf()?.starts_with("\u{feff}".as_bytes()) {
-        file.consume(3);
-    }
-    Vrps::read(file).with_context(|| path.display().to_string())
-}
-
+/// `rpki` is for the answer of a running sensor, in place of its own data.
 pub fn impact(
     out: &mut impl Write,
     config: Config,
     files: &[PathBuf],
-    vrps: Option<&Path>,
+    rpki: Option<&Rpki>,
     format: Format,
 ) -> Result<u8> {
-    let vrps = vrps.map(read_vrps).transpose()?;
     let mut impacts = Vec::new();
     let mut rest = Vec::new();
     let mut written = Ok(());
     let code = ask_tables(config, files, &Request::Impact, &mut |mut record| {
-        if let Some((vrps, Record::Impact(impact))) = vrps.as_ref().map(|vrps| (vrps, &mut record)) {
-            vrps.annotate(impact);
+        if let (Some(rpki), Record::Impact(impact)) = (rpki, &mut record) {
+            impact.validate(rpki);
         }
         match record {
             Record::Impact(_) if format == Format::Json => written = text::json_line(out, &record),
@@ -255,9 +246,19 @@ pub fn impact(
     Ok(code)
 }
 
-pub fn routes(out: &mut impl Write, config: Config, files: &[PathBuf], prefix: IpNet, format: Format) -> Result<u8> {
+pub fn routes(
+    out: &mut impl Write,
+    config: Config,
+    files: &[PathBuf],
+    prefix: IpNet,
+    rpki: Option<&Rpki>,
+    format: Format,
+) -> Result<u8> {
     let mut records = Vec::new();
-    let code = ask_tables(config, files, &Request::Routes { prefix }, &mut |record| {
+    let code = ask_tables(config, files, &Request::Routes { prefix }, &mut |mut record| {
+        if let (Some(rpki), Record::Route(ranking)) = (rpki, &mut record) {
+            ranking.validate(rpki);
+        }
         records.push(record);
         ControlFlow::Continue(())
     })?;

@@ -15,7 +15,7 @@ use super::values::Config;
 const KEYS: &[&str] = &[
     "sink", "port", "interfaces",  "hook", "ring-size", "backlog-size", "metrics", "socket", "evidence", "state-dir", "pin",
     "record", "record-size", "history-size", "bmp", "bmp-allow", "bmp-connections", "bmp-idle-time", "bmp-port",
-    "web", "web-token-file", "web-hosts",
+    "web", "web-token-file", "web-hosts", "rtr", "vrps",
 ];
 
 pub fn parse(text: &str) -> Result<Config> {
@@ -51,6 +51,8 @@ pub fn parse(text: &str) -> Result<Config> {
     top.set("record-size", &mut sensor.record_size, units::store_size)?;
     top.set("history-size", &mut sensor.history_size, units::store_size)?;
 
+    config.rpki.caches = top.list("rtr", units::host_and_port)?.unwrap_or_default();
+    config.rpki.file = top.get("vrps", path)?;
     config.sinks = sinks::parse(top)?;
     for section in top.sections("limits", &settings::LIMIT_KEYS)? {
         section.set("evidence", &mut config.evidence_size, units::size)?;
@@ -98,6 +100,15 @@ mod tests {
             ("members = [\n1,\n0]", "line 3: members: `0` is not an AS number"),
             ("[rules]\nas_set = \"off\"", "did you mean `as-set`?"),
             ("[rules]\nas-set = \"loud\"", "line 2: as-set: `loud` is not one of info, warning, error, off"),
+            (
+                "[[neighbor]]\nasn = 1\nrelationship = 'transit'",
+                "line 3: relationship: `transit` is not one of customer",
+            ),
+            ("[[neighbor]]\nrelationship = 'peer'", "line 1: asn: a neighbour needs one"),
+            ("[[neighbor]]\nasn = 1\n[[neighbor]]\nasn = 1", "line 4: asn: AS1 has an earlier"),
+            ("prefixes = ['10.0.0.0/33']", "line 1: prefixes: "),
+            ("rtr = ['192.0.2.9']", "write one such as 192.0.2.9:323"),
+            ("rtr = '2001:db8::9:323'", "[2001:db8::9]:323"),
             ("[[router]]\nasn = 1", "line 1: addresses: a router needs at least one"),
             ("[[silence]]\npeer = '192.0.2.1%eth0'", "as in fe80::1%eth0"),
             ("[[silence]]\nreason = \"x\"", "this would mute everything"),

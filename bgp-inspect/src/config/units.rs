@@ -51,3 +51,12 @@ pub fn host_name(text: &str) -> Result<String, String> {
         .then_some(name)
         .ok_or_else(|| format!("`{text}` is not a host name: write one such as edge1.example.net, with no port"))
 }
+
+/// Somewhere to connect to. A name is looked up each time.
+pub fn host_and_port(text: &str) -> Result<String, String> {
+    let (host, number) = text.rsplit_once(':').unwrap_or_default();
+    let is_valid = port(number).is_ok() && (host_name(host).is_ok() || text.parse::<SocketAddr>().is_ok());
+    is_valid.then(|| text.to_owned()).ok_or_else(|| {
+        format!("`{text}` is not a host and port: write one such as 192.0.2.9:323, [2001:db8::9]:323 or rpki.example.net:3323")
+    })
+}

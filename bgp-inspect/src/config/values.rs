@@ -8,9 +8,11 @@ use bgp_inspect_capture::Ports;
 use bgp_inspect_ebpf::hook::Hook;
 use bgp_inspect_ebpf::maps::{MAX_MEMBERS, MAX_ROUTERS};
 use bgp_inspect_engine::records::Severity;
-use bgp_inspect_engine::settings::Settings;
+use bgp_inspect_engine::settings::{Settings, Terms};
 use bgp_inspect_sinks::settings::Sink;
 use ipnet::IpNet;
+
+use super::rpki::{RpkiSettings, read_vrps};
 
 /// Settings of `run`. All but the interfaces take effect only at a start.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -48,6 +50,7 @@ pub struct Config {
     pub ports: Ports,
     pub station: StationSettings,
     pub sensor: SensorSettings,
+    pub rpki: RpkiSettings,
     pub sinks: Vec<Sink>,
     /// The bytes that the evidence directory may hold.
     pub evidence_size: u64,
@@ -77,6 +80,7 @@ impl Default for Config {
                 record_size: 1 << 30,
                 history_size: 8 << 20,
             },
+            rpki: RpkiSettings::default(),
             sinks: Vec::new(),
             evidence_size: 64 << 20,
         }
@@ -90,6 +94,12 @@ impl Config {
         self.engine.keeps_evidence = self.sensor.evidence.is_some() || self.sensor.web.is_some();
     }
 
+    /// Reads `vrps`, for a command that judges files.
+    pub fn with_vrps(mut self) -> anyhow::Result<Self> {
+        self.engine.rpki = self.rpki.file.as_deref().map(read_vrps).transpose()?;
+        Ok(self)
+    }
+
     /// Checks what can be checked only once the flags have been laid over the file.
     pub fn validate(&self) -> anyhow::Result<()> {
         let engine = &self.engine;
@@ -97,6 +107,16 @@ impl Config {
             engine.members.is_empty() || engine.asn.is_some(),
             "`members` is set without `asn`: add the confederation identifier, with --asn or `asn` in the file"
         );
+        let has_terms = engine.terms().any(|(_, terms)| terms != Terms::default());
+        anyhow::ensure!(
+            engine.asn.is_some() || (engine.routing.prefixes.is_none() && !has_terms),
+            "`prefixes` and `relationship` need `asn`, to tell us from our neighbours: add it, with --asn or `asn` in the file"
+        );
+        if let Some(own) = engine.routing.neighbors.keys().find(|asn| engine.asn == Some(**asn)) {
+            anyhow::bail!(
+                "a [[neighbor]] has our own {own}: give it the neighbour's number, and list our own space in `prefixes` at the top"
+            );
+        }
         if let Some(own) = engine.member_as.filter(|own| !engine.is_member(*own)) {
             anyhow::bail!("`member-as` is {own}, which is not in `members`: add it there");
         }

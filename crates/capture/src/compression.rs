@@ -1,6 +1,8 @@
 //! Recognises a compressed stream by its first bytes, and decompresses it.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, Read};
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
+use std::path::Path;
 
 use flate2::bufread::GzDecoder;
 use lzma_rust2::XzReader;
@@ -51,6 +53,19 @@ impl Compression {
             }
         }
     }
+}
+
+/// Opens a file that is read once from start to end, and decompresses it if need be.
+pub fn open_decompressed(path: &Path) -> io::Result<Box<dyn Read + Send>> {
+    let mut file = File::open(path)?;
+    let mut head = Vec::new();
+    file.by_ref().take(MAGIC as u64).read_to_end(&mut head)?;
+    let compression = Compression::recognise(&head);
+    let whole = Cursor::new(head).chain(file);
+    Ok(match compression {
+        Some(compression) => compression.decoder(whole),
+        None => Box::new(whole),
+    })
 }
 
 /// Any number of members, and then any number of zeros, as a tape or a block device adds.

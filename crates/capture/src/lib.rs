@@ -54,6 +54,7 @@ mod unread;
 mod zone;
 
 pub use clock::{Clocks, Monotonic};
+pub use compression::open_decompressed;
 pub use error::{EncodingError, Error};
 pub use local::{LocalRouter, host_name};
 pub use messages::Message;

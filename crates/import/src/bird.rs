@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::parse_network;
+use bgp_inspect_wire::capability::Role;
 
 use crate::{Found, Neighbour, host};
 
@@ -13,6 +14,8 @@ struct Protocol {
     neighbour: Neighbour,
     source: Option<IpAddr>,
     vrf: Option<String>,
+    /// The lines are those of the neighbour's capabilities, which follow our own.
+    is_at_neighbor: bool,
 }
 
 fn protocols(text: &str) -> Vec<Protocol> {
@@ -38,6 +41,11 @@ fn protocols(text: &str) -> Vec<Protocol> {
             ["Local", "AS:", asn] => neighbour.local_as = asn.parse().ok(),
             ["Source", "address:", source] => protocol.source = host(source),
             ["VRF:", name] if name != "default" => protocol.vrf = Some(name.to_owned()),
+            ["Neighbor", "capabilities"] => protocol.is_at_neighbor = true,
+            ["Role:", role] if protocol.is_at_neighbor => {
+                neighbour.local_role = neighbour.local_role.or(Role::named(role).and_then(Role::counterpart));
+            }
+            ["Role:", role] => neighbour.local_role = Role::named(role),
             ["Session:", ref traits @ ..] => {
                 neighbour.client = Some(traits.contains(&"route-reflector"));
                 neighbour.route_server_client = Some(traits.contains(&"route-server"));

@@ -7,6 +7,7 @@ use std::ops::RangeInclusive;
 
 use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::is_link_local;
+use bgp_inspect_wire::capability::Role;
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 
@@ -56,6 +57,7 @@ pub struct ConfiguredPeer {
     pub client: Option<bool>,
     pub cluster_id: Option<Ipv4Addr>,
     pub route_server_client: bool,
+    pub local_role: Option<Role>,
 }
 
 impl ConfiguredPeer {
@@ -161,6 +163,7 @@ impl Device {
                 local_as: peer.local_as,
                 client: peer.client,
                 route_server_client: Some(peer.route_server_client),
+                local_role: peer.local_role,
                 id: None,
                 link: peer.net.and_then(|net| links.get_lpm(&net)).map(|(_, name)| (*name).to_owned()),
             });

@@ -14,6 +14,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::is_link_local;
+use bgp_inspect_wire::capability::Role;
 use bgp_inspect_wire::words::{join, printable};
 use ipnet::IpNet;
 
@@ -32,6 +33,8 @@ struct Neighbour {
     local_as: Option<Asn>,
     client: Option<bool>,
     route_server_client: Option<bool>,
+    /// Our own role towards the neighbour (RFC 9234), if the input states one.
+    local_role: Option<Role>,
     id: Option<Ipv4Addr>,
     /// The interface whose subnet the neighbour is in.
     link: Option<String>,
@@ -171,6 +174,35 @@ impl Found {
         routers.into_values().collect()
     }
 
+    /// The entries are commented out, as they turn rules on that the operator should choose.
+    fn write_relationships(&self, out: &mut String) -> fmt::Result {
+        let is_outside =
+            |asn: &Asn| ![self.own_as, self.identifier].contains(&Some(*asn)) && !self.members.contains(asn);
+        let mut stated: BTreeMap<Asn, BTreeSet<String>> = BTreeMap::new();
+        for neighbour in &self.neighbours {
+            let Some(asn) = neighbour.asn.filter(is_outside) else { continue };
+            stated.entry(asn).or_default().extend(neighbour.local_role.and_then(Role::counterpart).map(Role::key));
+        }
+        if !stated.is_empty() {
+            let roles = join(Role::ALL.map(Role::key), ", ");
+            writeln!(
+                out,
+                "\n## To find route leaks, take one # off each line below, and say what each AS is to us:\n## {roles}."
+            )?;
+        }
+        for (asn, roles) in stated {
+            writeln!(out, "\n# [[neighbor]]\n# asn = {}", asn.0)?;
+            match &Vec::from_iter(roles)[..] {
+                [] => writeln!(out, "## relationship = \"\"")?,
+                [only] => writeln!(out, "# relationship = \"{only}\"")?,
+                several => {
+                    writeln!(out, "## It is {}: set `relationship` in its [[router]] entries.", several.join(" and "))?
+                }
+            }
+        }
+        Ok(())
+    }
+
     fn write(mut self, source: &str, out: &mut String) -> fmt::Result {
         let route_server = self.is_route_server();
         let entry_as = self.settle();
@@ -214,6 +246,7 @@ impl Found {
             let name = router.iter().find_map(|neighbour| neighbour.name.as_deref());
             entry(out, name, list(router.iter().filter_map(|neighbour| neighbour.net)), router[0].asn)?;
         }
+        self.write_relationships(out)?;
         if self.members_are_partial && !self.members.is_empty() && asn.is_some() {
             out.push_str("\n[rules]\n# Remove this once `members` is complete.\nconfed-unknown-member = \"info\"\n");
         }
@@ -287,6 +320,26 @@ mod tests {
     fn an_empty_description_is_no_name() {
         let imported = import("router bgp 1\n neighbor 192.0.2.2 description\n", None, &[]).unwrap();
         assert_eq!(bgp_inspect_engine::engine::testing::settings(&imported).routers.entries()[0].name, None);
+    }
+
+    #[test]
+    fn each_outside_as_gets_a_commented_entry_with_the_role_that_its_router_states() {
+        let frr = "router bgp 700\nneighbor G peer-group\nneighbor G local-role rs-client strict-mode\n\
+            neighbor 192.0.2.1 remote-as 1\nneighbor 192.0.2.1 peer-group G\nneighbor 192.0.2.2 remote-as 2\n\
+            neighbor 192.0.2.3 remote-as 700\nneighbor 192.0.2.4 remote-as 4\nneighbor 192.0.2.4 local-role peer\n\
+            neighbor 192.0.2.5 remote-as 4\nneighbor 192.0.2.5 local-role provider\n";
+        let junos = "set routing-options autonomous-system 700\nset protocols bgp group G otc-local-role customer\n\
+            set protocols bgp group G neighbor 192.0.2.1 peer-as 1\n";
+        for (text, expected) in
+            [(frr, &[(1, Some(Role::ROUTE_SERVER)), (2, None), (4, None)][..]), (junos, &[(1, Some(Role::PROVIDER))])]
+        {
+            let settings = bgp_inspect_engine::engine::testing::settings;
+            let output = import(text, None, &[]).unwrap();
+            assert!(settings(&output).routing.neighbors.is_empty());
+            let uncommented = settings(&output[output.find("\n##").unwrap()..].replace("\n#", "\n"));
+            let found = uncommented.routing.neighbors.iter().map(|(asn, terms)| (asn.0, terms.relationship));
+            assert_eq!(found.collect::<Vec<_>>(), expected, "{output}");
+        }
     }
 
     #[test]

@@ -19,6 +19,7 @@ use crate::{Asn, HEADER_LEN, Reader, header, put_long_block, with_header};
 const NO_EXPORT: u32 = 0xffff_ff01;
 const NO_ADVERTISE: u32 = 0xffff_ff02;
 const NO_EXPORT_SUBCONFED: u32 = 0xffff_ff03;
+const BLACKHOLE: u32 = 0xffff_029a;
 const LLGR_STALE: u32 = 0xffff_0006;
 const NO_LLGR: u32 = 0xffff_0007;
 
@@ -216,6 +217,16 @@ impl<B: Deref<Target = [u8]>> AttributeSet<B> {
     }
 }
 
+/// Whether the value of COMMUNITIES asks that traffic be dropped (RFC 7999).
+pub fn is_blackhole(communities: &[u8]) -> bool {
+    communities.as_chunks().0.contains(&BLACKHOLE.to_be_bytes())
+}
+
+/// Whether the value of COMMUNITIES keeps a route within its receiver's AS.
+pub fn is_confined(communities: &[u8]) -> bool {
+    communities.as_chunks().0.iter().any(|one| (NO_EXPORT..=NO_EXPORT_SUBCONFED).contains(&u32::from_be_bytes(*one)))
+}
+
 /// The communities that limit how far a route travels (RFC 1997), widest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Confinement {
@@ -258,14 +269,5 @@ impl<'a> PathAttributes<'a> {
     pub fn extends(&self, other: &PathAttributes<'_>) -> bool {
         let [own, tail] = [self.hops(), other.hops()].map(|hops| hops.filter(|(kind, _)| !kind.is_confed()));
         own.clone().count().checked_sub(tail.clone().count()).is_some_and(|added| own.skip(added).eq(tail))
-    }
-
-    /// The origin AS (RFC 6811 §2): none if the path ends in a set, and `local` if it never left that AS.
-    pub fn origin_as(&self, local: Option<Asn>) -> Option<Asn> {
-        match self.path.public().last() {
-            Some(segment) if segment.kind.is_set() => None,
-            Some(segment) => segment.asns().next_back(),
-            None => local,
-        }
     }
 }

@@ -29,11 +29,33 @@ const MAX_FAMILIES: usize = 64;
 pub struct Role(pub u8);
 
 impl Role {
-    const PROVIDER: Self = Self(0);
+    pub const PROVIDER: Self = Self(0);
     pub const ROUTE_SERVER: Self = Self(1);
     pub const ROUTE_SERVER_CLIENT: Self = Self(2);
     pub const CUSTOMER: Self = Self(3);
     pub const PEER: Self = Self(4);
+
+    pub const ALL: [Self; 5] =
+        [Self::CUSTOMER, Self::PEER, Self::PROVIDER, Self::ROUTE_SERVER, Self::ROUTE_SERVER_CLIENT];
+
+    /// Whether a neighbour in this role may be sent only our own routes and our customers' (RFC 9234 §3.1).
+    pub fn is_upstream(self) -> bool {
+        matches!(self, Self::PROVIDER | Self::PEER | Self::ROUTE_SERVER)
+    }
+
+    /// The role as our configuration spells it.
+    pub fn key(self) -> String {
+        self.name().replace(' ', "-")
+    }
+
+    /// Reads the role as we spell it, or as a router does.
+    pub fn named(word: &str) -> Option<Self> {
+        match &*word.to_lowercase().replace(['_', ' '], "-") {
+            "rs-server" => Some(Self::ROUTE_SERVER),
+            "rs-client" => Some(Self::ROUTE_SERVER_CLIENT),
+            word => Self::ALL.into_iter().find(|role| role.key() == word),
+        }
+    }
 
     /// The role that the other end must have.
     pub fn counterpart(self) -> Option<Self> {

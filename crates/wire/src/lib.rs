@@ -64,7 +64,7 @@ use std::fmt;
 use std::str::FromStr;
 
 pub use aggregate::Aggregation;
-pub use attribute_set::{AttributeSet, Carrier, Confinement, Encoding, PathAttributes};
+pub use attribute_set::{AttributeSet, Carrier, Confinement, Encoding, PathAttributes, is_blackhole, is_confined};
 pub use bgp_inspect_ebpf::header::{self, HEADER_LEN};
 use bytes::BufMut;
 pub use error::ParseError;

@@ -212,6 +212,22 @@ impl<'a> AsPath<'a> {
         self.segments().next().filter(|segment| segment.kind == kind).map(PathSegment::first)
     }
 
+    /// The origin AS (RFC 6811 §2): none if the path ends in a set, and `local` if it never left that AS.
+    #[inline]
+    pub fn origin(self, local: Option<Asn>) -> Option<Asn> {
+        match self.public().last() {
+            Some(segment) if segment.kind.is_set() => None,
+            Some(segment) => segment.asns().next_back(),
+            None => local,
+        }
+    }
+
+    /// The ASes that the route has passed through, the latest first, up to any AS_SET.
+    #[inline]
+    pub fn sequence(self) -> impl Iterator<Item = Asn> + Clone {
+        self.public().take_while(|segment| !segment.kind.is_set()).flat_map(PathSegment::asns)
+    }
+
     /// The length for route selection: a set counts 1 and confederation segments 0 (RFC 5065 §5.3).
     pub fn length(self) -> usize {
         self.public().map(|segment| if segment.kind.is_set() { 1 } else { segment.asns().len() }).sum()

@@ -41,7 +41,8 @@ mod tests {
     fn a_list_covers_more_specifics_in_their_own_family() {
         let prefix = |text: &str| Prefix::from_net(text.parse().unwrap());
         let list: PrefixList = ["10.1.0.0/16", "10.0.0.0/8", "2001:db8::/32"].map(prefix).into_iter().collect();
-        let asked = ["10.0.0.0/8", "10.2.0.0/16", "2001:db8:1::/48", "10.0.0.0/7", "11.0.0.0/8", "a00::/8", "32.1.13.184/32"];
+        let asked =
+            ["10.0.0.0/8", "10.2.0.0/16", "2001:db8:1::/48", "10.0.0.0/7", "11.0.0.0/8", "a00::/8", "32.1.13.184/32"];
         assert_eq!(asked.map(|text| list.covers(prefix(text))), [true, true, true, false, false, false, false]);
     }
 }

@@ -13,6 +13,7 @@ use bgp_inspect_sinks::Sinks;
 use super::Sensor;
 use crate::sensor::NAP;
 use crate::sensor::api::viewer::{self, MAX_VIEWERS, Viewer};
+use crate::sensor::input::rpki::RpkiSources;
 use crate::sensor::storage::recorder::Recorder;
 
 fn counts_of<'a>(alerts: impl Iterator<Item = &'a Alert>) -> Counts {
@@ -52,6 +53,7 @@ impl Sensor {
             record: self.recorder.as_ref().map(Recorder::summary),
             routes_memory: self.engine.routes_memory(),
             unjudged: self.engine.unjudged(),
+            rpki: self.rpki.iter().flat_map(RpkiSources::summaries).collect(),
         });
     }
 

@@ -12,6 +12,7 @@ use bgp_inspect_wire::words::counted;
 use super::Sensor;
 use crate::sensor::health::blindness::Problem;
 use crate::sensor::health::problems;
+use crate::sensor::input::rpki::RpkiSources;
 use crate::sensor::storage::evidence::EvidenceWriter;
 
 /// Further contradictions are only shown in `stats`.
@@ -37,6 +38,8 @@ impl Sensor {
             let problems = problems::feeds(&self.engine, &self.config, self.started, blindness.clocks.time);
             blindness.conditions(BlindSpot::FEED, problems, settings);
         }
+        let lacking = self.rpki.as_ref().and_then(RpkiSources::problem);
+        blindness.conditions(BlindSpot::RPKI, lacking.map(|message| Problem::of_sensor(None, &message)), settings);
         self.tap.check_drops(|drops| blindness.counter(BlindSpot::RING_DROPS, drops, settings));
         blindness.counter(BlindSpot::GAPS, self.engine.gaps(), settings);
         blindness.counter(BlindSpot::OUTPUT, self.formatter.output.dropped_lines(), settings);

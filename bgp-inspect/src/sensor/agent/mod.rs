@@ -16,6 +16,7 @@ use bgp_inspect_engine::engine::saved::Drift;
 use bgp_inspect_engine::engine::{Engine, Event};
 use bgp_inspect_engine::records::{Alert, AlertState, Record, Unjudged};
 use bgp_inspect_engine::rules::{BlindSpot, Violation};
+use bgp_inspect_engine::settings::Settings;
 use bgp_inspect_linux::attach::selection::Selection;
 use bgp_inspect_linux::backlog::Intake;
 use bgp_inspect_linux::{clocks, memory};
@@ -29,6 +30,7 @@ use super::formatter::RecordFormatter;
 use super::health::blindness::Blindness;
 use super::input::feeds;
 use super::input::feeds::Feeds;
+use super::input::rpki::RpkiSources;
 use super::input::station::Station;
 use super::input::tap::Tap;
 use super::storage::evidence::EvidenceWriter;
@@ -60,10 +62,23 @@ fn prepare(directory: &Path) -> Result<()> {
     })
 }
 
+fn start_rpki(config: &Config) -> Result<Option<RpkiSources>> {
+    let sources = RpkiSources::start(&config.rpki)?;
+    if sources.is_some() && !config.engine.keeps_routes() {
+        log::warn!("routes are not kept, so a change in the RPKI applies to a valid route only when it is sent again");
+    }
+    Ok(sources)
+}
+
+fn engine_settings(config: &Config, rpki: Option<&mut RpkiSources>) -> Settings {
+    Settings { rpki: rpki.map(RpkiSources::current), ..config.engine.clone() }
+}
+
 pub struct Sensor {
     config: Config,
     pub tap: Tap,
     feeds: Option<Feeds>,
+    rpki: Option<RpkiSources>,
     engine: Engine,
     formatter: RecordFormatter,
     pager: Pager,
@@ -101,6 +116,7 @@ impl Sensor {
             .flatten()
             .try_for_each(|directory| prepare(directory))?;
         Sinks::check(&config.sinks)?;
+        let mut rpki = start_rpki(&config)?;
         let (store, stored) = config.sensor.state_dir.as_deref().map(Store::open).transpose()?.unzip();
         let evidence = config.sensor.evidence.clone().map(EvidenceWriter::start).transpose()?;
         let pinned = config.sensor.pin.is_some() && config.attaches();
@@ -115,7 +131,8 @@ impl Sensor {
             tap,
             feeds: station.map(Feeds::new),
             history: MessageHistory::new(config.sensor.history_size),
-            engine: Engine::new(config.engine.clone(), Timeouts::LIVE),
+            engine: Engine::new(engine_settings(&config, rpki.as_mut()), Timeouts::LIVE),
+            rpki,
             config,
             formatter: RecordFormatter::start(format)?,
             pager: Pager::default(),
@@ -160,12 +177,12 @@ impl Sensor {
         Ok(sensor)
     }
 
-    /// Waits until the kernel or the station has something for [`Self::work`].
+    /// Waits until the kernel, the station or a source of RPKI data has something for [`Self::work`].
     pub async fn await_input(&mut self) -> std::io::Result<()> {
-        let Some(feeds) = &mut self.feeds else { return self.tap.wait().await };
         tokio::select! {
             ready = self.tap.wait() => return ready,
-            () = feeds.wait() => {}
+            Some(()) = async { self.feeds.as_mut()?.wait().await; Some(()) } => {}
+            Some(()) = async { self.rpki.as_mut()?.wait().await; Some(()) } => {}
         }
         // A busy feed must not keep the runtime from seeing signals and questions.
         tokio::task::yield_now().await;
@@ -180,6 +197,7 @@ impl Sensor {
     /// Also returns whether the feeds had anything.
     fn read(&mut self) -> (Intake, bool) {
         self.tap.follow_links(&mut self.engine);
+        self.follow_rpki();
         let start = clocks();
         let (intake, reached) = self.tap.read(&mut self.engine, start);
         // Time passes for the engine only as far as the ring has been read, so a backlog is never taken for a gap.
@@ -200,6 +218,15 @@ impl Sensor {
         }
         self.dispatch();
         (intake, fed)
+    }
+
+    fn follow_rpki(&mut self) {
+        let news = self.rpki.as_mut().and_then(RpkiSources::take_news);
+        if let Some(rpki) = news.filter(|rpki| Some(rpki) != self.engine.settings().rpki.as_ref()) {
+            self.engine.set_time(clocks().time);
+            self.engine.set_rpki(rpki);
+            memory::give_back_soon();
+        }
     }
 
     /// Reads what has come by now, unless that is very much.
@@ -339,11 +366,15 @@ impl Sensor {
                 "changes to `span`, the hook, the ring, the backlog, the history, ports, paths, `routes` or a first interface take effect at the next start"
             );
         }
+        let other_sources = (config.rpki != self.config.rpki).then(|| start_rpki(&config)).transpose()?;
         self.tap.configure(&self.config, &config)?;
+        if let Some(sources) = other_sources {
+            self.rpki = sources;
+        }
         if let Some(feeds) = &self.feeds {
             feeds.configure(&config.station);
         }
-        let widened = self.engine.reconfigure(config.engine.clone()) as u64;
+        let widened = self.engine.reconfigure(engine_settings(&config, self.rpki.as_mut())) as u64;
         self.config = config;
         if widened != 0 {
             log::warn!(

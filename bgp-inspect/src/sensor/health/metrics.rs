@@ -5,7 +5,9 @@ use std::fmt;
 
 use bgp_inspect_ebpf::session::RULES;
 use bgp_inspect_engine::limit::Limit;
-use bgp_inspect_engine::records::{Alert, Counts, FeedSummary, PeeringReport, PeeringState, SessionReport, Summary};
+use bgp_inspect_engine::records::{
+    Alert, Counts, FeedSummary, PeeringReport, PeeringState, RpkiSource, SessionReport, Summary,
+};
 use bgp_inspect_engine::rules::ALL;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
@@ -135,7 +137,11 @@ fn agent(page: &mut Exposition, summary: &Summary) {
     page.single("unjudged_sessions", "Sessions that may hold routes which were never seen.", summary.unjudged_sessions);
     page.single("one_way_sessions", "Sessions that were seen in one direction only.", summary.one_way_sessions);
     page.single("unapplied_total", "Late UPDATEs that were judged and changed no route.", summary.unapplied);
-    page.single("unchecked_total", "Routes that the cross-session rules could not check.", summary.unchecked);
+    page.single(
+        "unchecked_total",
+        "Routes that the cross-session rules or route-leak could not check.",
+        summary.unchecked,
+    );
     page.family("routes", "Routes in the tables.", summary.routes.map(|routes| (Labels::new(), routes)));
     page.single(
         "faults_only_tables",
@@ -213,6 +219,16 @@ fn sensor(page: &mut Exposition, summary: &Summary) {
     page.single("backlog_peak_bytes", "The most memory that the backlog has taken.", sensor.backlog.peak);
     page.single("backlog_limit_bytes", "The most memory that the backlog may take.", sensor.backlog.limit);
     page.single("history_messages", "Messages that are kept in memory.", sensor.history.messages);
+    let mut by_source = |name, help, value: fn(&RpkiSource) -> u64| {
+        page.family(
+            name,
+            help,
+            sensor.rpki.iter().map(|source| (vec![("source", source.name.clone())], value(source))),
+        );
+    };
+    by_source("rpki_source_up", "Whether a source of RPKI data is sound.", |source| source.problem.is_none().into());
+    by_source("rpki_vrps", "The VRPs that are in use from a source.", |source| source.vrps);
+    by_source("rpki_aspas", "The ASPAs that are in use from a source.", |source| source.aspas);
     if let Some(memory) = sensor.routes_memory {
         page.single("routes_memory_bytes", "The memory that the route tables take.", memory.bytes);
         page.single("routes_memory_limit_bytes", "The most memory that the route tables may take.", memory.limit);

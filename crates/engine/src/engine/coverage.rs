@@ -1,11 +1,13 @@
 //! The sessions that the engine cannot judge in full, and why.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bgp_inspect_ebpf::session::Kind;
-use bgp_inspect_wire::words::counted;
+use bgp_inspect_wire::Asn;
+use bgp_inspect_wire::words::{counted, join};
 use foldhash::HashSet;
 
 use super::sessions::Sessions;
@@ -22,6 +24,8 @@ pub struct HiddenBoundary {
 
 /// The contradictions that are put into words.
 const MAX_CONTRADICTIONS: usize = 100;
+/// The neighbours that one sentence names.
+const MAX_NAMED: usize = 10;
 
 pub fn contradictions(sessions: &Sessions) -> Vec<String> {
     let ends =
@@ -51,6 +55,26 @@ pub fn hidden_boundaries(sessions: &Sessions, patience: Duration) -> Vec<HiddenB
     };
     sessions.peers.sessions().filter(hides).filter_map(describe).collect()
 }
+
+/// Once an operator gives any relationship, a session without one is a place where leaks pass.
+fn unknown_relationships(sessions: &Sessions) -> Option<String> {
+    sessions.settings().terms().find(|(_, terms)| terms.relationship.is_some())?;
+    let neighbor = |session: &Session| {
+        let facts = session.facts();
+        let border = facts.border.as_ref().filter(|border| border.terms.relationship.is_none() && session.is_up())?;
+        let end = facts.speaker(border.ours.other());
+        Some(end.asn().ok_or(end.address))
+    };
+    let unknown: BTreeSet<_> = sessions.peers.sessions().filter_map(neighbor).collect();
+    let name = |known: &Result<Asn, IpAddr>| known.map_or_else(|address| address.to_string(), |asn| asn.to_string());
+    let named = join(unknown.iter().take(MAX_NAMED).map(name), ", ");
+    let more = unknown.len().checked_sub(MAX_NAMED + 1).map_or(String::new(), |more| format!(" and {} more", more + 1));
+    let unseen = if unknown.last()?.is_err() { ", and a [[router]] entry with the `asn` of each address" } else { "" };
+    Some(format!(
+        "the leak rules do not know the relationship with {named}{more}: add a [[neighbor]] entry for each AS{unseen}"
+    ))
+}
+
 /// The settings that would let more be decided.
 pub fn advice(sessions: &Sessions) -> impl Iterator<Item = String> {
     let unknown = |session: &&Session| {
@@ -72,5 +96,5 @@ pub fn advice(sessions: &Sessions) -> impl Iterator<Item = String> {
         let updates = counted(undecided, "UPDATE");
         format!("{updates} could be read with 2- or 4-octet AS numbers: set `four-octet-as` in [[router]] entries")
     });
-    contradictions(sessions).into_iter().chain(kinds).chain(width)
+    contradictions(sessions).into_iter().chain(kinds).chain(width).chain(unknown_relationships(sessions))
 }

@@ -4,20 +4,20 @@ use std::sync::Arc;
 
 use bgp_inspect_wire::attribute::CLUSTER_LIST;
 use bgp_inspect_wire::{
-    Block, Encoding, Family, HEADER_LEN, Notification, Prefix, Route, Side, Time, Update, WidthReading,
+    AsPath, Block, Encoding, Family, HEADER_LEN, Notification, Prefix, Route, Side, Time, Update, WidthReading,
 };
 use bytes::Bytes;
 
 use super::log::Shape;
 use super::outbox::Event;
-use super::pipeline::Pipeline;
+use super::pipeline::{Pipeline, Scratch};
 use super::recent_updates::{RecentUpdate, RecentUpdates};
 use crate::alerts::RawFinding;
 use crate::records::{Ends, Finding, Tier};
 use crate::rib::{AdjRibId, Applied, CrossFinding, Judged, Repeats};
 use crate::rules::{
-    Basis, Check, Evidence, FindingDraft, Policy, Readable, RuleIndex, RuleSet, Verdict, Violation, Whole,
-    draft_in_update, explain_update, judge_message,
+    Basis, Check, Evidence, FindingDraft, NoTables, Offer, Policy, Readable, RuleIndex, RuleSet, Surroundings, Verdict,
+    Violation, Whole, draft_in_update, judge_message, offered,
 };
 use crate::session::{Arrival, Direction, Message, ReadUpdate, Reading, Session};
 
@@ -31,6 +31,22 @@ fn scope(read: &ReadUpdate<'_>, policy: &Policy) -> RuleSet {
     }
 }
 
+/// A finding's draft in full, and the path after merging AS4_PATH, for which `scratch` is the room.
+#[inline]
+fn draft_for<'a>(
+    raw: &RawFinding<'a>,
+    read: &ReadUpdate<'a>,
+    policy: &'a Policy,
+    tables: &'a dyn Surroundings,
+    scratch: &'a mut Vec<u8>,
+) -> Option<(FindingDraft, Option<AsPath<'a>>)> {
+    if raw.routes.is_empty() || !policy.by_route.contains(raw.rule) {
+        return draft_in_update(policy, raw.direction, raw.rule, read.into(), scratch);
+    }
+    let offer = Offer::in_update(policy, raw.direction, read.into(), tables, scratch)?;
+    Some((offer.draft(raw.rule, raw.routes)?, Some(offer.path)))
+}
+
 impl Pipeline {
     /// Every UPDATE comes through here. One that triggers no rule is only logged and applied.
     #[inline]
@@ -39,6 +55,7 @@ impl Pipeline {
         let direction = &session.directions[table.side];
         let Some(inspection) = self.inspections.get_mut(table) else { return };
         let triggered = inspection.triggers.triggered(&self.policy, direction, read.into());
+        let by_route = inspection.triggers.rules & self.policy.by_route;
         if session.messages[table.side].update == 1 {
             self.peerings.review(session, true, self.rib.tables().clocks);
         }
@@ -48,14 +65,19 @@ impl Pipeline {
         if read.update.has(CLUSTER_LIST) && !std::mem::replace(&mut inspection.reflects, true) {
             self.peerings.note_reflection(direction);
         }
-        if !triggered.is_empty() || RecentUpdates::is_unusual(read.update) || read.is_undecided() {
+        let has_verdicts = !by_route.is_empty() && self.judge_routes(session, read, by_route);
+        if has_verdicts || !triggered.is_empty() || RecentUpdates::is_unusual(read.update) || read.is_undecided() {
             return self.judge(session, read, triggered, None);
         }
         if let Some(log) = &mut self.log {
             log.push_update(direction, read, RuleSet::EMPTY, false);
         }
         if !session.is_ended() {
-            self.rib.apply(table, &Judged { read, verdict: &Verdict::CLEAN, again: false }, &self.policy);
+            self.rib.apply(
+                table,
+                &Judged { read, verdict: &Verdict::CLEAN, by_route: &[], again: false },
+                &self.policy,
+            );
             self.settle();
         }
     }
@@ -71,7 +93,23 @@ impl Pipeline {
             rules,
             Readable { width: WidthReading::Ambiguous(None), ..read.into() },
         );
+        self.judge_routes(session, read, sides[read.message.side].triggers.rules & self.policy.by_route);
         self.judge(session, read, rules, Some(before.broken));
+    }
+
+    /// Runs rules on each route by itself. Returns whether that has left verdicts for [`Self::judge`].
+    #[inline(never)]
+    fn judge_routes(&mut self, session: &Session, read: &ReadUpdate<'_>, rules: RuleSet) -> bool {
+        let side = read.message.side;
+        let Scratch { path, offered: routes, verdicts, .. } = &mut self.scratch;
+        routes.clear();
+        offered(read.blocks).for_each(|block| block.append_routes(routes));
+        self.rib.beside(AdjRibId { session: session.id, side }, |tables| {
+            if let Some(offer) = Offer::in_update(&self.policy, &session.directions[side], read.into(), tables, path) {
+                tables.judge(&offer, rules, routes, verdicts);
+            }
+        });
+        !verdicts.is_empty()
     }
 
     /// Runs rules on an UPDATE, and applies it. `known` are those that it was found to break before, if it is judged again.
@@ -80,7 +118,8 @@ impl Pipeline {
         let policy = &self.policy;
         let table = AdjRibId { session: session.id, side: read.message.side };
         let direction = &session.directions[table.side];
-        let verdict = &Verdict::of(policy, direction, rules & scope(read, policy), read.into());
+        let common = &Verdict::of(policy, direction, rules & scope(read, policy), read.into());
+        let verdict = &self.scratch.verdicts.iter().fold(*common, Verdict::with);
         let news = verdict.broken - known.unwrap_or_default();
         let again = known.is_some();
         self.inspections.totals.undecided += u64::from(read.is_undecided());
@@ -102,7 +141,9 @@ impl Pipeline {
         let applied = if session.is_ended() {
             Applied::default()
         } else {
-            self.rib.apply(table, &Judged { read, verdict, again }, policy)
+            let differs = verdict.alerting != common.alerting || verdict.rests_on_inputs;
+            let by_route = if differs { &self.scratch.verdicts[..] } else { &[] };
+            self.rib.apply(table, &Judged { read, verdict: common, by_route, again }, policy)
         };
         for rule in news.iter() {
             let severity = verdict.severity(rule);
@@ -117,6 +158,7 @@ impl Pipeline {
                 self.record_update(session, read, &raw, verdict, applied, repeats.as_ref());
             }
         }
+        self.scratch.verdicts.clear();
         self.settle();
     }
 
@@ -137,29 +179,40 @@ impl Pipeline {
         let mut families = std::mem::take(&mut self.scratch.families);
         routes.clear();
         families.clear();
-        for block in Block::announced(read.blocks) {
-            block.append_routes(&mut routes);
-            families.push(block.family);
+        if self.policy.by_route.contains(rule) {
+            let each = self.scratch.offered.iter().zip(&self.scratch.verdicts);
+            routes.extend(each.filter(|(_, verdict)| verdict.broken.contains(rule)).map(|(route, _)| *route));
+            families.extend(routes.iter().map(|route| route.prefix.family));
+        } else {
+            for block in Block::announced(read.blocks) {
+                block.append_routes(&mut routes);
+                families.push(block.family);
+            }
         }
         families.dedup();
-        if let Some(repeats) = repeats {
+        if let Some(repeats) = repeats.filter(|_| !routes.is_empty()) {
             routes.retain(|route| !repeats.covers(rule, route));
+            if routes.is_empty() {
+                self.inspections.totals.repeats += 1;
+                return;
+            }
         }
         let lasting = verdict.alerting.contains(rule) && !self.policy.per_message.contains(rule) && !session.is_ended();
         let is_untraced =
             |family: &Family| lasting && (!arrival.is_followed_in(*family) || applied.overflowed.contains(rule));
         let stands = lasting && (applied.stands || families.iter().any(is_untraced));
         let raw = RawFinding { routes: &routes, incident: !stands || verdict.resetting.contains(rule), ..*raw };
-        let describe = |policy: &Policy, routes: &[Route]| {
-            let (draft, path) = explain_update(policy, direction, rule, read.into())?;
+        let describe = |policy: &Policy, tables: &dyn Surroundings, routes: &[Route]| {
+            let mut scratch = Vec::new();
+            let (draft, path) = draft_for(&RawFinding { routes, ..raw }, read, policy, tables, &mut scratch)?;
             let finding = Finding::new(policy, direction, rule, draft, time);
-            Some(finding.with_routes(path, routes, &families).with_keyed(read.blocks))
+            Some(finding.with_routes(path.map(|path| path.to_string()), routes, &families).with_keyed(read.blocks))
         };
         let keep = |finding| {
             raw.violation(finding, Basis::Update(read.reading, read.reading().path_ids), Bytes::copy_from_slice(bytes))
         };
         for family in families.iter().copied().filter(is_untraced) {
-            self.rib.add_untraced(table, rule, Some(family), || describe(&self.policy, &[]).map(keep));
+            self.rib.add_untraced(table, rule, Some(family), || describe(&self.policy, &NoTables, &[]).map(keep));
         }
         // A series holds no text, which a keyed route would need.
         let in_series = Some(read).filter(|_| !families.iter().any(|family| family.is_keyed()));
@@ -202,7 +255,7 @@ impl Pipeline {
             if self.reported.repeats(direction, rule, message, self.rib.has_views()) {
                 self.inspections.totals.repeats += 1;
             } else {
-                self.record(&raw, None, |_, _| Some(finding.clone()), keep);
+                self.record(&raw, None, |_, _, _| Some(finding.clone()), keep);
             }
         }
     }
@@ -259,7 +312,7 @@ impl Pipeline {
         if session.is_up() && finding.severity >= self.policy.alerting {
             self.rib.add_untraced(table, rule, None, || Some(keep(finding.clone())));
         }
-        self.record(&raw, None, |_, _| Some(finding.clone()), keep);
+        self.record(&raw, None, |_, _, _| Some(finding.clone()), keep);
         self.settle();
     }
 
@@ -279,7 +332,7 @@ impl Pipeline {
             log.push(&direction, time, &message, Shape::Again, Reading { width, path_ids: [add_path; 4] });
         }
         let keep = |finding| Violation { context, ..raw.violation(finding, basis, message) };
-        self.record(&raw, None, |_, routes| Some(describe(routes)), keep);
+        self.record(&raw, None, |_, _, routes| Some(describe(routes)), keep);
     }
 
     /// Counts a finding, and unless it is silenced hands it to the output and the alerts.
@@ -288,11 +341,12 @@ impl Pipeline {
         &mut self,
         raw: &RawFinding<'_>,
         update: Option<&ReadUpdate<'_>>,
-        describe: impl Fn(&Policy, &[Route]) -> Option<Finding>,
+        describe: impl Fn(&Policy, &dyn Surroundings, &[Route]) -> Option<Finding>,
         keep: impl FnOnce(Finding) -> Violation,
     ) {
-        let RawFinding { direction, rule, severity, .. } = *raw;
+        let severity = raw.severity;
         let policy = &self.policy;
+        let tables = &self.rib.surroundings(raw.table);
         let unsilenced = self.may_be_silenced(raw).then(|| self.unsilenced(raw));
         let silenced = matches!(unsilenced, Some(None));
         self.inspections.count(raw, silenced, policy);
@@ -303,18 +357,18 @@ impl Pipeline {
         let raw = &RawFinding { routes: unsilenced.as_deref().unwrap_or(raw.routes), ..*raw };
         if severity >= policy.settings.min_severity {
             if let Some(read) = update.filter(|_| self.outbox.counts_repeats) {
-                let draft = draft_in_update(policy, direction, rule, read.into(), &mut self.scratch.path);
+                let draft = draft_for(raw, read, policy, tables, &mut self.scratch.path);
                 if !draft.is_some_and(|(draft, _)| self.outbox.continue_series(raw, &draft))
-                    && let Some(first) = describe(policy, raw.routes)
+                    && let Some(first) = describe(policy, tables, raw.routes)
                 {
                     self.outbox.begin_series(raw, first);
                 }
-            } else if let Some(finding) = describe(policy, raw.routes) {
+            } else if let Some(finding) = describe(policy, tables, raw.routes) {
                 self.outbox.push(Event::Finding(Box::new(finding)));
             }
         }
         if severity >= policy.alerting {
-            self.alerts.note_finding(raw, self.clocks(), || describe(policy, raw.routes).map(keep));
+            self.alerts.note_finding(raw, self.clocks(), || describe(policy, tables, raw.routes).map(keep));
         }
     }
 

@@ -79,7 +79,7 @@ impl MessageBlock {
             Basis::Update(width, path_ids) => Reading { width, path_ids },
             _ => Reading::plain(direction.width().map_or(Width::Four, |(width, _)| width)),
         };
-        if matches!(rule.rule().check, Check::Path(..) | Check::Route(..) | Check::Update(..)) {
+        if matches!(rule.rule().check, Check::Path(..) | Check::Route(..) | Check::Routes(_) | Check::Update(..)) {
             block.broken.push((0, (*rule).into()));
         } else {
             block.findings.push((0, finding.clone()));

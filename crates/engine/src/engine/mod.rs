@@ -39,6 +39,7 @@ use std::time::Duration;
 
 use bgp_inspect_capture::Monotonic;
 use bgp_inspect_capture::tcp::{Connections, Timeouts};
+use bgp_inspect_rpki::Rpki;
 use bgp_inspect_wire::{Side, Time};
 pub use coverage::HiddenBoundary;
 use flags::Flags;
@@ -180,9 +181,25 @@ impl Engine {
         peers.reconfigure(settings, pipeline);
         pipeline.rib.reconfigure(&pipeline.policy, old.judges_like(&pipeline.policy));
         peers.sessions().for_each(|session| pipeline.rejudge_opens(session));
+        if let Some(rpki) = &old.settings.rpki {
+            pipeline.rib.revalidate(rpki, &pipeline.policy);
+        }
         pipeline.alerts.reconfigure(&pipeline.policy);
         pipeline.settle();
         widened(&pipeline.rib).saturating_sub(before)
+    }
+
+    /// Takes new RPKI data, and judges the routes that it bears on again. The settings must have had some before.
+    pub fn set_rpki(&mut self, rpki: Rpki) {
+        let Sessions { peers, pipeline, .. } = &mut self.sessions;
+        let mut settings = Settings::clone(&pipeline.policy.settings);
+        let Some(old) = settings.rpki.replace(rpki) else { return };
+        pipeline.policy.settings = Arc::new(settings);
+        // A copy of the earlier settings would keep the earlier data in memory.
+        peers.settings = Arc::clone(&pipeline.policy.settings);
+        pipeline.peerings.settings = Arc::clone(&pipeline.policy.settings);
+        pipeline.rib.revalidate(&old, &pipeline.policy);
+        pipeline.settle();
     }
 
     /// Notes the time of day, by which silences end.

@@ -16,7 +16,7 @@ use super::quoted::ReportedMessages;
 use super::refreshes::{Refresh, Refreshes};
 use crate::alerts::{Alerts, Observed};
 use crate::rib::{AdjRibId, Rib};
-use crate::rules::{Check, Policy, RuleSet};
+use crate::rules::{Check, Policy, RuleSet, Verdict};
 use crate::session::{Arrival, Message, Observer, Peers, Reading, Session, SessionEvent, SessionId};
 use crate::settings::Settings;
 
@@ -44,6 +44,9 @@ pub struct Scratch {
     pub path: Vec<u8>,
     pub routes: Vec<Route>,
     pub families: Vec<Family>,
+    /// The UPDATE's [offered](crate::rules::offered) routes, and the verdict on each unless all are clean.
+    pub offered: Vec<Route>,
+    pub verdicts: Vec<Verdict>,
 }
 
 impl Pipeline {
@@ -144,13 +147,17 @@ impl Pipeline {
         self.inspections.remove(id);
         self.peerings.forget(id);
         self.refreshes.forget(id);
+        self.policy.neighbors.forget(id);
         if let Some(journal) = &mut self.journal {
             journal.forget(id);
         }
     }
 
-    /// Tells the kernel and the stored state of a session's facts or state.
+    /// Tells the rules, the kernel and the stored state of a session's facts or state.
     fn note_state(&mut self, session: &Session) {
+        if self.policy.neighbors.note(session) {
+            self.rib.note_relationship();
+        }
         if session.facts().is_collected() || self.inspections.get(session.id).is_none() {
             return;
         }

@@ -7,6 +7,7 @@ use bgp_inspect_capture::tcp::{Segment, Timeouts};
 use bgp_inspect_capture::{Clocks, Interface, Monotonic};
 use bgp_inspect_ebpf::maps::SIGNED;
 use bgp_inspect_ebpf::walk::{Layer, Options, Walk};
+use bgp_inspect_rpki::{Export, Rpki};
 pub use bgp_inspect_testkit::*;
 use bgp_inspect_wire::{Route, Side, Time};
 
@@ -38,6 +39,8 @@ pub struct Bench {
     pub now: Time,
     /// Whether the programs outlive a restart.
     pub pinned: bool,
+    /// What the next start or reload has.
+    pub rpki: Option<Rpki>,
     stored: Memory,
 }
 
@@ -74,6 +77,7 @@ impl Bench {
             engine: Engine::new(settings(text), Timeouts::LIVE),
             now: Time::new(START, 0),
             pinned: false,
+            rpki: None,
             stored: Memory::default(),
         };
         bench.restart(text);
@@ -147,7 +151,7 @@ impl Bench {
         for ((table, route), saved) in &self.stored.routes {
             snapshot.routes.entry(*table).or_default().push((*route, saved.clone()));
         }
-        self.engine = Engine::new(settings(text), Timeouts::LIVE);
+        self.engine = Engine::new(Settings { rpki: self.rpki.clone(), ..settings(text) }, Timeouts::LIVE);
         if self.pinned {
             self.engine.adopt([]);
         }
@@ -174,7 +178,17 @@ impl Bench {
     }
 
     pub fn reload(&mut self, text: &str) {
-        self.engine.reconfigure(settings(text));
+        self.engine.reconfigure(Settings { rpki: self.rpki.clone(), ..settings(text) });
+    }
+
+    /// The one source of RPKI data has this JSON now, or nothing.
+    pub fn validate_with(&mut self, json: Option<&str>) {
+        let rpki = Rpki::of([json.map(|json| Export::read(json.as_bytes()).unwrap().records.into())]);
+        if self.rpki.replace(rpki.clone()).is_none() {
+            self.engine.reconfigure(Settings { rpki: Some(rpki), ..self.engine.settings().clone() });
+        } else {
+            self.engine.set_rpki(rpki);
+        }
     }
 
     /// Lets time pass as it does for a live sensor.

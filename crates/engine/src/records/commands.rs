@@ -28,6 +28,9 @@ pub struct ConfigSummary {
     pub asn: Option<Asn>,
     pub members: Vec<Asn>,
     pub routers: usize,
+    pub neighbors: usize,
+    /// The neighbouring ASes that the file names, and gives no relationship for.
+    pub without_relationship: Vec<Asn>,
     pub silences: usize,
     pub sinks: usize,
 }

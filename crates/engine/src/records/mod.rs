@@ -31,8 +31,8 @@ pub use rule::{RuleAbout, RuleRecord};
 pub use severity::Severity;
 pub use summary::{
     BacklogSummary, BmpSummary, Counts, FeedSummary, HistorySummary, InterfaceSummary, KernelSummary, MessageCounts,
-    RateSeries, RecordingSummary, RefreshCommand, RoutesMemory, SensorSummary, SinkAnswer, SinkSummary, Summary,
-    Unjudged, counts,
+    RateSeries, RecordingSummary, RefreshCommand, RoutesMemory, RpkiSource, SensorSummary, SinkAnswer, SinkSummary,
+    Summary, Unjudged, counts,
 };
 
 /// For a field that is left out while it has nothing to say.

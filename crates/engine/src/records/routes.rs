@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use bgp_inspect_capture::Interface;
+use bgp_inspect_rpki::Validity;
 use bgp_inspect_wire::{Aggregation, Asn};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
@@ -79,6 +80,14 @@ pub struct Candidate {
     /// The route is kept from a session that has ended, through a graceful restart.
     #[serde(default)]
     pub stale: bool,
+    /// None if the path ends in a set.
+    #[serde(default)]
+    pub origin_as: Option<Asn>,
+    /// With RPKI data, the states of the origin and, if the relationship is known, of the path.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rpki: Option<Validity>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub aspa: Option<Validity>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -129,9 +138,9 @@ pub struct SetRoute {
     pub aggregation: Aggregation,
     /// Origin validation today and after consistent brief aggregation, if VRPs were given.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub rpki: Option<String>,
+    pub rpki: Option<Validity>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub rpki_after: Option<String>,
+    pub rpki_after: Option<Validity>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

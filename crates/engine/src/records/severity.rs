@@ -19,6 +19,14 @@ impl fmt::Display for Severity {
 }
 
 impl Severity {
+    pub(crate) fn of(is_serious: bool, is_error: bool) -> Self {
+        match (is_serious, is_error) {
+            (_, true) => Self::Error,
+            (true, _) => Self::Warning,
+            _ => Self::Info,
+        }
+    }
+
     pub const ALL: [Self; 3] = [Self::Info, Self::Warning, Self::Error];
 
     pub fn name(self) -> &'static str {

@@ -47,7 +47,7 @@ pub struct Summary {
     /// Frames in a file with a link type or a header that is not known.
     #[serde(default)]
     pub unknown_frames: u64,
-    /// Routes that the cross-session rules could not check, as their router's input may have been missed.
+    /// Routes that the cross-session rules or `route-leak` could not check, as it is not known where they came from.
     #[serde(default)]
     pub unchecked: u64,
     /// Late UPDATEs that were judged and changed no route, as it was not known which had changed since.
@@ -120,6 +120,25 @@ pub struct SensorSummary {
     pub routes_memory: Option<RoutesMemory>,
     #[serde(default)]
     pub unjudged: Option<Unjudged>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rpki: Vec<RpkiSource>,
+}
+
+/// A cache or a file that RPKI data comes from.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RpkiSource {
+    /// Its address or its path, as that was given.
+    pub name: String,
+    /// What is in use of its data.
+    pub vrps: u64,
+    pub aspas: u64,
+    /// When it last gave all its data, or confirmed it.
+    pub updated: Option<Time>,
+    /// Of a cache: the version of RTR, and its serial number.
+    pub version: Option<u8>,
+    pub serial: Option<u32>,
+    /// Why the sensor is blind to this source, if it is.
+    pub problem: Option<String>,
 }
 
 /// What to say while some sessions are not judged.

@@ -15,6 +15,7 @@ mod views;
 
 use bgp_inspect_capture::tcp::Timeouts;
 use bgp_inspect_capture::{Clocks, Monotonic};
+use bgp_inspect_rpki::Rpki;
 use bgp_inspect_wire::{Family, Route};
 use ipnet::IpNet;
 pub use journal::{
@@ -25,8 +26,8 @@ use lifecycle::Lifecycle;
 pub use lifecycle::{CleanRouteReader, Restored};
 use propagation::Checker;
 use propagation::ingress::Tracer;
+use propagation::offers::Beside;
 pub use query::RibSnapshot;
-pub use query::rpki::{VrpError, Vrps};
 pub use query::standing::Standing;
 pub use store::CrossFinding;
 use store::Store;
@@ -38,7 +39,7 @@ pub use views::duplicates::Repeats;
 
 use crate::limit::Limit;
 use crate::records::Resolution;
-use crate::rules::{Policy, RuleIndex, Violation};
+use crate::rules::{Policy, RuleIndex, Surroundings, Violation};
 use crate::session::{Arrival, Routers, Session, SessionEvent, SessionId};
 
 pub struct Rib {
@@ -124,6 +125,25 @@ impl Rib {
         }
         let application = Application { store: &mut self.store, policy, id, judged, applied: Applied::default() };
         application.run(&mut self.scratch).inspect(|applied| self.tidy(id, applied, policy)).unwrap_or_default()
+    }
+
+    /// Lets `judge` run the rules that look at each route by itself, with the tables at their side.
+    #[inline]
+    pub fn beside(&mut self, id: AdjRibId, judge: impl FnOnce(&Beside<'_>)) {
+        let Store { tables, inputs, .. } = &mut self.store;
+        if let Some(slot) =
+            tables.get(id).filter(|table| table.direction.is_to_upstream()).and_then(|table| table.sender)
+        {
+            inputs.routers.index_holders(tables, slot.router);
+        }
+        let beside = Beside::new(&self.store, id);
+        judge(&beside);
+        self.checker.unchecked += beside.unchecked.get();
+    }
+
+    /// The same view of the tables, for putting a fault into words.
+    pub fn surroundings(&self, id: AdjRibId) -> impl Surroundings {
+        Beside::new(&self.store, id)
     }
 
     /// Frees what an UPDATE has left unused, and makes room if its table has taken too much.
@@ -245,6 +265,16 @@ impl Rib {
     pub fn rejudge_changed(&mut self, policy: &Policy) {
         self.lifecycle.rejudge(&mut self.store, false, Resolution::Fixed, policy);
         self.tracer.retrace(&mut self.store, policy);
+    }
+
+    /// More is known of what some neighbour is to us.
+    pub fn note_relationship(&mut self) {
+        self.lifecycle.note_relationship(&self.store.tables);
+    }
+
+    /// The policy has other RPKI data than this now.
+    pub fn revalidate(&mut self, old: &Rpki, policy: &Policy) {
+        lifecycle::revalidate(&mut self.store, old, policy);
     }
 
     /// Each session is about to be described under settings that may find more faults.

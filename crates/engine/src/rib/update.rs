@@ -25,7 +25,10 @@ const VIEWS: usize = 4;
 #[derive(Clone, Copy)]
 pub struct Judged<'a> {
     pub read: &'a ReadUpdate<'a>,
+    /// What holds for all the routes.
     pub verdict: &'a Verdict,
+    /// What holds besides for each [offered](crate::rules::offered) route, if that matters for any.
+    pub by_route: &'a [Verdict],
     /// The UPDATE was applied before at no known AS width, and now replaces only what it left then.
     pub again: bool,
 }
@@ -93,12 +96,19 @@ impl Application<'_> {
         let Judged { read, .. } = *self.judged;
         let table = self.store.tables.get_current(self.id)?;
         let takes = takes_routes(table, self.judged, self.policy);
-        let sees_all = takes || table.since_gap.is_following() || table.completeness.keeping == Keeping::FallenBack;
+        let sees_all = takes
+            || !self.judged.by_route.is_empty()
+            || table.since_gap.is_following()
+            || table.completeness.keeping == Keeping::FallenBack;
         let concerns_views = self.store.tables.keeps_clean || !table.duplicates.is_empty();
         let mut changed = concerns_views && self.store.duplicates.is_active() && self.note_in_views();
         for (place, block) in read.blocks.iter().enumerate() {
             if let Some(block) = block.as_ref().filter(|block| block.tracked || sees_all) {
-                self.apply_block(block, place, takes, scratch);
+                if self.judged.by_route.is_empty() || block.withdrawn || !block.family.is_unicast() {
+                    self.apply_block(block, place, takes, scratch);
+                } else {
+                    self.apply_in_runs(block, place, scratch);
+                }
                 changed = true;
             }
         }
@@ -129,6 +139,25 @@ impl Application<'_> {
             }
         }
         !superseded.is_empty()
+    }
+
+    /// Applies each run of routes that have one verdict as if it were a block of its own.
+    #[inline(never)]
+    fn apply_in_runs(&mut self, block: &Block<'_>, place: usize, scratch: &mut Scratch) {
+        let Judged { read, verdict, by_route, again } = *self.judged;
+        let earlier = read.blocks[2].filter(|_| place == 3).map_or(0, |first| first.routes().count());
+        let verdicts = &by_route[earlier..];
+        let mut sizes = block.singles().map(|(_, single)| single.bytes.len());
+        let mut rest = block.bytes;
+        for run in verdicts.chunk_by(|a, b| a == b) {
+            let size = if run.len() == verdicts.len() { rest.len() } else { sizes.by_ref().take(run.len()).sum() };
+            let Some(bytes @ [_, ..]) = rest.split_off(..size) else { return };
+            let judged = &Judged { read, verdict: &verdict.with(&run[0]), by_route: &[], again };
+            let takes = takes_routes(&self.store.tables[self.id], judged, self.policy);
+            let mut part = Application { store: self.store, judged, ..*self };
+            part.apply_block(&Block { bytes, ..*block }, place, takes, scratch);
+            self.applied = part.applied;
+        }
     }
 
     /// `place` is the block's among the UPDATE's.
@@ -322,8 +351,7 @@ impl Application<'_> {
             had_faults = !old.status.all_faults().is_empty();
             // These stand until the route's own check, so that sending it again does not make its alert flap.
             if store.tables.keeps_clean || same {
-                status.faults |= old.status.faults & policy.sent;
-                status.errors |= old.status.errors & policy.sent;
+                status.take_faults(policy.sent, old.status);
             }
             if same {
                 status.inherited = old.status.inherited;

@@ -50,6 +50,10 @@ impl BlindSpot {
         "blind-gaps",
         "BGP data was missed, leaving gaps that were not judged: `bgp-inspect sessions` shows where",
     );
+    pub const RPKI: Self = Self::warning(
+        "blind-rpki",
+        "an RPKI cache or file is lost, empty or expired, so invalid routes may pass and their alerts do not resolve: `bgp-inspect stats` lists the sources",
+    );
     pub const OUTPUT: Self = Self::warning(
         "blind-output",
         "standard output is blocked or full, so findings were dropped from it; they are still counted",
@@ -75,7 +79,7 @@ impl BlindSpot {
     pub fn all() -> impl Iterator<Item = Self> {
         let own = [Self::INTERFACE, Self::UNWATCHED, Self::ONE_WAY, Self::BOUNDARY, Self::RING_DROPS, Self::GAPS];
         own.into_iter()
-            .chain([Self::FEED, Self::SINK, Self::OUTPUT, Self::DISK])
+            .chain([Self::FEED, Self::RPKI, Self::SINK, Self::OUTPUT, Self::DISK])
             .chain(Limit::ALL.map(Self::of_limit))
             .chain([Self::SESSION_DOWN])
     }

@@ -1,14 +1,15 @@
 //! Runs the single-message rules.
 
 use bgp_inspect_wire::header::HEADER_LEN;
-use bgp_inspect_wire::{AsPath, Blocks, Update, Width, WidthReading, header};
+use bgp_inspect_wire::{AsPath, Block, Blocks, Route, Update, Width, WidthReading, header};
 
+use super::offer::{NoTables, Offer, offered};
 use super::rule::{Opening, Subject};
 use super::{Check, Detail, FindingDraft, Policy, RuleIndex, RuleSet, Triggers, Whole};
 use crate::records::{Action, Severity};
 use crate::session::{Direction, ReadUpdate};
 
-/// What the rules make of one UPDATE.
+/// What the rules make of one UPDATE, or of one of its routes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Verdict {
     /// The rules that are on and that the UPDATE breaks.
@@ -20,12 +21,22 @@ pub struct Verdict {
     pub resetting: RuleSet,
     /// The rules for which the receiver must drop its routes, whether they are on or not.
     pub dropping: RuleSet,
+    /// What the sender receives can change this verdict.
+    pub rests_on_inputs: bool,
 }
 
 impl Verdict {
     pub const CLEAN: Self = {
         let none = RuleSet::EMPTY;
-        Self { broken: none, serious: none, errors: none, alerting: none, resetting: none, dropping: none }
+        Self {
+            broken: none,
+            serious: none,
+            errors: none,
+            alerting: none,
+            resetting: none,
+            dropping: none,
+            rests_on_inputs: false,
+        }
     };
 
     /// Runs these rules.
@@ -48,7 +59,21 @@ impl Verdict {
         verdict
     }
 
-    fn add(&mut self, rule: RuleIndex, draft: &FindingDraft, policy: &Policy) {
+    /// Both verdicts together.
+    pub fn with(self, other: &Self) -> Self {
+        Self {
+            broken: self.broken | other.broken,
+            serious: self.serious | other.serious,
+            errors: self.errors | other.errors,
+            alerting: self.alerting | other.alerting,
+            resetting: self.resetting | other.resetting,
+            dropping: self.dropping | other.dropping,
+            rests_on_inputs: self.rests_on_inputs || other.rests_on_inputs,
+        }
+    }
+
+    #[inline]
+    pub(super) fn add(&mut self, rule: RuleIndex, draft: &FindingDraft, policy: &Policy) {
         let (usual, action) = draft.effect_of(rule.rule());
         let only = |holds: bool| if holds { rule.into() } else { RuleSet::EMPTY };
         self.dropping |= only(action >= Action::IgnoreRoute);
@@ -63,11 +88,7 @@ impl Verdict {
     }
 
     pub fn severity(&self, rule: RuleIndex) -> Severity {
-        match (self.errors.contains(rule), self.serious.contains(rule)) {
-            (true, _) => Severity::Error,
-            (_, true) => Severity::Warning,
-            _ => Severity::Info,
-        }
+        Severity::of(self.serious.contains(rule), self.errors.contains(rule))
     }
 }
 
@@ -139,6 +160,11 @@ pub fn draft_in_update<'a>(
     readable: Readable<'a>,
     scratch: &'a mut Vec<u8>,
 ) -> Option<(FindingDraft, Option<AsPath<'a>>)> {
+    if policy.by_route.contains(rule) {
+        let offer = Offer::in_update(policy, direction, readable, &NoTables, scratch)?;
+        let routes: Vec<Route> = offered(readable.blocks).flat_map(Block::routes).collect();
+        return Some((offer.draft(rule, &routes)?, Some(offer.path)));
+    }
     let subject = subject(policy, direction, readable, scratch);
     Some((run(rule, &subject, Detail::Full)?, subject.path))
 }

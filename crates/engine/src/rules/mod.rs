@@ -6,10 +6,13 @@ mod errors;
 mod finding;
 mod judge;
 mod marks;
+mod neighbors;
+mod offer;
 mod path;
 mod policy;
 mod propagation;
 mod reflection;
+mod routing;
 mod rule;
 mod rule_set;
 mod sent;
@@ -25,8 +28,11 @@ use bgp_inspect_wire::words::join;
 pub use blind::BlindSpot;
 pub use judge::{Readable, Verdict, draft_in_update, explain_update, judge_message};
 pub use marks::{offending, range_in};
+pub use offer::{Ingresses, NoTables, Offer, Surroundings, offered};
 pub use policy::Policy;
 pub use reflection::reflector::is_source;
+pub use routing::leaks::ROUTE_LEAK;
+pub use routing::rpki::{ASPA_INVALID, RPKI_INVALID, is_ours_to_mend, validity, verification};
 pub use rule::{Check, Detail, FindingDraft, Rule, Whole};
 pub use rule_set::{RuleIndex, RuleSet};
 pub use sent::{Change, PartTest, Received, Sent};
@@ -44,7 +50,10 @@ mod prelude {
     pub(super) use bgp_inspect_wire::attribute::*;
     pub(super) use bgp_inspect_wire::{AsPath, Asn, PathSegment, SegmentType, Width};
 
-    pub(super) use super::rule::{Check, Detail, FindingDraft, Need, Opening, Rule, Subject, Text, Whole, draft, need};
+    pub(super) use super::offer::{Faulty, Offer, first};
+    pub(super) use super::rule::{
+        Check, Detail, FindingDraft, Need, Opening, Rule, Subject, Text, Whole, draft, need, neighbor,
+    };
     pub(super) use super::sent::{Change, Received, Sent};
     pub(super) use super::triggers::on;
     pub(super) use crate::records::Action;
@@ -109,6 +118,14 @@ pub static ALL: &[&Rule] = &[
     &propagation::aggregates::AGGREGATE_TO_CONTRIBUTOR,
     &propagation::aggregates::AGGREGATE_ORIGIN_UNSTABLE,
     &propagation::oscillation::MED_OSCILLATION,
+    &routing::leaks::ROUTE_LEAK,
+    &routing::leaks::ROUTE_LEAK_RECEIVED,
+    &session::roles::OTC_MISSING,
+    &routing::prefixes::PREFIX_NOT_ALLOWED,
+    &routing::prefixes::PREFIX_HIJACK,
+    &routing::prefixes::BOGON_PREFIX,
+    &routing::rpki::RPKI_INVALID,
+    &routing::rpki::ASPA_INVALID,
 ];
 
 /// All that a configuration can silence or turn off.
@@ -132,15 +149,21 @@ impl Rule {
         self.is_cross_session() && settings.routes.is_none() && settings.routes_by_default
     }
 
+    /// Whether the rule is off only by default, and so still runs on what we send upstream.
+    fn is_only_upstream(&self, settings: &Settings) -> bool {
+        self.warns_upstream && settings.rules.iter().all(|(id, _)| *id != self.id)
+    }
+
     pub fn applies(&self, direction: &Direction, settings: &Settings) -> bool {
-        (self.kinds.is_empty() || self.kinds.contains(&direction.kind))
+        (!self.is_only_upstream(settings) || direction.is_to_upstream())
+            && (self.kinds.is_empty() || self.kinds.contains(&direction.kind))
             && self.needs.iter().all(|need| need(direction, settings).is_none())
             && views::obstacle(self, direction).is_none()
     }
 
     /// Why the rule cannot fire in one direction of a session, if it cannot.
     pub fn obstacle(&self, direction: &Direction, settings: &Settings) -> Option<String> {
-        if self.level(settings).is_none() {
+        if self.level(settings).is_none() && !(self.is_only_upstream(settings) && direction.is_to_upstream()) {
             Some("it is off".to_owned())
         } else if let Some(reason) = views::obstacle(self, direction) {
             Some(reason.to_owned())
@@ -188,7 +211,11 @@ mod tests {
     fn every_rule_has_its_own_id_and_a_whole_explanation() {
         for (index, rule) in ALL.iter().enumerate() {
             assert_eq!(RuleIndex::named(rule.id), RuleSet::ALL.iter().nth(index));
-            assert!(!rule.id.is_empty() && rule.reference.starts_with("RFC "), "{}", rule.id);
+            assert!(
+                !rule.id.is_empty() && ["RFC ", "draft-"].iter().any(|kind| rule.reference.starts_with(kind)),
+                "{}",
+                rule.id
+            );
             let text = &rule.text;
             for part in [text.what, text.why, text.cause, text.frr, text.bird, text.false_alarm] {
                 assert!(part.ends_with('.'), "{}: {part}", rule.id);

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bgp_inspect_wire::Time;
 
+use super::neighbors::Neighbors;
 use super::{ALL, Check, FindingDraft, RuleIndex, RuleSet, Silences};
 use crate::records::{Action, Severity};
 use crate::session::Direction;
@@ -14,6 +15,7 @@ pub struct Policy {
     /// The [digest](crate::settings::Criteria::digest) of the settings that decide verdicts.
     pub digest: u32,
     pub silences: Silences,
+    pub neighbors: Neighbors,
     pub enabled: RuleSet,
     /// The least severity that raises an alert.
     pub alerting: Severity,
@@ -25,10 +27,13 @@ pub struct Policy {
     pub per_message: RuleSet,
     pub inheritable: RuleSet,
     pub aggregates: RuleSet,
+    pub outlasting: RuleSet,
     /// The rules that look at any UPDATE, at an announcement, and at a table dump's entry.
     pub withdrawals: RuleSet,
     pub announcements: RuleSet,
     pub dumped: RuleSet,
+    /// The rules that look at each route by itself.
+    pub by_route: RuleSet,
     /// The cross-session rules that read a router's inputs, and those that read a route's history.
     pub sent: RuleSet,
     pub changes: RuleSet,
@@ -42,7 +47,8 @@ impl Policy {
         Self {
             digest: settings.criteria().digest(),
             silences: Silences::new(&settings.silences, time),
-            enabled: RuleSet::matching(|rule| rule.level(&settings).is_some()),
+            neighbors: Neighbors::new(&settings),
+            enabled: RuleSet::matching(|rule| rule.level(&settings).is_some() || rule.is_only_upstream(&settings)),
             alerting: settings.alerting,
             dropping: RuleSet::matching(|rule| rule.action >= Action::IgnoreRoute),
             sets: RuleSet::matching(|rule| rule.against_sets),
@@ -50,6 +56,8 @@ impl Policy {
             per_message: RuleSet::matching(|rule| rule.per_message),
             inheritable: RuleSet::matching(|rule| rule.inheritable),
             aggregates: RuleSet::matching(|rule| rule.reads_more_specifics),
+            outlasting: RuleSet::matching(|rule| rule.outlasts_doubt),
+            by_route: RuleSet::matching(|rule| matches!(rule.check, Check::Routes(_))),
             withdrawals: RuleSet::matching(|rule| rule.on_withdrawals),
             announcements: RuleSet::matching(|rule| rule.triggers() != 0),
             dumped: RuleSet::matching(|rule| matches!(rule.check, Check::Path(..))),
@@ -100,7 +108,8 @@ impl Policy {
     /// session is taken to keep its facts, as the tables notice for themselves when those change.
     pub fn may_find_more_than(&self, old: &Self) -> bool {
         let alerts = |policy: &Self| {
-            RuleSet::matching(|rule| rule.level(&policy.settings) >= Some(policy.alerting)) & self.announcements
+            RuleSet::matching(|rule| rule.level(&policy.settings) >= Some(policy.alerting))
+                & (self.announcements | self.by_route)
         };
         self.settings.criteria().network != old.settings.criteria().network || !(alerts(self) - alerts(old)).is_empty()
     }

@@ -1,9 +1,10 @@
 //! What a rule is made of.
 
 use bgp_inspect_wire::{
-    Aggregation, AsPath, Block, Blocks, Family, HEADER_LEN, Malformed, Open, SegmentType, Update, Width,
+    Aggregation, AsPath, Block, Blocks, Family, HEADER_LEN, Malformed, Open, Route, SegmentType, Update, Width,
 };
 
+use super::offer::{Faulty, Offer};
 use super::sent::{Change, Sent};
 use crate::records::{Action, Severity};
 use crate::session::{Direction, Kind};
@@ -31,6 +32,12 @@ pub struct Rule {
     /// The kinds of session that the rule applies to. Empty means all.
     pub kinds: &'static [Kind],
     pub needs: &'static [Need],
+    /// What happens, if the harm is other than that the receiver must reject something.
+    pub harm: &'static str,
+    /// Although it is off by default, the rule runs on what we send upstream.
+    pub warns_upstream: bool,
+    /// A fault stands while the data that showed it is missing, so it is stored with its route.
+    pub outlasts_doubt: bool,
     /// Reported only once for a session.
     pub once: bool,
     /// The fault is in a message, rather than in any one of its routes.
@@ -57,6 +64,9 @@ impl Rule {
             action: Action::None,
             kinds: &[],
             needs: &[],
+            harm: "",
+            warns_upstream: false,
+            outlasts_doubt: false,
             once: false,
             per_message: false,
             inheritable: false,
@@ -88,6 +98,8 @@ pub enum Check {
     Route(u64, UpdateCheck),
     /// Any UPDATE on the wire.
     Update(u64, UpdateCheck),
+    /// Each unicast route of an announcement by itself, on the wire or in a table dump.
+    Routes(fn(&Offer<'_>, &[Route], Detail) -> Faulty),
     Open(fn(&Opening<'_>, Detail) -> Option<FindingDraft>),
     /// A message of any type that is a NOTIFICATION or is over 4,096 bytes.
     Message(fn(&Whole<'_>, Detail) -> Option<FindingDraft>),
@@ -191,12 +203,26 @@ macro_rules! draft {
 }
 pub(super) use draft;
 
+/// The other end of a session at our border, as in `our provider AS64496`.
+pub fn neighbor(direction: &Direction) -> String {
+    let end = if direction.is_outward() == Some(true) { &direction.receiver } else { &direction.sender };
+    let name = end.asn().map_or_else(|| end.address.to_string(), |asn| asn.to_string());
+    format!("our {} {name}", direction.relationship().map_or("neighbour", |role| role.name()))
+}
+
 /// Needs that several rules share.
 pub mod need {
     use super::{Kind, Need};
 
     pub const MEMBERS: Need = |_, settings| settings.members.is_empty().then_some("`members` is not set");
     pub const ROUTES: Need = |_, settings| (!settings.keeps_routes()).then_some("routes are not kept");
+    pub const NO_VRF: Need = |direction, _| direction.zone.vrf.map(|_| "the session is in a VRF");
+    pub const RELATIONSHIP: Need = |direction, _| match &direction.border {
+        None => Some("it is for sessions between us and a neighbour, outside VRFs"),
+        Some(border) => {
+            border.terms.relationship.is_none().then_some("the relationship is unknown: add a [[neighbor]] entry")
+        }
+    };
     pub const SENDER_AS: Need = |direction, _| {
         let presumed = direction.kind == Kind::External && direction.sender.is_presumed();
         (presumed || direction.sender.presented.is_none())

@@ -7,7 +7,7 @@
 use std::net::IpAddr;
 
 use bgp_inspect_wire::attribute::{
-    AGGREGATOR, AS_PATH, AS4_PATH, CLUSTER_LIST, LOCAL_PREF, NEXT_HOP, ORIGIN, ORIGINATOR_ID,
+    AGGREGATOR, AS_PATH, AS4_PATH, CLUSTER_LIST, LOCAL_PREF, NEXT_HOP, ORIGIN, ORIGINATOR_ID, OTC,
 };
 use bgp_inspect_wire::{Asn, Family, Reach, SegmentType, Update, Width};
 
@@ -66,6 +66,8 @@ pub mod on {
     pub const LATE_CONFED: u64 = bit(22);
     /// A confederation segment holds an AS that is no member.
     pub const STRANGER: u64 = bit(23);
+
+    pub const NO_OTC: u64 = bit(24);
 
     /// The traits that are about the path as a whole, and those that are about its confederation segments.
     pub const OF_PATH: u64 =
@@ -163,6 +165,7 @@ impl Triggers {
             | rarely(blocks.iter().flatten().any(|block| block.malformed), on::BAD_NLRI)
             | rarely(update.present & mandatory != mandatory, on::NO_MANDATORY_ATTRIBUTE)
             | when(!update.has(LOCAL_PREF), on::NO_LOCAL_PREF)
+            | when(!update.has(OTC), on::NO_OTC)
             | rarely(!update.nlri.is_empty() && is_other(Family::IPV4), on::OTHER_FAMILY)
             | rarely(update.reach.is_some_and(|reach| is_other(reach.family)), on::OTHER_FAMILY)
             | rarely(update.word(NEXT_HOP).is_some_and(|hop| self.is_odd_hop(hop)), on::ODD_NEXT_HOP)

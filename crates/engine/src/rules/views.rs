@@ -3,6 +3,7 @@
 use super::confederation::{boundary, identity, segments};
 use super::errors::{list, next_hop, syntax, values};
 use super::path::{four_octet, numbers};
+use super::routing::{leaks, prefixes, rpki};
 use super::session::messages;
 use super::{Check, Rule, sets};
 use crate::records::{Source, View};
@@ -13,7 +14,12 @@ static OF_ANY_PATH: [&Rule; 5] =
     [&sets::AS_SET, &sets::AS_CONFED_SET, &sets::SET_IN_AS4_PATH, &sets::AGGREGATE_WITHOUT_ATOMIC, &numbers::AS_ZERO];
 
 /// What import policy can neither make nor hide by prepending.
-static OF_IMPORTED_PATH: [&Rule; 5] = [
+static OF_IMPORTED_PATH: [&Rule; 10] = [
+    &leaks::ROUTE_LEAK_RECEIVED,
+    &prefixes::PREFIX_NOT_ALLOWED,
+    &prefixes::PREFIX_HIJACK,
+    &prefixes::BOGON_PREFIX,
+    &rpki::RPKI_INVALID,
     &boundary::CONFED_SEGMENT_EXTERNAL,
     &boundary::CONFED_BOUNDARY_UNKNOWN,
     &identity::CONFED_MEMBER_LEAK,
@@ -47,7 +53,7 @@ pub(super) fn obstacle(rule: &Rule, direction: &Direction) -> Option<&'static st
     let monitored = direction.monitored.as_deref()?;
     let view = direction.view()?;
     let of_session = matches!(rule.check, Check::Open(_) | Check::Message(_));
-    let of_path = matches!(rule.check, Check::Path(..)) && !is(&[&syntax::AS_PATH_MALFORMED]);
+    let of_path = matches!(rule.check, Check::Path(..) | Check::Routes(_)) && !is(&[&syntax::AS_PATH_MALFORMED]);
     match view {
         _ if matches!(rule.check, Check::Sent(_)) => Some("a BMP feed may leave out some of what its router received"),
         View::RouteMirroring => None,

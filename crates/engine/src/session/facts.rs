@@ -11,6 +11,7 @@ use bgp_inspect_wire::capability::Role;
 use bgp_inspect_wire::{Asn, Family, HEADER_LEN, Side, Sides, Update, Width, header};
 use serde::{Deserialize, Serialize};
 
+use super::border::Border;
 use super::boundary::BoundarySigns;
 use super::monitored::{Depth, Monitored, NEIGHBOUR, REPORTER};
 use super::speaker::{LocalEnd, Reported, Speaker};
@@ -66,6 +67,7 @@ pub struct Direction {
     pub signs: BoundarySigns,
     pub kind: Kind,
     pub kind_source: Option<Source>,
+    pub border: Option<Border>,
     /// The AS width that the settings or the OPENs settle.
     pub stated_width: Option<(Width, Source)>,
     /// An OPEN offers no ADD-PATH at all, which settles it for every family and both directions.
@@ -87,6 +89,7 @@ impl Direction {
             signs: BoundarySigns::default(),
             kind: Kind::Unknown,
             kind_source: None,
+            border: None,
             stated_width: None,
             lacks_add_path: false,
         }
@@ -121,6 +124,7 @@ impl Direction {
             let expected = if self.kind == Kind::External { end.public } else { end.asn() };
             end.presented = end.seen_as().map(|(asn, _)| asn).or(expected);
         }
+        self.border = Border::of(&self, settings);
         self
     }
 
@@ -246,7 +250,7 @@ impl Direction {
                 .map(|end| (end.asn(), end.presented, end.public, end.id(), end.role()));
             (direction.kind, direction.width(), ends)
         };
-        facts(self) == facts(other)
+        facts(self) == facts(other) && self.border == other.border
     }
 
     /// `None` on the wire and in MRT.

@@ -1,6 +1,7 @@
 //! Who is talking: sessions, the peerings that they belong to, and routers. Rules and alerts are unknown here.
 
 mod bmp;
+mod border;
 mod boundary;
 mod connections;
 mod delivery;

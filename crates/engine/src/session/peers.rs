@@ -36,7 +36,7 @@ pub struct PeerTotals {
 }
 
 pub struct Peers {
-    pub(super) settings: Arc<Settings>,
+    pub settings: Arc<Settings>,
     pub(super) timeouts: Timeouts,
     pub(super) now: Monotonic,
     pub(super) sessions: SlotMap<SessionId, Box<Session>>,

@@ -6,14 +6,16 @@ use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::words::join;
 
 use super::routers::{RouterEntries, RouterEntry};
+use super::routing::{Routing, Terms};
 use super::values::Settings;
 use crate::records::Severity;
 
 /// Settings with equal criteria find the same faults in any route.
 #[derive(PartialEq)]
 pub struct Criteria<'a> {
-    /// Our AS and its members. Rules read these directly, and the routers only through a session's facts.
-    pub network: (Option<Asn>, &'a [Asn]),
+    /// Our AS, its members and its routing policy. Rules read these directly, and the routers only through a session's facts.
+    pub network: (Option<Asn>, &'a [Asn], &'a Routing),
+    validates: bool,
     member_as: Option<Asn>,
     routers: &'a RouterEntries,
     rules: &'a [(&'static str, Option<Severity>)],
@@ -29,6 +31,8 @@ impl Settings {
             ref members,
             member_as,
             ref routers,
+            ref routing,
+            ref rpki,
             ref rules,
             routes,
             routes_by_default: _,
@@ -40,7 +44,15 @@ impl Settings {
             paging: _,
             limits: _,
         } = *self;
-        Criteria { network: (asn, members), member_as, routers, rules, routes: routes == Some(true), alerting }
+        Criteria {
+            network: (asn, members, routing),
+            validates: rpki.is_some(),
+            member_as,
+            routers,
+            rules,
+            routes: routes == Some(true),
+            alerting,
+        }
     }
 }
 
@@ -48,7 +60,8 @@ impl Criteria<'_> {
     /// The checksum that is stored with each table. The text below is therefore a stored format, whatever the fields
     /// are called: it has no place for `alerting`, and a new criterion must add nothing while it has its default.
     pub fn digest(&self) -> u32 {
-        let Self { network: (asn, members), member_as, routers, rules, routes, alerting: _ } = *self;
+        let Self { network: (asn, members, routing), validates, member_as, routers, rules, routes, alerting: _ } =
+            *self;
         let level = |level: Severity| match level {
             Severity::Info => "Info",
             Severity::Warning => "Warning",
@@ -64,22 +77,33 @@ impl Criteria<'_> {
         );
         let mut crc = flate2::Crc::new();
         crc.update(text.as_bytes());
+        let Routing { prefixes, transit_free, neighbors } = routing;
+        crc.update(terms(&Terms { relationship: None, prefixes: prefixes.clone() }).as_bytes());
+        crc.update(join(transit_free, " ").as_bytes());
+        crc.update(join(neighbors.iter().map(|(asn, agreed)| format!("{asn}{}", terms(agreed))), " ").as_bytes());
+        crc.update(if validates { b"rpki" } else { b"" });
         crc.sum()
     }
 }
 
 fn router(entry: &RouterEntry) -> String {
-    let RouterEntry { name, addresses, asn, route_server, cluster_id, clients, four_octet_as } = entry;
+    let RouterEntry { name, addresses, asn, route_server, cluster_id, clients, four_octet_as, terms: agreed } = entry;
     format!(
         "RouterEntry {{ name: {}, addresses: {}, asn: {}, route_server: {route_server}, cluster_id: {}, clients: {}, \
-         four_octet_as: {} }}",
+         four_octet_as: {} }}{}",
         optional(name.as_deref().map(quoted)),
         list(addresses.iter()),
         optional(asn.map(number)),
         optional(*cluster_id),
         optional(clients.as_ref().map(|clients| list(clients.iter()))),
         optional(*four_octet_as),
+        terms(agreed),
     )
+}
+
+fn terms(Terms { relationship, prefixes }: &Terms) -> String {
+    let prefixes = prefixes.as_ref().map(|prefixes| list(prefixes.prefixes().iter()));
+    relationship.map(|role| role.0.to_string()).into_iter().chain(prefixes).collect()
 }
 
 fn number(asn: Asn) -> String {
@@ -143,6 +167,10 @@ mod tests {
             ("routes = true", "", true),
             ("\"off\"", "\"info\"", true),
             ("10.0.0.0/8", "10.0.0.0/9", true),
+            ("clients = []", "clients = []\nrelationship = 'peer'", true),
+            ("routes = true", "routes = true\nprefixes = []", true),
+            ("routes = true", "routes = true\ntransit-free = 174", true),
+            ("routes = true", "routes = true\nneighbor = { asn = 7, prefixes = '10.0.0.0/8' }", true),
             ("routes = true", "routes = true\nspan = true\nlimits.routes = 9\nsilence.rule = 'as-set'", false),
         ] {
             let after = settings(&EVERYTHING.replace(old, new));

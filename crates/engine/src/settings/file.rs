@@ -9,12 +9,16 @@ use ipnet::IpNet;
 
 use super::document::{Result, Section};
 use super::routers::{RouterEntries, RouterEntry};
+use super::routing::{Routing, Terms};
 use super::units::{self, boolean, string};
 use super::values::{Settings, Silence};
 use crate::records::Severity;
 
-pub const KEYS: [&str; 11] =
-    ["asn", "members", "member-as", "router", "rules", "silence", "alerts", "limits", "min-severity", "routes", "span"];
+#[rustfmt::skip]
+pub const KEYS: [&str; 14] = [
+    "asn", "members", "member-as", "router", "neighbor", "prefixes", "transit-free", "rules", "silence", "alerts", "limits",
+    "min-severity", "routes", "span",
+];
 /// The caller reads `evidence`.
 pub const LIMIT_KEYS: [&str; 6] = ["connections", "violations", "routes", "routes-memory", "history", "evidence"];
 
@@ -24,6 +28,7 @@ pub fn read(top: Section<'_>, rules: &[&'static str]) -> Result<Settings> {
         asn: top.get("asn", str::parse)?,
         members: top.list("members", str::parse)?.unwrap_or_default(),
         member_as: top.get("member-as", str::parse)?,
+        routing: Routing::read(top)?,
         ..Settings::default()
     };
     top.set("min-severity", &mut settings.min_severity, units::severity)?;
@@ -62,7 +67,17 @@ pub fn read(top: Section<'_>, rules: &[&'static str]) -> Result<Settings> {
 type Names = HashMap<String, Vec<IpNet>>;
 
 fn routers(top: Section<'_>) -> Result<(RouterEntries, Names)> {
-    let keys = ["name", "addresses", "asn", "route-server", "cluster-id", "clients", "four-octet-as"];
+    let keys = [
+        "name",
+        "addresses",
+        "asn",
+        "route-server",
+        "cluster-id",
+        "clients",
+        "four-octet-as",
+        "relationship",
+        "prefixes",
+    ];
     let sections = top.sections("router", &keys)?;
     let mut routers = Vec::new();
     let mut names = Names::default();
@@ -77,6 +92,7 @@ fn routers(top: Section<'_>) -> Result<(RouterEntries, Names)> {
             cluster_id: section.get("cluster-id", parse_cluster_id)?,
             clients: None,
             four_octet_as: section.get("four-octet-as", boolean)?,
+            terms: Terms::read(*section)?,
         };
         if let Some(address) = router.addresses.iter().find(|address| taken.contains(*address)) {
             return Err(section.error("addresses", format!("{address} belongs to an earlier router: keep it in one")));

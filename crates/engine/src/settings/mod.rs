@@ -4,6 +4,7 @@ mod criteria;
 pub mod document;
 mod file;
 mod routers;
+mod routing;
 pub mod units;
 mod values;
 
@@ -11,4 +12,5 @@ pub use criteria::Criteria;
 pub use document::Error;
 pub use file::{KEYS, LIMIT_KEYS, read};
 pub use routers::{RouterEntries, RouterEntry};
+pub use routing::{Routing, Terms};
 pub use values::{Limits, Paging, Settings, Silence};

@@ -7,6 +7,8 @@ use bgp_inspect_wire::Asn;
 use ipnet::IpNet;
 use prefix_trie::joint::{JointPrefixMap, JointPrefixSet};
 
+use super::routing::Terms;
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct RouterEntry {
     pub name: Option<String>,
@@ -17,6 +19,8 @@ pub struct RouterEntry {
     /// The router's reflection clients, if they are listed.
     pub clients: Option<Clients>,
     pub four_octet_as: Option<bool>,
+    /// For the router's sessions, these come before the terms of the neighbour's AS.
+    pub terms: Terms,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -1,12 +1,15 @@
 //! The settings, and their defaults.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bgp_inspect_capture::Interface;
+use bgp_inspect_rpki::Rpki;
 use bgp_inspect_wire::{Asn, Time};
 use ipnet::IpNet;
 
 use super::routers::RouterEntries;
+use super::routing::{Routing, Terms};
 use crate::records::Severity;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -49,6 +52,9 @@ pub struct Settings {
     /// The member AS of the router that the sensor runs on.
     pub member_as: Option<Asn>,
     pub routers: RouterEntries,
+    pub routing: Routing,
+    /// `None` if no source of RPKI data is set.
+    pub rpki: Option<Rpki>,
     /// A rule's severity, or `None` for off.
     pub rules: Vec<(&'static str, Option<Severity>)>,
     pub silences: Vec<Silence>,
@@ -74,6 +80,8 @@ impl Default for Settings {
             members: Vec::new(),
             member_as: None,
             routers: RouterEntries::default(),
+            routing: Routing::default(),
+            rpki: None,
             rules: Vec::new(),
             silences: Vec::new(),
             min_severity: Severity::Warning,
@@ -121,6 +129,28 @@ impl Settings {
 
     pub fn is_outsider(&self, asn: Asn) -> bool {
         self.asn.is_some_and(|ours| ours != asn) && !self.is_member(asn)
+    }
+
+    /// The terms of each `[[neighbor]]` and of each `[[router]]`, with the neighbour's AS if that is given.
+    pub fn terms(&self) -> impl Iterator<Item = (Option<Asn>, Terms)> {
+        let neighbors = &self.routing.neighbors;
+        let routers = self.routers.entries().iter().map(move |entry| {
+            let asn = entry.asn.filter(|asn| self.is_outsider(*asn));
+            (asn, entry.terms.clone().or(asn.and_then(|asn| neighbors.get(&asn)).unwrap_or(&Terms::default())))
+        });
+        neighbors.iter().map(|(asn, terms)| (Some(*asn), terms.clone())).chain(routers)
+    }
+
+    /// The neighbouring ASes that the settings name, and give no relationship for.
+    pub fn without_relationship(&self) -> BTreeSet<Asn> {
+        let mut lacking: BTreeSet<Asn> =
+            self.terms().filter(|(_, terms)| terms.relationship.is_none()).filter_map(|(asn, _)| asn).collect();
+        // An AS may have its relationships on its routers' entries alone.
+        lacking.retain(|asn| {
+            let mut entries = self.routers.entries().iter().filter(|entry| entry.asn == Some(*asn)).peekable();
+            entries.peek().is_none() || entries.any(|entry| entry.terms.relationship.is_none())
+        });
+        lacking
     }
 
     /// Whether one of our routers can be in this AS.

@@ -326,6 +326,7 @@ impl RunningConfig {
                 client: (is_client || !(settings.incomplete || self.has_unapplied_group)).then_some(is_client),
                 cluster_id: settings.cluster_id,
                 route_server_client: settings.route_server_client,
+                local_role: settings.local_role,
             });
         }
         let guess = (hides_vrfs && !self.foreign.is_empty()).then_some([&reach, &self.foreign_reach]);

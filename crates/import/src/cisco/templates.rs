@@ -5,6 +5,7 @@ use std::net::Ipv4Addr;
 
 use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::parse_cluster_id;
+use bgp_inspect_wire::capability::Role;
 use bgp_inspect_wire::words::printable;
 
 use crate::device::Omissions;
@@ -56,6 +57,7 @@ pub struct Inheritable {
     /// `route-reflector-client`, by address family. The name is empty outside any.
     pub client: BTreeMap<String, bool>,
     pub route_server_client: bool,
+    pub local_role: Option<Role>,
     /// The stanza inherits from something that the input does not define.
     pub incomplete: bool,
 }
@@ -67,6 +69,7 @@ impl Inheritable {
         self.update_source = self.update_source.take().or_else(|| parent.update_source.clone());
         self.cluster_id = self.cluster_id.or(parent.cluster_id);
         self.route_server_client |= parent.route_server_client;
+        self.local_role = self.local_role.or(parent.local_role);
         self.incomplete |= parent.incomplete;
         for (own_family, client) in &parent.client {
             let family = if own_family.is_empty() { family } else { own_family };
@@ -125,6 +128,8 @@ impl PeerStanza {
                 own.client.insert(family.to_owned(), false);
             }
             ["route-reflector-client", ..] => drop(own.client.insert(family.to_owned(), true)),
+            ["local-role" | "otc-local-role", role, ..] => own.local_role = Role::named(role),
+            ["no", "local-role" | "otc-local-role", ..] => own.local_role = None,
             ["route-server-client", ..] => own.route_server_client = true,
             ["no", "route-server-client", ..] => own.route_server_client = false,
             ["no", "description", ..] => self.description = None,

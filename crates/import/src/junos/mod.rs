@@ -9,6 +9,7 @@ use std::collections::BTreeSet;
 
 use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::address::{parse_cluster_id, parse_network};
+use bgp_inspect_wire::capability::Role;
 use bgp_inspect_wire::words::join;
 use ipnet::IpNet;
 
@@ -91,6 +92,10 @@ impl<'a> JunosPeer<'a> {
             cluster_id: cluster
                 .and_then(|(id, line)| omissions.or_note(parse_cluster_id(id).ok(), line, "a cluster id")),
             route_server_client: self.levels.iter().any(|level| level.get(&["route-server-client"]).is_some()),
+            local_role: self
+                .levels
+                .iter()
+                .find_map(|level| level.entries(&["otc-local-role"]).find_map(|(word, _)| Role::named(word))),
         }
     }
 }

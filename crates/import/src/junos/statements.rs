@@ -20,8 +20,9 @@ const COMMANDS: [&str; 13] = [
     "wildcard",
 ];
 
-const WITH_ONE_VALUE: [&str; 10] = [
+const WITH_ONE_VALUE: [&str; 11] = [
     "type",
+    "otc-local-role",
     "peer-as",
     "local-as",
     "local-address",

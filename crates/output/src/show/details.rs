@@ -38,12 +38,12 @@ fn lines_of(value: &Value) -> Vec<String> {
     }
 }
 
-fn route_lines(block: Option<Block<'_>>) -> Vec<String> {
+fn route_lines(block: Option<Block<'_>>, view: &MessageView<'_>) -> Vec<String> {
     let unread = block.map(|block| Block { bytes: block.unread(), ..block }).filter(|rest| !rest.bytes.is_empty());
     let each = block.into_iter().flat_map(Block::singles).map(|(_, own)| own).chain(unread);
     let line = |own: Block<'_>| {
         let mut text = Vec::new();
-        let _ = routes(&mut text, own);
+        let _ = routes(&mut text, own, view);
         String::from_utf8_lossy(&text).trim_start().to_owned()
     };
     each.map(line).collect()
@@ -64,11 +64,14 @@ fn attribute_lines(found: &Attribute<'_>, repeated: bool, update: &Update<'_>, v
                 reach.family,
                 second.map_or(String::new(), |second| format!(" and {second}"))
             );
-            [head].into_iter().chain(route_lines(reached.filter(|_| view.kind != MessageKind::RibEntry))).collect()
+            [head]
+                .into_iter()
+                .chain(route_lines(reached.filter(|_| view.kind != MessageKind::RibEntry), view))
+                .collect()
         }
         (attribute::MP_UNREACH, _) if !repeated && found.length_fits() => {
             let family = unreached.map(|block| block.family).or(update.end_of_rib());
-            family.map(|family| family.to_string()).into_iter().chain(route_lines(unreached)).collect()
+            family.map(|family| family.to_string()).into_iter().chain(route_lines(unreached, view)).collect()
         }
         _ => attributes::decode(found, view.logged.reading.width.width())
             .map_or_else(|| vec![raw(found.value)], |(_, value)| lines_of(&value)),
@@ -82,7 +85,7 @@ fn update_groups(update: &Update<'_>, view: &MessageView<'_>) -> Vec<FieldGroup>
     let mut at = if is_entry { 0 } else { HEADER_LEN };
     if !is_entry && (update.overrun.is_none() || !update.list().is_empty()) {
         at += 2 + update.withdrawn.len();
-        groups.push(group("withdrawn", HEADER_LEN..at, route_lines(view.blocks[0])));
+        groups.push(group("withdrawn", HEADER_LEN..at, route_lines(view.blocks[0], view)));
         groups.push(group(
             "attributes",
             at..at + 2,
@@ -94,6 +97,8 @@ fn update_groups(update: &Update<'_>, view: &MessageView<'_>) -> Vec<FieldGroup>
         let start = at;
         let mut lines = attribute_lines(&found, repeated, update, view);
         at += found.header_length() + found.value.len();
+        let of_path = view.path_validity().filter(|_| found.code == attribute::AS_PATH && !repeated);
+        lines.extend(of_path.map(|validity| format!("aspa {validity}")));
         if found.form().is_none() || !found.flags_fit() || found.flags & attribute::PARTIAL != 0 {
             lines.push(format!("flags {:#04x}", found.flags));
         }
@@ -106,7 +111,7 @@ fn update_groups(update: &Update<'_>, view: &MessageView<'_>) -> Vec<FieldGroup>
     let nlri = view.blocks[if is_entry { 3 } else { 2 }];
     let end = nlri.map_or(bytes.len(), |block| range_in(bytes, block.bytes).start);
     groups.extend((at < end).then(|| group("malformed", at..end, [raw(&bytes[at..end])])));
-    groups.extend(nlri.map(|_| group("announced", end..bytes.len(), route_lines(nlri))));
+    groups.extend(nlri.map(|_| group("announced", end..bytes.len(), route_lines(nlri, view))));
     groups
 }
 

@@ -65,8 +65,8 @@ pub fn describe(
     let mut text = Vec::new();
     let logged = block.iter().next()?;
     let update = view::update_of(&logged);
-    let view = MessageView::new(logged, update.as_ref(), &mut scratch);
-    let findings = view.findings(policy, &[alert.rule.to_string()]);
+    let view = MessageView::new(logged, update.as_ref(), policy, &mut scratch);
+    let findings = view.findings(&[alert.rule.to_string()]);
     details::write(&mut Lines::new(false), &view, &findings, Extras { verbose: true, hex: true }, &mut text).ok()?;
     Some(AlertEvidence {
         alert: alert.identity(),

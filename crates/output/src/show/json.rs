@@ -17,7 +17,7 @@ fn name((route, own): (Route, Block<'_>)) -> String {
 }
 
 /// What a route has besides its prefix.
-fn particulars((route, own): (Route, Block<'_>)) -> Value {
+fn particulars((route, own): (Route, Block<'_>), view: &MessageView<'_>) -> Value {
     let mut value = json!({"route": name((route, own)), "withdrawn": own.withdrawn});
     if let Some(rd) = route.prefix.distinguisher() {
         value["route_distinguisher"] = rd.into();
@@ -27,6 +27,9 @@ fn particulars((route, own): (Route, Block<'_>)) -> Value {
     }
     if own.add_path {
         value["path_id"] = route.path_id.into();
+    }
+    if let Some(validity) = view.validity(route, own) {
+        value["rpki"] = validity.name().into();
     }
     value
 }
@@ -52,8 +55,16 @@ fn update_fields(update: &Update<'_>, view: &MessageView<'_>) -> Fields {
     add("withdrawn", listed(true));
     add("as_path", view.path.map(|path| path.to_string()).into());
     add("attributes", described.into());
-    if view.runs().any(|block| block.add_path || (block.family.has_prefixes() && block.family.safi > 2)) {
-        add("routes", view.runs().flat_map(Block::singles).map(particulars).collect());
+    let is_validated =
+        |block: Block<'_>| block.routes().next().is_some_and(|route| view.validity(route, block).is_some());
+    if view
+        .runs()
+        .any(|block| block.add_path || (block.family.has_prefixes() && block.family.safi > 2) || is_validated(block))
+    {
+        add("routes", view.runs().flat_map(Block::singles).map(|single| particulars(single, view)).collect());
+    }
+    if let Some(validity) = view.path_validity() {
+        add("aspa", validity.name().into());
     }
     if end_of_rib.is_some() {
         add("end_of_rib", true.into());

@@ -96,11 +96,14 @@ fn route(out: &mut Vec<u8>, route: Route, own: Block<'_>) -> io::Result<()> {
 
 /// Writes each route after a space, and then in hex what cannot be read.
 #[inline]
-pub fn routes(out: &mut Vec<u8>, block: Block<'_>) -> io::Result<()> {
+pub fn routes(out: &mut Vec<u8>, block: Block<'_>, view: &MessageView<'_>) -> io::Result<()> {
     let mut read = 0;
     for (one, own) in block.singles() {
         read += own.bytes.len();
         route(out, one, own)?;
+        if let Some(validity) = view.validity(one, own) {
+            write!(out, " (rpki {validity})")?;
+        }
     }
     if read == block.bytes.len() { Ok(()) } else { write!(out, " {}", raw(&block.bytes[read..])) }
 }
@@ -169,10 +172,13 @@ fn update(out: &mut Vec<u8>, update: &Update<'_>, view: &MessageView<'_>) -> io:
         if !matches!(block.family, Family::IPV4 | Family::IPV6) {
             write!(out, " {}", block.family)?;
         }
-        routes(out, block)?;
+        routes(out, block, view)?;
     }
     if let Some(merged) = view.path {
         path(out, merged)?;
+    }
+    if let Some(validity) = view.path_validity() {
+        write!(out, " (aspa {validity})")?;
     }
     if let Some(reach) = update.reach.filter(|reach| update.has(attribute::MP_REACH) && !reach.next_hop.is_empty()) {
         text(out, " next-hop");

@@ -63,11 +63,11 @@ impl Shower {
         let mut scratch = Vec::new();
         for logged in block.iter().filter(|logged| self.filter.among.admits_message(logged)) {
             let update = view::update_of(&logged);
-            let view = MessageView::new(logged, update.as_ref(), &mut scratch);
+            let view = MessageView::new(logged, update.as_ref(), &self.policy, &mut scratch);
             if !self.filter.admits(&view) {
                 continue;
             }
-            let findings = view.findings(&self.policy, &self.filter.rules);
+            let findings = view.findings(&self.filter.rules);
             let is_named = |rule: &String| findings.iter().any(|found| found.finding.rule == *rule);
             let is_news = logged.shape != Shape::Again || !findings.is_empty();
             if !is_news || !(self.filter.rules.is_empty() || self.filter.rules.iter().any(is_named)) {

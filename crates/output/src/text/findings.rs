@@ -4,6 +4,7 @@ use std::hash::{BuildHasher, Hash};
 use std::io::{self, Write};
 
 use bgp_inspect_engine::records::{Action, Alert, AlertState, Ends, Finding, Series, Severity, Violation};
+use bgp_inspect_engine::rules::RuleIndex;
 use bgp_inspect_wire::words::{counted, grouped, join};
 use bgp_inspect_wire::{Aggregation, Time};
 use foldhash::HashMap;
@@ -69,8 +70,11 @@ fn effect(out: &mut impl Write, rule: &str, ends: &Ends, action: Action, referen
     if reference.is_empty() {
         return Ok(());
     }
-    let effect =
-        if rule == "notification" { format!("{} closes the session", ends.src) } else { action.effect(ends.dst) };
+    let effect = match RuleIndex::named(rule).map_or("", |rule| rule.rule().harm) {
+        "" if rule == "notification" => format!("{} closes the session", ends.src),
+        "" => action.effect(ends.dst),
+        harm => harm.to_owned(),
+    };
     field(out, "effect", format_args!("{effect} ({reference})"))
 }
 

@@ -161,6 +161,8 @@ pub fn ranking(out: &mut impl Write, ranking: &Ranking) -> io::Result<()> {
             ("clusters", Some(join(&route.cluster_list, " ")).filter(|list| !list.is_empty())),
             ("kept", route.stale.then(|| "as stale".to_owned())),
             ("view", route.view.filter(|_| ranking.views.len() > 1).map(|view| view.title().to_owned())),
+            ("RPKI", route.rpki.map(|state| state.to_string())),
+            ("ASPA", route.aspa.map(|state| state.to_string())),
             ("path id", (route.path_id != 0).then(|| route.path_id.to_string())),
         ];
         writeln!(

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 
 use bgp_inspect_engine::records::{
     BmpSummary, Counts, DirectionReport, FamilyReport, FeedSummary, KernelSummary, RecordingSummary, RefreshCommand,
-    SensorSummary, SessionReport, Source, Summary, Unjudged,
+    RpkiSource, SensorSummary, SessionReport, Source, Summary, Unjudged,
 };
 use bgp_inspect_wire::words::{counted, grouped, join};
 
@@ -218,6 +218,13 @@ fn sensor(out: &mut impl Write, sensor: &SensorSummary, attaches: bool) -> io::R
             "interface",
             format_args!("{}: {}", interface.name, interface.hook.as_deref().unwrap_or("DETACHED")),
         )?;
+    }
+    for RpkiSource { name, vrps, aspas, updated, version, problem, .. } in &sensor.rpki {
+        let held =
+            updated.map(|time| format!("{} and {}, as of {time:.0}", counted(*vrps, "VRP"), counted(*aspas, "ASPA")));
+        let version = version.map(|version| format!("RTR version {version}"));
+        let problem = problem.as_ref().map(|problem| format!("BLIND: {problem}"));
+        field(out, "RPKI", format_args!("{name}: {}", join([held, version, problem].into_iter().flatten(), ", ")))?;
     }
     for sink in &sensor.sinks {
         field(

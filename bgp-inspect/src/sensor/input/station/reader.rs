@@ -10,25 +10,17 @@ use std::time::Duration;
 use bgp_inspect_wire::bmp;
 use bgp_inspect_wire::bmp::FramingFault;
 use bytes::{BufMut, Bytes, BytesMut};
-use nix::sys::socket::{setsockopt, sockopt};
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
 use super::links::{Dismissal, FeedNews, StationLinks};
+use crate::sensor::input::keep_alive;
 
 /// The most that one connection reads in its turn.
 const TURN: usize = 64 << 10;
 /// What a router is given for its first message, and to finish any that it has begun.
 const MESSAGE_TIME: Duration = Duration::from_mins(2);
-
-/// BMP has no keepalive, so TCP's finds a router that is gone: after 20 seconds of silence, and three probes.
-fn keep_alive(stream: &TcpStream) -> nix::Result<()> {
-    setsockopt(stream, sockopt::TcpKeepIdle, &20)?;
-    setsockopt(stream, sockopt::TcpKeepInterval, &5)?;
-    setsockopt(stream, sockopt::TcpKeepCount, &3)?;
-    setsockopt(stream, sockopt::KeepAlive, &true)
-}
 
 enum Ending {
     Termination,

@@ -76,7 +76,7 @@ pub struct Peerings {
     pub changes: ChangeLog,
     pub limits: LimitCounts,
     /// The settings that sessions were last described under.
-    settings: Arc<Settings>,
+    pub settings: Arc<Settings>,
     next_prune: Monotonic,
 }
 

@@ -90,6 +90,7 @@ fn every_rule_with_its_trigger_ignored_finds_the_same() {
         confederation(65001, 64496).with("[[router]]\naddresses = '192.0.2.1'\nroute-server = true"),
         confederation(65001, 64496),
         from_outsider().roles(3, 0),
+        to_outsider().roles(4, 4),
         between_members(),
         internal(),
         Wire::new("asn = 64500", 64500, 64500),

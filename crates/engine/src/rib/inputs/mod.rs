@@ -30,10 +30,16 @@ pub struct Inputs {
     pub queue: CheckQueue,
 }
 
-/// Whether any cross-session rule runs, so that histories are kept and checks are queued.
+/// Whether any cross-session rule runs, so that checks are queued.
 #[inline]
 pub fn are_checked(tables: &Tables, policy: &Policy) -> bool {
     tables.keeps_clean && policy.enabled.intersects(policy.sent | policy.changes)
+}
+
+/// Whether any rule reads what a router lately received: one of those, or the rule for route leaks.
+#[inline]
+fn are_remembered(tables: &Tables, policy: &Policy) -> bool {
+    are_checked(tables, policy) || (tables.keeps_clean && !policy.neighbors.is_empty())
 }
 
 impl Inputs {
@@ -102,7 +108,7 @@ impl Inputs {
     /// sends for their prefixes looked at again.
     #[inline]
     pub fn note_received(&mut self, tables: &mut Tables, id: AdjRibId, changes: &[RouteChange], policy: &Policy) {
-        if !are_checked(tables, policy) {
+        if !are_remembered(tables, policy) {
             return;
         }
         let now = tables.clocks.now;
@@ -176,7 +182,7 @@ impl Inputs {
 
     /// Has what a table's receiver sends for a prefix looked at again.
     fn recheck(&mut self, tables: &Tables, input: AdjRibId, prefix: Prefix, policy: &Policy) {
-        let Some(InputSlot { router, .. }) = tables[input].receiver.filter(|_| are_checked(tables, policy)) else {
+        let Some(InputSlot { router, .. }) = tables[input].receiver.filter(|_| are_remembered(tables, policy)) else {
             return;
         };
         let Some(RouterTables { watchers, .. }) = self.routers.get(router) else { return };

@@ -41,7 +41,7 @@ pub struct Journal {
 impl Journal {
     pub fn start(&mut self, policy: &Policy) {
         self.active = true;
-        self.carried = policy.sent;
+        self.carried = policy.sent | policy.outlasting;
     }
 
     #[inline]
@@ -68,7 +68,7 @@ impl Journal {
     fn note_route(&mut self, tables: &Tables, id: AdjRibId, &RouteChange { route, old, new, .. }: &RouteChange) {
         let [old, new] = [old, new].map(|entry| {
             let RouteRef { attributes, status, .. } = tables.read(entry?);
-            status.is_stored().then(|| (attributes, status.faults & self.carried))
+            status.is_stored().then(|| (attributes, status.all_faults() & self.carried))
         });
         if old == new {
             return;
@@ -162,7 +162,12 @@ impl Journal {
                     tables.routes(*id).get_marked(route).filter(|entry| entry.status.is_stored()).map(|entry| {
                         SavedRoute {
                             attributes: entry.attributes.clone(),
-                            carried: join(entry.carried(policy).iter().map(|rule| rule.rule().id), " "),
+                            carried: join(
+                                (entry.carried(policy) | (entry.status.all_faults() & policy.outlasting))
+                                    .iter()
+                                    .map(|rule| rule.rule().id),
+                                " ",
+                            ),
                         }
                     });
                 changes.routes.push(StoredRoute { table: table.number, route, saved });

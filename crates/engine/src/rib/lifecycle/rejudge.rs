@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use crate::limit::Limit;
 use crate::records::Resolution;
-use crate::rib::propagation::ingress;
+use crate::rib::propagation::{ingress, offers};
 use crate::rib::store::Store;
 use crate::rib::table::{AdjRibId, Among, EntryId, RouteRef, RouteStatus};
 use crate::rules::{Policy, RuleSet, Triggers};
@@ -36,6 +36,11 @@ pub fn rejudge(store: &mut Store, id: AdjRibId, cause: Resolution, policy: &Poli
         rejudge_route(store, id, route, judged.as_deref().unwrap_or(&RouteStatus::default()), cause, policy);
     }
 
+    let by_route = store.tables[id].rules & policy.by_route;
+    if !by_route.is_empty() {
+        offers::rejudge(store, id, store.tables[id].slots().clone().iter(), by_route, cause, policy);
+    }
+
     let table = &mut store.tables[id];
     let rules: RuleSet = table.untraced.iter().map(|untraced| untraced.violation.rule).collect();
     for untraced in &mut table.untraced {
@@ -60,6 +65,8 @@ fn rejudge_route(
     let attributes = old.attributes.clone();
     let mut status = RouteStatus { inherited: old.status.inherited, ingress: old.status.ingress.clone(), ..*judged };
     table.carry(&mut status, old.carried(policy), policy);
+    // The rules that judge each route by itself come afterwards, and need to know what they found before.
+    status.take_faults(table.rules & policy.by_route, old.status);
     // A route that a reload has cleared is kept, so that undoing the reload brings its alert back.
     status.retained = status.faults.is_empty() && old.status.is_stored();
     if old.status.all_faults().is_empty() && !status.faults.is_empty() && store.tables.room(policy) == 0 {

@@ -13,7 +13,7 @@ use super::retired::{self, Retired};
 use super::stale::{self, StaleRoutes};
 use crate::records::Resolution;
 use crate::rib::store::Store;
-use crate::rib::table::{AdjRibId, Keeping, RouteChange, RouteKey, Tables, Untraced};
+use crate::rib::table::{AdjRib, AdjRibId, Keeping, RouteChange, RouteKey, Tables, Untraced};
 use crate::rules::{Policy, RuleSet};
 use crate::session::{EndCause, Retention, Session, SessionEvent, SessionId, SessionState};
 
@@ -132,7 +132,8 @@ impl Lifecycle {
         let table = &mut tables[id];
         let rules = policy.rules_for(direction);
         let differs = !table.direction.judges_like(direction);
-        let widened = self.widening || differs || (rules - table.rules).intersects(policy.announcements);
+        let widened =
+            self.widening || differs || (rules - table.rules).intersects(policy.announcements | policy.by_route);
         if widened && !table.completeness.has_kept_all() && (session.messages[id.side].update != 0 || session.restored)
         {
             table.completeness.widen(self.widening);
@@ -234,6 +235,14 @@ impl Lifecycle {
             self.retired.forget(store, id, policy);
         }
         store.journal.note_removed(session);
+    }
+
+    /// More is known of some neighbour, which bears on the leaks in other sessions' tables.
+    pub fn note_relationship(&mut self, tables: &Tables) {
+        let may_leak = |table: &AdjRib| {
+            !table.is_empty() && (table.direction.is_to_upstream() || table.direction.is_from_customer())
+        };
+        self.to_rejudge.extend(tables.current().filter(|(_, table)| may_leak(table)).map(|(id, _)| id));
     }
 
     /// Judges the tables whose facts have changed, or with `all` every table.

@@ -8,7 +8,7 @@ use bgp_inspect_wire::{AttributeSet, Carrier, Prefix, Route};
 use bytes::Bytes;
 
 use super::assessment::{Assessment, Moment, RouterInput, Source, Sources};
-use super::ingress;
+use super::{ingress, offers};
 use crate::limit::Limit;
 use crate::records::Resolution;
 use crate::rib::inputs::{self, Announcement, Recheck, Task};
@@ -143,6 +143,14 @@ impl Checker {
         } else {
             router.watchers_of(prefix).collect()
         };
+        let unsettled = outputs.iter().filter(|output| store.tables[**output].is_current()).flat_map(|output| {
+            let paths =
+                store.tables.routes(*output).marked_paths(prefix).filter(|(_, sent)| sent.status.rests_on_inputs);
+            paths.map(|(route, _)| (*output, route))
+        });
+        for (output, route) in unsettled.collect::<Vec<_>>() {
+            offers::recheck(store, output, route, policy);
+        }
         let raisable = if confined { policy.sent } else { policy.aggregates };
         let matters = |status: &RouteStatus| confined || status.aggregate || status.faults.intersects(policy.sent);
         let sent = outputs.into_iter().filter(|output| store.tables[*output].is_current()).flat_map(|output| {
@@ -308,8 +316,7 @@ fn set_cross_faults(
     let table = &store.tables[id];
     let Some(old) = store.tables.routes(id).get(route) else { return };
     let mut status = old.status.clone();
-    status.faults -= policy.sent;
-    status.errors -= policy.sent;
+    status.take_faults(policy.sent, &RouteStatus::default());
     table.carry(&mut status, faults, policy);
     if old.status.faults.is_empty() && !status.faults.is_empty() && store.tables.room(policy) == 0 {
         store.tables.limits.reach(Limit::Violations);

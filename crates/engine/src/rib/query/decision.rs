@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 
+use bgp_inspect_rpki::{Rpki, Verification};
 use bgp_inspect_wire::describe::communities;
 use bgp_inspect_wire::{Asn, Carrier, PathAttributes, PathSegment, Prefix, SegmentType};
 use ipnet::IpNet;
@@ -12,8 +13,9 @@ use super::overview::incomplete;
 use crate::records::{Candidate, Ranking, View};
 use crate::rib::table::{AdjRib, Among};
 use crate::rib::views::choice::{current_inputs, views};
-use crate::rules::RuleIndex;
+use crate::rules::{self, RuleIndex};
 use crate::session::{Direction, Kind};
+use crate::settings::Settings;
 
 /// What routers give a route that has no LOCAL_PREF, unless policy says otherwise.
 const DEFAULT_LOCAL_PREF: u32 = 100;
@@ -149,8 +151,9 @@ fn caveats(offers: &[Offer<'_>], lost: &[Option<Step>]) -> Vec<String> {
     caveats.into_iter().map(str::to_owned).collect()
 }
 
-fn candidate(offer: Offer<'_>) -> Candidate {
+fn candidate(offer: Offer<'_>, prefix: Prefix, settings: &Settings) -> Candidate {
     let Offer { direction, attributes, path_id, .. } = offer;
+    let verification = rules::verification(settings, direction, attributes.path).filter(|_| prefix.family.is_unicast());
     Candidate {
         rank: None,
         from: direction.sender.address,
@@ -171,6 +174,19 @@ fn candidate(offer: Offer<'_>) -> Candidate {
         lost_at: None,
         ignored: offer.ignored.map(|rule| rule.rule().id.to_owned()),
         stale: offer.stale.is_some(),
+        origin_as: attributes.path.origin(direction.sender.public),
+        rpki: rules::validity(settings, direction, attributes.path, prefix),
+        aspa: verification.map(Verification::validity),
+    }
+}
+
+impl Ranking {
+    /// Gives the candidates their states by other data than the tables had.
+    pub fn validate(&mut self, rpki: &Rpki) {
+        let prefix = Prefix::from_net(self.prefix);
+        for candidate in self.candidates.iter_mut().filter(|_| self.family == prefix.family.to_string()) {
+            candidate.rpki = Some(rpki.validate(prefix, candidate.origin_as));
+        }
     }
 }
 
@@ -205,13 +221,15 @@ pub fn rank(snapshot: &RibSnapshot, net: IpNet) -> Vec<Ranking> {
         for &prefix in &prefixes {
             let tables = current_inputs(all, snapshot.inputs_of(router), prefix.family);
             let offers: Vec<_> = tables.iter().flat_map(|table| offers(snapshot, table, prefix)).collect();
-            rankings.extend((!offers.is_empty()).then(|| rank_one(&tables, &label, prefix, offers)));
+            rankings
+                .extend((!offers.is_empty()).then(|| rank_one(&tables, &label, prefix, offers, &snapshot.settings)));
         }
     }
     rankings
 }
 
-fn rank_one(tables: &[&AdjRib], label: &str, prefix: Prefix, offers: Vec<Offer<'_>>) -> Ranking {
+fn rank_one(tables: &[&AdjRib], label: &str, prefix: Prefix, offers: Vec<Offer<'_>>, settings: &Settings) -> Ranking {
+    let candidate = |offer| candidate(offer, prefix, settings);
     let (mut usable, ignored): (Vec<_>, Vec<_>) = offers.into_iter().partition(|offer| offer.ignored.is_none());
     let mut lost = eliminate(&usable);
     let deciding_step = lost.iter().flatten().max().map(|step| step.name());

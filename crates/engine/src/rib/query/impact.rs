@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use bgp_inspect_rpki::Rpki;
 use bgp_inspect_wire::{Aggregation, Family, Prefix};
 use foldhash::HashSet;
 
@@ -23,7 +24,7 @@ impl SetRoute {
             interface: direction.zone.interface.clone(),
             view: direction.view(),
             as_path: attributes.path.to_string(),
-            origin_as: attributes.origin_as(local),
+            origin_as: attributes.path.origin(local),
             aggregation: Aggregation::diagnose(
                 attributes.path,
                 attributes.aggregator,
@@ -32,6 +33,16 @@ impl SetRoute {
             ),
             rpki: None,
             rpki_after: None,
+        }
+    }
+}
+
+impl Impact {
+    pub fn validate(&mut self, rpki: &Rpki) {
+        let prefix = Prefix::from_net(self.prefix);
+        for route in &mut self.routes {
+            route.rpki = Some(rpki.validate(prefix, route.origin_as));
+            route.rpki_after = Some(rpki.validate(prefix, route.aggregation.brief_origin));
         }
     }
 }

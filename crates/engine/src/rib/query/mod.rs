@@ -3,7 +3,6 @@
 mod decision;
 mod impact;
 mod overview;
-pub mod rpki;
 mod snapshot;
 pub mod standing;
 

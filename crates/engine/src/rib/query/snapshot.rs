@@ -3,6 +3,7 @@
 use std::cell::OnceCell;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::sync::Arc;
 
 use bgp_inspect_wire::{Asn, AttributeSet, Route};
 use foldhash::HashMap;
@@ -14,6 +15,7 @@ use crate::rib::store::Store;
 use crate::rib::table::{AdjRibId, Tables};
 use crate::rules::{Policy, RuleIndex, RuleSet};
 use crate::session::{RouterId, Routers};
+use crate::settings::Settings;
 
 /// What a router may be called.
 struct RouterName {
@@ -28,6 +30,7 @@ pub struct RibSnapshot {
     /// The rules against sets, and all the rules that are on.
     pub(super) sets: RuleSet,
     pub(super) enabled: RuleSet,
+    pub(super) settings: Arc<Settings>,
     names: Vec<RouterName>,
     inputs: OnceCell<HashMap<RouterId, Vec<AdjRibId>>>,
 }
@@ -48,6 +51,7 @@ impl RibSnapshot {
             tables: store.tables.snapshot(),
             sets: policy.sets,
             enabled: policy.enabled,
+            settings: Arc::clone(&policy.settings),
             names: store.inputs.routers.ids().filter_map(name).collect(),
             inputs: OnceCell::new(),
         }
@@ -89,7 +93,10 @@ impl RibSnapshot {
 
     /// In order of router. Each is worked out when it is asked for.
     pub fn impact(&self) -> impl Iterator<Item = Impact> {
-        impact::impact(self)
+        impact::impact(self).map(|mut impact| {
+            self.settings.rpki.iter().for_each(|rpki| impact.validate(rpki));
+            impact
+        })
     }
 
     pub fn rank(&self, net: IpNet) -> Vec<Ranking> {

@@ -6,6 +6,7 @@ use bgp_inspect_wire::{Carrier, Prefix, Route, Time};
 use bytes::Bytes;
 
 use crate::records::{EXAMPLES, Finding, Severity};
+use crate::rib::propagation::offers::Beside;
 use crate::rib::propagation::{Moment, RouterInput};
 use crate::rib::store::Store;
 use crate::rib::table::{AdjRib, AdjRibId, RouteRef};
@@ -44,13 +45,14 @@ impl<'a> Standing<'a> {
         self.table.tally(self.rule).map_or(0, |tally| tally.prefixes)
     }
 
+    fn severity_of_routes(self) -> Option<Severity> {
+        let tally = self.table.tally(self.rule).filter(|tally| tally.prefixes != 0)?;
+        Some(Severity::of(tally.serious != 0, tally.errors != 0))
+    }
+
     /// That of the worst fault, or `None` if all are silenced.
     pub fn severity(self) -> Option<Severity> {
-        let tally = self.table.tally(self.rule).filter(|tally| tally.prefixes != 0);
-        let usual = self.rule.rule().severity.unwrap_or(Severity::Info).min(Severity::Warning);
-        let routes =
-            tally.map(|tally| if tally.errors == 0 { self.policy.severity(self.rule, usual) } else { Severity::Error });
-        self.untraced().map(|violation| violation.finding.severity).chain(routes).max()
+        self.untraced().map(|violation| violation.finding.severity).chain(self.severity_of_routes()).max()
     }
 
     /// Whether some fault begins here, rather than being passed on.
@@ -113,12 +115,8 @@ impl<'a> Standing<'a> {
     /// One of the worst faults in full, and whether its rule could say what is wrong with it.
     pub fn violation(self, time: Time) -> Option<(Violation, bool)> {
         let severity = self.severity()?;
-        let worst =
-            |(_, entry): &(Route, RouteRef<'_>)| severity != Severity::Error || entry.status.errors.contains(self.rule);
-        let has_worst = self
-            .table
-            .tally(self.rule)
-            .is_some_and(|tally| tally.prefixes != 0 && (severity != Severity::Error || tally.errors != 0));
+        let worst = |(_, entry): &(Route, RouteRef<'_>)| entry.status.severity(self.rule) == severity;
+        let has_worst = self.severity_of_routes() == Some(severity);
         match has_worst.then(|| self.routes().find(worst)).flatten() {
             Some((route, entry)) => Some(self.explain(route, entry, severity, time)),
             None => self
@@ -140,6 +138,9 @@ impl<'a> Standing<'a> {
             let input =
                 number.and_then(|number| RouterInput::of(self.store, self.id, number, Moment::default(), policy));
             let draft = input.and_then(|input| input.explain(attributes, rule, &mut context));
+            draft.map(|draft| (draft, Some(attributes.decode().path.to_string())))
+        } else if policy.by_route.contains(rule) {
+            let draft = Beside::new(self.store, self.id).explain(route, attributes, rule, policy);
             draft.map(|draft| (draft, Some(attributes.decode().path.to_string())))
         } else {
             table.explain(route, attributes, rule, policy)

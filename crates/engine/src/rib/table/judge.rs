@@ -14,7 +14,14 @@ impl RouteStatus {
     pub fn from_verdict(verdict: &Verdict, keeps_clean: bool, policy: &Policy) -> Self {
         let faults = verdict.alerting - policy.per_message;
         let dropping = if keeps_clean { verdict.dropping } else { RuleSet::EMPTY };
-        Self { faults, errors: verdict.errors & faults, dropping, ..Self::default() }
+        Self {
+            faults,
+            serious: verdict.serious & faults,
+            errors: verdict.errors & faults,
+            dropping,
+            rests_on_inputs: verdict.rests_on_inputs,
+            ..Self::default()
+        }
     }
 }
 
@@ -49,6 +56,9 @@ impl AdjRib {
             let severity = policy.severity(rule, rule.rule().severity.unwrap_or(Severity::Info));
             if severity >= policy.alerting {
                 status.faults.insert(rule);
+            }
+            if severity > Severity::Info {
+                status.serious.insert(rule);
             }
             if severity == Severity::Error {
                 status.errors.insert(rule);

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use bgp_inspect_capture::Zone;
 use bgp_inspect_wire::Prefix;
 
+use crate::records::Severity;
 use crate::rules::{Policy, RuleIndex, RuleSet};
 use crate::session::Direction;
 
@@ -36,8 +37,9 @@ impl Hash for Ingress {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct RouteStatus {
-    /// The rules that the route breaks badly enough for an alert, and those of them that are errors.
+    /// The rules that the route breaks badly enough for an alert, and those of them that are more than info, and errors.
     pub faults: RuleSet,
+    pub serious: RuleSet,
     pub errors: RuleSet,
     /// The faults that another view of the same route answers for. They are not among `faults`.
     pub repeated: RuleSet,
@@ -51,12 +53,15 @@ pub struct RouteStatus {
     pub retained: bool,
     /// The route is an aggregate of its sender's AS.
     pub aggregate: bool,
+    /// Only the tables can tell whether the route is a leak.
+    pub rests_on_inputs: bool,
     /// What the sender receives can change this status.
     pub watched: bool,
 }
 
 pub static CLEAN: RouteStatus = RouteStatus {
     faults: RuleSet::EMPTY,
+    serious: RuleSet::EMPTY,
     errors: RuleSet::EMPTY,
     repeated: RuleSet::EMPTY,
     dropping: RuleSet::EMPTY,
@@ -65,6 +70,7 @@ pub static CLEAN: RouteStatus = RouteStatus {
     ingress: None,
     retained: false,
     aggregate: false,
+    rests_on_inputs: false,
     watched: false,
 };
 
@@ -81,7 +87,18 @@ impl RouteStatus {
 
     #[inline]
     pub fn is_clean(&self) -> bool {
-        (self.all_faults() | self.dropping).is_empty() && !self.retained && !self.aggregate
+        (self.all_faults() | self.dropping).is_empty() && !self.retained && !self.aggregate && !self.rests_on_inputs
+    }
+
+    /// For these rules, takes another status's faults in place of its own.
+    pub fn take_faults(&mut self, rules: RuleSet, other: &Self) {
+        self.faults = (self.faults - rules) | (other.all_faults() & rules);
+        self.serious = (self.serious - rules) | (other.serious & rules);
+        self.errors = (self.errors - rules) | (other.errors & rules);
+    }
+
+    pub fn severity(&self, rule: RuleIndex) -> Severity {
+        Severity::of(self.serious.contains(rule), self.errors.contains(rule))
     }
 
     /// Whether the route is worth keeping across a restart.

@@ -13,6 +13,7 @@ pub struct Tally {
     /// This count includes the silenced routes, and the others leave them out.
     routes: u64,
     pub prefixes: u64,
+    pub serious: u64,
     pub errors: u64,
     /// The routes whose fault begins here, and the others by where it came in.
     pub own: u64,
@@ -22,8 +23,8 @@ pub struct Tally {
 
 impl Tally {
     /// As much as decides whether an alert fires, how severely, and whether it pages.
-    fn shape(&self) -> [bool; 4] {
-        [self.routes, self.prefixes, self.errors, self.own].map(|count| count != 0)
+    fn shape(&self) -> [bool; 5] {
+        [self.routes, self.prefixes, self.serious, self.errors, self.own].map(|count| count != 0)
     }
 
     /// `alone` says that no other path to their prefixes has this fault unsilenced.
@@ -35,6 +36,7 @@ impl Tally {
             return;
         }
         self.prefixes += count * u64::from(alone);
+        self.serious += count * u64::from(status.serious.contains(rule));
         self.errors += count * u64::from(status.errors.contains(rule));
         match status.ingress_of(rule) {
             Some(ingress) => *self.by_ingress.entry(ingress.clone()).or_default() += count,
@@ -52,6 +54,7 @@ impl Tally {
             return;
         }
         self.prefixes -= count * u64::from(alone);
+        self.serious -= count * u64::from(status.serious.contains(rule));
         self.errors -= count * u64::from(status.errors.contains(rule));
         if let Some(ingress) = status.ingress_of(rule) {
             let left = self.by_ingress.get_mut(ingress).map(|left| {

@@ -1,5 +1,7 @@
 //! AS numbers that do not belong where they are.
 
+use bgp_inspect_wire::Family;
+
 use crate::rules::prelude::*;
 
 pub static AS_LOOP: Rule = Rule {
@@ -138,8 +140,10 @@ pub static RESERVED_AS_EXTERNAL: Rule = Rule {
     action: Action::None,
     kinds: &[External],
     inheritable: true,
+    warns_upstream: true,
     text: Text {
-        what: "An external path holds a private, last (RFC 7300) or documentation (RFC 5398) AS number.",
+        what: "An external path holds a private, last (RFC 7300) or documentation (RFC 5398) AS number. Without a \
+            level under `[rules]`, the rule only warns of a private AS that we send to a provider, a peer or a route server.",
         why: "Many networks filter such paths, so the route reaches only part of the Internet.",
         cause: "A customer's private AS was not removed at the edge.",
         frr: "Set `neighbor X remove-private-AS all`.",
@@ -150,8 +154,21 @@ pub static RESERVED_AS_EXTERNAL: Rule = Rule {
 };
 
 fn reserved_as_external(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
+    if RESERVED_AS_EXTERNAL.is_only_upstream(subject.settings) {
+        return private_as_upstream(subject, detail);
+    }
     let (asn, why) = subject.path?.public().flat_map(PathSegment::asns).find_map(|asn| Some((asn, asn.reserved()?)))?;
     Some(draft!(detail, "the path holds {asn}, which is reserved ({why})"))
+}
+
+/// A private AS at either end is agreed between the two, and a member's number is another rule's finding.
+fn private_as_upstream(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
+    let direction = subject.direction;
+    let is_stray =
+        |asn: &Asn| asn.is_private() && Some(*asn) != direction.sender.presented && !subject.settings.is_member(*asn);
+    let asn = subject.path?.public().flat_map(PathSegment::asns).find(is_stray)?;
+    (!direction.receiver.presented.is_some_and(Asn::is_private) && subject.announced().any(Family::is_unicast))
+        .then(|| draft!(detail, "the path to {} holds the private {asn}", neighbor(direction)).acting(Action::None))
 }
 
 #[cfg(test)]
@@ -185,5 +202,14 @@ mod tests {
         let strict = confederation(700, 64500).with("[rules]\nreserved-as-external = 'warning'");
         strict.raises(update("700 4200000000"), &["reserved-as-external"]);
         strict.raises(update("700 64495"), &[]);
+        let to = |asn: u32, role: &str| {
+            confederation(64500, asn)
+                .with(&format!("prefixes = '198.51.100.0/24'\nneighbor = {{ asn = {asn}, relationship = '{role}' }}"))
+        };
+        assert_eq!(to(700, "provider").finding(update("64500 64999")).severity.name(), "warning");
+        to(700, "provider").raises(update("64500 64497"), &[]);
+        to(700, "customer").raises(update("64500 64999"), &[]);
+        to(64998, "provider").raises(update("64500 64999"), &[]);
+        to(700, "peer").with("rules.reserved-as-external = 'off'").raises(update("64500 64999"), &[]);
     }
 }

@@ -61,8 +61,8 @@ fn aggregate_origin_unstable(change: &Change<'_>, detail: Detail) -> Option<Find
     let (before, _) = change.earlier().next()?;
     // A path that ends in a set has no origin to compare, and is reported as a set.
     let local = change.direction.sender.public;
-    let old = before.origin_as(local)?;
-    let new = change.attributes.origin_as(local)?;
+    let old = before.path.origin(local)?;
+    let new = change.attributes.path.origin(local)?;
     (before.aggregator == Some(aggregator) && old != new)
         .then(|| draft!(detail, "the origin of the aggregate by {} changed from {old} to {new}", aggregator.asn))
 }

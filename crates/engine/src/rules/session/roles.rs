@@ -35,8 +35,36 @@ fn otc_leak(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
         Role::PEER => subject.direction.sender.presented.is_some_and(|sender| sender != mark),
         _ => false,
     };
-    let unicast = subject.announced().any(|family| matches!(family, Family::IPV4 | Family::IPV6));
+    let unicast = subject.announced().any(Family::is_unicast);
     (leak && unicast).then(|| draft!(detail, "a {} sent a route that {mark} marked Only To Customer", role.name()))
+}
+
+pub static OTC_MISSING: Rule = Rule {
+    id: "otc-missing",
+    severity: Some(Warning),
+    reference: "RFC 9234 §5",
+    kinds: &[External],
+    needs: &[need::NO_VRF, |direction, _| {
+        let is_due = direction.sender.role().is_some_and(Role::is_upstream);
+        (!is_due).then_some("the sender has not declared the role provider, peer or route server")
+    }],
+    harm: "a receiver without a role of its own adds no mark, so nothing stops a later leak",
+    text: Text {
+        what: "A sender that declared the role provider, peer or route server sent a route with no Only To Customer mark.",
+        why: "The mark lets every later network stop a leak of the route. A receiver adds it only if it has a role too.",
+        cause: "The sender announces the capability and does not follow the procedure, or something strips the attribute.",
+        frr: "FRR adds the mark whenever `neighbor X local-role` is set. As the receiver, set that too, and FRR adds \
+            what is missing.",
+        bird: "Remove `unset(bgp_otc)` from any filter. As the receiver, set `local role`, and BIRD adds what is missing.",
+        false_alarm: "No. Only IPv4 and IPv6 unicast are judged.",
+    },
+    ..Rule::checking(Check::Route(on::NO_OTC, otc_missing))
+};
+
+fn otc_missing(subject: &Subject<'_>, detail: Detail) -> Option<FindingDraft> {
+    let role = subject.direction.sender.role()?;
+    (subject.lacks(OTC) && subject.announced().any(Family::is_unicast))
+        .then(|| draft!(detail, "the sender declared the role {}, and attached no OTC", role.name()))
 }
 
 pub static ROLE_MISMATCH: Rule = Rule {
@@ -80,6 +108,16 @@ mod tests {
         from_outsider().roles(4, 4).raises(marked(64496), &[]);
         from_outsider().roles(0, 3).raises(marked(700), &[]);
         from_outsider().raises(marked(700), &[]);
+    }
+
+    #[test]
+    fn otc_missing() {
+        for (sender, receiver, expected) in
+            [(0, 3, &["otc-missing"][..]), (4, 4, &["otc-missing"]), (3, 0, &[]), (2, 1, &[])]
+        {
+            from_outsider().roles(sender, receiver).raises(update("64496"), expected);
+        }
+        from_outsider().receiver_open(|open| open.capabilities.extend([9, 1, 3])).raises(update("64496"), &[]);
     }
 
     #[test]
