@@ -7,7 +7,7 @@ mod test;
 #[path = "../../crates/linux/toolchain.rs"]
 mod toolchain;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result, ensure};
@@ -36,7 +36,10 @@ enum Task {
         /// Take the routing table from this BMP stream, plain or xz, instead of generating one
         #[arg(long, value_name = "FILE")]
         table: Option<PathBuf>,
-        /// Only these parts: bird, shapes, routes, kernel, files, faulty, burst, live, restart, bmp, growth
+        /// Take the VRPs from this validator's JSON, not compressed, instead of generating them
+        #[arg(long, value_name = "FILE")]
+        vrps: Option<PathBuf>,
+        /// Only these parts: bird, shapes, routes, rpki, kernel, files, faulty, burst, live, restart, bmp, growth
         parts: Vec<String>,
     },
     /// Flap real routers and kill a sensor, and check that the tables stay right and memory stays flat
@@ -69,7 +72,7 @@ fn main() -> ExitCode {
         Task::Demo => demo::run(),
         Task::Test(tests) => tests.run(),
         Task::Lint => setup::run(Level::Build).and_then(|()| lint()),
-        Task::Bench { table, parts } => bench(table.as_deref(), &parts),
+        Task::Bench { table, vrps, parts } => bench([("--table", table), ("--vrps", vrps)], &parts),
         Task::Soak { minutes } => soak(minutes),
         Task::Fuzz { seconds, targets } => fuzz(seconds, targets),
         Task::Dist => setup::run(Level::Build).and_then(|()| dist::run()),
@@ -153,11 +156,14 @@ fn upgrade(commit: &str) -> Result<()> {
     ]))
 }
 
-fn bench(table: Option<&Path>, parts: &[String]) -> Result<()> {
-    let found = |path: &Path| path.canonicalize().with_context(|| format!("cannot read the table {}", path.display()));
-    let table = table.map(found).transpose()?.into_iter().flat_map(|path| ["--table".into(), path]);
+fn bench(files: [(&str, Option<PathBuf>); 2], parts: &[String]) -> Result<()> {
+    let mut options = Vec::new();
+    for (flag, path) in files {
+        let Some(path) = path else { continue };
+        options.extend([flag.into(), path.canonicalize().with_context(|| format!("cannot read {}", path.display()))?]);
+    }
     setup::run(Level::Bench)?;
-    run(driver("bench")?.args(["--bench", "peers", "--"]).args(table).args(parts))
+    run(driver("bench")?.args(["--bench", "peers", "--"]).args(options).args(parts))
 }
 
 fn docs() -> Result<()> {

@@ -48,6 +48,7 @@ const TEST_SERVICES: &[Need] = &[
     ("prometheus-alertmanager", "prometheus-alertmanager"),
     ("rsyslogd", "rsyslog"),
     ("squid", "squid"),
+    ("stayrtr", "stayrtr"),
 ];
 const SLOW_TOOLS: &[Need] = &[("cpio", "cpio"), ("chromedriver", "chromium-driver")];
 const SLOW_SERVICES: &[Need] = &[

@@ -163,14 +163,17 @@ mod tests {
                 "aspas":[{"customer":"AS7","providers":["AS9","AS8"]}]}"#
                 .to_owned(),
             format!("\u{feff}{{{numbers},\r\n\"aspas\":[{{\"customer_asid\":7,\"expires\":1,\"providers\":[8,9]}}]}}"),
-            format!(r#"{{{numbers},"aspas":[{{"customer_asid":7,"providers":[{{"asid":8,"afi_limit":"ipv4"}},{{"asid":9}}]}}]}}"#),
+            format!(
+                r#"{{{numbers},"aspas":[{{"customer_asid":7,"providers":[{{"asid":8,"afi_limit":"ipv4"}},{{"asid":9}}]}}]}}"#
+            ),
             format!(
                 r#"{{{numbers},"provider_authorizations":{{"ipv4":[{{"customer_asid":7,"providers":[8]}}],
                 "ipv6":[{{"customer_asid":7,"providers":[8,9]}}]}}}}"#
             ),
         ] {
             let Export { records, expires } = Export::read(json.as_bytes()).unwrap();
-            let vrps: Vec<_> = crate::Vrps::default().differences(&records.vrps).map(|(vrp, _)| vrp.to_string()).collect();
+            let vrps: Vec<_> =
+                crate::Vrps::default().differences(&records.vrps).map(|(vrp, _)| vrp.to_string()).collect();
             assert_eq!(vrps, ["10.0.0.0/8 up to /16 from AS7", "2001:db8::/32 up to /32 from AS0"]);
             assert!(records.aspas.iter().eq([(Asn(7), &[Asn(8), Asn(9)][..])]) && expires.is_none(), "{json}");
         }

@@ -8,6 +8,7 @@ mod growth;
 mod kernel;
 mod live;
 mod restart;
+mod rpki;
 mod shapes;
 mod table;
 mod tables;
@@ -47,10 +48,11 @@ pub fn row(what: &str, result: &str, beside: &str) {
 
 type Part = fn(&Table) -> Vec<Score>;
 
-const PARTS: [(&str, Part); 11] = [
+const PARTS: [(&str, Part); 12] = [
     ("bird", tables::beside_bird),
     ("shapes", shapes::run),
     ("routes", tables::memory),
+    ("rpki", rpki::run),
     ("kernel", kernel::run),
     ("files", files::run),
     ("faulty", burst::faulty),
@@ -66,6 +68,7 @@ fn run() -> Result<(), String> {
     while let Some(argument) = arguments.next() {
         match argument.as_str() {
             "--table" => table = Some(Table::read(arguments.next().ok_or("--table needs a BMP file")?.as_ref())?),
+            "--vrps" => _ = rpki::VRPS.set(arguments.next().ok_or("--vrps needs a JSON file")?.into()),
             "--bench" => {}
             name if PARTS.iter().any(|(part, _)| *part == name) => asked.push(argument),
             name => {

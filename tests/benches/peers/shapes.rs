@@ -31,15 +31,15 @@ pub fn session(host: u32, asns: [u32; 2], capabilities: &[u8], packets: &mut Vec
 
 /// What each of the peers sends.
 #[derive(Clone, Copy)]
-struct Sending<'a> {
-    table: &'a Table,
+pub struct Sending<'a> {
+    pub table: &'a Table,
     /// The AS numbers in the OPENs of the peer and of the router.
-    asns: [u32; 2],
-    capabilities: &'a [u8],
+    pub asns: [u32; 2],
+    pub capabilities: &'a [u8],
 }
 
 /// A capture, and what `scan` must find in it.
-struct Capture {
+pub struct Capture {
     folder: tempfile::TempDir,
     updates: u64,
     sets: u64,
@@ -47,7 +47,7 @@ struct Capture {
 
 impl Capture {
     /// The peers take turns, and each is at another place in the table, so that none warms the cache for the next.
-    fn of<'a>(peer: impl Fn(u32) -> Sending<'a>) -> Self {
+    pub fn of<'a>(peer: impl Fn(u32) -> Sending<'a>) -> Self {
         let mut capture = Self { folder: folder(), updates: 0, sets: 0 };
         let mut packets = Vec::new();
         let mut streams = Vec::new();
@@ -70,7 +70,7 @@ impl Capture {
         self.folder.path().join(name)
     }
 
-    fn scan(&self, settings: &str, format: &str) -> Cost {
+    pub fn scan(&self, settings: &str, format: &str) -> Cost {
         fs::write(self.path("config"), settings).expect("a file");
         let mut scan = Command::new(binary());
         cost(

@@ -6,6 +6,7 @@ mod guest;
 mod net;
 mod process;
 mod receiver;
+mod rpki;
 mod sensor;
 
 pub use browser::*;
@@ -14,4 +15,5 @@ pub use guest::*;
 pub use net::*;
 pub use process::*;
 pub use receiver::*;
+pub use rpki::*;
 pub use sensor::*;

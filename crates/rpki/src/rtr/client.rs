@@ -12,7 +12,11 @@ pub const NEWEST_VERSION: u8 = 2;
 pub enum Step {
     Send(Vec<u8>),
     /// All that the cache has. The refresh and expire timers start now.
-    Synced { records: Arc<Records>, serial: u32, timers: Timers },
+    Synced {
+        records: Arc<Records>,
+        serial: u32,
+        timers: Timers,
+    },
     /// The cache has no data yet. The retry timer starts now.
     NoData,
 }
@@ -208,7 +212,9 @@ impl Client {
     }
 
     fn finish(&mut self, session: u16, serial: u32, timers: Timers) -> Result<Option<Step>, Failure> {
-        let Phase::Receiving { transfer, .. } = std::mem::replace(&mut self.phase, Phase::Idle) else { return Ok(None) };
+        let Phase::Receiving { transfer, .. } = std::mem::replace(&mut self.phase, Phase::Idle) else {
+            return Ok(None);
+        };
         let held = transfer
             .finish()
             .map_err(|vrp| self.faulty(&transfer::duplicate(vrp), &pdu::announcement(self.version, vrp)))?;

@@ -156,7 +156,12 @@ pub fn length([version, kind, _, _, length @ ..]: [u8; HEADER_LEN]) -> Result<us
         (ROUTER_KEY, 1..) => 32..=MAX_LEN,
         (ERROR_REPORT, _) => 8..=MAX_LEN,
         (ASPA, 2..) => 12..=MAX_LEN,
-        _ => return Err(Fault::new(code::UNSUPPORTED_TYPE, format!("version {version} has no PDU of type {kind} for a router"))),
+        _ => {
+            return Err(Fault::new(
+                code::UNSUPPORTED_TYPE,
+                format!("version {version} has no PDU of type {kind} for a router"),
+            ));
+        }
     };
     if !allowed.contains(&length) || (kind == ASPA && !length.is_multiple_of(4)) {
         return Err(Fault::corrupt(format!("a PDU of type {kind} cannot be {length} bytes long")));

@@ -81,7 +81,10 @@ fn timers_stay_within_the_bounds_and_refresh_before_the_data_expires() {
         let mut client = asked();
         client.receive(&cache.response(1, stated, &[]));
         let Ok(Some(Step::Synced { timers, .. })) = client.step() else { panic!() };
-        assert_eq!([timers.refresh, timers.retry, timers.expire], expected.map(|time| Duration::from_secs(time.into())));
+        assert_eq!(
+            [timers.refresh, timers.retry, timers.expire],
+            expected.map(|time| Duration::from_secs(time.into()))
+        );
     }
 }
 

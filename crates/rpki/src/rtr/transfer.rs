@@ -85,8 +85,9 @@ impl Transfer {
             return Ok(());
         }
         // To change a record, StayRTR 0.5 announces the new one and then withdraws the old.
-        let is_of_earlier =
-            layout == Layout::ByFamily && self.announced_aspas.contains(&key) && self.aspas.get(&key) != Some(&providers);
+        let is_of_earlier = layout == Layout::ByFamily
+            && self.announced_aspas.contains(&key)
+            && self.aspas.get(&key) != Some(&providers);
         if is_of_earlier || self.aspas.remove(&key).is_some() {
             return Ok(());
         }
