@@ -196,7 +196,7 @@ impl Found {
                 [] => writeln!(out, "## relationship = \"\"")?,
                 [only] => writeln!(out, "# relationship = \"{only}\"")?,
                 several => {
-                    writeln!(out, "## It is {}: set `relationship` in its [[router]] entries.", several.join(" and "))?
+                    writeln!(out, "## It is {}: set `relationship` in its [[router]] entries.", several.join(" and "))?;
                 }
             }
         }

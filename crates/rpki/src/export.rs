@@ -144,7 +144,7 @@ impl Export {
         let ByFamily { ipv4, ipv6 } = provider_authorizations.unwrap_or_default();
         let record = |aspa: Aspa| (aspa.customer.0, aspa.providers.iter().map(|asn| asn.0).collect::<Vec<Asn>>());
         let aspas = [aspas, ipv4, ipv6].into_iter().flatten().flatten().map(record).collect();
-        let expires = last_expiry.filter(|seconds| *seconds != u32::MAX).map(|seconds| Time::new(seconds.into(), 0));
+        let expires = last_expiry.filter(|seconds| *seconds != u32::MAX).map(|seconds| Time::new(seconds, 0));
         Ok(Self { records: Records { vrps: list.finish().0, aspas }, expires })
     }
 }

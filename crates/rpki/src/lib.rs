@@ -18,9 +18,11 @@ use std::fmt;
 use std::sync::Arc;
 
 pub use aspa::{Aspas, Flaw, Procedure, Verification};
-use bgp_inspect_wire::{Asn, Prefix};
+use bgp_inspect_wire::{Asn, Prefix, Route};
 pub use export::{Export, ExportError};
 pub use vrps::{Validity, Vrp, Vrps};
+
+const TOGETHER: usize = 16;
 
 /// All that one source says.
 #[derive(Default)]
@@ -66,6 +68,17 @@ impl Rpki {
             Validity::NotFound if self.is_partial => Validity::Unknown,
             validity => validity,
         }
+    }
+
+    /// The state of each route. Most of a look-up is waiting for memory, so several wait at once.
+    #[inline]
+    pub fn validate_all(&self, routes: &[Route], origin: Option<Asn>) -> impl Iterator<Item = Validity> {
+        routes.iter().enumerate().map(move |(place, route)| {
+            if place % TOGETHER == 0 && routes.len() > 1 {
+                routes[place..].iter().take(TOGETHER).for_each(|route| self.records.vrps.warm(route.prefix));
+            }
+            self.validate(route.prefix, origin)
+        })
     }
 }
 

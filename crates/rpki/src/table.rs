@@ -124,15 +124,31 @@ impl<A: Address> Table<A> {
         self.entries.binary_search_by_key(&Entry::of(vrp).key(), Entry::key).is_ok()
     }
 
+    #[inline]
+    fn slot(&self, prefix: Prefix) -> usize {
+        (prefix.range()[0] >> 96) as usize >> (32 - self.index_bits)
+    }
+
+    /// Reads what [`Self::covering`] will begin with.
+    #[inline]
+    pub fn warm(&self, prefix: Prefix) {
+        let slot = self.slot(prefix);
+        for end in [self.starts[slot], self.starts[slot + 1]] {
+            std::hint::black_box(self.entries.get((end as usize).wrapping_sub(1)).map(|entry| entry.length));
+        }
+    }
+
     /// The most specific first.
     #[inline]
     pub fn covering(&self, prefix: Prefix) -> impl Iterator<Item = &Entry<A>> {
-        let [bits, _] = prefix.range();
-        let address = A::narrow(bits);
-        let top = (bits >> 96) as usize >> (32 - self.index_bits);
-        let start = self.starts[top] as usize;
-        let near = &self.entries[start..self.starts[top + 1] as usize];
-        let after = start + near.partition_point(|entry| (entry.address, entry.length) <= (address, prefix.length));
+        let address = A::narrow(prefix.range()[0]);
+        let slot = self.slot(prefix);
+        let start = self.starts[slot] as usize;
+        let near = &self.entries[start..self.starts[slot + 1] as usize];
+        #[expect(clippy::needless_bitwise_bool, reason = "the search then has no branch to guess")]
+        let is_before =
+            |entry: &Entry<A>| (entry.address < address) | (entry.address == address) & (entry.length <= prefix.length);
+        let after = start + near.partition_point(is_before);
         std::iter::successors(self.entries.get(after.wrapping_sub(1)), |entry| self.entries.get(entry.above as usize))
             .filter(move |entry| entry.covers(address, prefix.length))
     }

@@ -118,6 +118,15 @@ impl Vrps {
         }
     }
 
+    /// Brings what a prefix's validation reads into the cache.
+    #[inline]
+    pub(crate) fn warm(&self, prefix: Prefix) {
+        match prefix.family.afi {
+            1 => self.ipv4.warm(prefix),
+            _ => self.ipv6.warm(prefix),
+        }
+    }
+
     /// The most specific first.
     pub fn covering(&self, prefix: Prefix) -> Vec<Vrp> {
         match prefix.family.afi {

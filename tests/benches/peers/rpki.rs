@@ -11,7 +11,7 @@ use std::time::Instant;
 
 use bgp_inspect_testkit::{CONFEDERATION, Rtr, bgp4mp, update};
 use bgp_inspect_tests::lab::{
-    Cache, Namespace, Pair, Sensor, binary, count, export, folder, roa_check, transfer, wait_until,
+    Cache, Namespace, Pair, Sensor, binary, count, export, folder, greet, roa_check, transfer, wait_until,
 };
 use serde_json::Value;
 
@@ -136,7 +136,9 @@ fn change(table: &Table, vrps: &[Vrp]) -> Score {
     cache.read_exact(&mut [0; 8]).and_then(|()| cache.write_all(&pdus.response(0, timers, &all))).expect("to answer");
     wait_until("the VRPs", || sensor.stats()["sensor"]["rpki"][0]["vrps"] == vrps.len());
     let [far, near] = pair.session([64500, NEIGHBOUR]);
-    transfer(&far, &near, &[table.bytes(), update("64500").prefixes(&["240.0.0.0/16"]).bytes()].concat());
+    transfer(&far, &near, &table.bytes());
+    let [own, other] = greet(pair.tcp("2001:db8::2"), [64500, NEIGHBOUR]);
+    transfer(&own, &other, &update("64500").prefixes(&["240.0.0.0/16"]).bytes());
     let standing = || count(&sensor.stats_after(table.count() + 1)["standing_violations"]);
     let before = standing();
     let mut send = |serial: u32, is_announced: bool| {
@@ -149,9 +151,8 @@ fn change(table: &Table, vrps: &[Vrp]) -> Score {
     };
     let round = |round: u32| {
         let start = send(2 * round + 1, true);
-        lines
-            .find(|line| line.contains(r#""state":"firing","rule":"rpki-invalid","severity":"error""#))
-            .expect("an alert");
+        let words = [r#""state":"firing","rule":"rpki-invalid""#, r#""examples":["240.0.0.0/16"]"#];
+        lines.find(|line| words.iter().all(|word| line.contains(word))).expect("an alert");
         let millis = start.elapsed().as_secs_f64() * 1e3;
         assert!(standing() > before);
         send(2 * round + 2, false);

@@ -357,8 +357,8 @@ impl Pipeline {
         let raw = &RawFinding { routes: unsilenced.as_deref().unwrap_or(raw.routes), ..*raw };
         if severity >= policy.settings.min_severity {
             if let Some(read) = update.filter(|_| self.outbox.counts_repeats) {
-                let draft = draft_for(raw, read, policy, tables, &mut self.scratch.path);
-                if !draft.is_some_and(|(draft, _)| self.outbox.continue_series(raw, &draft))
+                let draft = || Some(draft_for(raw, read, policy, tables, &mut self.scratch.path)?.0);
+                if !self.outbox.continue_series(raw, draft)
                     && let Some(first) = describe(policy, tables, raw.routes)
                 {
                     self.outbox.begin_series(raw, first);

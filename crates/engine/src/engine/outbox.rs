@@ -73,16 +73,18 @@ impl Outbox {
     }
 
     /// Adds a finding to the latest series if that has the same cause, and returns whether it has.
-    pub fn continue_series(&mut self, raw: &RawFinding<'_>, draft: &FindingDraft) -> bool {
+    pub fn continue_series(&mut self, raw: &RawFinding<'_>, draft: impl FnOnce() -> Option<FindingDraft>) -> bool {
         let known = self.series.get(&(raw.table, raw.rule)).filter(|(known, _)| Arc::ptr_eq(known, raw.direction));
         let Some(Event::Series(series)) = known.and_then(|(_, place)| self.events.get_mut(*place)) else {
             return false;
         };
         let maker = |made: &Option<Box<Aggregation>>| made.as_deref().map(Aggregation::maker);
         let first = &series.first;
+        let is_same = |draft: FindingDraft| {
+            first.message == draft.message && maker(&first.aggregation) == maker(&draft.aggregation)
+        };
         let continues = first.severity == raw.severity
-            && first.message == draft.message
-            && maker(&first.aggregation) == maker(&draft.aggregation);
+            && (raw.rule.rule().is_told_by_example(raw.severity) || draft().is_some_and(is_same));
         if continues {
             series.repeats += 1;
             series.last = series.last.max(raw.time);

@@ -38,6 +38,8 @@ pub struct Rule {
     pub warns_upstream: bool,
     /// A fault stands while the data that showed it is missing, so it is stored with its route.
     pub outlasts_doubt: bool,
+    /// A table breaks the rule in thousands of ways, so text gives one example for each session, unless they are errors.
+    pub many_causes: bool,
     /// Reported only once for a session.
     pub once: bool,
     /// The fault is in a message, rather than in any one of its routes.
@@ -67,6 +69,7 @@ impl Rule {
             harm: "",
             warns_upstream: false,
             outlasts_doubt: false,
+            many_causes: false,
             once: false,
             per_message: false,
             inheritable: false,
@@ -76,6 +79,11 @@ impl Rule {
             check,
             text: Text { what: "", why: "", cause: "", frr: "", bird: "", false_alarm: "" },
         }
+    }
+
+    /// Whether one finding's words stand for all of this severity on its session, in text for people.
+    pub fn is_told_by_example(&self, severity: Severity) -> bool {
+        self.many_causes && severity < Severity::Error
     }
 
     /// The traits of an UPDATE that make the rule run. A rule that is not for UPDATEs has none.

@@ -28,6 +28,10 @@ struct Group {
     last: Time,
 }
 
+fn is_example(finding: &Finding) -> bool {
+    RuleIndex::named(&finding.rule).is_some_and(|rule| rule.rule().is_told_by_example(finding.severity))
+}
+
 /// What the findings of a group share: the session, the fault, and who made it.
 fn cause(finding: &Finding) -> impl Ord + Hash + '_ {
     let made_by = finding.aggregation.as_deref().map(Aggregation::maker);
@@ -37,7 +41,7 @@ fn cause(finding: &Finding) -> impl Ord + Hash + '_ {
         finding.severity,
         (src, dst, src_as, dst_as),
         (vlans, vni, interface, vrf, feed, view),
-        &finding.message,
+        if is_example(finding) { "" } else { &*finding.message },
         made_by,
     )
 }
@@ -148,6 +152,9 @@ impl Group {
             }
             effect(out, rule, ends, self.first.action, &self.first.reference)?;
             field(out, "fault", &self.first.message)?;
+            if self.messages > 1 && is_example(&self.first) {
+                field(out, "", "that is the first; `--format json` explains each")?;
+            }
             if let Some(aggregation) = &self.first.aggregation {
                 advice(out, aggregation)?;
             }
@@ -274,6 +281,32 @@ mod tests {
     use bgp_inspect_engine::engine::testing::*;
 
     use crate::text::{Format, Printer};
+
+    #[test]
+    fn others_invalid_routes_are_one_group_and_each_of_our_own_is_explained() {
+        for counted in [false, true] {
+            let (mut bench, mut tcp) = to_outsider().start();
+            bench.validate_with(Some(r#"{"roas":[{"asn":7,"prefix":"11.0.0.0/8"}]}"#));
+            if counted {
+                bench.engine.count_repeats();
+            }
+            let sent = |number| {
+                let path = if number < 2 { "64500".to_owned() } else { format!("64500 {}", 100 + number) };
+                update(&path).prefixes(&[&format!("11.{number}.0.0/16")]).bytes()
+            };
+            bench.feed([tcp.send(0, &(0..30).flat_map(sent).collect::<Vec<u8>>())]);
+            let (mut printer, mut out) = (Printer::new(Format::Text, false, false), Vec::new());
+            for record in bench.engine.events().filter_map(bgp_inspect_engine::engine::Event::into_record) {
+                if !matches!(record, bgp_inspect_engine::records::Record::Alert(_)) {
+                    printer.print(&mut out, &record).unwrap();
+                }
+            }
+            printer.flush_groups(&mut out).unwrap();
+            let text = String::from_utf8(out).unwrap();
+            let counts = ["error  rpki-invalid", "warning  rpki-invalid", "and 24 more", "that is the first"];
+            assert_eq!(counts.map(|words| text.matches(words).count()), [2, 1, 1, 1], "{text}");
+        }
+    }
 
     #[test]
     fn repeats_that_the_engine_counts_read_the_same_as_findings_one_by_one() {

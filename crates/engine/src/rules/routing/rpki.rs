@@ -43,6 +43,7 @@ pub static RPKI_INVALID: Rule = Rule {
     needs: &[RPKI, need::NO_VRF],
     harm: "every network that validates origins drops the routes",
     outlasts_doubt: true,
+    many_causes: true,
     text: Text {
         what: "A VRP covers the route's prefix, and none allows its origin and its length. This is an error if we \
             originate the route, a warning if we send it to an outsider or a customer sends it, and otherwise info.",
@@ -96,6 +97,7 @@ fn describe(offer: &Offer<'_>, rpki: &Rpki, prefix: Prefix) -> String {
         validity(offer.settings(), offer.direction, *path, *cover) != Some(Validity::Invalid)
     };
     let remains = match offer.tables.covering(prefix).map(|covers| covers.into_iter().find(is_kept)) {
+        Some(Some((cover, _))) if cover.length == 0 => "only the default route remains".to_owned(),
         Some(Some((cover, _))) => format!("the covering route {cover} remains"),
         Some(None) => "no covering route remains on this session".to_owned(),
         None => "whether a covering route remains is not known".to_owned(),
@@ -110,8 +112,9 @@ fn rpki_invalid(offer: &Offer<'_>, routes: &[Route], detail: Detail) -> Faulty {
         return None;
     }
     let origin = offer.origin();
+    let mut states = rpki.validate_all(routes, origin);
     first(routes, |route| {
-        let validity = rpki.validate(route.prefix, origin);
+        let validity = states.next()?;
         let is_invalid =
             validity == Validity::Invalid || (validity == Validity::Unknown && offer.tables.had(route, &RPKI_INVALID));
         is_invalid.then(|| FindingDraft {
@@ -131,6 +134,7 @@ pub static ASPA_INVALID: Rule = Rule {
     }],
     harm: "networks that verify paths do not use the routes",
     outlasts_doubt: true,
+    many_causes: true,
     text: Text {
         what: "The path has a hop that the ASPA records rule out, given what its sender is to its receiver.",
         why: "The route has leaked, or its path is forged, or an AS has left a provider out of its ASPA.",
