@@ -118,7 +118,11 @@ fn a_state_file_or_its_log_that_is_cut_short_is_made_again() {
         wait_until("the state", is_stored);
         // A write that is under way may take the new size for its own.
         wait_until("the file to be missed", || {
-            sensor.process.log().contains("cut short") || fs::write(state.path().join(name), []).is_err()
+            fs::write(state.path().join(name), []).unwrap();
+            (0..100).any(|_| {
+                std::thread::sleep(std::time::Duration::from_millis(100));
+                sensor.process.log().contains("cut short")
+            })
         });
         wait_until("the state again", is_stored);
     }

@@ -1,5 +1,6 @@
 //! `run --bmp`, fed by sockets of the test's own.
 
+use std::io::ErrorKind::{ConnectionReset, UnexpectedEof};
 use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
@@ -23,7 +24,8 @@ fn send(namespace: &Namespace, host: u8, messages: &[Vec<u8>]) -> TcpStream {
 
 fn is_closed(mut stream: &TcpStream) -> bool {
     stream.set_read_timeout(Some(std::time::Duration::from_secs(30))).unwrap();
-    stream.read(&mut [0]).map_or_else(|error| error.kind() == std::io::ErrorKind::ConnectionReset, |read| read == 0)
+    // With a timeout, a plain `read` fails when another test's child exits.
+    stream.read_exact(&mut [0]).is_err_and(|error| matches!(error.kind(), ConnectionReset | UnexpectedEof))
 }
 
 fn faulty(host: u8) -> [Vec<u8>; 3] {
