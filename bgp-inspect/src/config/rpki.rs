@@ -22,8 +22,8 @@ pub fn read_export(path: &Path) -> Result<Export> {
 /// For a command that reads the file once.
 pub fn read_vrps(path: &Path) -> Result<Rpki> {
     let records = read_export(path)?.records;
-    if records.is_empty() {
-        log::warn!("{} holds no VRP, so no route can be invalid", path.display());
+    if records.vrps.is_empty() {
+        log::warn!("{} holds no VRP, so no origin can be invalid", path.display());
     }
     Ok(Rpki::of([Some(records.into())]))
 }

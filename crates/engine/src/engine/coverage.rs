@@ -96,5 +96,10 @@ pub fn advice(sessions: &Sessions) -> impl Iterator<Item = String> {
         let updates = counted(undecided, "UPDATE");
         format!("{updates} could be read with 2- or 4-octet AS numbers: set `four-octet-as` in [[router]] entries")
     });
-    contradictions(sessions).into_iter().chain(kinds).chain(width).chain(unknown_relationships(sessions))
+    let needs_tables =
+        sessions.pipeline.policy.neighbors.has_route_server() || sessions.pipeline.rib.doubts().unchecked != 0;
+    let tables = (needs_tables && !sessions.settings().keeps_routes()).then(|| {
+        "a path does not show where some routes came from, so a route leak may be missed: add --routes".to_owned()
+    });
+    contradictions(sessions).into_iter().chain(kinds).chain(width).chain(tables).chain(unknown_relationships(sessions))
 }

@@ -174,7 +174,10 @@ impl Engine {
         let widened = |rib: &Rib| rib.tables().current().filter(|(_, table)| table.completeness.widened).count();
         let before = widened(&pipeline.rib);
         let policy = Policy::new(Arc::clone(&settings), pipeline.clocks().time);
-        let old = std::mem::replace(&mut pipeline.policy, policy);
+        let mut old = std::mem::replace(&mut pipeline.policy, policy);
+        if old.judges_like(&pipeline.policy) {
+            pipeline.policy.neighbors = std::mem::take(&mut old.neighbors);
+        }
         if pipeline.policy.may_find_more_than(&old) {
             pipeline.rib.widen();
         }

@@ -155,7 +155,7 @@ impl Pipeline {
 
     /// Tells the rules, the kernel and the stored state of a session's facts or state.
     fn note_state(&mut self, session: &Session) {
-        if self.policy.neighbors.note(session) {
+        if self.policy.neighbors.note(session, &self.policy.settings) {
             self.rib.note_relationship();
         }
         if session.facts().is_collected() || self.inspections.get(session.id).is_none() {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bgp_inspect_wire::capability::Role;
 use bgp_inspect_wire::{Asn, PrefixList};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use crate::session::{Session, SessionId};
 use crate::settings::Settings;
@@ -34,6 +34,8 @@ pub struct Neighbors {
     /// How many entries and sessions give each AS each role.
     roles: HashMap<Asn, [u32; Role::ALL.len()]>,
     route_servers: u32,
+    /// The numbers beside `asn` that our routers go by: those in `local-as`, and those that they were seen to open with.
+    pub aliases: HashSet<Asn>,
     sessions: HashMap<SessionId, (Option<Asn>, Role)>,
     /// The `prefixes` of each AS that may be a customer.
     customer_space: HashMap<Asn, Vec<Arc<PrefixList>>>,
@@ -45,7 +47,7 @@ pub struct Neighbors {
 
 impl Neighbors {
     pub fn new(settings: &Settings) -> Self {
-        let mut all = Self::default();
+        let mut all = Self { aliases: settings.routing.local_as.iter().copied().collect(), ..Self::default() };
         for (asn, terms) in settings.terms() {
             if let Some(role) = terms.relationship {
                 all.count((asn, role), 1);
@@ -76,11 +78,15 @@ impl Neighbors {
     }
 
     /// Takes in a session's facts and state. Returns whether they tell something new.
-    pub fn note(&mut self, session: &Session) -> bool {
+    pub fn note(&mut self, session: &Session, settings: &Settings) -> bool {
         let facts = session.facts();
         let known = facts.border.as_ref().filter(|_| session.is_up());
         let known =
             known.and_then(|border| Some((facts.speaker(border.ours.other()).asn(), border.terms.relationship?)));
+        let own = facts.border.as_ref().map(|border| facts.speaker(border.ours)).filter(|_| known.is_some());
+        let alias =
+            own.and_then(|own| own.presented).filter(|asn| Some(*asn) != settings.asn && !settings.is_member(*asn));
+        let is_new_alias = alias.is_some_and(|asn| self.aliases.insert(asn));
         let Some((asn, role)) = known else {
             self.forget(session.id);
             return false;
@@ -89,7 +95,7 @@ impl Neighbors {
         self.forget(session.id);
         self.sessions.insert(session.id, (asn, role));
         self.count((asn, role), 1);
-        before != (asn.map(|asn| self.of(asn)), self.has_route_server())
+        is_new_alias || before != (asn.map(|asn| self.of(asn)), self.has_route_server())
     }
 
     pub fn forget(&mut self, session: SessionId) {

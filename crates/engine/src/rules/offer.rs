@@ -135,7 +135,7 @@ impl<'a> Offer<'a> {
     #[inline]
     pub fn is_ours(&self, asn: Asn) -> bool {
         let shown = self.direction.border.as_ref().and_then(|border| self.direction.speaker(border.ours).presented);
-        Some(asn) == self.settings().asn || Some(asn) == shown
+        Some(asn) == self.settings().asn || Some(asn) == shown || self.policy.neighbors.aliases.contains(&asn)
     }
 
     /// Whether we send the routes to an outsider. If the sender is not known, a path that leads with our AS shows that.

@@ -26,7 +26,9 @@ impl Border {
         let claim = |side: Side| {
             let end = direction.speaker(side);
             let is_watched = end.reported.local.is_some() || (direction.monitored.is_some() && side == REPORTER);
-            (end.is_ours(settings), is_watched && !end.is_ours(settings))
+            let is_ours =
+                end.is_ours(settings) || end.public.is_some_and(|asn| settings.routing.local_as.contains(&asn));
+            (is_ours, is_watched && !is_ours)
         };
         let ours = Side::BOTH.into_iter().find(|side| claim(*side) > claim(side.other()))?;
         let own = direction.speaker(ours);

@@ -77,10 +77,11 @@ impl Criteria<'_> {
         );
         let mut crc = flate2::Crc::new();
         crc.update(text.as_bytes());
-        let Routing { prefixes, transit_free, neighbors } = routing;
+        let Routing { prefixes, transit_free, local_as, neighbors } = routing;
         crc.update(terms(&Terms { relationship: None, prefixes: prefixes.clone() }).as_bytes());
         crc.update(join(transit_free, " ").as_bytes());
         crc.update(join(neighbors.iter().map(|(asn, agreed)| format!("{asn}{}", terms(agreed))), " ").as_bytes());
+        crc.update(join(local_as.iter().map(|asn| format!("as {asn}")), " ").as_bytes());
         crc.update(if validates { b"rpki" } else { b"" });
         crc.sum()
     }

@@ -15,9 +15,9 @@ use super::values::{Settings, Silence};
 use crate::records::Severity;
 
 #[rustfmt::skip]
-pub const KEYS: [&str; 14] = [
+pub const KEYS: [&str; 15] = [
     "asn", "members", "member-as", "router", "neighbor", "prefixes", "transit-free", "rules", "silence", "alerts", "limits",
-    "min-severity", "routes", "span",
+    "min-severity", "routes", "span", "local-as",
 ];
 /// The caller reads `evidence`.
 pub const LIMIT_KEYS: [&str; 6] = ["connections", "violations", "routes", "routes-memory", "history", "evidence"];

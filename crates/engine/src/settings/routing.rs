@@ -42,6 +42,8 @@ pub struct Routing {
     pub prefixes: Option<Arc<PrefixList>>,
     /// The ASes that are nobody's customer.
     pub transit_free: Vec<Asn>,
+    /// The other AS numbers that our routers show to neighbours.
+    pub local_as: Vec<Asn>,
     pub neighbors: BTreeMap<Asn, Terms>,
 }
 
@@ -62,6 +64,7 @@ impl Routing {
             }
         }
         let transit_free = top.list("transit-free", str::parse)?.unwrap_or_default();
-        Ok(Self { prefixes: prefixes(top)?, transit_free, neighbors })
+        let local_as = top.list("local-as", str::parse)?.unwrap_or_default();
+        Ok(Self { prefixes: prefixes(top)?, transit_free, local_as, neighbors })
     }
 }

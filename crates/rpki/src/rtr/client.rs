@@ -133,7 +133,13 @@ impl Client {
             let code = if self.is_negotiated { code::UNEXPECTED_VERSION } else { code::UNSUPPORTED_VERSION };
             return Err(refuse(&Fault::new(code, format!("a PDU has version {version}, and not {}", self.version))));
         }
-        let length = length.map_err(|fault| if is_error { Failure::Reported(fault.text) } else { refuse(&fault) })?;
+        let length = length.map_err(|fault| {
+            if is_error {
+                Failure::Reported(format!("an error that cannot be read, as {}", fault.text))
+            } else {
+                refuse(&fault)
+            }
+        })?;
         let Some(bytes) = bytes.get(..length) else { return Ok(None) };
         self.read += length;
         if is_ignored {

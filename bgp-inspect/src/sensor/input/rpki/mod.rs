@@ -57,7 +57,8 @@ impl Slot {
         let mut all = self.shared.records.lock().unwrap_or_else(PoisonError::into_inner);
         let is_same = all[self.place].as_ref().map(Arc::as_ptr) == records.as_ref().map(Arc::as_ptr);
         all[self.place] = records;
-        let rpki = (!is_same).then(|| Rpki::of(all.iter().cloned()));
+        let is_partial = all.iter().any(|records| records.as_ref().is_none_or(|records| records.vrps.is_empty()));
+        let rpki = (!is_same).then(|| Rpki { is_partial, ..Rpki::of(all.iter().cloned()) });
         self.shared.published.send_modify(|published| {
             if let Some(rpki) = rpki {
                 published.rpki = rpki;
@@ -69,12 +70,13 @@ impl Slot {
         });
     }
 
-    /// Takes all that the source has. A validator that has lost its data serves none, so that counts as no data.
+    /// Takes all that the source has. A validator that has lost its data serves no VRP, so that proves nothing.
     fn take(&self, records: Arc<Records>) {
-        let is_empty = records.is_empty();
-        self.replace(Some(records).filter(|_| !is_empty), |source| {
+        let is_empty = records.vrps.is_empty();
+        let problem = if records.is_empty() { "it is empty" } else { "it has no VRP" };
+        self.replace(Some(records), |source| {
             source.updated = Some(Time::now());
-            let before = std::mem::replace(&mut source.problem, is_empty.then(|| "it is empty".to_owned()));
+            let before = std::mem::replace(&mut source.problem, is_empty.then(|| problem.to_owned()));
             if before.is_some() && !is_empty {
                 log::info!(
                     "{} gives {} and {}",

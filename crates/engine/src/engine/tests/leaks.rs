@@ -141,6 +141,26 @@ fn roles_alone_tell_a_leak() {
 }
 
 #[test]
+fn a_leak_outlasts_its_source_and_a_reload_that_changes_nothing() {
+    let mut edge = Edge::new("asn = 64500\nroutes = true");
+    let [provider, other] = [701, 702].map(|asn| edge.connect(asn, &[9, 1, 3]));
+    edge.send(other, "64500 701");
+    edge.bench.feed([edge.sessions[provider].send(0, &message(3, &[6, 2]))]);
+    edge.bench.reload("asn = 64500\nroutes = true");
+    edge.bench.idle(5);
+    assert_eq!(edge.firing().iter().filter(|alert| alert.contains("route-leak")).count(), 1);
+}
+
+#[test]
+fn an_as_that_our_router_opens_with_is_ours_on_its_other_sessions() {
+    let mut edge = Edge::new(NEIGHBORS);
+    edge.bench.run_on("192.0.2.2");
+    edge.bench.feed(Tcp::new("10.0.0.9:40000", "192.0.2.2:179").establish([700, 64400]));
+    edge.send(PEER, "64500 64400 700 5");
+    assert_eq!(edge.firing(), ["1 route-leak: a route from our provider AS700 was sent to our peer AS800"]);
+}
+
+#[test]
 fn a_route_servers_route_is_a_leak_where_the_tables_show_it_and_else_unchecked() {
     for (settings, expected, unchecked) in [(with_tables(""), &[BY_SERVER][..], 0), (NEIGHBORS.to_owned(), &[], 1)] {
         let mut edge = Edge::new(&settings);

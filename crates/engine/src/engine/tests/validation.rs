@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use bgp_inspect_rpki::{Export, Rpki};
 use bgp_inspect_wire::Prefix;
 use bgp_inspect_wire::words::join;
 use fastrand::Rng;
@@ -40,6 +41,19 @@ fn missing_data_resolves_nothing_through_a_refresh_a_reload_and_a_restart() {
             assert_eq!(bench.changes(), [expected], "{settings}");
         }
     }
+}
+
+#[test]
+fn a_source_that_expires_condemns_no_route() {
+    let source = |owner| Some(Export::read(roas(&[("11.0.0.0/8", owner)]).as_bytes()).unwrap().records.into());
+    let (mut bench, mut tcp) = Wire::new(TABLES, 64500, 700).start();
+    bench.validate_with(None);
+    bench.engine.set_rpki(Rpki::of([source(5), source(64500)]));
+    bench.feed([tcp.send(0, &update("64500").prefixes(&["11.0.0.0/16"]).bytes())]);
+    bench.engine.set_rpki(Rpki::of([source(5), None]));
+    assert_eq!(bench.changes(), []);
+    bench.engine.set_rpki(Rpki::of([source(5), source(6)]));
+    assert_eq!(bench.changes(), [None]);
 }
 
 #[test]

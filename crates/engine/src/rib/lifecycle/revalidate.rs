@@ -27,6 +27,10 @@ fn affected(store: &Store, old: &Rpki, new: &Rpki) -> Option<Vec<PrefixId>> {
 
 pub fn revalidate(store: &mut Store, old: &Rpki, policy: &Policy) {
     let Some(new) = policy.settings.rpki.as_ref().filter(|new| *new != old) else { return };
+    // The source that has gone may have had the VRP that allows a route.
+    if new.is_partial && !old.is_partial {
+        return;
+    }
     let prefixes = affected(store, old, new);
     let are_paths_affected = old.records.aspas != new.records.aspas || old.is_partial != new.is_partial;
     let [origins, paths] = [&RPKI_INVALID, &ASPA_INVALID].map(|rule| RuleSet::of(&[rule]));

@@ -25,7 +25,8 @@ pub static ROUTE_LEAK: Rule = Rule {
         bird: "Tag customers' routes with a community on import, and accept only those and your own in the `export \
             filter`. `local role` on every external session does the same.",
         false_alarm: "If a relationship is set wrongly, or a peer is given transit by agreement: call that peer a \
-            customer, or silence the prefixes. A route that only returns to the AS that it came from is no leak.",
+            customer, or silence the prefixes. A route that only returns to the AS that it came from is no leak, \
+            and nor is our own with a poisoned path.",
     },
     ..Rule::checking(Check::Routes(route_leak))
 };
@@ -33,6 +34,9 @@ pub static ROUTE_LEAK: Rule = Rule {
 fn route_leak(offer: &Offer<'_>, routes: &[Route], detail: Detail) -> Faulty {
     let Offer { direction, tables, policy, .. } = *offer;
     let source = offer.outside_hops().next().filter(|source| Some(*source) != direction.receiver.presented)?;
+    if offer.origin().is_some_and(|origin| offer.is_ours(origin)) {
+        return None;
+    }
     let leak =
         |from: &dyn Fn() -> String| draft!(detail, "a route from {} was sent to {}", from(), neighbor(direction));
     let known = policy.neighbors.of(source);
@@ -121,6 +125,11 @@ mod tests {
         to(700).raises(update("64500 800").prefixes(&["2a01::/32"]), &["route-leak"]);
         to(700).raises(route("64500 900 800"), &[]);
         to(900).raises(route("64500 700"), &[]);
+        to(800).raises(route("64500 700 64500"), &[]);
+        let renumbered = |sender, receiver| Wire::new(&format!("local-as = 64400\n{NEIGHBORS}"), sender, receiver);
+        renumbered(64500, 800).raises(route("64500 64400 700 5"), &["route-leak"]);
+        renumbered(64400, 700).raises(route("64400 64500 800"), &["route-leak"]);
+        renumbered(64400, 700).raises(update("64400").prefixes(&["11.0.0.0/16"]), &[]);
         to(700).raises(route("64500 700"), &["as-loop"]);
         to(555).raises(route("64500 700"), &[]);
         to(555).roles(4, 4).raises(route("64500 700").attribute(0xc0, 35, &64500_u32.to_be_bytes()), &["route-leak"]);

@@ -12,7 +12,7 @@ use crate::settings::Settings;
 
 /// The VRPs that a finding names.
 const NAMED: usize = 4;
-const STILL: &str = "was invalid when all RPKI data was last at hand";
+const STILL: &str = "was invalid when last known, and some RPKI data is missing now";
 
 const RPKI: Need = |_, settings| settings.rpki.is_none().then_some("neither `rtr` nor `vrps` is set");
 
@@ -54,8 +54,8 @@ pub static RPKI_INVALID: Rule = Rule {
             `match rpki invalid` in each `route-map M in`.",
         bird: "For your own prefix, correct the ROA or withdraw the route. For others', add `protocol rpki`, and \
             reject `roa_check(r4, net, bgp_path.last) = ROA_INVALID` in each `import filter`.",
-        false_alarm: "If the data is out of date. A BLACKHOLE route that is only too long is info, and our own routes \
-            are judged only where they leave our network.",
+        false_alarm: "If the data is out of date. A BLACKHOLE route that is only too long is info, and so is a \
+            customer's route from a private AS, which we may remove. Our own routes are judged only where they leave our network.",
     },
     ..Rule::checking(Check::Routes(rpki_invalid))
 };
@@ -69,6 +69,7 @@ fn severity(offer: &Offer<'_>, is_too_long: impl FnOnce() -> bool) -> Severity {
     let is_outward = offer.is_outward();
     if !(is_outward || offer.direction.is_from_customer())
         || offer.is_echo()
+        || (!is_outward && offer.origin().is_some_and(Asn::is_private))
         || (is_blackhole(offer.communities) && is_too_long())
     {
         Info
@@ -188,6 +189,7 @@ mod tests {
             (to(900), update("64500 700"), "12.0.0.0/16", Some(Warning)),
             (from(900), update("900"), "12.0.0.0/17", Some(Warning)),
             (from(900), update("900"), "13.0.0.0/17", None),
+            (from(64999), update("64999"), "11.0.0.0/20", Some(Info)),
             (from(900), blackhole("900"), "12.0.0.1/32", Some(Info)),
             (from(900), blackhole("900 5"), "12.0.0.1/32", Some(Warning)),
             (from(900), update("900 64500"), "11.0.0.0/24", Some(Info)),
