@@ -4,6 +4,7 @@
 
 mod cli;
 mod config;
+mod replace;
 #[cfg(feature = "live")]
 mod sensor;
 

@@ -8,8 +8,10 @@ use bgp_inspect_capture::text_file::read_text;
 use bgp_inspect_ebpf::hook::Hook;
 use bgp_inspect_engine::records::{MessageKind, Severity};
 use bgp_inspect_output::show::Peer;
+use bgp_inspect_output::tables::{TableFilter, Way};
 use bgp_inspect_output::text::Format;
 use bgp_inspect_wire::address::parse_network;
+use bgp_inspect_wire::describe::communities;
 use bgp_inspect_wire::{Asn, Time};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
@@ -102,7 +104,7 @@ pub struct Run {
     #[arg(long, value_name = "N", value_parser = units::count)]
     bmp_connections: Option<usize>,
     /// Close a BMP connection that has sent nothing for this long [default: 24h]
-    #[arg(long, value_name = "TIME", value_parser = units::idle_time)]
+    #[arg(long, value_name = "TIME", value_parser = units::long_duration)]
     bmp_idle_time: Option<std::time::Duration>,
     /// The buffer between the kernel and the agent, a power of two [default: 64MiB]
     #[arg(long, value_name = "SIZE", value_parser = units::ring_size)]
@@ -189,6 +191,82 @@ pub struct Show {
     pub write: Option<PathBuf>,
 }
 
+#[derive(Args, Clone)]
+pub struct Sessions {
+    /// An address, a prefix or a name, and any captures, MRT or BMP files. Without files, the running sensor is asked
+    #[arg(value_name = "PEER|FILE")]
+    pub words: Vec<PathBuf>,
+    /// The same as PEER
+    #[arg(long, value_parser = Peer::parse)]
+    pub peer: Option<Peer>,
+    /// Show each peering in full: its sessions, the rules that cannot run on them, its events and its alerts
+    #[arg(short, long)]
+    pub verbose: bool,
+}
+
+/// Which tables `table` and `diff` look at.
+#[derive(Args, Clone)]
+pub struct Whose {
+    /// To or from this address, prefix or name
+    #[arg(long = "peer", value_name = "PEER", value_parser = Peer::parse, value_delimiter = ',')]
+    peers: Vec<Peer>,
+    /// Only what we send
+    #[arg(long, conflicts_with = "received")]
+    sent: bool,
+    /// Only what we receive
+    #[arg(long)]
+    received: bool,
+}
+
+impl From<Whose> for TableFilter {
+    fn from(Whose { peers, sent, received }: Whose) -> Self {
+        Self { peers, way: sent.then_some(Way::Sent).or(received.then_some(Way::Received)), ..Self::default() }
+    }
+}
+
+#[derive(Args, Clone)]
+pub struct Table {
+    /// Snapshots, captures, MRT or BMP files. Without any, the running sensor is asked
+    #[arg(value_name = "FILE")]
+    pub files: Vec<PathBuf>,
+    #[command(flatten)]
+    pub whose: Whose,
+    /// For this prefix or a more specific one. An address gives the prefixes that hold it
+    #[arg(long = "prefix", value_name = "PREFIX", value_parser = parse_network, value_delimiter = ',')]
+    pub prefixes: Vec<IpNet>,
+    /// With this AS in the path
+    #[arg(long = "as", value_name = "N", value_delimiter = ',')]
+    pub asns: Vec<Asn>,
+    /// With this community: 64500:1, 64500:1:2, no-export or rt:64500:1
+    #[arg(long = "community", value_name = "COMMUNITY", value_parser = communities::parse, value_delimiter = ',')]
+    pub communities: Vec<String>,
+    /// Save them instead, as a snapshot in MRT for `diff`
+    #[arg(short, long, value_name = "FILE")]
+    pub write: Option<PathBuf>,
+}
+
+#[derive(Args, Clone)]
+pub struct Diff {
+    /// A snapshot from `table --write`, a capture, or an MRT or BMP file
+    pub before: PathBuf,
+    /// The same. Without it, the running sensor is asked
+    pub after: Option<PathBuf>,
+    #[command(flatten)]
+    pub whose: Whose,
+    /// List every prefix, with its routes
+    #[arg(short = 'v', long, alias = "verbose")]
+    pub prefixes: bool,
+    /// Exit with 1 if more prefixes than this were lost. With any limit, nothing else makes the exit code 1
+    #[arg(long, value_name = "N")]
+    pub max_lost: Option<u64>,
+    /// The same for prefixes that were gained
+    #[arg(long, value_name = "N")]
+    pub max_gained: Option<u64>,
+    /// The same for prefixes whose attributes changed
+    #[arg(long, value_name = "N")]
+    pub max_changed: Option<u64>,
+}
+
 #[derive(Subcommand)]
 pub enum Command {
     /// Watch interfaces, take BMP from routers, or both
@@ -219,11 +297,7 @@ pub enum Command {
         watch: Option<std::time::Duration>,
     },
     /// List the peerings, or show all that is known of one peer's sessions
-    Sessions {
-        /// An address, a prefix or a name
-        #[arg(value_name = "PEER", value_parser = Peer::parse)]
-        peer: Option<Peer>,
-    },
+    Sessions(Sessions),
     /// List the alerts that are firing
     Alerts {
         /// Add those that resolved lately
@@ -232,7 +306,13 @@ pub enum Command {
         /// List every route that they are about, in their place
         #[arg(long, conflicts_with = "all")]
         prefixes: bool,
+        /// Exit with 1 if an alert of this severity or worse is firing, and not silenced
+        #[arg(long, value_name = "SEVERITY", value_parser = severity())]
+        fail_on: Option<Severity>,
     },
+    /// Mute alerts of the running sensor for a time
+    #[command(subcommand)]
+    Silence(SilenceCommand),
     /// Watch rates, peerings and alerts on one screen
     Top,
     /// Show what each router would lose by rejecting AS_SETs
@@ -247,6 +327,19 @@ pub enum Command {
         #[arg(value_parser = parse_network)]
         prefix: IpNet,
         /// Captures, MRT or BMP files. Without any, the running sensor is asked
+        #[arg(value_name = "FILE")]
+        files: Vec<PathBuf>,
+    },
+    /// List the routes that were sent and received, or save them as a snapshot
+    Table(Table),
+    /// Compare a snapshot with now, or with another. Exits 0 for no change, 1 for a change, 2 if it cannot tell
+    Diff(Diff),
+    /// Follow a prefix through every watched router, to where it stopped
+    Trace {
+        /// A prefix, or an address for its longest match
+        #[arg(value_parser = parse_network)]
+        prefix: IpNet,
+        /// Captures, recordings, MRT or BMP files. Without any, the running sensor is asked
         #[arg(value_name = "FILE")]
         files: Vec<PathBuf>,
     },
@@ -277,6 +370,36 @@ pub enum Command {
     /// Write the manual pages and shell completions
     #[command(hide = true)]
     Manuals { directory: PathBuf },
+}
+
+#[derive(Subcommand)]
+pub enum SilenceCommand {
+    /// Mute what matches all that is given. The silence outlasts a restart
+    #[command(group = clap::ArgGroup::new("scope").args(["rule", "peer", "prefix"]).required(true).multiple(true))]
+    Add {
+        /// A rule or an alert, as `rules` lists them
+        #[arg(long)]
+        rule: Option<String>,
+        /// Either end of a session: an address, a prefix or a name
+        #[arg(long, value_parser = Peer::parse)]
+        peer: Option<Peer>,
+        /// This prefix, and anything more specific
+        #[arg(long, value_parser = parse_network)]
+        prefix: Option<IpNet>,
+        /// How long it lasts: 30m, 2h or 7d
+        #[arg(long = "for", value_name = "TIME", value_parser = units::long_duration, allow_hyphen_values = true)]
+        lasts: std::time::Duration,
+        /// For whoever reads the list
+        #[arg(long, value_name = "TEXT")]
+        reason: Option<String>,
+    },
+    /// List the silences in force, with those of the configuration file
+    List,
+    /// End a silence now
+    Remove {
+        /// As `silence add` and `silence list` give it
+        id: String,
+    },
 }
 
 #[derive(Subcommand)]

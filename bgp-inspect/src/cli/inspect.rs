@@ -76,17 +76,20 @@ fn tell_missed(out: &mut impl Write, count: u64, noun: &str, format: Option<Form
     if format == Some(Format::Json) { json_line(out, &Record::Missed { count }) } else { Ok(()) }
 }
 
-fn create(path: &Path, inputs: &[PathBuf]) -> Result<(Box<dyn Write>, Rendering)> {
+/// Refuses a name that would mislead, or that would destroy an input.
+pub(super) fn check_output(path: &Path, inputs: &[PathBuf]) -> Result<()> {
     let name = path.to_string_lossy().to_lowercase();
     if [".gz", ".bz2", ".xz", ".zst"].iter().any(|suffix| name.ends_with(suffix)) {
-        bail!(
-            "{} would not be compressed: write to a name that ends in .mrt or .pcapng, and compress that",
-            path.display()
-        );
+        bail!("{} would not be compressed: write to a name without that ending, and compress the file", path.display());
     }
     let identity = |path: &Path| path.metadata().ok().map(|metadata| (metadata.dev(), metadata.ino()));
     let is_input = identity(path).is_some() && inputs.iter().any(|input| identity(input) == identity(path));
     ensure!(!is_input, "{} is being read: write to another file", path.display());
+    Ok(())
+}
+
+fn create(path: &Path, inputs: &[PathBuf]) -> Result<(Box<dyn Write>, Rendering)> {
+    check_output(path, inputs)?;
     let rendering = if path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("mrt")) {
         Rendering::Mrt
     } else {

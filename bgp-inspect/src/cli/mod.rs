@@ -2,12 +2,15 @@
 
 mod args;
 mod files;
+mod help;
 mod inspect;
 mod names;
 mod query;
 mod report;
+mod sessions;
 mod socket;
 mod stage;
+mod tables;
 mod top;
 
 use std::io::{self, BufWriter, ErrorKind, Write};
@@ -23,11 +26,11 @@ use bgp_inspect_engine::{records, rules};
 use bgp_inspect_output::control::Request;
 use bgp_inspect_output::text;
 use bgp_inspect_output::text::Format;
-use bgp_inspect_wire::words::{counted, join, nearest};
-use clap::{CommandFactory, Parser};
+use bgp_inspect_wire::words::{counted, join};
+use clap::FromArgMatches;
 use clap_complete::Shell;
 
-use crate::config::{Config, read_vrps};
+use crate::config::{Config, read_vrps, units};
 
 const CANNOT: u8 = 2;
 const PACKAGED_CONFIG: &str = "/etc/bgp-inspect/config.toml";
@@ -36,9 +39,11 @@ const PACKAGED_CONFIG: &str = "/etc/bgp-inspect/config.toml";
 pub fn main() -> ExitCode {
     names::keep_to_built_in_sources();
     text::log::start();
-    let cli = Cli::parse();
-    // A scan that was cut short has not shown its input to be clean.
-    let unfinished = if matches!(cli.command, Command::Scan { .. }) { CANNOT } else { 0 };
+    let cli = Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|error| error.exit());
+    // A gate that was cut short has not shown that all is well.
+    let is_gate =
+        matches!(cli.command, Command::Scan { .. } | Command::Diff(_) | Command::Alerts { fail_on: Some(_), .. });
+    let unfinished = if is_gate { CANNOT } else { 0 };
     let mut out = BufWriter::with_capacity(64 << 10, io::stdout());
     let result = dispatch(cli, &mut out).and_then(|code| out.flush().map(|()| code).context("cannot write the output"));
     ExitCode::from(result.unwrap_or_else(|error| {
@@ -64,6 +69,9 @@ fn dispatch(Cli { command, common }: Cli, out: &mut (impl Write + Send)) -> Resu
         Command::Routes { prefix, files } => {
             return query::routes(out, judging(&files)?, &files, prefix, own_vrps(&files)?.as_ref(), format);
         }
+        Command::Trace { prefix, files } => return query::trace(out, config()?, &files, prefix, format),
+        Command::Table(table) => return tables::table(out, &config()?, table, format),
+        Command::Diff(diff) => return tables::diff(out, &config()?, diff, format),
         Command::Report { files } | Command::Show(Show { scope: Scope { files, .. }, .. })
             if files.is_empty() && common.vrps.is_some() =>
         {
@@ -77,9 +85,18 @@ fn dispatch(Cli { command, common }: Cli, out: &mut (impl Write + Send)) -> Resu
         }
         Command::Events(scope) => return inspect::events(out, config()?, &scope, format),
         Command::Stats { watch } => query::stats(out, &config()?, watch, format)?,
-        Command::Sessions { peer } => query::sessions(out, &config()?, peer.as_ref(), format)?,
-        Command::Alerts { prefixes: true, .. } => query::violations(out, &config()?, format)?,
-        Command::Alerts { all, .. } => query::alerts(out, &config()?, &Request::Alerts { all }, format)?,
+        Command::Sessions(sessions) => return sessions::run(out, config()?, sessions, format),
+        Command::Alerts { all, prefixes, fail_on } => {
+            let config = &config()?;
+            let code = fail_on.map_or(Ok(0), |severity| query::gate(config, severity))?;
+            if prefixes {
+                query::violations(out, config, format)
+            } else {
+                query::alerts(out, config, &Request::Alerts { all }, format)
+            }?;
+            return Ok(code);
+        }
+        Command::Silence(command) => query::silence(out, &config()?, command, format)?,
         Command::TestAlert => return query::test_alert(out, &config()?, common.config.is_some(), format),
         Command::Top => top::run(&config()?.sensor.socket)?,
         Command::Rules { markdown: true } => text::rules::markdown(out)?,
@@ -130,13 +147,9 @@ fn explain(out: &mut impl Write, id: &str, settings: &Settings, format: Format) 
 }
 
 fn find_rule(id: &str) -> Result<RuleIndex> {
-    RuleIndex::named(&id.to_lowercase()).with_context(|| match nearest(id, rules::ids()) {
-        Some(meant) if meant == id => {
-            format!("`{id}` is an alert that no message raises: see `bgp-inspect alerts --all`")
-        }
-        Some(meant) => format!("there is no rule `{id}`: did you mean `{meant}`?"),
-        None => format!("there is no rule `{id}`: `bgp-inspect rules` lists them"),
-    })
+    let id = units::rule(id, &rules::ids()).map_err(anyhow::Error::msg)?;
+    RuleIndex::named(id)
+        .with_context(|| format!("`{id}` is an alert that no message raises: see `bgp-inspect alerts --all`"))
 }
 
 fn check(out: &mut impl Write, path: &Path, config: &Config, format: Format) -> Result<()> {
@@ -192,9 +205,9 @@ fn check(out: &mut impl Write, path: &Path, config: &Config, format: Format) -> 
 
 fn manuals(directory: &Path) -> Result<()> {
     std::fs::create_dir_all(directory)?;
-    clap_mangen::generate_to(Cli::command(), directory)?;
+    clap_mangen::generate_to(help::command(), directory)?;
     for shell in [Shell::Bash, Shell::Zsh, Shell::Fish] {
-        clap_complete::generate_to(shell, &mut Cli::command(), "bgp-inspect", directory)?;
+        clap_complete::generate_to(shell, &mut help::command(), "bgp-inspect", directory)?;
     }
     Ok(())
 }

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use bgp_inspect_capture::Timeline;
 use bgp_inspect_capture::tcp::Timeouts;
 use bgp_inspect_engine::engine::Engine;
-use bgp_inspect_engine::records::{PeeringReport, Record, Unjudged};
+use bgp_inspect_engine::records::{Fate, Record, Severity, SilenceRecord, Summary, Unjudged};
 use bgp_inspect_engine::replay::Replay;
 use bgp_inspect_engine::rules;
 use bgp_inspect_engine::settings::Settings;
@@ -18,14 +18,15 @@ use bgp_inspect_output::show::Peer;
 use bgp_inspect_output::text;
 use bgp_inspect_output::text::{Format, Printer, wants_colour};
 use bgp_inspect_rpki::Rpki;
-use foldhash::HashSet;
 use ipnet::IpNet;
 
-use super::{CANNOT, files};
+use super::CANNOT;
+use super::args::SilenceCommand;
+use super::files::{self, FilesRead};
 use crate::config::Config;
 
 /// Prints records, or in text a sentence if there are none.
-fn print(out: &mut impl Write, records: &[Record], format: Format, otherwise: &str) -> io::Result<()> {
+pub(super) fn print(out: &mut impl Write, records: &[Record], format: Format, otherwise: &str) -> io::Result<()> {
     if format == Format::Text
         && records.iter().all(|record| matches!(record, Record::Tables(_)))
         && !otherwise.is_empty()
@@ -52,17 +53,28 @@ fn print(out: &mut impl Write, records: &[Record], format: Format, otherwise: &s
     })
 }
 
-/// What the running sensor has to say of the sessions that it has not judged.
-pub fn unjudged(config: &Config) -> Result<Option<Unjudged>> {
-    let Some(Record::Summary(summary)) = Socket(&config.sensor.socket).all(&Request::Stats)?.pop() else {
-        return Ok(None);
-    };
-    Ok(summary.sensor.and_then(|sensor| sensor.unjudged))
+fn summary(config: &Config) -> Result<Summary> {
+    match Socket(&config.sensor.socket).all(&Request::Stats)?.pop() {
+        Some(Record::Summary(summary)) => Ok(*summary),
+        _ => Ok(Summary::default()),
+    }
 }
 
-/// An answer that finds nothing wrong says what it has not looked at. JSON holds only the records that were asked for.
-fn mention_unjudged(out: &mut impl Write, config: &Config, format: Format) -> Result<()> {
-    match unjudged(config)? {
+/// What the running sensor has to say of the sessions that it has not judged.
+pub fn unjudged(config: &Config) -> Result<Option<Unjudged>> {
+    Ok(summary(config)?.sensor.and_then(|sensor| sensor.unjudged))
+}
+
+/// An answer that finds nothing wrong says what it keeps quiet about, and what it has not looked at.
+/// JSON holds only the records that were asked for.
+pub(super) fn mention_doubts(out: &mut impl Write, config: &Config, format: Format) -> Result<()> {
+    let summary = summary(config)?;
+    match text::status::silenced(&summary) {
+        Some(text) if format == Format::Text => writeln!(out, "{text}: see `bgp-inspect silence list`.")?,
+        Some(text) => log::info!("{text}"),
+        None => {}
+    }
+    match summary.sensor.and_then(|sensor| sensor.unjudged) {
         Some(doubt) if format == Format::Text => {
             writeln!(out, "\n{}", text::status::unjudged_lines(&doubt).join("\n"))?;
         }
@@ -100,54 +112,6 @@ pub fn test_alert(out: &mut impl Write, config: &Config, from_file: bool, format
     Ok(if records.iter().all(delivered) { 0 } else { CANNOT })
 }
 
-/// In text, a table of peerings, and a named peer's sessions in full. In JSON, sessions, and the peerings that have none.
-pub fn sessions(out: &mut impl Write, config: &Config, peer: Option<&Peer>, format: Format) -> Result<()> {
-    let socket = Socket(&config.sensor.socket);
-    let detailed = peer.is_some() || format == Format::Json;
-    let mut named = HashSet::default();
-    let mut listed = HashSet::default();
-    let mut records = Vec::new();
-    for record in
-        detailed.then(|| socket.stream(&Request::Sessions { explain: true })).transpose()?.into_iter().flatten()
-    {
-        let record = record?;
-        let Record::Session(session) = &record else { continue };
-        let hosts = session.directions.each_ref().map(|half| half.host_name.as_deref());
-        listed.insert(session.ends.place());
-        if peer.is_none_or(|peer| peer.is_among(&session.ends, hosts)) {
-            named.insert(session.ends.place());
-            match format {
-                Format::Json => text::json_line(out, &record)?,
-                Format::Text => records.push(record),
-            }
-        }
-    }
-    let answer = socket.all(&Request::Peerings)?;
-    let peerings =
-        answer.iter().filter_map(|record| if let Record::Peering(peering) = record { Some(&**peering) } else { None });
-    let is_named = |peering: &&PeeringReport| {
-        named.contains(&peering.ends.place())
-            || peer.is_none_or(|peer| peer.is_among(&peering.ends, [peering.host_name.as_deref(), None]))
-    };
-    let peerings: Vec<&PeeringReport> = peerings.filter(is_named).collect();
-    if format == Format::Json {
-        let bare = peerings.iter().filter(|peering| !listed.contains(&peering.ends.place()));
-        records.extend(bare.map(|peering| Record::Peering(Box::new((*peering).clone()))));
-    } else if !peerings.is_empty() {
-        text::peerings::table(out, &peerings)?;
-        if !records.is_empty() {
-            writeln!(out)?;
-        }
-    }
-    let none = match (peerings.is_empty(), peer) {
-        (false, _) => "",
-        (_, Some(_)) => "No session with that peer has been seen. `bgp-inspect sessions` lists them all.",
-        (_, None) => "No session has been seen. A quiet one shows at its next keepalive.",
-    };
-    print(out, &records, format, none)?;
-    mention_unjudged(out, config, format)
-}
-
 pub fn violations(out: &mut impl Write, config: &Config, format: Format) -> Result<()> {
     let mut printer = Printer::new(format, false, wants_colour());
     let mut any = false;
@@ -180,14 +144,46 @@ pub fn violations(out: &mut impl Write, config: &Config, format: Format) -> Resu
             );
         }
     }
-    mention_unjudged(out, config, format)
+    mention_doubts(out, config, format)
+}
+
+/// The exit code of `alerts --fail-on`.
+pub fn gate(config: &Config, fail_on: Severity) -> Result<u8> {
+    let fails = |record: &Record| matches!(record, Record::Alert(alert) if alert.severity >= fail_on);
+    Ok(Socket(&config.sensor.socket).all(&Request::Alerts { all: false })?.iter().any(fails).into())
+}
+
+pub fn silence(out: &mut impl Write, config: &Config, command: SilenceCommand, format: Format) -> Result<()> {
+    let socket = Socket(&config.sensor.socket);
+    let request = match command {
+        SilenceCommand::Add { rule, peer, prefix, lasts, reason } => {
+            let is_seen = |peer: &Peer, record: &Record| matches!(record, Record::Peering(peering) if peer.is_among(&peering.ends, [None; 2]));
+            if let Some(peer @ Peer::Network(..)) = &peer
+                && !socket.all(&Request::Peerings)?.iter().any(|record| is_seen(peer, record))
+            {
+                log::warn!("no session with {peer} has been seen, so the silence mutes nothing yet");
+            }
+            let peer = peer.map(|peer| peer.to_string());
+            Request::AddSilence {
+                silence: SilenceRecord { rule, peer, prefix, reason, ..SilenceRecord::default() },
+                lasts,
+            }
+        }
+        SilenceCommand::List => Request::Silences,
+        SilenceCommand::Remove { id } => Request::RemoveSilence { id },
+    };
+    let records = socket.all(&request)?;
+    if format == Format::Text && matches!(request, Request::RemoveSilence { .. }) {
+        write!(out, "removed ")?;
+    }
+    Ok(print(out, &records, format, "No silence is in force.")?)
 }
 
 pub fn alerts(out: &mut impl Write, config: &Config, request: &Request, format: Format) -> Result<()> {
     let mut records = Socket(&config.sensor.socket).all(request)?;
     records.retain(|record| matches!(record, Record::Alert(alert) if alert.severity >= config.engine.min_severity));
     print(out, &records, format, "No alerts are firing.")?;
-    mention_unjudged(out, config, format)
+    mention_doubts(out, config, format)
 }
 
 /// Keeps route tables. The cross-session rules take time and memory, so they run only if `routes` was asked for.
@@ -197,19 +193,25 @@ pub(super) fn with_tables(settings: Settings) -> Settings {
     Settings { routes: Some(true), rules, ..settings }
 }
 
-/// Asks the files if there are any, else the sensor, and returns the exit code.
-fn ask_tables(config: Config, files: &[PathBuf], request: &Request, emit: &mut Emit<'_>) -> Result<u8> {
-    if files.is_empty() {
-        Socket(&config.sensor.socket).each(request, emit)?;
-        return Ok(0);
-    }
-    let replay = Replay::new(Timeline::new(files, config.ports)?);
+/// Builds the route tables of some files, and with `for_events` their peerings too.
+pub(super) fn read_tables(config: Config, files: &[PathBuf], for_events: bool) -> Result<FilesRead> {
+    let mut replay = Replay::new(Timeline::new(files, config.ports)?);
+    replay.for_events = for_events;
     let settings = with_tables(Settings { routes: None, ..config.engine });
-    let read = files::read(Engine::new(settings, Timeouts::FILE), replay, |engine, _| {
+    files::read(Engine::new(settings, Timeouts::FILE), replay, |engine, _| {
         engine.events().for_each(drop);
         Ok(())
-    })?;
-    read.each(request, emit)?;
+    })
+}
+
+/// Asks the files if there are any, else the sensor, and returns the exit code.
+fn ask_tables(config: Config, files: &[PathBuf], requests: &[Request], emit: &mut Emit<'_>) -> Result<u8> {
+    if files.is_empty() {
+        requests.iter().try_for_each(|request| Socket(&config.sensor.socket).each(request, emit))?;
+        return Ok(0);
+    }
+    let read = read_tables(config, files, false)?;
+    requests.iter().try_for_each(|request| read.each(request, emit))?;
     let code = if read.summary.faults_only_tables == 0 { read.exit_code() } else { CANNOT };
     // The process is about to end, which frees large tables far sooner than dropping them would.
     std::mem::forget(read.engine);
@@ -227,7 +229,7 @@ pub fn impact(
     let mut impacts = Vec::new();
     let mut rest = Vec::new();
     let mut written = Ok(());
-    let code = ask_tables(config, files, &Request::Impact, &mut |mut record| {
+    let code = ask_tables(config, files, &[Request::Impact], &mut |mut record| {
         if let (Some(rpki), Record::Impact(impact)) = (rpki, &mut record) {
             impact.validate(rpki);
         }
@@ -255,13 +257,43 @@ pub fn routes(
     format: Format,
 ) -> Result<u8> {
     let mut records = Vec::new();
-    let code = ask_tables(config, files, &Request::Routes { prefix }, &mut |mut record| {
-        if let (Some(rpki), Record::Route(ranking)) = (rpki, &mut record) {
-            ranking.validate(rpki);
+    let mut rejections = Vec::new();
+    let code =
+        ask_tables(config, files, &[Request::Routes { prefix }, Request::Trace { prefix }], &mut |mut record| {
+            if let (Some(rpki), Record::Route(ranking)) = (rpki, &mut record) {
+                ranking.validate(rpki);
+            }
+            match record {
+                Record::Hop(hop) => {
+                    rejections.extend((hop.outcome == Fate::Rejected && hop.rule.is_none()).then_some(hop));
+                }
+                Record::Tables(_) if matches!(records.last(), Some(Record::Tables(_))) => {}
+                _ => records.push(record),
+            }
+            ControlFlow::Continue(())
+        })?;
+    for hop in rejections {
+        match format {
+            Format::Text => writeln!(out, "{}: {}.\n", hop.destination, hop.message)?,
+            Format::Json => log::info!("{}: {}", hop.destination, hop.message),
         }
-        records.push(record);
+    }
+    print(out, &records, format, &format!("No router was seen to hold {prefix}."))?;
+    Ok(code)
+}
+
+pub fn trace(out: &mut impl Write, config: Config, files: &[PathBuf], prefix: IpNet, format: Format) -> Result<u8> {
+    let mut hops = Vec::new();
+    let mut records = Vec::new();
+    let code = ask_tables(config, files, &[Request::Trace { prefix }], &mut |record| {
+        match record {
+            Record::Hop(hop) if format == Format::Text => hops.push(*hop),
+            _ => records.push(record),
+        }
         ControlFlow::Continue(())
     })?;
-    print(out, &records, format, &format!("No router was seen to hold {prefix}."))?;
+    text::tables::hops(out, &hops)?;
+    let none = format!("No session was seen to carry {prefix}. `table --prefix {prefix}` lists more specific routes.");
+    print(out, &records, format, if hops.is_empty() { &none } else { "" })?;
     Ok(code)
 }

@@ -26,8 +26,8 @@ const MESSAGES: usize = 500;
 /// The table's columns after those of `sessions`, the order in which all give way on a narrow screen, and the least
 /// room for the last error.
 const COUNTS: [&str; 2] = ["UPDATES", "FINDINGS"];
-const DISPENSABLE: [usize; 8] = [3, 10, 4, 11, 5, 1, 8, 2];
-const LAST_ERROR: usize = 9;
+const DISPENSABLE: [usize; 10] = [3, 12, 4, 13, 5, 1, 8, 10, 9, 2];
+const LAST_ERROR: usize = 11;
 const LAST_ERROR_WIDTH: usize = 22;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -311,7 +311,8 @@ impl Dashboard {
                 Line::from(format!("  {}", alert.message)),
             ]
         });
-        let title = format!("{} firing", counted(self.alerts.len() as u64, "alert"));
+        let silenced = status::silenced(&self.summary).map_or(String::new(), |text| format!("; {text}"));
+        let title = format!("{} firing{silenced}", counted(self.alerts.len() as u64, "alert"));
         frame.render_widget(Paragraph::new(lines.collect::<Vec<_>>()).block(section(title)), area);
     }
 }

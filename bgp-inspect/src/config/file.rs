@@ -31,7 +31,7 @@ pub fn parse(text: &str) -> Result<Config> {
     };
     config.station.allow = top.list("bmp-allow", parse_network)?.map_or(Ok(Vec::new()), non_empty)?;
     top.set("bmp-connections", &mut config.station.connections, units::count)?;
-    top.set("bmp-idle-time", &mut config.station.idle_time, units::idle_time)?;
+    top.set("bmp-idle-time", &mut config.station.idle_time, units::long_duration)?;
 
     let sensor = &mut config.sensor;
     sensor.bmp = top.get("bmp", units::listen_address)?;

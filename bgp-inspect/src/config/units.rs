@@ -1,10 +1,9 @@
 //! Sizes, times and addresses as people type them, in flags and in the file.
 
 use std::net::SocketAddr;
-use std::time::Duration;
 
 pub use bgp_inspect_engine::settings::units::{
-    choice, count, duration, path, port, severity, size, store_size, string,
+    choice, count, duration, long_duration, path, port, rule, severity, size, store_size, string,
 };
 use bgp_inspect_wire::Time;
 
@@ -31,12 +30,6 @@ pub fn moment(text: &str) -> Result<Time, String> {
     text.parse()
         .or_else(|_| ago())
         .map_err(|_| format!("`{text}` is not a time: write 2027-01-31T03:12:00Z, or 10m for ten minutes ago"))
-}
-
-pub fn idle_time(text: &str) -> Result<Duration, String> {
-    Some(duration(text)?)
-        .filter(|time| time.as_secs() != 0)
-        .ok_or_else(|| format!("`{text}` is too short: make it a second or more"))
 }
 
 pub fn listen_address(text: &str) -> Result<SocketAddr, String> {

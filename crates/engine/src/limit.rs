@@ -11,12 +11,13 @@ pub enum Limit {
     Routes,
     History,
     Peerings,
+    Flaps,
 }
 
 impl Limit {
-    pub const ALL: [Self; 9] = {
-        use Limit::{Alerts, Buffers, Connections, Held, History, OutOfOrder, Peerings, Routes, Violations};
-        [Connections, OutOfOrder, Buffers, Held, Alerts, Violations, Routes, History, Peerings]
+    pub const ALL: [Self; 10] = {
+        use Limit::{Alerts, Buffers, Connections, Flaps, Held, History, OutOfOrder, Peerings, Routes, Violations};
+        [Connections, OutOfOrder, Buffers, Held, Alerts, Violations, Routes, History, Peerings, Flaps]
     };
 
     pub fn name(self) -> &'static str {
@@ -35,6 +36,7 @@ impl Limit {
             Self::Routes => "blind-routes",
             Self::History => "blind-history",
             Self::Peerings => "blind-peerings",
+            Self::Flaps => "blind-flaps",
         }
     }
 
@@ -57,6 +59,9 @@ impl Limit {
             }
             Self::Peerings => {
                 "too many pairs of addresses try to connect, so some are left out of `events` and `sessions`: filter the port"
+            }
+            Self::Flaps => {
+                "too many of our and our customers' routes were withdrawn at once, so `route-flapping` does not count them all"
             }
             Self::History => {
                 "routes that were lately replaced had to be forgotten, so the cross-session rules pause for their routers: raise `history`, `connections` or `routes-memory` in [limits]"

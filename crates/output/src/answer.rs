@@ -3,14 +3,20 @@
 //! An answer is made on the asker's thread. It visits the engine only for a snapshot, or for a few records at a time,
 //! and a live sensor goes on judging between the visits.
 
+use base64::prelude::{BASE64_STANDARD, Engine as _};
 use bgp_inspect_engine::engine::Engine;
 use bgp_inspect_engine::records::{Alert, PeeringReport, Record};
+use bgp_inspect_wire::Time;
 
 use crate::control::{Ask, Emit, Error, Request};
 use crate::show::evidence::describe;
+use crate::tables;
+use crate::tables::snapshot::{Contents, table_bytes};
 
 /// The sessions or alerts that are put into words in one visit.
 pub const AT_ONCE: usize = 32;
+/// The bytes of a snapshot that go in one record.
+const PIECE: usize = 48 << 10;
 
 /// A way to read an engine, which may be on another thread.
 pub trait Visit {
@@ -116,7 +122,24 @@ pub fn answer(engine: &impl Visit, request: &Request, emit: &mut Emit<'_>) -> Re
             let tables = engine.visit(Engine::tables)??;
             give(tables.rank(prefix).into_iter().map(Record::Route).chain([Record::Tables(tables.overview())]), emit)
         }
-        Request::TestAlert | Request::Show(_) => true,
+        Request::Trace { prefix } => {
+            let tables = engine.visit(Engine::tables)??;
+            let hops = tables.trace(prefix).into_iter().map(Box::new).map(Record::Hop);
+            give(hops.chain([Record::Tables(tables.overview())]), emit)
+        }
+        Request::Snapshot(filter) => {
+            let time = Time::now();
+            let listings = tables::listings(engine.visit(Engine::tables)??, filter.clone());
+            let contents = Contents { time, filters: vec![filter], tables: listings.len() };
+            let mut parts = [contents.bytes()].into_iter().chain(listings.map(|listing| table_bytes(&listing, time)));
+            let piece = |bytes: &[u8]| Record::Snapshot { base64: BASE64_STANDARD.encode(bytes) };
+            parts.all(|bytes| give(bytes.chunks(PIECE).map(piece), emit))
+        }
+        Request::TestAlert
+        | Request::Show(_)
+        | Request::Silences
+        | Request::AddSilence { .. }
+        | Request::RemoveSilence { .. } => true,
     };
     Ok(())
 }

@@ -1,18 +1,20 @@
 //! The control socket's protocol: one JSON line asks, and JSON lines ending in `end` or `error` answer.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::ops::ControlFlow;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bgp_inspect_engine::engine::NoTables;
 use bgp_inspect_engine::engine::violations::RouteSearch;
-use bgp_inspect_engine::records::{Record, Severity};
+use bgp_inspect_engine::records::{Record, Severity, SilenceRecord};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::show::{MessageFilter, Rendering};
+use crate::tables::TableFilter;
 use crate::text::json_line;
 
 pub const MAX_REQUEST: u64 = 1 << 20;
@@ -45,6 +47,10 @@ pub enum Error {
     OtherVersion(#[source] serde_json::Error),
     #[error("the sensor cannot answer: {0}")]
     Refused(String),
+    #[error("only root and the sensor's own user may change its silences, as only they may reload it: use sudo")]
+    NotAllowed,
+    #[error("{0}")]
+    Silence(String),
     #[error(transparent)]
     NoTables(#[from] NoTables),
 }
@@ -83,6 +89,21 @@ pub enum Request {
     Routes {
         prefix: IpNet,
     },
+    Trace {
+        prefix: IpNet,
+    },
+    Snapshot(TableFilter),
+    Silences,
+    /// The sensor fills in the id, the addresses and the end.
+    #[serde(rename = "add-silence")]
+    AddSilence {
+        silence: SilenceRecord,
+        lasts: Duration,
+    },
+    #[serde(rename = "remove-silence")]
+    RemoveSilence {
+        id: String,
+    },
     #[serde(rename = "test-alert")]
     TestAlert,
 }
@@ -99,6 +120,10 @@ pub struct ShowRequest {
 }
 
 impl Request {
+    pub fn changes_the_sensor(&self) -> bool {
+        matches!(self, Self::AddSilence { .. } | Self::RemoveSilence { .. })
+    }
+
     pub fn parse(line: &[u8]) -> Result<Self, Error> {
         serde_json::from_slice(line).map_err(Error::Request)
     }
@@ -135,7 +160,29 @@ impl Ask for Socket<'_> {
     }
 }
 
+/// The bytes of the snapshot that a sensor sends.
+struct Pieces<I> {
+    records: I,
+    piece: io::Cursor<Vec<u8>>,
+}
+
+impl<I: Iterator<Item = Result<Record, Error>>> Read for Pieces<I> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.piece.fill_buf()?.is_empty()
+            && let Some(Record::Snapshot { base64 }) = self.records.next().transpose().map_err(io::Error::other)?
+        {
+            self.piece = io::Cursor::new(BASE64_STANDARD.decode(base64).map_err(io::Error::other)?);
+        }
+        self.piece.read(buffer)
+    }
+}
+
 impl<'a> Socket<'a> {
+    /// The sensor's tables, as the bytes of a snapshot.
+    pub fn snapshot(&self, filter: TableFilter) -> Result<impl Read + use<'a>, Error> {
+        Ok(Pieces { records: self.stream(&Request::Snapshot(filter))?, piece: io::Cursor::default() })
+    }
+
     /// Yields each record as it comes. The caller stops at the first error.
     pub fn stream(&self, request: &Request) -> Result<impl Iterator<Item = Result<Record, Error>> + use<'a>, Error> {
         let socket = self.0;
@@ -154,7 +201,11 @@ impl<'a> Socket<'a> {
             .map_err(|_| Error::Silent(socket.into()))?;
         let mut reader = BufReader::with_capacity(64 << 10, stream);
         let mut begun = false;
+        let mut is_over = false;
         let mut next = move || loop {
+            if is_over {
+                return Ok(None);
+            }
             line.clear();
             match reader.read_until(b'\n', &mut line) {
                 Ok(_) if line.ends_with(b"\n") => begun = true,
@@ -163,7 +214,7 @@ impl<'a> Socket<'a> {
                 _ => return Err(Error::Silent(socket.into())),
             }
             match serde_json::from_slice(&line).map_err(Error::OtherVersion)? {
-                Record::End => return Ok(None),
+                Record::End => is_over = true,
                 Record::Error { message } => return Err(Error::Refused(message)),
                 Record::Warning { message } => log::warn!("{message}"),
                 record => return Ok(Some(record)),

@@ -4,6 +4,7 @@
 //! | --- | --- |
 //! | [`text`] | Records as text for people, and as JSON lines for programs |
 //! | [`show`] | Prints messages, and writes them as captures |
+//! | [`tables`] | Chooses routes from tables, saves them as snapshots, and compares them |
 //! | [`control`] | Carries questions and their answers between processes |
 //! | [`page`] | Draws the answers as a web page, live or as a report |
 
@@ -11,4 +12,5 @@ pub mod answer;
 pub mod control;
 pub mod page;
 pub mod show;
+pub mod tables;
 pub mod text;

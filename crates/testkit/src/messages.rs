@@ -268,3 +268,8 @@ pub fn table(first: u32, updates: u32, per_update: u32, path: impl Fn(u32) -> Op
     };
     (0..updates).map(build).collect()
 }
+
+/// End-of-RIB for both families that [`open`] offers.
+pub fn ends_of_rib() -> Vec<u8> {
+    [end_of_rib().bytes(), message(2, &[0, 0, 0, 6, 0x80, 15, 3, 0, 2, 1])].concat()
+}

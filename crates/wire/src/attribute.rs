@@ -35,7 +35,7 @@ pub const ATTR_SET: u8 = 128;
 pub const EVERYDAY: u64 =
     0x7fe | 1 << MP_REACH | 1 << MP_UNREACH | 1 << EXTENDED_COMMUNITIES | 1 << LARGE_COMMUNITY | 1 << OTC;
 
-const OPTIONAL: u8 = 0x80;
+pub(crate) const OPTIONAL: u8 = 0x80;
 pub const TRANSITIVE: u8 = 0x40;
 pub const PARTIAL: u8 = 0x20;
 pub(crate) const EXTENDED_LENGTH: u8 = 0x10;

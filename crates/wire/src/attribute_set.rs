@@ -9,7 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::attribute::{
     Attribute, BGPSEC_PATH, CLUSTER_LIST, COMMUNITIES, EXTENDED_COMMUNITIES, LARGE_COMMUNITY, LOCAL_PREF, MED,
-    MP_REACH, MP_UNREACH, NEXT_HOP, ORIGIN, ORIGINATOR_ID,
+    MP_REACH, MP_UNREACH, NEXT_HOP, OPTIONAL, ORIGIN, ORIGINATOR_ID,
 };
 use crate::nlri::{Blocks, Family, Route};
 use crate::path::{AsPath, SegmentType, Width, WidthReading};
@@ -22,6 +22,9 @@ const NO_EXPORT_SUBCONFED: u32 = 0xffff_ff03;
 const BLACKHOLE: u32 = 0xffff_029a;
 const LLGR_STALE: u32 = 0xffff_0006;
 const NO_LLGR: u32 = 0xffff_0007;
+
+/// With this many bytes of attributes and routes, one more route and the headers still fit in 4,096.
+const FULL_UPDATE: usize = 3950;
 
 /// Where a route's prefix stood.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -162,6 +165,42 @@ impl<B: Deref<Target = [u8]>> AttributeSet<B> {
         put_long_block(&mut body, &list);
         body.put_slice(nlri);
         with_header(header::UPDATE, &body)
+    }
+
+    /// UPDATEs that announce routes of one family, as few as will hold them. Routes from a table dump get one too.
+    pub fn announce_all(&self, family: Family, routes: impl Iterator<Item = Route>, mut each: impl FnMut(&[u8])) {
+        let update = Update::stored(self.split().0, family, &[]);
+        let is_classic = self.encoding.carrier == Carrier::Nlri
+            || (family == Family::IPV4 && self.encoding.carrier != Carrier::MpReach && !update.has(MP_REACH));
+        let mut others = Vec::with_capacity(update.list().len());
+        for (found, _) in update.attributes() {
+            if !matches!(found.code, MP_REACH | MP_UNREACH) && (is_classic || found.code != NEXT_HOP) {
+                found.write(&mut others);
+            }
+        }
+        others.extend(update.overrunning());
+        let next_hop = update.reach.map(|reach| reach.next_hop).filter(|hop| hop.len() < 256).unwrap_or_default();
+        let mut routes = routes.peekable();
+        while routes.peek().is_some() {
+            let mut nlri = Vec::new();
+            while let Some(route) = routes.next_if(|_| nlri.is_empty() || others.len() + nlri.len() < FULL_UPDATE) {
+                route.write(self.encoding.add_path, &mut nlri);
+            }
+            let mut list = Vec::new();
+            if !is_classic {
+                let head = [&family.afi.to_be_bytes()[..], &[family.safi, next_hop.len() as u8], next_hop, &[0]];
+                let value = [head.concat(), std::mem::take(&mut nlri)].concat();
+                Attribute { flags: OPTIONAL, code: MP_REACH, value: &value }.write(&mut list);
+            }
+            let length = ((list.len() + others.len()) as u16).to_be_bytes();
+            each(&with_header(header::UPDATE, &[&[0, 0][..], &length, &list, &others, &nlri].concat()));
+        }
+    }
+
+    /// In the order that they came.
+    pub fn attributes(&self) -> impl Iterator<Item = Attribute<'_>> {
+        let mut rest = Reader(self.split().0);
+        std::iter::from_fn(move || Attribute::read(&mut rest))
     }
 
     /// Lets `read` look at one route as it did when the route came.

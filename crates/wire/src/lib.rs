@@ -77,7 +77,7 @@ pub use refresh::{RefreshMarker, is_malformed_marker, requested_family};
 use serde::{Deserialize, Serialize};
 pub use side::{Side, Sides};
 pub use time::Time;
-pub use update::{Aggregator, INDEXED, Overrun, Reach, Update};
+pub use update::{Aggregator, INDEXED, Overrun, Reach, Update, end_of_rib};
 
 /// An autonomous system number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -7,7 +7,7 @@ use bytes::BufMut;
 use crate::attribute::Attribute;
 use crate::nlri::{Block, Blocks, Family};
 use crate::path::{AsPath, Malformed, Width};
-use crate::{Asn, Reader, attribute};
+use crate::{Asn, Reader, attribute, header, with_header};
 
 /// Attributes with codes below this are indexed. It covers every one that a rule reads.
 pub const INDEXED: u8 = 36;
@@ -309,6 +309,13 @@ impl<'a> Update<'a> {
         let segments = value.take(length)?.as_chunks::<6>().0;
         Some(segments.iter().map(|segment| (Asn::from_wire(&segment[2..]), segment[1] & 0x80 != 0)))
     }
+}
+
+/// The message that [`Update::end_of_rib`] reads.
+pub fn end_of_rib(family: Family) -> Vec<u8> {
+    let [high, low] = family.afi.to_be_bytes();
+    let unreach = [0, 0, 0, 6, attribute::OPTIONAL, attribute::MP_UNREACH, 3, high, low, family.safi];
+    with_header(header::UPDATE, if family == Family::IPV4 { &[0; 4] } else { &unreach })
 }
 
 impl<'a> Reach<'a> {

@@ -43,6 +43,7 @@ mod station;
 mod systemd;
 mod tables;
 mod web;
+mod window;
 mod wire;
 
 /// What every file of tests uses.

@@ -1,11 +1,11 @@
 //! What the sensor adds to the engine's answers. All of it runs in the sensor's loop, so it must be quick.
 
 use std::os::unix::net::UnixStream;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use bgp_inspect_engine::engine::Engine;
 use bgp_inspect_engine::records::{Alert, Counts, InterfaceSummary, Record, SensorSummary, Summary};
-use bgp_inspect_engine::settings::Settings;
+use bgp_inspect_engine::settings::{Settings, Silence};
 use bgp_inspect_linux::attach::InterfaceState;
 use bgp_inspect_output::control::ShowRequest;
 use bgp_inspect_sinks::Sinks;
@@ -15,6 +15,7 @@ use crate::sensor::NAP;
 use crate::sensor::api::viewer::{self, MAX_VIEWERS, Viewer};
 use crate::sensor::input::rpki::RpkiSources;
 use crate::sensor::storage::recorder::Recorder;
+use crate::sensor::storage::silences::AddedSilences;
 
 fn counts_of<'a>(alerts: impl Iterator<Item = &'a Alert>) -> Counts {
     let mut counts = Counts::new();
@@ -27,6 +28,7 @@ fn counts_of<'a>(alerts: impl Iterator<Item = &'a Alert>) -> Counts {
 impl Sensor {
     fn complete_summary(&self, summary: &mut Summary) {
         summary.kernel = self.tap.summary();
+        summary.silenced_alerts += self.blindness.silenced();
         if let Some(feeds) = &self.feeds {
             summary.bmp.get_or_insert_default().dropped_connections = feeds.station.dismissals.counts();
         }
@@ -59,6 +61,19 @@ impl Sensor {
 
     pub fn engine(&self) -> &Engine {
         &self.engine
+    }
+
+    /// The silences that were added through the socket, and those in the configuration file.
+    pub fn silences(&self) -> (Arc<Mutex<AddedSilences>>, Vec<Silence>) {
+        (Arc::clone(&self.silence_file), self.config.engine.silences.clone())
+    }
+
+    pub fn set_added_silences(&mut self, added: Vec<Silence>) {
+        self.engine.set_silences([&self.config.engine.silences[..], &added].concat());
+        self.added_silences = added;
+        self.check_coverage();
+        self.check_sessions();
+        self.dispatch();
     }
 
     pub fn sinks(&self) -> Sinks {

@@ -51,7 +51,7 @@ impl Sensor {
             let spot = BlindSpot::of_limit(limit);
             match limit {
                 // Someone who never asked for routes must not be woken for them.
-                Limit::Routes | Limit::History if !rules::rely_on_routes(settings) => {
+                Limit::Routes | Limit::History | Limit::Flaps if !rules::rely_on_routes(settings) => {
                     blindness.start_from(spot, count);
                     blindness.conditions(spot, None, settings);
                 }
@@ -108,7 +108,9 @@ impl Sensor {
         };
         self.engine.check_peerings(self.tap.survey.sockets.as_ref(), |ends| unplugged || is_unwatched(ends));
         self.log_unjudged();
+        let counts = self.engine.check_counts();
         let settings = self.engine.settings();
+        self.blindness.counts(counts, settings);
         let time = self.blindness.clocks.to_time(self.now);
         self.blindness.conditions(BlindSpot::SESSION_DOWN, problems::outages(&self.engine, time), settings);
         self.blindness.conditions(BlindSpot::ONE_WAY, problems::one_way(&self.engine), settings);

@@ -5,7 +5,7 @@ mod checks;
 
 use std::collections::BTreeSet;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -16,7 +16,7 @@ use bgp_inspect_engine::engine::saved::Drift;
 use bgp_inspect_engine::engine::{Engine, Event};
 use bgp_inspect_engine::records::{Alert, AlertState, Record, Unjudged};
 use bgp_inspect_engine::rules::{BlindSpot, Violation};
-use bgp_inspect_engine::settings::Settings;
+use bgp_inspect_engine::settings::{Settings, Silence};
 use bgp_inspect_linux::attach::selection::Selection;
 use bgp_inspect_linux::backlog::Intake;
 use bgp_inspect_linux::{clocks, memory};
@@ -37,6 +37,7 @@ use super::storage::evidence::EvidenceWriter;
 use super::storage::history::MessageHistory;
 use super::storage::recorder::{LAG, Recorder};
 use super::storage::saver::{DISK_WAIT, Parts, STORE_POLL, Saver};
+use super::storage::silences::AddedSilences;
 use super::storage::store::Store;
 use crate::config::Config;
 
@@ -70,8 +71,12 @@ fn start_rpki(config: &Config) -> Result<Option<RpkiSources>> {
     Ok(sources)
 }
 
-fn engine_settings(config: &Config, rpki: Option<&mut RpkiSources>) -> Settings {
-    Settings { rpki: rpki.map(RpkiSources::current), ..config.engine.clone() }
+fn engine_settings(config: &Config, rpki: Option<&mut RpkiSources>, added: &[Silence]) -> Settings {
+    Settings {
+        rpki: rpki.map(RpkiSources::current),
+        silences: [&config.engine.silences, added].concat(),
+        ..config.engine.clone()
+    }
 }
 
 pub struct Sensor {
@@ -79,6 +84,9 @@ pub struct Sensor {
     pub tap: Tap,
     feeds: Option<Feeds>,
     rpki: Option<RpkiSources>,
+    /// The sensor's loop never takes this lock. It has a copy of the silences instead.
+    silence_file: Arc<Mutex<AddedSilences>>,
+    added_silences: Vec<Silence>,
     engine: Engine,
     formatter: RecordFormatter,
     pager: Pager,
@@ -118,6 +126,8 @@ impl Sensor {
         Sinks::check(&config.sinks)?;
         let mut rpki = start_rpki(&config)?;
         let (store, stored) = config.sensor.state_dir.as_deref().map(Store::open).transpose()?.unzip();
+        let silence_file = AddedSilences::open(&config)?;
+        let added_silences = silence_file.silences();
         let evidence = config.sensor.evidence.clone().map(EvidenceWriter::start).transpose()?;
         let pinned = config.sensor.pin.is_some() && config.attaches();
         let record = |directory: &Path| {
@@ -131,7 +141,9 @@ impl Sensor {
             tap,
             feeds: station.map(Feeds::new),
             history: MessageHistory::new(config.sensor.history_size),
-            engine: Engine::new(engine_settings(&config, rpki.as_mut()), Timeouts::LIVE),
+            engine: Engine::new(engine_settings(&config, rpki.as_mut(), &added_silences), Timeouts::LIVE),
+            silence_file: Arc::new(Mutex::new(silence_file)),
+            added_silences,
             rpki,
             config,
             formatter: RecordFormatter::start(format)?,
@@ -163,6 +175,7 @@ impl Sensor {
         if let Some((store, stored)) = store.zip(stored) {
             for paged in stored.pages {
                 sensor.blindness.carry_over(&paged.alert, started);
+                sensor.engine.resume_count(&paged.alert, started);
                 sensor.pager.restore(paged, started);
             }
             let clean = sensor.config.engine.keeps_routes().then(|| store.clean_routes());
@@ -374,7 +387,8 @@ impl Sensor {
         if let Some(feeds) = &self.feeds {
             feeds.configure(&config.station);
         }
-        let widened = self.engine.reconfigure(engine_settings(&config, self.rpki.as_mut())) as u64;
+        let widened =
+            self.engine.reconfigure(engine_settings(&config, self.rpki.as_mut(), &self.added_silences)) as u64;
         self.config = config;
         if widened != 0 {
             log::warn!(

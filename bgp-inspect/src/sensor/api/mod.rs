@@ -2,5 +2,6 @@
 
 pub mod questions;
 pub mod servers;
+mod silences;
 pub mod viewer;
 pub mod web;

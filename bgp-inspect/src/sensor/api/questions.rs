@@ -9,6 +9,7 @@ use bgp_inspect_output::answer::{self, AT_ONCE, Visit};
 use bgp_inspect_output::control::{Ask, Emit, Error, Request};
 use tokio::sync::{mpsc, oneshot};
 
+use super::silences;
 use crate::sensor::agent::Sensor;
 use crate::sensor::health::metrics;
 
@@ -35,7 +36,10 @@ impl Questions {
     }
 
     /// As [`Self::call`], for a thread that may wait.
-    fn wait_for<T: Send + 'static>(&self, work: impl FnOnce(&mut Sensor) -> T + Send + 'static) -> Result<T, Error> {
+    pub(super) fn wait_for<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Sensor) -> T + Send + 'static,
+    ) -> Result<T, Error> {
         let (reply, answer) = oneshot::channel();
         self.0.blocking_send(Box::new(move |sensor| drop(reply.send(work(sensor))))).map_err(|_| Error::Stopping)?;
         answer.blocking_recv().map_err(|_| Error::Stopping)
@@ -76,12 +80,18 @@ impl Questions {
                 let _ = found.into_iter().chain(records(past)).try_for_each(emit);
                 Ok(())
             }
+            Request::Silences | Request::AddSilence { .. } | Request::RemoveSilence { .. } => {
+                let silences =
+                    silences::answer(self, request.clone()).map_err(|error| Error::Silence(format!("{error:#}")))?;
+                let _ = silences.into_iter().map(Record::Silence).try_for_each(emit);
+                Ok(())
+            }
             Request::TestAlert => {
                 let sinks = self.wait_for(|sensor| sensor.sinks())?;
                 let _ = sinks.test().into_iter().map(Record::SinkTest).try_for_each(emit);
                 Ok(())
             }
-            Request::Impact | Request::Violations { .. } => {
+            Request::Impact | Request::Violations { .. } | Request::Snapshot(_) => {
                 // The sensor has copied whatever changed while the snapshot was being read.
                 answer::answer(self, request, emit).inspect(|()| memory::give_back())
             }

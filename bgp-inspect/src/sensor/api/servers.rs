@@ -14,6 +14,7 @@ use bgp_inspect_linux::privileges;
 use bgp_inspect_output::control::{Ask, Error, MAX_REQUEST, READER_TIME, Request};
 use bgp_inspect_output::text::json_line;
 use nix::sys::stat::{Mode, umask};
+use nix::unistd::geteuid;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{Semaphore, oneshot};
@@ -110,6 +111,11 @@ pub async fn control(listener: UnixListener, questions: Questions) {
 /// Answers on a thread of its own, so that neither a large answer nor a slow reader holds up inspection.
 async fn control_client(mut stream: UnixStream, questions: Questions) -> io::Result<()> {
     let request = Request::parse(&read_request(&mut stream).await?);
+    // The socket's owner may have opened it to others, for reading.
+    let may_signal = stream.peer_cred().is_ok_and(|peer| [0, geteuid().as_raw()].contains(&peer.uid()));
+    let request = request.and_then(|request| {
+        Some(request).filter(|request| may_signal || !request.changes_the_sensor()).ok_or(Error::NotAllowed)
+    });
     let stream = stream.into_std()?;
     stream.set_nonblocking(false)?;
     if let Ok(Request::Show(request)) = request {
@@ -128,7 +134,10 @@ fn answer(
     stream: &std::os::unix::net::UnixStream,
     sensor: &Questions,
 ) -> io::Result<()> {
-    let is_long = matches!(request, Ok(Request::Impact | Request::Violations { .. } | Request::Sessions { .. }));
+    let is_long = matches!(
+        request,
+        Ok(Request::Impact | Request::Violations { .. } | Request::Sessions { .. } | Request::Snapshot(_))
+    );
     let place = is_long.then(|| READERS.try_acquire());
     let request = if matches!(place, Some(Err(_))) { Err(Error::Crowded(MAX_READERS)) } else { request };
     stream.set_write_timeout(Some(if is_long { READER_TIME } else { CLIENT_TIME }))?;

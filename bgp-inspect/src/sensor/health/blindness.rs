@@ -1,4 +1,4 @@
-//! Alerts that no message raises: the ways in which the sensor may be missing something, and peerings that are down.
+//! Alerts that no message raises: the ways in which the sensor may be missing something, peerings that are down, and counts.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
@@ -7,6 +7,7 @@ use std::time::Duration;
 use bgp_inspect_capture::{Clocks, Monotonic};
 use bgp_inspect_engine::alerts::paging::RESTART_GRACE;
 use bgp_inspect_engine::records::{Alert, Place, Resolution, Severity};
+use bgp_inspect_engine::rib::CountAlerts;
 use bgp_inspect_engine::rules::BlindSpot;
 use bgp_inspect_engine::settings::{Settings, Silence};
 use bgp_inspect_wire::Time;
@@ -20,8 +21,8 @@ const MAX_LOGGED: usize = 10;
 
 /// One place where the sensor is blind.
 pub struct Problem {
-    pub place: Place,
-    pub message: String,
+    /// Its rule, severity and times are yet to be set.
+    pub alert: Alert,
     /// The sessions that it is about. A silence for a peer must cover them all.
     pub sessions: Vec<[IpAddr; 2]>,
     /// When it began, if that is known to be before it was noticed.
@@ -32,7 +33,8 @@ pub struct Problem {
 
 impl Problem {
     pub fn new(place: Place, message: String, sessions: Vec<[IpAddr; 2]>) -> Self {
-        Self { place, message, sessions, since: None, is_mild: false }
+        let alert = Alert { place, ..Alert::new("".into(), Severity::Warning, message, Time::default()) };
+        Self { alert, sessions, since: None, is_mild: false }
     }
 
     pub fn of_sensor(interface: Option<&str>, message: &str) -> Self {
@@ -53,6 +55,10 @@ pub struct Blindness {
     carried_until: Monotonic,
     pub changes: Vec<Alert>,
     pub clocks: Clocks,
+    /// How many problems of each kind a silence covers.
+    silenced: BTreeMap<BlindSpot, u64>,
+    /// By identity, why alerts are about to resolve, where that is not the usual reason.
+    endings: BTreeMap<String, Resolution>,
     /// How often an alert found no room.
     pub crowded_out: u64,
 }
@@ -94,6 +100,22 @@ impl Blindness {
         self.update(spot, problems, Resolution::Fixed, settings);
     }
 
+    /// Fires for as long as the counts say so.
+    pub fn counts(&mut self, CountAlerts { mut firing, ended, silenced, .. }: CountAlerts, settings: &Settings) {
+        self.endings.extend(ended);
+        for spot in BlindSpot::OF_COUNTS {
+            let problem = |alert: Alert| Problem {
+                sessions: alert.ends().map(|ends| [ends.src, ends.dst]).into_iter().collect(),
+                since: alert.baseline.map(|_| alert.first),
+                is_mild: false,
+                alert,
+            };
+            self.conditions(spot, firing.extract_if(.., |alert| alert.rule == spot.id).map(problem), settings);
+        }
+        *self.silenced.entry(BlindSpot::FLAPPING).or_default() += silenced;
+        self.endings.clear();
+    }
+
     fn update(
         &mut self,
         spot: BlindSpot,
@@ -105,14 +127,13 @@ impl Blindness {
         let level = spot.level(settings);
         let mut before = self.firing.remove(&spot).unwrap_or_default();
         let mut now = BTreeMap::new();
-        let applies = |silence: &&Silence| {
-            silence.until > time && silence.prefix.is_none() && silence.rule.is_none_or(|id| id == spot.id)
-        };
+        let applies = |silence: &&Silence| silence.prefix.is_none() && silence.mutes(spot.id, time);
+        let mut muted = 0;
         let mut logged = 0;
-        for Problem { place, message, sessions, since, is_mild } in problems {
+        for Problem { alert, sessions, since, is_mild } in problems {
             let Some(severity) = level else { break };
             let severity = if is_mild { severity.min(Severity::Warning) } else { severity };
-            let mut alert = Alert { place, ..Alert::new(spot.id.into(), severity, message, time) };
+            let mut alert = Alert { rule: spot.id.into(), severity, last: time, ..alert };
             let identity = alert.identity();
             let before_restart = self.carried.remove(&identity).filter(|_| self.clocks.now < self.carried_until);
             alert.first = since.or(before_restart).unwrap_or(time).min(time);
@@ -120,9 +141,10 @@ impl Blindness {
                 continue;
             }
             let covered = |ends: Option<&[IpAddr; 2]>| {
-                settings.silences.iter().filter(applies).any(|silence| covers(silence, ends, alert.interface()))
+                settings.silences.iter().filter(applies).any(|silence| silence.is_for(ends, alert.interface()))
             };
             let silenced = covered(None) || (!sessions.is_empty() && sessions.iter().map(Some).all(covered));
+            muted += u64::from(silenced);
             match before.remove(&identity) {
                 Some(old) if silenced => self.resolve(old, Resolution::Silence),
                 Some(old) => {
@@ -133,7 +155,7 @@ impl Blindness {
                 None if silenced => {}
                 None if now.len() + before.len() >= MAX_FIRING => self.crowded_out += 1,
                 None => {
-                    if logged < MAX_LOGGED && spot != BlindSpot::SESSION_DOWN {
+                    if logged < MAX_LOGGED && spot.is_blindness() {
                         log::warn!("{}", alert.message);
                     }
                     logged += 1;
@@ -143,9 +165,10 @@ impl Blindness {
             }
         }
         let cause = if level.is_some() { otherwise } else { Resolution::Configuration };
-        for alert in before.into_values() {
-            self.resolve(alert, cause);
+        for (identity, alert) in before {
+            self.resolve(alert, self.endings.get(&identity).copied().unwrap_or(cause));
         }
+        self.silenced.insert(spot, muted);
         self.firing.insert(spot, now);
     }
 
@@ -158,19 +181,15 @@ impl Blindness {
 
     /// The firing ones that are about the sensor.
     pub fn blind(&self) -> impl Iterator<Item = &Alert> {
-        self.firing.iter().filter(|(spot, _)| **spot != BlindSpot::SESSION_DOWN).flat_map(|(_, alerts)| alerts.values())
+        self.firing.iter().filter(|(spot, _)| spot.is_blindness()).flat_map(|(_, alerts)| alerts.values())
+    }
+
+    pub fn silenced(&self) -> u64 {
+        self.silenced.values().sum()
     }
 
     pub fn alerts(&self, with_resolved: bool) -> impl Iterator<Item = Alert> {
         let firing = self.firing.values().flat_map(BTreeMap::values);
         firing.chain(self.resolved.iter().filter(move |_| with_resolved)).cloned()
     }
-}
-
-fn covers(silence: &Silence, ends: Option<&[IpAddr; 2]>, interface: Option<&str>) -> bool {
-    let here = silence.interface.as_ref().is_none_or(|named| Some(named.name()) == interface);
-    silence
-        .peer
-        .as_ref()
-        .is_none_or(|nets| here && ends.into_iter().flatten().any(|end| nets.iter().any(|net| net.contains(end))))
 }

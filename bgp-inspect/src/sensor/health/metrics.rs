@@ -121,6 +121,8 @@ fn agent(page: &mut Exposition, summary: &Summary) {
         Limit::ALL.map(Limit::name),
         &summary.limits,
     );
+    page.single("silences", "Silences in force.", summary.silences);
+    page.single("alerts_silenced", "Alerts that would fire but for a silence.", summary.silenced_alerts);
     page.single("sessions_total", "Sessions seen.", summary.sessions);
     page.single("gaps_total", "Gaps in TCP streams that were given up on.", summary.gaps);
     page.single("lost_bytes_total", "Bytes in those gaps.", summary.lost_bytes);
@@ -279,12 +281,12 @@ fn per_peering(page: &mut Exposition, peerings: &[PeeringReport]) {
         states.map(|state| (vec![("state", state.name().to_owned())], count(state))),
     );
     let is_known = |peering: &&PeeringReport| !peering.standing.is_stranger() || peering.ends.src_name.is_some();
+    let place = |PeeringReport { ends, .. }: &PeeringReport| {
+        vec![("src", ends.src.to_string()), ("dst", ends.dst.to_string()), ("scope", ends.scope())]
+    };
     let each = |value: fn(&PeeringReport) -> u64, more: fn(&PeeringReport) -> Labels| {
-        peerings.iter().filter(is_known).take(MAX_SESSIONS).map(move |peering| {
-            let ends = &peering.ends;
-            let labels = vec![("src", ends.src.to_string()), ("dst", ends.dst.to_string()), ("scope", ends.scope())];
-            ([labels, more(peering)].concat(), value(peering))
-        })
+        let known = peerings.iter().filter(is_known).take(MAX_SESSIONS);
+        known.map(move |peering| ([place(peering), more(peering)].concat(), value(peering)))
     };
     let about = |PeeringReport { ends, seen_on, standing, .. }: &PeeringReport| {
         vec![
@@ -303,6 +305,11 @@ fn per_peering(page: &mut Exposition, peerings: &[PeeringReport]) {
         "Whether it is seen to be established.",
         each(|peering| (peering.standing.state == PeeringState::Up).into(), plain),
     );
+    let routes = peerings.iter().filter(is_known).take(MAX_SESSIONS).flat_map(|peering| {
+        let sizes = [("in", peering.src_prefixes), ("out", peering.dst_prefixes)].into_iter();
+        sizes.filter_map(|(way, size)| Some(([place(peering), vec![("direction", way.to_owned())]].concat(), size?)))
+    });
+    page.family("peering_prefixes", "Routes that stand: in from the neighbour src, and out to it.", routes);
     page.family("peering_flaps_total", "Times that it went down.", each(|peering| peering.standing.flaps, plain));
     page.family(
         "peering_state_since_seconds",

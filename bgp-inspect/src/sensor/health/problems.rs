@@ -87,13 +87,8 @@ pub fn outages(engine: &Engine, time: Time) -> impl Iterator<Item = Problem> {
     engine.peerings().outages(time).map(|Outage { ends, since, message, is_deliberate }| {
         // Which end is ours can be learned later, and the alert must stay the same.
         let ends = if ends.src <= ends.dst { ends.clone() } else { ends.reversed() };
-        Problem {
-            sessions: vec![[ends.src, ends.dst]],
-            place: Place::Peering(ends),
-            message,
-            since: Some(since),
-            is_mild: is_deliberate,
-        }
+        let sessions = vec![[ends.src, ends.dst]];
+        Problem { since: Some(since), is_mild: is_deliberate, ..Problem::new(Place::Peering(ends), message, sessions) }
     })
 }
 

@@ -5,4 +5,5 @@ pub mod history;
 mod recorded;
 pub mod recorder;
 pub mod saver;
+pub mod silences;
 pub mod store;

@@ -1,6 +1,7 @@
 //! Which alerts fire. That is derived from what stands in the tables and from recent incidents, in one place:
 //! [`Alerts::evaluate`]. A withdrawal, a reload and a restart all only say which alerts to derive again.
 
+mod causes;
 mod messages;
 pub mod paging;
 mod raw;
@@ -19,7 +20,7 @@ use tracked::{AlertKey, Incident, Tracked};
 pub use tracked::{Observed, Transition};
 
 use crate::limit::{Limit, LimitCounts};
-use crate::records::{Alert, Resolution};
+use crate::records::{Alert, Related, Resolution};
 use crate::rib::{AdjRibId, FaultChange};
 use crate::rules::{Basis, Policy, RuleIndex, RuleSet, Violation};
 use crate::session::Direction;
@@ -34,6 +35,9 @@ pub const LINGER: Duration = Duration::from_mins(5);
 pub struct FiringKey {
     key: AlertKey,
     passed_on_to: u64,
+    cause: String,
+    same_cause: u64,
+    related: Vec<Related>,
 }
 
 /// The message that shows an alert's fault.
@@ -198,19 +202,50 @@ impl Alerts {
 
     /// The firing alerts, each described by a fault that still stands.
     pub fn firing(&self, observed: Observed<'_>) -> Vec<FiringKey> {
-        let firing = || self.tracked.iter().filter(|(_, tracked)| tracked.alert.is_some());
-        let mut passed_on: HashMap<AlertKey, u64> = HashMap::default();
-        for root in firing().flat_map(|(key, tracked)| tracked.roots(key, observed)) {
-            *passed_on.entry(root).or_default() += 1;
+        let mut firing: Vec<_> =
+            self.tracked.iter().filter_map(|(key, tracked)| Some((key, tracked, tracked.alert.as_deref()?))).collect();
+        firing.sort_unstable_by_key(|(key, ..)| *key);
+        let place_of = |key: &AlertKey| firing.binary_search_by_key(&key, |(key, ..)| key).ok();
+        let mut passed_on = vec![0; firing.len()];
+        let mut parents = vec![None; firing.len()];
+        for (place, (key, tracked, alert)) in firing.iter().enumerate() {
+            for root in tracked.roots(key, observed).filter_map(|root| place_of(&root)) {
+                passed_on[root] += 1;
+                parents[place] =
+                    parents[place].max(Some(root).filter(|root| alert.is_derived() && !firing[*root].2.is_derived()));
+            }
         }
-        firing()
-            .map(|(key, _)| FiringKey { key: key.clone(), passed_on_to: passed_on.get(key).copied().unwrap_or(0) })
-            .collect()
+        let own = firing.iter().enumerate().filter(|(_, (.., alert))| !alert.is_derived());
+        let (places, suspects): (Vec<usize>, Vec<_>) =
+            own.filter_map(|(place, (key, tracked, _))| Some((place, tracked.suspect(key, observed)?))).unzip();
+        for (place, parent) in places.iter().zip(causes::parents(&suspects)) {
+            parents[*place] = parent.map(|parent| places[parent]);
+        }
+        let lead_of = |place: usize| std::iter::successors(Some(place), |at| parents[*at]).last().unwrap_or(place);
+        let mut keys: Vec<FiringKey> = (firing.iter().zip(passed_on).enumerate())
+            .map(|(place, ((key, ..), passed_on_to))| {
+                let cause = firing[lead_of(place)].2.name();
+                FiringKey { key: (*key).clone(), passed_on_to, cause, same_cause: 0, related: Vec::new() }
+            })
+            .collect();
+        for place in (0..firing.len()).filter(|place| parents[*place].is_some()) {
+            let lead = &mut keys[lead_of(place)];
+            lead.same_cause += 1;
+            Related::add(&mut lead.related, firing[place].2);
+        }
+        keys
     }
 
-    pub fn describe(&self, FiringKey { key, passed_on_to }: &FiringKey, observed: Observed<'_>) -> Option<Alert> {
+    pub fn describe(&self, firing: &FiringKey, observed: Observed<'_>) -> Option<Alert> {
+        let FiringKey { ref key, passed_on_to, ref cause, same_cause, ref related } = *firing;
         let tracked = self.tracked.get(key).filter(|tracked| tracked.alert.is_some())?;
-        Some(Alert { passed_on_to: *passed_on_to, ..tracked.describe(key, None, observed)?.0 })
+        let (alert, _) = tracked.describe(key, None, observed)?;
+        Some(Alert { passed_on_to, cause: Some(cause.clone()), same_cause, related: related.clone(), ..alert })
+    }
+
+    /// How many alerts would fire but for a silence.
+    pub fn silenced(&self) -> usize {
+        self.tracked.values().filter(|tracked| tracked.is_silenced()).count()
     }
 
     /// The firing alerts with this [`Alert::identity`], or all that are tracked.

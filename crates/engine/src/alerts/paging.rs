@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use bgp_inspect_capture::{Clocks, Monotonic};
 use bgp_inspect_wire::Time;
+use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::MAX_ALERTS;
-use crate::records::{Alert, AlertState, Resolution};
+use crate::records::{Alert, AlertState, Resolution, Severity};
 use crate::settings::Paging;
 
 /// Each return of a fault multiplies the wait before it is called resolved, up to this much.
@@ -17,6 +18,10 @@ const FLAP_MEMORY: Duration = Duration::from_hours(1);
 /// The faults, the alerts about the sensor and the peerings that are down.
 pub const MAX_PAGES: usize = 2 * MAX_ALERTS;
 const FLAP_FACTOR: u32 = 6;
+/// How often it is checked that folded alerts still follow from their causes, and how long one may then go on by itself
+/// before it is told. Routers take a while to pass a withdrawal on.
+const RECHECK: Duration = Duration::from_secs(20);
+const ORPHAN_WAIT: Duration = Duration::from_mins(1);
 /// After a restart, the time that an alert with nothing standing behind it has to happen again.
 pub const RESTART_GRACE: Duration = Duration::from_mins(4);
 
@@ -39,6 +44,10 @@ struct Page {
     /// Whether the alert has fired since it was last sent. A fault that comes and goes at once is still told.
     untold: bool,
     flaps: u32,
+    /// The other alert that this one follows from now. Its own `cause` stays as it was first sent.
+    follows: Option<String>,
+    /// Since when a folded alert has followed from none that people have heard of.
+    orphaned: Option<Monotonic>,
 }
 
 #[derive(Default)]
@@ -48,6 +57,8 @@ pub struct Pager {
     unsaved: BTreeSet<String>,
     /// The alerts that some sink lacks, each with whether that is their firing. The next start sends them again.
     undelivered: BTreeMap<String, bool>,
+    /// Set while any alert is folded.
+    recheck: Option<Monotonic>,
     /// Alerts that found no room.
     pub lost: u64,
 }
@@ -73,7 +84,7 @@ impl Pager {
             }
             _ => {}
         }
-        let blank = || Page { alert: alert.clone(), sent: None, due: now, untold: false, flaps: 0 };
+        let blank = || Page::new(alert.clone(), now);
         let page = self.pages.entry(identity.clone()).or_insert_with(blank);
         let was_untold = page.untold;
         page.flaps += u32::from(firing && page.alert.state == AlertState::Resolved && page.alert.resolved.is_some());
@@ -95,18 +106,41 @@ impl Pager {
     }
 
     pub fn deadline(&self) -> Option<Monotonic> {
-        self.pages.values().map(|page| page.due).min()
+        self.pages.values().map(|page| page.due).chain(self.recheck).min()
     }
 
     /// Brings the counts and examples of firing alerts up to date.
     pub fn refresh(&mut self, firing: Vec<Alert>) {
         for alert in firing {
-            self.pages.entry(alert.identity()).and_modify(|page| page.update(alert));
+            let Some(page) = self.pages.get_mut(&alert.identity()) else { continue };
+            page.follows = alert.cause.clone().filter(|cause| *cause != alert.name());
+            page.update(alert);
         }
+    }
+
+    /// Folds each new alert into the notification for its cause, and unfolds those that have outlasted theirs.
+    fn fold(&mut self, now: Monotonic) {
+        let is_told =
+            |page: &&Page| page.alert.state == AlertState::Firing && !page.alert.folded && page.follows.is_none();
+        let told: HashMap<String, Severity> =
+            self.pages.values().filter(is_told).map(|page| (page.alert.name(), page.alert.severity)).collect();
+        for page in self.pages.values_mut() {
+            let is_covered = page.follows.as_ref().and_then(|cause| told.get(cause)) >= Some(&page.alert.severity);
+            let is_orphan = page.alert.folded && page.alert.state == AlertState::Firing && !is_covered;
+            page.orphaned = page.orphaned.or(Some(now)).filter(|_| is_orphan);
+            if page.sent.is_none() {
+                page.alert.folded = is_covered;
+            } else if page.orphaned.is_some_and(|since| page.untold || now - since >= ORPHAN_WAIT) {
+                page.alert.folded = false;
+                page.tell_at(now);
+            }
+        }
+        self.recheck = self.pages.values().any(|page| page.alert.folded).then_some(now + RECHECK);
     }
 
     /// The alerts to send now, as one group. New alerts that are still waiting go along with it.
     pub fn take_due(&mut self, now: Monotonic, paging: Paging) -> Vec<Alert> {
+        self.fold(now);
         let with_new = self.pages.values().any(|page| page.untold && page.due <= now);
         let mut group = Vec::new();
         self.pages.retain(|identity, page| {
@@ -172,23 +206,29 @@ impl Pager {
         let resolved_by = alert.resolved_by.or(Some(Resolution::Timeout));
         let alert = Alert { state: AlertState::Resolved, resolved_by, ..alert };
         let sent = Some(clocks.to_monotonic(sent.min(clocks.time)));
-        self.pages.insert(alert.identity(), Page { alert, sent, due, untold, flaps: 0 });
+        self.recheck = self.recheck.or(alert.folded.then_some(clocks.now + RECHECK));
+        self.pages.insert(alert.identity(), Page { sent, untold, ..Page::new(alert, due) });
     }
 }
 
 impl Page {
+    fn new(alert: Alert, due: Monotonic) -> Self {
+        Self { alert, sent: None, due, untold: false, flaps: 0, follows: None, orphaned: None }
+    }
+
     fn tell_at(&mut self, due: Monotonic) {
         self.untold = true;
         self.due = due;
     }
 
     /// Once the alert is sent its severity does not fall, so that whoever heard of it hears of its end. Nor does its
-    /// first time move: to them, a fault that goes and returns is one alert.
+    /// first time or its cause change: to them, a fault that goes and returns is one alert.
     fn update(&mut self, alert: Alert) {
-        let Alert { severity, first, .. } = self.alert;
-        self.alert = alert;
+        let Alert { severity, first, cause, folded, .. } = std::mem::replace(&mut self.alert, alert);
         if self.sent.is_some() {
             self.alert.severity = self.alert.severity.max(severity);
+            self.alert.cause = cause;
+            self.alert.folded = folded;
         }
         if self.sent.is_some() || self.untold {
             self.alert.first = self.alert.first.min(first);
@@ -210,7 +250,6 @@ impl Page {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::records::Severity;
     use crate::settings::Settings;
 
     /// Plays out changes of one alert, by the second, and returns what is sent when.
@@ -289,6 +328,31 @@ mod tests {
             let states: Vec<_> = pages(next, &[], 60).into_iter().map(|(_, state)| state).collect();
             assert_eq!(states, expected, "{groups} {lacks:?}");
         }
+    }
+
+    #[test]
+    fn an_alert_that_outlasts_its_cause_is_told_by_itself() {
+        let (mut pager, paging) = (Pager::default(), Settings::default().paging);
+        let follower = Alert { rule: "as-zero".into(), cause: Some(alert().name()), ..alert() };
+        let mut told = Vec::new();
+        for second in 0..400 {
+            let now = Monotonic::from_recorded(Time::new(second, 0));
+            match second {
+                0 => [alert(), follower.clone()].into_iter().for_each(|alert| pager.note(alert, now, paging)),
+                100 => pager.note(alert().into_resolved(Time(0), Resolution::Fixed), now, paging),
+                300 => pager.note(follower.clone().into_resolved(Time(0), Resolution::Fixed), now, paging),
+                _ => {}
+            }
+            if pager.deadline().is_some_and(|deadline| deadline <= now) {
+                let cause = follower.cause.clone().filter(|_| second < 100);
+                pager.refresh((second < 300).then(|| Alert { cause, ..follower.clone() }).into_iter().collect());
+                let sent = pager.take_due(now, paging).into_iter();
+                told.extend(sent.map(|alert| format!("{second} {} {:?} {}", alert.rule, alert.state, alert.folded)));
+            }
+        }
+        let expected =
+            ["2 as-set Firing false", "2 as-zero Firing true", "110 as-set Resolved false", "170 as-zero Firing false"];
+        assert_eq!(told, [&expected[..], &["310 as-zero Resolved false"]].concat());
     }
 
     #[test]

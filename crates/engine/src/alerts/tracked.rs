@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bgp_inspect_capture::{Clocks, Monotonic};
 use bgp_inspect_wire::{Prefix, Route, Time};
 
+use super::causes::Suspect;
 use super::messages::Messages;
 use crate::records::{Alert, EXAMPLES, Ends, Place, Resolution, Severity};
 use crate::rib::{AdjRibId, Rib, Standing};
@@ -149,6 +150,25 @@ impl Tracked {
     /// The alerts of the sessions where the faults that this one passes on came in.
     pub fn roots<'a>(&'a self, key: &'a AlertKey, observed: Observed<'a>) -> impl Iterator<Item = AlertKey> {
         self.standings(key, observed).flat_map(Standing::ingresses).map(|ingress| (ingress.peering(), key.1))
+    }
+
+    /// Whether faults stand, and all of them are silenced.
+    pub fn is_silenced(&self) -> bool {
+        !self.tables.is_empty() && self.severity().is_none()
+    }
+
+    /// `None` unless the alert fires for routes of one table, which are known.
+    pub fn suspect<'a>(&'a self, key: &'a AlertKey, observed: Observed<'a>) -> Option<Suspect<'a>> {
+        let mut standings = self.standings(key, observed).filter(|standing| standing.severity().is_some());
+        let standing = standings.next().filter(|standing| standing.prefixes() != 0 && standings.next().is_none())?;
+        let alert = self.alert.as_deref()?;
+        Some(Suspect {
+            alert,
+            rule: key.1.rule(),
+            standing,
+            routers: standing.routers()?,
+            examples: standing.examples(),
+        })
     }
 
     fn is_derived(&self) -> bool {

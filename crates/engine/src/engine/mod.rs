@@ -37,8 +37,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bgp_inspect_capture::Monotonic;
 use bgp_inspect_capture::tcp::{Connections, Timeouts};
+use bgp_inspect_capture::{Clocks, Monotonic};
 use bgp_inspect_rpki::Rpki;
 use bgp_inspect_wire::{Side, Time};
 pub use coverage::HiddenBoundary;
@@ -51,10 +51,11 @@ use sessions::Sessions;
 use transport::Transport;
 pub use unjudged::refresh_commands;
 
-use crate::rib::Rib;
-use crate::rules::Policy;
+use crate::records::Alert;
+use crate::rib::{CountAlerts, Rib};
+use crate::rules::{Policy, Silences};
 use crate::session::{Collectors, Monitors};
-use crate::settings::Settings;
+use crate::settings::{Settings, Silence};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -194,15 +195,43 @@ impl Engine {
 
     /// Takes new RPKI data, and judges the routes that it bears on again. The settings must have had some before.
     pub fn set_rpki(&mut self, rpki: Rpki) {
-        let Sessions { peers, pipeline, .. } = &mut self.sessions;
-        let mut settings = Settings::clone(&pipeline.policy.settings);
-        let Some(old) = settings.rpki.replace(rpki) else { return };
-        pipeline.policy.settings = Arc::new(settings);
-        // A copy of the earlier settings would keep the earlier data in memory.
-        peers.settings = Arc::clone(&pipeline.policy.settings);
-        pipeline.peerings.settings = Arc::clone(&pipeline.policy.settings);
+        let Some(old) = self.amend(|settings| settings.rpki.as_mut().map(|old| std::mem::replace(old, rpki))) else {
+            return;
+        };
+        let pipeline = &mut self.sessions.pipeline;
         pipeline.rib.revalidate(&old, &pipeline.policy);
         pipeline.settle();
+    }
+
+    /// Takes other silences. Nothing is judged again.
+    pub fn set_silences(&mut self, silences: Vec<Silence>) {
+        self.amend(|settings| settings.silences = silences);
+        let pipeline = &mut self.sessions.pipeline;
+        pipeline.policy.silences = Silences::new(&pipeline.policy.settings.silences, pipeline.clocks().time);
+        pipeline.rib.resilence(None, &pipeline.policy);
+        pipeline.alerts.reconfigure(&pipeline.policy);
+        pipeline.settle();
+    }
+
+    /// Changes settings that no session's facts rest on.
+    fn amend<T>(&mut self, change: impl FnOnce(&mut Settings) -> T) -> T {
+        let Sessions { peers, pipeline, .. } = &mut self.sessions;
+        let result = change(Arc::make_mut(&mut pipeline.policy.settings));
+        // A copy of the earlier settings would keep the earlier RPKI data in memory.
+        peers.settings = Arc::clone(&pipeline.policy.settings);
+        pipeline.peerings.settings = Arc::clone(&pipeline.policy.settings);
+        result
+    }
+
+    /// The alerts on counts of routes. A live sensor asks every second, and flaps are counted from its first asking.
+    pub fn check_counts(&mut self) -> CountAlerts {
+        let pipeline = &mut self.sessions.pipeline;
+        pipeline.rib.check_counts(&pipeline.policy)
+    }
+
+    /// Takes up an alert that was firing before a restart, if it is one on a count.
+    pub fn resume_count(&mut self, alert: &Alert, clocks: Clocks) {
+        self.sessions.pipeline.rib.resume_count(alert, clocks);
     }
 
     /// Notes the time of day, by which silences end.

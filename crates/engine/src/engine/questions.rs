@@ -120,6 +120,9 @@ impl Engine {
                 .zip(pipeline.inspections.totals.by_severity)
                 .collect(),
             silenced: by_rule(&pipeline.inspections.totals.silenced),
+            silences: self.settings().silences.iter().filter(|silence| silence.until > tables.clocks.time).count()
+                as u64,
+            silenced_alerts: pipeline.alerts.silenced() as u64,
             sessions: peers.totals().sessions,
             lost_bytes: streams.lost_bytes,
             skipped_bytes: streams.skipped_bytes,

@@ -36,7 +36,7 @@ impl SessionList {
         let listed = |session: &Session| {
             let spoke = session.message_count() != 0 && transport.connection_of(session.id).is_some();
             let has_routes = sessions.pipeline.rib.tables().is_current(session.id);
-            (!session.facts().is_collected() && (spoke || has_routes)).then(|| Listed {
+            (spoke || has_routes).then(|| Listed {
                 id: session.id,
                 facts: Arc::clone(session.facts()),
                 first: session.first,
@@ -69,6 +69,9 @@ struct Current {
     is_seen: bool,
     is_unjudged: bool,
     last_heard: Option<Time>,
+    /// In the order of the record's key.
+    routes: [Option<u64>; 2],
+    is_incomplete: bool,
 }
 
 /// A peering that is up by its record, and of which nothing has been seen since then.
@@ -89,6 +92,8 @@ pub fn peerings_with_reports(sessions: &Sessions) -> impl Iterator<Item = (&Peer
         is_seen: false,
         is_unjudged: false,
         last_heard: None,
+        routes: [None; 2],
+        is_incomplete: false,
     };
     let mut all: HashMap<&PeeringDirection, Current> = HashMap::default();
     for session in sessions.peers.sessions() {
@@ -101,8 +106,15 @@ pub fn peerings_with_reports(sessions: &Sessions) -> impl Iterator<Item = (&Peer
             current.last_heard = current.last_heard.max(Some(session.last));
         }
     }
+    for table in sessions.pipeline.rib.shown() {
+        let Some(record) = peerings.get(&table.direction) else { continue };
+        let current = all.entry(&record.key).or_insert_with(|| recorded(record));
+        *current.routes[usize::from(table.direction.sender.address != record.key.src)].get_or_insert(0) +=
+            table.size().routes as u64;
+        current.is_incomplete |= table.doubt().is_some();
+    }
     peerings.iter().map(move |record| {
-        let Current { traffic, is_seen, is_unjudged, last_heard } =
+        let Current { traffic, is_seen, is_unjudged, last_heard, routes, is_incomplete } =
             all.remove(&record.key).unwrap_or_else(|| recorded(record));
         let sent_by = |end: IpAddr| traffic.updates()[usize::from(end != record.key.src)];
         let standing = record.standing(time);
@@ -114,6 +126,9 @@ pub fn peerings_with_reports(sessions: &Sessions) -> impl Iterator<Item = (&Peer
             updates: traffic.updates().iter().sum(),
             src_updates: sent_by(record.ends.src),
             dst_updates: sent_by(record.ends.dst),
+            src_prefixes: routes[usize::from(record.ends.src != record.key.src)],
+            dst_prefixes: routes[usize::from(record.ends.dst != record.key.src)],
+            incomplete: is_incomplete,
             findings: traffic.findings,
             unjudged: is_unjudged,
             routers: None,

@@ -278,6 +278,15 @@ impl Bench {
         self.engine.close_feed(feed, Some("it was cut".to_owned()));
     }
 
+    /// A session between two hosts of 192.0.2.0/24, each with its AS, whose tables are complete and empty.
+    pub fn link(&mut self, ends: [(u8, u32); 2]) -> Tcp {
+        let [first, second] = ends.map(|(host, _)| format!("192.0.2.{host}"));
+        let mut tcp = Tcp::new(&format!("{first}:{}", 1024 + self.now.0 / 1000 % 60_000), &format!("{second}:179"));
+        self.feed(tcp.greet([(ends[0].1, first), (ends[1].1, second)].map(|(asn, id)| open(asn, &id).bytes())));
+        self.feed([0, 1].map(|side| tcp.send(side, &ends_of_rib())));
+        tcp
+    }
+
     /// What has happened to peerings so far.
     pub fn peering_events(&self) -> Vec<String> {
         let events = self.engine.peerings().changes.after(0);

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use bgp_inspect_wire::Time;
-use bgp_inspect_wire::words::counted;
+use bgp_inspect_wire::words::{counted, grouped, join};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
@@ -13,6 +13,8 @@ use super::severity::Severity;
 
 /// The prefixes that an alert lists.
 pub const EXAMPLES: usize = 5;
+/// The alerts with the same cause that it lists.
+const RELATED: usize = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -70,9 +72,39 @@ pub struct Alert {
     /// How many other sessions carry faults that came in here.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub passed_on_to: u64,
+    /// The name of the alert where the cause began. That is this one's own, unless it follows from another.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cause: Option<String>,
+    /// How many other alerts follow from this one, and the first of them.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub same_cause: u64,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub related: Vec<Related>,
+    /// People hear of this alert in the notification for its cause.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub folded: bool,
+    /// For a surge or a collapse, the count before it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub baseline: Option<u64>,
     /// On the page, for a fault that came more than once: how often, and the first and the latest of those times.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub occurrences: Option<Occurrences>,
+}
+
+/// Another alert with the same cause.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Related {
+    pub rule: Cow<'static, str>,
+    #[serde(flatten)]
+    pub ends: Ends,
+}
+
+impl Related {
+    /// Adds an alert to a list, unless that is long enough.
+    pub fn add(list: &mut Vec<Self>, alert: &Alert) {
+        let ends = alert.ends().filter(|_| list.len() < RELATED);
+        list.extend(ends.map(|ends| Self { rule: alert.rule.clone(), ends: ends.clone() }));
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -118,6 +150,7 @@ pub enum Resolution {
     Silence,
     Configuration,
     Timeout,
+    Settled,
 }
 
 impl Resolution {
@@ -128,6 +161,7 @@ impl Resolution {
             Self::Silence => "a silence covers it, and the fault still stands",
             Self::Configuration => "it is no fault under the new settings",
             Self::Timeout => "it has not been seen again",
+            Self::Settled => "the count has held, and is taken to be the usual one",
         }
     }
 }
@@ -172,6 +206,11 @@ impl Alert {
             message,
             derived_from: Vec::new(),
             passed_on_to: 0,
+            cause: None,
+            same_cause: 0,
+            related: Vec::new(),
+            folded: false,
+            baseline: None,
             occurrences: None,
         }
     }
@@ -213,6 +252,21 @@ impl Alert {
         self.ends().map_or_else(|| format!("{} {}", self.rule, place()), |ends| ends.identity(&self.rule))
     }
 
+    /// [`Self::identity`] as `cause` gives it.
+    pub fn name(&self) -> String {
+        self.identity().trim_end().to_owned()
+    }
+
+    /// `a → b, c → d (bogon-prefix) and 3 more`
+    pub fn related_text(&self) -> String {
+        let each = self.related.iter().map(|Related { rule, ends }| {
+            let rule = if *rule == self.rule { String::new() } else { format!(" ({rule})") };
+            format!("{} → {}{rule}", ends.src, ends.dst)
+        });
+        let more = self.same_cause.saturating_sub(self.related.len() as u64);
+        join(each, ", ") + &if more == 0 { String::new() } else { format!(" and {} more", grouped(more)) }
+    }
+
     /// The alert's severity while it fires. A silenced fault is not called resolved where people read it.
     pub fn label(&self) -> String {
         match (self.state, self.resolved_by) {
@@ -232,9 +286,12 @@ impl Alert {
         let more = match (self.resolved_by, self.passed_on_to) {
             (Some(cause), _) => format!(" ({})", cause.explain()),
             _ if self.unseen => "; its session can no longer be seen".to_owned(),
+            (_, 0) if self.same_cause != 0 => "; it began here".to_owned(),
             (_, 0) => self.derived_from.first().map_or(String::new(), |ends| format!("; it came in from {}", ends.src)),
             (_, sessions) => format!("; it came in here, and is passed on in {}", counted(sessions, "session")),
         };
-        format!("{} {}{place}: {}{routes}{more}", self.label(), self.rule, self.message)
+        let is_listed = self.same_cause != 0 && self.resolved_by.is_none();
+        let related = if is_listed { format!(", and shows also on {}", self.related_text()) } else { String::new() };
+        format!("{} {}{place}: {}{routes}{more}{related}", self.label(), self.rule, self.message)
     }
 }

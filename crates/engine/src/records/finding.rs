@@ -83,7 +83,7 @@ impl Action {
     /// What the action means for a receiver, in words. The sensor never sees what the receiver really did.
     pub fn effect(self, receiver: impl Display) -> String {
         match self {
-            Self::None => format!("{receiver} need not reject anything"),
+            Self::None => format!("{receiver} may keep the routes, and pass the fault on with them"),
             Self::AttributeDiscard => format!("an attribute that {receiver} must discard; it keeps the routes"),
             Self::IgnoreRoute => format!("routes that {receiver} must ignore"),
             Self::TreatAsWithdraw => format!("routes that {receiver} must treat as withdrawn"),

@@ -12,9 +12,11 @@ mod record;
 mod routes;
 mod rule;
 mod severity;
+mod silence;
 mod summary;
+mod tables;
 
-pub use alert::{Alert, AlertState, EXAMPLES, Occurrences, Place, Resolution};
+pub use alert::{Alert, AlertState, EXAMPLES, Occurrences, Place, Related, Resolution};
 pub use commands::{CheckStatus, ConfigSummary, Detached, Examination};
 pub use ends::{Ends, Reporter, Source, View};
 pub use evidence::{AlertEvidence, MarkedSegment};
@@ -29,11 +31,13 @@ pub use record::{Record, Series};
 pub use routes::{Candidate, Impact, Outcome, Overview, Ranking, SetRoute, Violation};
 pub use rule::{RuleAbout, RuleRecord};
 pub use severity::Severity;
+pub use silence::SilenceRecord;
 pub use summary::{
     BacklogSummary, BmpSummary, Counts, FeedSummary, HistorySummary, InterfaceSummary, KernelSummary, MessageCounts,
     RateSeries, RecordingSummary, RefreshCommand, RoutesMemory, RpkiSource, SensorSummary, SinkAnswer, SinkSummary,
     Summary, Unjudged, counts,
 };
+pub use tables::{Destination, Difference, Fate, Hop, Path, PrefixChange, Table, TableEntry};
 
 /// For a field that is left out while it has nothing to say.
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -62,7 +66,7 @@ mod tests {
         reads::<Tier>("agent kernel");
         reads::<Action>("none attribute-discard ignore-route treat-as-withdraw session-reset");
         reads::<AlertState>("firing resolved");
-        reads::<Resolution>("fixed session-end silence configuration timeout");
+        reads::<Resolution>("fixed session-end silence configuration timeout settled");
         reads::<PeeringState>("down failing unseen shutdown up");
         reads::<ChangeKind>("up down failing");
         reads::<Cause>("notification fin rst silence unanswered refused");

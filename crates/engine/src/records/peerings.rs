@@ -99,6 +99,14 @@ pub struct PeeringReport {
     pub src_updates: u64,
     #[serde(default)]
     pub dst_updates: u64,
+    /// Where routes are kept and seen, those that stand from `src` and from `dst`.
+    #[serde(default)]
+    pub src_prefixes: Option<u64>,
+    #[serde(default)]
+    pub dst_prefixes: Option<u64>,
+    /// One of those tables is not complete.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub incomplete: bool,
     pub findings: u64,
     /// One of its sessions may hold routes that the sensor has never seen.
     #[serde(default, skip_serializing_if = "super::is_default")]

@@ -8,7 +8,9 @@ use super::evidence::AlertEvidence;
 use super::finding::Finding;
 use super::peerings::{PeeringChange, PeeringReport, RouterReport, SessionReport};
 use super::routes::{Impact, Overview, Ranking, Violation};
+use super::silence::SilenceRecord;
 use super::summary::{RateSeries, SinkAnswer, Summary};
+use super::tables::{Hop, Table};
 
 /// One line of JSON output, or of an answer on the control socket.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,6 +37,9 @@ pub enum Record {
     },
     Route(Ranking),
     Tables(Overview),
+    Table(Box<Table>),
+    Hop(Box<Hop>),
+    Silence(SilenceRecord),
     Router(Box<RouterReport>),
     Rates(RateSeries),
     /// The operator's AS, and its confederation's members.
@@ -58,6 +63,10 @@ pub enum Record {
     Bytes {
         #[serde(with = "hex")]
         bytes: Vec<u8>,
+    },
+    /// A piece of a snapshot.
+    Snapshot {
+        base64: String,
     },
     Warning {
         message: String,

@@ -20,6 +20,11 @@ pub struct Summary {
     pub findings: Counts,
     pub severities: BTreeMap<Severity, u64>,
     pub silenced: Counts,
+    /// The silences in force, and the alerts that would fire but for them.
+    #[serde(default)]
+    pub silences: u64,
+    #[serde(default)]
+    pub silenced_alerts: u64,
     pub sessions: u64,
     /// Bytes that never came, and bytes that came but were part of no whole message.
     pub lost_bytes: u64,

@@ -12,6 +12,7 @@ mod store;
 mod table;
 mod update;
 mod views;
+mod watch;
 
 use bgp_inspect_capture::tcp::Timeouts;
 use bgp_inspect_capture::{Clocks, Monotonic};
@@ -27,18 +28,21 @@ pub use lifecycle::{CleanRouteReader, Restored};
 use propagation::Checker;
 use propagation::ingress::Tracer;
 use propagation::offers::Beside;
-pub use query::RibSnapshot;
 pub use query::standing::Standing;
+pub use query::{Listing, RibSnapshot, Unread};
 pub use store::CrossFinding;
 use store::Store;
 use table::Keeping;
 pub use table::{AdjRib, AdjRibId, FaultChange, Tables};
 use update::{Application, Scratch};
 pub use update::{Applied, Judged};
+use views::choice::is_shown;
 pub use views::duplicates::Repeats;
+pub use watch::CountAlerts;
+use watch::{Flaps, Sizes};
 
 use crate::limit::Limit;
-use crate::records::Resolution;
+use crate::records::{Alert, Resolution};
 use crate::rules::{Policy, RuleIndex, Surroundings, Violation};
 use crate::session::{Arrival, Routers, Session, SessionEvent, SessionId};
 
@@ -47,6 +51,9 @@ pub struct Rib {
     lifecycle: Lifecycle,
     checker: Checker,
     tracer: Tracer,
+    sizes: Sizes,
+    /// `None` until counts are first checked, as only a live sensor does that.
+    flaps: Option<Flaps>,
     scratch: Scratch,
     /// The most memory that was in use since that was last [given back](Self::has_freed).
     high_water: usize,
@@ -67,6 +74,8 @@ impl Rib {
             lifecycle: Lifecycle::default(),
             checker: Checker::default(),
             tracer: Tracer::default(),
+            sizes: Sizes::default(),
+            flaps: None,
             scratch: Scratch::default(),
             high_water: 0,
         }
@@ -123,7 +132,14 @@ impl Rib {
             let is_unapplied = self.tables().get_current(id).is_some_and(|table| !table.since_gap.is_following());
             self.lifecycle.gaps.unapplied += u64::from(is_unapplied);
         }
-        let application = Application { store: &mut self.store, policy, id, judged, applied: Applied::default() };
+        let application = Application {
+            store: &mut self.store,
+            flaps: &mut self.flaps,
+            policy,
+            id,
+            judged,
+            applied: Applied::default(),
+        };
         application.run(&mut self.scratch).inspect(|applied| self.tidy(id, applied, policy)).unwrap_or_default()
     }
 
@@ -240,6 +256,27 @@ impl Rib {
         let due = self.store.inputs.queue.deadline().is_some_and(|deadline| deadline <= until);
         ((due || self.is_crowded()) && self.checker.run_next(&mut self.store, !due, policy))
             || self.store.confirm_next(until, policy)
+    }
+
+    /// Looks at the sizes of the tables, and at what has flapped. This is for every second.
+    pub fn check_counts(&mut self, policy: &Policy) -> CountAlerts {
+        if !self.tables().keeps_clean {
+            return CountAlerts::default();
+        }
+        watch::check(&self.store.tables, &mut self.sizes, self.flaps.get_or_insert_default(), &policy.settings)
+    }
+
+    /// Takes up a surge or a collapse from before a restart.
+    pub fn resume_count(&mut self, alert: &Alert, clocks: Clocks) {
+        self.sizes.resume(alert, clocks);
+    }
+
+    /// The table that shows what each direction of a peering carries.
+    pub fn shown(&self) -> impl Iterator<Item = &AdjRib> {
+        let all = self.tables();
+        all.current()
+            .map(|(_, table)| table)
+            .filter(|table| all.keeps_clean && is_shown(all, table, AdjRib::is_all_complete))
     }
 
     /// The work that can wait a second.

@@ -10,6 +10,7 @@ use super::propagation::{self, ingress};
 use super::store::Store;
 use super::table::{AdjRib, AdjRibId, EntryId, Keeping, RouteChange, RouteKey, RouteRef, RouteStatus};
 use super::views::duplicates;
+use super::watch::Flaps;
 use crate::limit::Limit;
 use crate::records::Resolution;
 use crate::rules::{Policy, RuleSet, Verdict};
@@ -55,6 +56,7 @@ pub struct Scratch {
 /// One UPDATE on its way into a current table.
 pub struct Application<'a> {
     pub store: &'a mut Store,
+    pub flaps: &'a mut Option<Flaps>,
     pub policy: &'a Policy,
     pub id: AdjRibId,
     pub judged: &'a Judged<'a>,
@@ -131,12 +133,9 @@ impl Application<'_> {
             self.store.withdraw(other, [key], Resolution::Fixed, self.policy);
         }
         if self.store.tables.keeps_clean {
-            let known = &mut self.store.tables[self.id].completeness.families;
-            for family in read.blocks.iter().flatten().map(|block| block.family).chain(read.update.end_of_rib()) {
-                if family.has_prefixes() && !known.contains(&family) {
-                    known.push(family);
-                }
-            }
+            let known = &mut self.store.tables[self.id].completeness;
+            let families = read.blocks.iter().flatten().map(|block| block.family).chain(read.update.end_of_rib());
+            families.for_each(|family| known.note_family(family));
         }
         !superseded.is_empty()
     }
@@ -154,7 +153,7 @@ impl Application<'_> {
             let Some(bytes @ [_, ..]) = rest.split_off(..size) else { return };
             let judged = &Judged { read, verdict: &verdict.with(&run[0]), by_route: &[], again };
             let takes = takes_routes(&self.store.tables[self.id], judged, self.policy);
-            let mut part = Application { store: self.store, judged, ..*self };
+            let mut part = Application { store: self.store, flaps: self.flaps, judged, ..*self };
             part.apply_block(&Block { bytes, ..*block }, place, takes, scratch);
             self.applied = part.applied;
         }
@@ -169,7 +168,9 @@ impl Application<'_> {
             return;
         }
         let completeness = &mut self.store.tables[self.id].completeness;
-        if completeness.keeping == Keeping::FallenBack && !block.withdrawn {
+        if completeness.keeping == Keeping::Everything {
+            completeness.note_family(block.family);
+        } else if completeness.keeping == Keeping::FallenBack && !block.withdrawn {
             completeness.note_lacking(block.family);
             let is_due = inputs::are_checked(&self.store.tables, self.policy)
                 && propagation::is_due_for_check(self.store, self.id, false, self.policy);
@@ -237,6 +238,9 @@ impl Application<'_> {
                 .filter_map(|route| Some(RouteChange::new(*route, tables.shared.key(*route)?, None))),
         );
         self.store.receive(self.id, changes, Resolution::Fixed, self.policy);
+        if let Some(flaps) = self.flaps.as_mut().filter(|_| block.withdrawn) {
+            flaps.note(&mut self.store.tables, self.id, changes, self.policy);
+        }
     }
 
     fn announce(&mut self, block: &Block<'_>, carrier: Carrier, scratch: &mut Scratch) {

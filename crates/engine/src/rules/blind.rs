@@ -1,4 +1,5 @@
-//! The ways in which the sensor can be blind. Each is an alert that can be silenced or turned off like a rule.
+//! The alerts that no message raises, mostly ways in which the sensor can be blind. Each can be silenced or turned off
+//! like a rule.
 
 use crate::limit::Limit;
 use crate::records::Severity;
@@ -61,12 +62,30 @@ impl BlindSpot {
     pub const DISK: Self =
         Self::warning("blind-disk", "the state file, evidence or the recording could not be written: check the disk");
 
-    /// No blindness, but likewise a condition that no message breaks.
     pub const SESSION_DOWN: Self = Self {
         id: "session-down",
         severity: Severity::Error,
         meaning: "an established peering has ended, and none of our routers shut it down: `bgp-inspect events` says why. If the neighbour shut it, this is a warning",
     };
+
+    pub const SURGE: Self = Self::warning(
+        "prefix-surge",
+        "within five minutes, a complete table on an external session has doubled and grown by 100 routes or more: look for a filter that was removed, with `bgp-inspect table --peer PEER`. [counts] sets the thresholds",
+    );
+    pub const COLLAPSE: Self = Self::warning(
+        "prefix-collapse",
+        "within five minutes, a complete table on an external session has lost over half its routes and ten or more, or we have withdrawn all that we sent: look for a new filter, with `bgp-inspect trace PREFIX`. [counts] sets the thresholds",
+    );
+    pub const FLAPPING: Self = Self::warning(
+        "route-flapping",
+        "a prefix of ours or of a customer was withdrawn and announced again ten times in ten minutes, and other networks may suppress it: `bgp-inspect show --prefix PREFIX` shows where that begins. [counts] sets the thresholds",
+    );
+    pub const OF_COUNTS: [Self; 3] = [Self::SURGE, Self::COLLAPSE, Self::FLAPPING];
+
+    /// Whether the alert is about the sensor, rather than the network.
+    pub fn is_blindness(self) -> bool {
+        self.id.starts_with("blind-")
+    }
 
     const fn warning(id: &'static str, meaning: &'static str) -> Self {
         Self { id, severity: Severity::Warning, meaning }
@@ -82,6 +101,7 @@ impl BlindSpot {
             .chain([Self::FEED, Self::RPKI, Self::SINK, Self::OUTPUT, Self::DISK])
             .chain(Limit::ALL.map(Self::of_limit))
             .chain([Self::SESSION_DOWN])
+            .chain(Self::OF_COUNTS)
     }
 
     /// The alert's severity under these settings, or `None` if it is off.

@@ -216,6 +216,7 @@ mod tests {
                 "{}",
                 rule.id
             );
+            assert!(rule.action != crate::records::Action::None || !rule.harm.is_empty(), "{}", rule.id);
             let text = &rule.text;
             for part in [text.what, text.why, text.cause, text.frr, text.bird, text.false_alarm] {
                 assert!(part.ends_with('.'), "{}: {part}", rule.id);

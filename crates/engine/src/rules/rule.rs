@@ -32,7 +32,7 @@ pub struct Rule {
     /// The kinds of session that the rule applies to. Empty means all.
     pub kinds: &'static [Kind],
     pub needs: &'static [Need],
-    /// What happens, if the harm is other than that the receiver must reject something.
+    /// What happens where the receiver need not reject anything. A rule with no `action` must say.
     pub harm: &'static str,
     /// Although it is off by default, the rule runs on what we send upstream.
     pub warns_upstream: bool,

@@ -88,7 +88,7 @@ pub static AGGREGATE_WITHOUT_ATOMIC: Rule = Rule {
     id: "aggregate-without-atomic",
     severity: None,
     reference: "RFC 9774 §5.2",
-    action: Action::None,
+    harm: "the aggregate spreads with no sign that its path is incomplete",
     inheritable: true,
     text: Text {
         what: "A route has AGGREGATOR, and neither a set nor ATOMIC_AGGREGATE.",

@@ -24,9 +24,9 @@ slotmap::new_key_type! {
     pub struct RouterId;
 }
 
-/// Strongest first.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Alias {
+    /// The writer of an MRT file.
     Collector(usize),
     /// One instance of a router that sends BMP.
     Reporter(Arc<Reporter>, Option<u64>),
@@ -41,9 +41,6 @@ enum Alias {
 
 fn aliases(direction: &Direction) -> Vec<Alias> {
     let speaker = &direction.sender;
-    if let Some(collector) = speaker.reported.collector {
-        return vec![Alias::Collector(collector)];
-    }
     let reporter = reporting(direction).map(|(reporter, vrf)| Alias::Reporter(Arc::clone(reporter), vrf));
     let mut zone = direction.zone.clone();
     // A VRF has tables of its own, whatever identifier it shares.
@@ -57,7 +54,10 @@ fn aliases(direction: &Direction) -> Vec<Alias> {
     let identifier = speaker.id().map(|id| Alias::Identifier(id, speaker.public));
     let local = speaker.reported.local.map(|_| Alias::Local);
     let address = (!speaker.address.is_unspecified()).then_some(Alias::Address(speaker.address, zone));
-    [entry, identifier, address, local, reporter].into_iter().flatten().collect()
+    [entry, identifier, address, local, reporter, speaker.reported.collector.map(Alias::Collector)]
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 /// If a direction's sender is the router that reports it, that router and the instance.
@@ -124,8 +124,9 @@ impl Router {
         let entries_differ = self.entry.as_ref().zip(other.entry.as_ref()).is_some_and(|(a, b)| !Arc::ptr_eq(a, b));
         let ids_differ = self.id.zip(other.id).is_some_and(|(a, b)| a != b);
         match alias {
-            Alias::Collector(_) | Alias::Entry(_) | Alias::Reporter(_, Some(_)) => true,
-            Alias::Reporter(_, None) => !ids_differ,
+            Alias::Entry(_) | Alias::Reporter(_, Some(_)) => true,
+            // The recording of a span port holds several routers.
+            Alias::Collector(_) | Alias::Reporter(_, None) => !ids_differ,
             // Entries for single addresses may be one router's two families, which an import cannot always tell.
             Alias::Identifier(_, asn) => !entries_differ || (asn.is_some() && self.is_other_family(other)),
             Alias::Address(..) | Alias::Local => !entries_differ && !ids_differ,

@@ -42,6 +42,7 @@ impl Settings {
             span: _,
             keeps_evidence: _,
             paging: _,
+            counts: _,
             limits: _,
         } = *self;
         Criteria {

@@ -3,7 +3,7 @@
 use bgp_inspect_capture::Interface;
 use bgp_inspect_wire::Time;
 use bgp_inspect_wire::address::{is_link_local, parse_cluster_id, parse_network};
-use bgp_inspect_wire::words::nearest;
+use bgp_inspect_wire::words::printable;
 use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 
@@ -15,9 +15,19 @@ use super::values::{Settings, Silence};
 use crate::records::Severity;
 
 #[rustfmt::skip]
-pub const KEYS: [&str; 15] = [
+pub const KEYS: [&str; 16] = [
     "asn", "members", "member-as", "router", "neighbor", "prefixes", "transit-free", "rules", "silence", "alerts", "limits",
-    "min-severity", "routes", "span", "local-as",
+    "min-severity", "routes", "span", "local-as", "counts",
+];
+const COUNT_KEYS: [&str; 8] = [
+    "surge-percent",
+    "surge-prefixes",
+    "collapse-percent",
+    "collapse-prefixes",
+    "window",
+    "settle",
+    "flaps",
+    "flap-window",
 ];
 /// The caller reads `evidence`.
 pub const LIMIT_KEYS: [&str; 6] = ["connections", "violations", "routes", "routes-memory", "history", "evidence"];
@@ -51,6 +61,20 @@ pub fn read(top: Section<'_>, rules: &[&'static str]) -> Result<Settings> {
         section.set("forget-after", &mut settings.paging.forget_after, units::duration)?;
         if settings.paging.repeat_interval.as_secs() == 0 {
             return Err(section.error("repeat-interval", "make it a second or more"));
+        }
+    }
+    for section in top.sections("counts", &COUNT_KEYS)? {
+        let counts = &mut settings.counts;
+        section.set("surge-percent", &mut counts.surge_percent, units::count)?;
+        section.set("surge-prefixes", &mut counts.surge_prefixes, units::count)?;
+        section.set("collapse-percent", &mut counts.collapse_percent, units::count)?;
+        section.set("collapse-prefixes", &mut counts.collapse_prefixes, units::count)?;
+        section.set("window", &mut counts.window, units::long_duration)?;
+        section.set("settle", &mut counts.settle, units::long_duration)?;
+        section.set("flaps", &mut counts.flaps, units::count)?;
+        section.set("flap-window", &mut counts.flap_window, units::long_duration)?;
+        if counts.collapse_percent >= 100 {
+            return Err(section.error("collapse-percent", "no table can lose more than all: make it less than 100"));
         }
     }
     for section in top.sections("limits", &LIMIT_KEYS)? {
@@ -131,19 +155,14 @@ fn zoned_peer(text: &str, names: &Names) -> Result<(Vec<IpNet>, Option<Interface
 }
 
 fn silence(section: Section<'_>, names: &Names, rules: &[&'static str]) -> Result<Silence> {
-    let rule = |text: &str| {
-        rules.iter().copied().find(|rule| *rule == text).ok_or_else(|| match nearest(text, rules.iter().copied()) {
-            Some(meant) => format!("there is no rule `{text}`: did you mean `{meant}`?"),
-            None => format!("there is no rule `{text}`: `bgp-inspect rules` lists them"),
-        })
-    };
     let (peer, interface) = section.get("peer", |text| zoned_peer(text, names))?.unzip();
     let silence = Silence {
-        rule: section.get("rule", rule)?,
+        rule: section.get("rule", |text| units::rule(text, rules))?,
         peer,
         interface: interface.flatten(),
         prefix: section.get("prefix", parse_network)?,
         until: section.get("until", str::parse)?.unwrap_or(Time::NEVER),
+        reason: section.get("reason", |text| Ok::<_, String>(printable(text.as_bytes()))).ok().flatten(),
     };
     if silence.rule.is_none() && silence.peer.is_none() && silence.prefix.is_none() {
         return Err(section.error("silence", "this would mute everything: give it a rule, a peer or a prefix"));

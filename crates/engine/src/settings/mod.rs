@@ -13,4 +13,4 @@ pub use document::Error;
 pub use file::{KEYS, LIMIT_KEYS, read};
 pub use routers::{RouterEntries, RouterEntry};
 pub use routing::{Routing, Terms};
-pub use values::{Limits, Paging, Settings, Silence};
+pub use values::{Limits, Paging, Settings, Silence, Thresholds};

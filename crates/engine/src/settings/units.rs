@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use bgp_inspect_wire::words::join;
+use bgp_inspect_wire::words::{join, nearest};
 use jiff::{SignedDuration, Span, SpanRelativeTo};
 
 use crate::records::Severity;
@@ -14,6 +14,23 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     let span = span.or_else(|_| text.parse().map(SignedDuration::from_secs)).ok();
     span.and_then(|span| span.try_into().ok())
         .ok_or_else(|| format!("`{text}` is not a duration: write \"30s\" or \"4h\""))
+}
+
+/// A second or more.
+pub fn long_duration(text: &str) -> Result<Duration, String> {
+    Some(duration(text)?)
+        .filter(|time| time.as_secs() != 0)
+        .ok_or_else(|| format!("`{text}` is too short: make it a second or more"))
+}
+
+/// One of these ids.
+pub fn rule(text: &str, ids: &[&'static str]) -> Result<&'static str, String> {
+    ids.iter().copied().find(|id| id.eq_ignore_ascii_case(text)).ok_or_else(|| {
+        match nearest(text, ids.iter().copied()) {
+            Some(meant) => format!("there is no rule `{text}`: did you mean `{meant}`?"),
+            None => format!("there is no rule `{text}`: `bgp-inspect rules` lists them"),
+        }
+    })
 }
 
 pub fn count(text: &str) -> Result<usize, String> {

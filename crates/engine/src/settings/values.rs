@@ -1,6 +1,7 @@
 //! The settings, and their defaults.
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use bgp_inspect_capture::Interface;
@@ -22,6 +23,20 @@ pub struct Silence {
     /// Matches itself and anything more specific.
     pub prefix: Option<IpNet>,
     pub until: Time,
+    pub reason: Option<String>,
+}
+
+impl Silence {
+    /// Whether the silence is for a session between these addresses. Without any, whether it is for every session.
+    pub fn is_for(&self, ends: Option<&[IpAddr; 2]>, interface: Option<&str>) -> bool {
+        let here = self.interface.as_ref().is_none_or(|named| Some(named.name()) == interface);
+        let is_named = |end: &IpAddr| self.peer.iter().flatten().any(|net| net.contains(end));
+        self.peer.is_none() || (here && ends.into_iter().flatten().any(is_named))
+    }
+
+    pub fn mutes(&self, rule: &str, time: Time) -> bool {
+        self.until > time && self.rule.is_none_or(|id| id == rule)
+    }
 }
 
 /// When alerts are sent to sinks.
@@ -32,6 +47,22 @@ pub struct Paging {
     pub resolve_wait: Duration,
     /// How long the faults of a session that has gone silent are believed to stand.
     pub forget_after: Duration,
+}
+
+/// When a count of routes is an alert.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Thresholds {
+    /// Within `window`, a surge adds at least so many percent and so many routes.
+    pub surge_percent: usize,
+    pub surge_prefixes: usize,
+    /// A collapse takes more than so many percent, and at least so many routes.
+    pub collapse_percent: usize,
+    pub collapse_prefixes: usize,
+    pub window: Duration,
+    /// How long a new count must hold to be the usual one.
+    pub settle: Duration,
+    pub flaps: usize,
+    pub flap_window: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,6 +101,7 @@ pub struct Settings {
     /// Whether anything will show the messages behind alerts.
     pub keeps_evidence: bool,
     pub paging: Paging,
+    pub counts: Thresholds,
     pub limits: Limits,
 }
 
@@ -95,6 +127,16 @@ impl Default for Settings {
                 repeat_interval: Duration::from_hours(4),
                 resolve_wait: Duration::from_secs(10),
                 forget_after: Duration::from_hours(7 * 24),
+            },
+            counts: Thresholds {
+                surge_percent: 100,
+                surge_prefixes: 100,
+                collapse_percent: 50,
+                collapse_prefixes: 10,
+                window: Duration::from_mins(5),
+                settle: Duration::from_hours(1),
+                flaps: 10,
+                flap_window: Duration::from_mins(10),
             },
             limits: Limits {
                 connections: 65_536,

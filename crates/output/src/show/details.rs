@@ -8,6 +8,7 @@ use bgp_inspect_engine::rules::range_in;
 use bgp_inspect_wire::attribute::Attribute;
 use bgp_inspect_wire::describe::attributes;
 use bgp_inspect_wire::text::{address, raw};
+use bgp_inspect_wire::words::counted;
 use bgp_inspect_wire::{Block, HEADER_LEN, Update, attribute, describe};
 use serde_json::Value;
 
@@ -40,13 +41,17 @@ fn lines_of(value: &Value) -> Vec<String> {
 
 fn route_lines(block: Option<Block<'_>>, view: &MessageView<'_>) -> Vec<String> {
     let unread = block.map(|block| Block { bytes: block.unread(), ..block }).filter(|rest| !rest.bytes.is_empty());
-    let each = block.into_iter().flat_map(Block::singles).map(|(_, own)| own).chain(unread);
+    let (wanted, others): (Vec<_>, Vec<_>) =
+        block.into_iter().flat_map(Block::singles).partition(|(route, _)| view.is_wanted(*route));
+    let each = wanted.into_iter().map(|(_, own)| own).chain(unread);
     let line = |own: Block<'_>| {
         let mut text = Vec::new();
         let _ = routes(&mut text, own, view);
         String::from_utf8_lossy(&text).trim_start().to_owned()
     };
-    each.map(line).collect()
+    each.map(line)
+        .chain((!others.is_empty()).then(|| format!("(+{})", counted(others.len() as u64, "other prefix"))))
+        .collect()
 }
 
 fn attribute_lines(found: &Attribute<'_>, repeated: bool, update: &Update<'_>, view: &MessageView<'_>) -> Vec<String> {

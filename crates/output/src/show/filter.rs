@@ -1,5 +1,6 @@
 //! Which messages and events are wanted. Each kind of filter must pass, and any one value of a kind is enough.
 
+use std::fmt;
 use std::net::IpAddr;
 
 use bgp_inspect_capture::Interface;
@@ -46,11 +47,28 @@ impl Peer {
         }
     }
 
-    /// `hosts` are the host names of the two ends.
-    pub fn is_among(&self, ends: &Ends, hosts: [Option<&str>; 2]) -> bool {
+    /// Whether this is `src`, and whether it is `dst`. `hosts` are their host names.
+    pub fn which_of(&self, ends: &Ends, hosts: [Option<&str>; 2]) -> [bool; 2] {
         let interface = ends.interface.as_deref();
-        self.is(ends.src, interface, [ends.src_name.as_deref(), hosts[0]])
-            || self.is(ends.dst, interface, [ends.dst_name.as_deref(), hosts[1]])
+        [
+            self.is(ends.src, interface, [ends.src_name.as_deref(), hosts[0]]),
+            self.is(ends.dst, interface, [ends.dst_name.as_deref(), hosts[1]]),
+        ]
+    }
+
+    pub fn is_among(&self, ends: &Ends, hosts: [Option<&str>; 2]) -> bool {
+        self.which_of(ends, hosts).contains(&true)
+    }
+}
+
+impl fmt::Display for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Network(net, None) if net.prefix_len() == net.max_prefix_len() => net.addr().fmt(f),
+            Self::Network(net, None) => net.fmt(f),
+            Self::Network(net, Some(interface)) => write!(f, "{}%{interface}", net.addr()),
+            Self::Name(name) => name.fmt(f),
+        }
     }
 }
 

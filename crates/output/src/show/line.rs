@@ -8,7 +8,7 @@ use bgp_inspect_engine::records::{MessageKind, View};
 use bgp_inspect_wire::attribute::Attribute;
 use bgp_inspect_wire::describe::{attributes, communities};
 use bgp_inspect_wire::text::{Distinguisher, raw};
-use bgp_inspect_wire::words::join;
+use bgp_inspect_wire::words::{counted, join};
 use bgp_inspect_wire::{
     AsPath, Asn, Block, Family, HEADER_LEN, Parameter, Reader, Route, SegmentType, Time, Update, attribute, capability,
     describe, read_parameters,
@@ -94,16 +94,24 @@ fn route(out: &mut Vec<u8>, route: Route, own: Block<'_>) -> io::Result<()> {
     Ok(())
 }
 
-/// Writes each route after a space, and then in hex what cannot be read.
+/// Writes each wanted route after a space, how many others there are, and then in hex what cannot be read.
 #[inline]
 pub fn routes(out: &mut Vec<u8>, block: Block<'_>, view: &MessageView<'_>) -> io::Result<()> {
     let mut read = 0;
+    let mut others = 0;
     for (one, own) in block.singles() {
         read += own.bytes.len();
+        if !view.is_wanted(one) {
+            others += 1;
+            continue;
+        }
         route(out, one, own)?;
         if let Some(validity) = view.validity(one, own) {
             write!(out, " (rpki {validity})")?;
         }
+    }
+    if others != 0 {
+        write!(out, " (+{})", counted(others, "other prefix"))?;
     }
     if read == block.bytes.len() { Ok(()) } else { write!(out, " {}", raw(&block.bytes[read..])) }
 }

@@ -63,7 +63,8 @@ impl Shower {
         let mut scratch = Vec::new();
         for logged in block.iter().filter(|logged| self.filter.among.admits_message(logged)) {
             let update = view::update_of(&logged);
-            let view = MessageView::new(logged, update.as_ref(), &self.policy, &mut scratch);
+            let mut view = MessageView::new(logged, update.as_ref(), &self.policy, &mut scratch);
+            view.wanted = &self.filter.prefixes;
             if !self.filter.admits(&view) {
                 continue;
             }

@@ -147,7 +147,7 @@ impl MrtWriter {
         let Some(DumpSpool { file, index, collector, time, .. }) = self.dump.take() else { return Ok(()) };
         let mut head = Vec::new();
         let mut file = file.into_inner()?;
-        write::peer_index(&mut head, time, collector, &index);
+        write::peer_index(&mut head, time, collector, "", &index);
         out.write_all(&head)?;
         file.rewind()?;
         io::copy(&mut file, out).map(drop)

@@ -8,6 +8,7 @@ use bgp_inspect_engine::rules;
 use bgp_inspect_engine::rules::{Policy, RuleIndex};
 use bgp_inspect_rpki::Validity;
 use bgp_inspect_wire::{AsPath, Block, Blocks, HEADER_LEN, Route, Update, header};
+use ipnet::IpNet;
 
 pub struct MessageView<'a> {
     pub logged: LogEntry<'a>,
@@ -16,6 +17,8 @@ pub struct MessageView<'a> {
     pub blocks: Blocks<'a>,
     /// After merging AS4_PATH.
     pub path: Option<AsPath<'a>>,
+    /// The prefixes that were asked about. Text names only the routes within them, unless there are none.
+    pub wanted: &'a [IpNet],
     policy: &'a Policy,
 }
 
@@ -57,11 +60,18 @@ impl<'a> MessageView<'a> {
     ) -> Self {
         let blocks = update.map_or([None; 4], |update| logged.reading.blocks(update, logged.direction));
         let path = update.and_then(|update| update.merged_path(logged.reading.width.width(), scratch));
-        Self { logged, kind: kind_of(&logged), update, blocks, path, policy }
+        Self { logged, kind: kind_of(&logged), update, blocks, path, wanted: &[], policy }
     }
 
     pub fn runs(&self) -> impl Iterator<Item = Block<'a>> + Clone {
         self.blocks.iter().flatten().copied()
+    }
+
+    #[inline]
+    pub fn is_wanted(&self, route: Route) -> bool {
+        self.wanted.is_empty()
+            || !route.prefix.is_ip()
+            || self.wanted.iter().any(|wanted| wanted.contains(&route.prefix.net()))
     }
 
     /// The RPKI state of a route in one of the message's blocks, if it is announced and there is data.

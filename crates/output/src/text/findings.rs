@@ -59,7 +59,7 @@ pub fn label(severity: Severity, colour: bool) -> String {
 }
 
 /// `a, b and 7 more`
-fn some_of(examples: &[String], total: u64) -> String {
+pub(super) fn some_of(examples: &[String], total: u64) -> String {
     match total.saturating_sub(examples.len() as u64) {
         0 => examples.join(", "),
         more => format!("{} and {} more", examples.join(", "), grouped(more)),
@@ -76,8 +76,8 @@ fn effect(out: &mut impl Write, rule: &str, ends: &Ends, action: Action, referen
     }
     let effect = match RuleIndex::named(rule).map_or("", |rule| rule.rule().harm) {
         "" if rule == "notification" => format!("{} closes the session", ends.src),
-        "" => action.effect(ends.dst),
-        harm => harm.to_owned(),
+        harm if action == Action::None && !harm.is_empty() => harm.to_owned(),
+        _ => action.effect(ends.dst),
     };
     field(out, "effect", format_args!("{effect} ({reference})"))
 }
@@ -258,7 +258,7 @@ pub fn violation(out: &mut impl Write, violation: &Violation) -> io::Result<()> 
 
 fn standing(out: &mut impl Write, alert: &Alert) -> io::Result<()> {
     path(out, alert.as_path.as_deref())?;
-    if alert.prefixes != 0 {
+    if alert.prefixes != 0 && alert.baseline.is_none() {
         let examples: Vec<String> = alert.example_texts().collect();
         let doubt = if alert.exact { "" } else { " (uncertain: not every message was seen)" };
         field(out, "prefixes", format_args!("{}{doubt}", some_of(&examples, alert.prefixes)))?;
@@ -269,6 +269,12 @@ fn standing(out: &mut impl Write, alert: &Alert) -> io::Result<()> {
     alert.derived_from.iter().try_for_each(|ends| field(out, "came in", ends))?;
     if alert.passed_on_to != 0 {
         field(out, "passed on", format_args!("in {}", counted(alert.passed_on_to, "other session")))?;
+    }
+    if alert.same_cause != 0 {
+        field(out, "also on", alert.related_text())?;
+    }
+    if let Some(cause) = alert.cause.as_ref().filter(|cause| **cause != alert.name() && !alert.is_derived()) {
+        field(out, "cause", format_args!("the alert {cause}"))?;
     }
     if let Some(ends) = alert.ends() {
         effect(out, &alert.rule, ends, alert.action, &alert.reference)?;

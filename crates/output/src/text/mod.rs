@@ -8,6 +8,7 @@ pub mod peerings;
 pub mod routes;
 pub mod rules;
 pub mod status;
+pub mod tables;
 
 use std::io::{self, IsTerminal, Write};
 
@@ -58,6 +59,7 @@ impl Printer {
             Record::Session(session) => status::session(out, session),
             Record::Event(change) => peerings::change(out, change),
             Record::Violation(violation) => findings::violation(out, violation),
+            Record::Silence(silence) => writeln!(out, "{}", status::silence(silence)),
             Record::Route(ranking) => routes::ranking(out, ranking),
             Record::Tables(overview) => routes::overview(out, overview),
             // The text for impacts and for peerings is about all of them together, and the rest only frame an answer.

@@ -5,8 +5,8 @@ use std::io::{self, Write};
 use bgp_inspect_engine::records::{ChangeKind, PeeringChange, PeeringReport, PeeringStanding};
 use bgp_inspect_wire::words::{counted, grouped, join};
 
-pub const COLUMNS: [&str; 10] =
-    ["PEER", "NAME", "AS", "WITH", "INTERFACE", "KIND", "STATE", "FOR", "FLAPS", "LAST ERROR"];
+pub const COLUMNS: [&str; 12] =
+    ["PEER", "NAME", "AS", "WITH", "INTERFACE", "KIND", "STATE", "FOR", "FLAPS", "IN", "OUT", "LAST ERROR"];
 
 /// `42s`, `3m05s`, `2h05m`, `12d03h`, after `>` if the beginning was not seen.
 pub fn age(standing: &PeeringStanding) -> String {
@@ -22,9 +22,10 @@ pub fn age(standing: &PeeringStanding) -> String {
 
 /// A cell for each of [`COLUMNS`].
 pub fn cells(
-    PeeringReport { ends, host_name, seen_on, standing, unjudged, .. }: &PeeringReport,
+    PeeringReport { ends, host_name, seen_on, standing, unjudged, src_prefixes, dst_prefixes, incomplete, .. }: &PeeringReport,
 ) -> [String; COLUMNS.len()] {
     let or_dash = |text: Option<String>| text.filter(|text| !text.is_empty()).unwrap_or_else(|| "-".to_owned());
+    let routes = |count: &Option<u64>| or_dash(count.map(|count| grouped(count) + if *incomplete { "?" } else { "" }));
     let tags = ends.vlans.iter().map(|vlan| format!("vlan{vlan}")).chain(ends.vni.map(|vni| format!("vni{vni}")));
     let link = seen_on.clone().or_else(|| ends.interface.clone()).or(ends.feed.as_ref().map(|_| "BMP".to_owned()));
     let place: Vec<String> =
@@ -39,6 +40,8 @@ pub fn cells(
         standing.state.name().to_owned(),
         age(standing),
         grouped(standing.flaps),
+        routes(src_prefixes),
+        routes(dst_prefixes),
         or_dash(Some(join(
             unjudged.then_some("not yet judged").into_iter().chain(standing.last_error.as_deref()),
             "; ",

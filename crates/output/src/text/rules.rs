@@ -61,12 +61,39 @@ pub(crate) fn blindness_record(spot: BlindSpot, settings: &Settings) -> RuleReco
 }
 
 pub fn list(out: &mut impl Write, settings: &Settings, format: Format) -> io::Result<()> {
-    ALL.iter().try_for_each(|rule| match format {
-        Format::Json => json_line(out, &rule_record(rule, settings)),
-        Format::Text => {
-            writeln!(out, "{:<30} {:<8} {:<17} {}", rule.id, level(rule, settings), rule.reference, sessions(rule))
+    for rule in ALL {
+        match format {
+            Format::Json => json_line(out, &rule_record(rule, settings))?,
+            Format::Text => {
+                writeln!(
+                    out,
+                    "{:<30} {:<8} {:<17} {}",
+                    rule.id,
+                    level(rule, settings),
+                    rule.reference,
+                    sessions(rule)
+                )?;
+            }
         }
-    })
+    }
+    if format == Format::Text {
+        writeln!(out, "\nThese alerts of a running sensor are no rules, and can be set and silenced in the same way:")?;
+    }
+    let (blind, others): (Vec<_>, Vec<_>) = BlindSpot::all().partition(|spot| spot.is_blindness());
+    for spot in others.into_iter().chain(blind) {
+        let record = blindness_record(spot, settings);
+        match format {
+            Format::Json => json_line(out, &record)?,
+            Format::Text => writeln!(
+                out,
+                "{:<30} {:<8} {}",
+                spot.id,
+                record.severity,
+                spot.meaning.split(": ").next().unwrap_or_default()
+            )?,
+        }
+    }
+    Ok(())
 }
 
 pub fn explain(out: &mut impl Write, rule: &Rule, settings: &Settings, format: Format) -> io::Result<()> {
@@ -85,8 +112,11 @@ pub fn explain_blindness(out: &mut impl Write, spot: BlindSpot, settings: &Setti
     if format == Format::Json {
         return json_line(out, &record);
     }
-    let opening =
-        if spot == BlindSpot::SESSION_DOWN { "Routes are being lost" } else { "The sensor may be missing something" };
+    let opening = match spot {
+        BlindSpot::SESSION_DOWN => "Routes are being lost",
+        _ if spot.is_blindness() => "The sensor may be missing something",
+        _ => "Routes have changed more than is usual",
+    };
     let text = format!("{opening}: {}.", spot.meaning);
     writeln!(out, "{}  {}\n{}", spot.id, record.severity, textwrap::fill(&text, 80))
 }

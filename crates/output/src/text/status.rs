@@ -5,7 +5,7 @@ use std::io::{self, Write};
 
 use bgp_inspect_engine::records::{
     BmpSummary, Counts, DirectionReport, FamilyReport, FeedSummary, KernelSummary, RecordingSummary, RefreshCommand,
-    RpkiSource, SensorSummary, SessionReport, Source, Summary, Unjudged,
+    RpkiSource, SensorSummary, SessionReport, SilenceRecord, Source, Summary, Unjudged,
 };
 use bgp_inspect_wire::words::{counted, grouped, join};
 
@@ -47,6 +47,7 @@ pub fn summary(out: &mut impl Write, summary: &Summary) -> io::Result<()> {
     if !summary.silenced.is_empty() {
         field(out, "silenced", tally(&summary.silenced))?;
     }
+    silenced(summary).iter().try_for_each(|text| field(out, "silences", text))?;
     if summary.standing_violations != 0 {
         field(
             out,
@@ -104,6 +105,20 @@ pub fn summary(out: &mut impl Write, summary: &Summary) -> io::Result<()> {
         state.unjudged.iter().try_for_each(|doubt| writeln!(out, "\n{}", unjudged_lines(doubt).join("\n")))?;
     }
     Ok(())
+}
+
+/// `2 alerts silenced, with 1 silence in force`, if any silence is in force.
+pub fn silenced(summary: &Summary) -> Option<String> {
+    let alerts = counted(summary.silenced_alerts, "alert");
+    (summary.silences != 0)
+        .then(|| format!("{alerts} silenced, with {} in force", counted(summary.silences, "silence")))
+}
+
+pub fn silence(SilenceRecord { id, rule, peer, prefix, until, reason, .. }: &SilenceRecord) -> String {
+    let scope = [("rule", rule.clone()), ("peer", peer.clone()), ("prefix", prefix.map(|prefix| prefix.to_string()))];
+    let scope = join(scope.into_iter().filter_map(|(name, value)| Some(format!("{name} {}", value?))), ", ");
+    let until = until.map_or("with no end".to_owned(), |until| format!("until {until:.0}"));
+    format!("{id}  {scope}, {until}{}", reason.as_ref().map_or(String::new(), |reason| format!(": {reason}")))
 }
 
 /// Which sessions are not judged, and what to type to mend that.

@@ -74,9 +74,13 @@ impl Channel {
         waited.unwrap_or_else(PoisonError::into_inner).0
     }
 
-    /// A sink is not told of its own failure.
+    /// A sink is not told of its own failure. Alertmanager does its own grouping, so it takes the folded alerts too.
     pub fn push(&self, alerts: &[Alert]) {
-        let wanted = |alert: &&Alert| alert.severity >= self.sink.min_severity && alert.sink() != Some(&self.sink.name);
+        let wanted = |alert: &&Alert| {
+            alert.severity >= self.sink.min_severity
+                && alert.sink() != Some(&self.sink.name)
+                && (!alert.folded || self.keeps_state())
+        };
         self.change(|outbox| {
             outbox.queue.extend(alerts.iter().filter(wanted).cloned());
             let excess = outbox.queue.len().saturating_sub(QUEUE);
@@ -90,7 +94,7 @@ impl Channel {
         self.change(|outbox| {
             for alert in firing {
                 let Some(known) = outbox.active.get_mut(&alert.identity()) else { continue };
-                let fresh = Alert { severity: known.severity, ..alert.clone() };
+                let fresh = Alert { severity: known.severity, cause: known.cause.clone(), ..alert.clone() };
                 outbox.prompted |= fresh.headline() != known.headline() && outbox.failing_since.is_none();
                 *known = fresh;
             }
@@ -211,8 +215,8 @@ impl Outbox {
                     AlertState::Firing if keeps_state => self.active.insert(alert.identity(), alert.clone()),
                     _ => self.active.remove(&alert.identity()),
                 };
-                // The severity is a label, so with another it is another alert.
-                let replaced = known.filter(|known| known.severity != alert.severity);
+                // The severity and the cause are labels, so with another it is another alert.
+                let replaced = known.filter(|known| known.severity != alert.severity || known.cause != alert.cause);
                 self.batch.extend(replaced.map(|known| Alert {
                     state: AlertState::Resolved,
                     resolved: Some(alert.last),

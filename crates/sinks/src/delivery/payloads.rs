@@ -33,6 +33,7 @@ fn labels(alert: &Alert) -> Map<String, Value> {
         ("alertname", alert.rule.to_string()),
         ("rule", alert.rule.to_string()),
         ("severity", alert.severity.to_string()),
+        ("cause", alert.cause.clone().unwrap_or_else(|| alert.name())),
         ("job", "bgp-inspect".to_owned()),
         ("sensor", host_name()),
         ("sink", alert.sink().unwrap_or_default().to_owned()),

@@ -11,7 +11,7 @@ use crate::path::{AsPath, Width};
 use crate::text::{address, raw};
 use crate::tlv::TlvForm;
 use crate::update::Update;
-use crate::{Asn, Reader, attribute as code};
+use crate::{Asn, AttributeSet, Reader, Route, attribute as code};
 
 /// The attributes inside an ATTR_SET (RFC 6368 §5). One that is nested again is left in hex.
 fn attribute_set(value: &[u8]) -> Option<Value> {
@@ -80,6 +80,13 @@ fn add(fields: &mut Fields, found: &Attribute<'_>, decoded: Option<(&'static str
         fields,
         json!({"name": name, "code": found.code, "flags": raw(&[found.flags]), "data": raw(found.value)}),
     );
+}
+
+/// The attributes of a route that stands, less its path.
+pub fn of_route(attributes: &AttributeSet, route: Route) -> Fields {
+    let mut fields = attributes.replay(route, |update, _| describe(update, attributes.encoding.width.width()));
+    fields.shift_remove("as_path");
+    fields
 }
 
 /// All of an UPDATE's attributes, less the routes in them.

@@ -3,6 +3,7 @@
 use std::net::Ipv6Addr;
 
 use super::value::number;
+use crate::PathAttributes;
 use crate::text::{Colons, Distinguisher, raw};
 
 /// The name of a well-known community.
@@ -34,6 +35,29 @@ pub fn large(value: &[u8]) -> impl Iterator<Item = String> {
         .0
         .iter()
         .map(|one| format!("{}:{}:{}", number(&one[..4]), number(&one[4..8]), number(&one[8..])))
+}
+
+/// A route's plain, extended and large communities.
+pub fn all(route: &PathAttributes<'_>) -> impl Iterator<Item = String> {
+    plain(route.communities[0]).chain(extended(route.communities[1])).chain(large(route.communities[2]))
+}
+
+/// A community as a person types it, in the form that [`all`] gives.
+pub fn parse(text: &str) -> Result<String, String> {
+    let text = text.trim().to_lowercase().replace('_', "-");
+    let numbers: Option<Vec<u32>> = text.split(':').map(|part| part.parse().ok()).collect();
+    let names = (0xffff_0000..=u32::MAX).filter_map(well_known);
+    let is_extended = text.starts_with("0x")
+        || text == "default-gateway"
+        || text.split_once(':').is_some_and(|(kind, rest)| kind.starts_with(char::is_alphabetic) && !rest.is_empty());
+    match numbers.as_deref() {
+        Some(&[high @ ..=0xffff, low @ ..=0xffff]) => Ok(plain(&(high << 16 | low).to_be_bytes()).collect()),
+        Some([first, second, third]) => Ok(format!("{first}:{second}:{third}")),
+        None if is_extended || { names }.any(|name| name == text) => {
+            Ok(text.strip_prefix("target:").map_or(text.clone(), |rest| format!("rt:{rest}")))
+        }
+        _ => Err(format!("`{text}` is not a community: write one such as 64500:1, 64500:1:2, no-export or rt:64500:1")),
+    }
 }
 
 /// A tunnel type of RFC 9012.

@@ -2,12 +2,14 @@
 
 pub mod attributes;
 mod capabilities;
+mod changes;
 pub mod communities;
 mod tunnels;
 mod value;
 
 use serde_json::{Value, json};
 
+pub use self::changes::changes;
 use self::value::fields;
 pub use self::value::{Fields, words};
 use crate::capability::Revision;

@@ -72,10 +72,10 @@ pub fn bmp(out: &mut Vec<u8>, time: Time, source: &str, name: &str, rebuilt: boo
 }
 
 /// The record that begins a table dump. It has room for 65,535 peers.
-pub fn peer_index(out: &mut Vec<u8>, time: Time, collector: Ipv4Addr, peers: &[IndexedPeer]) {
+pub fn peer_index(out: &mut Vec<u8>, time: Time, collector: Ipv4Addr, view: &str, peers: &[IndexedPeer]) {
     record(out, time, TABLE_DUMP_V2, 1, |out| {
         out.put_u32(collector.to_bits());
-        put_long_block(out, b"");
+        put_long_block(out, view.as_bytes());
         out.put_u16(peers.len() as u16);
         for peer in peers {
             out.put_u8(2 | u8::from(peer.address.is_ipv6()));

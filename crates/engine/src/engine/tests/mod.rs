@@ -1,8 +1,10 @@
 //! The engine as a whole, on built streams.
 
 mod alerts;
+mod causes;
 mod chaos;
 mod collectors;
+mod counts;
 mod diagnosis;
 mod feeds;
 mod instances;
@@ -20,6 +22,7 @@ mod restarts;
 mod routes;
 mod spread;
 mod streams;
+mod trace;
 mod triggers;
 mod validation;
 mod views;

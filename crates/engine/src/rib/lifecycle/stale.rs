@@ -229,7 +229,8 @@ pub fn reconnect(store: &mut Store, old: AdjRibId, direction: &Direction, policy
 
 pub fn end_of_rib(store: &mut Store, id: AdjRibId, family: Family, policy: &Policy) {
     let table = &mut store.tables[id];
-    if family.has_prefixes() && !table.completeness.finished.contains(&family) {
+    let is_first = family.has_prefixes() && !table.completeness.finished.contains(&family);
+    if is_first {
         table.completeness.finished.push(family);
         store.journal.note_table(id);
     }
@@ -238,6 +239,9 @@ pub fn end_of_rib(store: &mut Store, id: AdjRibId, family: Family, policy: &Poli
     while let Some(stale) = take_stale(&mut store.tables[id], family, is_over) {
         store.tables[id].since_gap.stop();
         purge(store, id, &stale, Resolution::Fixed, policy);
+    }
+    if is_first {
+        store.tables[id].completeness.first_size = Some(store.tables[id].size().routes);
     }
 }
 

@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use super::RibSnapshot;
 use super::overview::incomplete;
 use crate::records::{Candidate, Ranking, View};
-use crate::rib::table::{AdjRib, Among};
+use crate::rib::table::AdjRib;
 use crate::rib::views::choice::{current_inputs, views};
 use crate::rules::{self, RuleIndex};
 use crate::session::{Direction, Kind};
@@ -138,15 +138,13 @@ fn caveats(offers: &[Offer<'_>], lost: &[Option<Step>]) -> Vec<String> {
     if finalists().count() > 1 && finalists().any(|(offer, _)| offer.direction.sender.id().is_none()) {
         caveats.push("a neighbour's BGP identifier is unknown, as its OPEN was not seen");
     }
-    if offers.len() > 1 {
-        if !offers.iter().all(|offer| offer.imported) {
-            caveats.push(
-                "import policy cannot be seen: it may reject a route, or set its LOCAL_PREF (taken as 100 if absent)",
-            );
-        }
-        if offers.iter().any(|offer| offer.direction.kind == Kind::Unknown) {
-            caveats.push("a session of unknown kind was ranked as internal: set --asn and --members");
-        }
+    if !offers.iter().all(|offer| offer.imported) {
+        caveats.push(
+            "import policy cannot be seen: it may reject a route, or set its LOCAL_PREF (taken as 100 if absent)",
+        );
+    }
+    if offers.len() > 1 && offers.iter().any(|offer| offer.direction.kind == Kind::Unknown) {
+        caveats.push("a session of unknown kind was ranked as internal: set --asn and --members");
     }
     caveats.into_iter().map(str::to_owned).collect()
 }
@@ -206,16 +204,9 @@ fn offers<'a>(snapshot: &'a RibSnapshot, table: &'a AdjRib, prefix: Prefix) -> i
     })
 }
 
-/// Ranks a prefix in every family. A host address that nobody announces gives its longest unicast match.
 pub fn rank(snapshot: &RibSnapshot, net: IpNet) -> Vec<Ranking> {
     let all = &snapshot.tables;
-    let exact = Prefix::from_net(net);
-    let shortest = if net.prefix_len() == net.max_prefix_len() { 0 } else { exact.length };
-    let held = |prefix: &Prefix| all.current().any(|(id, _)| all.routes(id).paths(*prefix).next().is_some());
-    let unicast = (shortest..=exact.length).rev().map(|length| exact.shortened(length)).find(held);
-    let others = all.shared.prefixes.among(Among::BeyondUnicast(exact.family.afi)).map(|(prefix, _)| prefix);
-    let prefixes: BTreeSet<Prefix> =
-        others.filter(|prefix| prefix.is_ip() && prefix.net() == net).chain(unicast).collect();
+    let prefixes = snapshot.prefixes_for(net);
     let mut rankings = Vec::new();
     for (label, router) in snapshot.routers() {
         for &prefix in &prefixes {

@@ -2,8 +2,11 @@
 
 mod decision;
 mod impact;
+mod listing;
 mod overview;
 mod snapshot;
 pub mod standing;
+mod trace;
 
+pub use listing::{Listing, Unread};
 pub use snapshot::RibSnapshot;

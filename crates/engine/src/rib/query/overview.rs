@@ -45,26 +45,15 @@ pub fn overview(snapshot: &RibSnapshot) -> Overview {
         is_chosen(tables, table, None) && (!table.is_loc_rib() || table.completeness.families.iter().any(stands_in))
     };
     let (mut open, unused): (Vec<_>, Vec<_>) =
-        tables.current().map(|(_, table)| table).filter(counts).partition(is_used);
+        snapshot.current().map(|(_, table)| table).filter(counts).partition(is_used);
     let router = |table: &AdjRib| table.receiver.map(|slot| slot.router);
     let filtering: HashSet<_> =
         open.iter().filter(|table| table.is_filtered(None)).map(|table| router(table)).collect();
     open.retain(|table| !(table.is_rejected() && filtering.contains(&router(table))));
     let loc_ribs = unused.iter().filter(|table| table.direction.view() == Some(View::LocRib));
-    let complete = |table: &AdjRib| match table.direction.sender.capabilities() {
-        _ if !table.completeness.lacking.is_empty() => false,
-        _ if table.is_originated() => true,
-        _ if table.may_be_rejected() && filtering.contains(&router(table)) => false,
-        // A router need not report every family that it has.
-        _ if table.direction.monitored.is_some() => {
-            let families = &table.completeness.families;
-            !families.is_empty() && families.iter().all(|family| table.is_complete(*family))
-        }
-        Some(offer) => {
-            offer.families.iter().filter(|family| family.has_prefixes()).all(|family| table.is_complete(*family))
-        }
-        // Without the OPENs, a refresh does not show which other families there are.
-        None => table.completeness.whole && (table.completeness.dumped || !table.completeness.finished.is_empty()),
+    let complete = |table: &AdjRib| {
+        (table.is_originated() && table.completeness.lacking.is_empty())
+            || (table.is_all_complete() && !(table.may_be_rejected() && filtering.contains(&router(table))))
     };
     let retired = |table: &AdjRib| matches!(table.state, TableState::Retired(_));
     Overview {

@@ -2,17 +2,19 @@
 
 use std::cell::OnceCell;
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BTreeSet, BinaryHeap};
 use std::sync::Arc;
 
-use bgp_inspect_wire::{Asn, AttributeSet, Route};
-use foldhash::HashMap;
+use bgp_inspect_wire::{Asn, AttributeSet, Prefix, Route};
+use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 
-use super::{decision, impact, overview};
-use crate::records::{Impact, Overview, Ranking};
+use super::listing::{self, Listing, Unread};
+use super::{decision, impact, overview, trace};
+use crate::records::{Hop, Impact, Overview, Ranking};
 use crate::rib::store::Store;
-use crate::rib::table::{AdjRibId, Tables};
+use crate::rib::table::{AdjRib, AdjRibId, Among, Tables};
+use crate::rib::views::choice::second_copies;
 use crate::rules::{Policy, RuleIndex, RuleSet};
 use crate::session::{RouterId, Routers};
 use crate::settings::Settings;
@@ -33,6 +35,7 @@ pub struct RibSnapshot {
     pub(super) settings: Arc<Settings>,
     names: Vec<RouterName>,
     inputs: OnceCell<HashMap<RouterId, Vec<AdjRibId>>>,
+    second_copies: OnceCell<HashSet<AdjRibId>>,
 }
 
 impl RibSnapshot {
@@ -54,14 +57,32 @@ impl RibSnapshot {
             settings: Arc::clone(&policy.settings),
             names: store.inputs.routers.ids().filter_map(name).collect(),
             inputs: OnceCell::new(),
+            second_copies: OnceCell::new(),
         }
+    }
+
+    pub(super) fn current(&self) -> impl Iterator<Item = (AdjRibId, &AdjRib)> {
+        let second_copies = self.second_copies.get_or_init(|| second_copies(&self.tables));
+        self.tables.current().filter(|(id, _)| !second_copies.contains(id))
+    }
+
+    /// What a question about a prefix is about, in every family. A host address that nobody announces gives its
+    /// longest unicast match.
+    pub(super) fn prefixes_for(&self, net: IpNet) -> BTreeSet<Prefix> {
+        let all = &self.tables;
+        let exact = Prefix::from_net(net);
+        let shortest = if net.prefix_len() == net.max_prefix_len() { 0 } else { exact.length };
+        let held = |prefix: &Prefix| all.current().any(|(id, _)| all.routes(id).paths(*prefix).next().is_some());
+        let unicast = (shortest..=exact.length).rev().map(|length| exact.shortened(length)).find(held);
+        let others = all.shared.prefixes.among(Among::BeyondUnicast(exact.family.afi)).map(|(prefix, _)| prefix);
+        others.filter(|prefix| prefix.is_ip() && prefix.net() == net).chain(unicast).collect()
     }
 
     /// The tables that a router receives, in the order that they came.
     pub(super) fn inputs_of(&self, router: RouterId) -> &[AdjRibId] {
         let group = || {
             let slots =
-                self.tables.iter().filter_map(|(id, table)| table.receiver.map(|slot| (slot.number, slot.router, id)));
+                self.current().filter_map(|(id, table)| table.receiver.map(|slot| (slot.number, slot.router, id)));
             let mut slots: Vec<_> = slots.collect();
             slots.sort_unstable();
             let mut inputs: HashMap<RouterId, Vec<AdjRibId>> = HashMap::default();
@@ -101,6 +122,21 @@ impl RibSnapshot {
 
     pub fn rank(&self, net: IpNet) -> Vec<Ranking> {
         decision::rank(self, net)
+    }
+
+    /// In the order that the routes travelled.
+    pub fn trace(&self, net: IpNet) -> Vec<Hop> {
+        trace::trace(self, net)
+    }
+
+    /// One for each direction of a peering, in the order of their keys.
+    pub fn list(&self) -> Vec<Unread> {
+        listing::list(self)
+    }
+
+    /// Copies out a table's routes to the prefixes that are wanted.
+    pub fn read(&self, table: Unread, is_wanted: impl Fn(Prefix) -> bool) -> Listing {
+        listing::read(self, table, is_wanted)
     }
 
     /// A table's routes that break a rule and are not silenced, in order, from `start` on.

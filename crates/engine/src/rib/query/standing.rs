@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bgp_inspect_wire::{Carrier, Prefix, Route, Time};
+use bgp_inspect_wire::{Asn, Carrier, Prefix, Route, Time};
 use bytes::Bytes;
 
 use crate::records::{EXAMPLES, Finding, Severity};
@@ -12,7 +12,7 @@ use crate::rib::store::Store;
 use crate::rib::table::{AdjRib, AdjRibId, RouteRef};
 use crate::rib::views::duplicates::misses_nothing;
 use crate::rules::{Basis, Evidence, FindingDraft, Policy, RuleIndex, Violation};
-use crate::session::Direction;
+use crate::session::{Direction, RouterId};
 
 /// One rule's faults in one table. Silenced ones are left out of every answer.
 #[derive(Clone, Copy)]
@@ -87,6 +87,18 @@ impl<'a> Standing<'a> {
             .routes(self.id)
             .get_marked(route)
             .is_some_and(|entry| entry.status.unsilenced().contains(self.rule))
+    }
+
+    /// `None` unless a route to the prefix has the fault. A path that ends in a set has no origin.
+    pub fn origin_of(self, prefix: Prefix) -> Option<Option<Asn>> {
+        let mut paths = self.store.tables.routes(self.id).marked_paths(prefix);
+        let (_, faulty) = paths.find(|(_, entry)| entry.status.unsilenced().contains(self.rule))?;
+        Some(faulty.attributes.decode().path.origin(self.table.direction.sender.public))
+    }
+
+    /// The sender and the receiver.
+    pub fn routers(self) -> Option<[RouterId; 2]> {
+        Some([self.table.sender?.router, self.table.receiver?.router])
     }
 
     pub fn is_silent(self) -> bool {

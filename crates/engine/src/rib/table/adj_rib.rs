@@ -1,6 +1,6 @@
 //! The routes of one direction of one session: the Adj-RIB-Out of its sender, and the Adj-RIB-In of its receiver.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use bgp_inspect_capture::Monotonic;
@@ -254,6 +254,41 @@ impl AdjRib {
         let is_partial = stalled || self.direction.monitored.as_ref().is_some_and(|monitored| monitored.filtered);
         !self.direction.may_carry(family)
             || (self.holds_all(family) && !silent && !is_partial && (dumped || finished.contains(&family)))
+    }
+
+    /// The families of prefixes that the table is known to be for. A router need not report all that its OPEN offers.
+    pub fn families(&self) -> BTreeSet<Family> {
+        let Completeness { families, finished, .. } = &self.completeness;
+        let offer = self.direction.sender.capabilities().filter(|_| self.direction.monitored.is_none());
+        let all = offer.into_iter().flat_map(|offer| &offer.families).chain(families).chain(finished).copied();
+        all.filter(|family| family.has_prefixes() && self.direction.may_carry(*family)).collect()
+    }
+
+    /// Whether the table [is complete](Self::is_complete) in all its families, and those are known.
+    pub fn is_all_complete(&self) -> bool {
+        let families = self.families();
+        let is_offered = self.direction.sender.open.is_some() && self.direction.monitored.is_none();
+        self.completeness.lacking.is_empty()
+            && (is_offered || !families.is_empty())
+            && families.into_iter().all(|family| self.is_complete(family))
+    }
+
+    /// Why the table may not be what its receiver holds now.
+    pub fn doubt(&self) -> Option<&'static str> {
+        let known = &self.completeness;
+        Some(match () {
+            () if known.ended => "its session has ended, and the routes are kept as stale",
+            () if known.silent => "its session can no longer be seen",
+            () if known.stalled => "some bytes are missing, and may yet come",
+            () if !self.stale.is_empty() => "its routes are being sent again",
+            () if self.is_all_complete() => return None,
+            () if !known.lacking.is_empty() => "its routes found no room, or were lost in a crash",
+            () if self.direction.monitored.as_ref().is_some_and(|feed| feed.filtered) => {
+                "its router reports only a part"
+            }
+            () if known.whole => "no End-of-RIB has been seen",
+            () => "it was not seen from its OPEN, or has a gap",
+        })
     }
 
     pub fn rules_at(&self, shared: &Shared, prefix: Prefix, scope: FaultScope) -> RuleSet {

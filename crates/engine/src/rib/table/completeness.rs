@@ -33,6 +33,8 @@ pub struct Completeness {
     /// The families that have reached End-of-RIB, and those that were sent again whole since the last gap.
     pub finished: Vec<Family>,
     pub refreshed: Vec<Family>,
+    /// How many routes the table had when its last family reached End-of-RIB.
+    pub first_size: Option<usize>,
     /// Routes may have been withdrawn in a gap. Only a refresh with markers can show which, so a plain one leaves its
     /// families `resent` and not `refreshed`.
     pub may_hold_withdrawn: bool,
@@ -43,8 +45,9 @@ pub struct Completeness {
     /// since a refresh began.
     pub lacking: Vec<Family>,
     pub refilling: Vec<Family>,
-    /// Of a view that BMP gives: whether the router sends it at all, and where routes are kept, in which families.
+    /// Of a view that BMP gives, whether the router sends it at all.
     pub reported: bool,
+    /// Where routes are kept, the families that the table has had any in.
     pub families: Vec<Family>,
 }
 
@@ -57,6 +60,13 @@ impl Completeness {
     pub fn note_lacking(&mut self, family: Family) {
         if family.has_prefixes() && !self.lacking.contains(&family) {
             self.lacking.push(family);
+        }
+    }
+
+    #[inline]
+    pub fn note_family(&mut self, family: Family) {
+        if family.has_prefixes() && !self.families.contains(&family) {
+            self.families.push(family);
         }
     }
 

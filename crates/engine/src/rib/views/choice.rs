@@ -2,7 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use bgp_inspect_wire::Family;
+use bgp_inspect_wire::address::is_link_local;
+use bgp_inspect_wire::{Family, Side};
+use foldhash::{HashMap, HashSet};
 
 use crate::records::View;
 use crate::rib::table::{AdjRib, AdjRibId, Tables};
@@ -73,6 +75,43 @@ pub fn views(tables: &[&AdjRib]) -> Vec<String> {
 /// Whether a table is the best of its duplicates: the post-policy one if there is one, and else a complete one.
 pub fn is_chosen(all: &Tables, table: &AdjRib, family: Option<Family>) -> bool {
     table.duplicates.iter().all(|other| all[*other].preference(family) >= table.preference(family))
+}
+
+/// Whether a table is the one to show what its direction carries. Of duplicates that is one which passes the test, and
+/// then the nearest to the wire.
+pub fn is_shown(all: &Tables, table: &AdjRib, is_better: impl Fn(&AdjRib) -> bool) -> bool {
+    let has_something = |table: &AdjRib| match table.direction.view() {
+        Some(View::AdjRibOutPrePolicy) => false,
+        Some(View::AdjRibInPrePolicy) => true,
+        Some(View::LocRib) => table.is_loc_rib() && table.tells_of(None),
+        Some(_) => table.tells_of(None),
+        // An MRT file mostly has only what its writer received.
+        None => !table.direction.is_collected() || table.has_routes() || !table.completeness.finished.is_empty(),
+    };
+    let rank = |table: &AdjRib| {
+        let view = table.direction.view();
+        let is_secondary = [View::AdjRibInPostPolicy, View::RouteMirroring].map(|other| view == Some(other));
+        (!table.tells_of(None), table.completeness.silent, !is_better(table), is_secondary, view)
+    };
+    table.is_current()
+        && table.sender.is_some()
+        && has_something(table)
+        && table.duplicates.iter().all(|other| rank(&all[*other]) >= rank(table))
+}
+
+/// Where both ends have recorded a session, the worse copy of each direction.
+pub fn second_copies(all: &Tables) -> HashSet<AdjRibId> {
+    let ends = |table: &AdjRib| [table.direction.sender.address, table.direction.receiver.address];
+    let by = |side: Side| {
+        all.current().filter(move |(id, table)| {
+            id.side == side && table.direction.is_collected() && !is_link_local(table.direction.sender.address)
+        })
+    };
+    // The writer of a file is the second side of its sessions.
+    let by_receiver: HashMap<_, _> = by(Side::First).map(|(id, table)| (ends(table), id)).collect();
+    let worth = |id: AdjRibId| (all[id].is_all_complete(), all[id].size().routes);
+    let pairs = by(Side::Second).filter_map(|(id, table)| Some((id, *by_receiver.get(&ends(table))?)));
+    pairs.map(|(sent, received)| if worth(sent) > worth(received) { received } else { sent }).collect()
 }
 
 /// One table for each of a router's neighbours. A Loc-RIB stands in if none of theirs has been sent.

@@ -57,7 +57,7 @@ pub static CONFED_BOUNDARY_UNKNOWN: Rule = Rule {
     id: "confed-boundary-unknown",
     severity: Some(Info),
     reference: "RFC 5065 §5",
-    action: Action::None,
+    harm: "a confederation leak on this session would go unnoticed",
     kinds: &[Unknown],
     once: true,
     text: Text {

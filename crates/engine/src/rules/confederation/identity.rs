@@ -6,7 +6,7 @@ pub static CONFED_OPEN_MISMATCH: Rule = Rule {
     id: "confed-open-mismatch",
     severity: Some(Warning),
     reference: "RFC 5065 §4",
-    action: Action::None,
+    harm: "the session fails, or every route on it is malformed",
     needs: &[need::MEMBERS, need::SENDER_OPEN],
     text: Text {
         what: "A router opened a session with its member AS to an outsider, or with the confederation identifier to \
@@ -49,7 +49,7 @@ pub static CONFED_MEMBER_LEAK: Rule = Rule {
     id: "confed-member-leak",
     severity: Some(Warning),
     reference: "RFC 5065 §4",
-    action: Action::None,
+    harm: "the member numbers spread with the routes, and networks that filter private ASes drop them",
     kinds: &[External],
     needs: &[need::MEMBERS],
     text: Text {
@@ -94,7 +94,7 @@ pub static CONFED_ID_NOT_FIRST: Rule = Rule {
     id: "confed-id-not-first",
     severity: Some(Warning),
     reference: "RFC 5065 §4.1",
-    action: Action::None,
+    harm: "a receiver that checks the first AS drops the routes, and otherwise they can loop back to us",
     kinds: &[External],
     needs: &[need::MEMBERS, need::SENDER_AS, need::NO_ROUTE_SERVER],
     text: Text {

@@ -6,7 +6,7 @@ pub static CONFED_FIRST_AS_MISMATCH: Rule = Rule {
     id: "confed-first-as-mismatch",
     severity: Some(Warning),
     reference: "RFC 5065 §4.1",
-    action: Action::None,
+    harm: "the routes spread, and the confederation cannot tell if they loop",
     kinds: &[ConfedExternal, Unknown],
     needs: &[need::SENDER_AS, need::RECEIVER_AS],
     text: Text {
@@ -32,7 +32,7 @@ pub static CONFED_SEGMENT_MISPLACED: Rule = Rule {
     id: "confed-segment-misplaced",
     severity: Some(Warning),
     reference: "RFC 5065 §4.1",
-    action: Action::None,
+    harm: "an older router passes the segment on to outsiders, who drop the routes",
     inheritable: true,
     text: Text {
         what: "A confederation segment comes after an AS_SEQUENCE or AS_SET.",
@@ -58,7 +58,7 @@ pub static CONFED_UNKNOWN_MEMBER: Rule = Rule {
     id: "confed-unknown-member",
     severity: Some(Warning),
     reference: "RFC 5065 §3",
-    action: Action::None,
+    harm: "the routes spread with a member that is not known to be ours",
     kinds: &[Internal, ConfedExternal, Unknown],
     needs: &[need::MEMBERS],
     inheritable: true,

@@ -6,7 +6,7 @@ pub static CONFED_SEGMENT_IN_AS4_PATH: Rule = Rule {
     id: "confed-segment-in-as4-path",
     severity: Some(Warning),
     reference: "RFC 6793 §3",
-    action: Action::None,
+    harm: "the member numbers can escape the confederation, and an old router resets its session",
     inheritable: true,
     text: Text {
         what: "The AS4_PATH holds a confederation segment.",

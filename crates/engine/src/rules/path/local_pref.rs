@@ -29,7 +29,7 @@ pub static LOCAL_PREF_MISSING: Rule = Rule {
     id: "local-pref-missing",
     severity: Some(Warning),
     reference: "RFC 4271 §5.1.5",
-    action: Action::None,
+    harm: "some routers refuse the routes and others guess, so traffic can loop",
     kinds: &[Internal],
     text: Text {
         what: "A route was sent inside an AS without LOCAL_PREF.",

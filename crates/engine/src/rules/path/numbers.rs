@@ -74,7 +74,7 @@ pub static FIRST_AS_MISMATCH: Rule = Rule {
     id: "first-as-mismatch",
     severity: Some(Info),
     reference: "RFC 4271 §6.3",
-    action: Action::None,
+    harm: "a receiver that checks the first AS drops the routes",
     kinds: &[External],
     needs: &[need::SENDER_AS],
     text: Text {
@@ -105,7 +105,7 @@ pub static PATH_EMPTY_EXTERNAL: Rule = Rule {
     id: "path-empty-external",
     severity: Some(Warning),
     reference: "RFC 4271 §5.1.2",
-    action: Action::None,
+    harm: "the routes are dropped, or win on path length and spread as the receiver's own",
     kinds: &[External],
     needs: &[need::SENDER_AS],
     text: Text {
@@ -137,7 +137,7 @@ pub static RESERVED_AS_EXTERNAL: Rule = Rule {
     id: "reserved-as-external",
     severity: None,
     reference: "RFC 6996 §4",
-    action: Action::None,
+    harm: "the routes spread, but only to networks that do not filter such paths",
     kinds: &[External],
     inheritable: true,
     warns_upstream: true,

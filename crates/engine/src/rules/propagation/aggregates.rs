@@ -6,7 +6,7 @@ pub static AGGREGATE_TO_CONTRIBUTOR: Rule = Rule {
     id: "aggregate-to-contributor",
     severity: Some(Warning),
     reference: "RFC 9774 §6.2",
-    action: Action::None,
+    harm: "traffic for a part that the receiver has lost can loop between the two",
     kinds: &[ConfedExternal, External],
     needs: &[need::ROUTES],
     reads_more_specifics: true,
@@ -43,7 +43,7 @@ pub static AGGREGATE_ORIGIN_UNSTABLE: Rule = Rule {
     id: "aggregate-origin-unstable",
     severity: Some(Warning),
     reference: "RFC 9774 §5.1-2",
-    action: Action::None,
+    harm: "networks that validate origins drop the aggregate whenever its origin is not the ROA's",
     needs: &[need::ROUTES],
     text: Text {
         what: "The origin AS of an aggregate changed, while its prefix and AGGREGATOR stayed the same.",

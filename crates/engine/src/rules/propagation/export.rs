@@ -34,7 +34,7 @@ pub static PATH_TRANSFORM: Rule = Rule {
     id: "path-transform",
     severity: Some(Info),
     reference: "RFC 5065 §4.1",
-    action: Action::None,
+    harm: "the routes spread with a path that may no longer show a loop",
     kinds: &[Internal, ConfedExternal, External],
     needs: &[need::ROUTES],
     text: Text {
@@ -64,7 +64,7 @@ pub static NO_EXPORT_PROPAGATED: Rule = Rule {
     id: "no-export-propagated",
     severity: Some(Warning),
     reference: "RFC 1997",
-    action: Action::None,
+    harm: "the routes spread beyond where their originator allowed, and draw traffic there",
     needs: &[need::ROUTES, need::NO_ROUTE_SERVER],
     text: Text {
         what: "A route received with NO_EXPORT, NO_EXPORT_SUBCONFED or NO_ADVERTISE was sent beyond that community's \

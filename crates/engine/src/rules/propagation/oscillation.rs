@@ -8,7 +8,7 @@ pub static MED_OSCILLATION: Rule = Rule {
     id: "med-oscillation",
     severity: Some(Warning),
     reference: "RFC 3345 §2",
-    action: Action::None,
+    harm: "the route keeps changing, and each change spreads",
     kinds: &[Internal, ConfedExternal],
     needs: &[need::ROUTES],
     text: Text {

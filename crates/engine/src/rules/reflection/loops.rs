@@ -63,7 +63,7 @@ pub static CLUSTER_LIST_DUPLICATE: Rule = Rule {
     id: "cluster-list-duplicate",
     severity: Some(Warning),
     reference: "RFC 4456 §8",
-    action: Action::None,
+    harm: "the routes go on circling among the reflectors",
     text: Text {
         what: "A cluster id appears twice in CLUSTER_LIST.",
         why: "A reflector passed on a route that it should have ignored as a loop, so loop detection is not working \

@@ -61,7 +61,7 @@ pub static REFLECTOR_MODIFIED_ATTRIBUTE: Rule = Rule {
     id: "reflector-modified-attribute",
     severity: Some(Warning),
     reference: "RFC 4456 §10",
-    action: Action::None,
+    harm: "the clients rank routes unlike the rest of the AS, so traffic can loop",
     kinds: &[Internal],
     needs: &[need::ROUTES],
     text: Text {
@@ -109,7 +109,7 @@ pub static REFLECTION_ATTRIBUTE_WRONG: Rule = Rule {
     id: "reflection-attribute-wrong",
     severity: Some(Warning),
     reference: "RFC 4456 §8",
-    action: Action::None,
+    harm: "the routes can loop among the reflectors unnoticed",
     kinds: &[Internal],
     needs: &[need::ROUTES],
     text: Text {
@@ -151,7 +151,7 @@ pub static REFLECTION_TO_NONCLIENT: Rule = Rule {
     id: "reflection-to-nonclient",
     severity: Some(Warning),
     reference: "RFC 4456 §6",
-    action: Action::None,
+    harm: "the receiver holds needless copies, which can hide a broken mesh",
     kinds: &[Internal],
     needs: &[need::ROUTES, CLIENTS],
     text: Text {

@@ -25,7 +25,7 @@ pub static REFLECTION_ATTRIBUTE_CONFED: Rule = Rule {
     id: "reflection-attribute-confed",
     severity: Some(Info),
     reference: "RFC 4456 §8",
-    action: Action::None,
+    harm: "the other member drops the routes as loops if it reuses a cluster id",
     kinds: &[ConfedExternal],
     text: Text {
         what: "ORIGINATOR_ID or CLUSTER_LIST was sent to another member AS.",
@@ -48,7 +48,7 @@ pub static REFLECTION_ATTRIBUTE_UNPAIRED: Rule = Rule {
     id: "reflection-attribute-unpaired",
     severity: Some(Warning),
     reference: "RFC 4456 §8",
-    action: Action::None,
+    harm: "the routes spread with only half of their protection against loops",
     kinds: &[Internal],
     text: Text {
         what: "A route has one of ORIGINATOR_ID and CLUSTER_LIST without the other.",

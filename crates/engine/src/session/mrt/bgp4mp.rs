@@ -54,8 +54,13 @@ impl Collectors {
         file.cache.resize(256, None);
         file.cache[cache_slot(header)] = Some((*header, index));
 
+        let found = self.peers[index].collector;
+        let writer = *file.collector.get_or_insert(found);
+        if writer != found && self.all[writer].id.is_none() {
+            self.merge(writer, found, peers, observer);
+            file.collector = Some(found);
+        }
         let peer = &mut self.peers[index];
-        file.collector.get_or_insert(peer.collector);
         let known = peer.header.map_or(header.asns, |known| known.asns);
         let asns = Sides::from_fn(|side| if header.asns[side].is_usable() { header.asns[side] } else { known[side] });
         if peer.header.replace(Bgp4mpHeader { asns, ..*header }) == peer.header {
@@ -80,6 +85,16 @@ impl Collectors {
         Some(index)
     }
 
+    /// A file that began with peers which were new has shown itself to be from a known collector.
+    fn merge(&mut self, new: usize, known: usize, peers: &mut Peers, observer: &mut impl Observer) {
+        let moved = std::mem::take(&mut self.all[new].peers);
+        for index in &moved {
+            self.peers[*index].collector = known;
+        }
+        self.all[known].peers.extend(moved);
+        self.describe_all(known, peers, observer);
+    }
+
     /// Finds the collector of a peer whose BGP4MP records are new to us. A dump may have listed the peer already.
     fn place(&mut self, file: &MrtFile, header: &Bgp4mpHeader, peers: &mut Peers) -> Option<usize> {
         let address = header.addresses[PEER];
@@ -101,7 +116,12 @@ impl Collectors {
         if let Some((_, index)) = listed.max_by_key(|(likeness, _)| *likeness) {
             return Some(index);
         }
-        let alike = (0..self.all.len()).rev().filter_map(|number| Some((likeness(number)?, number)));
+        // Another file is from another router, unless it has the same address. A dump gives none.
+        let may_be_it = |number: &usize| {
+            let addresses = &self.all[*number].addresses;
+            addresses.is_empty() || addresses.contains(&header.addresses[COLLECTOR])
+        };
+        let alike = (0..self.all.len()).rev().filter(may_be_it).filter_map(|number| Some((likeness(number)?, number)));
         let known = file.collector.or_else(|| alike.max_by_key(|(likeness, _)| *likeness).map(|(_, number)| number));
         let collector = known.unwrap_or_else(|| self.add_collector());
         self.add_peer(collector, IndexedPeer { address, asn, id: None }, peers)

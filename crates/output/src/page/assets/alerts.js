@@ -6,6 +6,7 @@ const VENDORS = { junos: "Junos", ios: "IOS", ios_xr: "IOS XR", nx_os: "NX-OS", 
 const RESOLUTIONS = {
   fixed: "the fault is gone", "session-end": "its session ended", silence: "a silence covers it, and the fault still stands",
   configuration: "it is no fault under the new settings", timeout: "it has not been seen again",
+  settled: "the count has held, and is taken to be the usual one",
 };
 
 const alertList = { rows: new Map(), room: ALERTS_AT_ONCE, alerts: [], omitted: 0 };

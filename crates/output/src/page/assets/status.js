@@ -52,10 +52,11 @@ function trouble(data, isSeen) {
     ...down.map((peering) => `${peering.state}: ${peering.src} ↔ ${peering.dst}${peering.last_error ? `: ${peering.last_error}` : ""}`),
   ];
   const parts = [error + warning && counted(error + warning, "fault"), down.length && `${counted(down.length, "peering")} down`];
-  if (lines.length) return { tone: error || down.some(isLost) ? "error" : "warning", answer: `Yes: ${parts.filter(Boolean).join(", ")}`, lines };
+  const muted = data.summary.silenced_alerts > 0 ? [`${counted(data.summary.silenced_alerts, "alert")} silenced`] : [];
+  if (lines.length) return { tone: error || down.some(isLost) ? "error" : "warning", answer: `Yes: ${parts.filter(Boolean).join(", ")}`, lines: [...muted, ...lines] };
   const up = data.peerings.filter((peering) => peering.state === "up").length;
   const silenced = Object.values(data.summary.silenced).reduce((sum, count) => sum + count, 0);
-  const calm = [`${grouped(up)} of ${counted(data.peerings.length, "peering")} up`, silenced && `${counted(silenced, "finding")} silenced`];
+  const calm = [`${grouped(up)} of ${counted(data.peerings.length, "peering")} up`, ...muted, silenced && `${counted(silenced, "finding")} silenced`];
   const isLately = (event) => data.files.length || Date.parse(data.time) - Date.parse(event.time) < 3600e3;
   const drops = data.events.filter((event) => event.event === "down" && !event.deliberate && isLately(event)).length;
   const failing = data.peerings.filter(isStranger);

@@ -1,0 +1,218 @@
+//! `table` and `diff`, on the running sensor, on snapshots, or on any file that `scan` reads.
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use bgp_inspect_capture::open_decompressed;
+use bgp_inspect_engine::records::{PeeringState, Record};
+use bgp_inspect_engine::rib::Listing;
+use bgp_inspect_output::control::{Ask, Request, Socket};
+use bgp_inspect_output::tables::snapshot::{self, Contents};
+use bgp_inspect_output::tables::{self, TableFilter, diff};
+use bgp_inspect_output::text::{self, Format};
+use bgp_inspect_wire::Time;
+use bgp_inspect_wire::words::{counted, grouped, join};
+
+use super::args::{Diff, Table};
+use super::{CANNOT, query};
+use crate::config::Config;
+use crate::replace::replace_file;
+
+const REFRESH: &str = "a route refresh completes a table, and `bgp-inspect stats` gives the command";
+
+/// Some tables, in the order of their keys.
+struct Source<'a> {
+    listings: Box<dyn Iterator<Item = Result<Listing>> + 'a>,
+    /// What a snapshot was narrowed by when it was written.
+    filters: Vec<TableFilter>,
+    /// The files were damaged or had no BGP, as a warning has said.
+    is_poor: bool,
+}
+
+/// `None` if the file is no snapshot. What is wrong with it is then for the other readers to say.
+fn open_snapshot(path: &Path) -> Option<impl io::Read + use<>> {
+    let file = open_decompressed(path.is_file().then_some(path)?).ok()?;
+    let mut file = BufReader::new(file);
+    snapshot::is_snapshot(file.fill_buf().ok()?).then_some(file)
+}
+
+impl<'a> Source<'a> {
+    fn of_snapshot(bytes: impl io::Read + 'a, name: Option<&Path>, filter: TableFilter) -> Result<Self> {
+        let name = name.map_or(String::new(), |name| format!("{}: ", name.display()));
+        let explain = move |error: snapshot::Error| anyhow::anyhow!("{name}{error}");
+        let reader = snapshot::Reader::new(bytes).map_err(&explain)?;
+        let filters = reader.contents.filters.clone();
+        let listings =
+            reader.filter_map(move |read| read.map(|listing| filter.apply(listing)).map_err(&explain).transpose());
+        Ok(Self { listings: Box::new(listings), filters, is_poor: false })
+    }
+
+    /// Without files, the running sensor is asked.
+    fn open(config: &'a Config, files: &[PathBuf], filter: TableFilter) -> Result<Self> {
+        if files.is_empty() {
+            let source =
+                Self::of_snapshot(Socket(&config.sensor.socket).snapshot(filter)?, None, TableFilter::default())?;
+            return Ok(Self { filters: Vec::new(), ..source });
+        }
+        if let Some((path, bytes)) = files.iter().find_map(|path| Some((path, open_snapshot(path)?))) {
+            ensure!(files.len() == 1, "{} is a snapshot, and is no part of a timeline: name it alone", path.display());
+            return Self::of_snapshot(bytes, Some(path), filter);
+        }
+        let read = query::read_tables(config.clone(), files, false)?;
+        let listings = Box::new(tables::listings(read.engine.tables()?, filter).map(Ok));
+        let is_poor = read.exit_code() != 0;
+        std::mem::forget(read.engine);
+        Ok(Self { listings, filters: Vec::new(), is_poor })
+    }
+}
+
+fn no_table(filter: &TableFilter) -> String {
+    let with = if filter.peers.is_empty() { String::new() } else { format!(" with {}", join(&filter.peers, " or ")) };
+    let way = if filter.way.is_some() {
+        " --sent and --received need --asn on a span port or a capture, and many routers' BMP leaves out what they send."
+    } else {
+        ""
+    };
+    format!(
+        "no such table is known, as no session{with} is seen to be up: `bgp-inspect sessions` lists the peerings.{way}"
+    )
+}
+
+/// The file takes its name only once it is whole.
+fn save(path: &Path, parts: &[Vec<u8>]) -> io::Result<()> {
+    let write =
+        |file: &mut dyn Write| parts.iter().try_for_each(|part| file.write_all(part)).and_then(|()| file.flush());
+    if path == Path::new("-") {
+        return write(&mut io::stdout());
+    }
+    if path.exists() && !path.is_file() {
+        return write(&mut std::fs::File::create(path)?);
+    }
+    replace_file(path, |file| write(file))
+}
+
+pub fn table(out: &mut impl Write, config: &Config, table: Table, format: Format) -> Result<u8> {
+    let Table { files, whose, prefixes, asns, communities, write } = table;
+    let filter = TableFilter { prefixes, asns, communities, ..whose.into() };
+    write.iter().try_for_each(|path| super::inspect::check_output(path, &files))?;
+    let Source { listings, mut filters, is_poor } = Source::open(config, &files, filter.clone())?;
+    let time = Time::now();
+    let mut parts = Vec::new();
+    let [mut tables, mut routes, mut incomplete] = [0; 3];
+    for listing in listings {
+        let listing = listing?;
+        tables += 1;
+        routes += listing.table.routes;
+        incomplete += u64::from(!listing.table.complete);
+        if write.is_some() {
+            parts.push(snapshot::table_bytes(&listing, time));
+            if !listing.table.complete {
+                log::warn!("{}", text::tables::standing(&listing.table));
+            }
+        } else if listing.table.routes != 0 || !listing.table.complete || !filter.is_of_routes() {
+            text::tables::listing(out, listing, format)?;
+        }
+    }
+    ensure!(tables != 0, no_table(&filter));
+    let state = if incomplete == 0 {
+        "all complete".to_owned()
+    } else {
+        format!("{} incomplete: {REFRESH}", grouped(incomplete))
+    };
+    let total = format!("{} in {}, {state}", counted(routes, "route"), counted(tables, "table"));
+    match (write, format) {
+        (Some(path), _) => {
+            filters.push(filter);
+            parts.insert(0, Contents { time, filters, tables: parts.len() }.bytes());
+            save(&path, &parts).with_context(|| format!("cannot write {}", path.display()))?;
+            log::info!("wrote {total} to {}", path.display());
+        }
+        (None, Format::Text) => writeln!(out, "{total}.")?,
+        (None, Format::Json) if incomplete != 0 => log::warn!("{total}"),
+        (None, Format::Json) => {}
+    }
+    Ok(if is_poor { CANNOT } else { 0 })
+}
+
+/// The peerings that the running sensor knows to be down. Any other table that it lacks may only be unseen.
+fn peerings_down(config: &Config) -> Result<Vec<(IpAddr, IpAddr, String)>> {
+    let down = |record: Record| match record {
+        Record::Peering(peering) => {
+            matches!(peering.standing.state, PeeringState::Down | PeeringState::Shutdown | PeeringState::Failing)
+                .then(|| peering.ends.place())
+        }
+        _ => None,
+    };
+    Ok(Socket(&config.sensor.socket).all(&Request::Peerings)?.into_iter().filter_map(down).collect())
+}
+
+pub fn diff(out: &mut impl Write, config: &Config, diff: Diff, format: Format) -> Result<u8> {
+    let Diff { before, after, whose, prefixes, max_lost, max_gained, max_changed } = diff;
+    let filter = TableFilter::from(whose);
+    let old = Source::open(config, &[before], filter.clone())?;
+    let new = Source::open(config, after.as_slice(), filter.clone())?;
+    let down = after.is_none().then(|| peerings_down(config)).transpose()?;
+    // What one snapshot was written without is left out of both sides.
+    let filters = [old.filters, new.filters].concat();
+    let [before, after] = [old.listings, new.listings].map(|listings| {
+        listings.filter_map(|read| {
+            read.map(|listing| filters.iter().try_fold(listing, |listing, filter| filter.apply(listing))).transpose()
+        })
+    });
+    let mut totals = [0; 3];
+    let [mut tables, mut doubtful] = [0; 2];
+    for comparison in diff::pair(before, after) {
+        let comparison = comparison?;
+        let Some(table) = comparison.table() else { continue };
+        let is_unseen =
+            comparison.versions[1].is_none() && down.as_ref().is_some_and(|down| !down.contains(&table.ends.place()));
+        let doubts = if is_unseen {
+            vec!["the sensor has no such table now, and has not seen its session end".to_owned()]
+        } else {
+            comparison.doubts()
+        };
+        tables += 1;
+        if !doubts.is_empty() {
+            doubtful += 1;
+            log::warn!("cannot tell for {}: {}", table.ends, doubts.join("; "));
+        }
+        if !table.unlisted.is_empty() {
+            log::warn!("not compared for {}: {} routes, which are not kept", table.ends, table.unlisted.join(" and "));
+        }
+        if !is_unseen {
+            let counts = text::tables::comparison(out, &comparison, format, prefixes)?;
+            totals = std::array::from_fn(|kind| totals[kind] + counts[kind]);
+        }
+    }
+    if tables == 0 {
+        bail!(no_table(&filter));
+    }
+    let kinds = [("lost", max_lost), ("gained", max_gained), ("changed", max_changed)].into_iter().zip(totals);
+    let is_limited = max_lost.or(max_gained).or(max_changed).is_some();
+    let passed = kinds
+        .clone()
+        .filter_map(|((kind, limit), count)| Some(format!("--max-{kind} {}", limit.filter(|limit| count > *limit)?)));
+    let passed = join(passed, " and ");
+    let counts = join(kinds.map(|((kind, _), count)| format!("{} {kind}", grouped(count))), ", ");
+    let tables = counted(tables, "table");
+    let (code, verdict) = match totals {
+        _ if doubtful != 0 => {
+            (CANNOT, format!("Cannot tell for {} of {tables}: {REFRESH}. Known so far: {counts}", grouped(doubtful)))
+        }
+        _ if old.is_poor || new.is_poor => {
+            (CANNOT, format!("Cannot tell, as the input is not whole. Known so far: {counts}"))
+        }
+        [0, 0, 0] => (0, format!("No change in {tables}")),
+        _ if !is_limited => (1, format!("Prefixes in {tables}: {counts}")),
+        _ if passed.is_empty() => (0, format!("Prefixes in {tables}: {counts}. That is within the limits")),
+        _ => (1, format!("Prefixes in {tables}: {counts}. That is beyond {passed}")),
+    };
+    match format {
+        Format::Text => writeln!(out, "{verdict}.")?,
+        Format::Json if code != 0 => log::warn!("{verdict}"),
+        Format::Json => {}
+    }
+    Ok(code)
+}
