@@ -15,7 +15,10 @@ use bgp_inspect_engine::settings::Settings;
 use bgp_inspect_linux::kernel::Kernel;
 use bgp_inspect_output::control::{Ask, Request};
 use bgp_inspect_output::show::{MessageFilter, Rendering, Shower};
-use bgp_inspect_output::text::{Format, Printer};
+use bgp_inspect_output::tables::diff::Comparison;
+use bgp_inspect_output::tables::snapshot::{Contents, Reader, table_bytes};
+use bgp_inspect_output::tables::{TableFilter, listings};
+use bgp_inspect_output::text::{self, Format, Printer};
 use bgp_inspect_rpki::rtr::{Client, Failure, NEWEST_VERSION, Step};
 use bgp_inspect_rpki::{Export, Rpki};
 use bgp_inspect_wire::Time;
@@ -33,7 +36,7 @@ pub fn kernel(settings: &str) -> anyhow::Result<Kernel> {
 }
 
 /// Scans a file in memory and returns the summary. Every result is formatted on the way, and dropped.
-/// Panics if a message is shown with a control character.
+/// Panics if a message is shown with a control character, or if a table differs from its snapshot.
 pub fn scan(bytes: Vec<u8>, settings: &str) -> anyhow::Result<Value> {
     let config = parse(settings)?;
     let mut replay = Replay::new(Timeline::from_bytes(bytes, config.ports)?);
@@ -65,8 +68,23 @@ pub fn scan(bytes: Vec<u8>, settings: &str) -> anyhow::Result<Value> {
         Request::Violations { from: None, search: None },
         Request::Alerts { all: false },
     ];
-    for request in requests.into_iter().chain(prefixes.take(8).map(|prefix| Request::Routes { prefix })) {
+    for request in requests
+        .into_iter()
+        .chain(prefixes.take(8).flat_map(|prefix| [Request::Routes { prefix }, Request::Trace { prefix }]))
+    {
         records.extend(engine.all(&request)?);
+    }
+    if let Ok(tables) = engine.tables() {
+        for listing in listings(tables, TableFilter::default()) {
+            let contents = Contents { time: Time::default(), filters: Vec::new(), tables: 1 };
+            let bytes = [contents.bytes(), table_bytes(&listing, contents.time)].concat();
+            let read = Reader::new(&bytes[..])?.next().transpose().expect("a snapshot can be read");
+            assert!(
+                Comparison::new([Some(listing.clone()), read]).changes().next().is_none(),
+                "a snapshot is its table"
+            );
+            text::tables::listing(&mut sink(), listing, Format::Text)?;
+        }
     }
     records.iter().try_for_each(|record| printer.print(&mut sink(), record))?;
     printer.flush_groups(&mut sink())?;

@@ -103,6 +103,7 @@ fn main() {
         r#""impact""#,
         r#""alerts","all":true"#,
         r#""sessions","explain":true"#,
+        r#""snapshot","peers":[{"name":"a"}],"way":"sent""#,
         r#""routes","prefix":"10.0.0.1/32""#,
     ] {
         save("control", format!("{{\"command\":{request}}}\n").as_bytes());

@@ -1,6 +1,6 @@
 //! `table` and `diff`, on the running sensor, on snapshots, or on any file that `scan` reads.
 
-use std::io::{self, BufRead, BufReader, Write};
+use std::io::{self, Read, Write};
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
@@ -32,14 +32,15 @@ struct Source<'a> {
 }
 
 /// `None` if the file is no snapshot. What is wrong with it is then for the other readers to say.
-fn open_snapshot(path: &Path) -> Option<impl io::Read + use<>> {
-    let file = open_decompressed(path.is_file().then_some(path)?).ok()?;
-    let mut file = BufReader::new(file);
-    snapshot::is_snapshot(file.fill_buf().ok()?).then_some(file)
+fn open_snapshot(path: &Path) -> Option<impl Read + use<>> {
+    let mut file = open_decompressed(path.is_file().then_some(path)?).ok()?;
+    let mut head = Vec::new();
+    file.by_ref().take(snapshot::HEAD).read_to_end(&mut head).ok()?;
+    snapshot::is_snapshot(&head).then(|| io::Cursor::new(head).chain(file))
 }
 
 impl<'a> Source<'a> {
-    fn of_snapshot(bytes: impl io::Read + 'a, name: Option<&Path>, filter: TableFilter) -> Result<Self> {
+    fn of_snapshot(bytes: impl Read + 'a, name: Option<&Path>, filter: TableFilter) -> Result<Self> {
         let name = name.map_or(String::new(), |name| format!("{}: ", name.display()));
         let explain = move |error: snapshot::Error| anyhow::anyhow!("{name}{error}");
         let reader = snapshot::Reader::new(bytes).map_err(&explain)?;

@@ -12,6 +12,7 @@ mod rpki;
 mod shapes;
 mod table;
 mod tables;
+mod window;
 
 use std::process::ExitCode;
 
@@ -48,11 +49,12 @@ pub fn row(what: &str, result: &str, beside: &str) {
 
 type Part = fn(&Table) -> Vec<Score>;
 
-const PARTS: [(&str, Part); 12] = [
+const PARTS: [(&str, Part); 13] = [
     ("bird", tables::beside_bird),
     ("shapes", shapes::run),
     ("routes", tables::memory),
     ("rpki", rpki::run),
+    ("window", window::run),
     ("kernel", kernel::run),
     ("files", files::run),
     ("faulty", burst::faulty),

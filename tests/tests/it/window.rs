@@ -53,7 +53,7 @@ fn a_whole_change_window_on_real_routers() {
     router.reconfigure(&edge("none"));
     wait_until("the collapse", || sensor.stats()["silenced_alerts"] == 1);
     let diff = ask(&sensor, "diff before.mrt --sent");
-    assert!(diff.code == 1 && diff.out.contains("3 prefixes to AS700 were lost"), "{}", diff.out);
+    assert!(diff.code == 1 && diff.out.contains("3 prefixes to AS700 were lost"), "{}{}", diff.out, diff.log);
     assert_eq!(
         ["--max-lost 2", "--max-lost 3", "--max-gained 0"].map(|limit| ask(
             &sensor,
@@ -204,6 +204,28 @@ fn files_are_compared_and_a_bad_snapshot_is_named() {
     assert!(inspect("sessions 0 192.0.2.2 -v", &[&before]).out.contains("2 routes now"));
     assert!(
         inspect("show 0 --prefix 12.0.0.0/8", &[&before]).out.contains("announce 12.0.0.0/8 (+1 other prefix) path")
+    );
+}
+
+#[test]
+fn a_snapshot_and_silences_of_version_1_open() {
+    let fixture = |name: &str| fs::read(workspace().join("tests/fixtures").join(name)).unwrap();
+    let outcome = inspect("diff 0 1 --asn 64500", &[&fixture("snapshot-v1.mrt"), &fixture("lab/rr-modifies.pcap")]);
+    assert_eq!((outcome.code, &*outcome.out), (0, "No change in 16 tables.\n"));
+    needs_root!();
+    let (state, stored) = (folder(), fixture("silences-v1.json"));
+    let silences = |bytes: &[u8]| {
+        fs::write(state.path().join("silences.json"), bytes).unwrap();
+        let sensor = Sensor::start(
+            &Namespace::create(),
+            &format!("--bmp 127.0.0.1:11019 --state-dir {}", state.path().display()),
+            "",
+        );
+        (field(&sensor.ask("silence list"), "reason"), sensor.process.log().contains("damaged"))
+    };
+    assert_eq!(
+        [silences(&stored), silences(&stored[..50])],
+        [(vec!["kept for good".to_owned()], false), (vec![], true)]
     );
 }
 

@@ -19,8 +19,8 @@ use super::TableFilter;
 
 const MAGIC: &str = "bgp-inspect snapshot ";
 const VERSION: u32 = 1;
-/// Where the first view name begins.
-const MAGIC_AT: usize = mrt::Header::LEN + 6;
+/// The bytes that [`is_snapshot`] needs.
+pub const HEAD: u64 = 160;
 /// bgpdump reads no longer view name.
 const PIECE: usize = 250;
 const MAX_NOTE: usize = 2 << 20;
@@ -119,7 +119,7 @@ pub fn table_bytes(Listing { table, finished, attributes, routes }: &Listing, ti
 
 /// Whether a file that begins with these bytes is a snapshot, or what is left of one.
 pub fn is_snapshot(head: &[u8]) -> bool {
-    head.get(MAGIC_AT..).is_some_and(|name| name.starts_with(&MAGIC.as_bytes()[..name.len().clamp(4, MAGIC.len())]))
+    [MAGIC, r#"","filters":["#].iter().any(|words| head.windows(words.len()).any(|part| part == words.as_bytes()))
 }
 
 /// Yields a snapshot's tables. Each is checked before it is yielded, and the caller stops at the first error.

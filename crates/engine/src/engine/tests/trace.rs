@@ -38,8 +38,8 @@ fn hops_come_in_the_order_of_travel_however_they_were_seen() {
             "1 1>2 PassedOn gained LOCAL_PREF 200",
             "2 2>3 PassedOn gained ORIGINATOR_ID 1, gained CLUSTER_LIST 2",
             "3 3>4 PassedOn gained (65001) at the front of the path, lost ORIGINATOR_ID 1, lost CLUSTER_LIST 2",
-            "4 4>7 Unseen lost the confederation segments, gained 64500 at the front of the path, gained MED 5, lost LOCAL_PREF 200",
             "4 4>8 Rejected confed-segment-external: gained (65002) at the front of the path, lost LOCAL_PREF 200",
+            "4 4>7 Unseen lost the confederation segments, gained 64500 at the front of the path, gained MED 5, lost LOCAL_PREF 200",
             "0 10>1 Stopped",
         ]
     );

@@ -119,10 +119,17 @@ fn link(steps: &[Step<'_>]) -> Vec<Option<usize>> {
 fn is_watched(snapshot: &RibSnapshot, outputs: &[&AdjRib]) -> bool {
     let any = |test: &dyn Fn(&Direction) -> bool| outputs.iter().any(|table| test(&table.direction));
     let neighbors: HashSet<RouterId> = outputs.iter().filter_map(|table| Some(table.receiver?.router)).collect();
+    let may_be_ours = |direction: &Direction, side| {
+        snapshot.settings.asn.is_none() || direction.speaker(side).is_ours(&snapshot.settings)
+    };
+    // The recording of a span port calls one end of each session its writer, whoever that is.
+    let is_near = |direction: &Direction, side| {
+        direction.is_near(side) && (!direction.is_collected() || may_be_ours(direction, side))
+    };
     let is_mirrored = neighbors.len() > 1
-        && !any(&|direction| direction.is_near(direction.side.other()))
-        && any(&|direction| snapshot.settings.asn.is_none() || direction.sender.is_ours(&snapshot.settings));
-    is_mirrored || any(&|direction| direction.is_near(direction.side))
+        && !any(&|direction| is_near(direction, direction.side.other()))
+        && any(&|direction| may_be_ours(direction, direction.side));
+    is_mirrored || any(&|direction| is_near(direction, direction.side))
 }
 
 /// Whether nothing that a router has sent in a family can have been missed.
