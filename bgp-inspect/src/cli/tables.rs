@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use bgp_inspect_capture::open_decompressed;
-use bgp_inspect_engine::records::{PeeringState, Record};
+use bgp_inspect_engine::records::{self, PeeringState, Record};
 use bgp_inspect_engine::rib::Listing;
 use bgp_inspect_output::control::{Ask, Request, Socket};
 use bgp_inspect_output::tables::snapshot::{self, Contents};
-use bgp_inspect_output::tables::{self, TableFilter, diff};
+use bgp_inspect_output::tables::{self, TableFilter, Way, diff};
 use bgp_inspect_output::text::{self, Format};
 use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::{counted, grouped, join};
@@ -69,16 +69,33 @@ impl<'a> Source<'a> {
     }
 }
 
-fn no_table(filter: &TableFilter) -> String {
-    let with = if filter.peers.is_empty() { String::new() } else { format!(" with {}", join(&filter.peers, " or ")) };
-    let way = if filter.way.is_some() {
-        " --sent and --received need --asn on a span port or a capture, and many routers' BMP leaves out what they send."
-    } else {
-        ""
-    };
-    format!(
-        "no such table is known, as no session{with} is seen to be up: `bgp-inspect sessions` lists the peerings.{way}"
-    )
+/// Makes sure that a filter has let some table through, and one for each peer that it names.
+struct Unmatched(Vec<TableFilter>);
+
+impl Unmatched {
+    fn new(filter: &TableFilter) -> Self {
+        let each = filter.peers.iter().map(|peer| TableFilter { peers: vec![peer.clone()], ..filter.clone() });
+        Self(each.chain([filter.clone()]).collect())
+    }
+
+    fn note(&mut self, table: &records::Table) {
+        self.0.retain(|filter| !filter.admits(table));
+    }
+
+    fn check(self) -> Result<()> {
+        let Some(TableFilter { peers, way, .. }) = self.0.first() else { return Ok(()) };
+        let with = peers.first().map_or(String::new(), |peer| format!(" with {peer}"));
+        let Some(way) = way else {
+            bail!("no session{with} is seen to be up: `bgp-inspect sessions` lists the peerings")
+        };
+        let (flag, hint) = match way {
+            Way::Sent => ("sent", ", and many routers' BMP leaves out what they send"),
+            Way::Received => ("received", ""),
+        };
+        bail!(
+            "no session{with} has a table that we {flag}: try without --{flag}. On a span port or in a capture it needs --asn{hint}"
+        )
+    }
 }
 
 /// The file takes its name only once it is whole.
@@ -101,9 +118,11 @@ pub fn table(out: &mut impl Write, config: &Config, table: Table, format: Format
     let Source { listings, mut filters, is_poor } = Source::open(config, &files, filter.clone())?;
     let time = Time::now();
     let mut parts = Vec::new();
+    let mut unmatched = Unmatched::new(&filter);
     let [mut tables, mut routes, mut incomplete] = [0; 3];
     for listing in listings {
         let listing = listing?;
+        unmatched.note(&listing.table);
         tables += 1;
         routes += listing.table.routes;
         incomplete += u64::from(!listing.table.complete);
@@ -116,7 +135,7 @@ pub fn table(out: &mut impl Write, config: &Config, table: Table, format: Format
             text::tables::listing(out, listing, format)?;
         }
     }
-    ensure!(tables != 0, no_table(&filter));
+    unmatched.check()?;
     let state = if incomplete == 0 {
         "all complete".to_owned()
     } else {
@@ -128,7 +147,7 @@ pub fn table(out: &mut impl Write, config: &Config, table: Table, format: Format
             filters.push(filter);
             parts.insert(0, Contents { time, filters, tables: parts.len() }.bytes());
             save(&path, &parts).with_context(|| format!("cannot write {}", path.display()))?;
-            log::info!("wrote {total} to {}", path.display());
+            log::info!("wrote {}: {total}", path.display());
         }
         (None, Format::Text) => writeln!(out, "{total}.")?,
         (None, Format::Json) if incomplete != 0 => log::warn!("{total}"),
@@ -163,10 +182,12 @@ pub fn diff(out: &mut impl Write, config: &Config, diff: Diff, format: Format) -
         })
     });
     let mut totals = [0; 3];
+    let mut unmatched = Unmatched::new(&filter);
     let [mut tables, mut doubtful] = [0; 2];
     for comparison in diff::pair(before, after) {
         let comparison = comparison?;
         let Some(table) = comparison.table() else { continue };
+        unmatched.note(table);
         let is_unseen =
             comparison.versions[1].is_none() && down.as_ref().is_some_and(|down| !down.contains(&table.ends.place()));
         let doubts = if is_unseen {
@@ -187,9 +208,7 @@ pub fn diff(out: &mut impl Write, config: &Config, diff: Diff, format: Format) -
             totals = std::array::from_fn(|kind| totals[kind] + counts[kind]);
         }
     }
-    if tables == 0 {
-        bail!(no_table(&filter));
-    }
+    unmatched.check()?;
     let kinds = [("lost", max_lost), ("gained", max_gained), ("changed", max_changed)].into_iter().zip(totals);
     let is_limited = max_lost.or(max_gained).or(max_changed).is_some();
     let passed = kinds

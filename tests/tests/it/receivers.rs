@@ -217,6 +217,9 @@ fn a_real_prometheus_joins_two_sensors_into_one_alert_and_answers_the_dashboard(
     shows("UPDATEs a second", 2, "192.0.2.3:9173");
     shows("Gaps a second", 2, r#","0"]"#);
     shows("Findings a second", 1, LEAK);
+    shows("Prefixes received", 3, r#","2"]"#);
+    shows("Prefixes sent", 3, r#","2"]"#);
+    shows("Silenced alerts", 2, r#","0"]"#);
     drop(origin);
     sensors[1].stop();
     shows("Peerings down", 1, r#","1"]"#);

@@ -44,7 +44,7 @@ fn a_whole_change_window_on_real_routers() {
     assert_eq!(listed("--received --peer 192.0.2.3"), ["12.0.0.0/16", "12.1.0.0/16"]);
     let metrics = lan.host(2).get(9179, "/metrics").unwrap().1;
     assert!(metrics.contains(r#"peering_prefixes{src="192.0.2.3",dst="192.0.2.2",direction="in"} 2"#), "{metrics}");
-    ask(&sensor, "table --peer 192.0.2.99").fails_with("no session with 192.0.2.99");
+    ask(&sensor, "table --peer transit,192.0.2.99").fails_with("no session with 192.0.2.99");
     assert_eq!(ask(&sensor, "table --write before.mrt").code, 0);
     let dumped = run(tool("bgpdump").arg("-m").arg(sensor.process.path("before.mrt")));
     assert_eq!(dumped.lines().filter(|line| line.contains("|A|")).count(), 11, "{dumped}");

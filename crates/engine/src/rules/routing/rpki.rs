@@ -113,16 +113,15 @@ fn rpki_invalid(offer: &Offer<'_>, routes: &[Route], detail: Detail) -> Faulty {
         return None;
     }
     let origin = offer.origin();
-    let mut states = rpki.validate_all(routes, origin);
-    first(routes, |route| {
-        let validity = states.next()?;
-        let is_invalid =
-            validity == Validity::Invalid || (validity == Validity::Unknown && offer.tables.had(route, &RPKI_INVALID));
-        is_invalid.then(|| FindingDraft {
-            effect: Some((severity(offer, || is_too_long(rpki, route.prefix, origin)), Action::None)),
-            ..draft!(detail, "{}", describe(offer, rpki, route.prefix))
-        })
-    })
+    let mut faults = routes.iter().zip(rpki.validate_all(routes, origin)).map(|(route, validity)| {
+        validity == Validity::Invalid || (validity == Validity::Unknown && offer.tables.had(*route, &RPKI_INVALID))
+    });
+    let start = faults.position(|is_invalid| is_invalid)?;
+    // Only among BLACKHOLE routes can the severity differ.
+    let alike = if is_blackhole(offer.communities) { 0 } else { faults.take_while(|is_invalid| *is_invalid).count() };
+    let prefix = routes[start].prefix;
+    let effect = Some((severity(offer, || is_too_long(rpki, prefix, origin)), Action::None));
+    Some((start..start + 1 + alike, FindingDraft { effect, ..draft!(detail, "{}", describe(offer, rpki, prefix)) }))
 }
 
 pub static ASPA_INVALID: Rule = Rule {
