@@ -74,7 +74,7 @@ impl Rpki {
     #[inline]
     pub fn validate_all(&self, routes: &[Route], origin: Option<Asn>) -> impl Iterator<Item = Validity> {
         routes.iter().enumerate().map(move |(place, route)| {
-            if place % TOGETHER == 0 {
+            if place % TOGETHER == 0 && routes.len() > 1 {
                 routes[place..].iter().take(TOGETHER).for_each(|route| self.records.vrps.warm(route.prefix));
             }
             self.validate(route.prefix, origin)

@@ -133,12 +133,9 @@ impl<A: Address> Table<A> {
     #[inline]
     pub fn warm(&self, prefix: Prefix) {
         let slot = self.slot(prefix);
-        let [start, end] = [slot, slot + 1].map(|slot| self.starts[slot] as usize);
-        let lengths = [0, 1, 2, 3, 4].map(|quarter| {
-            let place = (start + (end - start) * quarter / 4).wrapping_sub(1);
-            self.entries.get(place).map_or(0, |entry| entry.length)
-        });
-        std::hint::black_box(lengths.into_iter().fold(0, u8::wrapping_add));
+        for end in [self.starts[slot], self.starts[slot + 1]] {
+            std::hint::black_box(self.entries.get((end as usize).wrapping_sub(1)).map(|entry| entry.length));
+        }
     }
 
     /// The most specific first.
