@@ -90,11 +90,17 @@ fn main() {
     }
     for cache in (0..=2).map(bgp_inspect_testkit::Rtr) {
         let [first, second] = [cache.vrp(true, "10.0.0.0/8", 16, 7), cache.vrp(true, "2001:db8::/32", 48, 0)];
-        for aspas in [[true, false].map(|flag| cache.aspa(flag, 7, &[8])), [true, false].map(|flag| cache.older_aspa(flag, 7, &[8]))] {
+        for aspas in [
+            [true, false].map(|flag| cache.aspa(flag, 7, &[8])),
+            [true, false].map(|flag| cache.older_aspa(flag, 7, &[8])),
+        ] {
             let [added, removed] = aspas.map(|aspa| if cache.0 == 2 { aspa } else { Vec::new() });
             let whole = cache.response(1, [9; 3], &[first.clone(), added]);
             let change = cache.response(2, [9; 3], &[second.clone(), cache.vrp(false, "10.0.0.0/8", 16, 7), removed]);
-            save("rpki", &[vec![30], whole, cache.notify(2), change, cache.pdu(8, 0, &[]), cache.error(2, "none")].concat());
+            save(
+                "rpki",
+                &[vec![30], whole, cache.notify(2), change, cache.pdu(8, 0, &[]), cache.error(2, "none")].concat(),
+            );
         }
     }
     save("rpki", br#"{"roas":[{"asn":"AS7","prefix":"10.0.0.0/8","maxLength":9,"expires":1}],"aspas":[{"customer":7,"providers":[8]}]}"#);

@@ -213,14 +213,18 @@ pub struct Whose {
     /// Only what we send
     #[arg(long, conflicts_with = "received")]
     sent: bool,
-    /// Only what we receive
+    /// Only what we receive, before import policy
     #[arg(long)]
     received: bool,
+    /// Only what our import policy has let in, which takes BMP's post-policy view
+    #[arg(long, conflicts_with_all = ["sent", "received"])]
+    accepted: bool,
 }
 
 impl From<Whose> for TableFilter {
-    fn from(Whose { peers, sent, received }: Whose) -> Self {
-        Self { peers, way: sent.then_some(Way::Sent).or(received.then_some(Way::Received)), ..Self::default() }
+    fn from(Whose { peers, sent, received, accepted }: Whose) -> Self {
+        let ways = [(sent, Way::Sent), (received, Way::Received), (accepted, Way::Accepted)];
+        Self { peers, way: ways.into_iter().find_map(|(is_asked, way)| is_asked.then_some(way)), ..Self::default() }
     }
 }
 

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use bgp_inspect_capture::Timeline;
 use bgp_inspect_capture::tcp::Timeouts;
 use bgp_inspect_engine::engine::Engine;
-use bgp_inspect_engine::records::{Fate, Record, Severity, SilenceRecord, Summary, Unjudged};
+use bgp_inspect_engine::records::{Fate, Record, Severity, SilenceRecord, Summary};
 use bgp_inspect_engine::replay::Replay;
 use bgp_inspect_engine::rules;
 use bgp_inspect_engine::settings::Settings;
@@ -61,7 +61,8 @@ fn summary(config: &Config) -> Result<Summary> {
 }
 
 /// What the running sensor has to say of the sessions that it has not judged.
-pub fn unjudged(config: &Config) -> Result<Option<Unjudged>> {
+#[cfg(feature = "live")]
+pub fn unjudged(config: &Config) -> Result<Option<bgp_inspect_engine::records::Unjudged>> {
     Ok(summary(config)?.sensor.and_then(|sensor| sensor.unjudged))
 }
 

@@ -9,8 +9,9 @@ use bgp_inspect_capture::open_decompressed;
 use bgp_inspect_engine::records::{self, PeeringState, Record};
 use bgp_inspect_engine::rib::Listing;
 use bgp_inspect_output::control::{Ask, Request, Socket};
+use bgp_inspect_output::tables::diff::{self, Comparison};
 use bgp_inspect_output::tables::snapshot::{self, Contents};
-use bgp_inspect_output::tables::{self, TableFilter, Way, diff};
+use bgp_inspect_output::tables::{self, TableFilter, Way};
 use bgp_inspect_output::text::{self, Format};
 use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::{counted, grouped, join};
@@ -20,7 +21,7 @@ use super::{CANNOT, query};
 use crate::config::Config;
 use crate::replace::replace_file;
 
-const REFRESH: &str = "a route refresh completes a table, and `bgp-inspect stats` gives the command";
+const REFRESH: &str = "on a session that is up and seen, a route refresh completes a table";
 
 /// Some tables, in the order of their keys.
 struct Source<'a> {
@@ -29,6 +30,7 @@ struct Source<'a> {
     filters: Vec<TableFilter>,
     /// The files were damaged or had no BGP, as a warning has said.
     is_poor: bool,
+    is_truncated: bool,
 }
 
 /// `None` if the file is no snapshot. What is wrong with it is then for the other readers to say.
@@ -47,7 +49,7 @@ impl<'a> Source<'a> {
         let filters = reader.contents.filters.clone();
         let listings =
             reader.filter_map(move |read| read.map(|listing| filter.apply(listing)).map_err(&explain).transpose());
-        Ok(Self { listings: Box::new(listings), filters, is_poor: false })
+        Ok(Self { listings: Box::new(listings), filters, is_poor: false, is_truncated: false })
     }
 
     /// Without files, the running sensor is asked.
@@ -64,8 +66,9 @@ impl<'a> Source<'a> {
         let read = query::read_tables(config.clone(), files, false)?;
         let listings = Box::new(tables::listings(read.engine.tables()?, filter).map(Ok));
         let is_poor = read.exit_code() != 0;
+        let is_truncated = read.summary.truncated;
         std::mem::forget(read.engine);
-        Ok(Self { listings, filters: Vec::new(), is_poor })
+        Ok(Self { listings, filters: Vec::new(), is_poor, is_truncated })
     }
 }
 
@@ -88,13 +91,12 @@ impl Unmatched {
         let Some(way) = way else {
             bail!("no session{with} is seen to be up: `bgp-inspect sessions` lists the peerings")
         };
-        let (flag, hint) = match way {
-            Way::Sent => ("sent", ", and many routers' BMP leaves out what they send"),
-            Way::Received => ("received", ""),
+        let hint = match way {
+            Way::Sent => "A span port or a capture needs --asn for it, and many routers' BMP leaves out what they send",
+            Way::Received => "A span port or a capture needs --asn for it",
+            Way::Accepted => "It needs a router that reports its post-policy Adj-RIB-In by BMP",
         };
-        bail!(
-            "no session{with} has a table that we {flag}: try without --{flag}. On a span port or in a capture it needs --asn{hint}"
-        )
+        bail!("no table{with} passes --{}. {hint}", way.name())
     }
 }
 
@@ -115,7 +117,7 @@ pub fn table(out: &mut impl Write, config: &Config, table: Table, format: Format
     let Table { files, whose, prefixes, asns, communities, write } = table;
     let filter = TableFilter { prefixes, asns, communities, ..whose.into() };
     write.iter().try_for_each(|path| super::inspect::check_output(path, &files))?;
-    let Source { listings, mut filters, is_poor } = Source::open(config, &files, filter.clone())?;
+    let Source { listings, mut filters, is_poor, .. } = Source::open(config, &files, filter.clone())?;
     let time = Time::now();
     let mut parts = Vec::new();
     let mut unmatched = Unmatched::new(&filter);
@@ -168,26 +170,55 @@ fn peerings_down(config: &Config) -> Result<Vec<(IpAddr, IpAddr, String)>> {
     Ok(Socket(&config.sensor.socket).all(&Request::Peerings)?.into_iter().filter_map(down).collect())
 }
 
+/// The filter that lets every table through, in the view that `diff` or a snapshot asks for.
+fn whole(asked: &TableFilter, written: &[TableFilter]) -> TableFilter {
+    let way = written.iter().chain([asked]).find_map(|filter| filter.way.filter(|way| *way == Way::Accepted));
+    TableFilter { way, ..TableFilter::default() }
+}
+
+/// The filters that two snapshots were written with. Where they differ, no change would prove nothing.
+fn written_with(before: &[TableFilter], after: &[TableFilter]) -> Result<Vec<TableFilter>> {
+    let [before, after] = [before, after]
+        .map(|filters| filters.iter().filter(|filter| **filter != TableFilter::default()).cloned().collect::<Vec<_>>());
+    let is_of_routes = |filters: &[TableFilter]| filters.iter().any(TableFilter::is_of_routes);
+    ensure!(
+        before == after || !(is_of_routes(&before) && is_of_routes(&after)),
+        "the snapshots were written with different filters ({}, and {}): write both with the same",
+        join(&before, " "),
+        join(&after, " ")
+    );
+    Ok(if before == after { before } else { [before, after].concat() })
+}
+
 pub fn diff(out: &mut impl Write, config: &Config, diff: Diff, format: Format) -> Result<u8> {
     let Diff { before, after, whose, prefixes, max_lost, max_gained, max_changed } = diff;
     let filter = TableFilter::from(whose);
-    let old = Source::open(config, &[before], filter.clone())?;
-    let new = Source::open(config, after.as_slice(), filter.clone())?;
-    let down = after.is_none().then(|| peerings_down(config)).transpose()?;
+    let is_live = after.is_none();
+    let old = Source::open(config, &[before], whole(&filter, &[]))?;
+    let wanted = whole(&filter, &old.filters);
+    // The sensor knows its names and its side, so it need not send the tables that will be passed over.
+    let wanted = if is_live { TableFilter { way: wanted.way.or(filter.way), ..filter.clone() } } else { wanted };
+    let new = Source::open(config, after.as_slice(), wanted)?;
+    let down = is_live.then(|| peerings_down(config)).transpose()?;
+    let is_cut = old.is_poor || old.is_truncated || new.is_poor || new.is_truncated;
     // What one snapshot was written without is left out of both sides.
-    let filters = [old.filters, new.filters].concat();
-    let [before, after] = [old.listings, new.listings].map(|listings| {
-        listings.filter_map(|read| {
-            read.map(|listing| filters.iter().try_fold(listing, |listing, filter| filter.apply(listing))).transpose()
-        })
-    });
+    let written = written_with(&old.filters, &new.filters)?;
+    let narrow = |read: Result<Listing>| {
+        read.map(|listing| written.iter().fold(listing, |listing, filter| filter.narrow(listing)))
+    };
     let mut totals = [0; 3];
     let mut unmatched = Unmatched::new(&filter);
     let [mut tables, mut doubtful] = [0; 2];
-    for comparison in diff::pair(before, after) {
-        let comparison = comparison?;
+    for versions in diff::pair(old.listings.map(narrow), new.listings.map(narrow)) {
+        let versions = versions?;
+        // One version may know a name, or which side is ours, where the other does not.
+        let heads = || versions.iter().flatten().map(|listing| &listing.table);
+        if !written.iter().chain([&filter]).all(|filter| heads().any(|table| filter.admits(table))) {
+            continue;
+        }
+        heads().for_each(|table| unmatched.note(table));
+        let comparison = Comparison::new(versions);
         let Some(table) = comparison.table() else { continue };
-        unmatched.note(table);
         let is_unseen =
             comparison.versions[1].is_none() && down.as_ref().is_some_and(|down| !down.contains(&table.ends.place()));
         let doubts = if is_unseen {
@@ -208,6 +239,8 @@ pub fn diff(out: &mut impl Write, config: &Config, diff: Diff, format: Format) -
             totals = std::array::from_fn(|kind| totals[kind] + counts[kind]);
         }
     }
+    let scope = if written.is_empty() { String::new() } else { format!(" ({})", join(&written, " ")) };
+    ensure!(tables != 0 || written.is_empty(), "the snapshot has no such table, as it was written with filters{scope}");
     unmatched.check()?;
     let kinds = [("lost", max_lost), ("gained", max_gained), ("changed", max_changed)].into_iter().zip(totals);
     let is_limited = max_lost.or(max_gained).or(max_changed).is_some();
@@ -216,14 +249,12 @@ pub fn diff(out: &mut impl Write, config: &Config, diff: Diff, format: Format) -
         .filter_map(|((kind, limit), count)| Some(format!("--max-{kind} {}", limit.filter(|limit| count > *limit)?)));
     let passed = join(passed, " and ");
     let counts = join(kinds.map(|((kind, _), count)| format!("{} {kind}", grouped(count))), ", ");
-    let tables = counted(tables, "table");
+    let tables = counted(tables, "table") + &scope;
     let (code, verdict) = match totals {
         _ if doubtful != 0 => {
             (CANNOT, format!("Cannot tell for {} of {tables}: {REFRESH}. Known so far: {counts}", grouped(doubtful)))
         }
-        _ if old.is_poor || new.is_poor => {
-            (CANNOT, format!("Cannot tell, as the input is not whole. Known so far: {counts}"))
-        }
+        _ if is_cut => (CANNOT, format!("Cannot tell, as the input is not whole. Known so far: {counts}")),
         [0, 0, 0] => (0, format!("No change in {tables}")),
         _ if !is_limited => (1, format!("Prefixes in {tables}: {counts}")),
         _ if passed.is_empty() => (0, format!("Prefixes in {tables}: {counts}. That is within the limits")),

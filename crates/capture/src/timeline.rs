@@ -32,9 +32,10 @@ pub enum Progress {
 }
 
 /// How much of the job could be done.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Coverage {
     /// All that was there was read, though there may be warnings.
+    #[default]
     Adequate,
     /// So much was missing that finding nothing would mean nothing.
     Poor,
@@ -56,11 +57,13 @@ impl Default for Ports {
 }
 
 /// What the files held that could not be read.
-#[derive(Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Account {
     pub coverage: Coverage,
     /// Damaged files, packets that were cut short, and frames that may hide BGP.
     pub warnings: Vec<String>,
+    /// A file ends in the middle of a record.
+    pub truncated: bool,
     /// MRT records that hold no BGP, by the name of their type.
     pub skipped_records: BTreeMap<String, u64>,
     pub unknown_frames: u64,
@@ -90,8 +93,8 @@ pub struct Timeline {
     pub size: Option<u64>,
     opened: usize,
     skipped: Skipped,
-    warnings: Vec<String>,
-    coverage: Coverage,
+    /// What has been wrong with the files so far.
+    damage: Account,
 }
 
 /// Whether an argument holds a marker, and so is a message rather than the name of a file.
@@ -134,8 +137,7 @@ impl Timeline {
             size: Some(0),
             opened: 0,
             skipped: Skipped::new(),
-            warnings: Vec::new(),
-            coverage: Coverage::Adequate,
+            damage: Account::default(),
         }
     }
 
@@ -193,7 +195,8 @@ impl Timeline {
             Error::Open { source, .. } | Error::Read { source, .. } => source.to_string(),
             _ => "it is damaged".to_owned(),
         };
-        self.warn(Coverage::Failed, format!("{} cannot be read ({why}), so its messages are missing", path.display()));
+        self.damage
+            .warn(Coverage::Failed, format!("{} cannot be read ({why}), so its messages are missing", path.display()));
         Ok(())
     }
 
@@ -271,12 +274,13 @@ impl Timeline {
         match error {
             None => {}
             Some(error) if error.kind() == ErrorKind::UnexpectedEof => {
-                self.warn(
+                self.damage.truncated = true;
+                self.damage.warn(
                     Coverage::Adequate,
                     format!("{name} is truncated after byte {offset}, and was judged up to the cut"),
                 );
             }
-            Some(error) => self.warn(
+            Some(error) => self.damage.warn(
                 Coverage::Failed,
                 format!("{name} is damaged at byte {offset}, and was judged only that far: {error}"),
             ),
@@ -285,7 +289,8 @@ impl Timeline {
             && text.cut != 0
         {
             let messages = counted(text.cut, "message");
-            self.warn(Coverage::Poor, format!("{name} holds only the start of {messages}, which cannot be judged"));
+            self.damage
+                .warn(Coverage::Poor, format!("{name} holds only the start of {messages}, which cannot be judged"));
         }
         let mrt = match format {
             Container::Mrt(mrt) => mrt,
@@ -296,23 +301,19 @@ impl Timeline {
         if mrt.unplaced != 0 {
             lossy = true;
             let records = counted(mrt.unplaced, "RIB record");
-            self.warn(Coverage::Poor, format!("{name}: no peer table (PEER_INDEX_TABLE) comes before {records}, so their senders are unknown: give the dump from its first record"));
+            self.damage.warn(Coverage::Poor, format!("{name}: no peer table (PEER_INDEX_TABLE) comes before {records}, so their senders are unknown: give the dump from its first record"));
         }
         if mrt.broken != 0 {
             lossy = true;
-            self.warn(Coverage::Adequate, format!("{name}: {} could not be parsed", counted(mrt.broken, "MRT record")));
+            self.damage
+                .warn(Coverage::Adequate, format!("{name}: {} could not be parsed", counted(mrt.broken, "MRT record")));
         }
         emit(Record::MrtEnd { file: id, time, lossy });
     }
 
     /// What has been wrong with the files so far.
     pub fn damage(&self) -> impl Iterator<Item = &str> {
-        self.warnings.iter().map(String::as_str)
-    }
-
-    fn warn(&mut self, coverage: Coverage, warning: String) {
-        self.coverage = self.coverage.max(coverage);
-        self.warnings.push(warning);
+        self.damage.warnings.iter().map(String::as_str)
     }
 
     /// Why the packets held no whole message. `has_data` says whether any on the BGP port had a payload.
@@ -327,7 +328,7 @@ impl Timeline {
                 "{} on the BMP port held no whole BMP message: check --bmp-port",
                 counted(bmp_packets, "packet")
             ),
-            (0, _) if self.coverage == Coverage::Poor => "there is no whole message".to_owned(),
+            (0, _) if self.damage.coverage == Coverage::Poor => "there is no whole message".to_owned(),
             (0, _) => "the input holds no packets or BGP records".to_owned(),
             (_, 0) if cut_headers != 0 => "the packets are cut short of their TCP headers".to_owned(),
             (_, 0) => unread.reason(packets, port),
@@ -345,13 +346,11 @@ impl Timeline {
     pub fn account(&self) -> Account {
         let Frames { bgp_packets, cut_bgp, cut_headers, snap_length, ref unread, ref bmp, .. } = self.frames;
         let mut account = Account {
-            coverage: self.coverage,
-            warnings: self.warnings.clone(),
-            skipped_records: BTreeMap::new(),
             unknown_frames: unread.unknown_frames(),
             skipped_bmp_bytes: bmp.skipped_bytes,
             untracked_bmp_segments: bmp.untracked,
             bmp_hint: unread.bmp_hint(),
+            ..self.damage.clone()
         };
         for (kind, count) in &self.skipped {
             *account.skipped_records.entry(kind.to_string()).or_default() += count;

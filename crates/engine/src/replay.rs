@@ -155,9 +155,9 @@ impl Replay {
             let reason = self.timeline.why_nothing(summary.skipped_bytes != 0, summary.bmp.is_some());
             account.warn(Coverage::Failed, format!("no BGP was found: {reason}"));
         }
-        let Account { coverage, warnings, skipped_records, unknown_frames, skipped_bmp_bytes, .. } = account;
+        let Account { coverage, warnings, truncated, skipped_records, unknown_frames, skipped_bmp_bytes, .. } = account;
         let skipped_bytes = summary.skipped_bytes + skipped_bmp_bytes;
-        (Summary { skipped_bytes, unknown_frames, warnings, skipped_records, ..summary }, coverage)
+        (Summary { skipped_bytes, unknown_frames, warnings, truncated, skipped_records, ..summary }, coverage)
     }
 }
 

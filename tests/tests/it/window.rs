@@ -195,7 +195,10 @@ fn files_are_compared_and_a_bad_snapshot_is_named() {
         (changes.len(), &changes[0]["change"], &changes[0]["after"]["attributes"]["med"]),
         (2, &json!("changed"), &json!(5))
     );
-    assert_eq!(inspect("diff 0 1 --asn 64500", &[&written("--sent --prefix 11.0.0.0/8"), &before]).code, 0);
+    assert_eq!(inspect("diff 0 1", &[&written("--sent --prefix 11.0.0.0/8"), &before]).code, 0);
+    inspect("diff 0 1", &[&written("--prefix 11.0.0.0/8"), &written("--prefix 12.0.0.0/8")])
+        .fails_with("different filters");
+    inspect("diff 0 1", &[&snapshot, &[&before[..], &[0; 5]].concat()]).fails_with("truncated");
     inspect("diff 0 1 --max-lost 9", &[&snapshot, &unfinished]).fails_with("no End-of-RIB");
     inspect("diff 0 1", &[&snapshot[..snapshot.len() - 1], &before]).fails_with("0: the snapshot is cut short");
     inspect("diff 0 1", &[b"hello", &before]).fails_with("0");

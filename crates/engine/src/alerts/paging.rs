@@ -120,8 +120,8 @@ impl Pager {
 
     /// Folds each new alert into the notification for its cause, and unfolds those that have outlasted theirs.
     fn fold(&mut self, now: Monotonic) {
-        let is_told =
-            |page: &&Page| page.alert.state == AlertState::Firing && !page.alert.folded && page.follows.is_none();
+        // One that is folded and follows from no other is about to be told.
+        let is_told = |page: &&Page| page.alert.state == AlertState::Firing && page.follows.is_none();
         let told: HashMap<String, Severity> =
             self.pages.values().filter(is_told).map(|page| (page.alert.name(), page.alert.severity)).collect();
         for page in self.pages.values_mut() {
@@ -353,6 +353,22 @@ mod tests {
         let expected =
             ["2 as-set Firing false", "2 as-zero Firing true", "110 as-set Resolved false", "170 as-zero Firing false"];
         assert_eq!(told, [&expected[..], &["310 as-zero Resolved false"]].concat());
+    }
+
+    #[test]
+    fn alerts_that_outlast_their_cause_together_are_still_one() {
+        let (mut pager, paging) = (Pager::default(), Settings::default().paging);
+        let named =
+            |rule: &'static str, cause: &str| Alert { rule: rule.into(), cause: Some(cause.to_owned()), ..alert() };
+        let mut told = Vec::new();
+        for (second, firing) in [(0, "abc"), (5, "abc"), (100, "bc"), (200, "bc")] {
+            let now = Monotonic::from_recorded(Time::new(second, 0));
+            let alerts: Vec<Alert> = (0..firing.len()).map(|at| named(&firing[at..=at], &firing[..1])).collect();
+            alerts.iter().filter(|_| second == 0).for_each(|alert| pager.note(alert.clone(), now, paging));
+            pager.refresh(alerts);
+            told.extend(pager.take_due(now, paging).into_iter().filter(|alert| !alert.folded).map(|alert| alert.rule));
+        }
+        assert_eq!(told, ["a", "b"]);
     }
 
     #[test]

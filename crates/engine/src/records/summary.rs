@@ -65,6 +65,9 @@ pub struct Summary {
     /// What went wrong with the input.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
+    /// A file ends in the middle of a record.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub truncated: bool,
     #[serde(default, skip_serializing_if = "Counts::is_empty")]
     pub skipped_records: Counts,
     #[serde(default, skip_serializing_if = "Option::is_none")]

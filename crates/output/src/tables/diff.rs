@@ -139,7 +139,7 @@ impl Comparison {
 pub fn pair<E>(
     before: impl Iterator<Item = Result<Listing, E>>,
     after: impl Iterator<Item = Result<Listing, E>>,
-) -> impl Iterator<Item = Result<Comparison, E>> {
+) -> impl Iterator<Item = Result<[Option<Listing>; 2], E>> {
     let mut before = before.peekable();
     let mut after = after.peekable();
     // An error comes before any table.
@@ -148,6 +148,6 @@ pub fn pair<E>(
         let first = before.peek().map(key).into_iter().chain(after.peek().map(key)).min()?;
         let old = before.next_if(|next| key(next) == first).transpose();
         let new = after.next_if(|next| key(next) == first).transpose();
-        Some(old.and_then(|old| Ok(Comparison::new([old, new?]))))
+        Some(old.and_then(|old| Ok([old, new?])))
     })
 }

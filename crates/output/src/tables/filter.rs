@@ -1,8 +1,11 @@
 //! Which tables and routes are wanted. Each kind of filter must pass, and any one value of a kind is enough.
 
-use bgp_inspect_engine::records::Table;
+use std::fmt;
+
+use bgp_inspect_engine::records::{Table, View};
 use bgp_inspect_engine::rib::Listing;
 use bgp_inspect_wire::describe::communities;
+use bgp_inspect_wire::words::{join, printable};
 use bgp_inspect_wire::{Asn, AttributeSet, Prefix};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
@@ -15,6 +18,8 @@ use crate::show::Peer;
 pub enum Way {
     Sent,
     Received,
+    /// Received, and let in by the import policy. Only BMP shows that.
+    Accepted,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,12 +34,35 @@ pub struct TableFilter {
     pub communities: Vec<String>,
 }
 
+impl Way {
+    pub fn name(self) -> &'static str {
+        ["sent", "received", "accepted"][self as usize]
+    }
+}
+
+/// As flags.
+impl fmt::Display for TableFilter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let lists = [
+            ("peer", join(&self.peers, ",")),
+            ("prefix", join(&self.prefixes, ",")),
+            ("as", join(&self.asns, ",")),
+            ("community", join(&self.communities, ",")),
+        ];
+        let flags =
+            lists.into_iter().filter(|(_, list)| !list.is_empty()).map(|(flag, list)| format!("--{flag} {list}"));
+        f.write_str(&printable(
+            join(self.way.map(|way| format!("--{}", way.name())).into_iter().chain(flags), " ").as_bytes(),
+        ))
+    }
+}
+
 impl TableFilter {
     pub fn admits(&self, table: &Table) -> bool {
         let hosts = [&table.src_host, &table.dst_host].map(Option::as_deref);
         let is_wanted = |peer: &Peer| match (self.way, peer.which_of(&table.ends, hosts)) {
             (_, [false, false]) => false,
-            (None, _) => true,
+            (None | Some(Way::Accepted), _) => true,
             // Where both ends are ours or neither is, the way is to or from the peer.
             (Some(way), [is_src, is_dst]) if table.sent == table.received => {
                 if way == Way::Sent {
@@ -46,10 +74,11 @@ impl TableFilter {
             (Some(way), _) => table.sent == (way == Way::Sent),
         };
         match self.way {
+            Some(Way::Accepted) if table.ends.view != Some(View::AdjRibInPostPolicy) => false,
             _ if !self.peers.is_empty() => self.peers.iter().any(is_wanted),
             Some(Way::Sent) => table.sent,
             Some(Way::Received) => table.received,
-            None => true,
+            None | Some(Way::Accepted) => true,
         }
     }
 

@@ -11,7 +11,7 @@ pub use filter::{TableFilter, Way};
 
 /// The tables that pass a filter. Only one is copied at a time.
 pub fn listings(tables: RibSnapshot, filter: TableFilter) -> impl ExactSizeIterator<Item = Listing> {
-    let mut wanted = tables.list();
+    let mut wanted = tables.list(filter.way == Some(Way::Accepted));
     wanted.retain(|unread| filter.admits(&unread.table));
     wanted.into_iter().map(move |unread| filter.narrow(tables.read(unread, |prefix| filter.admits_prefix(prefix))))
 }

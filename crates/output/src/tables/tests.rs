@@ -53,6 +53,7 @@ fn each_change_has_its_words() {
         (route().path("64500 7 6"), "went through AS7 in place of AS5"),
         (route().path("64500 5 7"), "changed origin from AS6 to AS7"),
         (route().med(10), "gained MED 10"),
+        (route().attribute(0x40, 1, &[9]), "changed ORIGIN from igp to the malformed 9"),
         (route().next_hop("192.0.2.9"), "changed next hop from 192.0.2.1 to 192.0.2.9"),
         (update("64500 5 6").community(0xffff_ff01), "gained the community no-export, lost the community 0:1"),
         (route().attribute(0xc0, 99, &[1]), "gained attribute 99 0x01"),
@@ -124,6 +125,20 @@ fn each_filter_matches_by_value() {
 }
 
 #[test]
+fn bmp_gives_what_was_received_and_what_was_accepted() {
+    let (mut bench, peer) = (Bench::new(SETTINGS), bmp_peer(700, 64500));
+    let messages =
+        [peer.up(), peer.routes(&update("700")), peer.routes(&end_of_rib()), peer.post_policy().routes(&end_of_rib())];
+    bench.connect_router("Junos", &messages);
+    let sizes = |way| {
+        listings(bench.tables(), TableFilter { way: Some(way), ..TableFilter::default() })
+            .map(|one| one.table.routes)
+            .collect::<Vec<_>>()
+    };
+    assert_eq!([Way::Received, Way::Accepted, Way::Sent].map(sizes), [vec![1], vec![0], vec![]]);
+}
+
+#[test]
 fn a_snapshot_gives_back_any_table() {
     let mut routes = 0;
     for seed in 0..60 {
@@ -140,8 +155,12 @@ fn a_snapshot_gives_back_any_table() {
             listing.table.complete = true;
             Ok::<_, Error>(listing)
         };
-        for comparison in pair(written.into_iter().map(complete), read.into_iter().map(complete)) {
-            assert_eq!(comparison.unwrap().changes().map(|change| change.what).next(), None, "seed {seed}");
+        for versions in pair(written.into_iter().map(complete), read.into_iter().map(complete)) {
+            assert_eq!(
+                Comparison::new(versions.unwrap()).changes().map(|change| change.what).next(),
+                None,
+                "seed {seed}"
+            );
         }
     }
     assert!(routes > 10_000);

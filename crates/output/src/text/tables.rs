@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use bgp_inspect_engine::records::{Difference, Fate, Hop, Path, PrefixChange, Record, Table, TableEntry};
+use bgp_inspect_engine::records::{Difference, Fate, Hop, Path, PrefixChange, Record, Table, TableEntry, View};
 use bgp_inspect_engine::rib::Listing;
 use bgp_inspect_wire::Prefix;
 use bgp_inspect_wire::describe::words;
@@ -27,6 +27,7 @@ fn path(Path { path_id, as_path, attributes }: &Path) -> String {
 fn heading(table: &Table) -> String {
     let way = match (table.sent, table.received) {
         (true, false) => "sent  ",
+        (false, true) if table.ends.view == Some(View::AdjRibInPostPolicy) => "accepted  ",
         (false, true) => "received  ",
         _ => "",
     };

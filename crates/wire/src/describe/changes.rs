@@ -102,7 +102,10 @@ fn others(before: &AttributeSet, after: &AttributeSet) -> Vec<String> {
 /// One phrase for each difference, as in `gained a prepend of AS64500`.
 pub fn changes(before: &AttributeSet, after: &AttributeSet) -> Vec<String> {
     let [old, new] = [before, after].map(AttributeSet::decode);
-    let origin = |route: &PathAttributes<'_>| Some(["igp", "egp", "incomplete"][usize::from(route.origin.min(2))]);
+    let origin = |route: &PathAttributes<'_>| {
+        let name = ["igp", "egp", "incomplete"].get(usize::from(route.origin));
+        Some(name.map_or_else(|| format!("the malformed {}", route.origin), ToString::to_string))
+    };
     let aggregator = |route: &PathAttributes<'_>| route.aggregator.map(|by| format!("{} ({})", by.id, by.asn));
     let values = [
         value("next hop", old.next_hop, new.next_hop),

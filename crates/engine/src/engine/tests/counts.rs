@@ -138,7 +138,7 @@ fn a_table_that_is_incomplete_or_internal_is_not_watched() {
 }
 
 #[test]
-fn a_collapse_outlasts_a_restart() {
+fn a_collapse_outlasts_a_restart_and_a_reset() {
     let mut table = Counted::new("", 700, 0, 50);
     table.withdraw(0, 0..50);
     table.after(10);
@@ -148,8 +148,34 @@ fn a_collapse_outlasts_a_restart() {
     let now = bgp_inspect_capture::Monotonic::from_recorded(table.bench.now);
     table.bench.engine.resume_count(&alert, bgp_inspect_capture::Clocks { time: table.bench.now, now });
     assert_eq!(table.after(2), ["prefix-collapse 50"]);
+    table.send(0, &message(3, &[6, 4]));
+    assert_eq!((table.after(2), &table.ended), (vec![], &vec![Resolution::SessionEnd]));
+    table.tcp = table.bench.link([(1, 64500), (2, 700)]);
+    assert_eq!(table.after(2), ["prefix-collapse 50"]);
     table.announce(0, 0..50, "64500");
     assert_eq!(table.after(2), QUIET);
+}
+
+#[test]
+fn a_collapse_outlasts_its_feed() {
+    let (bench, tcp) = Wire::new(SETTINGS, 64500, 700).joined_late().start();
+    let mut table = Counted { bench, tcp, ended: Vec::new() };
+    let peer = bmp_peer(700, 64500);
+    let report = |size| {
+        let routes = prefixes(0..size).into_iter().map(|prefix| peer.routes(&update("700").prefixes(&[&prefix])));
+        [peer.up()].into_iter().chain(routes).chain([peer.routes(&end_of_rib())]).collect::<Vec<_>>()
+    };
+    let feed = table.bench.connect_router("Junos", &report(30));
+    table.after(1);
+    table.bench.report(
+        feed,
+        &prefixes(5..30).iter().map(|prefix| peer.routes(&end_of_rib().withdraw(&[prefix]))).collect::<Vec<_>>(),
+    );
+    assert_eq!(table.after(10), ["prefix-collapse 25"]);
+    table.bench.lose(feed);
+    assert_eq!(table.after(10), ["prefix-collapse 25"]);
+    table.bench.connect_router("Junos", &report(5));
+    assert_eq!((table.after(10), table.ended), (vec!["prefix-collapse 25".to_owned()], vec![]));
 }
 
 #[test]

@@ -59,6 +59,15 @@ fn a_route_has_stopped_only_where_all_that_is_sent_is_known() {
 }
 
 #[test]
+fn an_origin_does_not_pass_on_the_echo_of_its_route() {
+    let mut bench = Bench::new(SETTINGS);
+    let mut first = send(&mut bench, [(9, 900), (1, 64500)], &update("900"));
+    bench.feed([first.send(1, &update("64500 900").next_hop("203.0.113.1").bytes())]);
+    send(&mut bench, [(9, 900), (2, 64500)], &update("900"));
+    assert_eq!(traced(&bench).iter().map(|hop| &hop[..5]).collect::<Vec<_>>(), ["0 9>1", "1 1>9", "0 9>2"]);
+}
+
+#[test]
 fn bmp_names_the_neighbour_whose_route_policy_rejected() {
     let mut bench = Bench::new(SETTINGS);
     let mut messages = Vec::new();

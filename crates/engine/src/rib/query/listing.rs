@@ -52,9 +52,10 @@ fn describe(table: &AdjRib, settings: &Settings) -> Table {
     }
 }
 
-pub fn list(snapshot: &RibSnapshot) -> Vec<Unread> {
+pub fn list(snapshot: &RibSnapshot, after_policy: bool) -> Vec<Unread> {
     let all = &snapshot.tables;
-    let shown = snapshot.current().filter(|(_, table)| is_shown(all, table, AdjRib::is_all_complete));
+    let is_better = |table: &AdjRib| if after_policy { table.is_filtered(None) } else { table.is_all_complete() };
+    let shown = snapshot.current().filter(|(_, table)| is_shown(all, table, is_better));
     let mut tables: Vec<Unread> =
         shown.map(|(id, table)| Unread { table: describe(table, &snapshot.settings), ids: vec![id] }).collect();
     tables.sort_by_cached_key(|unread| (unread.table.key(), unread.table.complete));

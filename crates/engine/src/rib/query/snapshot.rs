@@ -129,9 +129,9 @@ impl RibSnapshot {
         trace::trace(self, net)
     }
 
-    /// One for each direction of a peering, in the order of their keys.
-    pub fn list(&self) -> Vec<Unread> {
-        listing::list(self)
+    /// One for each direction of a peering, in the order of their keys. With `after_policy`, that view is preferred.
+    pub fn list(&self, after_policy: bool) -> Vec<Unread> {
+        listing::list(self, after_policy)
     }
 
     /// Copies out a table's routes to the prefixes that are wanted.

@@ -81,13 +81,19 @@ impl Step<'_> {
         let is_internal = |step: &Self| step.table.direction.kind == Kind::Internal;
         let is_reflectable = !(is_internal(self) && is_internal(received)) || own.originator.is_some();
         let extends = own.extends(other);
-        // A router may remove private ASes, and the origin with them.
-        let is_same_route = origin(own) == origin(other) || (extends && other.path.public().next().is_some());
-        let is_shortened = || other.path.sequence().all(Asn::is_private) && other.path.length() != 0;
+        let is_extended = extends && (origin(own) == origin(other) || other.path.public().next().is_some());
+        // A router may rewrite a path that it can use. It becomes the origin only by removing private ASes.
+        let is_rewritten = received.ignored.is_none()
+            && other.path.length() != 0
+            && if origin(own) == sender.public {
+                other.path.sequence().all(Asn::is_private)
+            } else {
+                origin(own) == origin(other)
+            };
         let loses_confed =
             own.path.has_confed() && !own.hops().collect::<Vec<_>>().ends_with(&other.hops().collect::<Vec<_>>());
         let source = other.originator.or(received.table.direction.sender.id());
-        (is_reflectable && !received.is_filtered && !(extends && loses_confed) && (is_same_route || is_shortened()))
+        (is_reflectable && !received.is_filtered && !(extends && loses_confed) && (is_extended || is_rewritten))
             .then_some((
                 extends,
                 received.ignored.is_none(),

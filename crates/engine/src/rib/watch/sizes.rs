@@ -67,9 +67,12 @@ fn is_shift(spot: BlindSpot, from: usize, table: &AdjRib, limits: &Thresholds) -
 }
 
 impl Watched {
-    /// A router that has restarted may send End-of-RIB before it has learned its routes again.
-    fn begin(&mut self, table: &AdjRib, now: Monotonic) {
-        let usual = self.shift.take().map_or(self.last_size, |shift| shift.from);
+    /// A first transfer is over. A shift goes on if the new table shows it too.
+    fn begin(&mut self, table: &AdjRib, limits: &Thresholds, now: Monotonic) {
+        let usual = self.shift.map_or(self.last_size, |shift| shift.from);
+        self.shift
+            .take_if(|shift| self.seen - shift.since < PATIENCE || !is_shift(shift.spot, shift.from, table, limits));
+        // A router that has restarted may send End-of-RIB before it has learned its routes again.
         if self.table != table.number {
             self.exempt = Some(Shift { spot: BlindSpot::SURGE, from: usual, since: now });
         }
@@ -168,12 +171,13 @@ impl Sizes {
                 watched.shift = BlindSpot::OF_COUNTS.into_iter().find_map(|spot| self.resumed.remove(&identity(spot)));
                 if watched.shift.is_some() {
                     watched.adopt(table);
+                    watched.seen = now;
                 }
             }
             if is_sure && (watched.table, watched.finished) != (table.number, table.completeness.finished.len()) {
-                watched.begin(table, now);
+                watched.begin(table, limits, now);
             }
-            if watched.table != table.number || table.completeness.ended {
+            if (watched.table != table.number && watched.told.is_none()) || table.completeness.ended {
                 continue;
             }
             watched.seen = now;
@@ -183,8 +187,9 @@ impl Sizes {
             } else {
                 watched.sizes.clear();
             }
-            watched.told = watched.shift.map(|shift| identity(shift.spot));
-            shifts.extend(watched.shift.filter(|shift| now - shift.since >= PATIENCE).map(|shift| (shift, table)));
+            let shift = watched.shift.filter(|shift| now - shift.since >= PATIENCE);
+            watched.told = shift.map(|shift| identity(shift.spot));
+            shifts.extend(shift.map(|shift| (shift, table)));
         }
         for watched in self.watched.values_mut().filter(|watched| watched.seen != now) {
             alerts.ended.extend(watched.told.take().map(|identity| (identity, Resolution::SessionEnd)));
