@@ -8,6 +8,8 @@ mod names;
 mod query;
 mod report;
 mod sessions;
+mod settings;
+mod silence;
 mod socket;
 mod stage;
 mod tables;
@@ -18,7 +20,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use args::{Cli, Command, Common, ConfigCommand, Run, Scope, Show};
+use args::{Cli, Command, ConfigCommand, Scope, Show};
 use bgp_inspect_capture::text_file::read_router_text;
 use bgp_inspect_engine::rules::{BlindSpot, RuleIndex};
 use bgp_inspect_engine::settings::Settings;
@@ -29,6 +31,7 @@ use bgp_inspect_output::text::Format;
 use bgp_inspect_wire::words::{counted, join};
 use clap::FromArgMatches;
 use clap_complete::Shell;
+use settings::{Common, Run};
 
 use crate::config::{Config, read_vrps, units};
 
@@ -70,8 +73,8 @@ fn dispatch(Cli { command, common }: Cli, out: &mut (impl Write + Send)) -> Resu
             return query::routes(out, judging(&files)?, &files, prefix, own_vrps(&files)?.as_ref(), format);
         }
         Command::Trace { prefix, files } => return query::trace(out, config()?, &files, prefix, format),
-        Command::Table(table) => return tables::table(out, &config()?, table, format),
-        Command::Diff(diff) => return tables::diff(out, &config()?, diff, format),
+        Command::Table(table) => return tables::list::run(out, &config()?, table, format),
+        Command::Diff(diff) => return tables::diff::run(out, &config()?, diff, format),
         Command::Report { files } | Command::Show(Show { scope: Scope { files, .. }, .. })
             if files.is_empty() && common.vrps.is_some() =>
         {
@@ -96,7 +99,7 @@ fn dispatch(Cli { command, common }: Cli, out: &mut (impl Write + Send)) -> Resu
             }?;
             return Ok(code);
         }
-        Command::Silence(command) => query::silence(out, &config()?, command, format)?,
+        Command::Silence(command) => silence::run(out, &config()?, command, format)?,
         Command::TestAlert => return query::test_alert(out, &config()?, common.config.is_some(), format),
         Command::Top => top::run(&config()?.sensor.socket)?,
         Command::Rules { markdown: true } => text::rules::markdown(out)?,

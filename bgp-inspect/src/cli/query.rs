@@ -9,19 +9,17 @@ use anyhow::{Context, Result};
 use bgp_inspect_capture::Timeline;
 use bgp_inspect_capture::tcp::Timeouts;
 use bgp_inspect_engine::engine::Engine;
-use bgp_inspect_engine::records::{Fate, Record, Severity, SilenceRecord, Summary};
+use bgp_inspect_engine::records::{Fate, Record, Severity, Summary};
 use bgp_inspect_engine::replay::Replay;
 use bgp_inspect_engine::rules;
 use bgp_inspect_engine::settings::Settings;
 use bgp_inspect_output::control::{Ask, Emit, Request, Socket};
-use bgp_inspect_output::show::Peer;
 use bgp_inspect_output::text;
 use bgp_inspect_output::text::{Format, Printer, wants_colour};
 use bgp_inspect_rpki::Rpki;
 use ipnet::IpNet;
 
 use super::CANNOT;
-use super::args::SilenceCommand;
 use super::files::{self, FilesRead};
 use crate::config::Config;
 
@@ -152,32 +150,6 @@ pub fn violations(out: &mut impl Write, config: &Config, format: Format) -> Resu
 pub fn gate(config: &Config, fail_on: Severity) -> Result<u8> {
     let fails = |record: &Record| matches!(record, Record::Alert(alert) if alert.severity >= fail_on);
     Ok(Socket(&config.sensor.socket).all(&Request::Alerts { all: false })?.iter().any(fails).into())
-}
-
-pub fn silence(out: &mut impl Write, config: &Config, command: SilenceCommand, format: Format) -> Result<()> {
-    let socket = Socket(&config.sensor.socket);
-    let request = match command {
-        SilenceCommand::Add { rule, peer, prefix, lasts, reason } => {
-            let is_seen = |peer: &Peer, record: &Record| matches!(record, Record::Peering(peering) if peer.is_among(&peering.ends, [None; 2]));
-            if let Some(peer @ Peer::Network(..)) = &peer
-                && !socket.all(&Request::Peerings)?.iter().any(|record| is_seen(peer, record))
-            {
-                log::warn!("no session with {peer} has been seen, so the silence mutes nothing yet");
-            }
-            let peer = peer.map(|peer| peer.to_string());
-            Request::AddSilence {
-                silence: SilenceRecord { rule, peer, prefix, reason, ..SilenceRecord::default() },
-                lasts,
-            }
-        }
-        SilenceCommand::List => Request::Silences,
-        SilenceCommand::Remove { id } => Request::RemoveSilence { id },
-    };
-    let records = socket.all(&request)?;
-    if format == Format::Text && matches!(request, Request::RemoveSilence { .. }) {
-        write!(out, "removed ")?;
-    }
-    Ok(print(out, &records, format, "No silence is in force.")?)
 }
 
 pub fn alerts(out: &mut impl Write, config: &Config, request: &Request, format: Format) -> Result<()> {

@@ -9,11 +9,24 @@ use bgp_inspect_engine::records::{Ends, PeeringReport, Record};
 use bgp_inspect_output::control::{Ask, Request, Socket};
 use bgp_inspect_output::show::Peer;
 use bgp_inspect_output::text::{self, Format};
+use clap::Args;
 use foldhash::HashSet;
 
-use super::args::Sessions;
 use super::query::{self, print};
 use crate::config::Config;
+
+#[derive(Args, Clone)]
+pub struct Sessions {
+    /// An address, a prefix or a name, and any captures, MRT or BMP files. Without files, the running sensor is asked
+    #[arg(value_name = "PEER|FILE")]
+    pub words: Vec<PathBuf>,
+    /// The same as PEER
+    #[arg(long, value_parser = Peer::parse)]
+    pub peer: Option<Peer>,
+    /// Show each peering in full: its sessions, the rules that cannot run on them, its events and its alerts
+    #[arg(short, long)]
+    pub verbose: bool,
+}
 
 /// Whether a word that names no file was meant to.
 fn looks_like_a_file(word: &Path) -> bool {
