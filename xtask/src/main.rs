@@ -180,7 +180,7 @@ fn soak(minutes: u32) -> Result<()> {
 }
 
 fn fuzz(seconds: u32, mut targets: Vec<String>) -> Result<()> {
-    setup::crate_tool("cargo-fuzz", "")?;
+    setup::crate_tool("cargo-fuzz", "--locked")?;
     // The parsers are safe Rust, so what counts is panics and differences, and those need no sanitizer or nightly.
     let fuzz = |verb: &str| {
         let mut command = tool("cargo-fuzz");
