@@ -149,6 +149,25 @@ fn whoever_may_only_read_the_socket_cannot_silence() {
 }
 
 #[test]
+fn silences_lie_beside_the_socket_and_another_users_do_not_count() {
+    needs_root!();
+    let (namespace, scratch) = (Namespace::create(), folder());
+    let ask = |arguments: &str| {
+        let mut command = namespace.command(Command::new(binary()));
+        command.args(arguments.split(' ')).arg("--socket").arg(scratch.path().join("control"));
+        command
+    };
+    let after_a_start = |arguments: &str| {
+        let _sensor = Process::start(&mut ask("run --bmp 127.0.0.1:11019"), folder(), None);
+        wait_for("an answer", || Some(Outcome::of(&mut ask(arguments))).filter(|outcome| outcome.code == 0)).out
+    };
+    let added = after_a_start("silence add --rule as-set --for 1h");
+    assert_eq!(after_a_start("silence list"), added);
+    std::os::unix::fs::chown(scratch.path().join("control.silences"), Some(65534), None).unwrap();
+    assert_eq!(after_a_start("silence list"), "No silence is in force.\n");
+}
+
+#[test]
 fn one_route_in_five_sessions_is_one_notification_and_one_group_for_alertmanager() {
     needs_root!();
     let pair = Pair::create();

@@ -1,7 +1,8 @@
 //! The silences that were added through the socket, and the file that keeps them across a restart.
 
 use std::hash::{BuildHasher, RandomState};
-use std::io::{ErrorKind, Write};
+use std::io::Write;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -10,6 +11,7 @@ use bgp_inspect_engine::records::SilenceRecord;
 use bgp_inspect_engine::rules;
 use bgp_inspect_engine::settings::Silence;
 use bgp_inspect_wire::Time;
+use nix::unistd::geteuid;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Config;
@@ -39,10 +41,15 @@ impl AddedSilences {
     pub fn open(config: &Config) -> Result<Self> {
         let beside_socket = || config.sensor.socket.with_added_extension("silences");
         let path = config.sensor.state_dir.as_ref().map_or_else(beside_socket, |folder| folder.join("silences.json"));
-        let bytes = match std::fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Self { path, records: Vec::new() }),
-            read => read.with_context(|| format!("cannot read {}", path.display()))?,
-        };
+        // The socket may lie in a folder that anyone can write in, or that the sensor can no longer enter.
+        let owner = path.symlink_metadata().ok().map(|found| found.uid());
+        let is_trusted =
+            owner.is_some_and(|owner| config.sensor.state_dir.is_some() || [0, geteuid().as_raw()].contains(&owner));
+        if !is_trusted {
+            owner.inspect(|_| log::warn!("{} belongs to another user, so its silences do not apply", path.display()));
+            return Ok(Self { path, records: Vec::new() });
+        }
+        let bytes = std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
         if let Ok(Version { version: version @ 2.. }) = serde_json::from_slice(&bytes) {
             bail!(
                 "{} has version {version}, from a newer release: use that release, or remove the file",
