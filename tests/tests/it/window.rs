@@ -188,6 +188,39 @@ fn one_route_in_five_sessions_is_one_notification_and_one_group_for_alertmanager
     assert_eq!(causes, ["as-set 198.51.100.1 198.51.100.11"; 5]);
 }
 
+#[test]
+fn a_surge_and_a_flap_reach_the_sink_and_the_surge_resolves() {
+    needs_root!();
+    let pair = Pair::create();
+    let settings =
+        "asn = 64500\nalerts = { group-wait = 0, resolve-wait = 0 }\nsink = { type = 'file', path = 'pages' }";
+    let sensor = Sensor::start(&pair.near, "-i eth0", settings);
+    let [far, near] = pair.session([64496, 64500]);
+    let send = |update: Update| transfer(&near, &far, &update.next_hop("192.0.2.2").bytes());
+    let many: Vec<String> = (0..200).map(|number| format!("11.0.{number}.0/24")).collect();
+    let many: Vec<&str> = many.iter().map(String::as_str).collect();
+    send(update("64500"));
+    transfer(&near, &far, &ends_of_rib());
+    send(update("64500").prefixes(&many));
+    for _ in 0..10 {
+        transfer(&near, &far, &end_of_rib().withdraw(&["198.51.100.0/24"]).bytes());
+        send(update("64500"));
+    }
+    let pages = || {
+        let pages = json_lines(&sensor.process.read("pages"));
+        field(&pages, "rule")
+            .into_iter()
+            .zip(field(&pages, "state"))
+            .map(|(rule, state)| rule + " " + &state)
+            .collect::<Vec<_>>()
+    };
+    wait_until("both pages", || {
+        ["route-flapping firing", "prefix-surge firing"].iter().all(|page| pages().iter().any(|sent| sent == page))
+    });
+    transfer(&near, &far, &end_of_rib().withdraw(&many).bytes());
+    wait_until("the end of the surge", || pages()[2..] == ["prefix-surge resolved"]);
+}
+
 fn capture(messages: &[Vec<u8>]) -> Vec<u8> {
     let mut tcp = Tcp::v4(2000);
     let mut packets = tcp.establish(OUTWARD);
