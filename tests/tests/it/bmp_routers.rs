@@ -140,7 +140,9 @@ fn a_leak_that_frr_rejects_shows_in_its_mirror_and_on_the_wire_as_one_fault() {
     }
     assert_eq!(alone.firing(LEAK)["view"], "route-mirroring");
     wait_until("both to have seen it", || count(&both.stats()["bmp"]["repeats"]) != 0);
-    assert_eq!((both.findings().len(), both.ask("events").len()), (alone.findings().len(), 2));
+    // BIRD may send the UPDATE twice, and each sensor prints in its own time.
+    wait_until("the same findings", || both.findings().len() == alone.findings().len());
+    assert_eq!(both.ask("events").len(), 2);
     leaking.reconfigure(&edge(""));
     for sensor in &[&alone, &both] {
         sensor.wait_resolved(LEAK);

@@ -38,7 +38,8 @@ fn alone_it_runs_as_any_user_with_no_capability_and_no_setting() {
     needs_root!();
     let (namespace, folder) = (Namespace::create(), folder());
     let program = folder.path().join("bgp-inspect");
-    fs::copy(binary(), &program).unwrap();
+    // If this process wrote the file, another test's child could inherit it open: "Text file busy".
+    run(Command::new("cp").arg(binary()).arg(&program));
     fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o755)).unwrap();
     // A user that nothing else runs as has no socket but ours.
     let user = 3_000_000 + std::process::id();
