@@ -15,6 +15,7 @@
 
 pub mod alerts;
 pub mod engine;
+pub mod export;
 pub mod limit;
 pub mod records;
 pub mod replay;

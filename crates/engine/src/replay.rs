@@ -60,10 +60,10 @@ impl Inputs {
             }
             Record::Segment(segment) => engine.segment(segment),
             Record::Local(router) => engine.set_local(router.clone()),
-            Record::Mrt { file, time, record: &mrt::Record::Bmp { source, name, rebuilt, message } } => {
+            Record::Mrt { file, time, record: &mrt::Record::Bmp { source, name, fidelity, message } } => {
                 let reporter = Reporter { source: source.to_owned(), name: name.to_owned() };
                 let feeds = &mut self.file(file).feeds;
-                let feed = *feeds.entry(reporter).or_insert_with_key(|new| engine.open_excerpt(new.clone(), rebuilt));
+                let feed = *feeds.entry(reporter).or_insert_with_key(|new| engine.open_excerpt(new.clone(), fidelity));
                 engine.bmp(feed, message, time);
             }
             Record::Mrt { file, time, record } => engine.mrt(&mut self.file(file).collector, record, time),

@@ -24,7 +24,7 @@ const LLGR_STALE: u32 = 0xffff_0006;
 const NO_LLGR: u32 = 0xffff_0007;
 
 /// With this many bytes of attributes and routes, one more route and the headers still fit in 4,096.
-const FULL_UPDATE: usize = 3950;
+pub const FULL_UPDATE: usize = 3950;
 
 /// Where a route's prefix stood.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -153,9 +153,26 @@ impl<B: Deref<Target = [u8]>> AttributeSet<B> {
     /// An UPDATE that announces one route with these attributes.
     pub fn announce(&self, route: Route) -> Vec<u8> {
         let mut nlri = Vec::new();
-        let mut list = Vec::new();
         route.write(self.encoding.add_path, &mut nlri);
-        let mut nlri = &nlri[..];
+        self.with_nlri(&nlri)
+    }
+
+    /// As few UPDATEs as will hold routes of one family, each with the attribute list as it was sent.
+    pub fn announce_as_sent(&self, routes: impl Iterator<Item = Route>, mut each: impl FnMut(&[u8])) {
+        let mut routes = routes.peekable();
+        let mut nlri = Vec::new();
+        while let Some(first) = routes.next() {
+            nlri.clear();
+            first.write(self.encoding.add_path, &mut nlri);
+            while let Some(route) = routes.next_if(|_| usize::from(self.list_length) + nlri.len() < FULL_UPDATE) {
+                route.write(self.encoding.add_path, &mut nlri);
+            }
+            each(&self.with_nlri(&nlri));
+        }
+    }
+
+    fn with_nlri(&self, mut nlri: &[u8]) -> Vec<u8> {
+        let mut list = Vec::with_capacity(usize::from(self.list_length) + nlri.len());
         copy_list(self.split().0, &mut list, |Attribute { code, value, .. }| {
             let here = code == MP_REACH && self.encoding.carrier == Carrier::MpReach;
             [value, if here { std::mem::take(&mut nlri) } else { &[] }]
@@ -165,6 +182,15 @@ impl<B: Deref<Target = [u8]>> AttributeSet<B> {
         put_long_block(&mut body, &list);
         body.put_slice(nlri);
         with_header(header::UPDATE, &body)
+    }
+
+    /// Appends the NLRI of a route that has these attributes.
+    pub fn write_nlri(&self, route: Route, out: &mut Vec<u8>) {
+        if route.prefix.is_ip() {
+            route.write(self.encoding.add_path, out);
+        } else if let Some(reach) = Update::stored(self.split().0, route.prefix.family, &[]).reach {
+            out.put_slice(reach.nlri);
+        }
     }
 
     /// UPDATEs that announce routes of one family, as few as will hold them. Routes from a table dump get one too.

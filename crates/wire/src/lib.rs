@@ -64,20 +64,22 @@ use std::fmt;
 use std::str::FromStr;
 
 pub use aggregate::Aggregation;
-pub use attribute_set::{AttributeSet, Carrier, Confinement, Encoding, PathAttributes, is_blackhole, is_confined};
+pub use attribute_set::{
+    AttributeSet, Carrier, Confinement, Encoding, FULL_UPDATE, PathAttributes, is_blackhole, is_confined,
+};
 pub use bgp_inspect_ebpf::header::{self, HEADER_LEN};
 use bytes::BufMut;
 pub use error::ParseError;
 pub use nlri::{Block, Blocks, Family, Prefix, Route};
 pub use notification::Notification;
-pub use open::{Open, Parameter, read_parameters};
+pub use open::{Open, Parameter, read_parameters, stand_in_open};
 pub use path::{AsPath, Malformed, PathSegment, SegmentType, Width, WidthReading};
 pub use prefix_list::PrefixList;
 pub use refresh::{RefreshMarker, is_malformed_marker, requested_family};
 use serde::{Deserialize, Serialize};
 pub use side::{Side, Sides};
 pub use time::Time;
-pub use update::{Aggregator, INDEXED, Overrun, Reach, Update, end_of_rib};
+pub use update::{Aggregator, INDEXED, Overrun, Reach, Update, end_of_rib, withdrawal};
 
 /// An autonomous system number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -2,9 +2,11 @@
 
 use std::net::Ipv4Addr;
 
+use bytes::BufMut;
+
 use crate::capability::{Capabilities, fits};
 use crate::nlri::Family;
-use crate::{Asn, HEADER_LEN, Reader};
+use crate::{Asn, HEADER_LEN, Reader, Width, header, with_header};
 
 /// An OPEN, with its capabilities.
 #[derive(Clone, Debug)]
@@ -59,6 +61,32 @@ impl Open {
     pub fn two_octet_asn(&self) -> Asn {
         Asn::from_wire(&self.bytes[HEADER_LEN + 1..HEADER_LEN + 3])
     }
+}
+
+/// An OPEN in the place of one that was not seen. It offers only what it takes to read the session's UPDATEs: the width
+/// of AS numbers, and the families that have path ids, each with whether the speaker receives and sends them.
+pub fn stand_in_open(asn: Asn, id: Ipv4Addr, width: Width, path_ids: &[(Family, [bool; 2])]) -> Vec<u8> {
+    let mut capabilities = Vec::new();
+    if width == Width::Four {
+        capabilities.put_slice(&[65, 4]);
+        capabilities.put_u32(asn.0);
+    }
+    // Few families have path ids, and more would not fit in the parameter.
+    for &(Family { afi, safi }, [receives, sends]) in path_ids.iter().take(20) {
+        let [high, low] = afi.to_be_bytes();
+        capabilities.put_slice(&[1, 4, high, low, 0, safi]);
+        capabilities.put_slice(&[69, 4, high, low, safi, u8::from(receives) | u8::from(sends) << 1]);
+    }
+    let mut body = vec![4];
+    body.put_u16(u16::try_from(asn.0).unwrap_or(Asn::TRANS.0 as u16));
+    body.put_u16(0);
+    body.put_u32(id.to_bits());
+    match capabilities.len() as u8 {
+        0 => body.put_u8(0),
+        length => body.put_slice(&[length + 2, 2, length]),
+    }
+    body.put_slice(&capabilities);
+    with_header(header::OPEN, &body)
 }
 
 pub enum Parameter<'a> {

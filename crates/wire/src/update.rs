@@ -7,7 +7,7 @@ use bytes::BufMut;
 use crate::attribute::Attribute;
 use crate::nlri::{Block, Blocks, Family};
 use crate::path::{AsPath, Malformed, Width};
-use crate::{Asn, Reader, attribute, header, with_header};
+use crate::{Asn, Reader, attribute, header, put_long_block, with_header};
 
 /// Attributes with codes below this are indexed. It covers every one that a rule reads.
 pub const INDEXED: u8 = 36;
@@ -313,9 +313,20 @@ impl<'a> Update<'a> {
 
 /// The message that [`Update::end_of_rib`] reads.
 pub fn end_of_rib(family: Family) -> Vec<u8> {
-    let [high, low] = family.afi.to_be_bytes();
-    let unreach = [0, 0, 0, 6, attribute::OPTIONAL, attribute::MP_UNREACH, 3, high, low, family.safi];
-    with_header(header::UPDATE, if family == Family::IPV4 { &[0; 4] } else { &unreach })
+    withdrawal(family, &[])
+}
+
+/// An UPDATE that withdraws routes.
+pub fn withdrawal(family: Family, nlri: &[u8]) -> Vec<u8> {
+    let mut list = Vec::new();
+    if family != Family::IPV4 {
+        let value = &[&family.afi.to_be_bytes()[..], &[family.safi], nlri].concat();
+        Attribute { flags: attribute::OPTIONAL, code: attribute::MP_UNREACH, value }.write(&mut list);
+    }
+    let mut body = Vec::new();
+    put_long_block(&mut body, if family == Family::IPV4 { nlri } else { &[] });
+    put_long_block(&mut body, &list);
+    with_header(header::UPDATE, &body)
 }
 
 impl<'a> Reach<'a> {

@@ -4,6 +4,7 @@ use bgp_inspect_capture::tcp::{ConnectionId, Listener, Segment};
 use bgp_inspect_capture::{Interface, LocalRouter};
 use bgp_inspect_ebpf::maps::{Flag, Key};
 use bgp_inspect_ebpf::session::Offer;
+use bgp_inspect_wire::bmp::Fidelity;
 use bgp_inspect_wire::mrt::Record;
 use bgp_inspect_wire::{Side, Sides, Time};
 
@@ -106,9 +107,9 @@ impl Engine {
         self.monitors.open(source, &self.sessions.peers)
     }
 
-    /// A feed for messages that were logged and written again. `rebuilt` is as in [`crate::session::Monitored`].
-    pub fn open_excerpt(&mut self, reporter: Reporter, rebuilt: bool) -> FeedId {
-        self.monitors.open_excerpt(reporter, rebuilt, &self.sessions.peers)
+    /// A feed for messages that were logged and written again.
+    pub fn open_excerpt(&mut self, reporter: Reporter, fidelity: Fidelity) -> FeedId {
+        self.monitors.open_excerpt(reporter, fidelity, &self.sessions.peers)
     }
 
     /// Takes a whole BMP message. The first time that a feed has something wrong with it, that is returned in words.

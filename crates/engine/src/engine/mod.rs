@@ -5,6 +5,7 @@
 //! rules, the tables and the alerts.
 
 mod coverage;
+mod exporting;
 mod findings;
 mod flags;
 mod inputs;
@@ -27,7 +28,7 @@ mod status;
 #[cfg(any(test, feature = "testing"))]
 pub mod testing;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod transport;
 mod unjudged;
 pub mod violations;
@@ -163,6 +164,8 @@ impl Engine {
             let is_seen =
                 || !one_way.contains(&session.id) && !is_hidden(Side::BOTH.map(|side| session.speaker(side).address));
             pipeline.peerings.check_silence(session, peerings::Outlook { is_seen, mirror_heard }, pipeline.clocks());
+            let is_over = pipeline.peerings.is_overdue(session.id);
+            pipeline.export(|exporter, tables, settings| exporter.set_timed_out(session, is_over, tables, settings));
         }
     }
 

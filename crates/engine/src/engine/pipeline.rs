@@ -15,6 +15,7 @@ use super::peerings::Peerings;
 use super::quoted::ReportedMessages;
 use super::refreshes::{Refresh, Refreshes};
 use crate::alerts::{Alerts, Observed};
+use crate::export::Exporter;
 use crate::rib::{AdjRibId, Rib};
 use crate::rules::{Check, Policy, RuleSet, Verdict};
 use crate::session::{Arrival, Message, Observer, Peers, Reading, Session, SessionEvent, SessionId};
@@ -35,6 +36,7 @@ pub struct Pipeline {
     pub outbox: Outbox,
     pub journal: Option<SessionJournal>,
     pub log: Option<MessageLog>,
+    pub exporter: Option<Box<Exporter>>,
     pub scratch: Scratch,
 }
 
@@ -62,6 +64,7 @@ impl Pipeline {
             outbox: Outbox::default(),
             journal: None,
             log: None,
+            exporter: None,
             scratch: Scratch::default(),
         }
     }
@@ -134,6 +137,7 @@ impl Pipeline {
         self.rib.sweep(&self.policy);
         self.alerts.sweep(self.clocks());
         self.peerings.sweep(self.clocks(), false, &self.policy.settings);
+        self.export(|exporter, tables, _| exporter.sweep(tables));
         self.settle();
     }
 
@@ -148,6 +152,7 @@ impl Pipeline {
         self.peerings.forget(id);
         self.refreshes.forget(id);
         self.policy.neighbors.forget(id);
+        self.export(|exporter, _, _| exporter.forget(id));
         if let Some(journal) = &mut self.journal {
             journal.forget(id);
         }
@@ -264,6 +269,7 @@ impl Pipeline {
             // The rest concern only the tables.
             _ => {}
         }
+        self.export(|exporter, tables, settings| exporter.follow(session, event, tables, settings));
         self.settle();
     }
 }
@@ -271,10 +277,10 @@ impl Pipeline {
 impl Observer for Pipeline {
     #[inline]
     fn handle(&mut self, session: &Session, event: SessionEvent<'_>) {
-        if let SessionEvent::Update(read) = event {
-            self.inspect_update(session, read);
-        } else {
-            self.handle_other(session, event);
+        match event {
+            SessionEvent::Update(read) if self.exporter.is_none() => self.inspect_update(session, read),
+            SessionEvent::Update(read) => self.inspect_and_export(session, read),
+            _ => self.handle_other(session, event),
         }
     }
 

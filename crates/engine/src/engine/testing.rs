@@ -1,6 +1,6 @@
 //! Small scenes for unit tests: one session, or two through a router, fed to a real engine.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use bgp_inspect_capture::tcp::{Segment, Timeouts};
@@ -13,6 +13,7 @@ use bgp_inspect_wire::{Route, Side, Time};
 
 use super::saved::Snapshot;
 use super::{Engine, Event};
+use crate::export::testing::Station;
 use crate::records::{Alert, Finding, Impact, Record, Resolution, SessionReport, Severity, Violation};
 use crate::rib::{CleanRoutes, RibSnapshot, SavedRoute};
 use crate::session::FeedId;
@@ -405,6 +406,7 @@ impl Wire {
     /// The engine and the connection, with the session up.
     pub fn start(&self) -> (Bench, Tcp) {
         let mut bench = Bench::new(&self.settings);
+        bench.engine.start_export("sensor");
         let tcp = self.connect(&mut bench, 40000);
         (bench, tcp)
     }
@@ -427,11 +429,16 @@ impl Wire {
         finding
     }
 
-    /// Asserts that an UPDATE raises these rules and no others, of any severity.
+    /// Asserts that an UPDATE raises these rules and no others, of any severity, on the wire and at a station.
     #[track_caller]
     #[expect(clippy::needless_pass_by_value, reason = "tests read better without the borrow")]
     pub fn raises(&self, update: Update, expected: &[&str]) {
-        assert_eq!(rules(&self.findings(&[update.bytes()])), expected);
+        let (mut bench, mut tcp) = self.start();
+        bench.feed([tcp.send(0, &update.bytes())]);
+        assert_eq!(rules(&bench.finish()), expected);
+        if !self.late {
+            assert_station_agrees(&self.settings, &mut bench, expected);
+        }
     }
 }
 
@@ -472,6 +479,19 @@ impl Through {
         bench.feed(received.iter().map(|update| inbound.send(0, &update.bytes())));
         bench.feed([outbound.send(0, &sent.bytes())]);
         assert_eq!(rules(&bench.finish()), expected);
+        assert_station_agrees(&self.inbound.settings, &mut bench, expected);
+    }
+}
+
+/// A station that the sensor feeds finds the same, if the sensor can tell which routers are ours.
+#[track_caller]
+fn assert_station_agrees(settings: &str, sensor: &mut Bench, expected: &[&str]) {
+    let mut station = Station::new(settings);
+    station.follow(sensor);
+    if !station.bench.sessions().is_empty() {
+        // Where both ends are ours, each feed comes whole, and the first cannot know that the second will repeat it.
+        let [found, expected] = [rules(&station.bench.finish()), expected.iter().map(ToString::to_string).collect()];
+        assert_eq!(BTreeSet::from_iter(found), BTreeSet::from_iter(expected), "at a station");
     }
 }
 

@@ -30,7 +30,12 @@ pub fn is_judged(sessions: &Sessions, session: &Session, side: Side) -> bool {
     let tables = sessions.pipeline.rib.tables();
     let Some(table) = tables.get_current(AdjRibId { session: session.id, side }) else { return true };
     // A collector or a BMP feed need not report what it sends.
-    let is_left_out = || side == Side::Second && session.facts().is_recorded() && session.messages[side].update == 0;
+    let is_left_out = || {
+        side == Side::Second
+            && session.facts().is_recorded()
+            && !session.facts().is_from_sensor()
+            && session.messages[side].update == 0
+    };
     let families = Side::BOTH.into_iter().flat_map(|side| session.families(side));
     let carried = families.filter(|family: &Family| family.has_routes() && table.direction.may_carry(*family));
     let covers = |other: &AdjRib| {
@@ -96,7 +101,7 @@ pub fn describe(sessions: &Sessions) -> Option<Unjudged> {
         "{} {verb} not yet judged ({named}{more}): routes that were sent earlier may hold faults",
         counted(all.len() as u64, "session")
     );
-    let is_reported = |session: &Session| session.facts().monitored.is_some() && is_unjudged(sessions, session);
+    let is_reported = |session: &Session| session.facts().is_from_router() && is_unjudged(sessions, session);
     let by_bmp = sessions.peers.sessions().any(is_reported).then(|| RefreshCommand {
         router: "Over BMP".to_owned(),
         command: "have the router report each neighbour's routes, and connect again".to_owned(),

@@ -7,6 +7,7 @@ mod inputs;
 mod journal;
 mod lifecycle;
 mod propagation;
+mod purges;
 mod query;
 mod store;
 mod table;
@@ -25,9 +26,10 @@ pub use journal::{
 };
 use lifecycle::Lifecycle;
 pub use lifecycle::{CleanRouteReader, Restored};
-use propagation::Checker;
 use propagation::ingress::Tracer;
 use propagation::offers::Beside;
+use propagation::{Checker, Timing};
+pub use purges::{Purge, Purges};
 pub use query::standing::Standing;
 pub use query::{Listing, RibSnapshot, Unread};
 pub use store::CrossFinding;
@@ -216,7 +218,7 @@ impl Rib {
     /// Checks what a session sent, and forgets its tables.
     pub fn remove(&mut self, session: SessionId, policy: &Policy) {
         while self.store.tables.has(session) && self.store.inputs.queue.holds(session) {
-            self.checker.run_next(&mut self.store, true, policy);
+            self.checker.run_next(&mut self.store, Timing::Early, policy);
         }
         self.lifecycle.remove(&mut self.store, session, policy);
     }
@@ -254,7 +256,12 @@ impl Rib {
     /// Does the next check, if it is due by `until` or too many wait. Returns whether there was one.
     pub fn check_next(&mut self, until: Monotonic, policy: &Policy) -> bool {
         let due = self.store.inputs.queue.deadline().is_some_and(|deadline| deadline <= until);
-        ((due || self.is_crowded()) && self.checker.run_next(&mut self.store, !due, policy))
+        let timing = match until {
+            _ if !due => Timing::Early,
+            Monotonic::NEVER => Timing::Last,
+            _ => Timing::Due,
+        };
+        ((due || self.is_crowded()) && self.checker.run_next(&mut self.store, timing, policy))
             || self.store.confirm_next(until, policy)
     }
 
@@ -342,6 +349,11 @@ impl Rib {
     /// The journal, and the tables that it is about.
     pub fn journal_mut(&mut self) -> (&mut Journal, &Tables) {
         (&mut self.store.journal, &self.store.tables)
+    }
+
+    #[inline]
+    pub fn purges(&mut self) -> &mut Purges {
+        &mut self.store.purges
     }
 
     /// From here on, changes are noted in the journal.

@@ -9,6 +9,7 @@ use bytes::Bytes;
 
 use super::inputs::Inputs;
 use super::journal::Journal;
+use super::purges::Purges;
 use super::table::{AdjRibId, RouteChange, RouteKey, RouteRef, RouteStatus, Tables, Untraced};
 use super::views::duplicates::{self, Assignment, Duplicates};
 use super::views::loc_rib::{self, Unconfirmed};
@@ -43,6 +44,7 @@ pub struct Store {
     pub duplicates: Duplicates,
     pub unconfirmed: Unconfirmed,
     pub journal: Journal,
+    pub purges: Purges,
     /// Those that the engine has yet to take.
     pub findings: Vec<CrossFinding>,
 }
@@ -58,6 +60,7 @@ impl Store {
             duplicates: Duplicates::default(),
             unconfirmed: Unconfirmed::new(delay),
             journal: Journal::default(),
+            purges: Purges::default(),
             findings: Vec::new(),
         }
     }
@@ -100,6 +103,7 @@ impl Store {
         self.inputs.note_received(&mut self.tables, id, changes, policy);
     }
 
+    /// Takes out routes that no UPDATE has withdrawn.
     pub fn withdraw(
         &mut self,
         id: AdjRibId,
@@ -107,7 +111,10 @@ impl Store {
         cause: Resolution,
         policy: &Policy,
     ) {
-        self.in_batches(keys, |store, changes| store.receive(id, changes, cause, policy));
+        self.in_batches(keys, |store, changes| {
+            store.receive(id, changes, cause, policy);
+            store.purges.note(&store.tables, id, changes);
+        });
     }
 
     /// Hands on changes that take these routes out, a few at a time.

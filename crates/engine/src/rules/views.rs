@@ -55,13 +55,16 @@ pub(super) fn obstacle(rule: &Rule, direction: &Direction) -> Option<&'static st
     let of_session = matches!(rule.check, Check::Open(_) | Check::Message(_));
     let of_path = matches!(rule.check, Check::Path(..) | Check::Routes(_)) && !is(&[&syntax::AS_PATH_MALFORMED]);
     match view {
-        _ if matches!(rule.check, Check::Sent(_)) => Some("a BMP feed may leave out some of what its router received"),
+        _ if matches!(rule.check, Check::Sent(_)) && view != View::AdjRibOutPostPolicy => {
+            Some("it needs the sender's own post-policy Adj-RIB-Out")
+        }
         View::RouteMirroring => None,
         View::AdjRibOutPrePolicy => Some("these routes have not been sent"),
         View::LocRib => (!is(&OF_ANY_PATH)).then_some("a Loc-RIB does not say what was sent"),
         View::AdjRibInPostPolicy => {
             (!is(&OF_ANY_PATH) && !is(&OF_IMPORTED_PATH)).then_some("import policy may have changed what it reads")
         }
+        _ if monitored.verbatim => None,
         _ if is(&OF_ENCODING) => Some("the router may have encoded the message again"),
         _ if of_session || of_path => None,
         _ if monitored.rebuilt => Some("FRR changes attributes in what it reports"),

@@ -222,6 +222,18 @@ impl Direction {
         self.is_collected() || self.monitored.is_some()
     }
 
+    /// Whether one of our sensors reports the session.
+    #[inline]
+    pub fn is_from_sensor(&self) -> bool {
+        self.monitored.as_ref().is_some_and(|monitored| monitored.verbatim)
+    }
+
+    /// Whether a router reports the session over BMP, and so may leave out views and families, and send them in any order.
+    #[inline]
+    pub fn is_from_router(&self) -> bool {
+        self.monitored.as_ref().is_some_and(|monitored| !monitored.verbatim)
+    }
+
     /// Whether the session may carry a family: no OPEN that was seen leaves the family out.
     pub fn may_carry(&self, family: Family) -> bool {
         [&self.sender, &self.receiver]

@@ -70,7 +70,7 @@ impl Inference {
     /// Counts an UPDATE's evidence, and returns whether it had any.
     #[inline]
     pub fn observe(&mut self, direction: &Direction, update: &Update<'_>) -> bool {
-        let width_is_open = direction.width().is_none() && !direction.is_recorded();
+        let width_is_open = direction.width().is_none() && (!direction.is_recorded() || direction.is_from_sensor());
         let shown = if width_is_open { shown_width(update) } else { None };
         if let Some(width) = shown {
             self.width.cast(width == Width::Four);

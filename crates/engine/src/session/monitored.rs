@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use bgp_inspect_wire::address::is_link_local;
-use bgp_inspect_wire::bmp::{LOC_RIB_PEER, PeerDown, PeerHeader};
+use bgp_inspect_wire::bmp::{Fidelity, LOC_RIB_PEER, PeerDown, PeerHeader};
 use bgp_inspect_wire::{Reader, Side};
 use serde::{Deserialize, Serialize};
 
@@ -35,7 +35,8 @@ impl Depth {
 pub struct PeerKey {
     pub vrf: Option<u64>,
     pub address: IpAddr,
-    /// Only for a link-local address, as BMP names no interface.
+    /// For a link-local address, as BMP names no interface. From a sensor, the number that tells apart its peers
+    /// with one address.
     pub id: Option<Ipv4Addr>,
     pub loc_rib: bool,
 }
@@ -47,6 +48,12 @@ impl PeerKey {
         let address =
             if loc_rib || header.address.is_unspecified() { Ipv4Addr::UNSPECIFIED.into() } else { header.address };
         Self { vrf: header.vrf(), address, id: is_link_local(address).then_some(header.id), loc_rib }
+    }
+
+    /// A sensor knows no VRFs, and uses the distinguisher to tell apart the peers that share an address.
+    #[inline]
+    pub fn from_sensor(header: &PeerHeader) -> Self {
+        Self { vrf: None, id: header.vrf().map(|number| Ipv4Addr::from_bits(number as u32)), ..Self::of(header) }
     }
 
     /// Whether the peer is the router itself: its Loc-RIB, or the routes that it originates (RFC 7854 §8.2).
@@ -64,6 +71,9 @@ pub struct Monitored {
     pub depth: Depth,
     /// The router builds each UPDATE as if it were sending the route on, which FRR does.
     pub rebuilt: bool,
+    /// The feed is from one of our sensors, which copies each UPDATE from the wire and says what it has missed.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub verbatim: bool,
     /// Only messages that the router rejected have been mirrored.
     pub sampled: bool,
     /// No Peer Up has given the router's address on this session, so another of its addresses stands in.
@@ -74,15 +84,18 @@ pub struct Monitored {
 }
 
 impl Monitored {
+    pub fn fidelity(&self) -> Fidelity {
+        match (self.verbatim, self.rebuilt) {
+            (true, _) => Fidelity::Verbatim,
+            (_, true) => Fidelity::Rebuilt,
+            _ => Fidelity::Encoded,
+        }
+    }
+
     /// Whether the router sends the same views of every neighbour, and nothing at all for an empty table.
     pub fn omits_empty_tables(&self) -> bool {
         self.reporter.name == "GoBGP"
     }
-}
-
-/// Whether the sysDescr of an Initiation is FRR's, whose UPDATEs are [rebuilt](Monitored::rebuilt).
-pub(super) fn is_frr(description: &[u8]) -> bool {
-    description.starts_with(b"FRRouting")
 }
 
 /// The side that sends in a message's view.

@@ -133,6 +133,12 @@ impl Session {
         matches!(self.state, SessionState::Established | SessionState::Silent)
     }
 
+    /// A KEEPALIVE from one end is not enough, as the other may yet refuse that end's OPEN.
+    pub fn is_established(&self) -> bool {
+        let confirms = |side: Side| self.messages[side].keepalive != 0 || self.speaker(side).open.is_none();
+        self.is_up() && (self.restored || Side::BOTH.into_iter().all(confirms) || self.facts().is_recorded())
+    }
+
     pub fn message_count(&self) -> u64 {
         self.messages.iter().map(MessageCounts::total).sum()
     }

@@ -6,14 +6,21 @@ use std::sync::Arc;
 use bgp_inspect_engine::engine::log::LogEntry;
 use bgp_inspect_engine::records::{Reporter, View};
 use bgp_inspect_engine::session::{Depth, Direction, Monitored, NEIGHBOUR, REPORTER};
-use bgp_inspect_wire::bmp::{PeerDown, PeerHeader, PeerUp, write};
+use bgp_inspect_wire::bmp::{Caveats, Mirrored, PeerDown, PeerHeader, PeerUp, write};
 use bgp_inspect_wire::{Asn, HEADER_LEN, header};
 use foldhash::HashSet;
 
-fn peer_up(peer: &PeerHeader, direction: &Direction) -> Option<Vec<u8>> {
+fn peer_up(peer: &PeerHeader, direction: &Direction, out: &mut Vec<u8>) {
     let [neighbour, own] = [NEIGHBOUR, REPORTER].map(|side| direction.speaker(side));
-    let opens = [&*neighbour.open.as_ref()?.bytes, &*own.open.as_ref()?.bytes];
-    Some(write::peer_up(peer, PeerUp { local: own.address, ports: [neighbour.port, own.port], opens }))
+    if let Some((received, sent)) = neighbour.open.as_ref().zip(own.open.as_ref()) {
+        let ports = [neighbour.port, own.port];
+        let opens = [&*received.bytes, &*sent.bytes];
+        write::peer_up(
+            out,
+            peer,
+            PeerUp { local: own.address, ports, opens, since: None, caveats: Caveats::default() },
+        );
+    }
 }
 
 /// The connections whose Peer Up has been written.
@@ -33,14 +40,22 @@ impl Introductions {
         let outbound = direction.side == REPORTER;
         let post_policy = matches!(direction.view(), Some(View::AdjRibInPostPolicy | View::AdjRibOutPostPolicy));
         let view = peer.with_view(outbound, post_policy, reading.width.width());
-        let own = match bytes.get(HEADER_LEN - 1) {
-            _ if monitored.depth == Depth::Mirror => Some(write::route_mirroring(&view, bytes, monitored.sampled)),
-            Some(&(header::UPDATE | header::ROUTE_REFRESH)) => Some(write::route_monitoring(&view, bytes)),
-            Some(&header::NOTIFICATION) => {
-                Some(write::peer_down(&peer, PeerDown { reason: if outbound { 1 } else { 3 }, data: bytes }))
+        let mut introduction = Vec::new();
+        if is_new {
+            peer_up(&peer, direction, &mut introduction);
+        }
+        let mut own = Vec::new();
+        match bytes.get(HEADER_LEN - 1) {
+            _ if monitored.depth == Depth::Mirror => {
+                let mirrored = Mirrored { message: Some(bytes), errored: monitored.sampled, lost: false };
+                write::route_mirroring(&mut own, &view, None, mirrored);
             }
-            _ => None,
-        };
-        is_new.then(|| peer_up(&peer, direction)).flatten().into_iter().chain(own)
+            Some(&(header::UPDATE | header::ROUTE_REFRESH)) => write::route_monitoring(&mut own, &view, None, bytes),
+            Some(&header::NOTIFICATION) => {
+                write::peer_down(&mut own, &peer, None, PeerDown { reason: if outbound { 1 } else { 3 }, data: bytes });
+            }
+            _ => {}
+        }
+        [introduction, own].into_iter().filter(|message| !message.is_empty())
     }
 }

@@ -25,7 +25,7 @@ pub fn message(out: &mut Vec<u8>, logged: &LogEntry<'_>, introduced: &mut Introd
     let Some(monitored) = &logged.direction.monitored else { return bgp4mp(out, logged) };
     for message in introduced.restate(logged, monitored) {
         let reporter = &monitored.reporter;
-        write::bmp(out, logged.time, &reporter.source, &reporter.name, monitored.rebuilt, &message);
+        write::bmp(out, logged.time, &reporter.source, &reporter.name, monitored.fidelity(), &message);
     }
 }
 

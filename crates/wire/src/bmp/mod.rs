@@ -2,10 +2,13 @@
 //!
 //! [`length`] cuts a stream into messages, [`BmpMessage::parse`] reads one, and [`mod@write`] makes one.
 
+mod caveats;
 pub mod write;
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+pub use caveats::Caveats;
 
 use crate::path::Width;
 use crate::time::Time;
@@ -29,12 +32,38 @@ pub const INITIATION: u8 = 4;
 pub const TERMINATION: u8 = 5;
 pub const ROUTE_MIRRORING: u8 = 6;
 
+const LOCAL_INSTANCE_PEER: u8 = 2;
 pub const LOC_RIB_PEER: u8 = 3;
 const IPV6_FLAG: u8 = 0x80;
 const FILTERED_FLAG: u8 = 0x80;
 const POST_POLICY_FLAG: u8 = 0x40;
 const TWO_OCTET_FLAG: u8 = 0x20;
 const OUTBOUND_FLAG: u8 = 0x10;
+
+/// How the sysDescr of a feed from one of our sensors begins.
+pub const SENSOR: &str = "bgp-inspect ";
+
+/// How near the UPDATEs of a feed are to those that were sent. A recording stores the number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fidelity {
+    /// The router may encode each UPDATE again.
+    Encoded = 0,
+    /// The router builds each UPDATE as if it were sending the route on, which FRR does.
+    Rebuilt = 1,
+    /// One of our sensors copies each UPDATE from the wire.
+    Verbatim = 2,
+}
+
+impl Fidelity {
+    /// From the sysDescr of an Initiation.
+    pub fn of(description: &[u8]) -> Self {
+        match description {
+            _ if description.starts_with(b"FRRouting") => Self::Rebuilt,
+            _ if description.starts_with(SENSOR.as_bytes()) => Self::Verbatim,
+            _ => Self::Encoded,
+        }
+    }
+}
 
 /// Why no message begins where one must. Nothing after it can be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,7 +118,7 @@ pub fn is_likely_start(bytes: &[u8]) -> bool {
 }
 
 /// The per-peer header.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PeerHeader {
     pub kind: u8,
     flags: u8,
@@ -113,6 +142,11 @@ impl PeerHeader {
         let kind = if loc_rib { LOC_RIB_PEER } else { vrf.is_some().into() };
         let flags = if address.is_ipv6() { IPV6_FLAG } else { 0 };
         Self { kind, flags, distinguisher: vrf.unwrap_or(0), filtered: false, address, asn, id }
+    }
+
+    /// The same peer in an instance that has no route distinguisher. Number 0 is the global instance.
+    pub fn in_instance(self, distinguisher: u64) -> Self {
+        Self { kind: if distinguisher == 0 { 0 } else { LOCAL_INSTANCE_PEER }, distinguisher, ..self }
     }
 
     /// The same peer's header for another view, and for messages with AS numbers of this width.
@@ -177,12 +211,20 @@ pub struct PeerUp<'a> {
     /// Of ports and OPENs, the peer's comes before the router's. An OPEN is empty if the router left it out.
     pub ports: [u16; 2],
     pub opens: [&'a [u8]; 2],
+    /// When the session came up. From one of our sensors, when that first saw the session.
+    pub since: Option<Time>,
+    pub caveats: Caveats,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct PeerDown<'a> {
     pub reason: u8,
     pub data: &'a [u8],
+}
+
+impl PeerDown<'_> {
+    /// Nothing more will be said of the peer, which need not be down (RFC 7854 §4.9).
+    pub const UNREPORTED: Self = Self { reason: 5, data: &[] };
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -244,7 +286,7 @@ pub fn bgp_message<'a>(body: &mut Reader<'a>, wanted: u8) -> Option<&'a [u8]> {
     body.take(length as usize).filter(|_| kind == wanted)
 }
 
-fn peer_up<'a>(mut body: Reader<'a>, peer: &PeerHeader) -> Option<PeerUp<'a>> {
+fn peer_up<'a>(mut body: Reader<'a>, peer: &PeerHeader, since: Option<Time>) -> Option<PeerUp<'a>> {
     let local = address(body.array()?, peer.address.is_ipv6());
     let own_port = body.u16()?;
     let peer_port = body.u16()?;
@@ -255,7 +297,8 @@ fn peer_up<'a>(mut body: Reader<'a>, peer: &PeerHeader) -> Option<PeerUp<'a>> {
     };
     let sent = open().unwrap_or_default();
     let received = open().unwrap_or_default();
-    Some(PeerUp { local, ports: [peer_port, own_port], opens: [received, sent] })
+    let caveats = Caveats::read(tlvs(body).filter(|(kind, _)| *kind == 0).map(|(_, text)| text));
+    Some(PeerUp { local, ports: [peer_port, own_port], opens: [received, sent], since, caveats })
 }
 
 fn mirrored(body: Reader<'_>) -> Option<Mirrored<'_>> {
@@ -293,7 +336,7 @@ impl<'a> BmpMessage<'a> {
             ROUTE_MONITORING => bgp_message(&mut body, header::UPDATE).map(|update| PeerReport::Routes(update, body.0)),
             STATISTICS => Some(PeerReport::Statistics(treated_as_withdrawn(body))),
             PEER_DOWN => Some(PeerReport::Down(PeerDown { reason: body.u8().unwrap_or(0), data: body.0 })),
-            PEER_UP => peer_up(body, &peer).map(PeerReport::Up),
+            PEER_UP => peer_up(body, &peer, time(message)).map(PeerReport::Up),
             _ => mirrored(body).map(PeerReport::Mirrored),
         };
         Self::Peer(peer, report)

@@ -97,8 +97,8 @@ pub enum Record<'a> {
     Route { peer: usize, route: DumpedRoute<'a> },
     /// A route in the old format, which has no index.
     UnindexedRoute { view: u16, peer: IndexedPeer, route: DumpedRoute<'a> },
-    /// A BMP message in a record of the unassigned type 65000. `rebuilt` says that the router rebuilds UPDATEs.
-    Bmp { source: &'a str, name: &'a str, rebuilt: bool, message: &'a [u8] },
+    /// A BMP message in a record of the unassigned type 65000.
+    Bmp { source: &'a str, name: &'a str, fidelity: bmp::Fidelity, message: &'a [u8] },
 }
 
 /// Why a record was not read to its end.
@@ -282,11 +282,15 @@ fn indexed_peer(body: &mut Reader<'_>) -> Option<IndexedPeer> {
 }
 
 fn reported(mut body: Reader<'_>) -> Option<Record<'_>> {
-    let rebuilt = body.u8()? != 0;
+    let fidelity = match body.u8()? {
+        0 => bmp::Fidelity::Encoded,
+        2 => bmp::Fidelity::Verbatim,
+        _ => bmp::Fidelity::Rebuilt,
+    };
     let mut text = || str::from_utf8(body.long_block()?).ok().filter(|text| !text.contains(char::is_control));
     let source = text()?;
     let name = text()?;
-    (bmp::length(body.0) == Ok(Some(body.0.len()))).then_some(Record::Bmp { source, name, rebuilt, message: body.0 })
+    (bmp::length(body.0) == Ok(Some(body.0.len()))).then_some(Record::Bmp { source, name, fidelity, message: body.0 })
 }
 
 #[inline]

@@ -4,6 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use bytes::BufMut;
 
+use crate::bmp::Fidelity;
+
 use super::{BGP4MP_ET, BMP, Bgp4mpHeader, DumpedRoute, IndexedPeer, MrtEncoding, TABLE_DUMP_V2};
 use crate::path::Width;
 use crate::side::{Side, Sides};
@@ -62,9 +64,9 @@ pub fn message(out: &mut Vec<u8>, time: Time, header: Bgp4mpHeader, sender: Side
 }
 
 /// A BMP message, as [`Record::Bmp`](super::Record::Bmp) describes.
-pub fn bmp(out: &mut Vec<u8>, time: Time, source: &str, name: &str, rebuilt: bool, message: &[u8]) {
+pub fn bmp(out: &mut Vec<u8>, time: Time, source: &str, name: &str, fidelity: Fidelity, message: &[u8]) {
     record(out, time, BMP, 1, |out| {
-        out.put_u8(rebuilt.into());
+        out.put_u8(fidelity as u8);
         put_long_block(out, source.as_bytes());
         put_long_block(out, name.as_bytes());
         out.put_slice(message);

@@ -161,6 +161,11 @@ impl Peerings {
         session.state == SessionState::Silent && self.sockets.own_side(session).is_none()
     }
 
+    /// Whether a session is taken to have ended without a word.
+    pub fn is_overdue(&self, id: SessionId) -> bool {
+        self.lives.get(id).is_some_and(|life| life.hush.overdue)
+    }
+
     /// Whether a segment may say how an attempt fares.
     #[inline]
     pub fn is_about_attempt(&self, segment: &Segment<'_>) -> bool {

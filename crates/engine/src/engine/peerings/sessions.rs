@@ -19,12 +19,6 @@ use crate::records::{Cause, ChangeKind, PeeringChange, PeeringState};
 use crate::session::{EndCause, Message, PeeringDirection, Retention, Session, SessionId, SessionState};
 use crate::settings::Settings;
 
-/// A KEEPALIVE from one end is not enough, as the other may yet refuse that end's OPEN.
-fn is_established(session: &Session) -> bool {
-    let confirms = |side: Side| session.messages[side].keepalive != 0 || session.speaker(side).open.is_none();
-    session.is_up() && (session.restored || Side::BOTH.into_iter().all(confirms) || session.facts().is_recorded())
-}
-
 /// Whether an end is the router that we watch from, or if neither is, whether it is in our AS.
 fn is_ours(session: &Session, side: Side, settings: &Settings) -> bool {
     let is_near = |side: Side| session.facts().is_near(side);
@@ -85,7 +79,7 @@ impl Peerings {
         if !is_news
             || session.dumped
             || session.facts().is_only_a_view()
-            || !(is_established(session) || (routing && session.is_up()))
+            || !(session.is_established() || (routing && session.is_up()))
         {
             return;
         }

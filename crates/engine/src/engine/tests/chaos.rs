@@ -23,14 +23,14 @@ fn random_settings(rng: &mut Rng, routes: bool) -> String {
     )
 }
 
-fn random_open(rng: &mut Rng, tcp: &Tcp, side: usize) -> Vec<u8> {
+pub fn random_open(rng: &mut Rng, tcp: &Tcp, side: usize) -> Vec<u8> {
     let offers = [GRACEFUL, GRACEFUL, LONG_LIVED, ENHANCED_REFRESH, ENHANCED_REFRESH, &[1, 4, 0, 2, 0, 1], &[9, 1, 0]];
     let capabilities = offers.into_iter().filter(|_| rng.u8(..3) != 0).collect::<Vec<_>>().concat();
     let asn = if side == 1 { 64500 } else { [700, 700, 64500, 65002][rng.usize(..4)] };
     Open { capabilities, ..open(asn, &tcp.ends[side].ip().to_string()) }.bytes()
 }
 
-fn random_message(rng: &mut Rng, tcp: &Tcp, side: usize) -> Vec<u8> {
+pub fn random_message(rng: &mut Rng, tcp: &Tcp, side: usize) -> Vec<u8> {
     let prefixes: Vec<&str> = PREFIXES.into_iter().filter(|_| rng.bool()).collect();
     let route = update(PATHS[rng.usize(..PATHS.len())]).prefixes(&prefixes).med(rng.u32(..2));
     match rng.u8(..24) {

@@ -2,7 +2,7 @@
 
 mod alerts;
 mod causes;
-mod chaos;
+pub mod chaos;
 mod collectors;
 mod counts;
 mod diagnosis;

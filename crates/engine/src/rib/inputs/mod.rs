@@ -170,9 +170,8 @@ impl Inputs {
     /// Something that a table's receiver held until `ended` is forgotten.
     fn pause_checks(&mut self, tables: &mut Tables, id: AdjRibId, ended: Monotonic) {
         let until = ended + MEMORY;
-        // The cross-session rules do not read what BMP reports.
         if until > tables.clocks.now
-            && tables[id].direction.monitored.is_none()
+            && self.routers.is_compared(&tables[id])
             && let Some(router) = self.routers.at_mut(tables[id].receiver)
         {
             router.forgetful_until = router.forgetful_until.max(until);

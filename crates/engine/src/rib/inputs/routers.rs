@@ -25,7 +25,9 @@ pub struct RouterTables {
     next_slot: u32,
     by_neighbour: BTreeSet<(Option<Asn>, u32)>,
     addresses: HashMap<IpAddr, usize>,
-    /// Inputs of which something was missed, that wait for missing bytes, and that can no longer be seen.
+    /// Whether BMP has told of anything that the router sends.
+    reports_output: bool,
+    /// Inputs on the wire of which something was missed, that wait for missing bytes, and that can no longer be seen.
     pub doubtful: BTreeSet<AdjRibId>,
     pub stalled: BTreeSet<AdjRibId>,
     pub silent: BTreeSet<AdjRibId>,
@@ -180,7 +182,10 @@ impl RouterIndex {
     /// Tells a table's receiver how far the table can be relied on.
     pub fn note_completeness(&mut self, tables: &Tables, input: AdjRibId) {
         let table = &tables[input];
-        // The cross-session rules do not read what BMP reports.
+        if let Some(router) = self.at_mut(table.sender) {
+            router.reports_output |=
+                table.direction.view() == Some(View::AdjRibOutPostPolicy) && table.completeness.reported;
+        }
         let Some(router) = self.at_mut(table.receiver).filter(|_| table.direction.monitored.is_none()) else { return };
         let known = &table.completeness;
         // A silent session casts doubt only on the prefixes that it holds.
@@ -190,6 +195,12 @@ impl RouterIndex {
         {
             _ = if belongs { set.insert(input) } else { set.remove(&input) };
         }
+    }
+
+    /// Whether the cross-session rules compare anything with what a table's receiver got in it.
+    pub fn is_compared(&self, input: &AdjRib) -> bool {
+        let reports_output = || self.at(input.receiver).is_some_and(|router| router.reports_output);
+        input.direction.view().is_none_or(|view| view == View::AdjRibInPrePolicy && reports_output())
     }
 
     pub fn index_holders(&mut self, tables: &Tables, id: RouterId) {

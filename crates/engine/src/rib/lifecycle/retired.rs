@@ -25,9 +25,9 @@ impl Retired {
 
     /// A current table's routes are gone, all at once.
     pub fn retire(&mut self, store: &mut Store, id: AdjRibId, cause: Resolution, policy: &Policy) {
-        // The cross-session rules do not read what BMP reports, so its clean routes can explain nothing.
+        // Clean routes that no rule compares with anything can explain nothing.
         let table = &mut store.tables[id];
-        if table.direction.monitored.is_some() && !table.slots().clean.is_empty() {
+        if !store.inputs.routers.is_compared(table) && !table.slots().clean.is_empty() {
             table.completeness.whole = false;
             let clean = table.slots().clean.clone();
             store.in_batches(clean.iter().map(|(key, _)| key), |store, changes| store.apply(id, changes, cause));

@@ -143,7 +143,8 @@ impl Lifecycle {
         }
         table.rules = rules;
         table.direction = Arc::clone(direction);
-        table.completeness.reported |= session.messages[id.side].update != 0;
+        table.completeness.reported |=
+            session.messages[id.side].update != 0 || (direction.is_from_sensor() && !direction.is_only_a_view());
         if !session.is_ended() {
             table.completeness.whole = session.whole[id.side];
             table.completeness.dumped = session.dumped && id.side == Side::First;

@@ -235,6 +235,10 @@ pub fn end_of_rib(store: &mut Store, id: AdjRibId, family: Family, policy: &Poli
         store.journal.note_table(id);
     }
     let is_reported = table.direction.view().is_some_and(|view| view != View::RouteMirroring);
+    // A sensor ends a table only if it is whole, as it is again after a route refresh.
+    if is_reported && table.direction.is_from_sensor() && !table.completeness.whole {
+        table.completeness.note_resent(family, true);
+    }
     let is_over = |phase: StalePhase| is_reported || matches!(phase, StalePhase::Reconnected { .. });
     while let Some(stale) = take_stale(&mut store.tables[id], family, is_over) {
         store.tables[id].since_gap.stop();

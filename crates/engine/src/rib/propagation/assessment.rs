@@ -7,6 +7,7 @@ use bgp_inspect_capture::Monotonic;
 use bgp_inspect_wire::{Asn, AttributeSet, Carrier, PathAttributes, Prefix, Route};
 use foldhash::HashMap;
 
+use crate::records::View;
 use crate::rib::inputs::{FEW_SESSIONS, Inputs, RouterTables};
 use crate::rib::store::Store;
 use crate::rib::table::{
@@ -116,11 +117,16 @@ impl<'a> RouterInput<'a> {
         })
     }
 
+    /// What was sent on the wire is compared with the wire, and what a router reports with its own Adj-RIB-In.
+    fn reads(self, input: &AdjRib) -> bool {
+        input.direction.view() == self.output.direction.view().and(Some(View::AdjRibInPrePolicy))
+    }
+
     fn usable(self, input: AdjRibId, route: Route, entry: EntryId) -> Option<HeldRoute<'a>> {
         let table = &self.tables[input];
         let entry = self.tables.read(entry);
         let is_usable = entry.status.is_usable(self.policy.sets)
-            && table.direction.monitored.is_none()
+            && self.reads(table)
             && entry.attributes.encoding.carrier != Carrier::Unknown;
         is_usable.then_some(HeldRoute { input, table, route, entry })
     }
@@ -175,15 +181,29 @@ impl<'a> RouterInput<'a> {
     fn are_known(self) -> bool {
         let Self { tables, router, prefix, moment, .. } = self;
         let holds = |input: AdjRibId| tables.routes(input).paths(prefix).next().is_some();
+        let is_remembered = router.forgetful_until <= tables.clocks.now
+            && !self.inputs.history.has_overflowed(self.id, prefix, tables.clocks.now);
+        if self.output.direction.monitored.is_some() {
+            let is_known = |input: AdjRibId| {
+                let table = &tables[input];
+                let is_read = self.reads(table) && table.is_current();
+                !is_read || if table.completeness.silent { !holds(input) } else { self.holds_all(table) }
+            };
+            return is_remembered && router.inputs().all(is_known);
+        }
         let silent = match router.silent.len() {
             ..=FEW_SESSIONS => router.silent.iter().copied().any(holds),
             _ => router.holders(tables, prefix).any(|input| router.silent.contains(&input) && holds(input)),
         };
-        router.forgetful_until <= tables.clocks.now
-            && !self.inputs.history.has_overflowed(self.id, prefix, tables.clocks.now)
+        is_remembered
             && (!moment.early || router.stalled.is_empty())
             && router.doubtful.iter().all(|input| tables[*input].holds_all(prefix.family))
             && !silent
+    }
+
+    fn holds_all(self, input: &AdjRib) -> bool {
+        let family = self.prefix.family;
+        if input.direction.is_from_router() { input.is_complete(family) } else { input.holds_all(family) }
     }
 
     /// A more specific route from a neighbour AS that passes a test, and that the router held when it sent this one.
@@ -193,12 +213,10 @@ impl<'a> RouterInput<'a> {
         let lasted = move |ended: Monotonic| self.moment.sent.is_some_and(|sent| ended >= sent);
         self.router.inputs_from(neighbour).find_map(|input| {
             let table = &tables[input];
-            if matches!(table.state, TableState::Retired(ended) if !lasted(ended))
-                || table.direction.monitored.is_some()
-            {
+            if matches!(table.state, TableState::Retired(ended) if !lasted(ended)) || !self.reads(table) {
                 return None;
             }
-            if !table.holds_all(prefix.family) || table.completeness.silent {
+            if !self.holds_all(table) || table.completeness.silent {
                 unsure.set(true);
                 return None;
             }

@@ -10,10 +10,11 @@ use bytes::Bytes;
 use super::assessment::{Assessment, Moment, RouterInput, Source, Sources};
 use super::{ingress, offers};
 use crate::limit::Limit;
-use crate::records::Resolution;
+use crate::records::{Resolution, View};
 use crate::rib::inputs::{self, Announcement, Recheck, Task};
 use crate::rib::store::{CrossFinding, Store};
 use crate::rib::table::{AdjRib, AdjRibId, InputSlot, RouteKey, RouteRef, RouteStatus, Tables};
+use crate::rib::views::duplicates;
 use crate::rules::{Change, Check, Detail, Evidence, FindingDraft, Policy, RuleIndex, RuleSet};
 
 const MAX_SOURCES: usize = 65_536;
@@ -31,11 +32,25 @@ struct Reassessment {
     new: RuleSet,
 }
 
+/// When a task is done.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Timing {
+    /// The task is not due, but cannot wait.
+    Early,
+    Due,
+    /// The input is over.
+    Last,
+}
+
 impl Checker {
-    /// Does the next task, and returns whether there was one. `early` says that the task is not due yet.
-    pub fn run_next(&mut self, store: &mut Store, early: bool, policy: &Policy) -> bool {
+    /// Does the next task, and returns whether there was one.
+    pub fn run_next(&mut self, store: &mut Store, timing: Timing, policy: &Policy) -> bool {
         let Some((since, task)) = store.inputs.queue.pop(&mut store.tables) else { return false };
+        let early = timing == Timing::Early;
         match task {
+            Task::Check(announcement) if timing == Timing::Due && is_loading(store, &announcement, policy) => {
+                store.inputs.queue.check(&mut store.tables, announcement);
+            }
             Task::Check(announcement) => self.check(store, &announcement, Moment { sent: Some(since), early }, policy),
             Task::Recheck(recheck) => self.recheck(store, recheck, early, policy),
         }
@@ -69,7 +84,7 @@ impl Checker {
             let assessment = input.map(|input| input.assess(&decoded, &self.sources, &taken_back)).unwrap_or_default();
             let before = cross_faults(&store.tables, id, route, policy);
             let stands = !(before | assessment.broken).is_empty() && stands();
-            for rule in assessment.broken.iter() {
+            for rule in (assessment.broken - duplicates::reported_for(&store.tables, id, route.prefix)).iter() {
                 let room = standing().is_some_and(RouteRef::is_marked) || store.tables.room(policy) != 0;
                 let finding = finding_of(&mut findings, announcement, table, rule, |context| {
                     input?.explain(&announcement.attributes, rule, context)
@@ -103,7 +118,7 @@ impl Checker {
         let tables = &store.tables;
         let table = &tables[announcement.table];
         let is_special =
-            announcement.is_aggregate || table.completeness.dumped || table.faults().intersects(policy.sent);
+            announcement.is_aggregate || table.completeness.dumped || has_cross_faults(tables, table, policy);
         let Some(router) = store.inputs.routers.at(table.sender).filter(|_| !is_special) else { return 0 };
         let mut unheld = 0;
         let is_plain = |(key, _): &&(RouteKey, bool)| {
@@ -152,7 +167,8 @@ impl Checker {
             offers::recheck(store, output, route, policy);
         }
         let raisable = if confined { policy.sent } else { policy.aggregates };
-        let matters = |status: &RouteStatus| confined || status.aggregate || status.faults.intersects(policy.sent);
+        let matters =
+            |status: &RouteStatus| confined || status.aggregate || status.all_faults().intersects(policy.sent);
         let sent = outputs.into_iter().filter(|output| store.tables[*output].is_current()).flat_map(|output| {
             let paths = store.tables.routes(output).paths(prefix).filter(|(_, sent)| matters(sent.status));
             paths.map(move |(route, sent)| (output, route, sent.attributes.clone()))
@@ -209,7 +225,7 @@ impl Checker {
     /// Applies new settings to a table's cross-session faults.
     pub fn reassess_table(&mut self, store: &mut Store, id: AdjRibId, policy: &Policy) {
         let table = &store.tables[id];
-        let is_checked = inputs::are_checked(&store.tables, policy) && table.direction.monitored.is_none();
+        let is_checked = inputs::are_checked(&store.tables, policy) && is_output(table);
         let Some(slot) = table.sender.filter(|_| is_checked) else { return };
         store.inputs.routers.index_holders(&store.tables, slot.router);
         // A router with one session can have passed on nothing but echoes.
@@ -224,6 +240,23 @@ impl Checker {
             set_cross_faults(store, id, route, standing | new, Resolution::Configuration, policy);
         }
     }
+}
+
+/// Whether a router that has just connected over BMP has reported what it sent, and is yet to report what it received.
+fn is_loading(store: &Store, Announcement { table, routes, .. }: &Announcement, policy: &Policy) -> bool {
+    let is_recent = |output: &AdjRib| {
+        let router = store.inputs.routers.at(output.sender).filter(|_| output.direction.is_from_router());
+        router.is_some_and(|router| router.loading_until > store.tables.clocks.now)
+    };
+    let input = |(key, _): &(RouteKey, bool)| RouterInput::of(store, *table, key.prefix, Moment::default(), policy);
+    store.tables.get(*table).is_some_and(is_recent)
+        && routes.first().and_then(input).is_some_and(RouterInput::is_unchecked)
+}
+
+/// Whether the cross-session rules judge a table: it was seen on the wire, or its sender reports it after policy.
+#[inline]
+fn is_output(table: &AdjRib) -> bool {
+    matches!(table.direction.view(), None | Some(View::AdjRibOutPostPolicy))
 }
 
 /// Runs the rules that look at a route's history. If `is_due`, the routes then wait for the other cross-session rules.
@@ -246,7 +279,7 @@ pub fn is_due_for_check(store: &Store, id: AdjRibId, is_aggregate: bool, policy:
     let has_input = input.size().routes + input.history.len() != 0
         || input.completeness.stalled
         || store.inputs.routers.at(table.sender).is_none_or(|router| router.sessions() != 1);
-    table.direction.monitored.is_none() && (is_aggregate || has_input || table.faults().intersects(policy.sent))
+    is_output(table) && (is_aggregate || has_input || table.faults().intersects(policy.sent))
 }
 
 fn check_changes(tables: &Tables, announcement: &Announcement, policy: &Policy) -> Vec<CrossFinding> {
@@ -301,8 +334,14 @@ fn finding_of<'a>(
     })
 }
 
+/// Whether a table has a cross-session fault, which a duplicate may answer for.
+fn has_cross_faults(tables: &Tables, table: &AdjRib, policy: &Policy) -> bool {
+    let duplicates = table.duplicates.iter().map(|id| &tables[*id]);
+    duplicates.chain([table]).any(|table| table.faults().intersects(policy.sent))
+}
+
 fn cross_faults(tables: &Tables, id: AdjRibId, route: Route, policy: &Policy) -> RuleSet {
-    tables.routes(id).get_marked(route).map_or(RuleSet::EMPTY, |entry| entry.status.faults & policy.sent)
+    tables.routes(id).get_marked(route).map_or(RuleSet::EMPTY, |entry| entry.status.all_faults() & policy.sent)
 }
 
 fn set_cross_faults(
@@ -315,12 +354,12 @@ fn set_cross_faults(
 ) {
     let table = &store.tables[id];
     let Some(old) = store.tables.routes(id).get(route) else { return };
-    let mut status = old.status.clone();
+    let mut status = RouteStatus { faults: old.status.all_faults(), repeated: RuleSet::EMPTY, ..old.status.clone() };
     status.take_faults(policy.sent, &RouteStatus::default());
     table.carry(&mut status, faults, policy);
-    if old.status.faults.is_empty() && !status.faults.is_empty() && store.tables.room(policy) == 0 {
+    if old.status.all_faults().is_empty() && !status.faults.is_empty() && store.tables.room(policy) == 0 {
         store.tables.limits.reach(Limit::Violations);
-    } else if status.faults != old.status.faults {
+    } else if status.faults != old.status.all_faults() {
         let attributes = old.attributes.clone();
         ingress::complete(store, id, route, attributes.borrowed(), &mut status, policy);
         store.set_status(id, route, attributes, &status, cause);

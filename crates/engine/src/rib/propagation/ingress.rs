@@ -43,7 +43,8 @@ pub fn complete(
     status.ingress.take_if(|_| status.inherited.is_empty());
     status.silence(&store.tables[id].direction, route.prefix, policy);
     let traceable = status.ingress.is_some() || may_be_inherited(store, id, status, policy);
-    status.watched = traceable || status.aggregate || status.rests_on_inputs || status.faults.intersects(policy.sent);
+    status.watched =
+        traceable || status.aggregate || status.rests_on_inputs || status.all_faults().intersects(policy.sent);
     orphaned && status.ingress.is_some()
 }
 

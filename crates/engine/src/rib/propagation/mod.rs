@@ -7,4 +7,4 @@ pub mod ingress;
 pub mod offers;
 
 pub use assessment::{Moment, RouterInput};
-pub use checker::{Checker, is_due_for_check, queue_check};
+pub use checker::{Checker, Timing, is_due_for_check, queue_check};

@@ -158,14 +158,7 @@ impl Surroundings for Beside<'_> {
                 direction.kind == Kind::External && direction.sender.asn().is_some_and(|asn| asn != neighbor);
             table.is_current() && !is_another && !direction.is_only_a_view()
         };
-        // On the wire a route is seen coming before it is seen going. BMP gives a router's tables in any order.
-        let holds_all = |table: &AdjRib| {
-            if table.direction.is_recorded() {
-                table.is_complete(prefix.family)
-            } else {
-                table.holds_all(prefix.family)
-            }
-        };
+        let holds_all = |table: &AdjRib| table.holds_all_so_far(prefix.family);
         router.is_some_and(|router| router.inputs().map(|input| &tables[input]).filter(matters).all(holds_all))
     }
 

@@ -13,6 +13,7 @@ use crate::rib::views::choice::{current_inputs, is_chosen, views};
 /// Whether a table stands for a neighbour's routes, as BMP reports them or would.
 fn awaits_routes(table: &AdjRib) -> bool {
     matches!(table.direction.view(), Some(View::AdjRibInPrePolicy | View::AdjRibInPostPolicy))
+        || (table.direction.is_from_sensor() && !table.direction.is_only_a_view())
 }
 
 /// The neighbours whose tables are not known to be complete.

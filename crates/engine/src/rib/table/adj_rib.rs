@@ -248,6 +248,13 @@ impl AdjRib {
         self.is_whole(family) && !self.completeness.lacking.contains(&family)
     }
 
+    /// Whether the table holds every route that its receiver can have passed on so far. On the wire a route is seen
+    /// coming before it is seen going, and a sensor keeps that order. A file or a router gives tables in any order.
+    pub fn holds_all_so_far(&self, family: Family) -> bool {
+        let is_in_order = !self.direction.is_recorded() || self.direction.is_from_sensor();
+        if is_in_order { self.holds_all(family) } else { self.is_complete(family) }
+    }
+
     /// Seen from OPEN to End-of-RIB with no gap, and kept.
     pub fn is_complete(&self, family: Family) -> bool {
         let Completeness { dumped, silent, stalled, ref finished, .. } = self.completeness;
@@ -259,7 +266,7 @@ impl AdjRib {
     /// The families of prefixes that the table is known to be for. A router need not report all that its OPEN offers.
     pub fn families(&self) -> BTreeSet<Family> {
         let Completeness { families, finished, .. } = &self.completeness;
-        let offer = self.direction.sender.capabilities().filter(|_| self.direction.monitored.is_none());
+        let offer = self.direction.sender.capabilities().filter(|_| !self.direction.is_from_router());
         let all = offer.into_iter().flat_map(|offer| &offer.families).chain(families).chain(finished).copied();
         all.filter(|family| family.has_prefixes() && self.direction.may_carry(*family)).collect()
     }
@@ -267,7 +274,7 @@ impl AdjRib {
     /// Whether the table [is complete](Self::is_complete) in all its families, and those are known.
     pub fn is_all_complete(&self) -> bool {
         let families = self.families();
-        let is_offered = self.direction.sender.open.is_some() && self.direction.monitored.is_none();
+        let is_offered = self.direction.sender.open.is_some() && !self.direction.is_from_router();
         self.completeness.lacking.is_empty()
             && (is_offered || !families.is_empty())
             && families.into_iter().all(|family| self.is_complete(family))

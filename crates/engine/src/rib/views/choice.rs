@@ -25,7 +25,7 @@ impl AdjRib {
     /// Whether the table says anything of a family, or with `None` of any. A router need not send every view of every family.
     fn tells_of(&self, family: Option<Family>) -> bool {
         let families = &self.completeness.families;
-        self.direction.monitored.is_none() || family.map_or(!families.is_empty(), |family| families.contains(&family))
+        !self.direction.is_from_router() || family.map_or(!families.is_empty(), |family| families.contains(&family))
     }
 
     pub fn is_filtered(&self, family: Option<Family>) -> bool {

@@ -120,6 +120,17 @@ pub fn answered_for(tables: &Tables, id: AdjRibId, prefix: Prefix) -> RuleSet {
     preferred_views(tables, id).fold(RuleSet::EMPTY, |all, other| all | tables.faults_at(other, prefix))
 }
 
+/// The faults of a prefix that a finding in this table would only repeat.
+pub fn reported_for(tables: &Tables, id: AdjRibId, prefix: Prefix) -> RuleSet {
+    let anywhere =
+        other_views(tables, id).fold(RuleSet::EMPTY, |all, (other, _)| all | tables.faults_at(other, prefix));
+    if anywhere.is_empty() {
+        anywhere
+    } else {
+        (anywhere - tables.faults_at(id, prefix)) | answered_for(tables, id, prefix)
+    }
+}
+
 fn assign(tables: &Tables, table: AdjRibId, route: Route) -> Assignment {
     Assignment { table, route, repeated: answered_for(tables, table, route.prefix) }
 }
@@ -201,11 +212,7 @@ impl Repeats {
             preferred_views(tables, id)
                 .any(|other| tables[other].completeness.whole && misses_nothing(&tables[other], *rule))
         };
-        let reported = |Route { prefix, .. }: Route| {
-            let anywhere =
-                other_views(tables, id).fold(RuleSet::EMPTY, |all, (other, _)| all | tables.faults_at(other, prefix));
-            (prefix, (anywhere - tables.faults_at(id, prefix)) | answered_for(tables, id, prefix))
-        };
+        let reported = |Route { prefix, .. }: Route| (prefix, reported_for(tables, id, prefix));
         let routes = Block::announced(blocks).flat_map(Block::routes);
         Some(Self { whole: unkept.iter().filter(is_seen).collect(), by_prefix: routes.map(reported).collect() })
     }

@@ -5,6 +5,7 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use bgp_inspect_capture::Monotonic;
+use bgp_inspect_wire::bmp::Fidelity;
 use bgp_inspect_wire::{Asn, Notification, Side, Sides, Time, bmp, header};
 use foldhash::HashMap;
 
@@ -20,8 +21,8 @@ pub(super) struct FeedFacts {
     pub reporter: Arc<Reporter>,
     /// The feed began with an Initiation, and nothing of it has been missed.
     pub whole: bool,
-    /// Whether the router is known to be FRR, and whether it may put its own AS in front of what it received.
-    pub rebuilt: bool,
+    pub fidelity: Fidelity,
+    /// Whether the router may put its own AS in front of what it received.
     pub may_prepend: bool,
     /// From the OPENs that the router sent in the global instance. The AS is its member AS, if it has shown one.
     pub id: Option<Ipv4Addr>,
@@ -34,6 +35,13 @@ pub(super) struct FeedFacts {
     pub last_peer: Monotonic,
     /// When the next stage was last told that the router's tables are still coming.
     pub told_loading: Option<Monotonic>,
+}
+
+impl FeedFacts {
+    #[inline]
+    pub fn is_sensor(&self) -> bool {
+        self.fidelity == Fidelity::Verbatim
+    }
 }
 
 #[derive(Debug, Default)]

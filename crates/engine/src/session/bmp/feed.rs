@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bgp_inspect_capture::Monotonic;
+use bgp_inspect_wire::bmp::{Fidelity, PeerHeader, PeerReport};
 use foldhash::HashMap;
 
 use super::context::FeedFacts;
@@ -11,7 +12,7 @@ use super::instances::Instances;
 use super::peer::{MonitoredPeer, PeerPhase};
 use crate::records::{Reporter, View};
 use crate::session::monitored::PeerKey;
-use crate::session::{Depth, Observer, Peers, SessionEvent};
+use crate::session::{Observer, Peers};
 
 /// A feed has sent its first tables when it has had no route or Peer Up for this long, or at the latest at this age.
 const QUIET: Duration = Duration::from_secs(15);
@@ -28,7 +29,7 @@ pub(super) enum Notice {
 pub(super) struct BmpFeed {
     pub facts: FeedFacts,
     pub peers: HashMap<PeerKey, MonitoredPeer>,
-    pub instances: Instances,
+    instances: Instances,
     /// Whether the feed counts among its reporter's connections, as it does from its first message.
     pub joined: bool,
     /// The router had another connection when this one began, which may turn out to be dead.
@@ -50,7 +51,7 @@ impl BmpFeed {
         let facts = FeedFacts {
             reporter: Arc::new(Reporter { source, name: String::new() }),
             whole: false,
-            rebuilt: false,
+            fidelity: Fidelity::Encoded,
             may_prepend: true,
             id: None,
             asn: None,
@@ -77,6 +78,16 @@ impl BmpFeed {
         }
     }
 
+    /// The peer that a message is about.
+    #[inline]
+    pub fn key(&mut self, header: &PeerHeader, report: Option<&PeerReport<'_>>) -> PeerKey {
+        if self.facts.is_sensor() {
+            PeerKey::from_sensor(header)
+        } else {
+            self.instances.key(header, report, self.peers.len())
+        }
+    }
+
     /// Something was not read that may have been about any of the feed's peers.
     pub fn doubt(&mut self, peers: &mut Peers, observer: &mut impl Observer) {
         self.facts.whole = false;
@@ -89,9 +100,11 @@ impl BmpFeed {
         (!std::mem::replace(&mut self.noticed[kind as usize], true)).then(|| format!("{} {words}", self.facts.reporter))
     }
 
+    /// Whether a router has by now reported all that it has. Of a sensor that is never known, as it learns of a
+    /// session only when that speaks.
     pub fn has_sent_tables(&self, now: Monotonic) -> bool {
-        (!self.unfinished && now - self.facts.last_route.max(self.facts.last_peer) >= QUIET)
-            || now - self.facts.began >= LONGEST_DUMP
+        let is_quiet = !self.unfinished && now - self.facts.last_route.max(self.facts.last_peer) >= QUIET;
+        !self.facts.is_sensor() && (is_quiet || now - self.facts.began >= LONGEST_DUMP)
     }
 
     /// Whether the feed has this peer of another feed too.
@@ -107,13 +120,7 @@ impl BmpFeed {
         let is_overdue = peers.now - self.facts.began >= LONGEST_DUMP;
         for peer in self.peers.values_mut().filter(|peer| peer.resending) {
             if peer.finished || (self.facts.replays && (peer.key.is_own() || is_overdue)) {
-                peer.resending = false;
-                let sessions = [Depth::Outer, Depth::Inner]
-                    .into_iter()
-                    .filter_map(|depth| peers.get(peer.sessions[depth as usize]?));
-                for session in sessions {
-                    observer.handle(session, SessionEvent::Resent);
-                }
+                peer.finish_resending(peers, observer);
             }
         }
     }

@@ -15,7 +15,7 @@ mod states;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use bgp_inspect_wire::bmp::{BmpMessage, PeerHeader, PeerReport};
+use bgp_inspect_wire::bmp::{BmpMessage, Fidelity, PeerDown, PeerHeader, PeerReport};
 use bgp_inspect_wire::header::UPDATE;
 use bgp_inspect_wire::words::printable;
 use bgp_inspect_wire::{Reader, Time, bmp};
@@ -61,9 +61,9 @@ impl Monitors {
         self.feeds.insert(BmpFeed::new(source, peers.now))
     }
 
-    pub fn open_excerpt(&mut self, reporter: Reporter, rebuilt: bool, peers: &Peers) -> FeedId {
+    pub fn open_excerpt(&mut self, reporter: Reporter, fidelity: Fidelity, peers: &Peers) -> FeedId {
         let mut feed = BmpFeed::new(String::new(), peers.now);
-        feed.facts = FeedFacts { reporter: Arc::new(reporter), rebuilt, may_prepend: false, ..feed.facts };
+        feed.facts = FeedFacts { reporter: Arc::new(reporter), fidelity, may_prepend: false, ..feed.facts };
         self.feeds.insert(feed)
     }
 
@@ -133,7 +133,7 @@ impl Monitors {
                 }
             }
             BmpMessage::Peer(header, _) => {
-                let key = feed.instances.key(&header, None, feed.peers.len());
+                let key = feed.key(&header, None);
                 if let Some(peer) = feed.peers.get(&key) {
                     peer.doubt(peers, observer);
                 }
@@ -168,7 +168,13 @@ impl Monitors {
         observer: &mut impl Observer,
     ) -> Option<String> {
         let feed = self.feeds.get_mut(id)?;
-        let key = feed.instances.key(header, Some(&report), feed.peers.len());
+        let key = feed.key(header, Some(&report));
+        if feed.facts.is_sensor()
+            && matches!(report, PeerReport::Down(down) if down.reason == PeerDown::UNREPORTED.reason)
+        {
+            self.lose_peer(id, key, peers, observer);
+            return None;
+        }
         if feed.may_replace {
             self.replace_older(id, key, &report, time, peers, observer);
         }
@@ -226,6 +232,11 @@ impl Monitors {
             }
             PeerReport::Statistics(rejected) => {
                 peer.rejected = rejected.unwrap_or(peer.rejected);
+                // A sensor's statistics follow the routes that it sends again.
+                if cx.feed.is_sensor() && peer.resending {
+                    peer.ids().for_each(|id| cx.peers.flush(id, cx.observer));
+                    peer.finish_resending(cx.peers, cx.observer);
+                }
                 return None;
             }
         };

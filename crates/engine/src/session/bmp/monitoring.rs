@@ -72,7 +72,7 @@ pub(super) fn receive_refresh(
     }
 }
 
-/// Returns the view, and whether the UPDATE could be read.
+/// Returns the view, and whether the UPDATE could be read. What a sensor has copied is read as it is on the wire.
 #[inline]
 pub(super) fn receive(
     peer: &mut MonitoredPeer,
@@ -88,6 +88,10 @@ pub(super) fn receive(
     let now = cx.peers.now;
     let direction = &cx.peers.sessions[id].directions[side];
     let view = direction.view().unwrap_or(View::LocRib);
+    if cx.feed.is_sensor() && peer.phase == PeerPhase::Up && depth == Depth::Outer {
+        cx.peers.receive(id, &Message { side, bytes, time: cx.time, arrival: Arrival::Reported }, cx.observer);
+        return (view, true);
+    }
     if std::mem::replace(&mut cx.feed.last_route, now) != now || cx.feed.told_loading.is_none() {
         let is_due = cx.feed.told_loading.is_none_or(|told| now - told >= LOADING_NOTICE);
         if is_due && now - cx.feed.began < LOADING {

@@ -4,10 +4,11 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use bgp_inspect_capture::{Monotonic, Zone};
-use bgp_inspect_wire::bmp::{PeerHeader, PeerReport};
+use bgp_inspect_wire::address::is_link_local;
+use bgp_inspect_wire::bmp::{Fidelity, PeerHeader, PeerReport};
 use bgp_inspect_wire::{Side, Sides, Time};
 
-use super::context::{BmpTotals, Context};
+use super::context::{BmpTotals, Context, FeedFacts};
 use crate::records::Source;
 use crate::session::monitored::{Depth, Monitored, NEIGHBOUR, PeerKey};
 use crate::session::{Direction, EndCause, Observer, Peers, Reported, Session, SessionEvent, SessionId};
@@ -40,6 +41,15 @@ pub(super) struct MonitoredPeer {
     pub withdrawn: bool,
     /// The UPDATEs that the router says it has treated as withdrawals.
     pub rejected: u32,
+}
+
+/// Other routers, and this one's other links, may have the same link-local addresses, so the identifiers name the link.
+/// A sensor numbers the links that even those do not tell apart, in the upper half of the distinguisher.
+fn link(header: &PeerHeader, own: Option<Ipv4Addr>, feed: &FeedFacts) -> u64 {
+    let ids = header.id.to_bits().wrapping_add(own.map_or(0, Ipv4Addr::to_bits));
+    let is_named = is_link_local(header.address) && !(feed.is_sensor() && header.id.is_unspecified());
+    let number = header.vrf().filter(|_| feed.is_sensor()).map_or(0, |distinguisher| distinguisher >> 32);
+    number << 32 | u64::from(if is_named { ids } else { 0 })
 }
 
 impl MonitoredPeer {
@@ -92,13 +102,8 @@ impl MonitoredPeer {
         let own = (local.or(earlier.map(|facts| facts.receiver.address)).or(stand_in))
             .unwrap_or(IpAddr::V4(id.unwrap_or(Ipv4Addr::UNSPECIFIED)));
         let same_place = earlier.filter(|facts| facts.receiver.address == own);
-        // Other routers, and this one's other links, may have the same addresses in a VRF or on a link.
-        let link = key
-            .id
-            .map_or(0, Ipv4Addr::to_bits)
-            .wrapping_add(id.filter(|_| key.id.is_some()).map_or(0, Ipv4Addr::to_bits));
-        let zone =
-            same_place.map_or(Zone { vrf: key.vrf, link: link.into(), ..Zone::default() }, |facts| facts.zone.clone());
+        let zone = Zone { vrf: key.vrf, link: link(header, id, feed), ..Zone::default() };
+        let zone = same_place.map_or(zone, |facts| facts.zone.clone());
         let ends =
             Sides([if key.is_own() { own } else { key.address }, own].map(|address| SocketAddr::new(address, 0)));
         let mut facts = Direction::new(ends, zone);
@@ -118,7 +123,8 @@ impl MonitoredPeer {
             reporter: Arc::clone(&feed.reporter),
             peer: key,
             depth: Depth::Outer,
-            rebuilt: feed.rebuilt,
+            rebuilt: feed.fidelity == Fidelity::Rebuilt,
+            verbatim: feed.is_sensor(),
             sampled: true,
             filtered: header.filtered,
             stand_in: local.is_none() && was_stand_in,
@@ -187,6 +193,15 @@ impl MonitoredPeer {
                     peers.missed(id, side, side == NEIGHBOUR, observer);
                 }
             }
+        }
+    }
+
+    /// The routes that have not been sent again since [`Self::resume`] are gone.
+    pub fn finish_resending(&mut self, peers: &Peers, observer: &mut impl Observer) {
+        self.resending = false;
+        let ids = [Depth::Outer, Depth::Inner].map(|depth| self.sessions[depth as usize]);
+        for session in ids.into_iter().filter_map(|id| peers.get(id?)) {
+            observer.handle(session, SessionEvent::Resent);
         }
     }
 

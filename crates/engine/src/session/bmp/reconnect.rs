@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bgp_inspect_capture::Clocks;
 use bgp_inspect_wire::Time;
-use bgp_inspect_wire::bmp::{BmpMessage, PeerReport};
+use bgp_inspect_wire::bmp::{BmpMessage, Fidelity, PeerReport};
 
 use super::feed::BmpFeed;
 use super::peer::{MonitoredPeer, PeerPhase};
@@ -13,7 +13,7 @@ use super::reporter::{Loss, RESTARTED};
 use super::{FeedId, MAX_DESCRIPTION, MAX_NAME, Monitors, text};
 use crate::limit::Limit;
 use crate::records::Reporter;
-use crate::session::monitored::{PeerKey, is_frr};
+use crate::session::monitored::PeerKey;
 use crate::session::state::SILENT_MEMORY;
 use crate::session::{DownReason, EndCause, Observer, Peers, SessionId};
 
@@ -44,8 +44,8 @@ impl Monitors {
         if let BmpMessage::Initiation { description, name } = *first {
             feed.facts.reporter = Arc::new(Reporter { source, name: text(name, MAX_NAME) });
             feed.facts.whole = true;
-            feed.facts.rebuilt = is_frr(description);
-            feed.facts.may_prepend = feed.facts.rebuilt;
+            feed.facts.fidelity = Fidelity::of(description);
+            feed.facts.may_prepend = feed.facts.fidelity == Fidelity::Rebuilt;
             about = Some(text(description, MAX_DESCRIPTION));
         }
         let state = self.reporters.entry(Arc::clone(&feed.facts.reporter)).or_default();
@@ -90,6 +90,20 @@ impl Monitors {
             let ended = std::mem::replace(&mut self.feeds[older], blank);
             self.orphan(ended, Some("the router connected again".to_owned()), time, peers, observer);
             self.replaced.push(older);
+        }
+    }
+
+    /// A sensor can no longer see a peer, or is about to describe it afresh. That is a lost feed, for this peer alone.
+    pub(super) fn lose_peer(&mut self, id: FeedId, key: PeerKey, peers: &mut Peers, observer: &mut impl Observer) {
+        let feed = &mut self.feeds[id];
+        let Some(state) = self.reporters.get_mut(&feed.facts.reporter) else { return };
+        if feed.peers.get(&key).is_some_and(|peer| peer.phase == PeerPhase::Up)
+            && let Some(mut peer) = feed.peers.remove(&key)
+        {
+            peer.phase = PeerPhase::Orphaned(peers.now);
+            peer.ids().for_each(|id| peers.lose_sight(id, observer));
+            state.orphans.entry(key).or_default().push(peer);
+            state.loss = Some(Loss { at: peers.now, reason: "its sensor lost sight of a session".to_owned() });
         }
     }
 

@@ -8,6 +8,7 @@ use bgp_inspect_wire::{HEADER_LEN, Open, Reader, Side, Sides, Update, header};
 
 use super::context::Context;
 use super::peer::{MonitoredPeer, PeerPhase};
+use crate::records::Source;
 use crate::session::{
     Depth, Direction, DownReason, EndCause, NEIGHBOUR, Observer, Peers, REPORTER, Session, SessionEvent,
 };
@@ -30,7 +31,8 @@ impl MonitoredPeer {
     pub(super) fn up(&mut self, header: &PeerHeader, up: &PeerUp<'_>, cx: &mut Context<'_, impl Observer>) {
         // A Loc-RIB's OPENs are made up, and come once for each family.
         let is_real = !self.key.is_own();
-        let opens = Sides(up.opens.map(|bytes| Open::parse(bytes).filter(|_| is_real).map(Arc::new)));
+        let quoted = Sides(up.opens.map(|bytes| Open::parse(bytes).filter(|_| is_real).map(Arc::new)));
+        let opens = Sides::from_fn(|side| quoted[side].clone().filter(|_| !up.caveats.unseen_opens[side as usize]));
         let own = opens[REPORTER].as_ref().map(|open| (open.id, open.asn));
         if let Some((id, asn)) =
             own.or(self.key.loc_rib.then_some((header.id, header.asn))).filter(|_| self.key.vrf.is_none())
@@ -46,6 +48,11 @@ impl MonitoredPeer {
             facts.speaker_mut(side).port = up.ports[side as usize];
             facts.speaker_mut(side).open.clone_from(&opens[side]);
         }
+        // A stand-in has the router's AS and identifier, as far as the sensor knows them.
+        if let Some(own) = quoted[REPORTER].as_ref().filter(|_| cx.feed.is_sensor()) {
+            facts.receiver.reported.asn = Some((own.asn, Source::Bmp));
+            facts.receiver.reported.id = Some(own.id);
+        }
         let known = self.session(cx.peers).map(Session::facts);
         let is_same = known.is_some_and(|known| known.connection() == facts.connection() || known.receiver.port == 0);
         if is_same && self.is_believed_up() {
@@ -59,6 +66,13 @@ impl MonitoredPeer {
             }
         }
         let id = self.session_at(Depth::Outer, header, cx);
+        if cx.feed.is_sensor() {
+            let session = &mut cx.peers.sessions[id];
+            session.whole = Sides(up.caveats.incomplete.map(|incomplete| !incomplete));
+            // A sensor that has known the session for less long than we have may lack routes that still stand.
+            self.resending &= up.since.is_some_and(|since| since <= session.first);
+            cx.peers.publish(id, cx.observer);
+        }
         for side in [REPORTER, NEIGHBOUR] {
             if opens[side].is_some() && cx.peers.sessions[id].messages[side].open == 0 {
                 cx.receive(id, side, up.opens[side as usize], cx.time);
@@ -131,6 +145,10 @@ impl MonitoredPeer {
     pub(super) fn down(&mut self, header: &PeerHeader, down: PeerDown<'_>, cx: &mut Context<'_, impl Observer>) {
         let reason = DownReason::of(down);
         let was_up = self.is_believed_up();
+        // A sensor repeats the end of each session that a station may have missed.
+        if !was_up && cx.feed.is_sensor() {
+            return;
+        }
         let said: Box<[u8]> = [&[down.reason], down.data].concat().into();
         self.judge_early_open(header, cx);
         // When FRR connects, it sends one for each peer that is not up, with the latest reason if there was any.
