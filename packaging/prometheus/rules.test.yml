@@ -64,7 +64,7 @@ tests:
         alertname: BgpSensorDroppedAlerts
         exp_alerts:
           - exp_labels: {instance: a, sink: slack, severity: error}
-            exp_annotations: {summary: a had alerts refused or dropped by slack}
+            exp_annotations: {summary: a had alerts or records refused or dropped by slack}
       - {eval_time: 25m, alertname: BgpSensorDroppedAlerts, exp_alerts: []}
       - eval_time: 25m
         alertname: BgpSensorBlind

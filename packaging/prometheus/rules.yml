@@ -46,7 +46,7 @@ groups:
         labels:
           severity: error
         annotations:
-          summary: "{{ $labels.instance }} had alerts refused or dropped by {{ $labels.sink }}"
+          summary: "{{ $labels.instance }} had alerts or records refused or dropped by {{ $labels.sink }}"
 
       - alert: BgpSensorReloadFailed
         expr: bgp_inspect_last_reload_successful == 0

@@ -76,7 +76,7 @@ pub struct Show {
 #[derive(Subcommand)]
 pub enum Command {
     /// Watch interfaces, take BMP from routers, or both
-    Run(Run),
+    Run(Box<Run>),
     /// Remove the programs that `run --pin` left attached
     Detach {
         /// The directory that `run` was given [default: `pin` in the configuration file]

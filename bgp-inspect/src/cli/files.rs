@@ -91,7 +91,7 @@ pub fn scan(
     let mut printer = Printer::new(format, piped, wants_colour());
     let mut engine = Engine::new(config.engine, Timeouts::FILE);
     if format == Format::Text {
-        engine.count_repeats();
+        engine.count_repeats(true);
     }
     let mut flushed = Instant::now();
     let print = Mutex::new(|(records, progress): (Vec<Record>, Progress)| {

@@ -164,7 +164,7 @@ pub fn show(
     let mut engine = Engine::new(Settings { min_severity: Severity::Error, ..config.engine }, Timeouts::FILE);
     let mut bytes = Vec::new();
     engine.log_messages();
-    engine.count_repeats();
+    engine.count_repeats(true);
     let code = scope.read(engine, config.ports, false, |engine, progress| {
         for block in engine.take_messages(progress != Progress::More) {
             bytes.clear();

@@ -171,6 +171,12 @@ fn check(out: &mut impl Write, path: &Path, config: &Config, format: Format) -> 
             log::warn!("the sink {name}: check its port, and percent-encode any / ? # or @ in its password");
         }
     }
+    #[cfg(feature = "live")]
+    for (name, target) in config.sinks.iter().filter_map(|sink| Some((&sink.name, sink.destination.kafka()?))) {
+        if let Err(error) = target.check_files() {
+            log::warn!("the sink {name}: {error}");
+        }
+    }
     if let Some(Err(error)) = config.rpki.file.as_deref().map(read_vrps) {
         log::warn!("{error:#}");
     }

@@ -79,9 +79,15 @@ pub struct Run {
     #[arg(long)]
     no_routes: bool,
     /// Validate routes by this RPKI cache. Repeat it for more
-    #[arg(long, value_name = "HOST:PORT", value_parser = units::host_and_port, value_delimiter = ',')]
+    #[arg(long, value_name = "HOST:PORT", value_parser = units::rtr_cache, value_delimiter = ',')]
     rtr: Vec<String>,
-    /// Take BMP from routers here. Without interfaces, that needs no privileges
+    /// Send what is seen on the wire to this BMP station. Repeat it for more
+    #[arg(long, value_name = "HOST:PORT", value_parser = units::bmp_station, value_delimiter = ',')]
+    export_bmp: Vec<String>,
+    /// What this sensor is called in records, alerts and BMP [default: the host name]
+    #[arg(long, value_parser = units::sensor_name)]
+    name: Option<String>,
+    /// Take BMP from routers and sensors here. Without interfaces, that needs no privileges
     #[arg(long, value_name = "ADDR:PORT", value_parser = units::listen_address)]
     bmp: Option<SocketAddr>,
     /// The addresses and prefixes that may send BMP [default: any]
@@ -111,6 +117,12 @@ pub struct Run {
     /// The names that the page may be asked for by, besides addresses and localhost
     #[arg(long, value_name = "NAME", value_parser = units::host_name, value_delimiter = ',')]
     web_hosts: Vec<String>,
+    /// Serve the page and the API over TLS, with this PEM chain of certificates. A renewed file is taken up
+    #[arg(long, value_name = "FILE")]
+    web_cert_file: Option<PathBuf>,
+    /// The private key of that certificate, as PEM
+    #[arg(long, value_name = "FILE")]
+    web_key_file: Option<PathBuf>,
     /// Save a small capture of each alert's cause here
     #[arg(long, value_name = "DIR")]
     evidence: Option<PathBuf>,
@@ -162,6 +174,9 @@ impl Common {
         overlay(&mut config.rpki.caches, Some(&run.rtr).filter(|caches| !caches.is_empty()));
         config.rpki.caches.sort();
         config.rpki.caches.dedup();
+        overlay(&mut config.stations, Some(&run.export_bmp).filter(|stations| !stations.is_empty()));
+        config.stations.sort();
+        config.stations.dedup();
         config.rpki.file = self.vrps.clone().or(config.rpki.file);
 
         let sensor = &mut config.sensor;
@@ -177,6 +192,9 @@ impl Common {
         sensor.web = run.web.or(sensor.web);
         sensor.web_token_file = run.web_token_file.clone().or(sensor.web_token_file.take());
         overlay(&mut sensor.web_hosts, Some(&run.web_hosts).filter(|names| !names.is_empty()));
+        sensor.web_cert_file = run.web_cert_file.clone().or(sensor.web_cert_file.take());
+        sensor.web_key_file = run.web_key_file.clone().or(sensor.web_key_file.take());
+        overlay(&mut sensor.name, run.name.as_ref());
         sensor.evidence = run.evidence.clone().or(sensor.evidence.take());
         sensor.state_dir = run.state_dir.clone().or(sensor.state_dir.take());
         sensor.pin = run.pin.clone().or(sensor.pin.take());
@@ -190,7 +208,7 @@ impl Common {
             let own = (is_station || !run.is_run).then(|| super::socket::of_user(&sensor.socket, is_station)).flatten();
             overlay(&mut sensor.socket, own.as_ref());
         }
-        config.derive_engine_settings();
+        config.derive();
         config.validate()?;
         Ok(config)
     }

@@ -15,7 +15,7 @@ use super::values::Config;
 const KEYS: &[&str] = &[
     "sink", "port", "interfaces",  "hook", "ring-size", "backlog-size", "metrics", "socket", "evidence", "state-dir", "pin",
     "record", "record-size", "history-size", "bmp", "bmp-allow", "bmp-connections", "bmp-idle-time", "bmp-port",
-    "web", "web-token-file", "web-hosts", "rtr", "vrps",
+    "web", "web-token-file", "web-hosts", "web-cert-file", "web-key-file", "rtr", "vrps", "name", "export-bmp",
 ];
 
 pub fn parse(text: &str) -> Result<Config> {
@@ -34,6 +34,7 @@ pub fn parse(text: &str) -> Result<Config> {
     top.set("bmp-idle-time", &mut config.station.idle_time, units::long_duration)?;
 
     let sensor = &mut config.sensor;
+    top.set("name", &mut sensor.name, units::sensor_name)?;
     sensor.bmp = top.get("bmp", units::listen_address)?;
     sensor.interfaces = top.list("interfaces", string)?.unwrap_or_default();
     top.set("hook", &mut sensor.hook, |text| units::choice(text, &Hook::ALL))?;
@@ -44,6 +45,8 @@ pub fn parse(text: &str) -> Result<Config> {
     sensor.web = top.get("web", units::listen_address)?;
     sensor.web_token_file = top.get("web-token-file", path)?;
     sensor.web_hosts = top.list("web-hosts", units::host_name)?.unwrap_or_default();
+    sensor.web_cert_file = top.get("web-cert-file", path)?;
+    sensor.web_key_file = top.get("web-key-file", path)?;
     sensor.evidence = top.get("evidence", path)?;
     sensor.state_dir = top.get("state-dir", path)?;
     sensor.pin = top.get("pin", path)?;
@@ -51,13 +54,15 @@ pub fn parse(text: &str) -> Result<Config> {
     top.set("record-size", &mut sensor.record_size, units::store_size)?;
     top.set("history-size", &mut sensor.history_size, units::store_size)?;
 
-    config.rpki.caches = top.list("rtr", units::host_and_port)?.unwrap_or_default();
+    config.rpki.caches = top.list("rtr", units::rtr_cache)?.unwrap_or_default();
     config.rpki.file = top.get("vrps", path)?;
+    config.stations = top.list("export-bmp", units::bmp_station)?.unwrap_or_default();
     config.sinks = sinks::parse(top)?;
     for section in top.sections("limits", &settings::LIMIT_KEYS)? {
         section.set("evidence", &mut config.evidence_size, units::size)?;
+        section.set("export", &mut config.export_size, units::store_size)?;
     }
-    config.derive_engine_settings();
+    config.derive();
     Ok(config)
 }
 

@@ -45,7 +45,7 @@ impl Config {
         if config.engine.keeps_routes() != running.engine.keeps_routes() {
             config.engine.routes = running.engine.routes;
         }
-        config.derive_engine_settings();
+        config.derive();
         config
     }
 }

@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 
 pub use bgp_inspect_engine::settings::units::{
-    choice, count, duration, long_duration, path, port, rule, severity, size, store_size, string,
+    choice, count, duration, host_and_port, host_name, long_duration, path, port, rule, severity, size, store_size,
+    string,
 };
 use bgp_inspect_wire::Time;
 
@@ -37,19 +38,18 @@ pub fn listen_address(text: &str) -> Result<SocketAddr, String> {
     text.parse().map_err(|_| format!("`{text}` is not an address and port: write 127.0.0.1:9179 or [::]:9179"))
 }
 
-pub fn host_name(text: &str) -> Result<String, String> {
-    let name = text.trim().trim_end_matches('.').to_lowercase();
-    let is_name = !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
-    is_name
-        .then_some(name)
-        .ok_or_else(|| format!("`{text}` is not a host name: write one such as edge1.example.net, with no port"))
+/// The name goes into labels, Kafka keys and the sysName of BMP.
+pub fn sensor_name(text: &str) -> Result<String, String> {
+    let is_name = (1..=64).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic());
+    is_name.then(|| text.to_owned()).ok_or_else(|| {
+        format!("{text:?} cannot name a sensor: write up to 64 ASCII characters with no spaces, such as edge1")
+    })
 }
 
-/// Somewhere to connect to. A name is looked up each time.
-pub fn host_and_port(text: &str) -> Result<String, String> {
-    let (host, number) = text.rsplit_once(':').unwrap_or_default();
-    let is_valid = port(number).is_ok() && (host_name(host).is_ok() || text.parse::<SocketAddr>().is_ok());
-    is_valid.then(|| text.to_owned()).ok_or_else(|| {
-        format!("`{text}` is not a host and port: write one such as 192.0.2.9:323, [2001:db8::9]:323 or rpki.example.net:3323")
-    })
+pub fn rtr_cache(text: &str) -> Result<String, String> {
+    host_and_port(text, 323)
+}
+
+pub fn bmp_station(text: &str) -> Result<String, String> {
+    host_and_port(text, 11019)
 }

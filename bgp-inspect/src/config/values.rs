@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use bgp_inspect_capture::Ports;
+use bgp_inspect_capture::{Ports, host_name};
 use bgp_inspect_ebpf::hook::Hook;
 use bgp_inspect_ebpf::maps::{MAX_MEMBERS, MAX_ROUTERS};
 use bgp_inspect_engine::records::Severity;
@@ -17,6 +17,7 @@ use super::rpki::{RpkiSettings, read_vrps};
 /// Settings of `run`. All but the interfaces take effect only at a start.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SensorSettings {
+    pub name: String,
     pub interfaces: Vec<String>,
     pub hook: Hook,
     pub ring_size: u32,
@@ -26,6 +27,8 @@ pub struct SensorSettings {
     pub web: Option<SocketAddr>,
     pub web_token_file: Option<PathBuf>,
     pub web_hosts: Vec<String>,
+    pub web_cert_file: Option<PathBuf>,
+    pub web_key_file: Option<PathBuf>,
     pub socket: PathBuf,
     pub evidence: Option<PathBuf>,
     pub state_dir: Option<PathBuf>,
@@ -54,6 +57,10 @@ pub struct Config {
     pub sinks: Vec<Sink>,
     /// The bytes that the evidence directory may hold.
     pub evidence_size: u64,
+    /// The BMP stations to feed, each as `HOST:PORT`.
+    pub stations: Vec<String>,
+    /// The memory that may wait for each station, and for each Kafka sink.
+    pub export_size: u64,
 }
 
 impl Default for Config {
@@ -63,6 +70,7 @@ impl Default for Config {
             ports: Ports::default(),
             station: StationSettings { allow: Vec::new(), connections: 256, idle_time: Duration::from_hours(24) },
             sensor: SensorSettings {
+                name: host_name(),
                 interfaces: Vec::new(),
                 hook: Hook::Auto,
                 ring_size: 64 << 20,
@@ -72,6 +80,8 @@ impl Default for Config {
                 web: None,
                 web_token_file: None,
                 web_hosts: Vec::new(),
+                web_cert_file: None,
+                web_key_file: None,
                 socket: "/run/bgp-inspect/control.sock".into(),
                 evidence: None,
                 state_dir: None,
@@ -83,13 +93,18 @@ impl Default for Config {
             rpki: RpkiSettings::default(),
             sinks: Vec::new(),
             evidence_size: 64 << 20,
+            stations: Vec::new(),
+            export_size: 128 << 20,
         }
     }
 }
 
 impl Config {
-    /// Sets the engine's settings that follow from the others. Call this after changing sinks, `evidence` or `web`.
-    pub fn derive_engine_settings(&mut self) {
+    /// Sets what follows from other settings. Call this after changing sinks, `name`, `evidence` or `web`.
+    pub fn derive(&mut self) {
+        for sink in &mut self.sinks {
+            sink.sensor.clone_from(&self.sensor.name);
+        }
         self.engine.alerting = self.sinks.iter().map(|sink| sink.min_severity).fold(Severity::Warning, Severity::min);
         self.engine.keeps_evidence = self.sensor.evidence.is_some() || self.sensor.web.is_some();
     }
@@ -128,6 +143,14 @@ impl Config {
                  with --web-token-file, or serve on 127.0.0.1"
             );
         }
+        anyhow::ensure!(
+            self.sensor.web_cert_file.is_some() == self.sensor.web_key_file.is_some(),
+            "TLS needs a certificate and its key: give both --web-cert-file and --web-key-file, or neither"
+        );
+        anyhow::ensure!(
+            self.stations.is_empty() || self.sensor.bmp.is_none() || !self.sensor.interfaces.is_empty(),
+            "`export-bmp` sends what is seen on the wire, and passes on no BMP: add an interface, or point the routers at that station too"
+        );
         anyhow::ensure!(
             engine.members.len() <= MAX_MEMBERS as usize,
             "`members` can list {MAX_MEMBERS} numbers at most"

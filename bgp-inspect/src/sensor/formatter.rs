@@ -26,7 +26,8 @@ pub struct RecordFormatter {
     thread: JoinHandle<()>,
 }
 
-fn serve(jobs: &Receiver<Job>, mut printer: Printer, output: &Spool) {
+/// `ending` takes the place of each JSON record's last brace.
+fn serve(jobs: &Receiver<Job>, mut printer: Printer, ending: &str, output: &Spool) {
     let mut text = Vec::new();
     let flush = |text: &mut Vec<u8>, least: usize| {
         if text.len() >= least {
@@ -40,6 +41,9 @@ fn serve(jobs: &Receiver<Job>, mut printer: Printer, output: &Spool) {
             Job::Print(records) => {
                 for record in records {
                     let _ = printer.print(&mut text, &record);
+                    if !ending.is_empty() && text.ends_with(b"}\n") {
+                        text.splice(text.len() - 2.., ending.bytes());
+                    }
                     flush(&mut text, 64 << 10);
                 }
             }
@@ -50,13 +54,18 @@ fn serve(jobs: &Receiver<Job>, mut printer: Printer, output: &Spool) {
 }
 
 impl RecordFormatter {
-    pub fn start(format: Format) -> std::io::Result<Self> {
+    pub fn start(format: Format, sensor: &str) -> std::io::Result<Self> {
         let output = Spool::start("output", OUTPUT_BUFFER, std::io::stdout())?;
         let (jobs, queue) = sync_channel(QUEUED);
         let printer = Printer::new(format, true, wants_colour());
+        let ending = match format {
+            Format::Json => format!(",\"sensor\":{}}}\n", serde_json::Value::from(sensor)),
+            Format::Text => String::new(),
+        };
         let spool = output.clone();
-        let thread =
-            std::thread::Builder::new().name("format".to_owned()).spawn(move || serve(&queue, printer, &spool))?;
+        let thread = std::thread::Builder::new()
+            .name("format".to_owned())
+            .spawn(move || serve(&queue, printer, &ending, &spool))?;
         Ok(Self { format, output, batch: Vec::new(), jobs, thread })
     }
 

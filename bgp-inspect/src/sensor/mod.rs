@@ -3,6 +3,7 @@
 mod agent;
 mod api;
 pub mod doctor;
+mod export;
 mod formatter;
 mod health;
 mod input;

@@ -1,9 +1,13 @@
-//! Sends alerts to people: to files, syslog, journald and HTTP receivers.
+//! Sends alerts to people, through files, syslog, journald and HTTP receivers, and records to Kafka.
 
 #[cfg(feature = "delivery")]
 mod delivery;
 mod error;
+#[cfg(feature = "delivery")]
+pub mod kafka;
 pub mod settings;
+#[cfg(feature = "delivery")]
+pub mod tls;
 
 #[cfg(feature = "delivery")]
 pub use delivery::{Sinks, test};

@@ -2,6 +2,7 @@
 
 use std::net::Ipv4Addr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Asn;
@@ -9,7 +10,7 @@ use crate::path::{AsPath, PathSegment, SegmentType};
 use crate::update::Aggregator;
 use crate::words::join;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Aggregation {
     pub oddities: Vec<String>,
     pub aggregator_as: Option<Asn>,

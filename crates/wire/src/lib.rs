@@ -76,13 +76,14 @@ pub use open::{Open, Parameter, read_parameters, stand_in_open};
 pub use path::{AsPath, Malformed, PathSegment, SegmentType, Width, WidthReading};
 pub use prefix_list::PrefixList;
 pub use refresh::{RefreshMarker, is_malformed_marker, requested_family};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 pub use side::{Side, Sides};
 pub use time::Time;
 pub use update::{Aggregator, INDEXED, Overrun, Reach, Update, end_of_rib, withdrawal};
 
 /// An autonomous system number.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 pub struct Asn(pub u32);
 
 impl Asn {

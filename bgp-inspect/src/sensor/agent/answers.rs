@@ -33,6 +33,7 @@ impl Sensor {
             summary.bmp.get_or_insert_default().dropped_connections = feeds.station.dismissals.counts();
         }
         summary.sensor = Some(SensorSummary {
+            name: self.config.sensor.name.clone(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
             started: self.started,
             interfaces: self
@@ -48,7 +49,8 @@ impl Sensor {
             pin: self.config.sensor.pin.clone().filter(|_| self.config.attaches()),
             unwatched: self.tap.survey.unwatched.len() as u64,
             blind: counts_of(self.blindness.blind()),
-            sinks: self.sinks.summary(),
+            sinks: self.sinks.summary().into_iter().chain(self.topics.summary()).collect(),
+            exports: self.stations.summary(),
             output_drops: self.formatter.output.dropped_lines(),
             backlog: self.tap.backlog_summary(),
             history: self.history.summary(),

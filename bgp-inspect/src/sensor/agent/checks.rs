@@ -32,7 +32,14 @@ impl Sensor {
         let settings = self.engine.settings();
         blindness.clocks = clocks();
         blindness.conditions(BlindSpot::INTERFACE, problems::interfaces(&self.tap.survey), settings);
-        blindness.conditions(BlindSpot::SINK, problems::sinks(&self.sinks), settings);
+        let sinks = self.sinks.problems().map(|(name, message)| problems::of_sink(Some(name), message));
+        blindness.conditions(BlindSpot::SINK, sinks, settings);
+        let exports = self.stations.problems(&self.engine).chain(self.topics.problems());
+        blindness.conditions(
+            BlindSpot::EXPORT,
+            exports.map(|(name, message)| problems::of_sink(name, message)),
+            settings,
+        );
         blindness.conditions(BlindSpot::UNWATCHED, problems::unwatched(&self.tap.survey), settings);
         if self.feeds.is_some() {
             let problems = problems::feeds(&self.engine, &self.config, self.started, blindness.clocks.time);

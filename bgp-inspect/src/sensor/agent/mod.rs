@@ -22,10 +22,12 @@ use bgp_inspect_linux::backlog::Intake;
 use bgp_inspect_linux::{clocks, memory};
 use bgp_inspect_output::text::Format;
 use bgp_inspect_sinks::Sinks;
+use bgp_inspect_sinks::settings::RecordKind;
 use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::counted;
 use nix::unistd::{AccessFlags, eaccess};
 
+use super::export::{Stations, Topics};
 use super::formatter::RecordFormatter;
 use super::health::blindness::Blindness;
 use super::input::feeds;
@@ -91,6 +93,8 @@ pub struct Sensor {
     formatter: RecordFormatter,
     pager: Pager,
     sinks: Sinks,
+    stations: Stations,
+    topics: Topics,
     saver: Option<Saver>,
     evidence: Option<EvidenceWriter>,
     history: MessageHistory,
@@ -145,10 +149,12 @@ impl Sensor {
             silence_file: Arc::new(Mutex::new(silence_file)),
             added_silences,
             rpki,
+            formatter: RecordFormatter::start(format, &config.sensor.name)?,
             config,
-            formatter: RecordFormatter::start(format)?,
             pager: Pager::default(),
             sinks: Sinks::default(),
+            stations: Stations::default(),
+            topics: Topics::default(),
             saver: None,
             evidence,
             recorder,
@@ -166,9 +172,6 @@ impl Sensor {
             ticks: 0,
             next_tick: started.now,
         };
-        if format == Format::Text {
-            sensor.engine.count_repeats();
-        }
         sensor.engine.log_messages();
         sensor.engine.bound_events();
         sensor.blindness.start_from(BlindSpot::RING_DROPS, sensor.tap.introduce(&mut sensor.engine));
@@ -186,16 +189,27 @@ impl Sensor {
             sensor.past_alerts = stored.past_alerts;
             feeds::forget_barred(&mut sensor.engine, &sensor.config);
         }
-        sensor.sinks.configure(&sensor.config.sinks, &sensor.pager.paged())?;
+        // What was firing before a restart is still among the engine's events.
+        sensor.configure_outputs(&[])?;
         Ok(sensor)
     }
 
-    /// Waits until the kernel, the station or a source of RPKI data has something for [`Self::work`].
+    /// `firing` is what a new Kafka sink is to hear of.
+    fn configure_outputs(&mut self, firing: &[Alert]) -> Result<()> {
+        self.sinks.configure(&self.config.sinks, &self.pager.paged())?;
+        self.stations.configure(&self.config, &mut self.engine);
+        self.topics.configure(&self.config, &self.engine, firing).context("cannot start a Kafka sink")?;
+        self.engine.count_repeats(self.formatter.format == Format::Text && !self.topics.takes(RecordKind::Finding));
+        Ok(())
+    }
+
+    /// Waits until the kernel, a feed, a source of RPKI data or a station that we feed has something for [`Self::work`].
     pub async fn await_input(&mut self) -> std::io::Result<()> {
         tokio::select! {
             ready = self.tap.wait() => return ready,
             Some(()) = async { self.feeds.as_mut()?.wait().await; Some(()) } => {}
             Some(()) = async { self.rpki.as_mut()?.wait().await; Some(()) } => {}
+            () = self.stations.wait() => {}
         }
         // A busy feed must not keep the runtime from seeing signals and questions.
         tokio::task::yield_now().await;
@@ -238,6 +252,7 @@ impl Sensor {
         if let Some(rpki) = news.filter(|rpki| Some(rpki) != self.engine.settings().rpki.as_ref()) {
             self.engine.set_time(clocks().time);
             self.engine.set_rpki(rpki);
+            self.topics.set_settings(self.engine.settings());
             memory::give_back_soon();
         }
     }
@@ -299,9 +314,14 @@ impl Sensor {
     fn dispatch(&mut self) {
         let blind = self.blindness.changes.drain(..).map(|alert| Event::Alert(Box::new(alert), None));
         let events: Vec<Event> = self.engine.events().chain(blind).collect();
+        self.topics.send_events(&self.engine);
+        self.stations.send(&mut self.engine);
         for event in events {
             match event {
-                Event::Finding(finding) => self.formatter.print(Record::Finding(finding)),
+                Event::Finding(finding) => {
+                    self.topics.send_finding(&finding);
+                    self.formatter.print(Record::Finding(finding));
+                }
                 Event::Series(series) => self.formatter.print(Record::Series(series)),
                 Event::Alert(alert, evidence) => self.alert(alert, evidence),
                 Event::Hint(key, facts) => self.tap.hint(&key, facts),
@@ -311,14 +331,16 @@ impl Sensor {
         self.pass_messages(false);
     }
 
-    /// Hands the engine's messages to the history and the recording. With `all`, the latest messages do not
+    /// Hands the engine's messages to the history, the recording and Kafka. With `all`, the latest messages do not
     /// wait for their block to fill.
     fn pass_messages(&mut self, all: bool) {
         let is_due = self.recorder.is_some() && clocks().now >= self.next_recording;
         if is_due {
             self.next_recording = clocks().now + LAG;
         }
-        for block in self.engine.take_messages(all || is_due || self.history.has_followers()) {
+        let is_followed = self.history.has_followers() || self.topics.takes(RecordKind::Message);
+        for block in self.engine.take_messages(all || is_due || is_followed) {
+            self.topics.send_messages(&block);
             if let Some(recorder) = &self.recorder {
                 recorder.offer(&block);
             }
@@ -334,6 +356,7 @@ impl Sensor {
         if let Some(saver) = self.saver.as_mut().filter(|_| alert.state == AlertState::Resolved) {
             saver.remember((*alert).clone());
         }
+        self.topics.send_alert(&alert);
         self.pager.note((*alert).clone(), clocks().now, config.engine.paging);
         // In text, a finding that has just been shown says all that its firing alert would.
         let fresh = alert.findings != 0 && alert.ends().is_some() && !alert.unseen;
@@ -376,7 +399,7 @@ impl Sensor {
             .transpose()?;
         if config != *wanted {
             log::warn!(
-                "changes to `span`, the hook, the ring, the backlog, the history, ports, paths, `routes` or a first interface take effect at the next start"
+                "changes to `name`, `span`, the hook, the ring, the backlog, the history, ports, paths, `routes` or a first interface take effect at the next start"
             );
         }
         let other_sources = (config.rpki != self.config.rpki).then(|| start_rpki(&config)).transpose()?;
@@ -396,7 +419,8 @@ impl Sensor {
                 counted(widened, "table")
             );
         }
-        self.sinks.configure(&self.config.sinks, &self.pager.paged())?;
+        self.dispatch();
+        self.configure_outputs(&self.firing())?;
         feeds::forget_barred(&mut self.engine, &self.config);
         self.check_sessions();
         match selection {
@@ -409,7 +433,10 @@ impl Sensor {
     /// Whether there is nobody left to tell: the reader of standard output has gone, and nothing else listens.
     pub fn is_unheard(&self) -> bool {
         let settings = &self.config.sensor;
-        self.formatter.output.is_closed() && self.sinks.is_empty() && settings.metrics.or(settings.web).is_none()
+        self.formatter.output.is_closed()
+            && self.sinks.is_empty()
+            && self.stations.is_empty()
+            && settings.metrics.or(settings.web).is_none()
     }
 
     /// Detaches unless pinned, and judges what the kernel has left.
@@ -470,6 +497,8 @@ impl Sensor {
         if let Some(recorder) = &self.recorder {
             recorder.recording.catch_up(DISK_WAIT);
         }
+        self.stations.stop();
+        self.topics.stop();
         self.formatter.finish().drain();
     }
 }

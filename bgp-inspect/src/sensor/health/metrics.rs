@@ -6,7 +6,7 @@ use std::fmt;
 use bgp_inspect_ebpf::session::RULES;
 use bgp_inspect_engine::limit::Limit;
 use bgp_inspect_engine::records::{
-    Alert, Counts, FeedSummary, PeeringReport, PeeringState, RpkiSource, SessionReport, Summary,
+    Alert, Counts, FeedSummary, PeeringReport, PeeringState, RpkiSource, SessionReport, SinkSummary, Summary,
 };
 use bgp_inspect_engine::rules::ALL;
 use prometheus_client::collector::Collector;
@@ -250,18 +250,32 @@ fn sensor(page: &mut Exposition, summary: &Summary) {
     let attached =
         sensor.interfaces.iter().map(|link| (vec![("interface", link.name.clone())], link.hook.is_some().into()));
     page.family("interface_attached", "Whether the programs are attached.", attached);
-    let sinks = || sensor.sinks.iter().map(|sink| (vec![("sink", sink.name.clone())], sink));
-    page.family("sink_sent_total", "Alerts delivered.", sinks().map(|(labels, sink)| (labels, sink.sent)));
+    let sinks = |value| each_destination("sink", &sensor.sinks, value);
+    page.family("sink_sent_total", "Alerts delivered, or records to Kafka.", sinks(|sink| Some(sink.sent)));
+    page.family("sink_failures_total", "Deliveries that failed.", sinks(|sink| Some(sink.failures)));
+    page.family("sink_dropped_total", "Alerts or records that were given up on.", sinks(|sink| Some(sink.dropped)));
+    page.family("sink_queued_bytes", "The memory that waits for Kafka.", sinks(|sink| sink.queued_bytes));
+    let exports = |value| each_destination("export", &sensor.exports, value);
+    page.family("export_sent_total", "BMP messages sent to a station.", exports(|station| Some(station.sent)));
     page.family(
-        "sink_failures_total",
-        "Deliveries that failed.",
-        sinks().map(|(labels, sink)| (labels, sink.failures)),
+        "export_failures_total",
+        "Connections that failed or stalled.",
+        exports(|station| Some(station.failures)),
     );
     page.family(
-        "sink_dropped_total",
-        "Alerts that were given up on.",
-        sinks().map(|(labels, sink)| (labels, sink.dropped)),
+        "export_dropped_total",
+        "BMP messages that a station missed.",
+        exports(|station| Some(station.dropped)),
     );
+    page.family("export_queued_bytes", "The memory that waits for a station.", exports(|station| station.queued_bytes));
+}
+
+fn each_destination(
+    label: &'static str,
+    all: &[SinkSummary],
+    value: fn(&SinkSummary) -> Option<u64>,
+) -> Vec<(Labels, u64)> {
+    all.iter().filter_map(|one| Some((vec![(label, one.name.clone())], value(one)?))).collect()
 }
 
 /// Addresses that have never had a session get no series of their own, as anyone can make those.

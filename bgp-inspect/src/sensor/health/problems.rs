@@ -9,7 +9,6 @@ use bgp_inspect_engine::records::{Ends, FeedSummary, Place};
 use bgp_inspect_engine::session::Direction;
 use bgp_inspect_linux::unwatched::Unwatched;
 use bgp_inspect_linux::watcher::Survey;
-use bgp_inspect_sinks::Sinks;
 use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::counted;
 
@@ -44,10 +43,8 @@ pub fn unwatched(survey: &Survey) -> impl Iterator<Item = Problem> {
     each.chain(survey.socket_failure.iter().map(|failure| Problem::of_sensor(None, failure)))
 }
 
-pub fn sinks(sinks: &Sinks) -> impl Iterator<Item = Problem> {
-    sinks.problems().map(|(name, message)| {
-        Problem::new(Place::Sensor { interface: None, sink: Some(name.to_owned()), feed: None }, message, Vec::new())
-    })
+pub fn of_sink(name: Option<&str>, message: String) -> Problem {
+    Problem::new(Place::Sensor { interface: None, sink: name.map(str::to_owned), feed: None }, message, Vec::new())
 }
 
 fn of_session(direction: &Direction, message: String) -> Problem {

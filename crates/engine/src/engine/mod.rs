@@ -109,8 +109,8 @@ impl Engine {
     }
 
     /// For output that shows one finding of each cause, and only counts the rest.
-    pub fn count_repeats(&mut self) {
-        self.sessions.pipeline.outbox.counts_repeats = true;
+    pub fn count_repeats(&mut self, counts: bool) {
+        self.sessions.pipeline.outbox.counts_repeats = counts;
     }
 
     /// From now on every message is kept until it is [taken](Self::take_messages).

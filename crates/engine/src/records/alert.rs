@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::{counted, grouped, join};
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::ends::Ends;
@@ -16,14 +17,14 @@ pub const EXAMPLES: usize = 5;
 /// The alerts with the same cause that it lists.
 const RELATED: usize = 20;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum AlertState {
     Firing,
     Resolved,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(untagged)]
 pub enum Place {
     Peering(Ends),
@@ -38,7 +39,7 @@ pub enum Place {
 }
 
 /// One rule on one direction of a peering, or a way in which the sensor is blind.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Alert {
     pub state: AlertState,
     pub rule: Cow<'static, str>,
@@ -92,7 +93,7 @@ pub struct Alert {
 }
 
 /// Another alert with the same cause.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Related {
     pub rule: Cow<'static, str>,
     #[serde(flatten)]
@@ -107,14 +108,14 @@ impl Related {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Occurrences {
     pub count: u64,
     /// The oldest first.
     pub times: Vec<Occurrence>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Occurrence {
     pub first: Time,
     pub resolved: Option<Time>,
@@ -142,7 +143,7 @@ fn is_zero(count: &u64) -> bool {
 }
 
 /// Why a fault no longer stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Resolution {
     Fixed,

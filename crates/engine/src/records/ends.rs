@@ -6,9 +6,10 @@ use std::net::IpAddr;
 
 use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::words::join;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 /// Who sent to whom.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Ends {
     pub src: IpAddr,
     pub dst: IpAddr,
@@ -95,7 +96,7 @@ impl fmt::Display for Ends {
 }
 
 /// Where a fact came from, strongest first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Source {
     Config,
@@ -124,7 +125,7 @@ impl Source {
 }
 
 /// Where in a router something was seen, the nearest to the wire first. The names are a public interface.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum View {
     RouteMirroring,

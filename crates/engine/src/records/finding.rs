@@ -5,11 +5,12 @@ use std::fmt::Display;
 
 use bgp_inspect_wire::{Aggregation, Block, Blocks, Family, Route, Time};
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::ends::Ends;
 use super::severity::Severity;
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Tier {
     Agent,
@@ -17,7 +18,7 @@ pub enum Tier {
 }
 
 /// One rule broken by one message or table entry.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Finding {
     pub time: Time,
     pub rule: Cow<'static, str>,
@@ -65,7 +66,7 @@ impl Finding {
 }
 
 /// What a conforming receiver does about a fault.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Action {
     None,

@@ -2,11 +2,12 @@
 
 use bgp_inspect_wire::Time;
 use bgp_inspect_wire::describe::Fields;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::ends::Ends;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct MessageRecord {
     #[serde(rename = "type")]
     pub tag: MessageTag,
@@ -21,13 +22,13 @@ pub struct MessageRecord {
 }
 
 /// The record's `type`. With serde's own `tag`, reading would put `type` among the `fields`.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum MessageTag {
     Message,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum MessageKind {
     Open,

@@ -13,6 +13,7 @@ mod routes;
 mod rule;
 mod severity;
 mod silence;
+mod streamed;
 mod summary;
 mod tables;
 
@@ -32,6 +33,7 @@ pub use routes::{Candidate, Impact, Outcome, Overview, Ranking, SetRoute, Violat
 pub use rule::{RuleAbout, RuleRecord};
 pub use severity::Severity;
 pub use silence::SilenceRecord;
+pub use streamed::{Payload, Streamed};
 pub use summary::{
     BacklogSummary, BmpSummary, Counts, FeedSummary, HistorySummary, InterfaceSummary, KernelSummary, MessageCounts,
     RateSeries, RecordingSummary, RefreshCommand, RoutesMemory, RpkiSource, SensorSummary, SinkAnswer, SinkSummary,

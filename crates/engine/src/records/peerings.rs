@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use bgp_inspect_ebpf::maps::Key;
 use bgp_inspect_wire::{Asn, Time};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::ends::{Ends, Source};
@@ -138,7 +139,7 @@ impl PeeringState {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum ChangeKind {
     Up,
@@ -147,7 +148,7 @@ pub enum ChangeKind {
     Stalled,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Cause {
     Notification,
@@ -181,7 +182,7 @@ impl Cause {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PeeringChange {
     pub time: Time,
     pub event: ChangeKind,

@@ -98,10 +98,15 @@ pub struct KernelSummary {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct SensorSummary {
+    #[serde(default)]
+    pub name: String,
     pub version: String,
     pub started: Time,
     pub interfaces: Vec<InterfaceSummary>,
     pub sinks: Vec<SinkSummary>,
+    /// The BMP stations that the sensor feeds. Each counts BMP messages.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub exports: Vec<SinkSummary>,
     /// Lines that standard output had no room for.
     pub output_drops: u64,
     #[serde(default)]
@@ -196,6 +201,9 @@ pub struct SinkSummary {
     pub sent: u64,
     pub failures: u64,
     pub dropped: u64,
+    /// For a station or Kafka, the memory that waits to be sent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub queued_bytes: Option<u64>,
 }
 
 /// What became of a test alert.

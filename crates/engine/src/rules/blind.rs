@@ -55,6 +55,10 @@ impl BlindSpot {
         "blind-rpki",
         "an RPKI cache or file is lost, empty or expired, so invalid routes may pass and their alerts do not resolve: `bgp-inspect stats` lists the sources",
     );
+    pub const EXPORT: Self = Self::warning(
+        "blind-export",
+        "a BMP station or a Kafka topic is out of reach or too slow, or a session is in no feed, so what they show is not all: the alert says which, and `bgp-inspect stats` counts what was dropped",
+    );
     pub const OUTPUT: Self = Self::warning(
         "blind-output",
         "standard output is blocked or full, so findings were dropped from it; they are still counted",
@@ -98,7 +102,7 @@ impl BlindSpot {
     pub fn all() -> impl Iterator<Item = Self> {
         let own = [Self::INTERFACE, Self::UNWATCHED, Self::ONE_WAY, Self::BOUNDARY, Self::RING_DROPS, Self::GAPS];
         own.into_iter()
-            .chain([Self::FEED, Self::RPKI, Self::SINK, Self::OUTPUT, Self::DISK])
+            .chain([Self::FEED, Self::RPKI, Self::SINK, Self::EXPORT, Self::OUTPUT, Self::DISK])
             .chain(Limit::ALL.map(Self::of_limit))
             .chain([Self::SESSION_DOWN])
             .chain(Self::OF_COUNTS)

@@ -29,8 +29,9 @@ const COUNT_KEYS: [&str; 8] = [
     "flaps",
     "flap-window",
 ];
-/// The caller reads `evidence`.
-pub const LIMIT_KEYS: [&str; 6] = ["connections", "violations", "routes", "routes-memory", "history", "evidence"];
+/// The caller reads `evidence` and `export`.
+pub const LIMIT_KEYS: [&str; 7] =
+    ["connections", "violations", "routes", "routes-memory", "history", "evidence", "export"];
 
 /// Reads [`KEYS`] from the top of a file. `rules` are the ids that the file may name.
 pub fn read(top: Section<'_>, rules: &[&'static str]) -> Result<Settings> {

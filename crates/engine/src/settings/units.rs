@@ -83,3 +83,20 @@ pub fn choice<T: Copy + Display>(text: &str, values: &[T]) -> Result<T, String> 
 pub fn severity(text: &str) -> Result<Severity, String> {
     choice(text, &Severity::ALL)
 }
+
+pub fn host_name(text: &str) -> Result<String, String> {
+    let name = text.trim().trim_end_matches('.').to_lowercase();
+    let is_name = !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
+    is_name
+        .then_some(name)
+        .ok_or_else(|| format!("`{text}` is not a host name: write one such as edge1.example.net, with no port"))
+}
+
+/// Somewhere to connect to. A name is looked up each time. An error suggests the `usual` port.
+pub fn host_and_port(text: &str, usual: u16) -> Result<String, String> {
+    let (host, number) = text.rsplit_once(':').unwrap_or_default();
+    let is_valid = port(number).is_ok() && (host_name(host).is_ok() || text.parse::<std::net::SocketAddr>().is_ok());
+    is_valid.then(|| text.to_owned()).ok_or_else(|| {
+        format!("`{text}` is not a host and port: write one such as 192.0.2.9:{usual}, [2001:db8::9]:{usual} or host.example.net:{usual}")
+    })
+}

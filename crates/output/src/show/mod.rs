@@ -13,6 +13,7 @@ mod view;
 use std::io::{self, Write};
 
 use bgp_inspect_engine::engine::log::{MessageBlock, Shape};
+use bgp_inspect_engine::records::MessageRecord;
 use bgp_inspect_engine::rules::Policy;
 use details::Extras;
 pub use filter::{Among, MessageFilter, Peer};
@@ -38,6 +39,16 @@ enum Renderer {
     Json(bool),
     Pcapng(Option<PcapngWriter>),
     Mrt(MrtWriter),
+}
+
+/// A block's messages as `show` gives them in JSON. One that is logged again only adds findings, and is left out.
+pub fn each_record(block: &MessageBlock, policy: &Policy, mut take: impl FnMut(MessageRecord)) {
+    let mut scratch = Vec::new();
+    for logged in block.iter().filter(|logged| logged.shape != Shape::Again) {
+        let update = view::update_of(&logged);
+        let view = MessageView::new(logged, update.as_ref(), policy, &mut scratch);
+        take(json::record(&view, &view.findings(&[]), false));
+    }
 }
 
 pub struct Shower {

@@ -294,7 +294,7 @@ mod tests {
             let (mut bench, mut tcp) = to_outsider().start();
             bench.validate_with(Some(r#"{"roas":[{"asn":7,"prefix":"11.0.0.0/8"}]}"#));
             if counted {
-                bench.engine.count_repeats();
+                bench.engine.count_repeats(true);
             }
             let sent = |number| {
                 let path = if number < 2 { "64500".to_owned() } else { format!("64500 {}", 100 + number) };
@@ -320,7 +320,7 @@ mod tests {
             let ((mut bench, mut tcp), rng) = (to_outsider().start(), &mut fastrand::Rng::with_seed(seed));
             let (mut printer, mut out, mut records) = (Printer::new(Format::Text, prompt, false), Vec::new(), 0);
             if counted {
-                bench.engine.count_repeats();
+                bench.engine.count_repeats(true);
             }
             for round in 0..6 {
                 bench.feed([tcp.send(0, &random_messages(rng, 40, 4, true).concat())]);

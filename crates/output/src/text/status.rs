@@ -5,7 +5,7 @@ use std::io::{self, Write};
 
 use bgp_inspect_engine::records::{
     BmpSummary, Counts, DirectionReport, FamilyReport, FeedSummary, KernelSummary, RecordingSummary, RefreshCommand,
-    RpkiSource, SensorSummary, SessionReport, SilenceRecord, Source, Summary, Unjudged,
+    RpkiSource, SensorSummary, SessionReport, SilenceRecord, SinkSummary, Source, Summary, Unjudged,
 };
 use bgp_inspect_wire::words::{counted, grouped, join};
 
@@ -241,12 +241,14 @@ fn sensor(out: &mut impl Write, sensor: &SensorSummary, attaches: bool) -> io::R
         let problem = problem.as_ref().map(|problem| format!("BLIND: {problem}"));
         field(out, "RPKI", format_args!("{name}: {}", join([held, version, problem].into_iter().flatten(), ", ")))?;
     }
-    for sink in &sensor.sinks {
-        field(
-            out,
-            "sink",
-            format_args!("{}: {} sent, {} failed tries, {} dropped", sink.name, sink.sent, sink.failures, sink.dropped),
-        )?;
+    let sinks = sensor.sinks.iter().map(|sink| ("sink", sink));
+    for (label, sink) in sinks.chain(sensor.exports.iter().map(|station| ("export", station))) {
+        let SinkSummary { name, sent, failures, dropped, queued_bytes } = sink;
+        let queued = queued_bytes
+            .filter(|bytes| *bytes != 0)
+            .map(|bytes| format!(", {:.1} MiB waiting", bytes as f64 / 1_048_576.0));
+        let queued = queued.unwrap_or_default();
+        field(out, label, format_args!("{name}: {sent} sent, {failures} failed tries, {dropped} dropped{queued}"))?;
     }
     if sensor.output_drops != 0 {
         field(out, "output", format_args!("{} dropped", counted(sensor.output_drops, "line")))?;

@@ -6,10 +6,11 @@ use bgp_inspect_wire::Time;
 use super::failure::Failure;
 use super::http::post;
 use super::{lines, payloads};
+use crate::kafka;
 use crate::settings::{Destination, Sink};
 
 /// Returns how many alerts arrived, and the sink's answer or why the rest did not.
-pub fn deliver(destination: &Destination, alerts: &[Alert]) -> (usize, Result<String, Failure>) {
+pub fn deliver(Sink { destination, sensor, .. }: &Sink, alerts: &[Alert]) -> (usize, Result<String, Failure>) {
     let written = |result: std::io::Result<()>, words: &str| {
         result.map(|()| words.to_owned()).map_err(|error| Failure::passing(error.to_string()))
     };
@@ -18,12 +19,18 @@ pub fn deliver(destination: &Destination, alerts: &[Alert]) -> (usize, Result<St
     let result = match destination {
         Destination::SyslogLocal(path) => return local(lines::local(path, alerts, lines::local_syslog)),
         Destination::Journald(path) => return local(lines::local(path, alerts, lines::journal)),
-        Destination::File(path) => written(lines::append(path, alerts), "written"),
+        Destination::File(path) => written(lines::append(path, sensor, alerts), "written"),
         Destination::SyslogUdp(address) => written(lines::udp(address, alerts), unconfirmed),
         Destination::SyslogTcp(address) => written(lines::tcp(address, alerts), unconfirmed),
-        Destination::Webhook(target) => post(target, "", &payloads::webhook(alerts)),
-        Destination::Slack(target) => post(target, "", &payloads::slack(alerts)),
-        Destination::Alertmanager(target) => post(target, payloads::ALERTMANAGER_PATH, &payloads::alertmanager(alerts)),
+        Destination::Webhook(target) => post(target, "", &payloads::webhook(sensor, alerts)),
+        Destination::Slack(target) => post(target, "", &payloads::slack(sensor, alerts)),
+        Destination::Alertmanager(target) => {
+            post(target, payloads::ALERTMANAGER_PATH, &payloads::alertmanager(sensor, alerts))
+        }
+        // Only a test comes this way.
+        Destination::Kafka(target) => {
+            alerts.iter().map(|alert| kafka::send_one(target, sensor, alert).map_err(Failure::passing)).collect()
+        }
     };
     (if result.is_ok() { alerts.len() } else { 0 }, result)
 }
@@ -33,7 +40,7 @@ pub fn test<'a>(sinks: impl Iterator<Item = &'a Sink>) -> Vec<SinkAnswer> {
     let test = |sink: &Sink| {
         let message = "this is a test from `bgp-inspect test-alert`, and nothing is wrong".to_owned();
         let alert = Alert::new("test-alert".into(), sink.min_severity, message, Time::now());
-        let (_, result) = deliver(&sink.destination, &[alert]);
+        let (_, result) = deliver(sink, &[alert]);
         SinkAnswer {
             sink: sink.name.clone(),
             delivered: result.is_ok(),

@@ -145,7 +145,7 @@ impl Channel {
 
     pub fn summary(&self) -> SinkSummary {
         let Outbox { sent, failures, dropped, .. } = *self.outbox();
-        SinkSummary { name: self.sink.name.clone(), sent, failures, dropped }
+        SinkSummary { name: self.sink.name.clone(), sent, failures, dropped, queued_bytes: None }
     }
 
     pub fn drain(&self, limit: Duration) {
@@ -175,7 +175,7 @@ impl Channel {
             if batch.is_empty() {
                 continue;
             }
-            let (sent, result) = deliver(&self.sink.destination, &batch);
+            let (sent, result) = deliver(&self.sink, &batch);
             let retry = result.as_ref().err().and_then(|failure| failure.retry);
             self.change(|outbox| outbox.settle(&self.sink.name, sent, result.err()));
             // What the sink asked for is waited out whatever happens. Our own delay ends when we are prompted.

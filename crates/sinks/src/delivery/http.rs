@@ -1,5 +1,6 @@
 //! One POST. No failure's text holds the URL, a header or a proxy's password.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
@@ -12,6 +13,7 @@ use serde_json::Value;
 use super::failure::{Failure, TIMEOUT};
 use super::proxy;
 use crate::settings::HttpTarget;
+use crate::tls;
 
 const MAX_RETRY_AFTER: Duration = Duration::from_hours(1);
 const INVALID_URL: &str = "its URL is not valid: in a password, write / ? # and @ as %2F %3F %23 and %40";
@@ -68,8 +70,7 @@ fn request(target: &HttpTarget, path: &str, body: &Value) -> Result<Request> {
 
 /// The client and its runtime last for one request, so an idle sink holds no connection and no certificates.
 fn send(request: Request, proxy: Option<Url>) -> Result<Response> {
-    #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but aws-lc takes minutes to build")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    let _ = Arc::unwrap_or_clone(tls::provider()).install_default();
     // Following a redirect would turn the POST into a GET.
     let mut client = Client::builder().timeout(TIMEOUT).redirect(redirect::Policy::none()).no_proxy();
     // Plain HTTP must work on a system that has no certificates to load.

@@ -22,10 +22,12 @@ const DAEMON: u8 = 3;
 const REFUSAL_WAIT: Duration = Duration::from_millis(200);
 
 /// The file is opened for each write, so a rotated one is let go of even without SIGHUP.
-pub fn append(path: &Path, alerts: &[Alert]) -> io::Result<()> {
+pub fn append(path: &Path, sensor: &str, alerts: &[Alert]) -> io::Result<()> {
     let mut text = Vec::new();
     for alert in alerts {
-        serde_json::to_writer(&mut text, &Record::Alert(Box::new(alert.clone())))?;
+        let mut record = serde_json::to_value(Record::Alert(Box::new(alert.clone())))?;
+        record["sensor"] = sensor.into();
+        serde_json::to_writer(&mut text, &record)?;
         text.push(b'\n');
     }
     let mut file =

@@ -26,6 +26,8 @@ pub struct Sinks {
     channels: Vec<Arc<Channel>>,
     /// What sinks that were removed had not delivered.
     owed: Vec<Alert>,
+    /// The Kafka sinks, which are not paged. They are here to be tested with the others.
+    streams: Vec<Sink>,
 }
 
 impl Sinks {
@@ -33,9 +35,12 @@ impl Sinks {
     pub fn check(sinks: &[Sink]) -> Result<(), Error> {
         sinks.iter().try_for_each(|sink| match &sink.destination {
             Destination::File(path) => {
-                lines::append(path, &[]).map_err(|source| Error::Unwritable { path: path.clone(), source })
+                lines::append(path, "", &[]).map_err(|source| Error::Unwritable { path: path.clone(), source })
             }
             Destination::Webhook(target) | Destination::Slack(target) | Destination::Alertmanager(target) => {
+                target.check_files().map_err(|error| Error::Sink { name: sink.name.clone(), source: Box::new(error) })
+            }
+            Destination::Kafka(target) => {
                 target.check_files().map_err(|error| Error::Sink { name: sink.name.clone(), source: Box::new(error) })
             }
             _ => Ok(()),
@@ -45,6 +50,9 @@ impl Sinks {
     /// Starts new sinks and stops old ones. `firing` is what has been sent before, which Alertmanager must keep hearing.
     /// What an old sink had not delivered goes to the new ones, as one of them is likely to be its correction.
     pub fn configure(&mut self, sinks: &[Sink], firing: &[Alert]) -> Result<(), Error> {
+        let (streams, sinks): (_, Vec<Sink>) =
+            sinks.iter().cloned().partition(|sink| sink.destination.kafka().is_some());
+        self.streams = streams;
         for old in self.channels.extract_if(.., |channel| !sinks.iter().any(|sink| sink.is_same(&channel.sink))) {
             old.stop();
             old.each_undelivered(|alert| self.owed.push(alert.clone()));
@@ -55,7 +63,7 @@ impl Sinks {
         for channel in &self.channels {
             channel.prompt();
         }
-        for sink in sinks {
+        for sink in &sinks {
             if self.channels.iter().all(|channel| !channel.sink.is_same(sink)) {
                 let mut names = [sink.name.clone()]
                     .into_iter()
@@ -83,7 +91,7 @@ impl Sinks {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.channels.is_empty()
+        self.channels.is_empty() && self.streams.is_empty()
     }
 
     pub fn send(&self, mut alerts: Vec<Alert>) {
@@ -108,7 +116,7 @@ impl Sinks {
 
     /// Blocks until each sink has answered. A sink that takes the test is then offered what it has missed.
     pub fn test(&self) -> Vec<SinkAnswer> {
-        let answers = test(self.channels.iter().map(|channel| &channel.sink));
+        let answers = test(self.channels.iter().map(|channel| &channel.sink).chain(&self.streams));
         for (channel, _) in self.channels.iter().zip(&answers).filter(|(_, answer)| answer.delivered) {
             channel.prompt();
         }

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use bgp_inspect_capture::host_name;
 use bgp_inspect_engine::records::Alert;
 use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::join;
@@ -12,19 +11,19 @@ use serde_json::{Map, Value, json};
 pub const RESEND: Duration = Duration::from_secs(30);
 pub const ALERTMANAGER_PATH: &str = "/api/v2/alerts";
 
-pub fn webhook(alerts: &[Alert]) -> Value {
-    json!({ "version": 1, "sensor": host_name(), "alerts": alerts })
+pub fn webhook(sensor: &str, alerts: &[Alert]) -> Value {
+    json!({ "version": 1, "sensor": sensor, "alerts": alerts })
 }
 
-pub fn slack(alerts: &[Alert]) -> Value {
-    let text = format!("bgp-inspect on {}\n{}", host_name(), join(alerts.iter().map(Alert::headline), "\n"));
+pub fn slack(sensor: &str, alerts: &[Alert]) -> Value {
+    let text = format!("bgp-inspect on {sensor}\n{}", join(alerts.iter().map(Alert::headline), "\n"));
     // With these three escaped and formatting off, text from the wire cannot mention a channel or make a link.
     let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
     json!({ "text": text, "mrkdwn": false, "unfurl_links": false, "unfurl_media": false })
 }
 
 /// The labels name the alert, so they hold nothing that can change while it fires.
-fn labels(alert: &Alert) -> Map<String, Value> {
+fn labels(sensor: &str, alert: &Alert) -> Map<String, Value> {
     let ends = alert
         .ends()
         .into_iter()
@@ -35,7 +34,7 @@ fn labels(alert: &Alert) -> Map<String, Value> {
         ("severity", alert.severity.to_string()),
         ("cause", alert.cause.clone().unwrap_or_else(|| alert.name())),
         ("job", "bgp-inspect".to_owned()),
-        ("sensor", host_name()),
+        ("sensor", sensor.to_owned()),
         ("sink", alert.sink().unwrap_or_default().to_owned()),
         ("feed", alert.feed().unwrap_or_default().to_owned()),
         ("interface", alert.interface().unwrap_or_default().to_owned()),
@@ -48,7 +47,7 @@ fn labels(alert: &Alert) -> Map<String, Value> {
         .collect()
 }
 
-pub fn alertmanager(alerts: &[Alert]) -> Value {
+pub fn alertmanager(sensor: &str, alerts: &[Alert]) -> Value {
     let now = Time::now();
     let describe = |alert: &Alert| {
         // A firing alert ends by itself if the sensor stops sending it. Alertmanager refuses an end before the start.
@@ -58,7 +57,7 @@ pub fn alertmanager(alerts: &[Alert]) -> Value {
             "resolved_by": alert.resolved_by.map_or(json!(""), |cause| json!(cause)),
             "prefixes": alert.prefixes.to_string(), "examples": join(&alert.examples, ", "),
         });
-        json!({ "labels": labels(alert), "annotations": annotations, "startsAt": alert.first.min(end).min(now), "endsAt": end })
+        json!({ "labels": labels(sensor, alert), "annotations": annotations, "startsAt": alert.first.min(end).min(now), "endsAt": end })
     };
     alerts.iter().map(describe).collect()
 }

@@ -14,7 +14,7 @@ pub struct Caveats {
 }
 
 impl Caveats {
-    pub(super) fn read<'a>(strings: impl Iterator<Item = &'a [u8]> + Clone) -> Self {
+    pub(super) fn read<'a>(strings: &(impl Iterator<Item = &'a [u8]> + Clone)) -> Self {
         let is_said = |sentence: &str| strings.clone().any(|string| string == sentence.as_bytes());
         Self { unseen_opens: UNSEEN_OPENS.map(is_said), incomplete: INCOMPLETE.map(is_said) }
     }

@@ -297,7 +297,7 @@ fn peer_up<'a>(mut body: Reader<'a>, peer: &PeerHeader, since: Option<Time>) -> 
     };
     let sent = open().unwrap_or_default();
     let received = open().unwrap_or_default();
-    let caveats = Caveats::read(tlvs(body).filter(|(kind, _)| *kind == 0).map(|(_, text)| text));
+    let caveats = Caveats::read(&tlvs(body).filter(|(kind, _)| *kind == 0).map(|(_, text)| text));
     Some(PeerUp { local, ports: [peer_port, own_port], opens: [received, sent], since, caveats })
 }
 

@@ -3,8 +3,10 @@
 mod api;
 mod guard;
 mod response;
+mod tls;
 
 use std::convert::Infallible;
+use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,12 +24,17 @@ use hyper::{Method, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use response::{HttpRequest, HttpResponse, respond, with_header};
 
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+
 use super::questions::Questions;
 use super::servers::{CLIENT_TIME, serve};
 use crate::config::Config;
 use crate::sensor::agent::Sensor;
 
 const HEAD_TIME: Duration = Duration::from_secs(2);
+const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 const MAX_HEAD: usize = 16 << 10;
 /// The threads that work on answers. The API may take only some, so that it cannot hold up /metrics.
 const WORKERS: usize = api::WORKERS + 2;
@@ -69,6 +76,7 @@ struct Port {
     /// Whether this is the port of `--metrics`, which asks for no token.
     open_metrics: bool,
     site: Option<Website>,
+    tls: Option<TlsAcceptor>,
 }
 
 impl Port {
@@ -100,30 +108,37 @@ impl Port {
         headers.into_iter().fold(response, |response, (name, value)| with_header(response, name, value))
     }
 
+    async fn converse(&self, stream: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
+        let service = service_fn(|request| async move { Ok::<_, Infallible>(self.answer(&request).await) });
+        let mut settings = http1::Builder::new();
+        settings.timer(TokioTimer::new()).header_read_timeout(HEAD_TIME).max_buf_size(MAX_HEAD);
+        settings.keep_alive(false).half_close(true).title_case_headers(true);
+        let connection = settings.serve_connection(TokioIo::new(stream), service);
+        timeout(CLIENT_TIME, connection).await?.map_err(io::Error::other)
+    }
+
     async fn run(self, listener: tokio::net::TcpListener) {
         let port = Arc::new(self);
         let client = |stream| {
             let port = Arc::clone(&port);
             async move {
-                let service = service_fn(|request| {
-                    let port = Arc::clone(&port);
-                    async move { Ok::<_, Infallible>(port.answer(&request).await) }
-                });
-                let mut settings = http1::Builder::new();
-                settings.timer(TokioTimer::new()).header_read_timeout(HEAD_TIME).max_buf_size(MAX_HEAD);
-                settings.keep_alive(false).half_close(true).title_case_headers(true);
-                let connection = settings.serve_connection(TokioIo::new(stream), service);
-                tokio::time::timeout(CLIENT_TIME, connection).await?.map_err(std::io::Error::other)
+                match &port.tls {
+                    Some(acceptor) => {
+                        port.converse(timeout(HANDSHAKE_TIME, tls::accept(acceptor, stream)).await??).await
+                    }
+                    None => port.converse(stream).await,
+                }
             }
         };
         serve(async || Ok(listener.accept().await?.0), client).await;
     }
 }
 
-/// The ports are bound, and the token is read, before privileges are given up.
+/// The ports are bound, and the token and the certificate are read, before privileges are given up.
 pub struct HttpPorts {
     metrics: Option<TcpListener>,
     web: Option<(TcpListener, Guard)>,
+    tls: Option<TlsAcceptor>,
     config: Config,
 }
 
@@ -141,21 +156,27 @@ impl HttpPorts {
         let web = web
             .map(|address| anyhow::Ok((bind(address, "the page", "--web")?, Guard::new(address, &config.sensor)?)))
             .transpose()?;
-        Ok(Self { metrics, web, config: config.clone() })
+        Ok(Self { metrics, web, tls: tls::acceptor(&config.sensor)?, config: config.clone() })
     }
 
     pub fn start(self, questions: &Questions) -> Result<()> {
-        let Self { metrics, web, config } = self;
+        let Self { metrics, web, tls, config } = self;
         let mut ports: Vec<_> = metrics
-            .map(|listener| (listener, Port { questions: questions.clone(), open_metrics: true, site: None }))
+            .map(|listener| {
+                (listener, Port { questions: questions.clone(), open_metrics: true, site: None, tls: None })
+            })
             .into_iter()
             .collect();
         if let Some((listener, guard)) = web {
-            log::info!("the page is at http://{}/", listener.local_addr()?);
+            let address = listener.local_addr()?;
+            log::info!("the page is at {}://{address}/", if tls.is_some() { "https" } else { "http" });
+            if tls.is_none() && !address.ip().to_canonical().is_loopback() {
+                log::warn!("the page's token crosses the network in the clear: add --web-cert-file and --web-key-file");
+            }
             let site =
                 Website { guard, api: Api::new(questions.clone(), &config)?, page: page::halves(true).concat().into() };
             let open_metrics = config.sensor.metrics == config.sensor.web;
-            ports.push((listener, Port { questions: questions.clone(), open_metrics, site: Some(site) }));
+            ports.push((listener, Port { questions: questions.clone(), open_metrics, site: Some(site), tls }));
         }
         if ports.is_empty() {
             return Ok(());

@@ -1,5 +1,7 @@
 //! `[[sink]]` entries. Nothing here shows a secret, whether in an error or through `Debug`.
 
+mod kafka;
+
 use std::fmt;
 use std::path::PathBuf;
 
@@ -8,9 +10,11 @@ use bgp_inspect_engine::settings::document::{self, Section};
 use bgp_inspect_engine::settings::units;
 use bgp_inspect_engine::settings::units::{path, severity, string};
 
+pub use kafka::{Compression, KafkaTarget, Mechanism, RecordKind, Sasl, TlsFiles};
+
 use crate::error::Error;
 
-const TYPES: &str = "file, syslog, journald, webhook, slack or alertmanager";
+const TYPES: &str = "file, syslog, journald, webhook, slack, alertmanager or kafka";
 const HTTP_KEYS: [&str; 6] = ["url", "url-file", "bearer-token", "bearer-token-file", "headers", "header-files"];
 /// The headers that frame a request, which only the HTTP client may set.
 const RESERVED_HEADERS: [&str; 3] = ["connection", "content-length", "transfer-encoding"];
@@ -108,6 +112,7 @@ pub enum Destination {
     Webhook(HttpTarget),
     Slack(HttpTarget),
     Alertmanager(HttpTarget),
+    Kafka(Box<KafkaTarget>),
 }
 
 impl fmt::Display for Destination {
@@ -121,11 +126,16 @@ impl fmt::Display for Destination {
             Self::Webhook(target) => write!(f, "webhook {target}"),
             Self::Slack(target) => write!(f, "slack {target}"),
             Self::Alertmanager(target) => write!(f, "alertmanager {target}"),
+            Self::Kafka(target) => write!(f, "kafka {target}"),
         }
     }
 }
 
 impl Destination {
+    pub fn kafka(&self) -> Option<&KafkaTarget> {
+        if let Self::Kafka(target) = self { Some(target) } else { None }
+    }
+
     pub fn http(&self) -> Option<&HttpTarget> {
         if let Self::Webhook(target) | Self::Slack(target) | Self::Alertmanager(target) = self {
             Some(target)
@@ -141,6 +151,8 @@ pub struct Sink {
     pub name: String,
     pub destination: Destination,
     pub min_severity: Severity,
+    /// The name of the sensor that sends. The caller of [`parse`] sets it.
+    pub sensor: String,
 }
 
 impl Sink {
@@ -152,7 +164,9 @@ impl Sink {
 
 pub fn parse(top: Section<'_>) -> document::Result<Vec<Sink>> {
     let mut sinks: Vec<Sink> = Vec::new();
-    for section in top.sections("sink", &[&["type", "path", "address", "min-severity"][..], &HTTP_KEYS].concat())? {
+    for section in
+        top.sections("sink", &[&["type", "path", "address", "min-severity"][..], &HTTP_KEYS, &kafka::KEYS].concat())?
+    {
         let destination = destination(section)?;
         let min_severity = section.get("min-severity", severity)?.unwrap_or(Severity::Warning);
         if sinks.iter().any(|sink| (&sink.destination, sink.min_severity) == (&destination, min_severity)) {
@@ -163,7 +177,7 @@ pub fn parse(top: Section<'_>) -> document::Result<Vec<Sink>> {
             0 => name,
             earlier => format!("{name} #{}", earlier + 1),
         };
-        sinks.push(Sink { name, destination, min_severity });
+        sinks.push(Sink { name, destination, min_severity, sensor: String::new() });
     }
     Ok(sinks)
 }
@@ -175,12 +189,16 @@ fn destination(section: Section<'_>) -> document::Result<Destination> {
         "file" | "journald" => &["path"],
         "syslog" => &["address"],
         "webhook" | "slack" | "alertmanager" => &HTTP_KEYS,
+        "kafka" => &kafka::KEYS,
         _ => return Err(section.error("type", format!("`{kind}` is not one of {TYPES}"))),
     };
     let key = keys[0];
-    let all = ["path", "address"].into_iter().chain(HTTP_KEYS);
+    let all = ["path", "address"].into_iter().chain(HTTP_KEYS).chain(kafka::KEYS);
     if let Some(other) = all.into_iter().find(|other| !keys.contains(other) && section.has(other)) {
         return Err(section.error(other, format!("a {kind} sink takes `{key}` instead")));
+    }
+    if kind == "kafka" {
+        return Ok(Destination::Kafka(Box::new(kafka::parse(section)?)));
     }
     let given = section.get(key, string)?;
     let missing = || section.error(key, format!("a {kind} sink needs this key"));
@@ -279,6 +297,32 @@ mod tests {
         ] {
             let result = parse(&format!("[[sink]]\ntype = 'webhook'\n{keys}"));
             assert!(!format!("{result:?}").contains("SECRET"), "{result:?}");
+        }
+    }
+
+    #[test]
+    fn a_kafka_sink_names_what_it_lacks_and_shows_no_password() {
+        let usual = "brokers = ['192.0.2.9:9092']\ntopic = 'bgp'\n";
+        for (keys, expected) in [
+            ("topic = 'bgp'".to_owned(), "brokers: a kafka sink needs one"),
+            ("brokers = ['192.0.2.9']".to_owned(), "such as 192.0.2.9:9092"),
+            ("brokers = ['me:SECRET@192.0.2.9:9092']".to_owned(), "write only HOST:PORT"),
+            ("brokers = ['192.0.2.9:9092']\ntopic = 'a b'".to_owned(), "a topic's name"),
+            (format!("{usual}records = ['alerts']"), "not one of alert, event, finding, message"),
+            (format!("{usual}url = 'http://host/'"), "takes `brokers` instead"),
+            (format!("{usual}password = 'SECRET'"), "needs a mechanism"),
+            (format!("{usual}password = SECRET"), "line 5"),
+            (format!("{usual}sasl = 'PLAIN'\npassword = 'SECRET'"), "needs both"),
+            (format!("{usual}cert-file = '/c'"), "add `key-file`"),
+            (format!("{usual}ca-file = '/c'\ntls = false"), "certificates need TLS"),
+            (
+                format!("{usual}sasl = 'SCRAM-SHA-512'\nusername = 'me'\npassword = 'SECRET'"),
+                "kafka 192.0.2.9:9092/bgp",
+            ),
+        ] {
+            let result = parse(&format!("[[sink]]\ntype = 'kafka'\n{keys}"));
+            let text = result.map_or_else(|error| error.to_string(), |sinks| format!("{sinks:?}"));
+            assert!(text.contains(expected) && !text.contains("SECRET"), "{text}");
         }
     }
 
