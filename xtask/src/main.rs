@@ -13,6 +13,7 @@ use std::process::{Command, ExitCode};
 use anyhow::{Context, Result, ensure};
 use bgp_inspect_tests::lab::{is_root, target_dir, tool, workspace};
 use clap::Parser;
+use dist::Packages;
 use setup::Level;
 use toolchain::Toolchain;
 
@@ -56,7 +57,11 @@ enum Task {
         targets: Vec<String>,
     },
     /// Build the .deb and the static tarball
-    Dist,
+    Dist {
+        /// Also the rpm and the container image, and all four for arm64
+        #[arg(long)]
+        all: bool,
+    },
     /// Install a release's .deb under systemd, and upgrade it to this one
     Upgrade {
         /// The release's commit
@@ -75,7 +80,8 @@ fn main() -> ExitCode {
         Task::Bench { table, vrps, parts } => bench([("--table", table), ("--vrps", vrps)], &parts),
         Task::Soak { minutes } => soak(minutes),
         Task::Fuzz { seconds, targets } => fuzz(seconds, targets),
-        Task::Dist => setup::run(Level::Build).and_then(|()| dist::run()),
+        Task::Dist { all: false } => setup::run(Level::Build).and_then(|()| dist::run(Packages::Basic)),
+        Task::Dist { all: true } => setup::run(Level::Dist).and_then(|()| dist::run(Packages::All)),
         Task::Upgrade { commit } => upgrade(&commit),
         Task::Docs => docs(),
     };
@@ -100,13 +106,17 @@ fn run(command: &mut Command) -> Result<()> {
 fn cargo(arguments: &str) -> Command {
     let mut command = Command::new(env!("CARGO"));
     command.current_dir(workspace()).args(arguments.split_whitespace());
+    forget_this_package(&mut command);
+    command
+}
+
+fn forget_this_package(command: &mut Command) {
     // Some build scripts watch the variables that `cargo run` set for us, and would build everything again.
     for (name, _) in
         std::env::vars().filter(|(name, _)| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_"))
     {
         command.env_remove(name);
     }
-    command
 }
 
 fn host() -> Result<String> {
@@ -146,7 +156,7 @@ fn lint() -> Result<()> {
 fn upgrade(commit: &str) -> Result<()> {
     setup::run(Level::All)?;
     let released = dist::released(commit)?;
-    dist::run()?;
+    dist::run(Packages::Basic)?;
     run(driver("test")?.env("BGP_INSPECT_RELEASED", released).args([
         "--test",
         "it",

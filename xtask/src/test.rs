@@ -5,6 +5,7 @@ use std::process::Stdio;
 use anyhow::{Context, Result, ensure};
 use bgp_inspect_tests::lab::{target_dir, workspace};
 
+use crate::dist::Packages;
 use crate::setup::{self, Level};
 use crate::toolchain::output;
 use crate::{cargo, dist, driver, lint, run as execute};
@@ -40,8 +41,12 @@ impl Tests {
             ensure!(!self.chosen("--lib")?.is_empty() || !self.chosen("--doc")?.is_empty(), "no test was run");
             return Ok(());
         }
-        if self.includes("packages::")? || self.includes("systemd::")? {
-            dist::run()?;
+        let runs_any =
+            |modules: &[&str]| names.iter().any(|name| modules.iter().any(|module| name.starts_with(module)));
+        if runs_any(&["arm64::", "chart::", "image::", "rpm::"]) {
+            dist::run(Packages::All)?;
+        } else if runs_any(&["packages::", "systemd::"]) {
+            dist::run(Packages::Basic)?;
         }
         // Most of these tests wait on daemons, so more of them can run at once than there are cores.
         let mut tests = driver("test")?;

@@ -12,7 +12,7 @@ const CONFIG: &str = "/etc/bgp-inspect/config.toml";
 #[ignore = "needs `cargo xtask dist`"]
 fn the_deb_pages_restarts_and_upgrades_without_loss_and_is_purged_whole() {
     let Some(guest) = Guest::prepare() else { return };
-    let new = crate::packages::built(".deb");
+    let new = crate::packages::NATIVE.deb();
     // `cargo xtask upgrade` names a release. Otherwise the package is upgraded to itself.
     let old = std::env::var_os("BGP_INSPECT_RELEASED").map_or(new.clone(), PathBuf::from);
     // There is no journal, and an emulated machine is slow.

@@ -3,12 +3,16 @@
 //! Packages that carry a service, or the kernel, are never installed: they are unpacked under target/, where
 //! no installation script runs, so nothing is started or enabled.
 
-use std::fs;
-use std::path::Path;
+mod apt;
+pub mod arm64;
+mod kubernetes;
+
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, bail, ensure};
-use bgp_inspect_tests::lab::{find_tool, is_root, unpacked};
+use anyhow::{Context, Result};
+use apt::Apt;
+use bgp_inspect_tests::lab::{find_tool, unpacked};
 
 use crate::toolchain::{self, Toolchain, output};
 use crate::{cargo, run as execute};
@@ -16,6 +20,8 @@ use crate::{cargo, run as execute};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Level {
     Build,
+    /// Also what `dist --all` needs.
+    Dist,
     Demo,
     Test,
     /// Also what only the slow tests need.
@@ -30,6 +36,7 @@ const IP: Need = ("ip", "iproute2");
 const BIRD: Need = ("bird", "bird2");
 const TSHARK: Need = ("tshark", "tshark");
 const BGPDUMP: Need = ("bgpdump", "bgpdump");
+const RPM: Need = ("rpmbuild", "rpm");
 const TEST_TOOLS: &[Need] = &[
     IP,
     TSHARK,
@@ -49,6 +56,8 @@ const TEST_SERVICES: &[Need] = &[
     ("rsyslogd", "rsyslog"),
     ("squid", "squid"),
     ("stayrtr", "stayrtr"),
+    ("pmbmpd", "pmacct"),
+    ("kcat", "kcat"),
 ];
 const SLOW_TOOLS: &[Need] = &[("cpio", "cpio"), ("chromedriver", "chromium-driver")];
 const SLOW_SERVICES: &[Need] = &[
@@ -56,16 +65,21 @@ const SLOW_SERVICES: &[Need] = &[
     ("busybox", "busybox"),
     // Installing it would remove a qemu-utils from backports.
     ("qemu-system-x86_64", "qemu-system-x86"),
+    // Installing it would register its emulators with the kernel.
+    ("qemu-aarch64-static", "qemu-user-static"),
+    ("crun", "crun"),
+    ("skopeo", "skopeo"),
+    ("umoci", "umoci"),
+    RPM,
 ];
 const DEBIAN_TOOLCHAIN: [&str; 4] = ["rustc-web", "cargo-web", "libstd-rust-web-dev-bpf", "rust-web-clippy"];
-/// Debian 12's kernel, the oldest that is supported.
-const OLD_KERNEL: &str = "linux-image-cloud-amd64";
 
 pub fn run(level: Level) -> Result<()> {
     let mut apt = Apt::default();
     compiler(&mut apt)?;
     let (tools, services): (&[Need], &[Need]) = match level {
         Level::Build => (&[], &[]),
+        Level::Dist => (&[], &[RPM]),
         Level::Demo => (&[IP], &[BIRD]),
         Level::Test => (TEST_TOOLS, TEST_SERVICES),
         Level::All => (&[TEST_TOOLS, SLOW_TOOLS].concat(), &[TEST_SERVICES, SLOW_SERVICES].concat()),
@@ -91,10 +105,24 @@ pub fn run(level: Level) -> Result<()> {
             apt.unpack_kernel()?;
         }
     }
+    if matches!(level, Level::Dist | Level::All) {
+        if !public_roots().exists() {
+            apt.unpack_alone("ca-certificates").context("the image needs Debian's CA roots: build it on Debian 12")?;
+        }
+        arm64::fetch(&mut apt)?;
+    }
+    if level == Level::All {
+        kubernetes::fetch()?;
+    }
     if level == Level::Bench {
         crate_tool("bgpkit-parser", "--features cli")?;
     }
     Ok(())
+}
+
+/// The folder of Mozilla's CA roots. The system's own bundle may also hold private ones, which must not be shipped.
+pub fn public_roots() -> PathBuf {
+    unpacked().join("usr/share/ca-certificates/mozilla")
 }
 
 /// Builds a crate's program into the folder of unpacked tools.
@@ -135,94 +163,4 @@ fn compiler(apt: &mut Apt) -> Result<()> {
     eprintln!("setup: installing bpf-linker with cargo, which takes a minute or two");
     let mut install = cargo(&format!("install bpf-linker --locked --no-default-features --features llvm-{llvm}"));
     execute(install.env("PATH", format!("{folder}:{}", std::env::var("PATH")?)))
-}
-
-#[derive(Default)]
-struct Apt {
-    updated: bool,
-}
-
-impl Apt {
-    fn as_root(arguments: &[&str]) -> Result<()> {
-        let mut command = Command::new(if is_root() { "env" } else { "sudo" });
-        execute(command.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "--quiet", "--yes"]).args(arguments))
-    }
-
-    fn can_install(&mut self, packages: &[&str]) -> bool {
-        self.plan(&[packages, &["--no-remove"]].concat()).is_some()
-    }
-
-    /// What installing these would add.
-    fn plan(&mut self, packages: &[&str]) -> Option<Vec<String>> {
-        find_tool("apt-get")?;
-        if !std::mem::replace(&mut self.updated, true) {
-            eprintln!("setup: updating the package lists");
-            // Without root the lists that are there may still do.
-            let _ = Self::as_root(&["update"]);
-        }
-        let plan =
-            output(Command::new("apt-get").args(["install", "--simulate", "--no-install-recommends"]).args(packages))?;
-        Some(plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next()).map(str::to_owned).collect())
-    }
-
-    fn install(&mut self, packages: &[&str]) -> Result<()> {
-        if packages.is_empty() {
-            return Ok(());
-        }
-        let list = packages.join(" ");
-        ensure!(
-            self.can_install(packages),
-            "apt cannot install {list} without removing something, or is not here: install them yourself"
-        );
-        eprintln!("setup: installing {list} with apt");
-        Self::as_root(&[&["install", "--no-install-recommends", "--no-remove"], packages].concat())
-    }
-
-    /// Unpacks packages, with the libraries and data that they need and the system lacks.
-    fn unpack(&mut self, packages: &[&str]) -> Result<()> {
-        let mut all = Vec::new();
-        for package in packages {
-            all.extend(
-                self.plan(&[package]).with_context(|| format!("apt cannot find {package}: install it yourself"))?,
-            );
-        }
-        all.sort();
-        all.dedup();
-        extract(&all)
-    }
-
-    fn unpack_kernel(&mut self) -> Result<()> {
-        let plan = self.plan(&[OLD_KERNEL]).unwrap_or_default();
-        let depends = output(Command::new("apt-cache").args(["depends", OLD_KERNEL])).unwrap_or_default();
-        let mut names = plan.iter().map(String::as_str).chain(depends.split_whitespace());
-        match names.find(|name| name.starts_with("linux-image-6.1.")) {
-            Some(image) => extract(&[image.to_owned()]),
-            None if std::env::var_os("CI").is_some() => {
-                bail!("apt offers no Linux 6.1, which the tests boot: use Debian 12")
-            }
-            None => {
-                eprintln!("setup: apt offers no Linux 6.1, so the test that boots it will be skipped");
-                Ok(())
-            }
-        }
-    }
-}
-
-fn extract(packages: &[String]) -> Result<()> {
-    if packages.is_empty() {
-        return Ok(());
-    }
-    eprintln!("setup: unpacking, without installing, into {}: {}", unpacked().display(), packages.join(" "));
-    let downloads = unpacked().join("downloads");
-    fs::create_dir_all(&downloads)?;
-    execute(
-        Command::new("apt-get")
-            .current_dir(&downloads)
-            .args(["download", "-qq", "-o", "APT::Sandbox::User=root"])
-            .args(packages),
-    )?;
-    for archive in fs::read_dir(&downloads)? {
-        execute(Command::new("dpkg-deb").arg("--extract").arg(archive?.path()).arg(unpacked()))?;
-    }
-    Ok(fs::remove_dir_all(downloads)?)
 }
