@@ -1,6 +1,7 @@
 //! Network namespaces, real routing daemons and the real sensor. Nothing here touches the host's own network.
 
 mod browser;
+mod container;
 mod daemons;
 mod guest;
 mod kubernetes;
@@ -12,6 +13,7 @@ mod rpm;
 mod sensor;
 
 pub use browser::*;
+pub use container::*;
 pub use daemons::*;
 pub use guest::*;
 pub use kubernetes::*;

@@ -10,6 +10,7 @@ macro_rules! needs_root {
 }
 
 mod advice;
+mod arm64;
 mod bmp_files;
 mod bmp_routers;
 mod burst;
@@ -22,6 +23,7 @@ mod evidence;
 mod faults;
 mod files;
 mod history;
+mod image;
 mod incidents;
 mod old_kernel;
 mod outages;
@@ -31,6 +33,7 @@ mod receivers;
 mod restarts;
 mod routers;
 mod rpki;
+mod rpm;
 mod scanner;
 mod service;
 mod show;
