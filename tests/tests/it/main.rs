@@ -14,6 +14,7 @@ mod arm64;
 mod bmp_files;
 mod bmp_routers;
 mod burst;
+mod chart;
 mod commands;
 mod coverage;
 mod damage;
