@@ -14,7 +14,7 @@ pub fn require() -> Result<()> {
     if !missing.is_empty() {
         refuse!(
             "live capture needs privileges, and lacks {missing}: run it as root with sudo, or grant them with \
-         `setcap cap_bpf,cap_net_admin,cap_perfmon=ep` on the binary"
+         `setcap cap_bpf,cap_net_admin,cap_perfmon=ep` on the binary, or in a container with `--cap-add BPF,NET_ADMIN,PERFMON`"
         );
     }
     Ok(())

@@ -154,26 +154,37 @@ impl<B: Deref<Target = [u8]>> AttributeSet<B> {
     pub fn announce(&self, route: Route) -> Vec<u8> {
         let mut nlri = Vec::new();
         route.write(self.encoding.add_path, &mut nlri);
-        self.with_nlri(&nlri)
+        self.with_nlri(self.split().0, &nlri)
     }
 
-    /// As few UPDATEs as will hold routes of one family, each with the attribute list as it was sent.
+    /// As few UPDATEs as will hold routes of one family. Each has the attribute list as it was sent, less what carried
+    /// other routes: stations take an MP_REACH_NLRI with no routes for an error.
     pub fn announce_as_sent(&self, routes: impl Iterator<Item = Route>, mut each: impl FnMut(&[u8])) {
+        let mut list = Vec::with_capacity(usize::from(self.list_length));
+        let mut rest = Reader(self.split().0);
+        let mut before = rest.0;
+        while let Some(Attribute { code, .. }) = Attribute::read(&mut rest) {
+            if code != MP_UNREACH && (code != MP_REACH || self.encoding.carrier == Carrier::MpReach) {
+                list.put_slice(&before[..before.len() - rest.0.len()]);
+            }
+            before = rest.0;
+        }
+        list.put_slice(before);
         let mut routes = routes.peekable();
         let mut nlri = Vec::new();
         while let Some(first) = routes.next() {
             nlri.clear();
             first.write(self.encoding.add_path, &mut nlri);
-            while let Some(route) = routes.next_if(|_| usize::from(self.list_length) + nlri.len() < FULL_UPDATE) {
+            while let Some(route) = routes.next_if(|_| list.len() + nlri.len() < FULL_UPDATE) {
                 route.write(self.encoding.add_path, &mut nlri);
             }
-            each(&self.with_nlri(&nlri));
+            each(&self.with_nlri(&list, &nlri));
         }
     }
 
-    fn with_nlri(&self, mut nlri: &[u8]) -> Vec<u8> {
-        let mut list = Vec::with_capacity(usize::from(self.list_length) + nlri.len());
-        copy_list(self.split().0, &mut list, |Attribute { code, value, .. }| {
+    fn with_nlri(&self, attributes: &[u8], mut nlri: &[u8]) -> Vec<u8> {
+        let mut list = Vec::with_capacity(attributes.len() + nlri.len());
+        copy_list(attributes, &mut list, |Attribute { code, value, .. }| {
             let here = code == MP_REACH && self.encoding.carrier == Carrier::MpReach;
             [value, if here { std::mem::take(&mut nlri) } else { &[] }]
         });

@@ -4,6 +4,7 @@ mod bmp;
 mod burst;
 mod chart;
 mod files;
+mod fleet;
 mod growth;
 mod kernel;
 mod live;
@@ -49,7 +50,7 @@ pub fn row(what: &str, result: &str, beside: &str) {
 
 type Part = fn(&Table) -> Vec<Score>;
 
-const PARTS: [(&str, Part); 13] = [
+const PARTS: [(&str, Part); 15] = [
     ("bird", tables::beside_bird),
     ("shapes", shapes::run),
     ("routes", tables::memory),
@@ -62,6 +63,8 @@ const PARTS: [(&str, Part); 13] = [
     ("live", live::run),
     ("restart", restart::run),
     ("bmp", bmp::run),
+    ("export", fleet::export),
+    ("fleet", fleet::station),
     ("growth", |_| growth::run()),
 ];
 

@@ -21,11 +21,14 @@ mod damage;
 mod day_one;
 mod diagnosis;
 mod evidence;
+mod export;
 mod faults;
 mod files;
+mod fleet;
 mod history;
 mod image;
 mod incidents;
+mod kafka;
 mod old_kernel;
 mod outages;
 mod packages;
@@ -100,6 +103,15 @@ mod prelude {
             .enumerate()
             .for_each(|(name, bytes)| fs::write(folder.path().join(name.to_string()), bytes).unwrap());
         Outcome::of(Command::new(binary()).current_dir(folder.path()).args(arguments.split_whitespace()))
+    }
+
+    /// A folder with a `key` and a `cert` for 127.0.0.1, which is its own authority.
+    pub fn certificate() -> tempfile::TempDir {
+        let keys = folder();
+        let request = "req -x509 -newkey rsa:2048 -nodes -keyout key -out cert -subj /CN=test \
+            -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE";
+        run(tool("openssl").current_dir(&keys).args(request.split(' ')));
+        keys
     }
 
     /// Sends one leaked route from the far end.

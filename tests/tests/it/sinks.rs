@@ -120,9 +120,7 @@ fn slack_is_told_of_a_silence_as_a_silence() {
 #[test]
 fn tls_delivers_only_to_a_certificate_that_the_system_trusts() {
     needs_root!();
-    let (pair, keys) = (Pair::create(), folder());
-    let request = "req -x509 -newkey rsa:2048 -nodes -keyout key -out cert -subj /CN=test -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE";
-    run(tool("openssl").current_dir(&keys).args(request.split(' ')));
+    let (pair, keys) = (Pair::create(), certificate());
     // The server hangs up at the end of its input, so that is a pipe which never ends.
     let (certificate, mut command) = (keys.path().join("cert"), pair.near.command(Command::new("sh")));
     command

@@ -94,3 +94,34 @@ fn the_evidence_in_a_report_of_a_pasted_message_scans_to_the_same_fault() {
         (0..text.len()).step_by(2).map(|at| u8::from_str_radix(&text[at..at + 2], 16).unwrap()).collect();
     assert_eq!(inspect("scan 0 --format json", &[&bytes]).records("finding")[0]["rule"], "as-set");
 }
+
+#[test]
+fn over_tls_it_serves_the_api_and_takes_up_a_renewed_certificate() {
+    needs_root!();
+    let (namespace, keys, renewed) = (Namespace::create(), certificate(), certificate());
+    let file = |folder: &tempfile::TempDir, name: &str| folder.path().join(name).display().to_string();
+    let (cert, key, listen) = (file(&keys, "cert"), file(&keys, "key"), "--bmp 127.0.0.1:11019 --web 127.0.0.1:8179");
+    for (files, why) in [
+        (format!("--web-cert-file {cert}"), "give both"),
+        (format!("--web-cert-file {key} --web-key-file {key}"), "holds no certificate"),
+        (format!("--web-cert-file {cert} --web-key-file {}", file(&renewed, "key")), "name a pair"),
+    ] {
+        namespace.enter(|| inspect(&format!("run --socket control {listen} {files}"), &[])).fails_with(why);
+    }
+    let sensor =
+        Sensor::start(&namespace, &format!("{listen} --name edge1 --web-cert-file {cert} --web-key-file {key}"), "");
+    let get = |authority: &str| {
+        let client = "printf 'GET /api/v1/stats HTTP/1.0\\r\\nHost: localhost\\r\\n\\r\\n' | \
+            openssl s_client -quiet -verify_return_error -verify_ip 127.0.0.1 -connect 127.0.0.1:8179 -CAfile $0";
+        Outcome::of(namespace.command(Command::new("sh")).args(["-c", client, authority])).out
+    };
+    assert!(get(&cert).contains("\"name\":\"edge1\"") && get(&file(&renewed, "cert")).is_empty());
+    assert!(sensor.process.log().contains("https://127.0.0.1:8179/"));
+    assert_eq!(namespace.get(8179, "/").unwrap(), (400, "this port speaks TLS: use https://\n".to_owned()));
+
+    fs::rename(&cert, file(&keys, "old")).unwrap();
+    fs::copy(file(&renewed, "cert"), &cert).unwrap();
+    assert!(get(&file(&keys, "old")).contains("200 OK"), "half a renewal changes nothing");
+    fs::copy(file(&renewed, "key"), &key).unwrap();
+    assert!(get(&cert).contains("200 OK") && get(&file(&keys, "old")).is_empty());
+}

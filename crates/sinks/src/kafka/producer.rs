@@ -86,6 +86,9 @@ fn describe(error: &ClientError) -> String {
         None if cause.contains("cannot sync versions") => {
             format!("{cause}; check the port, and whether it needs `tls`")
         }
+        None if cause.contains("Connection is poisoned") => {
+            "the broker closed the connection: if that lasts, check whether it needs `sasl` or `cert-file`".to_owned()
+        }
         None => cause.to_owned(),
     }
 }

@@ -60,7 +60,8 @@ impl MonitoredPeer {
             self.ensure_up(header, cx);
         } else {
             let mirrored_from_start = self.early_open.take().is_some();
-            self.begin(facts, true, cx);
+            // A sensor that has missed the OPENs has missed the moment too.
+            self.begin(facts, up.caveats.unseen_opens == [false; 2], cx);
             if mirrored_from_start {
                 self.mirror_from_start(header, cx);
             }
