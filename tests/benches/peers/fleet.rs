@@ -119,7 +119,7 @@ fn take(what: &str, table: &Table, feeds: &[Vec<u8>]) -> f64 {
     wait_until("every UPDATE", || station.stats()["bmp"]["route_monitoring"] == expected);
     let (seconds, stats) = (began.elapsed().as_secs_f64(), station.stats());
     let routes = feeds.len() as u64 * table.routes();
-    assert_eq!([&stats["routes"], &stats["gaps"], &stats["faults_only_tables"]].map(count), [routes + 1, 0, 0]);
+    assert_eq!([&stats["routes"], &stats["gaps"]].map(count), [routes + 1, 0]);
     delays.sort_by(f64::total_cmp);
     let (p99, longest) = (delays[delays.len() * 99 / 100], delays[delays.len() - 1]);
     let memory = station.process.status("VmHWM") >> 10;

@@ -81,3 +81,31 @@ fn a_span_port_gives_the_station_one_feed_for_each_of_our_routers() {
         feeds.as_array().unwrap().iter().map(|feed| format!("{} {}", feed["name"], feed["peers"])).collect();
     assert_eq!((feeds, sensor.blind_spots()), (vec!["\"192.0.2.1\" 1".to_owned(), "\"edge\" 2".to_owned()], vec![]));
 }
+
+#[test]
+#[ignore = "it waits for two rounds of statistics"]
+fn a_sensor_that_hangs_is_a_lost_feed_and_a_quiet_one_is_not() {
+    needs_root!();
+    let pair = Pair::create();
+    let station = Sensor::start(&pair.near, "--bmp 127.0.0.1:11019", CONFEDERATION);
+    let start = |name: &str, more: &str| {
+        Sensor::start(&pair.near, &format!("-i eth0 --name {name} --export-bmp 127.0.0.1:11019 {more}"), CONFEDERATION)
+    };
+    let (hung, _quiet, _peerless) = (start("hung", ""), start("quiet", ""), start("peerless", "--port 1"));
+    let [far, near] = pair.session(OUTWARD);
+    let each = |field: &str| -> Vec<Value> {
+        station.stats()["bmp"]["feeds"].as_array().into_iter().flatten().map(|feed| feed[field].clone()).collect()
+    };
+    wait_until("the peers", || each("peers") == [1, 0, 1]);
+    hung.process.signal(Signal::SIGSTOP);
+    for _ in 0..16 {
+        std::thread::sleep(std::time::Duration::from_secs(10));
+        transfer(&far, &near, &keepalive());
+        transfer(&near, &far, &keepalive());
+    }
+    assert!(station.firing("blind-feed")["message"].as_str().unwrap().contains("may have hung"));
+    assert_eq!(each("connected"), [false, true, true]);
+    assert_eq!(station.stats()["bmp"]["dropped_connections"]["idle"], 1);
+    hung.process.signal(Signal::SIGCONT);
+    station.wait_resolved("blind-feed");
+}

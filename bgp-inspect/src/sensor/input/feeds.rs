@@ -1,21 +1,21 @@
 //! Hands the station's messages to the engine.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bgp_inspect_engine::engine::Engine;
 use bgp_inspect_engine::session::FeedId;
 use bgp_inspect_wire::{Time, bmp};
 use foldhash::HashMap;
-use tokio::sync::Notify;
 
-use super::station::{FeedNews, Station};
+use super::station::{FeedNews, Reins, Station};
 use crate::config::{Config, StationSettings};
 
 pub struct Feeds {
     pub station: Station,
     /// News that ended a wait, and has yet to be read.
     next: Option<FeedNews>,
-    by_connection: HashMap<u64, (FeedId, Arc<Notify>)>,
+    by_connection: HashMap<u64, (FeedId, Arc<Reins>)>,
 }
 
 impl Feeds {
@@ -35,11 +35,11 @@ impl Feeds {
     pub fn read(&mut self, engine: &mut Engine, config: &Config, time: Time) -> bool {
         match self.next.take().or_else(|| self.station.news.try_recv().ok()) {
             None => return false,
-            Some(FeedNews::Messages { connection, source, bytes, unfinished, replaced }) => {
+            Some(FeedNews::Messages { connection, source, bytes, unfinished, reins }) => {
                 let &mut (feed, _) = self
                     .by_connection
                     .entry(connection)
-                    .or_insert_with(|| (engine.open_feed(source.to_string()), replaced));
+                    .or_insert_with(|| (engine.open_feed(source.to_string()), Arc::clone(&reins)));
                 engine.feed_unfinished(feed, unfinished);
                 let is_new = engine.reporter(feed).is_none();
                 let mut rest = &bytes[..];
@@ -48,9 +48,10 @@ impl Feeds {
                         log::warn!("{notice}");
                     }
                 }
+                reins.has_heartbeat.store(engine.feed_has_heartbeat(feed), Relaxed);
                 for older in engine.take_replaced_feeds() {
-                    if let Some((_, replaced)) = self.by_connection.values().find(|(feed, _)| *feed == older) {
-                        replaced.notify_one();
+                    if let Some((_, reins)) = self.by_connection.values().find(|(feed, _)| *feed == older) {
+                        reins.replaced.notify_one();
                     }
                 }
                 if is_new && let Some(reporter) = engine.reporter(feed) {

@@ -140,6 +140,11 @@ impl Engine {
         std::mem::take(&mut self.monitors.replaced)
     }
 
+    /// Whether the feed's sender has hung if it says nothing for some minutes.
+    pub fn feed_has_heartbeat(&self, feed: FeedId) -> bool {
+        self.monitors.has_heartbeat(feed)
+    }
+
     /// Stops waiting for those of these routers that have no feed.
     pub fn forget_feeds(&mut self, is_meant: impl Fn(&Reporter) -> bool) {
         self.monitored(|monitors, peers, next| monitors.forget(is_meant, peers, next));

@@ -292,4 +292,8 @@ impl Observer for Pipeline {
     fn has_faults(&self, id: SessionId) -> bool {
         self.rib.tables().of(id).any(|table| table.is_current() && !table.faults().is_empty())
     }
+
+    fn is_complete(&self, id: SessionId) -> bool {
+        self.rib.tables().of(id).filter(|table| table.is_current() && table.doubt().is_none()).count() == 2
+    }
 }

@@ -77,6 +77,12 @@ impl Station {
         }
     }
 
+    pub fn cut_from(&mut self, address: &str) {
+        for (_, feed) in self.feeds.extract_if(.., |(source, _), _| source == address) {
+            self.bench.lose(feed);
+        }
+    }
+
     /// Every feed is cut, so each is joined afresh by the next [`Self::follow`].
     pub fn cut(&mut self) {
         self.messages.push(Vec::new());

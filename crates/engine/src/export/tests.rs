@@ -267,6 +267,54 @@ fn a_session_seen_from_both_ends_is_one_peering_and_one_fault() {
     assert_eq!(hops, ["192.0.2.2", "192.0.2.3", "192.0.2.4"]);
 }
 
+/// Sensors at both ends of a session with a set in A, and then the sender's sensor is lost.
+fn one_end_lost(mend: impl Fn(&mut Tcp) -> Vec<u8>) {
+    let (mut station, mut tcp) = (Station::new(OURS), Tcp::new("192.0.2.2:40001", "192.0.2.3:179"));
+    let mut packets = tcp.establish([64500, 64500]);
+    packets.push(tcp.send(0, &[update("700 {1}").local_pref(100).bytes(), ends_of_rib()].concat()));
+    packets.push(tcp.send(1, &ends_of_rib()));
+    let [_, mut receiver] = [2, 3].map(|host| {
+        let mut sensor = sensor(OURS);
+        sensor.run_on(&format!("192.0.2.{host}"));
+        sensor.feed(packets.clone());
+        station.follow_at(&format!("203.0.113.{host}"), &mut sensor);
+        sensor
+    });
+    station.cut_from("203.0.113.2");
+    receiver.idle(2);
+    station.follow_at("203.0.113.3", &mut receiver);
+    assert_eq!((station.bench.changes(), station.bench.peering_events().len()), (vec![None], 1));
+    assert_eq!(station.bench.engine.peering_reports()[0].standing.state, PeeringState::Up);
+    let bytes = mend(&mut tcp);
+    receiver.feed([tcp.send(0, &bytes)]);
+    station.follow_at("203.0.113.3", &mut receiver);
+    station.bench.idle(2);
+    assert!(station.bench.engine.firing().iter().all(|alert| alert.rule != "as-set"));
+    assert!(station.bench.engine.feeds()[0].problem.is_some());
+}
+
+#[test]
+fn the_end_that_is_still_seen_speaks_for_a_session() {
+    one_end_lost(|_| end_of_rib().withdraw(&[A]).bytes());
+    one_end_lost(|_| message(3, &[6, 2]));
+}
+
+#[test]
+fn a_sensor_under_a_new_name_leaves_no_lost_feed() {
+    let (mut sensor, _, mut station) = pair();
+    station.cut();
+    sensor.engine.start_export("renamed");
+    sensor.idle(2);
+    station.follow(&mut sensor);
+    station.bench.idle(2);
+    let [feed] = station.bench.engine.feeds().try_into().unwrap();
+    assert_eq!((feed.reporter.name.as_str(), feed.problem), ("renamed", None));
+    let [alert] = station.bench.engine.firing().try_into().unwrap();
+    assert!(alert.exact && !alert.unseen && station.bench.engine.summary().silent_sessions == 0);
+    assert_eq!(station.bench.engine.peering_reports()[0].standing.state, PeeringState::Up);
+    assert_eq!(station.bench.changes(), []);
+}
+
 /// A router that reports both may send either first. Without an End-of-RIB, what it received is not known.
 #[test]
 fn a_router_that_reports_both_ways_is_compared_once_its_input_is_complete() {

@@ -34,6 +34,8 @@ pub trait Observer {
     fn tracked(&self, id: SessionId, side: Side) -> impl Fn(u32) -> bool + Copy;
     /// Whether faults stand on a session, which makes it more worth remembering.
     fn has_faults(&self, id: SessionId) -> bool;
+    /// Whether both of a session's tables are known in full.
+    fn is_complete(&self, id: SessionId) -> bool;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

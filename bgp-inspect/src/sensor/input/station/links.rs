@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -17,10 +17,18 @@ const LINES: u32 = 10;
 const LOG_PERIOD: Duration = Duration::from_mins(1);
 
 pub enum FeedNews {
-    /// Whole messages, whether part of another has come, and the way to close the connection.
-    Messages { connection: u64, source: IpAddr, bytes: Bytes, unfinished: bool, replaced: Arc<Notify> },
+    /// Whole messages, whether part of another has come, and the engine's hold on the connection.
+    Messages { connection: u64, source: IpAddr, bytes: Bytes, unfinished: bool, reins: Arc<Reins> },
     /// Only for a connection that has had messages.
     Closed { connection: u64, reason: String },
+}
+
+/// What the engine tells a connection.
+#[derive(Default)]
+pub struct Reins {
+    /// Closes it, as its router has connected again.
+    pub replaced: Notify,
+    pub has_heartbeat: AtomicBool,
 }
 
 /// Why the station turned a connection away or closed it.

@@ -11,16 +11,17 @@ use bgp_inspect_wire::bmp;
 use bgp_inspect_wire::bmp::FramingFault;
 use bytes::{BufMut, Bytes, BytesMut};
 use tokio::net::TcpStream;
-use tokio::sync::Notify;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::links::{Dismissal, FeedNews, StationLinks};
+use super::links::{Dismissal, FeedNews, Reins, StationLinks};
 use crate::sensor::input::keep_alive;
 
 /// The most that one connection reads in its turn.
 const TURN: usize = 64 << 10;
 /// What a router is given for its first message, and to finish any that it has begun.
 const MESSAGE_TIME: Duration = Duration::from_mins(2);
+/// A sensor that has missed two rounds of statistics has hung, although its kernel still answers TCP keepalives.
+const MISSED_HEARTBEATS: Duration = Duration::from_secs(150);
 
 enum Ending {
     Termination,
@@ -73,15 +74,20 @@ async fn relay(
 ) -> (Option<Dismissal>, String) {
     let mut buffer = BytesMut::new();
     let mut since = Instant::now();
-    let replaced = Arc::<Notify>::default();
+    let reins = Arc::<Reins>::default();
     loop {
+        let is_quiet = since.elapsed() >= MISSED_HEARTBEATS;
+        if is_quiet && reins.has_heartbeat.load(Relaxed) {
+            return (Some(Dismissal::Idle), "its sensor has stopped sending, and may have hung".to_owned());
+        }
         let idle_time = links.settings.borrow().idle_time;
         let is_between = buffer.is_empty() && proven.load(Relaxed);
         let patience = if is_between { idle_time } else { idle_time.min(MESSAGE_TIME) };
         let deadline = since.checked_add(patience).unwrap_or(since + Duration::from_hours(24 * 3650));
         let received = tokio::select! {
             received = timeout_at(deadline, receive(stream, &mut buffer)) => received,
-            () = replaced.notified() => {
+            () = sleep_until(since + MISSED_HEARTBEATS), if !is_quiet => continue,
+            () = reins.replaced.notified() => {
                 return (Some(Dismissal::Replaced), "the router has connected again".to_owned());
             }
             Ok(()) = links.settings.changed() => {
@@ -114,7 +120,7 @@ async fn relay(
                 source,
                 bytes,
                 unfinished: !buffer.is_empty(),
-                replaced: Arc::clone(&replaced),
+                reins: Arc::clone(&reins),
             };
             if links.news.send(news).await.is_err() {
                 return (None, "the sensor is stopping".to_owned());
@@ -122,7 +128,7 @@ async fn relay(
             since = Instant::now();
         }
         match ending {
-            Some(Ending::Termination) => return (None, "the router ended it".to_owned()),
+            Some(Ending::Termination) => return (None, "its sender ended it".to_owned()),
             Some(Ending::Fault(fault)) => return (Some(Dismissal::Malformed), fault.to_string()),
             None => tokio::task::yield_now().await,
         }

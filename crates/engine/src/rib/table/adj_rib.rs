@@ -287,7 +287,9 @@ impl AdjRib {
             () if known.ended => "its session has ended, and the routes are kept as stale",
             () if known.silent => "its session can no longer be seen",
             () if known.stalled => "some bytes are missing, and may yet come",
-            () if !self.stale.is_empty() => "its routes are being sent again",
+            () if !self.stale.is_empty() => {
+                "some of its routes are from before a restart or a refresh, and have not been sent again yet"
+            }
             () if self.is_all_complete() => return None,
             () if !known.lacking.is_empty() => "its routes found no room, or were lost in a crash",
             () if self.direction.monitored.as_ref().is_some_and(|feed| feed.filtered) => {

@@ -136,5 +136,5 @@ pub(super) fn farewell(reason: Option<u16>, text: &str) -> (String, bool) {
         _ => "",
     };
     let text = if text.is_empty() { String::new() } else { format!(", saying \"{text}\"") };
-    (format!("the router ended it{why}{text}"), reason == Some(4))
+    (format!("its sender ended it{why}{text}"), reason == Some(4))
 }

@@ -11,6 +11,7 @@ mod reconnect;
 mod report;
 mod reporter;
 mod states;
+mod takeover;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

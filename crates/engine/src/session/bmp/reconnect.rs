@@ -199,6 +199,7 @@ impl Monitors {
     /// Does what time alone brings.
     pub fn sweep(&mut self, peers: &mut Peers, observer: &mut impl Observer) {
         let now = peers.now;
+        self.take_over(peers, observer);
         for feed in self.feeds.values_mut().filter(|feed| feed.joined && feed.has_sent_tables(now)) {
             feed.finish_resending(peers, observer);
             let has_listed_peers = feed.facts.whole && (!feed.peers.is_empty() || now - feed.facts.began >= FIRST_PEER);

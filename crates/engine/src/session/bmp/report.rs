@@ -7,6 +7,7 @@ use bgp_inspect_wire::bmp;
 use bgp_inspect_wire::words::counted;
 
 use super::feed::BmpFeed;
+use super::peer::PeerPhase;
 use super::reporter::RESTARTED;
 use super::{FeedId, Monitors};
 use crate::records::{BmpSummary, FeedSummary, Reporter, View};
@@ -14,6 +15,12 @@ use crate::records::{BmpSummary, FeedSummary, Reporter, View};
 impl Monitors {
     pub fn reporter(&self, id: FeedId) -> Option<&Reporter> {
         self.feeds.get(id).filter(|feed| feed.joined).map(|feed| &*feed.facts.reporter)
+    }
+
+    /// A sensor sends statistics every minute while it has a peer that is up.
+    pub fn has_heartbeat(&self, id: FeedId) -> bool {
+        let feed = self.feeds.get(id).filter(|feed| feed.facts.is_sensor());
+        feed.is_some_and(|feed| feed.peers.values().any(|peer| peer.phase == PeerPhase::Up))
     }
 
     fn feeds_by_reporter(&self) -> BTreeMap<&Reporter, Vec<&BmpFeed>> {
@@ -35,7 +42,7 @@ impl Monitors {
                     Some("it is BMP version 4, a draft that is not read: set the router to version 3".to_owned())
                 }
                 Some(loss) if feeds.is_empty() && loss.reason == RESTARTED => {
-                    Some(format!("it has not connected since the sensor started at {:.0}", state.since))
+                    Some(format!("it has not connected since this station started at {:.0}", state.since))
                 }
                 Some(loss) if feeds.is_empty() => {
                     Some(format!("it was lost at {:.0}, as {}", state.since, loss.reason))

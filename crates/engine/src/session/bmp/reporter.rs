@@ -13,7 +13,7 @@ use crate::session::monitored::PeerKey;
 use crate::session::{EndCause, Observer, Peers};
 
 /// The reason for the loss of a feed that an earlier run had.
-pub(super) const RESTARTED: &str = "the sensor was restarted";
+pub(super) const RESTARTED: &str = "this station was restarted";
 
 #[derive(Debug)]
 pub(super) struct Loss {
