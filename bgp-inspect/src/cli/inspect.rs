@@ -155,7 +155,9 @@ pub fn show(
         }
         out.flush().with_context(failure)?;
         if !any {
-            log::info!("no message that the sensor holds matches");
+            log::info!(
+                "none of the messages that the sensor holds passes these filters: `bgp-inspect stats` says how far back they go"
+            );
         }
         return Ok(0);
     }

@@ -151,8 +151,9 @@ fn explain(out: &mut impl Write, id: &str, settings: &Settings, format: Format) 
 
 fn find_rule(id: &str) -> Result<RuleIndex> {
     let id = units::rule(id, &rules::ids()).map_err(anyhow::Error::msg)?;
-    RuleIndex::named(id)
-        .with_context(|| format!("`{id}` is an alert that no message raises: see `bgp-inspect alerts --all`"))
+    RuleIndex::named(id).with_context(|| {
+        format!("`{id}` is not raised by a message, so there is none to show: see `bgp-inspect alerts --all`")
+    })
 }
 
 fn check(out: &mut impl Write, path: &Path, config: &Config, format: Format) -> Result<()> {
@@ -176,6 +177,10 @@ fn check(out: &mut impl Write, path: &Path, config: &Config, format: Format) -> 
         if let Err(error) = target.check_files() {
             log::warn!("the sink {name}: {error}");
         }
+    }
+    #[cfg(feature = "live")]
+    if let Err(error) = crate::sensor::tls::acceptor(&config.sensor) {
+        log::warn!("{error:#}");
     }
     if let Some(Err(error)) = config.rpki.file.as_deref().map(read_vrps) {
         log::warn!("{error:#}");

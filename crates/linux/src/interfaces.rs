@@ -48,7 +48,7 @@ impl InterfaceNames {
 pub struct LastLinks(HashMap<[[u8; 16]; 2], u32>);
 
 impl LastLinks {
-    /// A flood of addresses empties it, and each session's next KEEPALIVE fills it again.
+    /// A flood of addresses empties it, and each session's next segment fills it again.
     const MAX_PAIRS: usize = 100_000;
 
     pub fn note(&mut self, key: &Key, index: u32) {

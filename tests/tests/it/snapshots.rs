@@ -64,7 +64,7 @@ fn impact_and_routes() {
 fn a_running_sensor() {
     needs_root!();
     let pair = Pair::create();
-    let sensor = Sensor::start(&pair.near, "-i eth0 --span --hook tc --routes", CONFEDERATION);
+    let sensor = Sensor::start(&pair.near, "-i eth0 --span --hook tc --routes --name edge1", CONFEDERATION);
     let (mirror, mut tcp) = (pair.far.injector("eth0"), Tcp::new("198.51.100.1:2000", "198.51.100.2:179"));
     let mut packets = tcp.establish(OUTWARD);
     let messages = [

@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use anyhow::Result;
 use bgp_inspect_capture::tcp::Segment;
 use bgp_inspect_capture::{Clocks, Monotonic};
-use bgp_inspect_ebpf::maps::{Counters, Facts, Flag, Key, SYN};
+use bgp_inspect_ebpf::maps::{Counters, Facts, Flag, Key};
 use bgp_inspect_ebpf::session::RULES;
 use bgp_inspect_engine::engine::Engine;
 use bgp_inspect_engine::records::{BacklogSummary, KernelFlow, KernelSummary, PeeringReport, SessionReport, counts};
@@ -16,8 +16,8 @@ use bgp_inspect_linux::backlog::{Backlog, BacklogUsage, Intake};
 use bgp_inspect_linux::interfaces::{InterfaceNames, LastLinks};
 use bgp_inspect_linux::kernel::Maps;
 use bgp_inspect_linux::watcher::{Survey, Watcher};
+use bgp_inspect_wire::Side;
 use bgp_inspect_wire::address::is_link_local;
-use bgp_inspect_wire::{HEADER_LEN, Side};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use zerocopy::FromBytes;
@@ -76,9 +76,7 @@ impl Attached {
             if !interfaces.knows(header.interface) {
                 interfaces.learn(&self.watcher.survey.borrow().names);
             }
-            if payload.len() == HEADER_LEN || header.flags & SYN != 0 {
-                self.last_links.note(&header.key, header.interface);
-            }
+            self.last_links.note(&header.key, header.interface);
             latest = Monotonic::from_nanos(header.time);
             engine.advance(latest);
             engine.segment(&Segment {

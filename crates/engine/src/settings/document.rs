@@ -6,6 +6,8 @@ use bgp_inspect_wire::words::nearest;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use crate::rules::ROUTE_LEAK;
+
 /// A mistake in a configuration file.
 #[derive(Debug, thiserror::Error)]
 #[error("line {line}: {problem}")]
@@ -55,7 +57,7 @@ impl<'a> Section<'a> {
         if let Some(key) = table.keys().find(|key| !keys.contains(&key.get_ref().as_ref())) {
             let advice = match nearest(key.get_ref(), keys.iter().copied()) {
                 Some(meant) => format!("did you mean `{meant}`?"),
-                None if keys.len() > 20 => "`bgp-inspect rules` lists the rules".to_owned(),
+                None if keys.contains(&ROUTE_LEAK.id) => "`bgp-inspect rules` lists the rules".to_owned(),
                 None => format!("the keys here are {}", keys.join(", ")),
             };
             let problem = format!("unknown key `{}`: {advice}", key.get_ref().escape_debug());

@@ -28,6 +28,8 @@ pub struct Sinks {
     owed: Vec<Alert>,
     /// The Kafka sinks, which are not paged. They are here to be tested with the others.
     streams: Vec<Sink>,
+    /// The last configuration had no sink to page, so nobody has heard of what is firing.
+    was_unheard: bool,
 }
 
 impl Sinks {
@@ -59,6 +61,10 @@ impl Sinks {
         }
         let standing: BTreeSet<String> = firing.iter().map(Alert::identity).collect();
         self.owed.retain(|alert| (alert.state == AlertState::Firing) == standing.contains(&alert.identity()));
+        if std::mem::replace(&mut self.was_unheard, sinks.is_empty()) && !sinks.is_empty() {
+            self.owed.retain(|alert| alert.state != AlertState::Firing);
+            self.owed.extend_from_slice(firing);
+        }
         let kept = self.channels.len();
         for channel in &self.channels {
             channel.prompt();

@@ -80,10 +80,11 @@ fn describe(error: &ClientError) -> String {
         ("TopicAuthorizationFailed", "the account may not write to the topic: grant that"),
         ("SaslAuthenticationFailed", "the brokers refuse the account: check `username` and the password"),
         ("UnsupportedSaslMechanism", "the brokers do not offer this mechanism: check `sasl`"),
+        ("version for: SaslHandshake", "the brokers offer no SASL on this port: check the port, or remove `sasl`"),
     ];
     match remedies.into_iter().find(|(name, _)| cause.contains(name)) {
         Some((_, remedy)) => remedy.to_owned(),
-        None if cause.contains("cannot sync versions") => {
+        None if cause.contains("cannot sync versions") || cause.contains("reset by peer") => {
             format!("{cause}; check the port, and whether it needs `tls`")
         }
         None if cause.contains("Connection is poisoned") => {

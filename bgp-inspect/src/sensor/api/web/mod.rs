@@ -3,7 +3,7 @@
 mod api;
 mod guard;
 mod response;
-mod tls;
+pub mod tls;
 
 use std::convert::Infallible;
 use std::io;
