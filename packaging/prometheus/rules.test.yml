@@ -18,11 +18,14 @@ tests:
             exp_annotations:
               summary: as-set from 192.0.2.1 to 192.0.2.2
               description: "See: bgp-inspect explain as-set"
+              runbook_url: "file:///usr/share/doc/bgp-inspect/docs/alerts.md#as-set"
       - eval_time: 1m
         alertname: BgpSensorBlind
         exp_alerts:
           - exp_labels: {instance: b, rule: blind-gaps, severity: warning}
-            exp_annotations: {summary: "b may be missing faults: blind-gaps"}
+            exp_annotations:
+              summary: "b may be missing faults: blind-gaps"
+              runbook_url: "file:///usr/share/doc/bgp-inspect/docs/alerts.md#blind-gaps"
       - {eval_time: 3m, alertname: BgpFault, exp_alerts: []}
 
   - name: a sensor that is down, sees nothing or cannot deliver, beside a healthy one
@@ -70,7 +73,9 @@ tests:
         alertname: BgpSensorBlind
         exp_alerts:
           - exp_labels: {instance: a, rule: blind-sink, severity: error}
-            exp_annotations: {summary: "a may be missing faults: blind-sink"}
+            exp_annotations:
+              summary: "a may be missing faults: blind-sink"
+              runbook_url: "file:///usr/share/doc/bgp-inspect/docs/alerts.md#blind-sink"
       - eval_time: 10m
         alertname: BgpSensorReloadFailed
         exp_alerts:

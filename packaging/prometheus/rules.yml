@@ -9,11 +9,13 @@ groups:
         annotations:
           summary: "{{ $labels.rule }} from {{ $labels.src }} to {{ $labels.dst }}"
           description: "See: bgp-inspect explain {{ $labels.rule }}"
+          runbook_url: "file:///usr/share/doc/bgp-inspect/docs/alerts.md#{{ $labels.rule }}"
 
       - alert: BgpSensorBlind
         expr: max by (instance, rule, severity) (bgp_inspect_alerts_firing{rule=~"blind-.*"}) > 0
         annotations:
           summary: "{{ $labels.instance }} may be missing faults: {{ $labels.rule }}"
+          runbook_url: "file:///usr/share/doc/bgp-inspect/docs/alerts.md#{{ $labels.rule }}"
 
       - alert: BgpSensorDown
         expr: up{job="bgp-inspect"} == 0

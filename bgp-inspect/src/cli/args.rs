@@ -16,9 +16,12 @@ use super::silence::SilenceCommand;
 use super::tables::{Diff, Table};
 use crate::config::units;
 
+const START_HERE: &str = "To begin, run `bgp-inspect scan FILE --asn N` or `sudo bgp-inspect run -i any --asn N`.
+The packages put the manual, with a tutorial, in /usr/share/doc/bgp-inspect/docs.";
+
 /// A passive BGP sensor: finds route leaks, hijacks, confederation leaks, AS_SETs and other faults that routers keep quiet about
 #[derive(Parser)]
-#[command(name = "bgp-inspect", version)]
+#[command(name = "bgp-inspect", version, after_help = START_HERE)]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
@@ -32,7 +35,7 @@ pub struct Scope {
     /// Captures, MRT or BMP files, or the directory of `run --record`. Without any, the running sensor is asked
     #[arg(value_name = "FILE")]
     pub files: Vec<PathBuf>,
-    /// Wait for new ones from the running sensor. With --since, the earlier ones come first
+    /// Keep printing as the running sensor sees more. With --since, start from that time
     #[arg(short, long)]
     pub follow: bool,
     /// From this time on: 2027-01-31T03:12:00Z, or 10m for ten minutes ago
@@ -68,7 +71,7 @@ pub struct Show {
     /// Print the bytes, and mark the offending ones
     #[arg(long)]
     pub hex: bool,
-    /// Save them instead: as MRT if the name ends in .mrt, and else as pcapng
+    /// Save the messages instead of printing them: as MRT if the name ends in .mrt, and else as pcapng
     #[arg(short, long, value_name = "FILE", conflicts_with_all = ["verbose", "hex"])]
     pub write: Option<PathBuf>,
 }
@@ -77,7 +80,7 @@ pub struct Show {
 pub enum Command {
     /// Watch interfaces, take BMP from routers, or both
     Run(Box<Run>),
-    /// Remove the programs that `run --pin` left attached
+    /// Remove the kernel programs that `run --pin` left attached
     Detach {
         /// The directory that `run` was given [default: `pin` in the configuration file]
         #[arg(long, value_name = "DIR")]
@@ -98,7 +101,7 @@ pub enum Command {
     Events(Scope),
     /// Show the running sensor's counters
     Stats {
-        /// Show them again every so many seconds
+        /// Print the counters again at this interval [default: 1]
         #[arg(long, value_name = "SECONDS", num_args = 0..=1, default_missing_value = "1", value_parser = units::duration)]
         watch: Option<std::time::Duration>,
     },
@@ -106,10 +109,10 @@ pub enum Command {
     Sessions(Sessions),
     /// List the alerts that are firing
     Alerts {
-        /// Add those that resolved lately
+        /// Also list the alerts that resolved lately
         #[arg(long)]
         all: bool,
-        /// List every route that they are about, in their place
+        /// List the faulty routes instead of the alerts
         #[arg(long, conflicts_with = "all")]
         prefixes: bool,
         /// Exit with 1 if an alert of this severity or worse is firing, and not silenced
@@ -155,15 +158,15 @@ pub enum Command {
         #[arg(value_name = "FILE")]
         files: Vec<PathBuf>,
     },
-    /// List the rules
+    /// List the rules and the other alerts, with their severities
     Rules {
         /// Print the whole reference page
         #[arg(long, hide = true)]
         markdown: bool,
     },
-    /// Say what a rule means, why it matters, and how to fix the fault
+    /// Say what an alert means, how to confirm it, and what to do
     Explain {
-        /// A rule's id, as in a finding
+        /// The name of a rule or an alert, such as route-leak
         rule: String,
     },
     /// Check this machine, and say what `run` would do and why
@@ -182,7 +185,7 @@ pub enum Command {
 pub enum ConfigCommand {
     /// Check a configuration file
     Check {
-        /// [default: the one given with --config, else /etc/bgp-inspect/config.toml]
+        /// The file to check [default: the one given with --config, else /etc/bgp-inspect/config.toml]
         file: Option<PathBuf>,
     },
     /// Write a configuration from a router's: FRR, BIRD, Junos, IOS, IOS XR, NX-OS or EOS

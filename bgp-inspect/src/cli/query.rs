@@ -156,6 +156,11 @@ pub fn alerts(out: &mut impl Write, config: &Config, request: &Request, format: 
     let mut records = Socket(&config.sensor.socket).all(request)?;
     records.retain(|record| matches!(record, Record::Alert(alert) if alert.severity >= config.engine.min_severity));
     print(out, &records, format, "No alerts are firing.")?;
+    if let (Format::Text, Some(Record::Alert(first))) = (format, records.first())
+        && let Some(advice) = first.where_to_read()
+    {
+        writeln!(out, "{advice}")?;
+    }
     mention_doubts(out, config, format)
 }
 

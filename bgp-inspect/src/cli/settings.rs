@@ -38,7 +38,7 @@ pub struct Common {
     /// The least severity to show [default: warning]
     #[arg(long, global = true, value_name = "SEVERITY", value_parser = severity())]
     pub min_severity: Option<Severity>,
-    /// Keep route tables, and alert on the cross-session rules. `run` keeps the tables without this too
+    /// Also alert on the rules that compare what a router sent with what it received. For files, this keeps route tables, as `run` does anyway
     #[arg(long, global = true)]
     pub routes: bool,
     /// Validate routes by this JSON of Routinator, rpki-client or StayRTR, compressed or not. `run` follows its changes
@@ -60,7 +60,7 @@ pub struct Attach {
     /// The interfaces to watch: names, patterns such as 'swp*', or `any`
     #[arg(short, long = "interface", value_name = "IFACE", num_args = 1.., value_delimiter = ',')]
     interfaces: Vec<String>,
-    /// They are mirror ports: be promiscuous, open tunnels, and skip egress
+    /// The interfaces are span ports: turn promiscuous mode on, look inside tunnels, and watch only what arrives
     #[arg(long)]
     span: bool,
     /// Where to see arriving packets [default: auto]
@@ -75,7 +75,7 @@ pub struct Run {
     is_run: bool,
     #[command(flatten)]
     pub attach: Attach,
-    /// Keep only the faulty routes, which leaves out `impact`, `routes` and the cross-session rules
+    /// Keep only the faulty routes, to save memory. `table`, `diff`, `trace`, `impact`, `routes` and the cross-session rules then do not work
     #[arg(long)]
     no_routes: bool,
     /// Validate routes by this RPKI cache. Repeat it for more
@@ -111,10 +111,10 @@ pub struct Run {
     /// Serve a live map, the alerts and a JSON API here
     #[arg(long, value_name = "ADDR:PORT", value_parser = units::listen_address)]
     web: Option<SocketAddr>,
-    /// A file that holds the token which the page asks for. It is required on anything but loopback
+    /// A file with the password for the page and the API. Any address but loopback requires one
     #[arg(long, value_name = "FILE")]
     web_token_file: Option<PathBuf>,
-    /// The names that the page may be asked for by, besides addresses and localhost
+    /// The host names that browsers may use for the page, besides addresses and localhost
     #[arg(long, value_name = "NAME", value_parser = units::host_name, value_delimiter = ',')]
     web_hosts: Vec<String>,
     /// Serve the page and the API over TLS, with this PEM chain of certificates. A renewed file is taken up
@@ -126,10 +126,10 @@ pub struct Run {
     /// Save a small capture of each alert's cause here
     #[arg(long, value_name = "DIR")]
     evidence: Option<PathBuf>,
-    /// Keep what was learned, and which alerts were sent, here across restarts
+    /// Keep sessions, routes and alerts in this folder, so that a restart forgets nothing and pages nobody twice
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
-    /// Keep the programs attached between runs, so that a restart misses nothing. It must be on a BPF file system
+    /// Keep the kernel programs attached between runs, so that a restart misses nothing. DIR must be on a BPF file system, as under /sys/fs/bpf
     #[arg(long, value_name = "DIR")]
     pin: Option<PathBuf>,
     /// Keep every message here, as compressed MRT
@@ -226,7 +226,7 @@ fn hook() -> impl TypedValueParser<Value = Hook> {
         value(Hook::Auto).help("Native XDP on a link that is only a span port, otherwise TC"),
         value(Hook::Xdp).help("Native XDP. Many drivers reset the link to attach it"),
         value(Hook::XdpGeneric).help("Generic XDP. It turns GRO off"),
-        value(Hook::Tc),
+        value(Hook::Tc).help("TC. It leaves the link as it is, and misses what another XDP program drops"),
     ])
     .try_map(|name| units::choice(&name, &Hook::ALL))
 }

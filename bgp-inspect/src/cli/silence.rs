@@ -16,7 +16,7 @@ use crate::config::{Config, units};
 
 #[derive(Subcommand)]
 pub enum SilenceCommand {
-    /// Mute what matches all that is given. The silence outlasts a restart
+    /// Mute the alerts that match every option given. The silence outlasts a restart
     #[command(group = clap::ArgGroup::new("scope").args(["rule", "peer", "prefix"]).required(true).multiple(true))]
     Add {
         /// A rule or an alert, as `rules` lists them

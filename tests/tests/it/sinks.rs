@@ -57,18 +57,17 @@ fn text_from_the_wire_stays_text_everywhere() {
     let text = b"<!channel> &\nPRIORITY=0\x1b[2J\xc3\xa9";
     transfer(&far, &near, &message(3, &[&[6, 2, text.len() as u8][..], text].concat()));
 
-    assert!(
-        serve(&slack, "200 OK")["text"]
-            .as_str()
-            .unwrap()
-            .ends_with(r#"saying "&lt;!channel&gt; &amp;\nPRIORITY=0\u{1b}[2Jé""#)
-    );
+    assert!(serve(&slack, "200 OK")["text"].as_str().unwrap().contains(concat!(
+        r#"saying "&lt;!channel&gt; &amp;\nPRIORITY=0\u{1b}[2Jé""#,
+        "\nWhat to do: `bgp-inspect explain notification`"
+    )));
     let mut buffer = [0; 2048];
     let length = udp.recv(&mut buffer).unwrap();
     assert!(buffer.starts_with(b"<30>1 20") && buffer[..length].iter().all(|byte| (b' '..=b'~').contains(byte)));
     let length = journal.recv(&mut buffer).unwrap();
     let fields = String::from_utf8_lossy(&buffer[..length]).into_owned();
     assert_eq!(fields.lines().filter(|line| line.starts_with("PRIORITY=")).collect::<Vec<_>>(), ["PRIORITY=6"]);
+    assert!(fields.contains("DOCUMENTATION=file:///usr/share/doc/bgp-inspect/docs/alerts.md#notification\n"));
     let sessions = sensor.text("sessions 0.0.0.0/0") + &sensor.text("sessions");
     assert!(
         sessions.contains(r"host \u{1b}[2J")
@@ -253,4 +252,18 @@ fn every_alert_of_a_large_group_is_sent_and_slack_gets_a_message_a_second() {
     let told: std::collections::BTreeSet<String> = (0..4).flat_map(|_| lines(serve(&slack, "200 OK"))).collect();
     assert!(told.len() == 80 && began.elapsed().as_secs() >= 3, "{told:?}");
     assert_eq!(sensor.stats()["sensor"]["sinks"][1]["dropped"], 0);
+}
+
+#[test]
+fn the_first_sink_hears_of_what_fired_before_it() {
+    needs_root!();
+    let (pair, files) = (Pair::create(), folder());
+    let (settings, path) = (format!("{CONFEDERATION}{PROMPT}"), files.path().join("alerts"));
+    let sensor = Sensor::start(&pair.near, "-i eth0", &settings);
+    let ends = pair.session(OUTWARD);
+    leak(&ends);
+    sensor.firing(LEAK);
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    sensor.reload(&format!("{settings}[[sink]]\ntype = 'file'\npath = '{}'\n", path.display()));
+    wait_until("the page", || fs::read_to_string(&path).is_ok_and(|text| text.contains(LEAK)));
 }

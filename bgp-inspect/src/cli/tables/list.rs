@@ -37,7 +37,7 @@ pub struct Table {
     /// With this community: 64500:1, 64500:1:2, no-export or rt:64500:1
     #[arg(long = "community", value_name = "COMMUNITY", value_parser = communities::parse, value_delimiter = ',')]
     pub communities: Vec<String>,
-    /// Save them instead, as a snapshot in MRT for `diff`
+    /// Save the routes as a snapshot for `diff`, in MRT, instead of printing them
     #[arg(short, long, value_name = "FILE")]
     pub write: Option<PathBuf>,
 }

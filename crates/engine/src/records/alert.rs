@@ -11,7 +11,10 @@ use serde::{Deserialize, Serialize};
 use super::ends::Ends;
 use super::finding::{Action, Finding};
 use super::severity::Severity;
+use crate::rules::manual_entry;
 
+/// The rule of the alert that `test-alert` sends.
+pub const TEST_ALERT: &str = "test-alert";
 /// The prefixes that an alert lists.
 pub const EXAMPLES: usize = 5;
 /// The alerts with the same cause that it lists.
@@ -275,6 +278,13 @@ impl Alert {
             (_, Some(Resolution::Silence)) => "silenced".to_owned(),
             _ => "resolved".to_owned(),
         }
+    }
+
+    /// Where to read what to do, while the alert fires.
+    pub fn where_to_read(&self) -> Option<String> {
+        let rule = &self.rule;
+        (self.resolved_by.is_none() && rule != TEST_ALERT)
+            .then(|| format!("What to do: `bgp-inspect explain {rule}`, or {}", manual_entry(rule)))
     }
 
     /// One line that says it all, for a pager.

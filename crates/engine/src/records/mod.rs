@@ -17,7 +17,7 @@ mod streamed;
 mod summary;
 mod tables;
 
-pub use alert::{Alert, AlertState, EXAMPLES, Occurrences, Place, Related, Resolution};
+pub use alert::{Alert, AlertState, EXAMPLES, Occurrences, Place, Related, Resolution, TEST_ALERT};
 pub use commands::{CheckStatus, ConfigSummary, Detached, Examination};
 pub use ends::{Ends, Reporter, Source, View};
 pub use evidence::{AlertEvidence, MarkedSegment};

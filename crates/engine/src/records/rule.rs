@@ -12,6 +12,7 @@ pub struct RuleRecord {
     pub id: &'static str,
     /// A severity, or `off`.
     pub severity: String,
+    pub confirm: String,
     #[serde(flatten)]
     pub about: RuleAbout,
 }
@@ -36,6 +37,7 @@ pub enum RuleAbout {
     },
     Sensor {
         what: &'static str,
+        remedy: &'static str,
     },
 }
 

@@ -41,6 +41,11 @@ pub use triggers::Triggers;
 pub use vendors::vendor_fixes;
 pub use violation::{Basis, Evidence, SavedViolation, Violation};
 
+/// Where the packages put the manual's entry for a rule or an alert.
+pub fn manual_entry(id: &str) -> String {
+    format!("file:///usr/share/doc/bgp-inspect/docs/alerts.md#{id}")
+}
+
 use crate::records::Severity;
 use crate::session::{Direction, Kind};
 use crate::settings::Settings;

@@ -86,6 +86,22 @@ impl Rule {
         self.many_causes && severity < Severity::Error
     }
 
+    /// The commands that show the fault.
+    pub fn confirm(&self) -> String {
+        let next = match self.check {
+            Check::Path(..) | Check::Route(..) | Check::Update(..) => {
+                "`bgp-inspect alerts --prefixes` lists the routes"
+            }
+            Check::Routes(_) | Check::Sent(_) | Check::Change(_) => {
+                "`bgp-inspect trace PREFIX` shows where a route came from"
+            }
+            Check::Open(_) | Check::Message(_) | Check::Header(_) => {
+                "`bgp-inspect events` says what became of the session"
+            }
+        };
+        format!("`bgp-inspect show --rule {} -v` prints the latest messages at fault, and {next}.", self.id)
+    }
+
     /// The traits of an UPDATE that make the rule run. A rule that is not for UPDATEs has none.
     pub(super) fn triggers(&self) -> u64 {
         match self.check {

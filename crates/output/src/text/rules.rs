@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use bgp_inspect_engine::records::{RuleAbout, RuleRecord};
-use bgp_inspect_engine::rules::{ALL, BlindSpot, Rule, vendor_fixes};
+use bgp_inspect_engine::rules::{ALL, BlindSpot, Rule, manual_entry, vendor_fixes};
 use bgp_inspect_engine::settings::Settings;
 use bgp_inspect_wire::words::join;
 
@@ -19,11 +19,15 @@ fn sessions(rule: &Rule) -> String {
     if rule.is_cross_session() { kinds + ", with --routes" } else { kinds }
 }
 
-fn sections(rule: &Rule) -> Vec<(String, &'static str)> {
-    let text = &rule.text;
+/// The titles and paragraphs of an explanation. The first says what the alert means.
+type Sections = Vec<(String, String)>;
+
+fn sections(rule: &Rule) -> Sections {
+    let (text, confirm) = (&rule.text, rule.confirm());
     let tried = [
         ("What is wrong", text.what),
         ("Why it matters", text.why),
+        ("To confirm it", &confirm),
         ("Usual cause", text.cause),
         ("Fix on FRR", text.frr),
         ("Fix on BIRD", text.bird),
@@ -32,7 +36,19 @@ fn sections(rule: &Rule) -> Vec<(String, &'static str)> {
         (format!("Fix on {} (not tried on a device)", join(vendors.iter().map(|vendor| vendor.name()), ", ")), *fix)
     });
     let tried = tried.into_iter().map(|(title, text)| (title.to_owned(), text));
-    tried.chain(untried).chain([("False alarm?".to_owned(), text.false_alarm)]).collect()
+    let all = tried.chain(untried).chain([("False alarm?".to_owned(), text.false_alarm)]);
+    all.map(|(title, text)| (title, text.to_owned())).collect()
+}
+
+fn blindness_sections(spot: BlindSpot) -> Sections {
+    let opening = match spot {
+        BlindSpot::SESSION_DOWN => "Routes are being lost",
+        _ if spot.is_blindness() => "The sensor may be missing something",
+        _ => "Routes have changed more than is usual",
+    };
+    let what = format!("{opening}: {}.", spot.meaning);
+    let all = [("What is wrong", what.as_str()), ("To confirm it", spot.confirm), ("What to do", spot.remedy)];
+    all.map(|(title, text)| (title.to_owned(), text.to_owned())).into()
 }
 
 pub(crate) fn rule_record(rule: &Rule, settings: &Settings) -> RuleRecord {
@@ -52,12 +68,13 @@ pub(crate) fn rule_record(rule: &Rule, settings: &Settings) -> RuleRecord {
         false_alarm: text.false_alarm,
         untried_fixes: untried.collect(),
     };
-    RuleRecord { rule: rule.id, id: rule.id, severity: level(rule, settings), about }
+    RuleRecord { rule: rule.id, id: rule.id, severity: level(rule, settings), confirm: rule.confirm(), about }
 }
 
 pub(crate) fn blindness_record(spot: BlindSpot, settings: &Settings) -> RuleRecord {
     let severity = spot.level(settings).map_or("off".to_owned(), |severity| severity.to_string());
-    RuleRecord { rule: spot.id, id: spot.id, severity, about: RuleAbout::Sensor { what: spot.meaning } }
+    let about = RuleAbout::Sensor { what: spot.meaning, remedy: spot.remedy };
+    RuleRecord { rule: spot.id, id: spot.id, severity, confirm: spot.confirm.to_owned(), about }
 }
 
 pub fn list(out: &mut impl Write, settings: &Settings, format: Format) -> io::Result<()> {
@@ -102,9 +119,7 @@ pub fn explain(out: &mut impl Write, rule: &Rule, settings: &Settings, format: F
     }
     writeln!(out, "{}  {}  {}", rule.id, level(rule, settings), rule.reference)?;
     writeln!(out, "Sessions: {}. The receiver's action: {}.", sessions(rule), rule.action.name())?;
-    let options = textwrap::Options::new(80).initial_indent("  ").subsequent_indent("  ");
-    let options = options.word_splitter(textwrap::WordSplitter::NoHyphenation);
-    sections(rule).iter().try_for_each(|(title, text)| writeln!(out, "\n{title}\n{}", textwrap::fill(text, &options)))
+    paragraphs(out, rule.id, &sections(rule))
 }
 
 pub fn explain_blindness(out: &mut impl Write, spot: BlindSpot, settings: &Settings, format: Format) -> io::Result<()> {
@@ -112,36 +127,46 @@ pub fn explain_blindness(out: &mut impl Write, spot: BlindSpot, settings: &Setti
     if format == Format::Json {
         return json_line(out, &record);
     }
-    let opening = match spot {
-        BlindSpot::SESSION_DOWN => "Routes are being lost",
-        _ if spot.is_blindness() => "The sensor may be missing something",
-        _ => "Routes have changed more than is usual",
-    };
-    let text = format!("{opening}: {}.", spot.meaning);
-    writeln!(out, "{}  {}\n{}", spot.id, record.severity, textwrap::fill(&text, 80))
+    writeln!(out, "{}  {}", spot.id, record.severity)?;
+    paragraphs(out, spot.id, &blindness_sections(spot))
 }
 
+fn paragraphs(out: &mut impl Write, id: &str, sections: &Sections) -> io::Result<()> {
+    let options = textwrap::Options::new(80).initial_indent("  ").subsequent_indent("  ");
+    let options = options.word_splitter(textwrap::WordSplitter::NoHyphenation);
+    for (title, text) in sections {
+        writeln!(out, "\n{title}\n{}", textwrap::fill(text, &options))?;
+    }
+    writeln!(out, "\nIn the manual\n  {}", manual_entry(id))
+}
+
+fn entry(out: &mut impl Write, id: &str, facts: &str, sections: &Sections) -> io::Result<()> {
+    writeln!(out, "\n### {id}\n\n{}\n\n*{facts}*\n", sections[0].1)?;
+    sections[1..].iter().try_for_each(|(title, text)| {
+        writeln!(out, "- **{title}{}** {text}", if title.ends_with('?') { "" } else { ":" })
+    })
+}
+
+/// The manual's page "When an alert fires".
 pub fn markdown(out: &mut impl Write) -> io::Result<()> {
     let settings = Settings::default();
-    writeln!(out, "# Rules\n\n<!-- Written by `cargo xtask docs` from the rules' source files. -->\n")?;
-    writeln!(out, "{}", include_str!("introduction.md"))?;
-    writeln!(out, "| Rule | Severity | Sessions | Source |\n| --- | --- | --- | --- |")?;
-    for rule in ALL {
-        writeln!(
-            out,
-            "| [{0}](#{0}) | {1} | {2} | {3} |",
-            rule.id,
-            level(rule, &settings),
-            sessions(rule),
-            rule.reference
-        )?;
+    writeln!(out, "# When an alert fires\n\n<!-- Written by `cargo xtask docs` from the rules' source files. -->\n")?;
+    write!(out, "{}", include_str!("introduction.md"))?;
+    let (blind, others): (Vec<_>, Vec<_>) = BlindSpot::all().partition(|spot| spot.is_blindness());
+    let link = |id: &str| format!("[{id}](#{id})");
+    for (title, spots) in [("Sessions and counts", others), ("When the sensor is blind", blind)] {
+        writeln!(out, "\n## {title}\n\n{}", join(spots.iter().map(|spot| link(spot.id)), ", "))?;
+        for spot in spots {
+            let facts = format!("Severity: {}.", blindness_record(spot, &settings).severity);
+            entry(out, spot.id, &facts, &blindness_sections(spot))?;
+        }
     }
+    writeln!(out, "\n## Faults in messages and routes\n\n{}", join(ALL.iter().map(|rule| link(rule.id)), ", "))?;
     for rule in ALL {
-        let what = rule.text.what;
-        writeln!(out, "\n## {}\n\n{what} The receiver's action: `{}`.\n", rule.id, rule.action.name())?;
-        sections(rule).iter().skip(1).try_for_each(|(title, text)| {
-            writeln!(out, "- **{title}{}** {text}", if title.ends_with('?') { "" } else { ":" })
-        })?;
+        let (level, sessions, action) = (level(rule, &settings), sessions(rule), rule.action.name());
+        let facts =
+            format!("Severity: {level}. Sessions: {sessions}. The receiver's action: {action}. {}.", rule.reference);
+        entry(out, rule.id, &facts, &sections(rule))?;
     }
     Ok(())
 }

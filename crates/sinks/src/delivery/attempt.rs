@@ -1,6 +1,6 @@
 //! One attempt to deliver alerts, to any kind of sink.
 
-use bgp_inspect_engine::records::{Alert, SinkAnswer};
+use bgp_inspect_engine::records::{Alert, SinkAnswer, TEST_ALERT};
 use bgp_inspect_wire::Time;
 
 use super::failure::Failure;
@@ -39,7 +39,7 @@ pub fn deliver(Sink { destination, sensor, .. }: &Sink, alerts: &[Alert]) -> (us
 pub fn test<'a>(sinks: impl Iterator<Item = &'a Sink>) -> Vec<SinkAnswer> {
     let test = |sink: &Sink| {
         let message = "this is a test from `bgp-inspect test-alert`, and nothing is wrong".to_owned();
-        let alert = Alert::new("test-alert".into(), sink.min_severity, message, Time::now());
+        let alert = Alert::new(TEST_ALERT.into(), sink.min_severity, message, Time::now());
         let (_, result) = deliver(sink, &[alert]);
         SinkAnswer {
             sink: sink.name.clone(),

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use bgp_inspect_capture::host_name;
 use bgp_inspect_engine::records::{Alert, AlertState, Record, Severity};
+use bgp_inspect_engine::rules::manual_entry;
 use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::join;
 
@@ -88,6 +89,7 @@ pub fn journal(alert: &Alert) -> String {
         ("SYSLOG_IDENTIFIER", "bgp-inspect".to_owned()),
         ("BGP_RULE", alert.rule.to_string()),
         ("BGP_STATE", state(alert).to_owned()),
+        ("DOCUMENTATION", manual_entry(&alert.rule)),
     ];
     join(fields.into_iter().chain(ends).map(|(name, value)| format!("{name}={}\n", value.replace('\n', " "))), "")
 }

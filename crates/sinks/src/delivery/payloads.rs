@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bgp_inspect_engine::records::Alert;
+use bgp_inspect_engine::rules::manual_entry;
 use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::join;
 use serde_json::{Map, Value, json};
@@ -16,7 +17,8 @@ pub fn webhook(sensor: &str, alerts: &[Alert]) -> Value {
 }
 
 pub fn slack(sensor: &str, alerts: &[Alert]) -> Value {
-    let text = format!("bgp-inspect on {sensor}\n{}", join(alerts.iter().map(Alert::headline), "\n"));
+    let advice = alerts.iter().find_map(Alert::where_to_read);
+    let text = format!("bgp-inspect on {sensor}\n{}", join(alerts.iter().map(Alert::headline).chain(advice), "\n"));
     // With these three escaped and formatting off, text from the wire cannot mention a channel or make a link.
     let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
     json!({ "text": text, "mrkdwn": false, "unfurl_links": false, "unfurl_media": false })
@@ -53,7 +55,7 @@ pub fn alertmanager(sensor: &str, alerts: &[Alert]) -> Value {
         // A firing alert ends by itself if the sensor stops sending it. Alertmanager refuses an end before the start.
         let end = alert.resolved.map_or(now + RESEND * 8, |resolved| resolved.min(now));
         let annotations = json!({
-            "summary": alert.headline(), "reference": alert.reference,
+            "summary": alert.headline(), "reference": alert.reference, "runbook_url": manual_entry(&alert.rule),
             "resolved_by": alert.resolved_by.map_or(json!(""), |cause| json!(cause)),
             "prefixes": alert.prefixes.to_string(), "examples": join(&alert.examples, ", "),
         });
