@@ -67,7 +67,7 @@ enum Task {
         /// The release's commit
         commit: String,
     },
-    /// Write docs/rules.md from the rules' source
+    /// Write the pages of the manual that come from the code
     Docs,
 }
 
@@ -177,9 +177,8 @@ fn bench(files: [(&str, Option<PathBuf>); 2], parts: &[String]) -> Result<()> {
 }
 
 fn docs() -> Result<()> {
-    let page = toolchain::output(&mut cargo("run --quiet --no-default-features -- rules --markdown"))
-        .context("the build failed")?;
-    Ok(std::fs::write(workspace().join("docs/rules.md"), page + "\n")?)
+    setup::run(Level::Test)?;
+    run(driver("test")?.env("INSTA_UPDATE", "always").args(["--lib", "--test", "it", "the_published"]))
 }
 
 fn soak(minutes: u32) -> Result<()> {

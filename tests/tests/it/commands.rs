@@ -28,55 +28,6 @@ fn flags_override_the_file() {
 }
 
 #[test]
-fn the_rule_reference_is_current() {
-    let page = fs::read_to_string(workspace().join("docs/rules.md")).unwrap();
-    assert!(inspect("rules --markdown", &[]).out == page, "docs/rules.md is stale: run `cargo xtask docs`");
-}
-
-#[test]
-fn the_rfc_page_names_only_rules_that_exist() {
-    let rules = inspect("rules --format json", &[]).records("rule");
-    let page = fs::read_to_string(workspace().join("docs/rfc-coverage.md")).unwrap();
-    let named: Vec<&str> = page
-        .lines()
-        .filter(|line| line.starts_with("| §"))
-        .flat_map(|line| line.split('`').skip(1).step_by(2))
-        .collect();
-    assert!(named.len() > 30);
-    for name in named.iter().filter(|name| name.contains('-') && !name.starts_with(['[', '-'])) {
-        assert!(rules.iter().any(|rule| rule["rule"] == *name), "{name}");
-    }
-}
-
-#[test]
-fn every_example_of_the_configuration_is_valid() {
-    let sample = fs::read_to_string(workspace().join("packaging/config.toml")).unwrap();
-    let mut examples = vec![
-        sample
-            .lines()
-            .filter_map(|line| line.strip_prefix('#'))
-            .filter(|line| !line.starts_with(' '))
-            .collect::<Vec<_>>()
-            .join("\n"),
-        sample,
-    ];
-    for page in fs::read_dir(workspace().join("docs"))
-        .unwrap()
-        .map(|entry| entry.unwrap().path())
-        .filter(|path| path.extension().is_some_and(|kind| kind == "md"))
-        .chain([workspace().join("README.md")])
-    {
-        let text = fs::read_to_string(page).unwrap();
-        examples.extend(text.split("```toml\n").skip(1).map(|rest| rest.split("```").next().unwrap().to_owned()));
-    }
-    assert!(examples.len() > 4);
-    for example in examples {
-        let outcome = inspect("config check 0", &[example.as_bytes()]);
-        assert_eq!(outcome.code, 0, "{example}\n{}", outcome.log);
-    }
-}
-
-#[test]
 fn a_closed_pipe_is_quiet_and_a_full_disk_is_an_error() {
     let capture = workspace().join("tests/fixtures/rs-client-leak.pcap");
     let (reader, writer) = std::io::pipe().unwrap();

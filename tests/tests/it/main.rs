@@ -29,6 +29,7 @@ mod history;
 mod image;
 mod incidents;
 mod kafka;
+mod manual;
 mod old_kernel;
 mod outages;
 mod packages;

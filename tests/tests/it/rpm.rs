@@ -82,7 +82,7 @@ fn it_installs_with_its_user_and_catches_a_leak() {
         "/usr/lib/systemd/system/bgp-inspect.service",
         "/usr/lib/systemd/system/bgp-inspect-pin.service",
         "/usr/share/man/man1/bgp-inspect-run.1.gz",
-        "/usr/share/doc/bgp-inspect/docs/configuration.md",
+        "/usr/share/doc/bgp-inspect/docs/reference/configuration.md",
     ] {
         assert!(files("--list").lines().any(|line| line == file), "{file}");
     }

@@ -33,10 +33,8 @@ pub fn place(from: &Path, to: &Path, mode: u32) -> Result<()> {
 pub fn stage(binary: &Path, manuals: &Path, root: &Path) -> Result<()> {
     place(binary, &root.join("usr/bin/bgp-inspect"), 0o755)?;
     FILES.iter().try_for_each(|(from, to)| place(&workspace().join(from), &root.join(to), 0o644))?;
-    for page in fs::read_dir(workspace().join("docs"))? {
-        let page = page?;
-        place(&page.path(), &root.join("usr/share/doc/bgp-inspect/docs").join(page.file_name()), 0o644)?;
-    }
+    place(&workspace().join("packaging/lab.sh"), &root.join("usr/bin/bgp-inspect-lab"), 0o755)?;
+    execute(Command::new("cp").arg("-R").arg(workspace().join("docs")).arg(root.join("usr/share/doc/bgp-inspect")))?;
     for file in fs::read_dir(manuals)? {
         let (path, name) = file.map(|file| (file.path(), file.file_name().to_string_lossy().into_owned()))?;
         let to = match name.rsplit('.').next() {

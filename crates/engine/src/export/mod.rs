@@ -1,4 +1,4 @@
-//! Turns the sessions on the wire into BMP: one feed for each of our routers. docs/fleet.md describes what a station gets.
+//! Turns the sessions on the wire into BMP: one feed for each of our routers. docs/reference/export.md describes what a station gets.
 //!
 //! A station's copy of a table always equals ours. Each UPDATE is passed on as it was sent, a route that leaves a table
 //! in any other way is withdrawn, and whatever else changes has the peer described afresh and its tables dumped.

@@ -1,4 +1,4 @@
-//! The records that a Kafka sink sends. `docs/records.schema.json` is made from these types.
+//! The records that a Kafka sink sends. `docs/reference/records.schema.json` is made from these types.
 
 use bgp_inspect_wire::Time;
 use schemars::JsonSchema;
@@ -52,7 +52,7 @@ mod tests {
 
     #[test]
     fn the_published_schema_is_that_of_the_types() {
-        let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/records.schema.json");
+        let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/reference/records.schema.json");
         let schema = SchemaSettings::draft2020_12().for_serialize().into_generator().into_root_schema_for::<Streamed>();
         let text = serde_json::to_string_pretty(&schema).unwrap() + "\n";
         if std::env::var("INSTA_UPDATE").is_ok_and(|mode| mode == "always") {

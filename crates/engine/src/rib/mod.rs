@@ -1,7 +1,7 @@
 //! Route tables: one Adj-RIB for each direction of a session. Each holds its faulty routes always, and all of them
 //! where routes are kept. The tables know nothing of alerts, and only say which counts have changed.
 //!
-//! Each part owns its state and takes the tables, or the store, as an argument. docs/architecture.md lists the parts in their order.
+//! Each part owns its state and takes the tables, or the store, as an argument. docs/internals/architecture.md lists the parts in their order.
 
 mod inputs;
 mod journal;

@@ -1,4 +1,4 @@
-//! Tables as an MRT file that any reader of MRT can take. docs/output.md describes the format.
+//! Tables as an MRT file that any reader of MRT can take. docs/reference/files.md describes the format.
 //!
 //! Each route is in a BGP4MP UPDATE, from the end that sent it, and a complete table ends with End-of-RIB. What MRT has
 //! no field for is in *notes*: lines of text, which the view names of peer index tables carry.

@@ -53,7 +53,7 @@ fn records_are_those_of_the_commands_in_order_and_fit_the_published_schema() {
     assert!(numbers.iter().copied().eq(1..=numbers.len() as u64));
 
     let mut schemas = boon::Schemas::new();
-    let file = workspace().join("docs/records.schema.json");
+    let file = workspace().join("docs/reference/records.schema.json");
     let schema = boon::Compiler::new().compile(&file.to_string_lossy(), &mut schemas).unwrap();
     let (mut places, mut bare) = (BTreeMap::new(), Vec::new());
     for (partition, key, mut record) in broker.records() {
