@@ -5,10 +5,16 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use bgp_inspect_engine::engine::Engine;
-use bgp_inspect_engine::records::{Alert, PeeringReport, Record};
+use bgp_inspect_engine::records::{Alert, PeeringReport, Record, SilenceRecord};
+use bgp_inspect_engine::rib::RibSnapshot;
+use bgp_inspect_engine::settings::Silence;
 use bgp_inspect_wire::Time;
+use bgp_inspect_wire::words::join;
+use foldhash::HashSet;
+use ipnet::IpNet;
 
 use crate::control::{Ask, Emit, Error, Request};
+use crate::show::Peer;
 use crate::show::evidence::describe;
 use crate::tables;
 use crate::tables::snapshot::{Contents, table_bytes};
@@ -17,6 +23,9 @@ use crate::tables::snapshot::{Contents, table_bytes};
 pub const AT_ONCE: usize = 32;
 /// The bytes of a snapshot that go in one record.
 const PIECE: usize = 48 << 10;
+/// At either of these, no further prefix is traced for a report.
+const MAX_TRACES: usize = 200;
+const MAX_HOPS: usize = 5000;
 
 /// A way to read an engine, which may be on another thread.
 pub trait Visit {
@@ -56,6 +65,43 @@ fn firing(engine: &impl Visit) -> Result<Vec<Alert>, Error> {
     }
     alerts.sort_by_cached_key(Alert::order);
     Ok(alerts)
+}
+
+fn traces(tables: &RibSnapshot, first: Vec<IpNet>) -> Vec<Record> {
+    let mut traced = HashSet::default();
+    let mut records = Vec::new();
+    for prefix in first.into_iter().chain(tables.prefixes()) {
+        if !traced.insert(prefix) {
+            continue;
+        }
+        if traced.len() > MAX_TRACES || records.len() >= MAX_HOPS {
+            records.push(Record::More { from: prefix.to_string() });
+            break;
+        }
+        // A host route that has gone would give the hops of the route that covers it.
+        let hops = tables.trace(prefix).into_iter().filter(|hop| hop.destination.prefix == prefix);
+        records.extend(hops.map(Box::new).map(Record::Hop));
+    }
+    records
+}
+
+/// The silences of a configuration file that are in force.
+pub fn configured_silences(silences: &[Silence], time: Time) -> Vec<SilenceRecord> {
+    let describe = |(place, silence): (usize, &Silence)| {
+        let interface = silence.interface.as_ref().map(|interface| interface.name().to_owned());
+        let peer = |nets: &Vec<IpNet>| join(nets.iter().map(|net| Peer::Network(*net, interface.clone())), ",");
+        SilenceRecord {
+            id: format!("config-{}", place + 1),
+            rule: silence.rule.map(str::to_owned),
+            peer: silence.peer.as_ref().map(peer),
+            addresses: silence.peer.clone().unwrap_or_default(),
+            prefix: silence.prefix,
+            until: Some(silence.until).filter(|until| *until != Time::NEVER),
+            reason: silence.reason.clone(),
+            interface,
+        }
+    };
+    silences.iter().enumerate().filter(|(_, silence)| silence.until > time).map(describe).collect()
 }
 
 /// Returns whether `emit` wants more.
@@ -127,6 +173,15 @@ pub fn answer(engine: &impl Visit, request: &Request, emit: &mut Emit<'_>) -> Re
             let hops = tables.trace(prefix).into_iter().map(Box::new).map(Record::Hop);
             give(hops.chain([Record::Tables(tables.overview())]), emit)
         }
+        Request::Traces { first } => give(traces(&engine.visit(Engine::tables)??, first), emit),
+        Request::RpkiTotals => {
+            let tables = engine.visit(Engine::tables)??;
+            give(tables.rpki_totals().map(Box::new).map(Record::RpkiTotal), emit)
+        }
+        Request::Silences => {
+            let silences = engine.visit(|engine| configured_silences(&engine.settings().silences, engine.time()))?;
+            give(silences.into_iter().map(Record::Silence), emit)
+        }
         Request::Snapshot(filter) => {
             let time = Time::now();
             let listings = tables::listings(engine.visit(Engine::tables)??, filter.clone());
@@ -135,11 +190,7 @@ pub fn answer(engine: &impl Visit, request: &Request, emit: &mut Emit<'_>) -> Re
             let piece = |bytes: &[u8]| Record::Snapshot { base64: BASE64_STANDARD.encode(bytes) };
             parts.all(|bytes| give(bytes.chunks(PIECE).map(piece), emit))
         }
-        Request::TestAlert
-        | Request::Show(_)
-        | Request::Silences
-        | Request::AddSilence { .. }
-        | Request::RemoveSilence { .. } => true,
+        Request::TestAlert | Request::Show(_) | Request::AddSilence { .. } | Request::RemoveSilence { .. } => true,
     };
     Ok(())
 }

@@ -92,6 +92,12 @@ pub enum Request {
     Trace {
         prefix: IpNet,
     },
+    /// The hops of these prefixes and then of others, for as many as a report has room. A `more` ends an answer that is not all.
+    Traces {
+        first: Vec<IpNet>,
+    },
+    #[serde(rename = "rpki-totals")]
+    RpkiTotals,
     Snapshot(TableFilter),
     Silences,
     /// The sensor fills in the id, the addresses and the end.

@@ -91,7 +91,7 @@ impl Questions {
                 let _ = sinks.test().into_iter().map(Record::SinkTest).try_for_each(emit);
                 Ok(())
             }
-            Request::Impact | Request::Violations { .. } | Request::Snapshot(_) => {
+            Request::Impact | Request::RpkiTotals | Request::Violations { .. } | Request::Snapshot(_) => {
                 // The sensor has copied whatever changed while the snapshot was being read.
                 answer::answer(self, request, emit).inspect(|()| memory::give_back())
             }

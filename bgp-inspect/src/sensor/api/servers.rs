@@ -136,7 +136,11 @@ fn answer(
 ) -> io::Result<()> {
     let is_long = matches!(
         request,
-        Ok(Request::Impact | Request::Violations { .. } | Request::Sessions { .. } | Request::Snapshot(_))
+        Ok(Request::Impact
+            | Request::RpkiTotals
+            | Request::Violations { .. }
+            | Request::Sessions { .. }
+            | Request::Snapshot(_))
     );
     let place = is_long.then(|| READERS.try_acquire());
     let request = if matches!(place, Some(Err(_))) { Err(Error::Crowded(MAX_READERS)) } else { request };

@@ -6,33 +6,19 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use bgp_inspect_engine::records::{PeeringReport, SilenceRecord};
 use bgp_inspect_engine::rules;
-use bgp_inspect_engine::settings::{Settings, Silence, units};
+use bgp_inspect_engine::settings::{Settings, units};
+use bgp_inspect_output::answer::configured_silences;
 use bgp_inspect_output::control::Request;
 use bgp_inspect_output::show::Peer;
 use bgp_inspect_output::text::status;
 use bgp_inspect_wire::Time;
-use bgp_inspect_wire::words::{join, printable};
+use bgp_inspect_wire::words::printable;
 use ipnet::IpNet;
 
 use super::questions::Questions;
 
 const LONGEST: Duration = Duration::from_hours(366 * 24);
 const MAX_REASON: usize = 1000;
-
-fn configured(place: usize, silence: &Silence) -> SilenceRecord {
-    let interface = silence.interface.as_ref().map(|interface| interface.name().to_owned());
-    let peer = |nets: &Vec<IpNet>| join(nets.iter().map(|net| Peer::Network(*net, interface.clone())), ",");
-    SilenceRecord {
-        id: format!("config-{}", place + 1),
-        rule: silence.rule.map(str::to_owned),
-        peer: silence.peer.as_ref().map(peer),
-        addresses: silence.peer.clone().unwrap_or_default(),
-        prefix: silence.prefix,
-        until: Some(silence.until).filter(|until| *until != Time::NEVER),
-        reason: silence.reason.clone(),
-        interface,
-    }
-}
 
 /// A name is that of a `[[router]]` entry, or else a neighbour's host name.
 fn addresses_of(name: &str, settings: &Settings, peerings: &[PeeringReport]) -> Vec<IpNet> {
@@ -88,14 +74,7 @@ pub fn answer(sensor: &Questions, request: Request) -> Result<Vec<SilenceRecord>
     let (verb, record) = match request {
         Request::AddSilence { silence, lasts } => ("added", added.add(complete(sensor, silence, lasts)?)?),
         Request::RemoveSilence { id } => ("removed", added.remove(&id)?),
-        _ => {
-            let from_file = from_file.iter().enumerate().filter(|(_, silence)| silence.until > Time::now());
-            return Ok(added
-                .records()
-                .cloned()
-                .chain(from_file.map(|(place, silence)| configured(place, silence)))
-                .collect());
-        }
+        _ => return Ok(added.records().cloned().chain(configured_silences(&from_file, Time::now())).collect()),
     };
     log::info!("{verb} the silence {}", status::silence(&record));
     let silences = added.silences();

@@ -59,6 +59,9 @@ impl Pipeline {
         if session.messages[table.side].update == 1 {
             self.peerings.review(session, true, self.rib.tables().clocks);
         }
+        if !self.peerings.ignored {
+            self.senders.count(table, direction);
+        }
         if self.refreshes.is_waiting() {
             self.refreshes.note_update(table, read, self.rib.tables().clocks.now);
         }

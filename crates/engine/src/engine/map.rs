@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bgp_inspect_wire::Side;
 use bgp_inspect_wire::address::is_link_local;
+use bgp_inspect_wire::capability::Role;
 use foldhash::HashMap;
 
 use super::peerings::SpeakerNotes;
@@ -95,6 +96,7 @@ fn dumped_peering(sessions: &Sessions, session: &Session) -> Option<(PeeringRepo
         incomplete: false,
         findings: sessions.pipeline.inspections.total(session.id),
         unjudged: false,
+        relationship: facts.relationship().map(Role::key),
         routers: None,
     };
     Some((report, notes))

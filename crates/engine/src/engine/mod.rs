@@ -23,6 +23,8 @@ mod rates;
 mod recent_updates;
 mod refreshes;
 pub mod saved;
+pub mod search;
+mod senders;
 mod sessions;
 mod status;
 #[cfg(any(test, feature = "testing"))]
@@ -241,7 +243,8 @@ impl Engine {
     #[inline]
     pub fn set_time(&mut self, time: Time) {
         if time >= self.rates.until {
-            self.rates.note(time, self.updates());
+            self.rates.note(time, self.updates(), self.sessions.pipeline.senders.so_far());
+            self.sessions.pipeline.senders.clear();
         }
         self.sessions.pipeline.set_time(time);
     }

@@ -14,6 +14,7 @@ use super::outbox::{Event, Outbox};
 use super::peerings::Peerings;
 use super::quoted::ReportedMessages;
 use super::refreshes::{Refresh, Refreshes};
+use super::senders::Senders;
 use crate::alerts::{Alerts, Observed};
 use crate::export::Exporter;
 use crate::rib::{AdjRibId, Rib};
@@ -32,6 +33,7 @@ pub struct Pipeline {
     pub alerts: Alerts,
     pub peerings: Peerings,
     pub refreshes: Refreshes,
+    pub senders: Senders,
     pub reported: ReportedMessages,
     pub outbox: Outbox,
     pub journal: Option<SessionJournal>,
@@ -60,6 +62,7 @@ impl Pipeline {
             alerts: Alerts::default(),
             peerings: Peerings::default(),
             refreshes: Refreshes::default(),
+            senders: Senders::default(),
             reported: ReportedMessages::default(),
             outbox: Outbox::default(),
             journal: None,

@@ -7,6 +7,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bgp_inspect_wire::Time;
+
 use super::Engine;
 use super::coverage::{self, HiddenBoundary};
 use super::map::Sightings;
@@ -55,9 +57,14 @@ impl Engine {
         self.sessions.pipeline.alerts.evidence(alert, self.sessions.pipeline.observed())
     }
 
+    /// The time of day, which in files is that of the latest record.
+    pub fn time(&self) -> Time {
+        self.sessions.pipeline.clocks().time
+    }
+
     pub fn rates(&self) -> Vec<RateSeries> {
         let mut rates = self.rates.clone();
-        rates.note(self.sessions.pipeline.clocks().time, self.updates());
+        rates.note(self.time(), self.updates(), self.sessions.pipeline.senders.so_far());
         rates.into_series().collect()
     }
 

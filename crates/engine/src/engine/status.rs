@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use bgp_inspect_wire::capability::Role;
 use bgp_inspect_wire::{Family, Side, Time};
 use foldhash::{HashMap, HashSet};
 
@@ -131,6 +132,7 @@ pub fn peerings_with_reports(sessions: &Sessions) -> impl Iterator<Item = (&Peer
             incomplete: is_incomplete,
             findings: traffic.findings,
             unjudged: is_unjudged,
+            relationship: record.relationship.map(Role::key),
             routers: None,
         };
         (record, report)

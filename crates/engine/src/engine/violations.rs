@@ -1,16 +1,17 @@
 //! Every route behind the firing alerts, from a snapshot.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
-use bgp_inspect_wire::{AttributeSet, Route, Side};
+use bgp_inspect_wire::{Aggregation, AttributeSet, Route, Side};
 use serde::{Deserialize, Serialize};
 
+use super::search::RouteQuery;
 use super::sessions::Sessions;
 use crate::records::{Ends, Record, Severity, Violation};
 use crate::rib::{AdjRibId, RibSnapshot};
-use crate::rules::RuleIndex;
-use crate::session::Direction;
+use crate::rules::{RuleIndex, validity};
+use crate::session::{Direction, Kind};
+use crate::settings::Settings;
 
 /// The most routes that a search returns at once.
 const FOUND: usize = 100;
@@ -20,7 +21,7 @@ const FOUND: usize = 100;
 pub struct RouteSearch {
     /// By [`Alert::identity`](crate::records::Alert::identity).
     pub alert: Option<String>,
-    /// A part of the route or of its path, or an address that it covers. With one, even an empty one, an answer is short.
+    /// A [`RouteQuery`]. With one, even an empty one, an answer is short.
     pub text: Option<String>,
 }
 
@@ -39,6 +40,7 @@ struct Faults {
 pub struct ViolationList {
     tables: RibSnapshot,
     faults: Vec<Faults>,
+    settings: Arc<Settings>,
 }
 
 /// An EVPN route or a flow specification in words.
@@ -61,7 +63,8 @@ impl ViolationList {
             })
         };
         let faults = pipeline.alerts.tables(alert).filter_map(describe).collect();
-        Self { tables: pipeline.rib.snapshot(None, &pipeline.policy), faults }
+        let settings = Arc::clone(&pipeline.policy.settings);
+        Self { tables: pipeline.rib.snapshot(None, &pipeline.policy), faults, settings }
     }
 
     /// The routes in order. A search for `text` ends after a few, with a [`Record::More`] to give as `from`.
@@ -76,13 +79,10 @@ impl ViolationList {
                 .violations(faults.table, faults.rule, start)
                 .map(move |(route, attributes)| (faults, route, attributes))
         });
-        let address: Option<IpAddr> = text.and_then(|text| text.parse().ok());
+        let query = text.map(RouteQuery::parse).unwrap_or_default();
         let found = routes.filter(move |&(_, route, attributes)| {
-            text.is_none_or(|text| {
-                attributes.decode().path.to_string().contains(text)
-                    || keyed(route, attributes).unwrap_or_else(|| route.prefix.to_string()).contains(text)
-                    || address.is_some_and(|address| route.prefix.is_ip() && route.prefix.net().contains(&address))
-            })
+            let name = || keyed(route, attributes).unwrap_or_else(|| route.prefix.to_string());
+            query == RouteQuery::All || query.matches(&name(), &attributes.decode().path.to_string())
         });
         let most = if text.is_some() { FOUND } else { usize::MAX };
         found.take(most.saturating_add(1)).enumerate().map(move |(count, (faults, route, attributes))| {
@@ -90,6 +90,11 @@ impl ViolationList {
                 return Record::More { from: serde_json::to_string(&(faults.place, route)).unwrap_or_default() };
             }
             let prefix = route.prefix;
+            let decoded = attributes.decode();
+            let Direction { sender, kind, .. } = &*faults.direction;
+            let local = sender.public.filter(|_| *kind != Kind::External);
+            let diagnose =
+                || Box::new(Aggregation::diagnose(decoded.path, decoded.aggregator, local, sender.presented));
             Record::Violation(Box::new(Violation {
                 rule: faults.rule.rule().id.to_owned(),
                 severity: faults.severity,
@@ -99,7 +104,9 @@ impl ViolationList {
                 family: prefix.family.to_string(),
                 route_distinguisher: prefix.distinguisher(),
                 path_id: route.path_id,
-                as_path: attributes.decode().path.to_string(),
+                as_path: decoded.path.to_string(),
+                rpki: validity(&self.settings, &faults.direction, decoded.path, prefix),
+                aggregation: (faults.rule.rule().id == "as-set").then(diagnose),
             }))
         })
     }

@@ -23,21 +23,21 @@ pub use ends::{Ends, Reporter, Source, View};
 pub use evidence::{AlertEvidence, MarkedSegment};
 pub use finding::{Action, Finding, Tier};
 pub use message::{MessageKind, MessageRecord, MessageTag};
-pub use page::{Glance, Omitted, Report};
+pub use page::{Glance, Omitted};
 pub use peerings::{
     Cause, ChangeKind, DirectionReport, FamilyReport, KernelFlow, PeeringChange, PeeringReport, PeeringStanding,
     PeeringState, RouterReport, SessionReport,
 };
 pub use record::{Record, Series};
-pub use routes::{Candidate, Impact, Outcome, Overview, Ranking, SetRoute, Violation};
+pub use routes::{Candidate, Impact, ImpactTotal, Outcome, Overview, Ranking, RpkiTotal, SetRoute, Violation};
 pub use rule::{RuleAbout, RuleRecord};
 pub use severity::Severity;
 pub use silence::SilenceRecord;
 pub use streamed::{Payload, Streamed};
 pub use summary::{
     BacklogSummary, BmpSummary, Counts, FeedSummary, HistorySummary, InterfaceSummary, KernelSummary, MessageCounts,
-    RateSeries, RecordingSummary, RefreshCommand, RoutesMemory, RpkiSource, SensorSummary, SinkAnswer, SinkSummary,
-    Summary, Unjudged, counts,
+    RateSeries, RecordingSummary, RefreshCommand, RoutesMemory, RpkiSource, Sender, SensorSummary, SinkAnswer,
+    SinkSummary, Summary, Unjudged, counts,
 };
 pub use tables::{Destination, Difference, Fate, Hop, Path, PrefixChange, Table, TableEntry};
 

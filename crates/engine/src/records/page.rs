@@ -7,8 +7,8 @@ use serde::Serialize;
 
 use super::alert::Alert;
 use super::record::Record;
-use super::rule::RuleRecord;
 use super::severity::Severity;
+use super::summary::Summary;
 
 /// How many records a [`Glance`] had no room for.
 #[derive(Default, Serialize)]
@@ -35,23 +35,16 @@ pub struct Glance {
     pub peerings: Vec<Record>,
     pub events: Vec<Record>,
     pub rates: Vec<Record>,
+    pub silences: Vec<Record>,
     pub omitted: Omitted,
 }
 
 impl Glance {
+    pub fn summary(&self) -> Option<&Summary> {
+        if let Some(Record::Summary(summary)) = &self.summary { Some(summary) } else { None }
+    }
+
     pub fn each_alert(&self) -> impl Iterator<Item = &Alert> {
         self.alerts.iter().filter_map(|record| if let Record::Alert(alert) = record { Some(&**alert) } else { None })
     }
-}
-
-/// The records inside a saved page.
-#[derive(Serialize)]
-pub struct Report {
-    pub version: u32,
-    pub overview: Glance,
-    pub rules: Vec<RuleRecord>,
-    pub cases: Vec<Record>,
-    pub impact: Option<Vec<Record>>,
-    /// The identity of the alert that each list of routes belongs to.
-    pub lists: Vec<String>,
 }

@@ -112,6 +112,9 @@ pub struct PeeringReport {
     /// One of its sessions may hold routes that the sensor has never seen.
     #[serde(default, skip_serializing_if = "super::is_default")]
     pub unjudged: bool,
+    /// What the neighbour is to us, by the settings or by the roles in the OPENs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub relationship: Option<String>,
     /// On the map, the routers at `src` and `dst`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub routers: Option<[String; 2]>,

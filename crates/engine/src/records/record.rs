@@ -7,7 +7,7 @@ use super::alert::Alert;
 use super::evidence::AlertEvidence;
 use super::finding::Finding;
 use super::peerings::{PeeringChange, PeeringReport, RouterReport, SessionReport};
-use super::routes::{Impact, Overview, Ranking, Violation};
+use super::routes::{Impact, ImpactTotal, Overview, Ranking, RpkiTotal, Violation};
 use super::silence::SilenceRecord;
 use super::summary::{RateSeries, SinkAnswer, Summary};
 use super::tables::{Hop, Table};
@@ -27,14 +27,10 @@ pub enum Record {
     Event(Box<PeeringChange>),
     Violation(Box<Violation>),
     Impact(Impact),
-    /// How many of one router's prefixes have each outcome.
     #[serde(rename = "impact-total")]
-    ImpactTotal {
-        router: String,
-        lost: u64,
-        covered: u64,
-        other_path: u64,
-    },
+    ImpactTotal(ImpactTotal),
+    #[serde(rename = "rpki-total")]
+    RpkiTotal(Box<RpkiTotal>),
     Route(Ranking),
     Tables(Overview),
     Table(Box<Table>),

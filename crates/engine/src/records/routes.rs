@@ -1,5 +1,6 @@
 //! The answers to questions about routes.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 
 use bgp_inspect_capture::Interface;
@@ -26,6 +27,22 @@ pub struct Violation {
     pub route_distinguisher: Option<String>,
     pub path_id: u32,
     pub as_path: String,
+    /// With RPKI data, the state of the origin.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rpki: Option<Validity>,
+    /// For `as-set`, who made the set and what to send instead.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub aggregation: Option<Box<Aggregation>>,
+}
+
+/// How many of one table's routes have each RPKI state.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RpkiTotal {
+    #[serde(flatten)]
+    pub ends: Ends,
+    pub states: BTreeMap<Validity, u64>,
+    /// Whether the table is.
+    pub complete: bool,
 }
 
 /// One router's candidates for one prefix, best first.
@@ -90,7 +107,7 @@ pub struct Candidate {
     pub aspa: Option<Validity>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Outcome {
     OtherPath,
@@ -121,6 +138,18 @@ pub struct Impact {
     pub caveats: Vec<String>,
     /// The routes with a set.
     pub routes: Vec<SetRoute>,
+}
+
+/// How many of one router's prefixes have each outcome.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct ImpactTotal {
+    pub router: String,
+    pub lost: u64,
+    pub covered: u64,
+    pub other_path: u64,
+    /// Those of `covered` that only a default route covers.
+    #[serde(default)]
+    pub default_only: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -1,9 +1,11 @@
 //! Counts: of the engine, the kernel programs and the sensor.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use bgp_inspect_capture::Interface;
 use bgp_inspect_wire::{Time, header};
 use serde::{Deserialize, Serialize};
 
@@ -327,4 +329,16 @@ pub struct RateSeries {
     pub step: i64,
     /// In each step.
     pub updates: VecDeque<u64>,
+    /// In each step, those that sent most. Where a long step had many senders, a count may be too low.
+    #[serde(default)]
+    pub senders: VecDeque<Vec<Sender>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Sender {
+    pub src: IpAddr,
+    /// For a link-local address.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub interface: Option<Interface>,
+    pub updates: u64,
 }

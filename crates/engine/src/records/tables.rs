@@ -1,5 +1,6 @@
 //! What `table`, `diff` and `trace` say.
 
+use bgp_inspect_rpki::Validity;
 use bgp_inspect_wire::describe::{Fields, attributes};
 use bgp_inspect_wire::{AttributeSet, Prefix, Route};
 use ipnet::IpNet;
@@ -147,6 +148,9 @@ pub struct Hop {
     pub rule: Option<String>,
     /// The outcome, in words.
     pub message: String,
+    /// With RPKI data, the state of the origin.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rpki: Option<Validity>,
     /// Whether the hop's table is.
     pub complete: bool,
 }

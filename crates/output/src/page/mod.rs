@@ -1,7 +1,11 @@
 //! One page with two uses: `run --web` serves it, and `report` writes it with its records inside.
 
+pub mod impact;
 pub mod overview;
+mod past;
 pub mod report;
+mod route_list;
+pub mod variants;
 
 use std::sync::LazyLock;
 
@@ -9,20 +13,37 @@ use base64::prelude::{BASE64_STANDARD, Engine as _};
 use bgp_inspect_engine::records::RuleRecord;
 use bgp_inspect_engine::rules::{ALL, BlindSpot};
 use bgp_inspect_engine::settings::Settings;
+use serde::Serialize;
 use sha2::{Digest, Sha256};
 
 use crate::text::rules::{blindness_record, rule_record};
 
 const STYLE: &str = include_str!("assets/page.css");
+/// The files share one scope. Their types are in the `.d.ts` files beside them, and `cargo xtask lint` checks those.
 const SCRIPT: &str = concat!(
-    include_str!("assets/common.js"),
+    include_str!("assets/words.js"),
+    include_str!("assets/dom.js"),
+    include_str!("assets/widgets.js"),
+    include_str!("assets/address.js"),
+    include_str!("assets/search.js"),
     include_str!("assets/source.js"),
+    include_str!("assets/question.js"),
+    include_str!("assets/situation.js"),
     include_str!("assets/status.js"),
+    include_str!("assets/graph.js"),
     include_str!("assets/layout.js"),
+    include_str!("assets/links.js"),
     include_str!("assets/map.js"),
+    include_str!("assets/trace.js"),
+    include_str!("assets/explanation.js"),
+    include_str!("assets/case.js"),
     include_str!("assets/alerts.js"),
+    include_str!("assets/chart.js"),
     include_str!("assets/timeline.js"),
-    include_str!("assets/tables.js"),
+    include_str!("assets/peerings.js"),
+    include_str!("assets/impact.js"),
+    include_str!("assets/rpki.js"),
+    include_str!("assets/silences.js"),
     include_str!("assets/main.js"),
 );
 
@@ -43,8 +64,18 @@ pub fn halves(live: bool) -> [String; 2] {
     [head.replace("@POLICY@", &policy(live)).replace("@STYLE@", STYLE), tail.replace("@SCRIPT@", SCRIPT)]
 }
 
-/// What `explain` gives for each rule and each alert about the sensor.
-pub fn rules(settings: &Settings) -> Vec<RuleRecord> {
-    let spots = BlindSpot::all().map(|spot| blindness_record(spot, settings));
-    ALL.iter().map(|rule| rule_record(rule, settings)).chain(spots).collect()
+/// What `explain` gives, and what the terminal says of a fault's effect.
+#[derive(Serialize)]
+pub struct Explanation {
+    #[serde(flatten)]
+    record: RuleRecord,
+    /// What the fault does where its receiver need not act.
+    #[serde(skip_serializing_if = "str::is_empty")]
+    harm: &'static str,
+}
+
+/// One for each rule, and for each alert about the sensor.
+pub fn rules(settings: &Settings) -> Vec<Explanation> {
+    let spots = BlindSpot::all().map(|spot| Explanation { record: blindness_record(spot, settings), harm: "" });
+    ALL.iter().map(|rule| Explanation { record: rule_record(rule, settings), harm: rule.harm }).chain(spots).collect()
 }

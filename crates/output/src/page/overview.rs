@@ -1,12 +1,10 @@
 //! Gathers what the page shows at first sight, within bounds.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
-use std::ops::ControlFlow;
 
 use bgp_inspect_capture::host_name;
-use bgp_inspect_engine::records::{Alert, AlertState, Glance, Occurrences, Outcome, Record};
-use bgp_inspect_engine::rules::BlindSpot;
+use bgp_inspect_engine::records::{Action, Alert, AlertState, Glance, Occurrences, Record};
+use bgp_inspect_engine::rules::{BlindSpot, RuleIndex};
 use bgp_inspect_wire::Time;
 use foldhash::{HashMap, HashSet};
 
@@ -15,10 +13,27 @@ use crate::control::{Ask, Error, Request};
 const MAX_ALERTS: usize = 2000;
 const MAX_PEERINGS: usize = 5000;
 const MAX_EVENTS: usize = 500;
-const MAX_IMPACTS: usize = 1000;
+/// The rules about routes that have gone where they must not.
+const LEAKS: [&str; 7] = [
+    "confed-segment-external",
+    "confed-member-leak",
+    "route-leak",
+    "route-leak-received",
+    "otc-leak",
+    "prefix-hijack",
+    "prefix-not-allowed",
+];
 
 fn is_fault(alert: &Alert) -> bool {
     BlindSpot::all().all(|spot| spot.id != alert.rule)
+}
+
+/// The gravest first. Within a severity a leak leads, and a set comes last, as a stranger may have made it.
+fn gravity(alert: &Alert) -> impl Ord + use<> {
+    let is_leak = LEAKS.contains(&&*alert.rule);
+    let is_set = RuleIndex::named(&alert.rule).is_some_and(|rule| rule.rule().against_sets);
+    let resets = alert.action == Action::SessionReset;
+    (Reverse(alert.severity), !is_leak, !resets, is_set, alert.is_derived(), alert.first)
 }
 
 /// By [`Alert::identity`], the latest word on each alert and all the times that it fired.
@@ -42,6 +57,9 @@ pub fn gather(files: Vec<String>, history: AlertHistory, ask: &dyn Ask) -> Resul
         glance.omitted.events = last.id - glance.events.len() as u64;
     }
     glance.rates = ask.all(&Request::Rates)?;
+    if glance.summary().is_some_and(|summary| summary.silences != 0) {
+        glance.silences = ask.all(&Request::Silences)?;
+    }
     Ok(glance)
 }
 
@@ -73,9 +91,7 @@ fn take_alerts(glance: &mut Glance, history: AlertHistory, records: Vec<Record>)
     for alert in alerts.iter().filter(|alert| counts(alert) && is_fault(alert)) {
         *glance.totals.entry(alert.severity).or_default() += 1;
     }
-    alerts.sort_by_key(|alert| {
-        (!counts(alert), counts(alert).then_some((Reverse(alert.severity), alert.is_derived(), alert.first)))
-    });
+    alerts.sort_by_cached_key(|alert| (!counts(alert), counts(alert).then(|| gravity(alert))));
     let total = alerts.len();
     let kept = alerts
         .into_iter()
@@ -104,34 +120,4 @@ fn take_map(glance: &mut Glance, records: Vec<Record>) {
         glance.routers.retain(|record| matches!(record, Record::Router(router) if linked.contains(&router.id)));
     }
     glance.peerings = peerings.into_iter().map(Record::Peering).collect();
-}
-
-/// The totals for each router, the worst prefixes, and how complete the tables are.
-pub fn impact(ask: &dyn Ask) -> Result<Vec<Record>, Error> {
-    let mut totals = BTreeMap::<String, [u64; 3]>::new();
-    let mut worst: [Vec<Record>; 3] = Default::default();
-    let mut tables = None;
-    ask.each(&Request::Impact, &mut |record| {
-        if let Record::Impact(impact) = &record {
-            let gravity = match impact.outcome {
-                Outcome::Lost => 0,
-                Outcome::Covered => 1,
-                Outcome::OtherPath => 2,
-            };
-            totals.entry(impact.router.clone()).or_default()[gravity] += 1;
-            if worst[gravity].len() < MAX_IMPACTS {
-                worst[gravity].push(record);
-            }
-        } else {
-            tables = Some(record);
-        }
-        ControlFlow::Continue(())
-    })?;
-    let totals = totals.into_iter().map(|(router, [lost, covered, other_path])| Record::ImpactTotal {
-        router,
-        lost,
-        covered,
-        other_path,
-    });
-    Ok(totals.chain(worst.into_iter().flatten().take(MAX_IMPACTS)).chain(tables).collect())
 }

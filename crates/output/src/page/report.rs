@@ -1,105 +1,45 @@
 //! The page with its records inside, so that it needs no server.
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 
+use bgp_inspect_engine::engine::search::RouteQuery;
 use bgp_inspect_engine::engine::violations::RouteSearch;
-use bgp_inspect_engine::records::{Alert, AlertState, Finding, Record, Report};
+use bgp_inspect_engine::records::{Alert, AlertState, Glance, Record};
 use bgp_inspect_engine::settings::Settings;
-use foldhash::{HashMap, HashSet};
-use ipnet::IpNet;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::overview::AlertHistory;
-use super::{halves, overview, rules};
+use super::impact::{self, ImpactRow};
+pub use super::past::PastFaults;
+use super::route_list::{FaultyPath, MAX_ROUTES, RouteList, route_name};
+use super::variants::Variants;
+use super::{Explanation, halves, overview, rules};
 use crate::control::{Ask, Error, Request};
 
-/// The alerts that get their message, and the routes that all lists together may have.
+/// The script that reads a report is inside it, so the version is for other readers.
+const VERSION: u32 = 2;
+/// The alerts that get their message.
 const MAX_CASES: usize = 500;
-const MAX_ROUTES: usize = 2_000_000;
+/// The prefixes of `impact` that a search can find, beyond the worst.
+const MAX_IMPACT_ROWS: usize = 200_000;
 
-/// One alert's routes. Each line is a route, a tab, and the number of its path.
-#[derive(Default, Serialize)]
-struct RouteList {
-    paths: Vec<String>,
-    lines: String,
-    omitted: u64,
-    #[serde(skip)]
-    numbers: HashMap<String, usize>,
-}
-
-impl RouteList {
-    fn add(&mut self, route: &str, distinguisher: Option<&str>, path: &str) {
-        let number = self.numbers.get(path).copied().unwrap_or_else(|| {
-            self.numbers.insert(path.to_owned(), self.paths.len());
-            self.paths.push(path.to_owned());
-            self.paths.len() - 1
-        });
-        let distinguisher = distinguisher.into_iter().flat_map(|text| [" rd ", text]);
-        self.lines.extend([route].into_iter().chain(distinguisher).chain(["\t", &number.to_string(), "\n"]));
-    }
-
-    /// Adds the routes of an earlier list that are no longer in this one.
-    fn add_ended(&mut self, earlier: &Self) {
-        fn split(line: &str) -> Option<(&str, &str)> {
-            line.split_once('\t')
-        }
-        let standing: HashSet<&str> = self.lines.lines().filter_map(split).map(|(route, _)| route).collect();
-        let ended: Vec<(&str, &str)> =
-            earlier.lines.lines().filter_map(split).filter(|(route, _)| !standing.contains(route)).collect();
-        for (route, number) in ended {
-            let path = number.parse().ok().and_then(|number: usize| earlier.paths.get(number));
-            self.add(route, None, &format!("{} · ended", path.map_or("", String::as_str)));
-        }
-        self.omitted = self.omitted.max(earlier.omitted);
-    }
-}
-
-/// A prefix with its route distinguisher, or the text of a route that is no prefix.
-type ListedRoute = (IpNet, Option<Box<str>>);
-
-/// What the files showed on the way, as a fault that has ended by their end is no less a fault.
-#[derive(Default)]
-pub struct PastFaults {
-    files: Vec<String>,
-    inputs: Vec<PathBuf>,
-    alerts: AlertHistory,
-    lists: HashMap<String, (RouteList, HashSet<ListedRoute>)>,
-    routes: usize,
-}
-
-impl PastFaults {
-    /// `inputs` are the files that `paths` stand for.
-    pub fn new(paths: &[PathBuf], inputs: Vec<PathBuf>) -> Self {
-        let name =
-            |path: &PathBuf| path.file_name().unwrap_or(path.as_os_str()).to_string_lossy().chars().take(80).collect();
-        Self { files: paths.iter().map(name).collect(), inputs, ..Self::default() }
-    }
-
-    pub fn note_alert(&mut self, alert: &Alert) {
-        overview::note_alert(&mut self.alerts, alert);
-    }
-
-    pub fn note_finding(&mut self, finding: &Finding) {
-        let (list, seen) = self.lists.entry(finding.ends.identity(&finding.rule)).or_default();
-        let distinguishers = finding.route_distinguishers.iter().map(Option::as_deref).chain(std::iter::repeat(None));
-        let keyed = finding.routes.iter().map(|route| (None, Some(route.as_str())));
-        for (prefix, text) in finding.prefixes.iter().map(Some).zip(distinguishers).chain(keyed) {
-            let key = (prefix.copied().unwrap_or_default(), text.map(Into::into));
-            if self.routes >= MAX_ROUTES {
-                list.omitted += u64::from(!seen.contains(&key));
-            } else if seen.insert(key) {
-                let path = finding.as_path.as_deref().unwrap_or_default();
-                match prefix {
-                    Some(prefix) => list.add(&prefix.to_string(), text, path),
-                    None => list.add(text.unwrap_or_default(), None, path),
-                }
-                self.routes += 1;
-            }
-        }
-    }
+/// The records inside a saved page.
+#[derive(Serialize)]
+struct Report {
+    version: u32,
+    overview: Glance,
+    rules: Vec<Explanation>,
+    cases: Vec<Record>,
+    /// By the identity of their alert.
+    variants: BTreeMap<String, Variants>,
+    impact: Option<Vec<Record>>,
+    traces: Option<Vec<Record>>,
+    rpki: Option<Vec<Record>>,
+    /// The identity of the alert that each list of routes belongs to.
+    lists: Vec<String>,
 }
 
 /// A report may go to a neighbour, so it names no directory. A feed is named by its file's path,
@@ -142,72 +82,115 @@ fn embed(out: &mut impl Write, id: &str, value: &impl Serialize) -> io::Result<(
     writeln!(out, "</script>")
 }
 
-fn standing_routes(alert: &Alert, room: &mut usize, ask: &dyn Ask) -> Result<RouteList, Error> {
+fn standing_routes(alert: &Alert, room: &mut usize, ask: &dyn Ask) -> Result<(RouteList<FaultyPath>, Variants), Error> {
     let mut list = RouteList::default();
-    let mut listed = 0;
+    let mut variants = Variants::default();
     let search = Some(RouteSearch { alert: Some(alert.identity()), text: None });
     ask.each(&Request::Violations { from: None, search }, &mut |record| {
         if *room == 0 {
-            list.omitted = alert.prefixes.saturating_sub(listed).max(1);
+            list.omitted = alert.prefixes.saturating_sub(list.len() as u64).max(1);
             return ControlFlow::Break(());
         }
         if let Record::Violation(found) = record {
-            let route = found.prefix.map(|prefix| prefix.to_string()).or(found.route).unwrap_or_default();
-            list.add(&route, found.route_distinguisher.as_deref(), &found.as_path);
+            variants.note_violation(&found);
+            let route = route_name(found.prefix, found.route_distinguisher.as_deref(), found.route.as_deref());
+            list.add(&route, &FaultyPath { as_path: found.as_path, rpki: found.rpki, ended: false });
             *room -= 1;
-            listed += 1;
         }
         ControlFlow::Continue(())
     })?;
-    Ok(list)
+    Ok((list, variants))
+}
+
+/// `None` from a sensor that has been upgraded and not yet restarted, which does not know the request.
+fn ask_if_known(ask: &dyn Ask, request: &Request) -> Result<Option<Vec<Record>>, Error> {
+    match ask.all(request) {
+        Err(Error::Refused(_)) => Ok(None),
+        answer => answer.map(Some),
+    }
 }
 
 /// A page for which every question has its answer.
 pub struct SavedPage {
     report: Report,
-    lists: Vec<RouteList>,
+    lists: Vec<RouteList<FaultyPath>>,
+    impact_rows: RouteList<ImpactRow>,
     inputs: Vec<PathBuf>,
 }
 
 impl SavedPage {
     pub fn write(self, out: &mut impl Write) -> io::Result<()> {
         let [head, tail] = halves(false);
-        let mut report = serde_json::to_value(self.report)?;
-        hide_directories(&mut report, &self.inputs);
         out.write_all(head.as_bytes())?;
-        embed(out, "report", &report)?;
+        for (id, mut value) in
+            [("report", serde_json::to_value(self.report)?), ("impact-rows", serde_json::to_value(self.impact_rows)?)]
+        {
+            hide_directories(&mut value, &self.inputs);
+            embed(out, id, &value)?;
+        }
         for (number, list) in self.lists.iter().enumerate() {
             embed(out, &format!("routes-{number}"), list)?;
         }
         out.write_all(tail.as_bytes())
     }
+
+    /// Adds what only route tables can tell.
+    fn add_tables(&mut self, ask: &dyn Ask) -> Result<(), Error> {
+        let Self { report, impact_rows, .. } = self;
+        report.impact = Some(impact::gather(ask, &RouteQuery::All, |impact| {
+            if impact_rows.len() < MAX_IMPACT_ROWS {
+                impact_rows.add(&impact::route_of(impact), &ImpactRow::of(impact));
+            } else {
+                impact_rows.omitted += 1;
+            }
+        })?);
+        let first = report.overview.each_alert().flat_map(|alert| alert.examples.iter().copied()).collect();
+        report.traces = ask_if_known(ask, &Request::Traces { first })?;
+        report.rpki = ask_if_known(ask, &Request::RpkiTotals)?;
+        Ok(())
+    }
 }
 
 /// `past` is `None` for a running sensor.
 pub fn gather(settings: &Settings, past: Option<PastFaults>, ask: &dyn Ask) -> Result<SavedPage, Error> {
-    let PastFaults { files, inputs, alerts, lists: mut ended, .. } = past.unwrap_or_default();
-    let glance = overview::gather(files, alerts, ask)?;
+    let PastFaults { files, inputs, alerts, mut findings, .. } = past.unwrap_or_default();
+    let overview = overview::gather(files, alerts, ask)?;
     let mut cases = Vec::new();
     let mut lists = Vec::new();
+    let mut variants = BTreeMap::new();
     let mut room = MAX_ROUTES;
-    for alert in glance.each_alert().filter(|alert| alert.ends().is_some()) {
+    for alert in overview.each_alert().filter(|alert| alert.ends().is_some()) {
         if cases.len() < MAX_CASES {
             cases.extend(ask.all(&Request::Evidence { alert: alert.identity() })?);
         }
-        let earlier = ended.remove(&alert.identity()).map(|(list, _)| list);
-        let list = if alert.state == AlertState::Firing && alert.prefixes != 0 && room != 0 {
-            let mut list = standing_routes(alert, &mut room, ask)?;
-            list.add_ended(&earlier.unwrap_or_default());
-            Some(list)
-        } else {
-            earlier
-        };
+        let (mut list, mut found) = findings.remove(&alert.identity()).map(|past| (past.routes, past.variants)).unzip();
+        if alert.state == AlertState::Firing && alert.prefixes != 0 && room != 0 {
+            let (mut standing, standing_variants) = standing_routes(alert, &mut room, ask)?;
+            standing.add_ended(&list.unwrap_or_default());
+            list = Some(standing);
+            found = found.or(Some(standing_variants));
+        }
         lists.extend(list.map(|list| (alert.identity(), list)));
+        variants.extend(found.filter(Variants::says_more).map(|found| (alert.identity(), found)));
     }
-    let has_tables = matches!(&glance.summary, Some(Record::Summary(summary)) if summary.routes.is_some());
-    let impact = has_tables.then(|| overview::impact(ask)).transpose()?;
+    let has_tables = overview.summary().is_some_and(|summary| summary.routes.is_some());
     let mut rules = rules(settings);
-    rules.retain(|record| glance.each_alert().any(|alert| alert.rule == record.rule));
+    rules.retain(|rule| overview.each_alert().any(|alert| alert.rule == rule.record.rule));
     let (names, lists) = lists.into_iter().unzip();
-    Ok(SavedPage { report: Report { version: 1, overview: glance, rules, cases, impact, lists: names }, lists, inputs })
+    let report = Report {
+        version: VERSION,
+        overview,
+        rules,
+        cases,
+        variants,
+        impact: None,
+        traces: None,
+        rpki: None,
+        lists: names,
+    };
+    let mut page = SavedPage { report, lists, impact_rows: RouteList::default(), inputs };
+    if has_tables {
+        page.add_tables(ask)?;
+    }
+    Ok(page)
 }

@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use bgp_inspect_engine::engine::search::RouteQuery;
 use bgp_inspect_engine::engine::violations::RouteSearch;
 use bgp_inspect_engine::records::{Glance, Record};
 use bgp_inspect_output::control::{Ask, Request};
 use bgp_inspect_output::page;
-use bgp_inspect_output::page::overview;
+use bgp_inspect_output::page::{impact, overview, variants};
+use bgp_inspect_wire::address::parse_network;
 use foldhash::HashMap;
 use hyper::body::Bytes;
 use hyper::{StatusCode, Uri, header};
@@ -25,8 +27,8 @@ const THRIFT: u32 = 10;
 const LONGEST_USE: Duration = Duration::from_secs(10);
 /// The answers that are worked on at once.
 pub const WORKERS: usize = 2;
-const PATHS: &str =
-    "overview, stats, alerts, peerings, routers, events, rates, violations, case, evidence, impact and rules";
+const PATHS: &str = "overview, stats, alerts, peerings, routers, events, rates, violations, variants, case, evidence, impact, trace, rpki, \
+    silences and rules";
 
 /// An answer, and until when it is used.
 type Cached<T> = Mutex<Option<(T, Instant)>>;
@@ -37,6 +39,7 @@ pub struct Api {
     rules: Bytes,
     overview: Cached<Arc<(Bytes, Glance)>>,
     impact: Cached<Bytes>,
+    rpki: Cached<Bytes>,
 }
 
 fn json(value: &impl serde::Serialize) -> Result<Bytes> {
@@ -44,10 +47,7 @@ fn json(value: &impl serde::Serialize) -> Result<Bytes> {
 }
 
 fn search_routes(ask: &dyn Ask, mut query: HashMap<String, String>) -> Result<Vec<Record>> {
-    let search = RouteSearch {
-        alert: query.remove("alert"),
-        text: Some(query.remove("search").unwrap_or_default().to_lowercase()),
-    };
+    let search = RouteSearch { alert: query.remove("alert"), text: Some(query.remove("search").unwrap_or_default()) };
     Ok(ask.all(&Request::Violations { from: query.remove("from"), search: Some(search) })?)
 }
 
@@ -59,6 +59,7 @@ impl Api {
             rules: json(&page::rules(&config.engine))?,
             overview: Mutex::default(),
             impact: Mutex::default(),
+            rpki: Mutex::default(),
         })
     }
 
@@ -97,8 +98,16 @@ impl Api {
             "routers" => json(&glance.routers),
             "events" => json(&glance.events),
             "rates" => json(&glance.rates),
+            "silences" => json(&glance.silences),
             _ => Ok(whole.clone()),
         }
+    }
+
+    async fn impact(&self, query: RouteQuery) -> Result<Bytes> {
+        if query == RouteQuery::All {
+            return self.cached(&self.impact, |ask| json(&impact::gather(ask, &RouteQuery::All, |_| {})?)).await;
+        }
+        self.work(move |ask| json(&impact::gather(ask, &query, |_| {})?)).await
     }
 
     async fn evidence(&self, alert: String) -> Result<HttpResponse> {
@@ -119,16 +128,25 @@ impl Api {
             .and_modify(|alert| alert.extend((alert.split(' ').count() == 3).then_some(' ')));
         let failure = |error: anyhow::Error| refuse(StatusCode::SERVICE_UNAVAILABLE, &format!("{error:#}"));
         let body = match (uri.path().strip_prefix("/api/v1/"), query.get("alert").cloned()) {
-            (Some(name @ ("overview" | "stats" | "alerts" | "peerings" | "routers" | "events" | "rates")), _) => {
-                self.overview(name).await
-            }
+            (
+                Some(
+                    name @ ("overview" | "stats" | "alerts" | "peerings" | "routers" | "events" | "rates" | "silences"),
+                ),
+                _,
+            ) => self.overview(name).await,
             (Some("violations"), _) => self.work(|ask| json(&search_routes(ask, query)?)).await,
             (Some("case"), Some(alert)) => self.work(|ask| json(&ask.all(&Request::Evidence { alert })?)).await,
+            (Some("variants"), Some(alert)) => self.work(|ask| json(&variants::standing(alert, ask)?)).await,
             (Some("evidence"), Some(alert)) => return self.evidence(alert).await.unwrap_or_else(failure),
-            (Some("case" | "evidence"), None) => {
+            (Some("case" | "variants" | "evidence"), None) => {
                 return refuse(StatusCode::BAD_REQUEST, "name the alert, as in ?alert=as-set+192.0.2.1+192.0.2.2");
             }
-            (Some("impact"), _) => self.cached(&self.impact, |ask| json(&overview::impact(ask)?)).await,
+            (Some("impact"), _) => self.impact(RouteQuery::parse(&query.remove("search").unwrap_or_default())).await,
+            (Some("trace"), _) => match query.get("prefix").map(|text| parse_network(text.trim())) {
+                Some(Ok(prefix)) => self.work(move |ask| json(&ask.all(&Request::Trace { prefix })?)).await,
+                _ => return refuse(StatusCode::BAD_REQUEST, "name a prefix or an address, as in ?prefix=192.0.2.0/24"),
+            },
+            (Some("rpki"), _) => self.cached(&self.rpki, |ask| json(&ask.all(&Request::RpkiTotals)?)).await,
             (Some("rules"), _) => Ok(self.rules.clone()),
             _ => {
                 return refuse(

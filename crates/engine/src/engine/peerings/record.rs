@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use bgp_inspect_wire::capability::Role;
 use bgp_inspect_wire::{Family, Side, Time};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
@@ -40,6 +41,8 @@ pub struct PeeringRecord {
     /// From the neighbour to our end, where only one is ours.
     pub ends: Ends,
     pub host_name: Option<String>,
+    #[serde(skip)]
+    pub relationship: Option<Role>,
     /// In the order of the key.
     #[serde(default)]
     pub(super) speakers: [SpeakerNotes; 2],
@@ -131,6 +134,7 @@ impl PeeringRecord {
         // A session that was joined late knows less than an earlier one of the same peering did.
         if ends.src_as.is_some() || self.ends.src_as.is_none() {
             self.ends = ends;
+            self.relationship = facts.relationship();
             self.host_name =
                 inward.sender.host_name().or_else(|| self.host_name.take().filter(|_| inward.sender.open.is_none()));
         }
@@ -182,6 +186,7 @@ impl Records {
             key: key.clone(),
             ends: Ends::of_session(facts),
             host_name: None,
+            relationship: None,
             speakers: Default::default(),
             state: PeeringState::Failing,
             since: time,

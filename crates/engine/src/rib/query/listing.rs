@@ -13,7 +13,7 @@ use crate::settings::Settings;
 pub struct Unread {
     pub table: Table,
     /// There are several where two ends have parallel sessions.
-    ids: Vec<AdjRibId>,
+    pub(super) ids: Vec<AdjRibId>,
 }
 
 /// A table with its routes.

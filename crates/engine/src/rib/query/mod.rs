@@ -7,6 +7,7 @@ mod overview;
 mod snapshot;
 pub mod standing;
 mod trace;
+mod validities;
 
 pub use listing::{Listing, Unread};
 pub use snapshot::RibSnapshot;

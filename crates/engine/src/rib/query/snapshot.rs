@@ -10,8 +10,8 @@ use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 
 use super::listing::{self, Listing, Unread};
-use super::{decision, impact, overview, trace};
-use crate::records::{Hop, Impact, Overview, Ranking};
+use super::{decision, impact, overview, trace, validities};
+use crate::records::{Hop, Impact, Overview, Ranking, RpkiTotal};
 use crate::rib::store::Store;
 use crate::rib::table::{AdjRib, AdjRibId, Among, Tables};
 use crate::rib::views::choice::second_copies;
@@ -127,6 +127,17 @@ impl RibSnapshot {
     /// In the order that the routes travelled.
     pub fn trace(&self, net: IpNet) -> Vec<Hop> {
         trace::trace(self, net)
+    }
+
+    /// Every table's prefixes, so most come several times.
+    pub fn prefixes(&self) -> impl Iterator<Item = IpNet> {
+        let routes = self.current().flat_map(|(id, _)| self.tables.routes(id).iter());
+        routes.map(|(route, _)| route.prefix).filter(|prefix| prefix.is_ip()).map(Prefix::net)
+    }
+
+    /// Each is worked out when it is asked for. There are none without RPKI data.
+    pub fn rpki_totals(&self) -> impl Iterator<Item = RpkiTotal> {
+        validities::totals(self)
     }
 
     /// One for each direction of a peering, in the order of their keys. With `after_policy`, that view is preferred.

@@ -11,8 +11,9 @@ use super::RibSnapshot;
 use crate::records::{Ends, Fate, Hop, Path, View};
 use crate::rib::table::{AdjRib, Tables};
 use crate::rib::views::choice::is_shown;
-use crate::rules::RuleIndex;
+use crate::rules::{RuleIndex, validity};
 use crate::session::{Direction, Kind, RouterId};
+use crate::settings::Settings;
 
 /// One route on one session.
 struct Step<'a> {
@@ -173,6 +174,7 @@ struct Journey<'a> {
     after: Vec<Vec<usize>>,
     blind_spots: HashMap<RouterId, Option<&'static str>>,
     labels: &'a HashMap<RouterId, String>,
+    settings: &'a Settings,
 }
 
 impl Journey<'_> {
@@ -229,6 +231,7 @@ impl Journey<'_> {
             outcome,
             rule: step.ignored.filter(|_| outcome == Fate::Rejected).map(|rule| rule.rule().id.to_owned()),
             message,
+            rpki: validity(self.settings, &step.table.direction, step.attributes.path, step.route.prefix),
             complete: step.table.is_complete(step.route.prefix.family),
         }
     }
@@ -245,7 +248,8 @@ pub fn trace(snapshot: &RibSnapshot, net: IpNet) -> Vec<Hop> {
             .iter()
             .enumerate()
             .for_each(|(place, before)| before.iter().for_each(|before| after[*before].push(place)));
-        let journey = Journey { steps, before, after, blind_spots: blind_spots(snapshot, prefix.family), labels };
+        let blind_spots = blind_spots(snapshot, prefix.family);
+        let journey = Journey { steps, before, after, blind_spots, labels, settings: &snapshot.settings };
         let first = (0..journey.steps.len()).rev().filter(|place| journey.before[*place].is_none());
         let mut waiting: Vec<(usize, usize)> = first.map(|place| (place, 0)).collect();
         while let Some((place, depth)) = waiting.pop() {

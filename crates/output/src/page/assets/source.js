@@ -1,7 +1,19 @@
 // Where the records come from: the sensor's API, or the page itself in a report.
 
-const embedded = (id) => byId(id) && JSON.parse(byId(id).textContent);
+/** A report's list is searched this many lines at a time, so that the page stays alive. */
+const LINES_AT_ONCE = 20000;
+const IMPACTS_AT_ONCE = 1000;
 
+/** @template {{type: string}} R @template {R["type"]} T @param {R[]} records @param {T} type */
+const ofType = (records, type) => /** @type {Extract<R, {type: T}>[]} */ (records.filter((record) => record.type === type));
+
+/** @param {ImpactRecord[]} records @returns {FoundImpacts} */
+function impactsIn(records) {
+  const total = ofType(records, "impact-total").reduce((sum, { lost, covered, other_path }) => sum + lost + covered + other_path, 0);
+  return { rows: ofType(records, "impact").map((impact) => ({ ...impact, route: routeName(impact) })), total, unsearched: 0 };
+}
+
+/** @param {string} path @param {Record<string, string>} query */
 async function api(path, query = {}) {
   // The address may hold a user's credentials, with which `fetch` refuses to work.
   const url = new URL(`api/v1/${path}?${new URLSearchParams(query)}`, location.origin + location.pathname);
@@ -10,60 +22,120 @@ async function api(path, query = {}) {
   return response.json();
 }
 
-/** The prefixes that cover an address, written as the sensor writes them. */
-function covers(address) {
-  const octets = /^\d+(\.\d+){3}$/.test(address) && address.split(".").map(Number);
-  const canonical = (text) => URL.canParse(`http://[${text}]`) && new URL(`http://[${text}]`).hostname.slice(1, -1);
-  let parts = octets;
-  if (!octets) {
-    if (!address.includes(":") || !canonical(address)) return new Set();
-    const [head, tail = []] = canonical(address).split("::").map((half) => half.split(":").filter(Boolean));
-    parts = [...head, ...Array(8 - head.length - tail.length).fill("0"), ...tail].map((part) => parseInt(part, 16));
-  }
-  const size = octets ? 8 : 16;
-  const cut = (length) => parts.map((part, index) => part & -(2 ** Math.max(0, Math.min(size, (index + 1) * size - length))));
-  const write = (kept) => (octets ? kept.join(".") : canonical(kept.map((part) => part.toString(16)).join(":")));
-  return new Set(Array.from({ length: parts.length * size + 1 }, (_, length) => `${write(cut(length))}/${length}`));
-}
-
+/** @type {Source} */
 const liveSource = {
   isLive: true,
   overview: () => api("overview"),
-  rules: () => (liveSource.known ??= api("rules").catch((error) => ((liveSource.known = null), Promise.reject(error)))),
+  rules: () => api("rules"),
   case: async (alert) => (await api("case", { alert: identity(alert) }))[0],
-  impact: () => api("impact"),
-  /** Some of an alert's routes that match, and where to go on from if there may be more. */
-  async routes(alert, search, from) {
-    const records = await api("violations", { alert: identity(alert), search, ...(from && { from }) });
-    const row = (found) => [[found.prefix ?? found.route, found.route_distinguisher].filter(Boolean).join(" rd "), found.as_path];
-    return { rows: records.filter((found) => found.type === "violation").map(row), from: records.find((found) => found.type === "more")?.from };
+  variants: (alert) => (alert.rule === "as-set" ? api("variants", { alert: identity(alert) }) : undefined),
+  async routes(alert, search, wanted, isCancelled) {
+    const rows = [];
+    let from = "";
+    do {
+      /** @type {(Violation | More)[]} */
+      const records = await api("violations", { alert: identity(alert), search, ...(from && { from }) });
+      rows.push(...ofType(records, "violation").map((found) => ({ ...found, route: routeName(found) })));
+      from = ofType(records, "more")[0]?.from ?? "";
+    } while (from && rows.length < wanted && !isCancelled());
+    return { rows, hasMore: Boolean(from), omitted: 0 };
   },
+  impact: () => api("impact"),
+  searchImpact: async (search) => impactsIn(await api("impact", { search })),
+  async trace(prefix) {
+    /** @type {(Hop | Tables)[]} */
+    const records = await api("trace", { prefix });
+    const { incomplete } = ofType(records, "tables")[0];
+    return { hops: ofType(records, "hop"), doubt: incomplete > 0 && `Hops may be missing: ${counted(incomplete, "table")} not seen whole.` };
+  },
+  rpki: () => api("rpki"),
 };
 
-function reportSource(report) {
-  const lists = new Map();
-  const LINES = 20000;
-  return {
-    isLive: false,
-    overview: async () => report.overview,
-    rules: async () => report.rules,
-    case: async (alert) => report.cases.find((found) => found.alert === identity(alert)),
-    impact: async () => report.impact,
-    // A list is lines of a route, a tab and a path's number. It is searched a slice at a time, so the page stays alive.
-    async routes(alert, search, from = 0) {
-      const number = report.lists.indexOf(identity(alert));
-      if (!lists.has(number)) lists.set(number, embedded(`routes-${number}`) ?? { paths: [], lines: "", omitted: alert.prefixes });
-      await new Promise((resolve) => setTimeout(resolve));
-      const [{ paths, lines, omitted }, covering, rows] = [lists.get(number), covers(search), []];
-      for (let read = 0; from < lines.length && read < LINES && rows.length < 100; read++) {
-        const end = lines.indexOf("\n", from);
-        const [route, path] = lines.slice(from, end).split("\t");
-        if (route.includes(search) || paths[path].includes(search) || covering.has(route.split(" ")[0])) rows.push([route, paths[path]]);
-        from = end + 1;
-      }
-      return { rows, omitted, from: from < lines.length ? from : undefined };
-    },
-  };
+/** @type {Map<string, unknown>} */
+const parsedElements = new Map();
+
+/** The JSON in one of a report's elements. @template T @param {string} id @param {T} otherwise */
+function embedded(id, otherwise) {
+  if (!parsedElements.has(id)) parsedElements.set(id, JSON.parse(document.getElementById(id)?.textContent ?? "null"));
+  return /** @type {T} */ (parsedElements.get(id) ?? otherwise);
 }
 
-const source = byId("report") ? reportSource(embedded("report")) : liveSource;
+/** @template Detail @param {RouteList<Detail>} list @returns {Generator<Row<Detail>>} */
+function* rowsOf({ lines, details }) {
+  for (let start = 0; start < lines.length; ) {
+    const end = lines.indexOf("\n", start);
+    const [route, number] = lines.slice(start, end).split("\t");
+    yield { ...details[Number(number)], route };
+    start = end + 1;
+  }
+}
+
+/** @param {RouteList<FaultyPath>} list @param {string} search @param {number} wanted @param {() => boolean} isCancelled */
+function searchList(list, search, wanted, isCancelled) {
+  const matches = routeMatcher(search);
+  const unread = rowsOf(list);
+  /** @type {Row<FaultyPath>[]} */
+  const rows = [];
+  /** @returns {Later<FoundRoutes>} */
+  function goOn() {
+    for (let read = 0; read < LINES_AT_ONCE; read++) {
+      const { done, value } = unread.next();
+      if (done || isCancelled()) return { rows, hasMore: !done, omitted: list.omitted };
+      if (!matches(value.route, value.as_path)) continue;
+      if (rows.length === wanted) return { rows, hasMore: true, omitted: list.omitted };
+      rows.push(value);
+    }
+    return new Promise((resolve) => setTimeout(resolve)).then(goOn);
+  }
+  return goOn();
+}
+
+/** @param {ImpactRecord[]} worst @param {string} search @returns {FoundImpacts} */
+function searchSavedImpact(worst, search) {
+  const others = embedded("impact-rows", /** @type {RouteList<ImpactDetail>} */ ({ details: [], lines: "", omitted: 0 }));
+  const matches = routeMatcher(search);
+  const isName = Object.keys(parseTerm(search)).join() === "words";
+  /** @param {Row<ImpactDetail>} row */
+  const isFound = (row) => row.routes.some(({ as_path }) => matches(row.route, as_path)) || (isName && matches(row.router, ""));
+  /** @param {ImpactDetail} row */
+  const rank = (row) => (row.default_only ? 1 : { lost: 0, covered: 2, "other-path": 3 }[row.outcome]);
+  const rows = [...impactsIn(worst).rows, ...rowsOf(others)].filter(isFound).sort((a, b) => rank(a) - rank(b));
+  return { rows: rows.slice(0, IMPACTS_AT_ONCE), total: rows.length, unsearched: others.omitted };
+}
+
+/** As with the command, an address stands for the longest prefix that covers it. @param {SavedReport["traces"]} saved @param {string} text @returns {Trace} */
+function savedTrace(saved, text) {
+  const wanted = parseNetwork(text);
+  const traces = [...Map.groupBy(ofType(saved ?? [], "hop"), (hop) => hop.prefix)];
+  /** @param {string} prefix */
+  const fit = (prefix) => {
+    const held = parseNetwork(prefix);
+    const fits = wanted && held && overlaps(wanted, held) && (held.length === wanted.length || wanted.length === wanted.width);
+    return fits ? held.length : -1;
+  };
+  const [best] = traces.filter(([prefix]) => fit(prefix) >= 0).sort(([a], [b]) => fit(b) - fit(a));
+  const isAll = saved !== null && !ofType(saved, "more").length;
+  const isCertain = isAll || (best && fit(best[0]) === wanted?.length);
+  const doubt = `This report had room to trace only ${counted(traces.length, "prefix")}, those of its alerts first. \`bgp-inspect trace ${text}\` traces any.`;
+  return { hops: best?.[1] ?? [], doubt: !isCertain && doubt };
+}
+
+/** @param {SavedReport} report @returns {Source} */
+const reportSource = (report) => ({
+  isLive: false,
+  overview: () => report.overview,
+  rules: () => report.rules,
+  case: (alert) => report.cases.find((found) => found.alert === identity(alert)),
+  variants: (alert) => report.variants[identity(alert)],
+  routes(alert, search, wanted, isCancelled) {
+    const list = embedded(`routes-${report.lists.indexOf(identity(alert))}`, { details: [], lines: "", omitted: alert.prefixes });
+    return searchList(list, search, wanted, isCancelled);
+  },
+  impact: () => report.impact ?? [],
+  searchImpact: (search) => searchSavedImpact(report.impact ?? [], search),
+  trace: (prefix) => savedTrace(report.traces, prefix),
+  rpki: () => report.rpki ?? [],
+});
+
+const savedReport = embedded("report", /** @type {SavedReport | null} */ (null));
+const source = savedReport ? reportSource(savedReport) : liveSource;
