@@ -30,7 +30,7 @@ enum Task {
     Demo,
     /// Run lint and the quick tests
     Test(test::Tests),
-    /// Check formatting and run clippy on all code
+    /// Check formatting, run clippy on all code, and check the types of the page's script
     Lint,
     /// Measure the sensor beside its peers
     Bench {
@@ -76,7 +76,7 @@ fn main() -> ExitCode {
         Task::Setup { all } => setup::run(if all { Level::All } else { Level::Build }),
         Task::Demo => demo::run(),
         Task::Test(tests) => tests.run(),
-        Task::Lint => setup::run(Level::Build).and_then(|()| lint()),
+        Task::Lint => setup::run(Level::Lint).and_then(|()| lint()),
         Task::Bench { table, vrps, parts } => bench([("--table", table), ("--vrps", vrps)], &parts),
         Task::Soak { minutes } => soak(minutes),
         Task::Fuzz { seconds, targets } => fuzz(seconds, targets),
@@ -142,6 +142,8 @@ fn driver(verb: &str) -> Result<Command> {
 fn lint() -> Result<()> {
     run(&mut cargo("fmt --all --check"))?;
     run(&mut cargo("fmt --check --manifest-path fuzz/Cargo.toml"))?;
+    let page = workspace().join("crates/output/src/page/assets");
+    run(tool("node").arg(setup::typescript::compiler()).arg("--project").arg(page))?;
     for scope in
         ["--workspace --all-targets", "--package bgp-inspect --no-default-features", "--manifest-path fuzz/Cargo.toml"]
     {

@@ -6,6 +6,7 @@
 mod apt;
 pub mod arm64;
 mod kubernetes;
+pub mod typescript;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -20,6 +21,7 @@ use crate::{cargo, run as execute};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Level {
     Build,
+    Lint,
     /// Also what `dist --all` needs.
     Dist,
     Demo,
@@ -37,7 +39,9 @@ const BIRD: Need = ("bird", "bird2");
 const TSHARK: Need = ("tshark", "tshark");
 const BGPDUMP: Need = ("bgpdump", "bgpdump");
 const RPM: Need = ("rpmbuild", "rpm");
+const NPM: Need = ("npm", "npm");
 const TEST_TOOLS: &[Need] = &[
+    NPM,
     IP,
     TSHARK,
     BGPDUMP,
@@ -79,6 +83,7 @@ pub fn run(level: Level) -> Result<()> {
     compiler(&mut apt)?;
     let (tools, services): (&[Need], &[Need]) = match level {
         Level::Build => (&[], &[]),
+        Level::Lint => (&[NPM], &[]),
         Level::Dist => (&[], &[RPM]),
         Level::Demo => (&[IP], &[BIRD]),
         Level::Test => (TEST_TOOLS, TEST_SERVICES),
@@ -93,6 +98,9 @@ pub fn run(level: Level) -> Result<()> {
     };
     apt.install(&missing(tools))?;
     apt.unpack(&missing(services))?;
+    if matches!(level, Level::Lint | Level::Test | Level::All) {
+        typescript::fetch()?;
+    }
     if matches!(level, Level::Test | Level::All) {
         for component in [("clippy", "clippy"), ("fmt", "rustfmt")]
             .iter()
