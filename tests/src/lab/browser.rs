@@ -56,7 +56,67 @@ impl<'a> Browser<'a> {
 
     pub fn open(&self, url: &str) {
         self.command("/url", &json!({"url": url}));
+        self.wait_until_drawn();
+    }
+
+    pub fn back(&self) {
+        self.command("/back", &json!({}));
+    }
+
+    pub fn reload(&self) {
+        self.command("/refresh", &json!({}));
+        self.wait_until_drawn();
+    }
+
+    fn wait_until_drawn(&self) {
         wait_until("the page to draw itself", || self.eval("'ready' in document.body.dataset") == true);
+    }
+
+    fn dev_tools(&self, name: &str, parameters: &Value) {
+        self.command("/goog/cdp/execute", &json!({"cmd": name, "params": parameters}));
+    }
+
+    pub fn become_a_phone(&self) {
+        let screen = json!({"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": true});
+        self.dev_tools("Emulation.setDeviceMetricsOverride", &screen);
+    }
+
+    /// `medium` is `screen` or `print`. The reader prefers dark colours.
+    pub fn use_medium(&self, medium: &str) {
+        let dark = json!({"name": "prefers-color-scheme", "value": "dark"});
+        self.dev_tools("Emulation.setEmulatedMedia", &json!({"media": medium, "features": [dark]}));
+    }
+
+    /// Prints the page, and returns each value that an expression had meanwhile.
+    pub fn print(&self, expression: &str) -> Vec<Value> {
+        let script = format!(
+            "const values = [];
+            const note = () => values.push({expression});
+            addEventListener('beforeprint', note);
+            matchMedia('print').addEventListener('change', note);
+            addEventListener('afterprint', () => window.printed = [...values]);"
+        );
+        self.command("/execute/sync", &json!({"script": script, "args": []}));
+        self.command("/print", &json!({}));
+        let mut values = self.eval("window.printed").as_array().expect("a print").clone();
+        values.dedup();
+        values
+    }
+
+    fn element(&self, selector: &str) -> String {
+        let found = self.command("/element", &json!({"using": "css selector", "value": selector}));
+        let id = found.as_object().and_then(|fields| fields.values().next()?.as_str());
+        format!("/element/{}", id.expect("an element"))
+    }
+
+    pub fn click(&self, selector: &str) {
+        self.command(&format!("{}/click", self.element(selector)), &json!({}));
+    }
+
+    /// Types over what a box holds.
+    pub fn type_in(&self, selector: &str, text: &str) {
+        self.eval(&format!("document.querySelector({selector:?}).select()"));
+        self.command(&format!("{}/value", self.element(selector)), &json!({"text": text}));
     }
 
     pub fn eval(&self, expression: &str) -> Value {

@@ -35,7 +35,16 @@ fn the_api_gives_the_records_of_the_commands() {
         json!([{"type": "confed-sequence", "asns": [65002], "offending": [0]}])
     );
     assert_eq!(api("rates")[0]["updates"].as_array().unwrap().iter().map(count).sum::<u64>(), 1);
-    for (path, status) in [("/api/v1/case", 400), ("/api/v1/evidence?alert=x", 404), ("/x", 404), ("/healthz", 200)] {
+    assert_eq!(api("rates")[0]["senders"].to_string().matches(r#"{"src":"192.0.2.1","updates":1}"#).count(), 1);
+    let prefix = alert["examples"][0].as_str().unwrap();
+    assert_eq!(api(&format!("trace?prefix={prefix}"))[0], sensor.ask(&format!("trace {prefix}"))[0]);
+    for (path, status) in [
+        ("/api/v1/case", 400),
+        ("/api/v1/trace?prefix=x", 400),
+        ("/api/v1/evidence?alert=x", 404),
+        ("/x", 404),
+        ("/healthz", 200),
+    ] {
         assert_eq!(pair.near.get(8179, path).unwrap().0, status, "{path}");
     }
 }

@@ -1,12 +1,19 @@
 //! The page in real Chromium: live beside real routers, and as a report.
 
+mod live;
+mod reports;
+
 use crate::prelude::*;
 
 const PAGE: &str = "http://127.0.0.1:8179/";
 
+fn report_url(browser: &Browser<'_>) -> String {
+    format!("file://{}", browser.driver.path("report.html").display())
+}
+
 fn open_report(browser: &Browser<'_>, report: &str) {
     fs::write(browser.driver.path("report.html"), report).unwrap();
-    browser.open(&format!("file://{}", browser.driver.path("report.html").display()));
+    browser.open(&report_url(browser));
 }
 
 #[test]
@@ -40,7 +47,12 @@ fn a_leak_appears_without_a_reload_opens_by_keyboard_and_goes_when_it_is_fixed()
     let evidence = wait_for("the download", || fs::read(&file).ok().filter(|bytes| !bytes.is_empty()));
     let scan = inspect("scan 0 --asn 64500 --members 65001,65002 --format json", &[&evidence]);
     assert_eq!(scan.records("finding")[0]["rule"], LEAK);
+    browser.click(".case .routes a");
+    browser.wait_for("#hops", "2 of 2 hops");
+    assert_eq!(browser.texts("#drawing .hop-number").len(), 2);
+    browser.wait_for("#drawing .flag", "rejected");
     let report = sensor.text("report");
+    browser.back();
 
     leaker.reconfigure(&edge(""));
     browser.wait_for(".alert[data-state=resolved]", LEAK);
@@ -52,11 +64,15 @@ fn a_leak_appears_without_a_reload_opens_by_keyboard_and_goes_when_it_is_fixed()
     sensor.stop();
     browser.wait_for(".verdict.error", "It does not answer");
     assert!(browser.texts(".verdict.good").is_empty());
+    assert_eq!(browser.texts("#peering-rows .tag"), ["unseen", "unseen"]);
+    assert_eq!(browser.texts("#drawing .link.unseen").len(), 2);
 
     open_report(&browser, &report);
     browser.tab_to(".alert summary");
     browser.press([ENTER]);
     browser.wait_for(".case .routes", LEAKED[1]);
+    browser.type_in("#trace-prefix", "198.51.100.7");
+    browser.wait_for("#hops", "must reject it");
 }
 
 /// One router with this many neighbours, of which the last sends this many prefixes with a set.
@@ -106,6 +122,9 @@ fn a_large_report_stays_small_on_the_screen_and_its_text_stays_text() {
         browser.press([ENTER]);
         assert_eq!(browser.texts("#peering-rows td:nth-child(3)")[0], first);
     }
+    browser.open(&format!("{}#impact=21.134.159.9&trace=21.134.159.9", report_url(&browser)));
+    browser.wait_for("#impact-body td", "21.134.159.0/24");
+    browser.wait_for("#hops", "had room to trace only 200 prefixes");
     assert!(browser.texts("img").is_empty());
     assert_eq!(browser.eval("performance.getEntriesByType('resource').length"), 0);
     assert_eq!(browser.complaints(), [Value::Null; 0]);
