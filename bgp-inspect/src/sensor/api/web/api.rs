@@ -25,8 +25,9 @@ const JSON: &str = "application/json";
 const FRESH: Duration = Duration::from_secs(1);
 const THRIFT: u32 = 10;
 const LONGEST_USE: Duration = Duration::from_secs(10);
-/// The answers that are worked on at once.
-pub const WORKERS: usize = 2;
+/// The answers that are worked on at once. One worker is the overview's own: the page takes a late overview to mean that
+/// the sensor has stopped.
+pub const WORKERS: usize = 3;
 const PATHS: &str = "overview, stats, alerts, peerings, routers, events, rates, violations, variants, case, evidence, impact, trace, rpki, \
     silences and rules";
 
@@ -36,6 +37,7 @@ type Cached<T> = Mutex<Option<(T, Instant)>>;
 pub struct Api {
     questions: Questions,
     workers: Arc<Semaphore>,
+    overview_worker: Arc<Semaphore>,
     rules: Bytes,
     overview: Cached<Arc<(Bytes, Glance)>>,
     impact: Cached<Bytes>,
@@ -44,6 +46,18 @@ pub struct Api {
 
 fn json(value: &impl serde::Serialize) -> Result<Bytes> {
     Ok(serde_json::to_vec(value)?.into())
+}
+
+/// `work` is not begun while the answer in the cache is fresh.
+async fn cached<T: Clone>(cache: &Cached<T>, work: impl Future<Output = Result<T>>) -> Result<T> {
+    let mut cache = cache.lock().await;
+    if let Some((answer, _)) = cache.as_ref().filter(|(_, until)| Instant::now() < *until) {
+        return Ok(answer.clone());
+    }
+    let began = Instant::now();
+    let answer = work.await?;
+    *cache = Some((answer.clone(), Instant::now() + (began.elapsed() * THRIFT).clamp(FRESH, LONGEST_USE)));
+    Ok(answer)
 }
 
 fn search_routes(ask: &dyn Ask, mut query: HashMap<String, String>) -> Result<Vec<Record>> {
@@ -55,7 +69,8 @@ impl Api {
     pub fn new(questions: Questions, config: &Config) -> Result<Self> {
         Ok(Self {
             questions,
-            workers: Arc::new(Semaphore::new(WORKERS)),
+            workers: Arc::new(Semaphore::new(WORKERS - 1)),
+            overview_worker: Arc::new(Semaphore::new(1)),
             rules: json(&page::rules(&config.engine))?,
             overview: Mutex::default(),
             impact: Mutex::default(),
@@ -64,24 +79,21 @@ impl Api {
     }
 
     async fn work<T: Send + 'static>(&self, work: impl FnOnce(&dyn Ask) -> Result<T> + Send + 'static) -> Result<T> {
+        self.work_on(&self.workers, work).await
+    }
+
+    async fn work_on<T: Send + 'static>(
+        &self,
+        workers: &Arc<Semaphore>,
+        work: impl FnOnce(&dyn Ask) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let questions = self.questions.clone();
-        let place = Arc::clone(&self.workers).acquire_owned().await?;
+        let place = Arc::clone(workers).acquire_owned().await?;
         tokio::task::spawn_blocking(move || {
             let _place = place;
             work(&questions)
         })
         .await?
-    }
-
-    async fn cached<T: Clone + Send + 'static>(&self, cache: &Cached<T>, work: fn(&dyn Ask) -> Result<T>) -> Result<T> {
-        let mut cache = cache.lock().await;
-        if let Some((answer, _)) = cache.as_ref().filter(|(_, until)| Instant::now() < *until) {
-            return Ok(answer.clone());
-        }
-        let began = Instant::now();
-        let answer = self.work(work).await?;
-        *cache = Some((answer.clone(), Instant::now() + (began.elapsed() * THRIFT).clamp(FRESH, LONGEST_USE)));
-        Ok(answer)
     }
 
     /// The whole overview, or one of its lists.
@@ -90,7 +102,7 @@ impl Api {
             let glance = overview::gather(Vec::new(), overview::AlertHistory::default(), ask)?;
             Ok(Arc::new((json(&glance)?, glance)))
         };
-        let (whole, glance) = &*self.cached(&self.overview, gather).await?;
+        let (whole, glance) = &*cached(&self.overview, self.work_on(&self.overview_worker, gather)).await?;
         match name {
             "stats" => json(&glance.summary),
             "alerts" => json(&glance.alerts),
@@ -104,10 +116,9 @@ impl Api {
     }
 
     async fn impact(&self, query: RouteQuery) -> Result<Bytes> {
-        if query == RouteQuery::All {
-            return self.cached(&self.impact, |ask| json(&impact::gather(ask, &RouteQuery::All, |_| {})?)).await;
-        }
-        self.work(move |ask| json(&impact::gather(ask, &query, |_| {})?)).await
+        let is_whole = query == RouteQuery::All;
+        let work = self.work(move |ask| json(&impact::gather(ask, &query, |_| {})?));
+        if is_whole { cached(&self.impact, work).await } else { work.await }
     }
 
     async fn evidence(&self, alert: String) -> Result<HttpResponse> {
@@ -146,7 +157,7 @@ impl Api {
                 Some(Ok(prefix)) => self.work(move |ask| json(&ask.all(&Request::Trace { prefix })?)).await,
                 _ => return refuse(StatusCode::BAD_REQUEST, "name a prefix or an address, as in ?prefix=192.0.2.0/24"),
             },
-            (Some("rpki"), _) => self.cached(&self.rpki, |ask| json(&ask.all(&Request::RpkiTotals)?)).await,
+            (Some("rpki"), _) => cached(&self.rpki, self.work(|ask| json(&ask.all(&Request::RpkiTotals)?))).await,
             (Some("rules"), _) => Ok(self.rules.clone()),
             _ => {
                 return refuse(
