@@ -80,7 +80,9 @@ impl Variants {
         if let Some(variant) = self.find((words, finding.aggregation.as_deref().map(Aggregation::maker)), new) {
             variant.messages += 1;
             variant.last = variant.last.max(Some(finding.time));
-            routes.iter().for_each(|route| variant.add_route(route));
+            for route in routes {
+                variant.add_route(route);
+            }
         }
     }
 

@@ -73,8 +73,16 @@ fn on_the_wire_it_shows_what_the_sensor_has_learned_and_keeps_a_selection() {
 
     sensor.text("silence add --rule as-set --for 1h --reason <b>ticket-7</b>");
     browser.wait_for("#silences td", "<b>ticket-7</b>");
+    let report = sensor.text("report");
+
+    let hold_timer_expired = message(3, &[4, 0]);
+    transfer(&far, &near, &hold_timer_expired);
+    browser.wait_for(".alert[data-state=firing]", "session-down");
+    assert_eq!(browser.texts(".verdict strong")[0], "Yes: 1 peering down");
+    assert_eq!(browser.texts(".alert[data-state=firing] .who b, #drawing .down .flag"), ["down", "session-down"]);
     assert_eq!(browser.complaints(), [Value::Null; 0]);
-    open_report(&browser, &sensor.text("report"));
+
+    open_report(&browser, &report);
     browser.wait_for("#silences td", "ticket-7");
     assert_eq!(browser.texts("#rpki-body td.number"), ["0", "4", "2"]);
 }
@@ -104,5 +112,8 @@ fn the_peerings_of_a_lost_feed_look_unseen_and_those_joined_late_look_unjudged()
     drop(feed);
     browser.wait_for("#peering-rows td", "the BMP feed of core7 (127.0.0.1) is lost");
     assert_eq!(browser.texts("#peering-rows .tag.unseen, #drawing .unseen .flag"), ["unseen", "unseen"]);
+    browser.type_in("#peering-filter", "unseen");
+    pair.near.ip("link delete eth0");
+    browser.wait_for("#peering-note", "2 of 2 peerings that match");
     assert_eq!(browser.eval("document.documentElement.scrollWidth"), 360);
 }

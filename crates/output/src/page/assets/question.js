@@ -46,7 +46,8 @@ class Question {
     if (!isCancelled()) {
       this.answer = answer;
       // What is slow to answer is asked for less often.
-      this.notBefore = Date.now() + (answer.error ? RETRY : this.rest && Math.max(this.rest, 10 * (Date.now() - began)));
+      const rest = answer.error ? RETRY : this.rest;
+      this.notBefore = rest && Date.now() + Math.max(rest, 10 * (Date.now() - began));
       if (answer.error) this.version = null;
     }
     draw();

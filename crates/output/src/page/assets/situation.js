@@ -21,13 +21,13 @@ function stateTone(peering) {
 /** @param {Feed} feed */
 const feedName = (feed) => (feed.name ? `${feed.name} (${feed.source})` : feed.source);
 
-/** @param {Peering} peering @param {Overview} overview @param {string | undefined} failure */
-function whyUnseen(peering, { alerts, summary }, failure) {
+/** @param {Peering} peering @param {Summary} summary @param {string[]} blindInterfaces @param {string | undefined} failure */
+function whyUnseen(peering, summary, blindInterfaces, failure) {
   if (failure) return `the sensor does not answer; the peering was ${peering.state} when it last did`;
   if (peering.state !== "up" && peering.state !== "unseen") return undefined;
-  const isDetached = peering.seen_on && !peering.feed &&
-    alerts.some((alert) => alert.rule === "blind-interface" && alert.state === "firing" && alert.interface === peering.seen_on);
-  if (isDetached) return `the sensor cannot watch ${peering.seen_on}, so the peering may be up or down`;
+  // An interface that is gone has no name any more, so the peerings that were on it have no `seen_on`.
+  const lost = !peering.feed && blindInterfaces.find((name) => name === (peering.seen_on ?? name));
+  if (lost) return `the sensor cannot watch ${lost}, so the peering may be up or down`;
   if (peering.state === "up") return undefined;
   const isFeedLost = summary.bmp?.feeds.some((feed) => feedName(feed) === peering.feed && !feed.connected);
   return `${isFeedLost ? `the BMP feed of ${peering.feed} is lost` : "nothing has been heard of its session"}, so the peering may be up or down`;
@@ -72,6 +72,7 @@ function situationOf(overview, failure) {
   const farewells = current.filter((alert) => alert.rule === "notification" && fallen.has(placeOf(alert)));
   const faults = current.filter((alert) => alert.rule !== "session-down" && !farewells.includes(alert));
 
+  const blindInterfaces = overview.alerts.flatMap((alert) => (alert.rule === "blind-interface" && alert.state === "firing" && alert.interface) || []);
   const faultsAt = Map.groupBy(faults, placeOf);
   const neighbours = Map.groupBy(overview.peerings, placeOf);
   const peerings = overview.peerings.map((peering) => {
@@ -80,7 +81,7 @@ function situationOf(overview, failure) {
     const isShared = neighbours.get(place)?.length !== 1;
     const own = (faultsAt.get(place) ?? []).filter((alert) => !isShared || [alert.src_as, alert.dst_as].includes(peering.src_as));
     const name = joined(" ", [peering.src, peering.dst, scope(peering), isShared && `AS${peering.src_as}`]);
-    const unseenBecause = whyUnseen(peering, overview, failure);
+    const unseenBecause = whyUnseen(peering, overview.summary, blindInterfaces, failure);
     const state = unseenBecause ? "unseen" : peering.state;
     return { ...peering, name, faults: own, unseenBecause, state, isAgeUnknown: state !== peering.state };
   });

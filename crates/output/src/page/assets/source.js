@@ -13,6 +13,9 @@ function impactsIn(records) {
   return { rows: ofType(records, "impact").map((impact) => ({ ...impact, route: routeName(impact) })), total, unsearched: 0 };
 }
 
+/** @param {Tables} tables */
+const tableDoubt = ({ incomplete }) => incomplete > 0 && `Hops may be missing, with ${counted(incomplete, "table")} not seen whole.`;
+
 /** @param {string} path @param {Record<string, string>} query */
 async function api(path, query = {}) {
   // The address may hold a user's credentials, with which `fetch` refuses to work.
@@ -45,8 +48,7 @@ const liveSource = {
   async trace(prefix) {
     /** @type {(Hop | Tables)[]} */
     const records = await api("trace", { prefix });
-    const { incomplete } = ofType(records, "tables")[0];
-    return { hops: ofType(records, "hop"), doubt: incomplete > 0 && `Hops may be missing: ${counted(incomplete, "table")} not seen whole.` };
+    return { hops: ofType(records, "hop"), doubt: tableDoubt(ofType(records, "tables")[0]) };
   },
   rpki: () => api("rpki"),
 };
@@ -103,8 +105,8 @@ function searchSavedImpact(worst, search) {
   return { rows: rows.slice(0, IMPACTS_AT_ONCE), total: rows.length, unsearched: others.omitted };
 }
 
-/** As with the command, an address stands for the longest prefix that covers it. @param {SavedReport["traces"]} saved @param {string} text @returns {Trace} */
-function savedTrace(saved, text) {
+/** As with the command, an address stands for the longest prefix that covers it. @param {SavedReport} report @param {string} text @returns {Trace} */
+function savedTrace({ traces: saved, impact }, text) {
   const wanted = parseNetwork(text);
   const traces = [...Map.groupBy(ofType(saved ?? [], "hop"), (hop) => hop.prefix)];
   /** @param {string} prefix */
@@ -117,7 +119,7 @@ function savedTrace(saved, text) {
   const isAll = saved !== null && !ofType(saved, "more").length;
   const isCertain = isAll || (best && fit(best[0]) === wanted?.length);
   const doubt = `This report had room to trace only ${counted(traces.length, "prefix")}, those of its alerts first. \`bgp-inspect trace ${text}\` traces any.`;
-  return { hops: best?.[1] ?? [], doubt: !isCertain && doubt };
+  return { hops: best?.[1] ?? [], doubt: isCertain ? tableDoubt(ofType(impact ?? [], "tables")[0]) : doubt };
 }
 
 /** @param {SavedReport} report @returns {Source} */
@@ -133,7 +135,7 @@ const reportSource = (report) => ({
   },
   impact: () => report.impact ?? [],
   searchImpact: (search) => searchSavedImpact(report.impact ?? [], search),
-  trace: (prefix) => savedTrace(report.traces, prefix),
+  trace: (prefix) => savedTrace(report, prefix),
   rpki: () => report.rpki ?? [],
 });
 

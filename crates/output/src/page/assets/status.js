@@ -1,8 +1,10 @@
 // The two questions that come first: is anything wrong, and is everything seen?
 
-/** @typedef {{tone: Tone, answer: string, lines: Content[], commands?: RefreshCommand[]}} Verdict */
+/** @typedef {{tone: Tone, answer: string, lines: Content[], unlisted?: number, commands?: RefreshCommand[]}} Verdict */
 
+/** A card shows this many lines, and opens to about this many faults and as many outages. */
 const LISTED = 3;
+const UNFOLDED = 20;
 
 /** What to type to have a session's routes sent again. @param {RefreshCommand[]} commands */
 const refreshCommands = (commands) => disclosure("How to judge a session without a reset", [
@@ -11,14 +13,15 @@ const refreshCommands = (commands) => disclosure("How to judge a session without
 ]);
 
 /** @param {string} question @param {Verdict} verdict */
-function verdictCard(question, { tone, answer, lines, commands }) {
+function verdictCard(question, { tone, answer, lines, unlisted = 0, commands }) {
   /** @param {Content[]} some */
   const list = (some) => html("ul", {}, some.map((line) => html("li", {}, line)));
   const listed = lines.length > LISTED + 1 ? LISTED : lines.length;
   return html("div", { class: `verdict ${tone}` },
     svg("svg", { viewBox: "-13 -13 26 26", "aria-hidden": "true" }, sign(tone)),
     html("div", {}, html("h3", {}, question), html("strong", {}, answer), list(lines.slice(0, listed)),
-      listed < lines.length && html("details", {}, html("summary", {}, `and ${grouped(lines.length - listed)} more`), list(lines.slice(listed))),
+      listed < lines.length && html("details", {}, html("summary", {}, `and ${grouped(lines.length - listed + unlisted)} more`),
+        list(lines.slice(listed)), unlisted > 0 && note(`The other ${grouped(unlisted)} are among the alerts and the peerings.`)),
       commands && refreshCommands(commands)));
 }
 
@@ -84,8 +87,10 @@ function trouble(situation, isSeen) {
   if (faults.length || outages.length) {
     const count = Object.values(totals).reduce((sum, some) => sum + some, 0) - farewells.length;
     const answer = `Yes: ${joined(", ", [count && counted(count, "fault"), outages.length && `${counted(outages.length, "peering")} down`])}`;
-    const lines = [muted && linkTo({ silences: "" }, muted), ...faults.map(faultLine), ...outages.map(outageLine)].filter(Boolean);
-    return { tone: faults[0]?.severity === "error" || outages.some(isDown) ? "error" : "warning", answer, lines };
+    const [gravest, ...others] = faults.slice(0, UNFOLDED).map(faultLine);
+    const named = [gravest, ...outages.slice(0, UNFOLDED).map(outageLine), ...others].filter(Boolean);
+    const lines = muted ? [linkTo({ silences: "" }, muted), ...named] : named;
+    return { tone: faults[0]?.severity === "error" || outages.some(isDown) ? "error" : "warning", answer, lines, unlisted: count + outages.length - named.length };
   }
   const up = peerings.filter((peering) => peering.state === "up").length;
   const silenced = Object.values(summary.silenced).reduce((sum, count) => sum + count, 0);

@@ -27,7 +27,7 @@ function alertMoments(alert) {
 function momentsOf({ events, alerts }) {
   const notified = new Set(events.filter((event) => event.event === "down" && event.cause === "notification").map(placeOf));
   const others = alerts.filter((alert) => alert.rule !== "session-down" && !(alert.rule === "notification" && hasEnds(alert) && notified.has(placeOf(alert))));
-  return [...events.map(eventMoment), ...others.flatMap(alertMoments)].sort((a, b) => Number(a.time < b.time) - Number(a.time > b.time));
+  return [...events.toReversed().map(eventMoment), ...others.flatMap(alertMoments)].sort((a, b) => Number(a.time < b.time) - Number(a.time > b.time));
 }
 
 /** @param {Rates} rates @param {number} index @param {boolean} isChosen */

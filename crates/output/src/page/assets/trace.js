@@ -30,11 +30,11 @@ function hopItem(hop, index) {
   return item;
 }
 
-/** @param {string} wanted @param {Answer<Trace>} answer */
-function traceContent(wanted, { value, error }) {
+/** @param {string} wanted @param {Answer<Trace>} answer @param {Situation} situation */
+function traceContent(wanted, { value, error }, { isOfFiles }) {
   if (!value) return note(error ? `The trace cannot be made: ${error}` : "Tracing…");
   const { hops, doubt } = value;
-  if (!hops.length) return note(source.isLive || !doubt ? `No session was seen to carry ${wanted}.` : `There is no trace of ${wanted} here.`, doubt);
+  if (!hops.length) return note(`No hop of ${wanted} is known among the routes that ${isOfFiles ? "stood at the end of the files" : "stand"}.`, doubt);
   const shown = hopRoom.take(hops);
   return [
     html("h3", {}, `The way of ${hops[0].prefix}`),
@@ -54,6 +54,6 @@ function drawTrace(situation) {
     return [];
   }
   const answer = traceQuestion.ask(wanted, tablesVersion(situation), () => source.trace(wanted));
-  redraw(byId("hops"), traceContent(wanted, answer));
+  redraw(byId("hops"), traceContent(wanted, answer, situation));
   return answer.value?.hops ?? [];
 }
