@@ -125,7 +125,7 @@ fn agent(page: &mut Exposition, summary: &Summary) {
     page.single("alerts_silenced", "Alerts that would fire but for a silence.", summary.silenced_alerts);
     page.single("sessions_total", "Sessions seen.", summary.sessions);
     page.single("gaps_total", "Gaps in TCP streams that were given up on.", summary.gaps);
-    page.single("lost_bytes_total", "Bytes in those gaps.", summary.lost_bytes);
+    page.single("lost_bytes_total", "Bytes that were lost in gaps.", summary.lost_bytes);
     page.single("skipped_bytes_total", "Bytes that were part of no whole message.", summary.skipped_bytes);
     page.single("undecided_total", "UPDATEs judged without knowing the AS width.", summary.undecided);
     page.single("held_messages", "Messages waiting for facts about their session.", summary.held);
@@ -188,8 +188,12 @@ fn bmp(page: &mut Exposition, summary: &Summary) {
         "Routers at this address whose feed is seen in full.",
         each(|feed| feed.problem.is_none().into()),
     );
-    page.family("bmp_feed_peers", "Their peers that are up.", each(|feed| feed.peers));
-    page.family("bmp_feed_messages_total", "Their BMP messages.", each(|feed| feed.messages));
+    page.family("bmp_feed_peers", "Peers that the routers at this address report as up.", each(|feed| feed.peers));
+    page.family(
+        "bmp_feed_messages_total",
+        "BMP messages from the routers at this address.",
+        each(|feed| feed.messages),
+    );
 }
 
 fn kernel(page: &mut Exposition, summary: &Summary) {
@@ -252,14 +256,14 @@ fn sensor(page: &mut Exposition, summary: &Summary) {
     page.family("interface_attached", "Whether the programs are attached.", attached);
     let sinks = |value| each_destination("sink", &sensor.sinks, value);
     page.family("sink_sent_total", "Alerts delivered, or records to Kafka.", sinks(|sink| Some(sink.sent)));
-    page.family("sink_failures_total", "Deliveries that failed.", sinks(|sink| Some(sink.failures)));
+    page.family("sink_failures_total", "Deliveries to a sink that failed.", sinks(|sink| Some(sink.failures)));
     page.family("sink_dropped_total", "Alerts or records that were given up on.", sinks(|sink| Some(sink.dropped)));
     page.family("sink_queued_bytes", "The memory that waits for Kafka.", sinks(|sink| sink.queued_bytes));
     let exports = |value| each_destination("export", &sensor.exports, value);
     page.family("export_sent_total", "BMP messages sent to a station.", exports(|station| Some(station.sent)));
     page.family(
         "export_failures_total",
-        "Connections that failed or stalled.",
+        "Connections to a BMP station that failed or stalled.",
         exports(|station| Some(station.failures)),
     );
     page.family(
@@ -316,7 +320,7 @@ fn per_peering(page: &mut Exposition, peerings: &[PeeringReport]) {
     page.family("peering_info", "What is known of the neighbour src, and the peering's state.", each(|_| 1, about));
     page.family(
         "peering_up",
-        "Whether it is seen to be established.",
+        "Whether the peering is seen to be established.",
         each(|peering| (peering.standing.state == PeeringState::Up).into(), plain),
     );
     let routes = peerings.iter().filter(is_known).take(MAX_SESSIONS).flat_map(|peering| {
@@ -324,10 +328,14 @@ fn per_peering(page: &mut Exposition, peerings: &[PeeringReport]) {
         sizes.filter_map(|(way, size)| Some(([place(peering), vec![("direction", way.to_owned())]].concat(), size?)))
     });
     page.family("peering_prefixes", "Routes that stand: in from the neighbour src, and out to it.", routes);
-    page.family("peering_flaps_total", "Times that it went down.", each(|peering| peering.standing.flaps, plain));
+    page.family(
+        "peering_flaps_total",
+        "Times that the peering went down.",
+        each(|peering| peering.standing.flaps, plain),
+    );
     page.family(
         "peering_state_since_seconds",
-        "When its state began.",
+        "When the peering's state began.",
         each(|peering| peering.standing.since.0 as u64 / 1_000_000, plain),
     );
 }

@@ -46,7 +46,9 @@ fn describe(command: &str, page: &mut String) {
         let own = own.trim_end().trim_end_matches("Options:").trim_end();
         writeln!(page, "\n## {command}\n\n```text\n{own}\n```\n\nCommon options: {}.", common.join(", ")).unwrap();
     }
-    inner.iter().for_each(|name| describe(format!("{command} {name}").trim(), page));
+    for name in inner {
+        describe(format!("{command} {name}").trim(), page);
+    }
 }
 
 #[test]

@@ -104,12 +104,12 @@ fn steps(block: &str) -> Vec<Step<'_>> {
             line.split_once("# ").filter(|(machine, _)| ["edge", "transit1", "transit2", "monitor"].contains(machine));
         match (prompt, steps.last_mut()) {
             (_, Some(step)) if step.command.contains("<<EOF") && !step.command.ends_with("\nEOF") => {
-                step.command += &format!("\n{line}");
+                step.command.extend(["\n", line]);
             }
             (Some((machine, command)), _) => {
-                steps.push(Step { machine, command: command.to_owned(), shown: String::new() })
+                steps.push(Step { machine, command: command.to_owned(), shown: String::new() });
             }
-            (None, step) => step.expect("a prompt first").shown += &format!("{line}\n"),
+            (None, step) => step.expect("a prompt first").shown.extend([line, "\n"]),
         }
     }
     steps
@@ -137,7 +137,9 @@ fn follow(pages: &[&str]) {
     std::thread::scope(|scope| {
         scope.spawn(|| {
             let mut lab = Lab::up();
-            pages.iter().for_each(|name| lab.follow(name));
+            for name in pages {
+                lab.follow(name);
+            }
         });
     });
 }

@@ -23,6 +23,8 @@ function explanation(rule) {
   const untried = Object.entries(rule.untried_fixes ?? {}).map(([vendor, text]) => fix(VENDORS[vendor] ?? vendor, text));
   return [
     paragraph("What is wrong", joined(" ", [rule.what, rule.why])),
+    paragraph("To confirm it", rule.confirm),
+    paragraph("What to do", rule.remedy),
     paragraph("Usual cause", rule.cause),
     rule.frr && part("Fix", fix("FRR", rule.frr), fix("BIRD", rule.bird), untried.length > 0 && disclosure("Other routers (not tried on a device)", untried)),
     paragraph("False alarm?", rule.false_alarm),

@@ -181,6 +181,8 @@ interface Overview {
 interface Rule {
   rule: string;
   what: string;
+  confirm: string;
+  remedy?: string;
   reference?: string;
   why?: string;
   cause?: string;
