@@ -19,7 +19,6 @@ use api::questions::{Question, Questions};
 use api::servers;
 use api::servers::Claim;
 use api::web::HttpPorts;
-#[cfg(feature = "internals")]
 pub use api::web::tls;
 use bgp_inspect_linux::attach::Attachments;
 use bgp_inspect_linux::attach::selection::Selection;
@@ -34,6 +33,7 @@ use bgp_inspect_sinks::Sinks;
 use input::station;
 use input::station::Station;
 use input::tap::Tap;
+#[cfg(feature = "internals")]
 pub use input::tap::kernel_summary;
 use sd_notify::NotifyState;
 use spool::Spool;
