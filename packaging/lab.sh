@@ -4,6 +4,7 @@ set -eu
 
 LAB=${LAB:-/var/lib/bgp-inspect-lab}
 MACHINES="edge transit1 transit2 monitor"
+USAGE="usage: bgp-inspect-lab up | on MACHINE [COMMAND...] | down"
 
 fail() {
     echo "bgp-inspect-lab: $*" >&2
@@ -43,7 +44,8 @@ router() {
 
 up() {
     command -v bird >/dev/null || fail "BIRD 2 is missing: install the package bird2, or bird"
-    [ ! -e "$LAB/edge" ] || fail "the lab is up already: take it down first with \`bgp-inspect-lab down\`"
+    [ ! -e /run/netns/lab-hub ] || fail "the lab is up already, or in part: run \`bgp-inspect-lab down\` first"
+    down
     ip netns add lab-hub
     # A bridge that learns nothing sends every frame to every port, so the monitor's eth2 is a span port.
     ip -n lab-hub link add hub up type bridge ageing_time 0
@@ -57,14 +59,17 @@ up() {
     session edge 192.0.2.1 64496 64500 | router transit1 192.0.2.2 203.0.113.0/24
     session edge 192.0.2.1 64497 64500 | router transit2 192.0.2.3
     { session transit1 192.0.2.2 64500 64496 && session transit2 192.0.2.3 64500 64497; } | router edge 192.0.2.1 198.51.100.0/24
-    until [ "$(on edge birdc show protocols | grep -c Established)" = 2 ]; do sleep 1; done
-    echo "The lab is up: $MACHINES"
+    for _ in $(seq 60); do
+        [ "$(on edge birdc show protocols | grep -c Established)" = 2 ] && echo "The lab is up: $MACHINES" && return
+        sleep 1
+    done
+    fail "the sessions did not come up: see \`bgp-inspect-lab on edge birdc show protocols\`"
 }
 
 # on MACHINE [COMMAND...]. Each machine has its own /run, and so its own control sockets.
 on() (
-    cd "$LAB/${1:-none}" 2>/dev/null || fail "name one of these machines, once the lab is up: $MACHINES"
-    export PS1="$1# "
+    [ -e "/run/netns/lab-${1:-}" ] && cd "$LAB/$1" 2>/dev/null || fail "name one of these machines, once the lab is up: $MACHINES"
+    export PS1="$1# " LAB_MACHINE="$1"
     namespace=lab-$1
     shift
     [ $# -gt 0 ] || set -- bash --norc
@@ -73,10 +78,10 @@ on() (
 
 down() {
     for machine in $MACHINES hub; do
+        rm -rf "${LAB:?}/$machine"
         [ -e "/run/netns/lab-$machine" ] || continue
         ip netns pids "lab-$machine" | xargs -r kill -KILL || true
         ip netns delete "lab-$machine"
-        rm -rf "${LAB:?}/$machine"
     done
     [ ! -d "$LAB" ] || rmdir "$LAB"
 }
@@ -84,7 +89,9 @@ down() {
 case ${1:-} in
 up | on | down)
     [ "$(id -u)" = 0 ] || fail "the lab needs root: run it with sudo"
+    [ -z "${LAB_MACHINE:-}" ] || fail "this shell is on $LAB_MACHINE: leave it with \`exit\`, or use another terminal"
     "$@"
     ;;
-*) fail "usage: bgp-inspect-lab up | on MACHINE [COMMAND...] | down" ;;
+-h | --help) echo "$USAGE" ;;
+*) fail "$USAGE" ;;
 esac

@@ -71,21 +71,24 @@ impl Limit {
 
     pub fn remedy(self) -> &'static str {
         match self {
-            Self::Connections | Self::Peerings => {
-                "Look for a scan or a flood in `bgp-inspect events`, and filter the BGP port ahead of the sensor."
+            Self::Connections => {
+                "Filter the BGP port ahead of the sensor. If the sessions are real, raise `connections` in `[limits]`."
             }
+            Self::Peerings => "Look for a scan in `bgp-inspect events`, and filter the BGP port ahead of the sensor.",
             Self::OutOfOrder | Self::Buffers => {
                 "Look for a mirror or a link that loses frames. Then refresh the sessions that `bgp-inspect alerts` names."
             }
             Self::Held => "Give both ends of the session a `[[router]]` entry with `four-octet-as`, and reload.",
             Self::Alerts => "Mend or silence the commonest rule in `bgp-inspect alerts`, and the others find room.",
             Self::Violations => {
-                "Mend the fault with the most prefixes, or raise the limit and reload. Then refresh that session."
+                "Mend the fault with the most prefixes, or raise `violations` in `[limits]` and reload. Then refresh that session."
             }
             Self::Routes => {
-                "Raise the limit and reload. Then refresh the sessions that `bgp-inspect sessions` marks with `?`."
+                "Raise `routes-memory` or `routes` in `[limits]`, and reload. Then refresh the sessions that `bgp-inspect sessions` marks with `?`."
             }
-            Self::History => "Raise the limit and reload, if this happens often. The rules resume by themselves.",
+            Self::History => {
+                "If this happens often, raise `history`, `connections` or `routes-memory` in `[limits]`. The rules resume by themselves."
+            }
             Self::Flaps => {
                 "Look for the cause of the withdrawals in `bgp-inspect events`. The count resumes by itself."
             }

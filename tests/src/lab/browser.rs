@@ -97,7 +97,8 @@ impl<'a> Browser<'a> {
             addEventListener('afterprint', () => window.printed = [...values]);"
         );
         self.command("/execute/sync", &json!({"script": script, "args": []}));
-        self.command("/print", &json!({}));
+        // WebDriver's own command gives up after ten seconds, which a busy machine can need.
+        self.command("/goog/cdp/execute", &json!({"cmd": "Page.printToPDF", "params": {}}));
         let mut values = self.eval("window.printed").as_array().expect("a print").clone();
         values.dedup();
         values

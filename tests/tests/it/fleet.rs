@@ -97,6 +97,8 @@ fn a_sensor_that_hangs_is_a_lost_feed_and_a_quiet_one_is_not() {
         station.stats()["bmp"]["feeds"].as_array().into_iter().flatten().map(|feed| feed[field].clone()).collect()
     };
     wait_until("the peers", || each("peers") == [1, 0, 1]);
+    transfer(&far, &near, &update("64500").bytes());
+    wait_until("the UPDATE", || station.stats()["bmp"]["route_monitoring"] == 2);
     hung.process.signal(Signal::SIGSTOP);
     for _ in 0..16 {
         std::thread::sleep(std::time::Duration::from_secs(10));

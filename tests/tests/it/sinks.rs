@@ -247,7 +247,15 @@ fn every_alert_of_a_large_group_is_sent_and_slack_gets_a_message_a_second() {
     assert_eq!(sensor.stats()["sensor"]["sinks"][0]["dropped"], 0);
 
     // A pause can only be longer than it should be, so this cannot fail on a busy machine.
-    let lines = |body: Value| body["text"].as_str().unwrap().lines().skip(1).map(str::to_owned).collect::<Vec<_>>();
+    let lines = |body: Value| {
+        body["text"]
+            .as_str()
+            .unwrap()
+            .lines()
+            .filter(|line| line.contains(" → "))
+            .map(str::to_owned)
+            .collect::<Vec<_>>()
+    };
     let began = std::time::Instant::now();
     let told: std::collections::BTreeSet<String> = (0..4).flat_map(|_| lines(serve(&slack, "200 OK"))).collect();
     assert!(told.len() == 80 && began.elapsed().as_secs() >= 3, "{told:?}");

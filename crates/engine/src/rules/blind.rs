@@ -105,7 +105,7 @@ impl BlindSpot {
         id: "session-down",
         severity: Severity::Error,
         meaning: "an established peering has ended, and none of our routers shut it down: `bgp-inspect events` says why. If the neighbour shut it, this is a warning",
-        confirm: "`bgp-inspect events --peer PEER` says which end closed the session, why, and what its later attempts run into.",
+        confirm: "`bgp-inspect events --peer PEER` says which end closed the session, why, and what its later attempts run into. The alert is only a warning if the neighbour sent an Administrative Shutdown, or removed the session.",
         remedy: "Mend the cause that the event names. For planned work, run `bgp-inspect silence add --peer PEER --for 2h`.",
     };
 

@@ -88,18 +88,18 @@ impl Rule {
 
     /// The commands that show the fault.
     pub fn confirm(&self) -> String {
-        let next = match self.check {
-            Check::Path(..) | Check::Route(..) | Check::Update(..) => {
-                "`bgp-inspect alerts --prefixes` lists the routes"
-            }
+        let show = format!("`bgp-inspect show --rule {} -v` prints the latest messages at fault", self.id);
+        let routes = "`bgp-inspect alerts --prefixes` lists the routes";
+        match self.check {
+            Check::Path(..) | Check::Route(..) | Check::Update(..) => format!("{routes}. {show}."),
+            // New settings, new RPKI data or another session can condemn a route that was sound when it was sent.
             Check::Routes(_) | Check::Sent(_) | Check::Change(_) => {
-                "`bgp-inspect trace PREFIX` shows where a route came from"
+                format!("{routes}, and `bgp-inspect trace PREFIX` shows where one came from.")
             }
             Check::Open(_) | Check::Message(_) | Check::Header(_) => {
-                "`bgp-inspect events` says what became of the session"
+                format!("{show}, and `bgp-inspect events` says what became of the session.")
             }
-        };
-        format!("`bgp-inspect show --rule {} -v` prints the latest messages at fault, and {next}.", self.id)
+        }
     }
 
     /// The traits of an UPDATE that make the rule run. A rule that is not for UPDATEs has none.

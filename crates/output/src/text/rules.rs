@@ -40,13 +40,14 @@ fn sections(rule: &Rule) -> Sections {
     all.map(|(title, text)| (title, text.to_owned())).collect()
 }
 
+/// The meaning, without the short remedy that follows it in an alert.
+fn gist(spot: BlindSpot) -> &'static str {
+    spot.meaning.split_once(": ").map_or(spot.meaning, |(gist, _)| gist)
+}
+
 fn blindness_sections(spot: BlindSpot) -> Sections {
-    let opening = match spot {
-        BlindSpot::SESSION_DOWN => "Routes are being lost",
-        _ if spot.is_blindness() => "The sensor may be missing something",
-        _ => "Routes have changed more than is usual",
-    };
-    let what = format!("{opening}: {}.", spot.meaning);
+    let (first, rest) = gist(spot).split_at(1);
+    let what = format!("{}{rest}.", first.to_uppercase());
     let all = [("What is wrong", what.as_str()), ("To confirm it", spot.confirm), ("What to do", spot.remedy)];
     all.map(|(title, text)| (title.to_owned(), text.to_owned())).into()
 }
@@ -101,13 +102,7 @@ pub fn list(out: &mut impl Write, settings: &Settings, format: Format) -> io::Re
         let record = blindness_record(spot, settings);
         match format {
             Format::Json => json_line(out, &record)?,
-            Format::Text => writeln!(
-                out,
-                "{:<30} {:<8} {}",
-                spot.id,
-                record.severity,
-                spot.meaning.split(": ").next().unwrap_or_default()
-            )?,
+            Format::Text => writeln!(out, "{:<30} {:<8} {}", spot.id, record.severity, gist(spot))?,
         }
     }
     Ok(())

@@ -131,16 +131,18 @@ fn fits(shown: &[&str], printed: &[&str]) -> bool {
     }
 }
 
+fn on_own_thread(test: impl FnOnce() + Send) {
+    std::thread::scope(|scope| drop(scope.spawn(test)));
+}
+
 /// Follows the pages in turn, in one new lab.
 fn follow(pages: &[&str]) {
     needs_root!();
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            let mut lab = Lab::up();
-            for name in pages {
-                lab.follow(name);
-            }
-        });
+    on_own_thread(|| {
+        let mut lab = Lab::up();
+        for name in pages {
+            lab.follow(name);
+        }
     });
 }
 
@@ -164,6 +166,21 @@ fn the_tutorial_and_paging() {
 #[test]
 fn the_tutorial_and_troubleshooting() {
     follow(&[TUTORIAL, "guides/troubleshooting.md"]);
+}
+
+#[test]
+fn the_lab_starts_again_after_a_reboot_and_leaves_nothing() {
+    needs_root!();
+    on_own_thread(|| {
+        let lab = Lab::up();
+        let reboot =
+            "for name in $(ls /run/netns); do ip netns pids $name | xargs -r kill; ip netns delete $name; done";
+        run(Command::new("sh").args(["-c", reboot]));
+        for command in ["up", "down", "down"] {
+            run(lab.script().arg(command));
+        }
+        assert!(!lab.folder.path().join("lab").exists() && fs::read_dir("/run/netns").unwrap().count() == 0);
+    });
 }
 
 #[test]

@@ -25,7 +25,7 @@ pub fn searches_match_values(browser: &Browser<'_>) {
             ("#impact-search", "#impact-body .note", "#impact-body td:nth-child(2) a"),
         ] {
             browser.type_in(input, search);
-            browser.wait_for(notes, &format!("that match “{search}”"));
+            browser.wait_for(notes, &format!("matching “{search}”"));
             assert_eq!(browser.texts(prefixes), [SEARCHED[place].0], "{search} in {input}");
         }
     }
@@ -114,6 +114,6 @@ fn the_peerings_of_a_lost_feed_look_unseen_and_those_joined_late_look_unjudged()
     assert_eq!(browser.texts("#peering-rows .tag.unseen, #drawing .unseen .flag"), ["unseen", "unseen"]);
     browser.type_in("#peering-filter", "unseen");
     pair.near.ip("link delete eth0");
-    browser.wait_for("#peering-note", "2 of 2 peerings that match");
+    browser.wait_for("#peering-note", "2 of 2 peerings matching");
     assert_eq!(browser.eval("document.documentElement.scrollWidth"), 360);
 }

@@ -162,7 +162,7 @@ fn a_report_keeps_the_routes_and_drops_that_are_over_and_names_no_directory() {
     browser.wait_for(".case .routes", "ended");
     assert_eq!(browser.texts(".case .routes td:first-child"), [LEAKED[1], LEAKED[0]]);
     report(&[peer.down(4, &[])]);
-    browser.wait_for("#impact-body", "no route tables");
+    browser.wait_for("#impact-body", "No routes have been seen");
     report(&[peer.down(4, &[]), peer.up()]);
     browser.wait_for(".verdict.info", "1 unplanned drop");
 }
@@ -184,7 +184,7 @@ fn an_open_alert_follows_its_routes_or_says_that_it_is_behind() {
     browser.wait_for(".case .routes", "10.2.0.0/16");
     browser.tab_to(".case input");
     browser.press("AS65002".chars());
-    browser.wait_for(".case .note", "2 routes that match");
+    browser.wait_for(".case .note", "2 routes matching");
     leak("10.3.0.0/16");
     browser.wait_for(".stale", "has changed");
     browser.eval("document.querySelector('.stale button').click()");

@@ -49,10 +49,10 @@ fn searches_and_filters_match_values_and_give_the_true_count() {
     browser.wait_for("#impact-body td", "only the default route");
 
     for (filter, count) in [
-        ("AS 3001", "1 of 1 peering that"),
+        ("AS 3001", "1 of 1 peering matching"),
         ("300", "0 of 0"),
         ("198.18.0.2", "1 of 1"),
-        ("198.18.0.0/27", "25 of 30 peerings that match “198.18.0.0/27”, among 41."),
+        ("198.18.0.0/27", "25 of 30 peerings matching “198.18.0.0/27”, among 41."),
         ("192.0.2.2", "25 of 41"),
         ("edge1 as64496", "1 of 1"),
     ] {

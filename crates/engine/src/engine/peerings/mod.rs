@@ -104,7 +104,9 @@ impl Peerings {
         });
         let fallen = self.iter().filter(|peering| peering.outage.is_some() && peering.blockage.is_none());
         stalls.chain(fallen.filter(lasts).filter_map(|peering| {
-            let now = peering.failures.first().and_then(|(_, id)| self.changes.get(*id));
+            let failures = || peering.failures.iter().filter_map(|(_, id)| self.changes.get(*id));
+            let telling = failures().find(|failure| peering.last_error.as_ref() == Some(&failure.message));
+            let now = telling.or_else(|| failures().next());
             let now = now.map_or(String::new(), |failure| format!("; since then, {}", failure.message));
             Some(Outage {
                 ends: &peering.ends,

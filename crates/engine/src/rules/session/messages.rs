@@ -143,8 +143,8 @@ pub static NOTIFICATION: Rule = Rule {
         what: "A router closed the session with a NOTIFICATION.",
         why: "Every route of the session is withdrawn. The finding decodes the reason, and names an earlier \
             finding, and the route that carried the fault, if those can have caused it.",
-        cause: "The code says. A Cease that somebody chose is only info. One for a prefix limit, lack of resources or \
-            BFD is not, nor is one that names no reason.",
+        cause: "The error code gives the reason. A Cease that an operator chose is only info. A Cease for a prefix limit, \
+            lack of resources, BFD or no stated reason is graver.",
         frr: "`show bgp neighbors X` gives the last reset and its reason.",
         bird: "`show protocols all NAME` gives the last error.",
         false_alarm: "No. The text of a shutdown message is whatever the sender chose to write.",

@@ -6,12 +6,13 @@ use std::cell::Cell;
 use foldhash::HashMap;
 
 use super::Monitors;
+use super::context::FeedFacts;
 use super::peer::{MonitoredPeer, PeerPhase};
 use crate::session::{EndCause, Observer, PeeringDirection, Peers};
 
 /// A peer in a sensor's live feed.
 struct Witness<'a> {
-    source: &'a str,
+    feed: &'a FeedFacts,
     peer: &'a MonitoredPeer,
     /// It reports the peering from the same end as the peer that is looked up.
     is_same_end: bool,
@@ -29,6 +30,12 @@ impl Witness<'_> {
             PeerPhase::Unknown | PeerPhase::Orphaned(_) => false,
         }
     }
+
+    /// Whether this is the same sensor under another name. One that was connected beside the lost one is not.
+    fn succeeds(&self, lost: &MonitoredPeer, source: &str) -> bool {
+        let is_later = matches!(lost.phase, PeerPhase::Orphaned(heard) if heard <= self.feed.began);
+        self.is_same_end && is_later && self.feed.reporter.source == source
+    }
 }
 
 impl Monitors {
@@ -40,9 +47,9 @@ impl Monitors {
         for feed in self.feeds.values().filter(|feed| feed.facts.is_sensor()) {
             for (peer, session) in feed.peers.values().filter_map(|peer| Some((peer, peer.session(peers)?))) {
                 for direction in session.directions.iter() {
-                    let (source, peering) = (feed.facts.reporter.source.as_str(), direction.peering());
+                    let peering = direction.peering();
                     let is_same_end = peering == session.facts().peering();
-                    witnesses.entry(peering).or_default().push(Witness { source, peer, is_same_end });
+                    witnesses.entry(peering).or_default().push(Witness { feed: &feed.facts, peer, is_same_end });
                 }
             }
         }
@@ -52,7 +59,7 @@ impl Monitors {
                 let facts = lost.session(peers)?.facts();
                 let others = witnesses.get(&facts.peering()).filter(|_| !facts.is_from_router())?;
                 others.iter().find(|other| other.replaces(lost, peers, observer))?;
-                is_renamed.set(others.iter().any(|other| other.is_same_end && other.source == reporter.source));
+                is_renamed.set(others.iter().any(|other| other.succeeds(lost, &reporter.source)));
                 Some(EndCause::Forgotten)
             });
             let is_gone = is_renamed.get() && state.connections == 0 && state.unseen_peers() == 0;

@@ -21,7 +21,7 @@ function alertTag(alert, { isOfFiles, farewells }) {
 function alertRow(alert, situation, details) {
   const name = alertName(alert);
   const { tone, label } = alertTag(alert, situation);
-  const prefixes = alert.prefixes > 0 && `${counted(alert.prefixes, "prefix")}${situation.isOfFiles ? " at the end" : ""}`;
+  const prefixes = alert.prefixes > 0 && `${counted(alert.prefixes, "prefix")}${situation.isOfFiles ? " still announced" : ""}`;
   const size = alert.resolved ? `ended ${clock(alert.resolved).slice(11)}` : joined(", ", [prefixes, (alert.unseen || situation.failure) && "when last seen"]);
   const who = hasEnds(alert) ? endsText(alert, alert.rule === "session-down" ? "↔" : "→") : sensorPart(alert);
   /** @type {Handler} */
@@ -84,6 +84,7 @@ function drawAlerts(situation) {
   const counts = { shown: shown.filter((alert) => found.has(alert)).length, found: found.size, total: alerts.length };
   redraw(byId("alert-note"), [
     note(alerts.length ? tally(counts, "alert", term("alerts")) : "None.",
+      !found.size && parseNetwork(term("alerts").trim()) && "This filter matches the addresses of a session's ends. To find a route, trace it above the map, or search inside an alert.",
       omitted.alerts && `${grouped(omitted.alerts)} more are not on this page: \`bgp-inspect ${isOfFiles ? "scan" : "alerts --all"}\` lists them.`,
       paper.isInUse && alerts.length && "An alert's message is printed only if the alert was open.",
       paper.isInUse && alerts.length && source.isLive && "So are its prefixes, which `bgp-inspect report` prints for every alert."),

@@ -61,7 +61,7 @@ class CaseView {
     const { rows = [], hasMore = false, omitted = 0 } = value ?? {};
     const total = !search && alert.prefixes > rows.length && ` of ${situation.isOfFiles ? "at least " : ""}${grouped(alert.prefixes)}`;
     const shown = hasMore ? `The first ${grouped(rows.length)}${total || ""}` : counted(rows.length, "route");
-    const meaning = search && ` that match “${search}”${parseNetwork(search) ? ": they cover it or lie inside it" : ""}`;
+    const meaning = search && ` matching “${search}”${parseNetwork(search) ? ": they cover it or lie inside it" : ""}`;
     /** @type {Handler} */
     const input = (event) => change({ alert: alertName(alert), search: typedText(event) }, "search");
     const widen = () => {

@@ -43,7 +43,7 @@ function impactContent(records, { value, error }, search, situation) {
   const totals = ofType(records, "impact-total");
   const [tables] = ofType(records, "tables");
   const basis = basisNote(tables, ofType(records, "impact"));
-  if (!totals.length) return [html("p", {}, tables.tables ? "No router was seen to hold a route with a set." : "No session is up, so there are no route tables to tell from."), basis];
+  if (!totals.length) return [html("p", {}, tables.tables ? "No router was seen to hold a route with a set." : "No routes have been seen on a session that is up, so there is nothing to tell from."), basis];
   const rest = value ? value.total - value.rows.length : 0;
   return [
     totalsTable(totals),
@@ -67,6 +67,8 @@ function drawImpact(situation) {
   if (byId("impact").hidden) return;
   const search = term("impact").trim();
   const version = tablesVersion(situation);
+  // An answer about no tables is cheap, and soon out of date.
+  if (ofType(impactQuestion.answer.value ?? [], "tables")[0]?.tables === 0) impactQuestion.notBefore = 0;
   const whole = impactQuestion.ask("", version, () => source.impact());
   const found = search ? impactSearch.ask(search, version, () => source.searchImpact(search)) : undefined;
   if (drawnImpact[0] === whole && drawnImpact[1] === found) return;

@@ -164,8 +164,8 @@ function drawMap(situation, hops) {
   Object.assign(drawnMap, { layout, signature });
   const place = byId("drawing");
   const hadFault = place.querySelector(".faulty, .down");
-  redraw(place, layout.nodes.length ? picture(layout, situation) : html("p", { class: "soft" }, "No peering has been seen."));
-  redraw(byId("map-note"), joined(" ", mapNotes(layout, situation)));
+  redraw(place, layout.nodes.length ? picture(layout, situation) : html("p", { class: "soft" }, source.isLive ? "No session has spoken since the sensor started. Each appears here at its next KEEPALIVE." : "No peering has been seen."));
+  redraw(byId("map-note"), joined(" ", [place.scrollWidth > place.clientWidth && "The map scrolls sideways.", ...mapNotes(layout, situation)]));
   // On a narrow screen, the gravest fault is what must be in sight.
   const fault = !hadFault && place.querySelector("[role=button]:is(.down, .error, .warning)")?.getBoundingClientRect();
   if (fault) place.scrollLeft += fault.left + fault.width / 2 - place.getBoundingClientRect().left - place.clientWidth / 2;

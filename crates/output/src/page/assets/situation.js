@@ -120,6 +120,6 @@ function recordTraits(situation) {
     if (record.src === undefined) return { asns: [], addresses: [], words };
     const peering = places.get(placeOf(record));
     const traits = endTraits(record, peering ? routersAt(peering, situation) : []);
-    return { ...traits, words: [...traits.words, ...words] };
+    return { ...traits, words: [...traits.words, peering?.relationship ?? "", ...words] };
   };
 }

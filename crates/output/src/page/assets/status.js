@@ -94,7 +94,7 @@ function trouble(situation, isSeen) {
   }
   const up = peerings.filter((peering) => peering.state === "up").length;
   const silenced = Object.values(summary.silenced).reduce((sum, count) => sum + count, 0);
-  const calm = joined(" · ", [`${grouped(up)} of ${counted(peerings.length, "peering")} up`, muted, silenced && `${counted(silenced, "finding")} silenced`]);
+  const calm = joined(" · ", [peerings.length > 0 && `${grouped(up)} of ${counted(peerings.length, "peering")} up`, muted, silenced && `${counted(silenced, "finding")} silenced`]);
   const unsteady = unrest(situation);
   if (unsteady.length) return { tone: "info", answer: "No fault, but not all is steady", lines: [calm, ...unsteady] };
   return { tone: isSeen ? "good" : "info", answer: isSeen ? "No" : "Nothing in what was seen", lines: [calm] };

@@ -37,7 +37,7 @@ function traceContent(wanted, { value, error }, { isOfFiles }) {
   if (!hops.length) return note(`No hop of ${wanted} is known among the routes that ${isOfFiles ? "stood at the end of the files" : "stand"}.`, doubt);
   const shown = hopRoom.take(hops);
   return [
-    html("h3", {}, `The way of ${hops[0].prefix}`),
+    html("h3", {}, `Trace of ${hops[0].prefix}`),
     html("ol", {}, shown.map(hopItem)),
     note(`${grouped(shown.length)} of ${counted(hops.length, "hop")}, in the order that the route travelled.`, doubt, error && `The trace may be out of date: ${error}`),
     hopRoom.button("hops", hops.length),

@@ -83,10 +83,10 @@ class Room {
 }
 
 /**
- * `25 of 40 peerings that match “x”, among 500.`
+ * `25 of 40 peerings matching “x”, among 500.`
  * @param {{shown: number, found: number, total: number}} counts @param {string} noun @param {string} filter
  */
 function tally({ shown, found, total }, noun, filter) {
   if (!filter.trim()) return `${grouped(shown)} of ${counted(total, noun)}.`;
-  return `${grouped(shown)} of ${counted(found, noun)} that match “${filter.trim()}”, among ${grouped(total)}.`;
+  return `${grouped(shown)} of ${counted(found, noun)} matching “${filter.trim()}”, among ${grouped(total)}.`;
 }
