@@ -98,7 +98,7 @@ impl<'a> Browser<'a> {
         );
         self.command("/execute/sync", &json!({"script": script, "args": []}));
         // WebDriver's own command gives up after ten seconds, which a busy machine can need.
-        self.command("/goog/cdp/execute", &json!({"cmd": "Page.printToPDF", "params": {}}));
+        self.dev_tools("Page.printToPDF", &json!({}));
         let mut values = self.eval("window.printed").as_array().expect("a print").clone();
         values.dedup();
         values
