@@ -66,6 +66,7 @@ fi
 %files
 %defattr(644, root, root, 755)
 %attr(755, root, root) /usr/bin/bgp-inspect
+%attr(755, root, root) /usr/bin/bgp-inspect-lab
 %dir /etc/bgp-inspect
 # The file will hold webhook secrets.
 %config(noreplace) %attr(640, root, bgp-inspect) /etc/bgp-inspect/config.toml
