@@ -32,6 +32,7 @@ fn any_and_patterns_follow_interfaces_that_come_go_and_are_renamed() {
         });
         assert!(pattern.alert("blind-interface").is_none());
         pair.near.ip("link delete swp1");
+        wait_until("swp1 to go", || any.watched() == ["eth0", "lo"] && pattern.watched().is_empty());
     }
     pair.near.ip("link set eth0 down");
     pair.near.ip("link set eth0 name swp9 up");
