@@ -1,6 +1,6 @@
 //! Small scenes for unit tests: one session, or two through a router, fed to a real engine.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use bgp_inspect_capture::tcp::{Segment, Timeouts};
@@ -13,7 +13,7 @@ use bgp_inspect_wire::{Route, Side, Time};
 
 use super::saved::Snapshot;
 use super::{Engine, Event};
-use crate::export::testing::Station;
+use crate::export::testing::assert_station_agrees;
 use crate::records::{Alert, Finding, Impact, Record, Resolution, SessionReport, Severity, Violation};
 use crate::rib::{CleanRoutes, RibSnapshot, SavedRoute};
 use crate::session::FeedId;
@@ -480,18 +480,6 @@ impl Through {
         bench.feed([outbound.send(0, &sent.bytes())]);
         assert_eq!(rules(&bench.finish()), expected);
         assert_station_agrees(&self.inbound.settings, &mut bench, expected);
-    }
-}
-
-/// A station that the sensor feeds finds the same, if the sensor can tell which routers are ours.
-#[track_caller]
-fn assert_station_agrees(settings: &str, sensor: &mut Bench, expected: &[&str]) {
-    let mut station = Station::new(settings);
-    station.follow(sensor);
-    if !station.bench.sessions().is_empty() {
-        // Where both ends are ours, each feed comes whole, and the first cannot know that the second will repeat it.
-        let [found, expected] = [rules(&station.bench.finish()), expected.iter().map(ToString::to_string).collect()];
-        assert_eq!(BTreeSet::from_iter(found), BTreeSet::from_iter(expected), "at a station");
     }
 }
 

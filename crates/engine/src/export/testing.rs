@@ -1,13 +1,13 @@
 //! A station for unit tests, which takes what other engines export.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 
 use bgp_inspect_wire::bmp::write::{self, Farewell};
 use bgp_inspect_wire::bmp::{self, SENSOR};
 
 use super::Piece;
-use crate::engine::testing::Bench;
+use crate::engine::testing::{Bench, rules};
 use crate::session::FeedId;
 
 pub struct Station {
@@ -89,5 +89,17 @@ impl Station {
         for feed in std::mem::take(&mut self.feeds).into_values() {
             self.bench.lose(feed);
         }
+    }
+}
+
+/// A station that the sensor feeds finds the same, if the sensor can tell which routers are ours.
+#[track_caller]
+pub fn assert_station_agrees(settings: &str, sensor: &mut Bench, expected: &[&str]) {
+    let mut station = Station::new(settings);
+    station.follow(sensor);
+    if !station.bench.sessions().is_empty() {
+        // Where both ends are ours, each feed comes whole, and the first cannot know that the second will repeat it.
+        let [found, expected] = [rules(&station.bench.finish()), expected.iter().map(ToString::to_string).collect()];
+        assert_eq!(BTreeSet::from_iter(found), BTreeSet::from_iter(expected), "at a station");
     }
 }

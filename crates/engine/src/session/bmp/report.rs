@@ -102,8 +102,8 @@ impl Monitors {
             let live = live.get(&*reporter).into_iter().flatten().flat_map(|feed| feed.peers.values());
             let orphans = self.reporters[&reporter].orphans.values().flatten();
             let bare = live.chain(orphans).filter(|peer| peer.withdrawn && !peer.announced).count() as u64;
-            let is_frr = bmp::Fidelity::of(self.reporters[&reporter].description.as_bytes()) == bmp::Fidelity::Rebuilt;
-            let is_sensor = self.reporters[&reporter].description.starts_with(bmp::SENSOR);
+            let fidelity = bmp::Fidelity::of(self.reporters[&reporter].description.as_bytes());
+            let (is_frr, is_sensor) = (fidelity == bmp::Fidelity::Rebuilt, fidelity == bmp::Fidelity::Verbatim);
             let what = if peers != 0 && !is_sensor && views.iter().all(|view| *view == View::AdjRibOutPrePolicy) {
                 "has reported no routes that can be judged: turn on route monitoring of its Adj-RIB-In".to_owned()
             } else if is_frr && bare != 0 && views == [View::AdjRibInPrePolicy] {
