@@ -3,6 +3,7 @@
 use std::fmt;
 
 use bgp_inspect_wire::{Asn, Family, Prefix};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::table::{Address, Entry, Table};
@@ -28,7 +29,7 @@ impl fmt::Display for Vrp {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Validity {
     Invalid,

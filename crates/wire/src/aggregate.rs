@@ -15,8 +15,9 @@ pub struct Aggregation {
     pub oddities: Vec<String>,
     pub aggregator_as: Option<Asn>,
     pub aggregator_id: Option<Ipv4Addr>,
-    /// The path under consistent brief aggregation, and the origin AS that it gives.
+    /// The path under consistent brief aggregation (RFC 9774 §5.2).
     pub brief_path: String,
+    /// The origin AS of that path.
     pub brief_origin: Option<Asn>,
 }
 

@@ -36,12 +36,15 @@ pub enum Place {
         interface: Option<String>,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         sink: Option<String>,
+        /// For an alert about the sensor, which has no session fields: the feed, `interface` or `sink` that it is
+        /// about.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         feed: Option<String>,
     },
 }
 
-/// One rule on one direction of a peering, or a way in which the sensor is blind.
+/// From `run`, `alerts` and the sinks: one rule on one direction of a peering, or a way in which the sensor is blind.
+/// [Alerts](alerting.md) explains when one begins and ends.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Alert {
     pub state: AlertState,
@@ -49,19 +52,24 @@ pub struct Alert {
     pub severity: Severity,
     #[serde(flatten)]
     pub place: Place,
-    /// The times of its first and latest finding, and of its end.
+    /// The time of the first finding.
     pub first: Time,
+    /// The time of the latest finding.
     pub last: Time,
+    /// When the alert resolved.
     pub resolved: Option<Time>,
+    /// Why the alert resolved.
     #[serde(default)]
     pub resolved_by: Option<Resolution>,
     pub findings: u64,
-    /// The distinct prefixes that are announced with the fault now, and whether that count is certain.
+    /// How many distinct prefixes are announced with the fault now.
     pub prefixes: u64,
+    /// Whether that count is certain.
     pub exact: bool,
     /// The session has not been seen for its hold time, so the alert shows what stood when it was last seen.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub unseen: bool,
+    /// Up to five of those prefixes.
     pub examples: Vec<IpNet>,
     /// Examples of EVPN routes and flow specifications, which count as prefixes.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -70,18 +78,19 @@ pub struct Alert {
     pub action: Action,
     pub reference: Cow<'static, str>,
     pub message: String,
-    /// If the sender only passes faults on, some of the sessions where they came in. Their alerts are paged instead.
+    /// If the sender only passes the fault on, up to five sessions where it came in. Their alerts are paged instead.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub derived_from: Vec<Ends>,
     /// How many other sessions carry faults that came in here.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub passed_on_to: u64,
-    /// The name of the alert where the cause began. That is this one's own, unless it follows from another.
+    /// From `alerts` and the sinks: the name of the alert where the cause began, which may be this one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cause: Option<String>,
-    /// How many other alerts follow from this one, and the first of them.
+    /// How many other alerts follow from this one.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub same_cause: u64,
+    /// Up to 20 of those alerts.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub related: Vec<Related>,
     /// People hear of this alert in the notification for its cause.
@@ -90,7 +99,7 @@ pub struct Alert {
     /// For a surge or a collapse, the count before it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub baseline: Option<u64>,
-    /// On the page, for a fault that came more than once: how often, and the first and the latest of those times.
+    /// From the API, for a fault that came more than once: how often, and when.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub occurrences: Option<Occurrences>,
 }

@@ -1,9 +1,10 @@
 //! What `doctor`, `config check` and `detach` print.
 
 use bgp_inspect_wire::Asn;
+use schemars::JsonSchema;
 use serde::Serialize;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum CheckStatus {
     Ok,
@@ -11,8 +12,8 @@ pub enum CheckStatus {
     Fail,
 }
 
-/// One of `doctor`'s checks.
-#[derive(Clone, Debug, Serialize)]
+/// From `doctor`: one check.
+#[derive(Clone, Debug, Serialize, JsonSchema)]
 #[serde(tag = "type", rename = "check")]
 pub struct Examination {
     pub check: &'static str,
@@ -21,8 +22,8 @@ pub struct Examination {
     pub message: String,
 }
 
-/// What a valid configuration file holds.
-#[derive(Clone, Debug, Serialize)]
+/// From `config check`: what a valid file holds. Routers, neighbours, silences and sinks are counted.
+#[derive(Clone, Debug, Serialize, JsonSchema)]
 #[serde(tag = "type", rename = "config")]
 pub struct ConfigSummary {
     pub asn: Option<Asn>,
@@ -35,7 +36,8 @@ pub struct ConfigSummary {
     pub sinks: usize,
 }
 
-#[derive(Clone, Debug, Serialize)]
+/// From `detach`: how many programs were removed.
+#[derive(Clone, Debug, Serialize, JsonSchema)]
 #[serde(tag = "type", rename = "detached")]
 pub struct Detached {
     pub programs: usize,

@@ -8,15 +8,19 @@ use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::words::join;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-/// Who sent to whom.
+/// Who sent to whom. Most records have these fields, which this page calls the *session fields*.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Ends {
+    /// The sender's address, unless the record says otherwise.
     pub src: IpAddr,
     pub dst: IpAddr,
+    /// `internal`, `confed-external`, `external` or `unknown`.
     pub session_kind: Cow<'static, str>,
+    /// The weakest source that the kind rests on.
     pub kind_source: Option<Source>,
     pub src_as: Option<Asn>,
     pub dst_as: Option<Asn>,
+    /// The `name` of the sender's `[[router]]` entry.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub src_name: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -25,14 +29,17 @@ pub struct Ends {
     pub vlans: Vec<u16>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub vni: Option<u32>,
-    /// For link-local addresses.
+    /// For link-local addresses, the interface's name, or its index if a file gives no name. For other addresses in a
+    /// VRF, the VRF's name.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub interface: Option<String>,
-    /// From BMP: the distinguisher of an instance that is not the global one, who reported it, and in which view.
+    /// From BMP: the peer distinguisher, unless the instance is the global one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub vrf: Option<String>,
+    /// From BMP: the router that reported the session.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub feed: Option<String>,
+    /// From BMP: the [view](bmp.md#views).
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub view: Option<View>,
 }
@@ -172,9 +179,9 @@ impl View {
 }
 
 /// A router that sends BMP, over all its connections.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 pub struct Reporter {
-    /// The address that it connects from, or the name of a file.
+    /// The address that the router connects from, or the name of a file.
     pub source: String,
     /// The router's sysName, or nothing.
     pub name: String,

@@ -17,7 +17,7 @@ pub enum Tier {
     Kernel,
 }
 
-/// One rule broken by one message or table entry.
+/// From `scan` and `run`: one rule broken by one message or table entry.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Finding {
     pub time: Time,
@@ -25,7 +25,10 @@ pub struct Finding {
     pub severity: Severity,
     #[serde(flatten)]
     pub ends: Ends,
+    /// The path after merging `AS4_PATH`, written `(confed sequence) [confed,set] sequence {set,set}`. Null if there is
+    /// none.
     pub as_path: Option<String>,
+    /// IPv4 and IPv6 unicast, multicast, labelled and VPN routes.
     pub prefixes: Vec<IpNet>,
     /// A distinguisher for each prefix, if any prefix is a VPN route.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -33,14 +36,19 @@ pub struct Finding {
     /// EVPN routes and flow specifications, as text.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub routes: Vec<String>,
+    /// Every family in the message, even one whose routes the sensor cannot read.
     pub families: Vec<String>,
     pub action: Action,
     pub reference: Cow<'static, str>,
+    /// A `kernel` finding is of a message that never reached the agent. It has no path or prefixes, and may stand for
+    /// many.
     pub source: Tier,
     pub message: String,
-    /// For a NOTIFICATION, the rule of an earlier finding that can have caused it.
+    /// For a NOTIFICATION, the rule of a finding in the minute before that can have caused it. `prefixes` and `as_path`
+    /// are then those of that UPDATE, if it is known.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub follows: Option<Cow<'static, str>>,
+    /// For `as-set`: who made the set, and what to send instead.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub aggregation: Option<Box<Aggregation>>,
 }

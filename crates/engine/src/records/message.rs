@@ -7,6 +7,17 @@ use serde::{Deserialize, Serialize};
 
 use super::ends::Ends;
 
+/// From `show`: one message. It has further fields, which depend on its `kind`:
+///
+/// - `update`, `rib-entry`: `families`, `announced`, `withdrawn`, `as_path`, and `attributes` with a field for each
+///   that is decoded and the rest in `undecoded`. Where they apply: `end_of_rib`, `again`, `aspa`, and `routes` with each
+///   one's `route_distinguisher`, `labels`, `path_id` and `rpki`. Routes that cannot be read are one string of hex.
+/// - `open`: `version`, `asn`, `my_as`, `hold_time`, `bgp_id`, `capabilities`.
+/// - `notification`: `code` and `subcode` (inside any Hard Reset), `hard_reset`, `error`, `data`.
+/// - `route-refresh`: `families`, `subtype`.
+/// - `capability`: `capabilities`, `removed`.
+///
+/// `--hex` adds `hex`, and `marks` with a `rule`, an `offset` and a `length` for each fault.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct MessageRecord {
     #[serde(rename = "type")]
@@ -18,6 +29,7 @@ pub struct MessageRecord {
     /// The decoded message, whose fields depend on its kind.
     #[serde(flatten)]
     pub fields: Fields,
+    /// The ids of the rules that the message breaks.
     pub findings: Vec<String>,
 }
 

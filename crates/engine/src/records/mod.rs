@@ -1,4 +1,6 @@
 //! The public JSON types. Programs rely on their field names, so a field may be added but never renamed or removed.
+//!
+//! Their doc comments are the manual's page on records, so they speak to a user. `cargo xtask docs` writes that page.
 
 mod alert;
 mod commands;
@@ -9,6 +11,8 @@ mod message;
 mod page;
 mod peerings;
 mod record;
+#[cfg(test)]
+mod reference;
 mod routes;
 mod rule;
 mod severity;

@@ -10,14 +10,16 @@ use serde::{Deserialize, Serialize};
 
 use super::ends::{Ends, Source};
 use super::summary::{Counts, MessageCounts};
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// From `sessions`. A closed session is listed only while it is its peering's latest, or while its routes stand.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SessionReport {
-    /// From the first end to the second.
     #[serde(flatten)]
     pub ends: Ends,
+    /// `opening`, `established`, `silent` or `closed`.
     pub state: String,
     pub first: Time,
     pub last: Time,
+    /// 2 or 4 octets. Null while that is not known.
     pub as_width: Option<u8>,
     pub as_width_source: Option<Source>,
     pub held: u64,
@@ -28,7 +30,7 @@ pub struct SessionReport {
     pub key: Key,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct DirectionReport {
     pub src: IpAddr,
     pub dst: IpAddr,
@@ -43,85 +45,88 @@ pub struct DirectionReport {
     pub messages: MessageCounts,
     pub gaps: u64,
     pub findings: Counts,
-    /// Where routes are kept, the size of this direction's table, and whether that found room only for its faults.
+    /// The size of this direction's table, if routes are kept.
     pub routes: Option<u64>,
+    /// The table found no room, and keeps only its faults.
     #[serde(default, skip_serializing_if = "super::is_default")]
     pub faults_only: bool,
     /// Routes may stand in this direction that the sensor has never seen.
     #[serde(default, skip_serializing_if = "super::is_default")]
     pub unjudged: bool,
     pub kernel: Option<KernelFlow>,
-    /// Why each rule that cannot fire here cannot.
+    /// The rules that cannot fire here, each with the reason.
     pub inactive_rules: BTreeMap<String, String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct FamilyReport {
     pub family: String,
     pub add_path: Option<bool>,
     pub add_path_source: Option<Source>,
-    /// Where routes are kept, whether the family's table was seen from OPEN to End-of-RIB with no gap.
+    /// If routes are kept, whether the sensor has seen the whole table.
     pub complete: Option<bool>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct KernelFlow {
     pub updates: u64,
     pub findings: Counts,
 }
 
 /// How a peering has fared, over all its connections.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PeeringStanding {
     pub state: PeeringState,
-    /// When the state began, if that was seen, and else when the peering was first seen. Then the seconds since.
+    /// When the state began, if `since_known`. Otherwise when the peering was first seen.
     pub since: Time,
     pub since_known: bool,
+    /// The time since then.
     pub seconds: u64,
     pub flaps: u64,
     pub last_error: Option<String>,
     pub last_cause: Option<Cause>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// From the API, and from `sessions` for a peering that has no session to list. `src` is the neighbour, if only one end
+/// is ours.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PeeringReport {
-    /// From the neighbour to our end, where only one is ours.
     #[serde(flatten)]
     pub ends: Ends,
     /// From the neighbour's OPEN.
     pub host_name: Option<String>,
-    /// The interface that its packets last took.
+    /// The interface that the peering's packets last took.
     pub seen_on: Option<String>,
     #[serde(flatten)]
     pub standing: PeeringStanding,
-    /// Over all its sessions: in both directions, and as `src` and `dst` each sent them.
+    /// Both directions' UPDATEs, over all the peering's sessions.
     pub updates: u64,
     #[serde(default)]
     pub src_updates: u64,
     #[serde(default)]
     pub dst_updates: u64,
-    /// Where routes are kept and seen, those that stand from `src` and from `dst`.
+    /// The routes that stand from `src`. Null if they are not kept or not seen.
     #[serde(default)]
     pub src_prefixes: Option<u64>,
     #[serde(default)]
     pub dst_prefixes: Option<u64>,
-    /// One of those tables is not complete.
+    /// One of the peering's tables is not complete.
     #[serde(default, skip_serializing_if = "super::is_default")]
     pub incomplete: bool,
     pub findings: u64,
-    /// One of its sessions may hold routes that the sensor has never seen.
+    /// The peering may hold routes that the sensor has never seen.
     #[serde(default, skip_serializing_if = "super::is_default")]
     pub unjudged: bool,
     /// What the neighbour is to us, by the settings or by the roles in the OPENs.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub relationship: Option<String>,
-    /// On the map, the routers at `src` and `dst`.
+    /// From the API: the ids of the routers at `src` and `dst`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub routers: Option<[String; 2]>,
 }
 
-/// The ones in most trouble first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+// The order is that of a listing: the most trouble first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum PeeringState {
     Down,
@@ -185,34 +190,37 @@ impl Cause {
     }
 }
 
+/// From `events`. `src` is the end that closed the session, or that tries to connect. [Events](history.md#events)
+/// explains each cause.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PeeringChange {
     pub time: Time,
     pub event: ChangeKind,
-    /// There is none for `up`, nor where an MRT file gives none.
+    /// Null for `up`, and where the input gives no cause.
     pub cause: Option<Cause>,
-    /// From the end that ended it, or that tries.
     #[serde(flatten)]
     pub ends: Ends,
-    /// The host names in their OPENs.
+    /// The host name in the OPEN of `src`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub src_host: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub dst_host: Option<String>,
     pub message: String,
-    /// Somebody chose to end it.
+    /// Somebody chose to end the session.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub deliberate: bool,
-    /// For `failing`, how many attempts the event stands for, and the time of the latest.
+    /// For `failing`, how many attempts the event stands for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub attempts: Option<u64>,
+    /// The time of the latest attempt.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last: Option<Time>,
     /// Events are numbered from 1 as they become known.
     pub id: u64,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+/// From the API: a router on the map.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct RouterReport {
     /// What a peering's `routers` calls this router.
     pub id: String,

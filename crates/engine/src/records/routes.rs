@@ -7,18 +7,19 @@ use bgp_inspect_capture::Interface;
 use bgp_inspect_rpki::Validity;
 use bgp_inspect_wire::{Aggregation, Asn};
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::ends::{Ends, View};
 use super::severity::Severity;
-/// One faulty route. The field names are a public interface.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// From `alerts --prefixes`: one faulty route.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Violation {
     pub rule: String,
     pub severity: Severity,
     #[serde(flatten)]
     pub ends: Ends,
-    /// An EVPN route or a flow specification has `route` instead.
+    /// Null for an EVPN route or a flow specification, which has `route` instead.
     pub prefix: Option<IpNet>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub route: Option<String>,
@@ -27,7 +28,6 @@ pub struct Violation {
     pub route_distinguisher: Option<String>,
     pub path_id: u32,
     pub as_path: String,
-    /// With RPKI data, the state of the origin.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rpki: Option<Validity>,
     /// For `as-set`, who made the set and what to send instead.
@@ -35,18 +35,17 @@ pub struct Violation {
     pub aggregation: Option<Box<Aggregation>>,
 }
 
-/// How many of one table's routes have each RPKI state.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// From the API: how many of one table's routes have each RPKI state.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct RpkiTotal {
     #[serde(flatten)]
     pub ends: Ends,
     pub states: BTreeMap<Validity, u64>,
-    /// Whether the table is.
     pub complete: bool,
 }
 
-/// One router's candidates for one prefix, best first.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// From `routes`: one router's candidates for one prefix, the best first.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Ranking {
     pub router: String,
     pub prefix: IpNet,
@@ -55,23 +54,24 @@ pub struct Ranking {
     pub route_distinguisher: Option<String>,
     /// The step that left one route, if there was a choice.
     pub deciding_step: Option<String>,
-    /// What we cannot see that could change the order.
+    /// What the sensor cannot see, and could change the order.
     pub caveats: Vec<String>,
     pub complete: bool,
+    /// The neighbours whose tables are not complete.
     pub incomplete: Vec<IpAddr>,
-    /// The views that the router's tables are, if any is from BMP.
+    /// The BMP views that the answer rests on.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub views: Vec<String>,
     pub candidates: Vec<Candidate>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Candidate {
-    /// From 1. A route that must be ignored has none.
+    /// From 1. Null for a route that must be ignored.
     pub rank: Option<usize>,
     pub from: IpAddr,
-    /// For a link-local neighbour.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>")]
     pub interface: Option<Interface>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub view: Option<View>,
@@ -90,24 +90,24 @@ pub struct Candidate {
     pub extended_communities: Vec<String>,
     #[serde(default)]
     pub large_communities: Vec<String>,
-    /// The step at which it lost to the best route.
+    /// The step at which the route lost to the best.
     pub lost_at: Option<String>,
-    /// The rule for which the receiver must ignore it.
+    /// The rule for which the receiver must ignore the route.
     pub ignored: Option<String>,
     /// The route is kept from a session that has ended, through a graceful restart.
     #[serde(default)]
     pub stale: bool,
-    /// None if the path ends in a set.
+    /// Null if the path ends in a set.
     #[serde(default)]
     pub origin_as: Option<Asn>,
-    /// With RPKI data, the states of the origin and, if the relationship is known, of the path.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rpki: Option<Validity>,
+    /// The state of the path, if the relationship is known.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub aspa: Option<Validity>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Outcome {
     OtherPath,
@@ -115,8 +115,8 @@ pub enum Outcome {
     Lost,
 }
 
-/// One prefix that one router holds with a set.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// From `impact`: one prefix that one router holds with a set.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Impact {
     pub router: String,
     pub prefix: IpNet,
@@ -124,13 +124,14 @@ pub struct Impact {
     pub family: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub route_distinguisher: Option<String>,
-    /// The most specific clean route that takes over, and whether that is only the default.
+    /// The most specific clean route that takes over.
     pub covered_by: Option<IpNet>,
+    /// That route is the default.
     pub default_only: bool,
-    /// Whether all of the router's tables are complete, and the neighbours whose are not.
     pub complete: bool,
+    /// The neighbours whose tables are not complete.
     pub incomplete: Vec<IpAddr>,
-    /// The views that those tables are, if any is from BMP.
+    /// The BMP views that the answer rests on.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub views: Vec<String>,
     /// What may make the outcome wrong, although the tables are complete.
@@ -140,8 +141,8 @@ pub struct Impact {
     pub routes: Vec<SetRoute>,
 }
 
-/// How many of one router's prefixes have each outcome.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+/// From the API: how many of one router's prefixes have each outcome.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct ImpactTotal {
     pub router: String,
     pub lost: u64,
@@ -152,27 +153,28 @@ pub struct ImpactTotal {
     pub default_only: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SetRoute {
     pub from: IpAddr,
-    /// For a link-local neighbour.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>")]
     pub interface: Option<Interface>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub view: Option<View>,
     pub as_path: String,
-    /// None if the path ends in a set (RFC 6811 §2).
+    /// Null if the path ends in a set (RFC 6811 §2).
     pub origin_as: Option<Asn>,
     #[serde(flatten)]
     pub aggregation: Aggregation,
-    /// Origin validation today and after consistent brief aggregation, if VRPs were given.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rpki: Option<Validity>,
+    /// The RPKI state after consistent brief aggregation.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rpki_after: Option<Validity>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// From the API: the tables that an answer rests on.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Overview {
     pub routes: u64,
     pub tables: u64,
@@ -183,7 +185,7 @@ pub struct Overview {
     pub faults_only: u64,
     /// Sessions that have ended lately, taking their routes with them.
     pub ended: u64,
-    /// The views that these tables are, if any is from BMP.
+    /// The BMP views among these tables.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub views: Vec<String>,
     /// Faulty routes from neighbours that a router does not report, which only its unused Loc-RIB shows.

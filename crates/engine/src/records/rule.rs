@@ -1,10 +1,12 @@
 //! A rule or an alert about the sensor, as `rules` and `explain` give it.
 
+use schemars::JsonSchema;
 use serde::{Serialize, Serializer};
 
 use super::finding::Action;
 
-#[derive(Clone, Debug, Serialize)]
+/// From `rules` and `explain`. An alert that is no rule has `what` and `remedy` in place of a rule's explanation.
+#[derive(Clone, Debug, Serialize, JsonSchema)]
 #[serde(tag = "type", rename = "rule")]
 pub struct RuleRecord {
     pub rule: &'static str,
@@ -17,7 +19,7 @@ pub struct RuleRecord {
     pub about: RuleAbout,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, JsonSchema)]
 #[serde(untagged)]
 pub enum RuleAbout {
     Fault {
@@ -31,8 +33,9 @@ pub enum RuleAbout {
         frr: &'static str,
         bird: &'static str,
         false_alarm: &'static str,
-        /// Each vendor, and the fix for its routers.
+        /// A fix for any of `junos`, `ios`, `ios_xr`, `nx_os` and `eos`.
         #[serde(serialize_with = "as_object")]
+        #[schemars(with = "std::collections::BTreeMap<String, String>")]
         untried_fixes: Vec<(&'static str, &'static str)>,
     },
     Sensor {

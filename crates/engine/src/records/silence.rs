@@ -2,14 +2,16 @@
 
 use bgp_inspect_wire::Time;
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// From `silence`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct SilenceRecord {
-    /// One from the configuration file is `config-` and its place there.
+    /// For a silence in the configuration file, `config-` and its place there.
     pub id: String,
     pub rule: Option<String>,
-    /// As it was typed.
+    /// The peer, as it was typed.
     pub peer: Option<String>,
     /// What the peer stood for when the silence was added.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -17,7 +19,7 @@ pub struct SilenceRecord {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub interface: Option<String>,
     pub prefix: Option<IpNet>,
-    /// Only one from the configuration file can have no end.
+    /// Null for a silence in the configuration file that has no end.
     pub until: Option<Time>,
     pub reason: Option<String>,
 }

@@ -43,21 +43,3 @@ pub struct Streamed<'a> {
     /// How many records of the run were dropped before this one. The reader of a single partition sees a gap by this.
     pub lost: u64,
 }
-
-#[cfg(test)]
-mod tests {
-    use schemars::generate::SchemaSettings;
-
-    use super::*;
-
-    #[test]
-    fn the_published_schema_is_that_of_the_types() {
-        let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/reference/records.schema.json");
-        let schema = SchemaSettings::draft2020_12().for_serialize().into_generator().into_root_schema_for::<Streamed>();
-        let text = serde_json::to_string_pretty(&schema).unwrap() + "\n";
-        if std::env::var("INSTA_UPDATE").is_ok_and(|mode| mode == "always") {
-            std::fs::write(path, &text).unwrap();
-        }
-        assert!(std::fs::read_to_string(path).unwrap() == text, "write it again with INSTA_UPDATE=always");
-    }
-}

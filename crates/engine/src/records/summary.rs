@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use bgp_inspect_capture::Interface;
 use bgp_inspect_wire::{Time, header};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::ends::{Reporter, View};
@@ -14,29 +15,38 @@ use super::severity::Severity;
 
 pub type Counts = BTreeMap<String, u64>;
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+/// The last line of `scan`, and the answer of `stats`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Summary {
     pub messages: MessageCounts,
     pub rib_entries: u64,
     pub gaps: u64,
+    /// Counts by rule, with those that `--min-severity` hides.
     pub findings: Counts,
+    /// The same counts by severity.
     pub severities: BTreeMap<Severity, u64>,
+    /// The findings that a silence muted, by rule.
     pub silenced: Counts,
-    /// The silences in force, and the alerts that would fire but for them.
+    /// The silences in force.
     #[serde(default)]
     pub silences: u64,
+    /// The alerts that would fire but for those.
     #[serde(default)]
     pub silenced_alerts: u64,
     pub sessions: u64,
-    /// Bytes that never came, and bytes that came but were part of no whole message.
+    /// Bytes that never came.
     pub lost_bytes: u64,
+    /// Bytes that came, and were part of no whole message.
     pub skipped_bytes: u64,
-    /// UPDATEs judged without knowing the AS width, and messages still waiting to be judged.
+    /// UPDATEs judged only by the rules that hold at both AS widths.
     pub undecided: u64,
+    /// Messages that wait for their AS width to be known.
     pub held: u64,
+    /// Faulty routes that stand.
     pub standing_violations: u64,
+    /// The routes in the tables. Null if routes are not kept.
     pub routes: Option<u64>,
-    /// Tables that found no room for their routes, and keep only their faults.
+    /// Tables that [found no room](routes.md#memory), and keep only their faults.
     #[serde(default, skip_serializing_if = "super::is_default")]
     pub faults_only_tables: u64,
     /// Routes that are kept through a graceful restart.
@@ -51,10 +61,11 @@ pub struct Summary {
     /// Sessions that were seen in one direction only.
     #[serde(default)]
     pub one_way_sessions: u64,
-    /// Frames in a file with a link type or a header that is not known.
+    /// From `scan`: frames with a link type or a header that is not known.
     #[serde(default)]
     pub unknown_frames: u64,
-    /// Routes that the cross-session rules or `route-leak` could not check, as it is not known where they came from.
+    /// Routes that the cross-session rules or `route-leak` left alone, as the sensor may have missed where they came
+    /// from.
     #[serde(default)]
     pub unchecked: u64,
     /// Late UPDATEs that were judged and changed no route, as it was not known which had changed since.
@@ -64,23 +75,27 @@ pub struct Summary {
     pub limits: Counts,
     /// Settings that would let more be decided.
     pub advice: Vec<String>,
-    /// What went wrong with the input.
+    /// From `scan`: what was wrong with the input.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
     /// A file ends in the middle of a record.
     #[serde(default, skip_serializing_if = "super::is_default")]
     pub truncated: bool,
+    /// MRT records that were not read, by type.
     #[serde(default, skip_serializing_if = "Counts::is_empty")]
     pub skipped_records: Counts,
+    /// With BMP: its messages, counted by type.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub bmp: Option<BmpSummary>,
+    /// From `stats`: the kernel programs' counters. They cover closed flows too, and with `--pin` earlier runs.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub kernel: Option<KernelSummary>,
+    /// From `stats`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sensor: Option<SensorSummary>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct KernelSummary {
     pub packets: u64,
     pub bgp_packets: u64,
@@ -98,7 +113,7 @@ pub struct KernelSummary {
     pub unknown_frames: u64,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct SensorSummary {
     #[serde(default)]
     pub name: String,
@@ -113,43 +128,43 @@ pub struct SensorSummary {
     pub output_drops: u64,
     #[serde(default)]
     pub pin: Option<PathBuf>,
-    /// This machine's BGP connections that are not seen.
+    /// How many of this machine's BGP connections the sensor does not see.
     #[serde(default)]
     pub unwatched: u64,
-    /// The alerts about the sensor that are firing.
+    /// The firing alerts about the sensor, counted by rule.
     #[serde(default)]
     pub blind: Counts,
-    /// Reloads that were refused, and why the latest was if none has worked since.
     #[serde(default)]
     pub reload_failures: u64,
+    /// Why the latest reload was refused. Null once a reload works.
     #[serde(default)]
     pub reload_error: Option<String>,
     #[serde(default)]
     pub backlog: BacklogSummary,
     #[serde(default)]
     pub history: HistorySummary,
+    /// The recording.
     #[serde(default)]
     pub record: Option<RecordingSummary>,
-    /// `None` if routes are not kept.
+    /// An estimate of what the tables take. Null if routes are not kept.
     #[serde(default)]
     pub routes_memory: Option<RoutesMemory>,
     #[serde(default)]
     pub unjudged: Option<Unjudged>,
+    /// Each cache or file that RPKI data comes from.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub rpki: Vec<RpkiSource>,
 }
 
 /// A cache or a file that RPKI data comes from.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct RpkiSource {
-    /// Its address or its path, as that was given.
     pub name: String,
-    /// What is in use of its data.
     pub vrps: u64,
     pub aspas: u64,
-    /// When it last gave all its data, or confirmed it.
+    /// When the source last gave all its data, or confirmed it.
     pub updated: Option<Time>,
-    /// Of a cache: the version of RTR, and its serial number.
+    /// A cache's version of RTR.
     pub version: Option<u8>,
     pub serial: Option<u32>,
     /// Why the sensor is blind to this source, if it is.
@@ -157,7 +172,7 @@ pub struct RpkiSource {
 }
 
 /// What to say while some sessions are not judged.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Unjudged {
     pub message: String,
     /// A sentence for each router that has answered a refresh with nothing.
@@ -166,7 +181,7 @@ pub struct Unjudged {
 }
 
 /// How to have a router send and receive a session's routes again.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct RefreshCommand {
     pub router: String,
     pub command: String,
@@ -174,30 +189,30 @@ pub struct RefreshCommand {
 }
 
 /// An estimate of what the route tables take, and what they may.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct RoutesMemory {
     pub bytes: u64,
     pub limit: u64,
 }
 
 /// The memory that takes a burst off the ring.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct BacklogSummary {
     /// What waits to be judged.
     pub bytes: u64,
-    /// The most memory that it has taken, and may take.
+    /// The most memory that the backlog has taken.
     pub peak: u64,
     pub limit: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct InterfaceSummary {
     pub name: String,
-    /// The ingress hook, or `None` while it is detached.
+    /// The ingress hook. Null while the interface is detached.
     pub hook: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SinkSummary {
     pub name: String,
     pub sent: u64,
@@ -208,8 +223,8 @@ pub struct SinkSummary {
     pub queued_bytes: Option<u64>,
 }
 
-/// What became of a test alert.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// From `test-alert`: what became of the test at one sink.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SinkAnswer {
     pub sink: String,
     pub delivered: bool,
@@ -217,7 +232,7 @@ pub struct SinkAnswer {
 }
 
 /// The messages that the sensor keeps in memory.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct HistorySummary {
     pub messages: u64,
     pub oldest: Option<Time>,
@@ -225,13 +240,13 @@ pub struct HistorySummary {
     pub forgotten: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct RecordingSummary {
     pub directory: PathBuf,
     pub bytes: u64,
     pub limit: u64,
-    /// The messages that were written, and those that the disk was too slow or too full for.
     pub messages: u64,
+    /// Messages that the disk was too slow or too full for.
     pub lost: u64,
 }
 
@@ -240,7 +255,7 @@ pub fn counts<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> Counts {
     counts.into_iter().filter(|(_, count)| *count != 0).map(|(name, count)| (name.to_owned(), count)).collect()
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct MessageCounts {
     pub open: u64,
     pub update: u64,
@@ -279,15 +294,14 @@ impl MessageCounts {
     }
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct BmpSummary {
-    /// Messages by type, whatever their view.
     pub route_monitoring: u64,
     pub route_mirroring: u64,
     pub peer_up: u64,
     pub peer_down: u64,
     pub statistics: u64,
-    /// The first two again, by view.
+    /// Route Monitoring and Route Mirroring messages, counted by view.
     pub views: BTreeMap<View, u64>,
     /// Messages of a version or a type that is not read.
     pub skipped: BTreeMap<String, u64>,
@@ -304,7 +318,7 @@ pub struct BmpSummary {
 }
 
 /// One router, over all its connections.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct FeedSummary {
     #[serde(flatten)]
     pub reporter: Arc<Reporter>,
@@ -315,30 +329,31 @@ pub struct FeedSummary {
     /// The router's peers that are up, or were when the feed was lost.
     pub peers: u64,
     pub views: Vec<View>,
-    /// The UPDATEs that it says it has treated as withdrawals.
+    /// The UPDATEs that the router says it has treated as withdrawals.
     pub rejected_updates: u64,
     /// Why the sensor is blind to this feed, if it is.
     pub problem: Option<String>,
 }
 
-/// The field names are a public interface.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+/// From the API: UPDATEs over time.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct RateSeries {
     pub start: Time,
-    /// In seconds.
+    /// The length of a step, in seconds.
     pub step: i64,
-    /// In each step.
+    /// The count in each step.
     pub updates: VecDeque<u64>,
-    /// In each step, those that sent most. Where a long step had many senders, a count may be too low.
+    /// The busiest senders of each step. If a long step had over 16, a count may be too low.
     #[serde(default)]
     pub senders: VecDeque<Vec<Sender>>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 pub struct Sender {
     pub src: IpAddr,
     /// For a link-local address.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>")]
     pub interface: Option<Interface>,
     pub updates: u64,
 }

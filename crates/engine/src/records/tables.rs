@@ -4,24 +4,26 @@ use bgp_inspect_rpki::Validity;
 use bgp_inspect_wire::describe::{Fields, attributes};
 use bgp_inspect_wire::{AttributeSet, Prefix, Route};
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::ends::{Ends, View};
 
-/// The routes that one end of a peering has sent to the other.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// From `table`: the routes that one end of a peering has sent to the other. Its entries follow it.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Table {
     #[serde(flatten)]
     pub ends: Ends,
-    /// The host names in the two OPENs.
+    /// The host name in the sender's OPEN.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub src_host: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub dst_host: Option<String>,
-    /// Whether the sender is on our side, and whether the receiver is.
+    /// The sender is on our side.
     pub sent: bool,
+    /// The receiver is on our side.
     pub received: bool,
-    /// Those that are listed.
+    /// How many entries follow.
     pub routes: u64,
     pub complete: bool,
     /// Why the table is not complete.
@@ -42,7 +44,7 @@ impl Table {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Destination {
     pub prefix: IpNet,
     pub family: String,
@@ -63,11 +65,12 @@ impl std::fmt::Display for Destination {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Path {
     #[serde(default, skip_serializing_if = "super::is_default")]
     pub path_id: u32,
     pub as_path: String,
+    /// As in a `message`.
     pub attributes: Fields,
 }
 
@@ -81,7 +84,8 @@ impl Path {
     }
 }
 
-#[derive(Clone, Debug, Serialize)]
+/// From `table`: one route.
+#[derive(Clone, Debug, Serialize, JsonSchema)]
 #[serde(tag = "type", rename = "table-entry")]
 pub struct TableEntry<'a> {
     #[serde(flatten)]
@@ -90,11 +94,11 @@ pub struct TableEntry<'a> {
     pub destination: Destination,
     #[serde(flatten)]
     pub path: &'a Path,
-    /// Whether its table is.
+    /// Whether the route's table is complete.
     pub complete: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Difference {
     Lost,
@@ -102,8 +106,8 @@ pub enum Difference {
     Changed,
 }
 
-/// How one prefix differs in one table.
-#[derive(Clone, Debug, Serialize)]
+/// From `diff`: how one prefix differs in one table.
+#[derive(Clone, Debug, Serialize, JsonSchema)]
 #[serde(tag = "type", rename = "change")]
 pub struct PrefixChange<'a> {
     pub change: Difference,
@@ -111,15 +115,17 @@ pub struct PrefixChange<'a> {
     pub ends: &'a Ends,
     #[serde(flatten)]
     pub destination: Destination,
-    /// Of several paths, one that differs.
+    /// Null for a route that was gained. Of several paths, this is one that differs.
     pub before: Option<Path>,
+    /// Null for a route that was lost.
     pub after: Option<Path>,
+    /// The difference, in words.
     #[serde(skip_serializing_if = "str::is_empty")]
     pub what: &'a str,
 }
 
 /// What became of a route at its receiver.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Fate {
     PassedOn,
@@ -128,8 +134,8 @@ pub enum Fate {
     Unseen,
 }
 
-/// One route on one session, as a step of its journey.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// From `trace`: one route on one session.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Hop {
     #[serde(flatten)]
     pub ends: Ends,
@@ -139,18 +145,17 @@ pub struct Hop {
     pub destination: Destination,
     #[serde(flatten)]
     pub path: Path,
-    /// How many earlier hops lead to this one. The last of them is the latest with a lower number.
+    /// How many hops lead to this one. The hop before it is the latest with a lower depth.
     pub depth: usize,
     /// What the sender changed, if the hop before is known.
     pub changes: Vec<String>,
     pub outcome: Fate,
-    /// For `rejected`, the rule that the receiver must act on. There is none if its policy did it.
+    /// For `rejected`, the rule that the receiver must act on. Null if its policy rejected the route.
     pub rule: Option<String>,
     /// The outcome, in words.
     pub message: String,
-    /// With RPKI data, the state of the origin.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rpki: Option<Validity>,
-    /// Whether the hop's table is.
+    /// Whether the hop's table is complete.
     pub complete: bool,
 }
