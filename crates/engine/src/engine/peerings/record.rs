@@ -121,16 +121,16 @@ impl PeeringRecord {
         let nearness = |side: Side| {
             let end = facts.speaker(side);
             let reports = facts.monitored.is_some() && side == REPORTER;
-            (
-                end.reported.local.is_some(),
-                end.reported.collector.is_some() || reports,
-                end.is_ours(settings),
-                end.address,
-            )
+            (end.reported.local.is_some(), end.reported.collector.is_some() || reports, end.is_ours(settings))
         };
-        let reversed = (nearness(facts.side) > nearness(facts.side.other())).then(|| facts.reversed());
+        let rank = |side: Side| (nearness(side), facts.speaker(side).address);
+        let reversed = (rank(facts.side) > rank(facts.side.other())).then(|| facts.reversed());
         let inward = reversed.as_ref().unwrap_or(facts);
         let ends = Ends::of_session(inward);
+        if self.ends.src != ends.src && nearness(Side::First) != nearness(Side::Second) {
+            self.ends = self.ends.reversed();
+            self.host_name = None;
+        }
         // A session that was joined late knows less than an earlier one of the same peering did.
         if ends.src_as.is_some() || self.ends.src_as.is_none() {
             self.ends = ends;

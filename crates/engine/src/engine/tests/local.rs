@@ -39,6 +39,21 @@ fn a_local_end_and_a_configured_neighbour_decide_the_kind() {
 }
 
 #[test]
+fn the_peer_is_the_other_end_when_only_our_as_is_known() {
+    for (ours, theirs) in [("192.0.2.1", "192.0.2.2"), ("192.0.2.2", "192.0.2.1")] {
+        for (first, is_local) in [(0, true), (1, true), (0, false), (1, false)] {
+            let settings = format!("asn = 64500\n{}", if is_local { String::new() } else { entry(ours, 64500) });
+            let (mut bench, mut tcp) = Wire::new(&settings, 0, 0).joined_late().start();
+            bench.run_on(if is_local { ours } else { "192.0.2.201" });
+            bench.feed([first, 1 - first, first, 1 - first].map(|side| tcp.send(side, &keepalive())));
+            bench.idle(3);
+            let ends = &bench.engine.peering_reports()[0].ends;
+            assert_eq!((ends.src.to_string(), ends.src_as), (theirs.to_owned(), None), "{first} {is_local}");
+        }
+    }
+}
+
+#[test]
 fn an_open_on_one_session_gives_the_member_as_for_the_others() {
     let (mut bench, mut tcp) = on_the_sender(&format!("{CONFEDERATION}{}", entry("192.0.2.2", 65002)));
     bench.feed([tcp.send(0, &keepalive()), tcp.send(1, &keepalive())]);
