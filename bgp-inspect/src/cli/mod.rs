@@ -28,6 +28,7 @@ use bgp_inspect_engine::{records, rules};
 use bgp_inspect_output::control::Request;
 use bgp_inspect_output::text;
 use bgp_inspect_output::text::Format;
+use bgp_inspect_sinks::settings::HttpTarget;
 use bgp_inspect_wire::words::{counted, join};
 use clap::FromArgMatches;
 use clap_complete::Shell;
@@ -165,17 +166,11 @@ fn check(out: &mut impl Write, path: &Path, config: &Config, format: Format) -> 
     if expired != 0 {
         log::warn!("{} ended already and can be removed", counted(expired as u64, "silence"));
     }
-    for (name, target) in config.sinks.iter().filter_map(|sink| Some((&sink.name, sink.destination.http()?))) {
-        if let Err(error) = target.check_files() {
-            log::warn!("the sink {name}: {error}");
-        } else if target.is_unclear() {
-            log::warn!("the sink {name}: check its port, and percent-encode any / ? # or @ in its password");
-        }
-    }
-    #[cfg(feature = "live")]
-    for (name, target) in config.sinks.iter().filter_map(|sink| Some((&sink.name, sink.destination.kafka()?))) {
-        if let Err(error) = target.check_files() {
-            log::warn!("the sink {name}: {error}");
+    for sink in &config.sinks {
+        if let Err(error) = sink.check_files() {
+            log::warn!("{:#}", anyhow::Error::from(error));
+        } else if sink.destination.http().is_some_and(HttpTarget::is_unclear) {
+            log::warn!("the sink {}: check its port, and percent-encode any / ? # or @ in its password", sink.name);
         }
     }
     #[cfg(feature = "live")]

@@ -275,3 +275,32 @@ fn the_first_sink_hears_of_what_fired_before_it() {
     sensor.reload(&format!("{settings}[[sink]]\ntype = 'file'\npath = '{}'\n", path.display()));
     wait_until("the page", || fs::read_to_string(&path).is_ok_and(|text| text.contains(LEAK)));
 }
+
+#[test]
+fn a_first_sink_that_comes_with_a_restart_hears_once_of_what_still_stands() {
+    needs_root!();
+    let (pair, files) = (Pair::create(), folder());
+    let (arguments, path) = (format!("-i eth0 --state-dir {}", files.path().display()), files.path().join("alerts"));
+    let start = |sink: &str| Sensor::start(&pair.near, &arguments, &format!("{CONFEDERATION}{PROMPT}{sink}"));
+    let (mut sensor, ends) = (start(""), pair.session(OUTWARD));
+    let announce = |path: &str| transfer(&ends[0], &ends[1], &update(path).prefixes(&["10.9.0.0/16"]).bytes());
+    leak(&ends);
+    announce("64500 {1}");
+    sensor.firing("as-set");
+    announce("64500");
+    sensor.wait_resolved("as-set");
+    // The pager looks once a second, and first tells of the firing.
+    std::thread::sleep(std::time::Duration::from_secs(3));
+    sensor.stop();
+
+    let sink = format!("[[sink]]\ntype = 'file'\npath = '{}'\n", path.display());
+    let firings = |rule: &str| {
+        let told = json_lines(&fs::read_to_string(&path).unwrap_or_default());
+        told.iter().filter(|alert| alert["rule"] == rule && alert["state"] == "firing").count()
+    };
+    sensor = start(&sink);
+    wait_until("the page", || firings(LEAK) == 1);
+    sensor.stop();
+    start(&sink).stop();
+    assert_eq!([firings(LEAK), firings("as-set")], [1, 0]);
+}

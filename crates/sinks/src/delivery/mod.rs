@@ -24,12 +24,16 @@ use crate::settings::{Destination, Sink};
 #[derive(Clone, Default)]
 pub struct Sinks {
     channels: Vec<Arc<Channel>>,
-    /// What sinks that were removed had not delivered.
-    owed: Vec<Alert>,
+    /// By identity: what sinks that were removed had not delivered, and what fired while there was no sink.
+    owed: BTreeMap<String, Alert>,
     /// The Kafka sinks, which are not paged. They are here to be tested with the others.
     streams: Vec<Sink>,
-    /// The last configuration had no sink to page, so nobody has heard of what is firing.
-    was_unheard: bool,
+}
+
+/// The gravest go first, as a sink that is paced takes a while over a large group.
+fn in_order(mut alerts: Vec<Alert>) -> Vec<Alert> {
+    alerts.sort_by_key(|alert| (alert.resolved.is_some(), std::cmp::Reverse(alert.severity)));
+    alerts
 }
 
 impl Sinks {
@@ -39,13 +43,7 @@ impl Sinks {
             Destination::File(path) => {
                 lines::append(path, "", &[]).map_err(|source| Error::Unwritable { path: path.clone(), source })
             }
-            Destination::Webhook(target) | Destination::Slack(target) | Destination::Alertmanager(target) => {
-                target.check_files().map_err(|error| Error::Sink { name: sink.name.clone(), source: Box::new(error) })
-            }
-            Destination::Kafka(target) => {
-                target.check_files().map_err(|error| Error::Sink { name: sink.name.clone(), source: Box::new(error) })
-            }
-            _ => Ok(()),
+            _ => sink.check_files(),
         })
     }
 
@@ -55,16 +53,14 @@ impl Sinks {
         let (streams, sinks): (_, Vec<Sink>) =
             sinks.iter().cloned().partition(|sink| sink.destination.kafka().is_some());
         self.streams = streams;
+        let before = self.channels.len();
         for old in self.channels.extract_if(.., |channel| !sinks.iter().any(|sink| sink.is_same(&channel.sink))) {
             old.stop();
-            old.each_undelivered(|alert| self.owed.push(alert.clone()));
+            old.each_undelivered(|alert| _ = self.owed.insert(alert.identity(), alert.clone()));
         }
         let standing: BTreeSet<String> = firing.iter().map(Alert::identity).collect();
-        self.owed.retain(|alert| (alert.state == AlertState::Firing) == standing.contains(&alert.identity()));
-        if std::mem::replace(&mut self.was_unheard, sinks.is_empty()) && !sinks.is_empty() {
-            self.owed.retain(|alert| alert.state != AlertState::Firing);
-            self.owed.extend_from_slice(firing);
-        }
+        self.owed.retain(|identity, alert| (alert.state == AlertState::Firing) == standing.contains(identity));
+        let owed = in_order(self.owed.values().cloned().collect());
         let kept = self.channels.len();
         for channel in &self.channels {
             channel.prompt();
@@ -76,7 +72,7 @@ impl Sinks {
                     .chain((2..).map(|number| format!("{} #{number}", sink.destination)));
                 let name = names.find(|name| self.channels.iter().all(|channel| channel.sink.name != *name));
                 let channel = Arc::new(Channel::new(Sink { name: name.unwrap_or_default(), ..sink.clone() }));
-                channel.push(if channel.keeps_state() { firing } else { &self.owed });
+                channel.push(if channel.keeps_state() { firing } else { &owed });
                 self.channels.push(Arc::clone(&channel));
                 std::thread::Builder::new()
                     .name("sink".to_owned())
@@ -86,7 +82,7 @@ impl Sinks {
         }
         if self.channels.len() > kept {
             self.owed.clear();
-        } else if !self.owed.is_empty() {
+        } else if kept < before && !self.owed.is_empty() {
             log::warn!(
                 "a sink that was removed had not delivered {}; the next that is added will",
                 counted(self.owed.len() as u64, "alert")
@@ -100,12 +96,16 @@ impl Sinks {
         self.channels.is_empty() && self.streams.is_empty()
     }
 
-    pub fn send(&self, mut alerts: Vec<Alert>) {
-        for alert in alerts.iter_mut().filter(|alert| alert.state == AlertState::Resolved) {
-            alert.resolved.get_or_insert_with(Time::now);
+    pub fn send(&mut self, mut alerts: Vec<Alert>) {
+        for alert in &mut alerts {
+            if alert.state == AlertState::Resolved {
+                alert.resolved.get_or_insert_with(Time::now);
+                self.owed.remove(&alert.identity());
+            } else if self.channels.is_empty() {
+                self.owed.insert(alert.identity(), alert.clone());
+            }
         }
-        // A sink that is paced takes a while over a large group.
-        alerts.sort_by_key(|alert| (alert.resolved.is_some(), std::cmp::Reverse(alert.severity)));
+        let alerts = in_order(alerts);
         for channel in &self.channels {
             channel.push(&alerts);
         }
@@ -134,9 +134,11 @@ impl Sinks {
         self.channels.iter().filter_map(|channel| Some((&*channel.sink.name, channel.problem()?)))
     }
 
-    /// The identities of the alerts that some sink has not taken yet, each with whether that is the alert's firing.
+    /// The identities of the alerts that some sink has not taken yet, or that had no sink to go to, each with whether that is the alert's firing.
     pub fn undelivered(&self) -> BTreeMap<String, bool> {
-        let mut all = BTreeMap::new();
+        let owed = self.owed.iter().filter(|_| self.channels.is_empty());
+        let mut all: BTreeMap<String, bool> =
+            owed.map(|(identity, alert)| (identity.clone(), alert.state == AlertState::Firing)).collect();
         for channel in &self.channels {
             channel.each_undelivered(|alert| {
                 *all.entry(alert.identity()).or_default() |= alert.state == AlertState::Firing;

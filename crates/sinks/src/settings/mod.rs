@@ -156,6 +156,16 @@ pub struct Sink {
 }
 
 impl Sink {
+    /// Fails if a secret's file or a certificate cannot be used.
+    pub fn check_files(&self) -> Result<(), Error> {
+        let checked = match &self.destination {
+            #[cfg(feature = "delivery")]
+            Destination::Kafka(target) => target.check_files(),
+            other => other.http().map_or(Ok(()), HttpTarget::check_files),
+        };
+        checked.map_err(|error| Error::Sink { name: self.name.clone(), source: Box::new(error) })
+    }
+
     /// Ignores the names, since a name can change when other sinks do.
     pub fn is_same(&self, other: &Self) -> bool {
         (&self.destination, self.min_severity) == (&other.destination, other.min_severity)
