@@ -1,4 +1,4 @@
-//! An image under crun, on the network of one of our namespaces. No seccomp profile or cgroup applies.
+//! An image under crun, on the network of one of our namespaces. No cgroup applies.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -56,6 +56,12 @@ impl Bundle {
     pub fn set_capabilities(&mut self, names: &[impl AsRef<str>]) {
         let names: Vec<String> = names.iter().map(|name| format!("CAP_{}", name.as_ref())).collect();
         self.spec["process"]["capabilities"] = json!({"bounding": names, "effective": names, "permitted": names});
+    }
+
+    /// Adds a seccomp profile that refuses one system call, as Podman's does.
+    pub fn forbid(&mut self, call: &str) {
+        let refusal = json!({"names": [call], "action": "SCMP_ACT_ERRNO"});
+        self.spec["linux"]["seccomp"] = json!({"defaultAction": "SCMP_ACT_ALLOW", "syscalls": [refusal]});
     }
 
     pub fn set_user(&mut self, id: u64) {

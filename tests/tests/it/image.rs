@@ -68,6 +68,11 @@ fn it_catches_a_real_routers_leak_with_three_capabilities_and_needs_each() {
     sensor.process.signal(Signal::SIGTERM);
     assert!(sensor.process.wait().success());
     wait_until("the programs to go", || attached(lan.host(2)) == 0);
+
+    bundle.forbid("bpf");
+    let mut refused = bundle.start(lan.host(2));
+    assert_eq!(refused.process.wait().code(), Some(2));
+    assert!(refused.process.log().contains("seccomp=unconfined"), "{}", refused.process.log());
 }
 
 #[test]

@@ -52,6 +52,13 @@ pub fn has_tcx() -> bool {
     version().1 >= (6, 6)
 }
 
+fn is_forbidden(error: &(dyn std::error::Error + 'static)) -> bool {
+    let causes = std::iter::successors(Some(error), |cause| cause.source());
+    causes
+        .filter_map(|cause| cause.downcast_ref::<std::io::Error>())
+        .any(|cause| cause.raw_os_error() == Some(nix::libc::EPERM))
+}
+
 pub struct Kernel {
     pub programs: Programs,
     pub maps: Maps,
@@ -69,9 +76,13 @@ impl Kernel {
         for (pins, name) in pins.into_iter().flat_map(|pins| maps::PINNED.map(|name| (pins, name))) {
             loader.map_pin_path(name, pins.maps().join(name));
         }
-        let mut ebpf = loader
-            .load(OBJECT)
-            .step("cannot create the kernel's maps: run `bgp-inspect doctor`, or try a smaller --ring-size")?;
+        let loaded = loader.load(OBJECT);
+        let step = if loaded.as_ref().is_err_and(|error| is_forbidden(error)) {
+            "the `bpf` system call is forbidden: in a container, use a seccomp profile that allows it, as with `--security-opt seccomp=unconfined`, and no user namespace"
+        } else {
+            "cannot create the kernel's maps: try a smaller --ring-size, or allow the sensor more memory"
+        };
+        let mut ebpf = loaded.step(step)?;
         let mut maps = Maps::take(&mut ebpf)?;
         let bytes = maps::ring(&mut ebpf, "BYTES")?;
         if bytes.size() != settings.ring_size as usize {
