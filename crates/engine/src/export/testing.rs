@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 
+use bgp_inspect_wire::Asn;
 use bgp_inspect_wire::bmp::write::{self, Farewell};
 use bgp_inspect_wire::bmp::{self, SENSOR};
 
@@ -97,9 +98,15 @@ impl Station {
 pub fn assert_station_agrees(settings: &str, sensor: &mut Bench, expected: &[&str]) {
     let mut station = Station::new(settings);
     station.follow(sensor);
-    if !station.bench.sessions().is_empty() {
-        // Where both ends are ours, each feed comes whole, and the first cannot know that the second will repeat it.
-        let [found, expected] = [rules(&station.bench.finish()), expected.iter().map(ToString::to_string).collect()];
-        assert_eq!(BTreeSet::from_iter(found), BTreeSet::from_iter(expected), "at a station");
+    let omitted = sensor.engine.exporter().expect("a sensor that exports").omitted();
+    if station.bench.sessions().is_empty() {
+        let is_ours = |asn: Option<Asn>| asn.is_some_and(|asn| sensor.engine.settings().is_own(asn));
+        let has_ours =
+            sensor.sessions().iter().any(|session| is_ours(session.ends.src_as) || is_ours(session.ends.dst_as));
+        assert!(omitted.ownerless != 0 || !has_ours, "a session of ours is in no feed, and the sensor does not say so");
+        return;
     }
+    // Where both ends are ours, each feed comes whole, and the first cannot know that the second will repeat it.
+    let [found, expected] = [rules(&station.bench.finish()), expected.iter().map(ToString::to_string).collect()];
+    assert_eq!(BTreeSet::from_iter(found), BTreeSet::from_iter(expected), "at a station");
 }

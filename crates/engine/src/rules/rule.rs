@@ -236,17 +236,25 @@ pub fn neighbor(direction: &Direction) -> String {
 
 /// Needs that several rules share.
 pub mod need {
-    use super::{Kind, Need};
+    use super::{Direction, Kind, Need};
 
     pub const MEMBERS: Need = |_, settings| settings.members.is_empty().then_some("`members` is not set");
     pub const ROUTES: Need = |_, settings| (!settings.keeps_routes()).then_some("routes are not kept");
     pub const NO_VRF: Need = |direction, _| direction.zone.vrf.map(|_| "the session is in a VRF");
     pub const RELATIONSHIP: Need = |direction, _| match &direction.border {
         None => Some("it is for sessions between us and a neighbour, outside VRFs"),
-        Some(border) => {
-            border.terms.relationship.is_none().then_some("the relationship is unknown: add a [[neighbor]] entry")
-        }
+        Some(border) => border.terms.relationship.is_none().then(|| no_relationship(direction)),
     };
+
+    /// A `[[neighbor]]` entry goes by AS, so it does not help while that is unknown.
+    pub fn no_relationship(direction: &Direction) -> &'static str {
+        if direction.sender.presented.is_none() || direction.receiver.presented.is_none() {
+            "the neighbour's AS is unknown: add a [[router]] entry, and a [[neighbor]] entry for that AS"
+        } else {
+            "the relationship is unknown: add a [[neighbor]] entry"
+        }
+    }
+
     pub const SENDER_AS: Need = |direction, _| {
         let presumed = direction.kind == Kind::External && direction.sender.is_presumed();
         (presumed || direction.sender.presented.is_none())

@@ -274,7 +274,11 @@ fn standing(out: &mut impl Write, alert: &Alert) -> io::Result<()> {
         field(out, "also on", alert.related_text())?;
     }
     if let Some(cause) = alert.cause.as_ref().filter(|cause| **cause != alert.name() && !alert.is_derived()) {
-        field(out, "cause", format_args!("the alert {cause}"))?;
+        let cause = match cause.splitn(3, ' ').collect::<Vec<_>>()[..] {
+            [rule, src, rest] => format!("{rule} on {src} → {rest}"),
+            _ => cause.clone(),
+        };
+        field(out, "cause", format_args!("it follows from {cause}"))?;
     }
     if let Some(ends) = alert.ends() {
         effect(out, &alert.rule, ends, alert.action, &alert.reference)?;

@@ -54,6 +54,20 @@ fn the_peer_is_the_other_end_when_only_our_as_is_known() {
 }
 
 #[test]
+fn a_neighbor_entry_is_not_asked_for_while_the_as_that_it_goes_by_is_unknown() {
+    for (router, remedy) in
+        [(String::new(), "add a [[router]] entry"), (entry("192.0.2.2", 800), "add a [[neighbor]] entry")]
+    {
+        let (mut bench, mut tcp) =
+            on_the_sender(&format!("asn = 64500\nneighbor = {{ asn = 700, relationship = 'peer' }}\n{router}"));
+        bench.feed([tcp.send(0, &update("64500").bytes()), tcp.send(1, &keepalive())]);
+        bench.finish();
+        let reason = &bench.sessions()[0].directions[0].inactive_rules["route-leak"];
+        assert!(reason.contains(remedy), "{reason}");
+    }
+}
+
+#[test]
 fn an_open_on_one_session_gives_the_member_as_for_the_others() {
     let (mut bench, mut tcp) = on_the_sender(&format!("{CONFEDERATION}{}", entry("192.0.2.2", 65002)));
     bench.feed([tcp.send(0, &keepalive()), tcp.send(1, &keepalive())]);

@@ -130,7 +130,7 @@ pub static ASPA_INVALID: Rule = Rule {
     reference: "draft-ietf-sidrops-aspa-verification §5",
     kinds: &[External],
     needs: &[RPKI, need::NO_VRF, |direction, _| {
-        direction.sender_relationship().is_none().then_some("the relationship is unknown: add a [[neighbor]] entry")
+        direction.sender_relationship().is_none().then(|| need::no_relationship(direction))
     }],
     harm: "networks that verify paths do not use the routes",
     outlasts_doubt: true,
