@@ -7,6 +7,7 @@ mod export;
 mod formatter;
 mod health;
 mod input;
+mod outputs;
 mod spool;
 mod storage;
 

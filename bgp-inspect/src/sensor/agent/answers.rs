@@ -49,9 +49,9 @@ impl Sensor {
             pin: self.config.sensor.pin.clone().filter(|_| self.config.attaches()),
             unwatched: self.tap.survey.unwatched.len() as u64,
             blind: counts_of(self.blindness.blind()),
-            sinks: self.sinks.summary().into_iter().chain(self.topics.summary()).collect(),
-            exports: self.stations.summary(),
-            output_drops: self.formatter.output.dropped_lines(),
+            sinks: self.outputs.sink_summaries(),
+            exports: self.outputs.stations.summary(),
+            output_drops: self.outputs.formatter.output.dropped_lines(),
             backlog: self.tap.backlog_summary(),
             history: self.history.summary(),
             record: self.recorder.as_ref().map(Recorder::summary),
@@ -79,7 +79,7 @@ impl Sensor {
     }
 
     pub fn sinks(&self) -> Sinks {
-        self.sinks.clone()
+        self.outputs.sinks.clone()
     }
 
     /// An answer covers what was on the wire before the question, unless the backlog is long.

@@ -32,9 +32,9 @@ impl Sensor {
         let settings = self.engine.settings();
         blindness.clocks = clocks();
         blindness.conditions(BlindSpot::INTERFACE, problems::interfaces(&self.tap.survey), settings);
-        let sinks = self.sinks.problems().map(|(name, message)| problems::of_sink(Some(name), message));
+        let sinks = self.outputs.sinks.problems().map(|(name, message)| problems::of_sink(Some(name), message));
         blindness.conditions(BlindSpot::SINK, sinks, settings);
-        let exports = self.stations.problems(&self.engine).chain(self.topics.problems());
+        let exports = self.outputs.export_problems(&self.engine);
         blindness.conditions(
             BlindSpot::EXPORT,
             exports.map(|(name, message)| problems::of_sink(name, message)),
@@ -49,7 +49,7 @@ impl Sensor {
         blindness.conditions(BlindSpot::RPKI, lacking.map(|message| Problem::of_sensor(None, &message)), settings);
         self.tap.check_drops(|drops| blindness.counter(BlindSpot::RING_DROPS, drops, settings));
         blindness.counter(BlindSpot::GAPS, self.engine.gaps(), settings);
-        blindness.counter(BlindSpot::OUTPUT, self.formatter.output.dropped_lines(), settings);
+        blindness.counter(BlindSpot::OUTPUT, self.outputs.formatter.output.dropped_lines(), settings);
         let failures = self.saver.as_ref().map_or(0, |saver| saver.store.failures())
             + self.evidence.as_ref().map_or(0, EvidenceWriter::failures)
             + self.recorder.as_ref().map_or(0, |recorder| recorder.summary().lost);
@@ -66,7 +66,9 @@ impl Sensor {
                     let problem = self.engine.faults_only().next().map(|_| Problem::of_sensor(None, spot.meaning));
                     blindness.conditions(spot, problem, settings);
                 }
-                Limit::Alerts => _ = blindness.counter(spot, count + self.pager.lost + blindness.crowded_out, settings),
+                Limit::Alerts => {
+                    blindness.counter(spot, count + self.outputs.pager.lost + blindness.crowded_out, settings);
+                }
                 _ => _ = blindness.counter(spot, count, settings),
             }
         }

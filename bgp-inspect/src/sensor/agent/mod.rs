@@ -11,7 +11,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use bgp_inspect_capture::tcp::Timeouts;
 use bgp_inspect_capture::{Clocks, Monotonic};
-use bgp_inspect_engine::alerts::paging::Pager;
 use bgp_inspect_engine::engine::saved::Drift;
 use bgp_inspect_engine::engine::{Engine, Event};
 use bgp_inspect_engine::records::{Alert, AlertState, Record, Unjudged};
@@ -27,14 +26,13 @@ use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::counted;
 use nix::unistd::{AccessFlags, eaccess};
 
-use super::export::{Stations, Topics};
-use super::formatter::RecordFormatter;
 use super::health::blindness::Blindness;
 use super::input::feeds;
 use super::input::feeds::Feeds;
 use super::input::rpki::RpkiSources;
 use super::input::station::Station;
 use super::input::tap::Tap;
+use super::outputs::Outputs;
 use super::storage::evidence::EvidenceWriter;
 use super::storage::history::MessageHistory;
 use super::storage::recorder::{LAG, Recorder};
@@ -90,11 +88,7 @@ pub struct Sensor {
     silence_file: Arc<Mutex<AddedSilences>>,
     added_silences: Vec<Silence>,
     engine: Engine,
-    formatter: RecordFormatter,
-    pager: Pager,
-    sinks: Sinks,
-    stations: Stations,
-    topics: Topics,
+    outputs: Outputs,
     saver: Option<Saver>,
     evidence: Option<EvidenceWriter>,
     history: MessageHistory,
@@ -149,12 +143,8 @@ impl Sensor {
             silence_file: Arc::new(Mutex::new(silence_file)),
             added_silences,
             rpki,
-            formatter: RecordFormatter::start(format, &config.sensor.name)?,
+            outputs: Outputs::start(format, &config.sensor.name)?,
             config,
-            pager: Pager::default(),
-            sinks: Sinks::default(),
-            stations: Stations::default(),
-            topics: Topics::default(),
             saver: None,
             evidence,
             recorder,
@@ -179,7 +169,7 @@ impl Sensor {
             for paged in stored.pages {
                 sensor.blindness.carry_over(&paged.alert, started);
                 sensor.engine.resume_count(&paged.alert, started);
-                sensor.pager.restore(paged, started);
+                sensor.outputs.pager.restore(paged, started);
             }
             let clean = sensor.config.engine.keeps_routes().then(|| store.clean_routes());
             sensor.engine.restore(stored.snapshot, clean.into_iter().flatten(), started);
@@ -190,17 +180,8 @@ impl Sensor {
             feeds::forget_barred(&mut sensor.engine, &sensor.config);
         }
         // What was firing before a restart is still among the engine's events.
-        sensor.configure_outputs(&[])?;
+        sensor.outputs.configure(&sensor.config, &mut sensor.engine, &[])?;
         Ok(sensor)
-    }
-
-    /// `firing` is what a new Kafka sink is to hear of.
-    fn configure_outputs(&mut self, firing: &[Alert]) -> Result<()> {
-        self.sinks.configure(&self.config.sinks, &self.pager.paged())?;
-        self.stations.configure(&self.config, &mut self.engine);
-        self.topics.configure(&self.config, &self.engine, firing).context("cannot start a Kafka sink")?;
-        self.engine.count_repeats(self.formatter.format == Format::Text && !self.topics.takes(RecordKind::Finding));
-        Ok(())
     }
 
     /// Waits until the kernel, a feed, a source of RPKI data or a station that we feed has something for [`Self::work`].
@@ -209,7 +190,7 @@ impl Sensor {
             ready = self.tap.wait() => return ready,
             Some(()) = async { self.feeds.as_mut()?.wait().await; Some(()) } => {}
             Some(()) = async { self.rpki.as_mut()?.wait().await; Some(()) } => {}
-            () = self.stations.wait() => {}
+            () = self.outputs.stations.wait() => {}
         }
         // A busy feed must not keep the runtime from seeing signals and questions.
         tokio::task::yield_now().await;
@@ -252,7 +233,7 @@ impl Sensor {
         if let Some(rpki) = news.filter(|rpki| Some(rpki) != self.engine.settings().rpki.as_ref()) {
             self.engine.set_time(clocks().time);
             self.engine.set_rpki(rpki);
-            self.topics.set_settings(self.engine.settings());
+            self.outputs.topics.set_settings(self.engine.settings());
             memory::give_back_soon();
         }
     }
@@ -280,9 +261,9 @@ impl Sensor {
         self.ticks += 1;
         self.next_tick = now + Duration::from_secs(1);
         if self.ticks.is_multiple_of(GROUP_TICKS) {
-            self.formatter.flush_groups();
+            self.outputs.formatter.flush_groups();
             self.engine.note_drift(Drift::Some);
-            self.sinks.refresh(|| self.firing());
+            self.outputs.sinks.refresh(|| self.firing());
         }
         if self.ticks % CHECK_TICKS == 1 {
             self.engine.reap();
@@ -299,35 +280,26 @@ impl Sensor {
         self.check_coverage();
         self.check_sessions();
         self.dispatch();
-        if self.pager.deadline().is_some_and(|deadline| deadline <= now) {
-            self.page(now);
+        if self.outputs.pager.deadline().is_some_and(|deadline| deadline <= now) {
+            self.outputs.page(self.firing(), now, self.engine.settings().paging);
         }
-        self.pager.set_undelivered(self.sinks.undelivered());
+        self.outputs.note_undelivered();
         self.save();
-    }
-
-    fn page(&mut self, now: Monotonic) {
-        self.pager.refresh(self.firing());
-        self.sinks.send(self.pager.take_due(now, self.engine.settings().paging));
     }
 
     fn dispatch(&mut self) {
         let blind = self.blindness.changes.drain(..).map(|alert| Event::Alert(Box::new(alert), None));
         let events: Vec<Event> = self.engine.events().chain(blind).collect();
-        self.topics.send_events(&self.engine);
-        self.stations.send(&mut self.engine);
+        self.outputs.export(&mut self.engine);
         for event in events {
             match event {
-                Event::Finding(finding) => {
-                    self.topics.send_finding(&finding);
-                    self.formatter.print(Record::Finding(finding));
-                }
-                Event::Series(series) => self.formatter.print(Record::Series(series)),
+                Event::Finding(finding) => self.outputs.finding(finding),
+                Event::Series(series) => self.outputs.formatter.print(Record::Series(series)),
                 Event::Alert(alert, evidence) => self.alert(alert, evidence),
                 Event::Hint(key, facts) => self.tap.hint(&key, facts),
             }
         }
-        self.formatter.send();
+        self.outputs.formatter.send();
         self.pass_messages(false);
     }
 
@@ -338,9 +310,9 @@ impl Sensor {
         if is_due {
             self.next_recording = clocks().now + LAG;
         }
-        let is_followed = self.history.has_followers() || self.topics.takes(RecordKind::Message);
+        let is_followed = self.history.has_followers() || self.outputs.topics.takes(RecordKind::Message);
         for block in self.engine.take_messages(all || is_due || is_followed) {
-            self.topics.send_messages(&block);
+            self.outputs.topics.send_messages(&block);
             if let Some(recorder) = &self.recorder {
                 recorder.offer(&block);
             }
@@ -356,14 +328,7 @@ impl Sensor {
         if let Some(saver) = self.saver.as_mut().filter(|_| alert.state == AlertState::Resolved) {
             saver.remember((*alert).clone());
         }
-        self.topics.send_alert(&alert);
-        self.pager.note((*alert).clone(), clocks().now, config.engine.paging);
-        // In text, a finding that has just been shown says all that its firing alert would.
-        let fresh = alert.findings != 0 && alert.ends().is_some() && !alert.unseen;
-        let said = self.formatter.format == Format::Text && alert.state == AlertState::Firing && fresh;
-        if alert.severity >= config.engine.min_severity && !said {
-            self.formatter.print(Record::Alert(alert));
-        }
+        self.outputs.alert(alert, &config.engine);
     }
 
     fn save(&mut self) {
@@ -371,9 +336,13 @@ impl Sensor {
         self.pass_messages(self.recorder.is_some());
         match &mut self.saver {
             Some(saver) => {
-                saver.save(&mut Parts { engine: &mut self.engine, pager: &mut self.pager, ring: self.tap.backlog() });
+                saver.save(&mut Parts {
+                    engine: &mut self.engine,
+                    pager: &mut self.outputs.pager,
+                    ring: self.tap.backlog(),
+                });
             }
-            None => _ = self.pager.take_unsaved(Clocks::default()),
+            None => _ = self.outputs.pager.take_unsaved(Clocks::default()),
         }
     }
 
@@ -420,7 +389,8 @@ impl Sensor {
             );
         }
         self.dispatch();
-        self.configure_outputs(&self.firing())?;
+        let firing = self.firing();
+        self.outputs.configure(&self.config, &mut self.engine, &firing)?;
         feeds::forget_barred(&mut self.engine, &self.config);
         self.check_sessions();
         match selection {
@@ -433,10 +403,7 @@ impl Sensor {
     /// Whether there is nobody left to tell: the reader of standard output has gone, and nothing else listens.
     pub fn is_unheard(&self) -> bool {
         let settings = &self.config.sensor;
-        self.formatter.output.is_closed()
-            && self.sinks.is_empty()
-            && self.stations.is_empty()
-            && settings.metrics.or(settings.web).is_none()
+        self.outputs.are_unheard() && settings.metrics.or(settings.web).is_none()
     }
 
     /// Detaches unless pinned, and judges what the kernel has left.
@@ -484,12 +451,17 @@ impl Sensor {
         self.check_coverage();
         self.dispatch();
         self.pass_messages(true);
-        self.formatter.flush_groups();
-        self.page(clocks().now + self.engine.settings().paging.group_wait);
-        self.sinks.drain();
-        self.pager.set_undelivered(self.sinks.undelivered());
+        self.outputs.formatter.flush_groups();
+        let paging = self.engine.settings().paging;
+        self.outputs.page(self.firing(), clocks().now + paging.group_wait, paging);
+        self.outputs.sinks.drain();
+        self.outputs.note_undelivered();
         if let Some(saver) = self.saver.take() {
-            saver.finish(&mut Parts { engine: &mut self.engine, pager: &mut self.pager, ring: self.tap.backlog() });
+            saver.finish(&mut Parts {
+                engine: &mut self.engine,
+                pager: &mut self.outputs.pager,
+                ring: self.tap.backlog(),
+            });
         }
         if let Some(evidence) = &self.evidence {
             evidence.drain(DISK_WAIT);
@@ -497,8 +469,6 @@ impl Sensor {
         if let Some(recorder) = &self.recorder {
             recorder.recording.catch_up(DISK_WAIT);
         }
-        self.stations.stop();
-        self.topics.stop();
-        self.formatter.finish().drain();
+        self.outputs.stop();
     }
 }

@@ -151,6 +151,9 @@ impl HttpPorts {
     pub fn bind(config: &Config) -> Result<Self> {
         let metrics = config.sensor.metrics;
         let web = config.sensor.web;
+        if web.is_none() && (config.sensor.web_cert_file.is_some() || config.sensor.web_token_file.is_some()) {
+            log::warn!("`web` is not set, so its token and its certificate are not used: `metrics` has neither");
+        }
         let metrics =
             metrics.filter(|_| metrics != web).map(|address| bind(address, "metrics", "--metrics")).transpose()?;
         let web = web
