@@ -104,6 +104,8 @@ fn the_peerings_of_a_lost_feed_look_unseen_and_those_joined_late_look_unjudged()
     browser.open(PAGE);
     browser.wait_for(".verdict a", "1 of 2 peerings not yet judged");
     assert_eq!(browser.texts("#drawing .unjudged").len(), 1);
+    let scale = "(svg => svg.clientWidth / svg.viewBox.baseVal.width)(document.querySelector('#drawing svg'))";
+    assert!(browser.eval(scale).as_f64() > Some(0.85), "the map's labels are too small to read");
     browser.click(".verdict a");
     assert_eq!(browser.texts("#peering-rows [data-title=Notes]"), ["not yet judged"]);
 

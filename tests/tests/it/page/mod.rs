@@ -32,6 +32,9 @@ fn a_leak_appears_without_a_reload_opens_by_keyboard_and_goes_when_it_is_fixed()
     assert_eq!(browser.texts("#drawing .area"), ["Confederation AS64500", "AS65001", "AS65002"]);
     assert_eq!((browser.texts("#drawing .flag"), browser.texts("#drawing .arrow").len()), (vec![LEAK.to_owned()], 1));
 
+    let legend = ["router", "outsider", "between members", "error", "a fault's direction"];
+    assert_eq!(browser.texts("#legend li"), legend);
+
     browser.tab_to("#drawing .error[role=button]");
     browser.press([ENTER]);
     assert_eq!(browser.wait_for(".path mark", "65002"), "(65002)");
@@ -63,6 +66,7 @@ fn a_leak_appears_without_a_reload_opens_by_keyboard_and_goes_when_it_is_fixed()
     // A page that has lost its sensor must not go on saying that all is well.
     sensor.stop();
     browser.wait_for(".verdict.error", "It does not answer");
+    browser.wait_for(".verdict.error", "the connection to 127.0.0.1:8179 failed");
     assert!(browser.texts(".verdict.good").is_empty());
     assert_eq!(browser.texts("#peering-rows .tag"), ["unseen", "unseen"]);
     assert_eq!(browser.texts("#drawing .link.unseen").len(), 2);
@@ -160,6 +164,7 @@ fn a_report_keeps_the_routes_and_drops_that_are_over_and_names_no_directory() {
     report(&[peer.routes(&update("64496 {1,2}").prefixes(&LEAKED)), peer.routes(&end_of_rib().withdraw(&LEAKED[..1]))]);
     browser.eval("document.querySelector('.alert').open = true");
     browser.wait_for(".case .routes", "ended");
+    browser.wait_for(".case p", "Give these commands this report's files");
     assert_eq!(browser.texts(".case .routes td:first-child"), [LEAKED[1], LEAKED[0]]);
     report(&[peer.down(4, &[])]);
     browser.wait_for("#impact-body", "No routes have been seen");

@@ -105,7 +105,7 @@ class CaseView {
     return [
       this.version !== latest && html("p", { class: "stale" }, "This alert has changed since it was opened. ", button("Show it as it is now", catchUp)),
       html("div", {},
-        rule && isExplained && explanation(rule),
+        rule && isExplained && explanation(rule, situation),
         hasEnds(alert) && [effect(alert, rule), relatives(alert, situation)],
         alertTimes(alert),
         note(!isExplained && `The fix is under the first ${alert.rule} alert.`, `In the manual: \`bgp-inspect explain ${alert.rule}\``)),

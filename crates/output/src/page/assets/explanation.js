@@ -14,8 +14,8 @@ const RESOLUTIONS = {
 /** @param {string} title @param {Content[]} content */
 const part = (title, ...content) => html("div", { "data-key": title }, html("h3", {}, title), content);
 
-/** @param {Rule} rule */
-function explanation(rule) {
+/** @param {Rule} rule @param {Situation} situation */
+function explanation(rule, { isOfFiles }) {
   /** @param {string} title @param {string | undefined} text */
   const paragraph = (title, text) => text && part(title, html("p", {}, prose(text)));
   /** @param {string} router @param {string | undefined} text */
@@ -23,7 +23,7 @@ function explanation(rule) {
   const untried = Object.entries(rule.untried_fixes ?? {}).map(([vendor, text]) => fix(VENDORS[vendor] ?? vendor, text));
   return [
     paragraph("What is wrong", joined(" ", [rule.what, rule.why])),
-    paragraph("To confirm it", rule.confirm),
+    paragraph("To confirm it", joined(" ", [rule.confirm, isOfFiles && "Give these commands this report's files, and use `scan --format json` in place of `alerts`."])),
     paragraph("What to do", rule.remedy),
     paragraph("Usual cause", rule.cause),
     rule.frr && part("Fix", fix("FRR", rule.frr), fix("BIRD", rule.bird), untried.length > 0 && disclosure("Other routers (not tried on a device)", untried)),

@@ -70,5 +70,4 @@ addEventListener("beforeprint", followMedium);
 addEventListener("afterprint", followMedium);
 printMedium.addEventListener("change", followMedium);
 followMedium();
-drawLegend();
 refresh();

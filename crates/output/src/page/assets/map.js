@@ -115,26 +115,28 @@ function picture(layout, situation) {
   return drawing;
 }
 
-function drawLegend() {
+/** Explains only what is on the map. @param {Element} drawing */
+function drawLegend(drawing) {
   /** @param {string[]} kinds */
   const line = (...kinds) => kinds.map((kind) => svg("path", { class: `link ${kind}`, d: "M-17 0h34" }));
-  const items = {
-    router: nodeShape({}),
-    reflector: svg("g", { transform: "scale(.8)" }, nodeShape({ isReflector: true })),
-    outsider: nodeShape({ isOutside: true }),
-    internal: line("internal"),
-    "between members": line("confed-external", "core"),
-    external: line("external"),
-    "kind unknown": line("unknown"),
-    error: sign("error"),
-    warning: sign("warning"),
-    down: sign("down"),
-    "shut down, or never up": sign("past"),
-    "unseen: may be up or down": sign("unseen"),
-    "not yet judged": svg("circle", { class: "unjudged", r: 5 }),
-    "a fault's direction": svg("path", { class: "arrow error", d: "M8 0L-8-8v16z" }),
-  };
-  redraw(byId("legend"), Object.entries(items).map(([words, shape]) => {
+  /** Each has its words, what it matches on the map, and its shape. @type {[string, string, Content][]} */
+  const items = [
+    ["router", "circle.router:not(.outside)", nodeShape({})],
+    ["reflector", "path.router", svg("g", { transform: "scale(.8)" }, nodeShape({ isReflector: true }))],
+    ["outsider", ".router.outside", nodeShape({ isOutside: true })],
+    ["internal", ".link.internal", line("internal")],
+    ["between members", ".link.confed-external", line("confed-external", "core")],
+    ["external", ".link.external", line("external")],
+    ["kind unknown", ".link.unknown", line("unknown")],
+    ["error", ".error .sign", sign("error")],
+    ["warning", ".warning .sign", sign("warning")],
+    ["down", ".down .sign", sign("down")],
+    ["shut down, or never up", ".past .sign", sign("past")],
+    ["unseen: may be up or down", ".unseen .sign", sign("unseen")],
+    ["not yet judged", ".unjudged", svg("circle", { class: "unjudged", r: 5 })],
+    ["a fault's direction", ":not(.hop) > .arrow", svg("path", { class: "arrow error", d: "M8 0L-8-8v16z" })],
+  ];
+  redraw(byId("legend"), items.filter(([, selector]) => drawing.querySelector(selector)).map(([words, , shape]) => {
     const width = Array.isArray(shape) ? 34 : 24;
     return html("li", {}, svg("svg", { viewBox: `${-width / 2} -12 ${width} 24`, width: width * 0.85, height: 20, "aria-hidden": "true" }, shape), words);
   }));
@@ -165,6 +167,7 @@ function drawMap(situation, hops) {
   const place = byId("drawing");
   const hadFault = place.querySelector(".faulty, .down");
   redraw(place, layout.nodes.length ? picture(layout, situation) : html("p", { class: "soft" }, source.isLive ? "No session has spoken since the sensor started. Each appears here at its next KEEPALIVE." : "No peering has been seen."));
+  drawLegend(place);
   redraw(byId("map-note"), joined(" ", [place.scrollWidth > place.clientWidth && "The map scrolls sideways.", ...mapNotes(layout, situation)]));
   // On a narrow screen, the gravest fault is what must be in sight.
   const fault = !hadFault && place.querySelector("[role=button]:is(.down, .error, .warning)")?.getBoundingClientRect();

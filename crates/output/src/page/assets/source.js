@@ -20,7 +20,10 @@ const tableDoubt = ({ incomplete }) => incomplete > 0 && `Hops may be missing, w
 async function api(path, query = {}) {
   // The address may hold a user's credentials, with which `fetch` refuses to work.
   const url = new URL(`api/v1/${path}?${new URLSearchParams(query)}`, location.origin + location.pathname);
-  const response = await fetch(url, { signal: AbortSignal.timeout(path === "overview" ? 8000 : 30000) });
+  const seconds = path === "overview" ? 8 : 30;
+  const response = await fetch(url, { signal: AbortSignal.timeout(1000 * seconds) }).catch((error) => {
+    throw new Error(error.name === "TimeoutError" ? `no answer came in ${seconds} seconds` : `the connection to ${location.host} failed`);
+  });
   if (!response.ok) throw new Error((await response.text()).trim() || `the sensor answered ${response.status}`);
   return response.json();
 }

@@ -108,7 +108,7 @@ function verdicts(situation, failure) {
   }
   return [
     { tone: "unseen", answer: "Unknown", lines: ["No peering can be seen, so any may be up or down."] },
-    { tone: "error", answer: "It does not answer", lines: ["The sensor has stopped, or is out of reach.", `The browser says: ${failure}`] },
+    { tone: "error", answer: "It does not answer", lines: [`The sensor has stopped, or is out of reach: ${failure}.`] },
   ];
 }
 
