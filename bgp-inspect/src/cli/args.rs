@@ -80,6 +80,8 @@ pub struct Show {
 pub enum Command {
     /// Watch interfaces, take BMP from routers, or both
     Run(Box<Run>),
+    /// Have the running sensor read its configuration file again, and say whether that worked
+    Reload,
     /// Remove the kernel programs that `run --pin` left attached
     Detach {
         /// The directory that `run` was given [default: `pin` in the configuration file]

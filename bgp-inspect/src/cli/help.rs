@@ -18,7 +18,7 @@ fn affecting(command: &str) -> [&'static str; 2] {
         "events" | "sessions" | "table" | "diff" | "trace" => [OF_FILES, "socket format"],
         "doctor" => ["config asn members member_as port socket", "format"],
         "alerts" => ["config socket", "format min_severity"],
-        "top" => ["config socket", ""],
+        "top" | "reload" => ["config socket", ""],
         "rules" | "explain" | "detach" => ["config", "format"],
         "config" | "check" => ["config asn members member_as", "format"],
         "import" => ["asn members", ""],

@@ -25,7 +25,7 @@ use bgp_inspect_capture::text_file::read_router_text;
 use bgp_inspect_engine::rules::{BlindSpot, RuleIndex};
 use bgp_inspect_engine::settings::Settings;
 use bgp_inspect_engine::{records, rules};
-use bgp_inspect_output::control::Request;
+use bgp_inspect_output::control::{Ask, Request, Socket};
 use bgp_inspect_output::text;
 use bgp_inspect_output::text::Format;
 use bgp_inspect_sinks::settings::HttpTarget;
@@ -102,6 +102,7 @@ fn dispatch(Cli { command, common }: Cli, out: &mut (impl Write + Send)) -> Resu
         }
         Command::Silence(command) => silence::run(out, &config()?, command, format)?,
         Command::TestAlert => return query::test_alert(out, &config()?, common.config.is_some(), format),
+        Command::Reload => reload(&common)?,
         Command::Top => top::run(&config()?.sensor.socket)?,
         Command::Rules { markdown: true } => text::rules::markdown(out)?,
         Command::Rules { markdown: false } => text::rules::list(out, &config()?.engine, format)?,
@@ -141,6 +142,18 @@ fn dispatch(Cli { command, common }: Cli, out: &mut (impl Write + Send)) -> Resu
         }
     }
     Ok(0)
+}
+
+/// `--config` only names the socket. If that file is bad the sensor is still asked, so that it counts the failure.
+fn reload(common: &Common) -> Result<()> {
+    let ask = |config: &Config| Socket(&config.sensor.socket).all(&Request::Reload).map(drop);
+    match common.load(&Run::default()) {
+        Ok(config) => Ok(ask(&config)?),
+        Err(error) => {
+            let _ = Common { config: None, ..common.clone() }.load(&Run::default()).map(|config| ask(&config));
+            Err(error.context("the reload failed, and the old settings stay"))
+        }
+    }
 }
 
 fn explain(out: &mut impl Write, id: &str, settings: &Settings, format: Format) -> Result<()> {

@@ -12,6 +12,7 @@ mod spool;
 mod storage;
 
 use std::path::Path;
+use std::sync::mpsc::SyncSender;
 use std::time::{Duration, Instant};
 
 use agent::Sensor;
@@ -30,7 +31,6 @@ use bgp_inspect_linux::watcher::Surveyor;
 use bgp_inspect_linux::{attach, clocks, kernel, privileges};
 use bgp_inspect_output::text;
 use bgp_inspect_output::text::Format;
-use bgp_inspect_sinks::Sinks;
 use input::station;
 use input::station::Station;
 use input::tap::Tap;
@@ -47,7 +47,7 @@ use crate::config::Config;
 
 const NAP: Duration = Duration::from_nanos(bgp_inspect_ebpf::maps::NAP_NANOS);
 
-/// `load` reads the settings, at the start and on each SIGHUP.
+/// `load` reads the settings, at the start and on each reload.
 pub fn run(load: impl Fn() -> Result<Config> + Send + 'static, format: Format) -> Result<u8> {
     let config = load()?;
     if config.attaches() {
@@ -112,21 +112,13 @@ fn assemble(config: Config, pins: Option<Pins>, claim: &Claim, format: Format) -
     Ok((Sensor::start(tap, station, config, format)?, control))
 }
 
-/// Reads the settings on a thread of its own, as a file can keep its reader waiting.
-struct Reloader {
-    requests: std::sync::mpsc::SyncSender<()>,
-    results: mpsc::Receiver<Result<Config>>,
-}
-
-impl Reloader {
-    fn start(load: impl Fn() -> Result<Config> + Send + 'static) -> Result<Self> {
-        let (requests, queue) = std::sync::mpsc::sync_channel(1);
-        let (done, results) = mpsc::channel(1);
-        let checked = move || load().and_then(|config| Ok(Sinks::check(&config.sinks).map(|()| config)?));
-        let serve = move || queue.iter().try_for_each(|()| done.blocking_send(checked()).ok());
-        std::thread::Builder::new().name("reload".to_owned()).spawn(serve)?;
-        Ok(Self { requests, results })
-    }
+/// Starts the thread that reloads for SIGHUP.
+fn start_reloader(questions: Questions) -> Result<SyncSender<()>> {
+    let (requests, queue) = std::sync::mpsc::sync_channel(1);
+    // The sensor logs the outcome.
+    let serve = move || queue.iter().for_each(|()| drop(questions.reload()));
+    std::thread::Builder::new().name("reload".to_owned()).spawn(serve)?;
+    Ok(requests)
 }
 
 async fn start(config: Config, load: impl Fn() -> Result<Config> + Send + 'static, format: Format) -> Result<()> {
@@ -138,13 +130,13 @@ async fn start(config: Config, load: impl Fn() -> Result<Config> + Send + 'stati
     // A first start that fails leaves nothing attached. After a later one, the programs go on filling the ring.
     let (mut sensor, control) =
         assemble(config, pins, &claim, format).inspect_err(|_| drop(fresh.as_deref().map(detach)))?;
-    let reloader = Reloader::start(load)?;
+    let (questions, queue) = Questions::new(load);
+    let reloader = start_reloader(questions.clone())?;
 
     // From here on a blocked standard error must not stop inspection either.
     let logs = Spool::start("logs", 1 << 20, std::io::stderr())?;
     let writer = logs.clone();
     text::log::redirect(Some(Box::new(move |line| writer.push(line))));
-    let (questions, queue) = Questions::new();
     http.start(&questions)?;
     let result = tokio::select! {
         result = watch(&mut sensor, signals, queue, reloader) => result,
@@ -182,7 +174,7 @@ async fn watch(
     sensor: &mut Sensor,
     mut signals: Signals,
     mut questions: mpsc::Receiver<Question>,
-    mut reloader: Reloader,
+    reloader: SyncSender<()>,
 ) -> Result<()> {
     let mut watchdog_micros = 0;
     let watchdog =
@@ -207,8 +199,7 @@ async fn watch(
             _ = signals.interrupt.recv() => break,
             _ = signals.terminate.recv() => break,
             // A request that is waiting already will read the file as it is by then.
-            _ = signals.hang_up.recv() => reloader.requests.try_send(()).unwrap_or(()),
-            Some(config) = reloader.results.recv() => sensor.reload(config),
+            _ = signals.hang_up.recv() => reloader.try_send(()).unwrap_or(()),
             Some(question) = questions.recv() => question(sensor),
             ready = sensor.await_input() => ready?,
             () = tokio::task::yield_now(), if intake != Intake::Nothing => {}

@@ -190,7 +190,11 @@ pub fn answer(engine: &impl Visit, request: &Request, emit: &mut Emit<'_>) -> Re
             let piece = |bytes: &[u8]| Record::Snapshot { base64: BASE64_STANDARD.encode(bytes) };
             parts.all(|bytes| give(bytes.chunks(PIECE).map(piece), emit))
         }
-        Request::TestAlert | Request::Show(_) | Request::AddSilence { .. } | Request::RemoveSilence { .. } => true,
+        Request::TestAlert
+        | Request::Reload
+        | Request::Show(_)
+        | Request::AddSilence { .. }
+        | Request::RemoveSilence { .. } => true,
     };
     Ok(())
 }

@@ -45,12 +45,14 @@ pub enum Error {
     Stopping,
     #[error("the sensor's answer is from another version: restart it")]
     OtherVersion(#[source] serde_json::Error),
-    #[error("the sensor cannot answer: {0}")]
+    #[error("the sensor says: {0}")]
     Refused(String),
-    #[error("only root and the sensor's own user may change its silences, as only they may reload it: use sudo")]
+    #[error("only root and the sensor's own user may reload it or change its silences: use sudo")]
     NotAllowed,
     #[error("{0}")]
     Silence(String),
+    #[error("the reload failed, and the old settings stay: {0}")]
+    Reload(String),
     #[error(transparent)]
     NoTables(#[from] NoTables),
 }
@@ -112,6 +114,8 @@ pub enum Request {
     },
     #[serde(rename = "test-alert")]
     TestAlert,
+    /// The answer holds only warnings.
+    Reload,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -127,7 +131,7 @@ pub struct ShowRequest {
 
 impl Request {
     pub fn changes_the_sensor(&self) -> bool {
-        matches!(self, Self::AddSilence { .. } | Self::RemoveSilence { .. })
+        matches!(self, Self::AddSilence { .. } | Self::RemoveSilence { .. } | Self::Reload)
     }
 
     pub fn parse(line: &[u8]) -> Result<Self, Error> {

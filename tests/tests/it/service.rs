@@ -99,6 +99,25 @@ fn a_reload_keeps_the_sessions_and_a_bad_file_keeps_the_settings() {
 }
 
 #[test]
+fn the_reload_command_returns_once_the_settings_apply_and_says_what_does_not() {
+    needs_root!();
+    let pair = Pair::create();
+    let (sensor, ends) = (Sensor::start(&pair.near, "-i eth0", CONFEDERATION), pair.session(OUTWARD));
+    leak(&ends);
+    sensor.firing(LEAK);
+    let reload = |more: &str| {
+        fs::write(sensor.process.path("config.toml"), format!("{CONFEDERATION}{more}")).unwrap();
+        Outcome::of(&mut sensor.command("reload"))
+    };
+    reload("mistake = 1").fails_with("unknown key `mistake`");
+    reload("[[sink]]\ntype = 'slack'\nurl-file = '/nowhere'").fails_with("cannot read /nowhere");
+    assert_eq!(sensor.stats()["sensor"]["reload_failures"], 2);
+    let taken = reload(&format!("ring-size = '1MiB'\nrules.{LEAK} = 'off'"));
+    assert!(taken.code == 0 && taken.log.contains("at the next start"), "{}", taken.log);
+    assert_eq!(sensor.alert(LEAK), None);
+}
+
+#[test]
 fn doctor_says_what_run_would_do_and_attaches_nothing() {
     needs_root!();
     let pair = Pair::create();

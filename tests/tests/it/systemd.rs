@@ -106,13 +106,16 @@ fn inside() {
 
     trap_name_service_modules();
     dpkg("--install /new.deb");
+    assert_eq!(fs::read_to_string(CONFIG).unwrap(), settings);
     assert_eq!((&ask("alerts")[0]["first"], &ask("alerts")[0]["prefixes"]), (&first, &json!(1)));
     transfer(&session[0], &session[1], &update("64500 {1}").bytes());
     assert_eq!(paged(), ["as-set"], "the leak is not paged again");
 
-    fs::write(CONFIG, format!("{settings}mistake")).unwrap();
-    assert_ne!(Outcome::of(tool("systemctl").args(["reload", "bgp-inspect"])).code, 0);
-    wait_until("the failure to show", || ask("stats")[0]["sensor"]["reload_error"].is_string());
+    for (count, mistake) in (1..).zip(["mistake", "bearer-token-file = '/nowhere'"]) {
+        fs::write(CONFIG, format!("{settings}{mistake}")).unwrap();
+        assert_ne!(Outcome::of(tool("systemctl").args(["reload", "bgp-inspect"])).code, 0, "{mistake}");
+        assert_eq!(ask("stats")[0]["sensor"]["reload_failures"], count);
+    }
     fs::write(CONFIG, settings.replace("eth0", "any")).unwrap();
     systemctl("reload bgp-inspect");
     wait_until("the reload", || ask("stats")[0]["sensor"]["interfaces"][1]["name"] == "lo");

@@ -19,6 +19,7 @@ use bgp_inspect_engine::settings::{Settings, Silence};
 use bgp_inspect_linux::attach::selection::Selection;
 use bgp_inspect_linux::backlog::Intake;
 use bgp_inspect_linux::{clocks, memory};
+use bgp_inspect_output::control;
 use bgp_inspect_output::text::Format;
 use bgp_inspect_sinks::Sinks;
 use bgp_inspect_sinks::settings::RecordKind;
@@ -350,25 +351,25 @@ impl Sensor {
         self.blindness.alerts(false).chain(self.engine.firing()).collect()
     }
 
-    /// Applies new settings. On an error the old ones stay.
-    pub fn reload(&mut self, config: Result<Config>) {
-        self.reload_error = config.and_then(|config| self.apply(&config)).err().map(|error| format!("{error:#}"));
-        if let Some(error) = &self.reload_error {
-            self.reload_failures += 1;
-            log::error!("the reload failed, and the old settings stay: {error}");
-        }
+    /// Applies new settings, and returns what they leave undone. On an error the old ones stay.
+    pub fn reload(&mut self, config: Result<Config>) -> Result<Vec<String>, control::Error> {
+        let result = config.and_then(|config| self.apply(&config)).map_err(|error| format!("{error:#}"));
+        self.reload_error = result.clone().err();
+        self.reload_failures += u64::from(result.is_err());
+        result.map_err(control::Error::Reload).inspect_err(|error| log::error!("{error}"))
     }
 
-    fn apply(&mut self, wanted: &Config) -> Result<()> {
+    fn apply(&mut self, wanted: &Config) -> Result<Vec<String>> {
         let config = wanted.applicable_to(&self.config);
         let selection = self
             .config
             .attaches()
             .then(|| Selection::new(&config.sensor.interfaces, config.engine.span))
             .transpose()?;
+        let mut warnings = Vec::new();
         if config != *wanted {
-            log::warn!(
-                "changes to `name`, `span`, the hook, the ring, the backlog, the history, ports, paths, `routes` or a first interface take effect at the next start"
+            warnings.push(
+                "changes to `name`, `span`, the hook, the ring, the backlog, the history, ports, paths, `routes` or a first interface take effect at the next start".to_owned()
             );
         }
         let other_sources = (config.rpki != self.config.rpki).then(|| start_rpki(&config)).transpose()?;
@@ -383,10 +384,13 @@ impl Sensor {
             self.engine.reconfigure(engine_settings(&config, self.rpki.as_mut(), &self.added_silences)) as u64;
         self.config = config;
         if widened != 0 {
-            log::warn!(
+            warnings.push(format!(
                 "the clean routes of {} were not kept, so the new settings apply only as they are sent again: ask for a route refresh",
                 counted(widened, "table")
-            );
+            ));
+        }
+        for warning in &warnings {
+            log::warn!("{warning}");
         }
         self.dispatch();
         let firing = self.firing();
@@ -397,7 +401,7 @@ impl Sensor {
             Some(selection) => self.tap.select(selection),
             None => log::info!("reloaded the configuration"),
         }
-        Ok(())
+        Ok(warnings)
     }
 
     /// Whether there is nobody left to tell: the reader of standard output has gone, and nothing else listens.

@@ -1,28 +1,45 @@
 //! How other threads get answers from the sensor's loop, which judges nothing while it is being visited.
 
 use std::ops::ControlFlow;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use bgp_inspect_engine::engine::Engine;
 use bgp_inspect_engine::records::{Alert, Record, Summary};
 use bgp_inspect_linux::memory;
 use bgp_inspect_output::answer::{self, AT_ONCE, Visit};
 use bgp_inspect_output::control::{Ask, Emit, Error, Request};
+use bgp_inspect_sinks::Sinks;
 use tokio::sync::{mpsc, oneshot};
 
 use super::silences;
+use crate::config::Config;
 use crate::sensor::agent::Sensor;
 use crate::sensor::health::metrics;
 
 /// A short piece of work for the sensor's loop.
 pub type Question = Box<dyn FnOnce(&mut Sensor) + Send>;
 
+/// Reads the settings afresh.
+type Load = dyn Fn() -> anyhow::Result<Config> + Send;
+
 #[derive(Clone)]
-pub struct Questions(mpsc::Sender<Question>);
+pub struct Questions {
+    queue: mpsc::Sender<Question>,
+    /// A reload holds the lock until its settings apply, so that an older file never replaces a newer.
+    load: Arc<Mutex<Load>>,
+}
 
 impl Questions {
-    pub fn new() -> (Self, mpsc::Receiver<Question>) {
-        let (sender, queue) = mpsc::channel(1);
-        (Self(sender), queue)
+    pub fn new(load: impl Fn() -> anyhow::Result<Config> + Send + 'static) -> (Self, mpsc::Receiver<Question>) {
+        let (queue, receiver) = mpsc::channel(1);
+        (Self { queue, load: Arc::new(Mutex::new(load)) }, receiver)
+    }
+
+    /// Reads the settings on the caller's thread, as a file can keep its reader waiting. Returns the sensor's warnings.
+    pub fn reload(&self) -> Result<Vec<String>, Error> {
+        let load = self.load.lock().unwrap_or_else(PoisonError::into_inner);
+        let config = load().and_then(|config| Ok(Sinks::check(&config.sinks).map(|()| config)?));
+        self.wait_for(|sensor| sensor.reload(config))?
     }
 
     pub async fn call<T: Send + 'static>(
@@ -31,7 +48,7 @@ impl Questions {
     ) -> Result<T, Error> {
         let (reply, answer) = oneshot::channel();
         // A client that has left needs no answer.
-        self.0.send(Box::new(move |sensor| drop(reply.send(work(sensor))))).await.map_err(|_| Error::Stopping)?;
+        self.queue.send(Box::new(move |sensor| drop(reply.send(work(sensor))))).await.map_err(|_| Error::Stopping)?;
         answer.await.map_err(|_| Error::Stopping)
     }
 
@@ -41,7 +58,9 @@ impl Questions {
         work: impl FnOnce(&mut Sensor) -> T + Send + 'static,
     ) -> Result<T, Error> {
         let (reply, answer) = oneshot::channel();
-        self.0.blocking_send(Box::new(move |sensor| drop(reply.send(work(sensor))))).map_err(|_| Error::Stopping)?;
+        self.queue
+            .blocking_send(Box::new(move |sensor| drop(reply.send(work(sensor)))))
+            .map_err(|_| Error::Stopping)?;
         answer.blocking_recv().map_err(|_| Error::Stopping)
     }
 
@@ -89,6 +108,10 @@ impl Questions {
             Request::TestAlert => {
                 let sinks = self.wait_for(|sensor| sensor.sinks())?;
                 let _ = sinks.test().into_iter().map(Record::SinkTest).try_for_each(emit);
+                Ok(())
+            }
+            Request::Reload => {
+                let _ = self.reload()?.into_iter().map(|message| Record::Warning { message }).try_for_each(emit);
                 Ok(())
             }
             Request::Impact | Request::RpkiTotals | Request::Violations { .. } | Request::Snapshot(_) => {
