@@ -1,4 +1,4 @@
-# `cargo xtask dist --all` builds this, and defines `crate_version` and `staged`, the folder of files to pack.
+# `cargo xtask dist --all` builds this, and defines `crate_version`, `revision` and `staged`, the folder of files to pack.
 # The scriptlets do what those in ../debian do. rpm has no purge, so a removal keeps the state.
 
 # The binary is static and final, and may be for another processor.
@@ -11,7 +11,7 @@
 
 Name: bgp-inspect
 Version: %{crate_version}
-Release: 1
+Release: %{revision}
 Summary: Passive BGP sensor
 License: MIT OR Apache-2.0
 AutoReqProv: no

@@ -32,7 +32,7 @@ impl Processor {
     }
 
     pub fn rpm(self) -> PathBuf {
-        built(&format!("bgp-inspect-{}-1.{}.rpm", VERSION.replace('-', "~"), self.machine))
+        built(&format!("bgp-inspect-{VERSION}.{}.rpm", self.machine))
     }
 
     pub fn image(self) -> PathBuf {
@@ -76,7 +76,7 @@ fn the_deb_holds_a_sound_unit_and_catches_a_leak() {
     let root = folder();
     run(Command::new("dpkg-deb").arg("--extract").arg(NATIVE.deb()).arg(root.path()));
     for file in [
-        "etc/bgp-inspect/config.toml",
+        "usr/share/bgp-inspect/config.toml",
         "usr/share/man/man1/bgp-inspect-run.1.gz",
         "usr/share/bash-completion/completions/bgp-inspect",
     ] {
@@ -92,6 +92,24 @@ fn the_deb_holds_a_sound_unit_and_catches_a_leak() {
     let verdict = Outcome::of(tool("systemd-analyze").args(["verify", "--man=no"]).args(units));
     assert!(verdict.code == 0 && !verdict.log.contains("bgp-inspect"), "{}", verdict.log);
     catches_a_leak(&program);
+}
+
+/// apt skips a version that is installed, and dpkg stops at a question if both sides have changed a conffile.
+#[test]
+#[ignore = "needs `cargo xtask dist`"]
+fn the_deb_replaces_any_earlier_build_without_a_question() {
+    let version = run(Command::new("dpkg-deb").arg("--field").arg(NATIVE.deb()).arg("Version"));
+    let earlier = format!("{}-20200101.000000", VERSION.replace('-', "~"));
+    let is_clone = workspace().join(".git").exists();
+    run(Command::new("dpkg").args([
+        "--compare-versions",
+        version.trim(),
+        "gt",
+        if is_clone { &earlier } else { "0.1.0" },
+    ]));
+    let control = folder();
+    run(Command::new("dpkg-deb").arg("--control").arg(NATIVE.deb()).arg(control.path()));
+    assert!(control.path().join("postinst").exists() && !control.path().join("conffiles").exists());
 }
 
 #[test]

@@ -85,6 +85,7 @@ fn a_running_sensor() {
         (r#""seconds":\d+"#, r#""seconds":N"#),
         (r#""routes_memory":\{"bytes":\d+"#, r#""routes_memory":{"bytes":N"#),
         (r", in [\d.]+ of", ", in N of"),
+        (concat!(r"\b", env!("CARGO_PKG_VERSION"), r#"([,"])"#), "VERSION$1"),
         (r"\d+ packets,", "N packets,"),
         (r#""packets":\d+"#, r#""packets":N"#),
     ];

@@ -38,6 +38,20 @@ struct Binary {
     architecture: String,
 }
 
+/// The packages' revision: the time of the commit. A package manager skips a version that it has, so without this a
+/// build of a later commit would not replace an earlier one.
+fn revision() -> String {
+    let mut git = Command::new("git");
+    git.current_dir(workspace()).env("TZ", "UTC");
+    output(git.args(["log", "-1", "--format=%cd", "--date=format-local:%Y%m%d.%H%M%S"]))
+        .unwrap_or_else(|| "1".to_owned())
+}
+
+/// A pre-release has a hyphen, which dpkg and rpm write as a tilde.
+fn package_version() -> String {
+    VERSION.replace('-', "~")
+}
+
 /// Only the last step differs from `cargo build --release`, so the two share all else.
 pub fn build() -> Result<PathBuf> {
     // Before 2.34, even `files` and `dns` are modules that would be loaded from the host.
