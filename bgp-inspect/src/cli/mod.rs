@@ -22,7 +22,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use args::{Cli, Command, ConfigCommand, Scope, Show};
 use bgp_inspect_capture::text_file::read_router_text;
-use bgp_inspect_engine::rules::{BlindSpot, RuleIndex};
+use bgp_inspect_engine::rules::{Condition, RuleIndex};
 use bgp_inspect_engine::settings::Settings;
 use bgp_inspect_engine::{records, rules};
 use bgp_inspect_output::control::{Ask, Request, Socket};
@@ -157,8 +157,8 @@ fn reload(common: &Common) -> Result<()> {
 }
 
 fn explain(out: &mut impl Write, id: &str, settings: &Settings, format: Format) -> Result<()> {
-    if let Some(spot) = BlindSpot::all().find(|spot| spot.id.eq_ignore_ascii_case(id)) {
-        return Ok(text::rules::explain_blindness(out, spot, settings, format)?);
+    if let Some(condition) = Condition::all().find(|condition| condition.id.eq_ignore_ascii_case(id)) {
+        return Ok(text::rules::explain_condition(out, condition, settings, format)?);
     }
     Ok(text::rules::explain(out, find_rule(id)?.rule(), settings, format)?)
 }

@@ -28,7 +28,7 @@ fn counts_of<'a>(alerts: impl Iterator<Item = &'a Alert>) -> Counts {
 impl Sensor {
     fn complete_summary(&self, summary: &mut Summary) {
         summary.kernel = self.tap.summary();
-        summary.silenced_alerts += self.blindness.silenced();
+        summary.silenced_alerts += self.conditions.silenced();
         if let Some(feeds) = &self.feeds {
             summary.bmp.get_or_insert_default().dropped_connections = feeds.station.dismissals.counts();
         }
@@ -48,7 +48,7 @@ impl Sensor {
             reload_error: self.reload_error.clone(),
             pin: self.config.sensor.pin.clone().filter(|_| self.config.attaches()),
             unwatched: self.tap.survey.unwatched.len() as u64,
-            blind: counts_of(self.blindness.blind()),
+            blind: counts_of(self.conditions.blind()),
             sinks: self.outputs.sink_summaries(),
             exports: self.outputs.stations.summary(),
             output_drops: self.outputs.formatter.output.dropped_lines(),
@@ -104,13 +104,13 @@ impl Sensor {
 
     /// The alerts about the sensor, and with `all` those that resolved before this start.
     pub fn own_alerts(&self, all: bool) -> [Vec<Alert>; 2] {
-        [self.blindness.alerts(all).collect(), self.past_alerts.iter().rev().filter(|_| all).cloned().collect()]
+        [self.conditions.alerts(all).collect(), self.past_alerts.iter().rev().filter(|_| all).cloned().collect()]
     }
 
     /// The ways in which the sensor is blind.
     pub fn health(&mut self) -> Vec<String> {
         self.prepare_to_answer();
-        self.blindness.blind().map(Alert::headline).collect()
+        self.conditions.blind().map(Alert::headline).collect()
     }
 
     pub fn show(&mut self, request: ShowRequest, stream: UnixStream) {

@@ -4,13 +4,13 @@ use std::net::IpAddr;
 
 use bgp_inspect_capture::tcp;
 use bgp_inspect_engine::limit::Limit;
-use bgp_inspect_engine::rules::{self, BlindSpot};
+use bgp_inspect_engine::rules::{self, Condition};
 use bgp_inspect_linux::clocks;
 use bgp_inspect_output::text::status::unjudged_lines;
 use bgp_inspect_wire::words::counted;
 
 use super::Sensor;
-use crate::sensor::health::blindness::Problem;
+use crate::sensor::health::conditions::Problem;
 use crate::sensor::health::problems;
 use crate::sensor::input::rpki::RpkiSources;
 use crate::sensor::storage::evidence::EvidenceWriter;
@@ -28,48 +28,48 @@ impl Sensor {
                 );
             }
         }
-        let blindness = &mut self.blindness;
+        let conditions = &mut self.conditions;
         let settings = self.engine.settings();
-        blindness.clocks = clocks();
-        blindness.conditions(BlindSpot::INTERFACE, problems::interfaces(&self.tap.survey), settings);
+        conditions.clocks = clocks();
+        conditions.problems(Condition::INTERFACE, problems::interfaces(&self.tap.survey), settings);
         let sinks = self.outputs.sinks.problems().map(|(name, message)| problems::of_sink(Some(name), message));
-        blindness.conditions(BlindSpot::SINK, sinks, settings);
+        conditions.problems(Condition::SINK, sinks, settings);
         let exports = self.outputs.export_problems(&self.engine);
-        blindness.conditions(
-            BlindSpot::EXPORT,
+        conditions.problems(
+            Condition::EXPORT,
             exports.map(|(name, message)| problems::of_sink(name, message)),
             settings,
         );
-        blindness.conditions(BlindSpot::UNWATCHED, problems::unwatched(&self.tap.survey), settings);
+        conditions.problems(Condition::UNWATCHED, problems::unwatched(&self.tap.survey), settings);
         if self.feeds.is_some() {
-            let problems = problems::feeds(&self.engine, &self.config, self.started, blindness.clocks.time);
-            blindness.conditions(BlindSpot::FEED, problems, settings);
+            let problems = problems::feeds(&self.engine, &self.config, self.started, conditions.clocks.time);
+            conditions.problems(Condition::FEED, problems, settings);
         }
         let lacking = self.rpki.as_ref().and_then(RpkiSources::problem);
-        blindness.conditions(BlindSpot::RPKI, lacking.map(|message| Problem::of_sensor(None, &message)), settings);
-        self.tap.check_drops(|drops| blindness.counter(BlindSpot::RING_DROPS, drops, settings));
-        blindness.counter(BlindSpot::GAPS, self.engine.gaps(), settings);
-        blindness.counter(BlindSpot::OUTPUT, self.outputs.formatter.output.dropped_lines(), settings);
+        conditions.problems(Condition::RPKI, lacking.map(|message| Problem::of_sensor(None, &message)), settings);
+        self.tap.check_drops(|drops| conditions.counter(Condition::RING_DROPS, drops, settings));
+        conditions.counter(Condition::GAPS, self.engine.gaps(), settings);
+        conditions.counter(Condition::OUTPUT, self.outputs.formatter.output.dropped_lines(), settings);
         let failures = self.saver.as_ref().map_or(0, |saver| saver.store.failures())
             + self.evidence.as_ref().map_or(0, EvidenceWriter::failures)
             + self.recorder.as_ref().map_or(0, |recorder| recorder.summary().lost);
-        blindness.counter(BlindSpot::DISK, failures, settings);
+        conditions.counter(Condition::DISK, failures, settings);
         for (limit, count) in self.engine.limits() {
-            let spot = BlindSpot::of_limit(limit);
+            let condition = Condition::of_limit(limit);
             match limit {
                 // Someone who never asked for routes must not be woken for them.
                 Limit::Routes | Limit::History | Limit::Flaps if !rules::rely_on_routes(settings) => {
-                    blindness.start_from(spot, count);
-                    blindness.conditions(spot, None, settings);
+                    conditions.start_from(condition, count);
+                    conditions.problems(condition, None, settings);
                 }
                 Limit::Routes => {
-                    let problem = self.engine.faults_only().next().map(|_| Problem::of_sensor(None, spot.meaning));
-                    blindness.conditions(spot, problem, settings);
+                    let problem = self.engine.faults_only().next().map(|_| Problem::of_sensor(None, condition.meaning));
+                    conditions.problems(condition, problem, settings);
                 }
                 Limit::Alerts => {
-                    blindness.counter(spot, count + self.outputs.pager.lost + blindness.crowded_out, settings);
+                    conditions.counter(condition, count + self.outputs.pager.lost + conditions.crowded_out, settings);
                 }
-                _ => _ = blindness.counter(spot, count, settings),
+                _ => _ = conditions.counter(condition, count, settings),
             }
         }
     }
@@ -119,10 +119,10 @@ impl Sensor {
         self.log_unjudged();
         let counts = self.engine.check_counts();
         let settings = self.engine.settings();
-        self.blindness.counts(counts, settings);
-        let time = self.blindness.clocks.to_time(self.now);
-        self.blindness.conditions(BlindSpot::SESSION_DOWN, problems::outages(&self.engine, time), settings);
-        self.blindness.conditions(BlindSpot::ONE_WAY, problems::one_way(&self.engine), settings);
-        self.blindness.conditions(BlindSpot::BOUNDARY, problems::boundaries(&self.engine), settings);
+        self.conditions.counts(counts, settings);
+        let time = self.conditions.clocks.to_time(self.now);
+        self.conditions.problems(Condition::SESSION_DOWN, problems::outages(&self.engine, time), settings);
+        self.conditions.problems(Condition::ONE_WAY, problems::one_way(&self.engine), settings);
+        self.conditions.problems(Condition::BOUNDARY, problems::boundaries(&self.engine), settings);
     }
 }

@@ -14,7 +14,7 @@ use bgp_inspect_capture::{Clocks, Monotonic};
 use bgp_inspect_engine::engine::saved::Drift;
 use bgp_inspect_engine::engine::{Engine, Event};
 use bgp_inspect_engine::records::{Alert, AlertState, Record, Unjudged};
-use bgp_inspect_engine::rules::{BlindSpot, Violation};
+use bgp_inspect_engine::rules::{Condition, Violation};
 use bgp_inspect_engine::settings::{Settings, Silence};
 use bgp_inspect_linux::attach::selection::Selection;
 use bgp_inspect_linux::backlog::Intake;
@@ -27,7 +27,7 @@ use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::counted;
 use nix::unistd::{AccessFlags, eaccess};
 
-use super::health::blindness::Blindness;
+use super::health::conditions::Conditions;
 use super::input::feeds;
 use super::input::feeds::Feeds;
 use super::input::rpki::RpkiSources;
@@ -99,7 +99,7 @@ pub struct Sensor {
     viewers: Arc<()>,
     /// The alerts that resolved before this start, the oldest first.
     past_alerts: Vec<Alert>,
-    blindness: Blindness,
+    conditions: Conditions,
     started: Time,
     /// The OPENs that contradict the configuration, and have been logged.
     contradictions: BTreeSet<String>,
@@ -152,7 +152,7 @@ impl Sensor {
             next_recording: started.now,
             viewers: Arc::default(),
             past_alerts: Vec::new(),
-            blindness: Blindness::default(),
+            conditions: Conditions::default(),
             started: started.time,
             contradictions: BTreeSet::new(),
             faults_only: 0,
@@ -165,10 +165,10 @@ impl Sensor {
         };
         sensor.engine.log_messages();
         sensor.engine.bound_events();
-        sensor.blindness.start_from(BlindSpot::RING_DROPS, sensor.tap.introduce(&mut sensor.engine));
+        sensor.conditions.start_from(Condition::RING_DROPS, sensor.tap.introduce(&mut sensor.engine));
         if let Some((store, stored)) = store.zip(stored) {
             for paged in stored.pages {
-                sensor.blindness.carry_over(&paged.alert, started);
+                sensor.conditions.carry_over(&paged.alert, started);
                 sensor.engine.resume_count(&paged.alert, started);
                 sensor.outputs.pager.restore(paged, started);
             }
@@ -289,7 +289,7 @@ impl Sensor {
     }
 
     fn dispatch(&mut self) {
-        let blind = self.blindness.changes.drain(..).map(|alert| Event::Alert(Box::new(alert), None));
+        let blind = self.conditions.changes.drain(..).map(|alert| Event::Alert(Box::new(alert), None));
         let events: Vec<Event> = self.engine.events().chain(blind).collect();
         self.outputs.export(&mut self.engine);
         for event in events {
@@ -348,7 +348,7 @@ impl Sensor {
     }
 
     fn firing(&self) -> Vec<Alert> {
-        self.blindness.alerts(false).chain(self.engine.firing()).collect()
+        self.conditions.alerts(false).chain(self.engine.firing()).collect()
     }
 
     /// Applies new settings, and returns what they leave undone. On an error the old ones stay.

@@ -1,5 +1,5 @@
 //! Whether the sensor can see, and how it says so.
 
-pub mod blindness;
+pub mod conditions;
 pub mod metrics;
 pub mod problems;

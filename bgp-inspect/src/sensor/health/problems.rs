@@ -12,7 +12,7 @@ use bgp_inspect_linux::watcher::Survey;
 use bgp_inspect_wire::Time;
 use bgp_inspect_wire::words::counted;
 
-use super::blindness::Problem;
+use super::conditions::Problem;
 use crate::config::Config;
 
 /// How long a direction may be missing, and a session's kind unknown, before that is an alert.

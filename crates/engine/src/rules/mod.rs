@@ -1,6 +1,6 @@
 //! The rules. Each has its check, its explanation and its tests in one place, and one line in [`ALL`].
 
-mod blind;
+mod conditions;
 mod confederation;
 mod errors;
 mod finding;
@@ -25,7 +25,7 @@ mod views;
 mod violation;
 
 use bgp_inspect_wire::words::join;
-pub use blind::BlindSpot;
+pub use conditions::Condition;
 pub use judge::{Readable, Verdict, draft_in_update, explain_update, judge_message};
 pub use marks::{offending, range_in};
 pub use offer::{Ingresses, NoTables, Offer, Surroundings, offered};
@@ -135,7 +135,7 @@ pub static ALL: &[&Rule] = &[
 
 /// All that a configuration can silence or turn off.
 pub fn ids() -> Vec<&'static str> {
-    ALL.iter().map(|rule| rule.id).chain(BlindSpot::all().map(|spot| spot.id)).collect()
+    ALL.iter().map(|rule| rule.id).chain(Condition::all().map(|condition| condition.id)).collect()
 }
 
 impl Rule {

@@ -11,12 +11,12 @@ use std::sync::LazyLock;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use bgp_inspect_engine::records::RuleRecord;
-use bgp_inspect_engine::rules::{ALL, BlindSpot};
+use bgp_inspect_engine::rules::{ALL, Condition};
 use bgp_inspect_engine::settings::Settings;
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 
-use crate::text::rules::{blindness_record, rule_record};
+use crate::text::rules::{condition_record, rule_record};
 
 const STYLE: &str = include_str!("assets/page.css");
 /// The files share one scope. Their types are in the `.d.ts` files beside them, and `cargo xtask lint` checks those.
@@ -76,6 +76,10 @@ pub struct Explanation {
 
 /// One for each rule, and for each alert about the sensor.
 pub fn rules(settings: &Settings) -> Vec<Explanation> {
-    let spots = BlindSpot::all().map(|spot| Explanation { record: blindness_record(spot, settings), harm: "" });
-    ALL.iter().map(|rule| Explanation { record: rule_record(rule, settings), harm: rule.harm }).chain(spots).collect()
+    let conditions =
+        Condition::all().map(|condition| Explanation { record: condition_record(condition, settings), harm: "" });
+    ALL.iter()
+        .map(|rule| Explanation { record: rule_record(rule, settings), harm: rule.harm })
+        .chain(conditions)
+        .collect()
 }

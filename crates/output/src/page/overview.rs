@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use bgp_inspect_capture::host_name;
 use bgp_inspect_engine::records::{Action, Alert, AlertState, Glance, Occurrences, Record};
-use bgp_inspect_engine::rules::{BlindSpot, RuleIndex};
+use bgp_inspect_engine::rules::{Condition, RuleIndex};
 use bgp_inspect_wire::Time;
 use foldhash::{HashMap, HashSet};
 
@@ -25,7 +25,7 @@ const LEAKS: [&str; 7] = [
 ];
 
 fn is_fault(alert: &Alert) -> bool {
-    BlindSpot::all().all(|spot| spot.id != alert.rule)
+    Condition::all().all(|condition| condition.id != alert.rule)
 }
 
 /// The gravest first. Within a severity a leak leads, and a set comes last, as a stranger may have made it.

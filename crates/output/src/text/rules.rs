@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use bgp_inspect_engine::records::{RuleAbout, RuleRecord};
-use bgp_inspect_engine::rules::{ALL, BlindSpot, Rule, manual_entry, vendor_fixes};
+use bgp_inspect_engine::rules::{ALL, Condition, Rule, manual_entry, vendor_fixes};
 use bgp_inspect_engine::settings::Settings;
 use bgp_inspect_wire::words::join;
 
@@ -41,14 +41,15 @@ fn sections(rule: &Rule) -> Sections {
 }
 
 /// The meaning, without the short remedy that follows it in an alert.
-fn gist(spot: BlindSpot) -> &'static str {
-    spot.meaning.split_once(": ").map_or(spot.meaning, |(gist, _)| gist)
+fn gist(condition: Condition) -> &'static str {
+    condition.meaning.split_once(": ").map_or(condition.meaning, |(gist, _)| gist)
 }
 
-fn blindness_sections(spot: BlindSpot) -> Sections {
-    let (first, rest) = gist(spot).split_at(1);
+fn condition_sections(condition: Condition) -> Sections {
+    let (first, rest) = gist(condition).split_at(1);
     let what = format!("{}{rest}.", first.to_uppercase());
-    let all = [("What is wrong", what.as_str()), ("To confirm it", spot.confirm), ("What to do", spot.remedy)];
+    let all =
+        [("What is wrong", what.as_str()), ("To confirm it", condition.confirm), ("What to do", condition.remedy)];
     all.map(|(title, text)| (title.to_owned(), text.to_owned())).into()
 }
 
@@ -72,10 +73,10 @@ pub(crate) fn rule_record(rule: &Rule, settings: &Settings) -> RuleRecord {
     RuleRecord { rule: rule.id, id: rule.id, severity: level(rule, settings), confirm: rule.confirm(), about }
 }
 
-pub(crate) fn blindness_record(spot: BlindSpot, settings: &Settings) -> RuleRecord {
-    let severity = spot.level(settings).map_or("off".to_owned(), |severity| severity.to_string());
-    let about = RuleAbout::Sensor { what: spot.meaning, remedy: spot.remedy };
-    RuleRecord { rule: spot.id, id: spot.id, severity, confirm: spot.confirm.to_owned(), about }
+pub(crate) fn condition_record(condition: Condition, settings: &Settings) -> RuleRecord {
+    let severity = condition.level(settings).map_or("off".to_owned(), |severity| severity.to_string());
+    let about = RuleAbout::Sensor { what: condition.meaning, remedy: condition.remedy };
+    RuleRecord { rule: condition.id, id: condition.id, severity, confirm: condition.confirm.to_owned(), about }
 }
 
 pub fn list(out: &mut impl Write, settings: &Settings, format: Format) -> io::Result<()> {
@@ -97,12 +98,12 @@ pub fn list(out: &mut impl Write, settings: &Settings, format: Format) -> io::Re
     if format == Format::Text {
         writeln!(out, "\nThese alerts of a running sensor are no rules, and can be set and silenced in the same way:")?;
     }
-    let (blind, others): (Vec<_>, Vec<_>) = BlindSpot::all().partition(|spot| spot.is_blindness());
-    for spot in others.into_iter().chain(blind) {
-        let record = blindness_record(spot, settings);
+    let (blind, others): (Vec<_>, Vec<_>) = Condition::all().partition(|condition| condition.is_blindness());
+    for condition in others.into_iter().chain(blind) {
+        let record = condition_record(condition, settings);
         match format {
             Format::Json => json_line(out, &record)?,
-            Format::Text => writeln!(out, "{:<30} {:<8} {}", spot.id, record.severity, gist(spot))?,
+            Format::Text => writeln!(out, "{:<30} {:<8} {}", condition.id, record.severity, gist(condition))?,
         }
     }
     Ok(())
@@ -117,13 +118,18 @@ pub fn explain(out: &mut impl Write, rule: &Rule, settings: &Settings, format: F
     paragraphs(out, rule.id, &sections(rule))
 }
 
-pub fn explain_blindness(out: &mut impl Write, spot: BlindSpot, settings: &Settings, format: Format) -> io::Result<()> {
-    let record = blindness_record(spot, settings);
+pub fn explain_condition(
+    out: &mut impl Write,
+    condition: Condition,
+    settings: &Settings,
+    format: Format,
+) -> io::Result<()> {
+    let record = condition_record(condition, settings);
     if format == Format::Json {
         return json_line(out, &record);
     }
-    writeln!(out, "{}  {}", spot.id, record.severity)?;
-    paragraphs(out, spot.id, &blindness_sections(spot))
+    writeln!(out, "{}  {}", condition.id, record.severity)?;
+    paragraphs(out, condition.id, &condition_sections(condition))
 }
 
 fn paragraphs(out: &mut impl Write, id: &str, sections: &Sections) -> io::Result<()> {
@@ -147,13 +153,13 @@ pub fn markdown(out: &mut impl Write) -> io::Result<()> {
     let settings = Settings::default();
     writeln!(out, "# When an alert fires\n\n<!-- Written by `cargo xtask docs` from the rules' source files. -->\n")?;
     write!(out, "{}", include_str!("introduction.md"))?;
-    let (blind, others): (Vec<_>, Vec<_>) = BlindSpot::all().partition(|spot| spot.is_blindness());
+    let (blind, others): (Vec<_>, Vec<_>) = Condition::all().partition(|condition| condition.is_blindness());
     let link = |id: &str| format!("[{id}](#{id})");
-    for (title, spots) in [("Sessions and counts", others), ("When the sensor is blind", blind)] {
-        writeln!(out, "\n## {title}\n\n{}", join(spots.iter().map(|spot| link(spot.id)), ", "))?;
-        for spot in spots {
-            let facts = format!("Severity: {}.", blindness_record(spot, &settings).severity);
-            entry(out, spot.id, &facts, &blindness_sections(spot))?;
+    for (title, conditions) in [("Sessions and counts", others), ("When the sensor is blind", blind)] {
+        writeln!(out, "\n## {title}\n\n{}", join(conditions.iter().map(|condition| link(condition.id)), ", "))?;
+        for condition in conditions {
+            let facts = format!("Severity: {}.", condition_record(condition, &settings).severity);
+            entry(out, condition.id, &facts, &condition_sections(condition))?;
         }
     }
     writeln!(out, "\n## Faults in messages and routes\n\n{}", join(ALL.iter().map(|rule| link(rule.id)), ", "))?;

@@ -10,7 +10,7 @@ use super::{CountAlerts, Kin, alert, is_watched};
 use crate::limit::Limit;
 use crate::records::{Alert, EXAMPLES, Ends, Resolution};
 use crate::rib::table::{AdjRib, AdjRibId, EntryId, RouteChange, Tables};
-use crate::rules::{BlindSpot, NoTables, Offer, Policy};
+use crate::rules::{Condition, NoTables, Offer, Policy};
 use crate::settings::{Settings, Silence};
 
 /// The withdrawn routes that are followed, in all tables together.
@@ -79,7 +79,7 @@ impl Flaps {
                 return false;
             };
             let flapping = followed.flapping(all, table, settings);
-            followed.told = (!flapping.is_empty()).then(|| Ends::of(&table.direction).identity(BlindSpot::FLAPPING.id));
+            followed.told = (!flapping.is_empty()).then(|| Ends::of(&table.direction).identity(Condition::FLAPPING.id));
             found.extend((!flapping.is_empty() && is_watched(all, table)).then_some((table, flapping)));
             !followed.prefixes.is_empty()
         });
@@ -90,7 +90,7 @@ impl Flaps {
             prefixes.retain(|prefix| !settings.silences.iter().any(|silence| mutes(silence, all, table, *prefix)));
             let Some(first) = prefixes.first() else {
                 alerts.silenced += 1;
-                alerts.ended.push((Ends::of(&table.direction).identity(BlindSpot::FLAPPING.id), Resolution::Silence));
+                alerts.ended.push((Ends::of(&table.direction).identity(Condition::FLAPPING.id), Resolution::Silence));
                 continue;
             };
             let limits = &settings.counts;
@@ -103,9 +103,9 @@ impl Flaps {
             let alert = Alert {
                 prefixes: prefixes.len() as u64,
                 examples,
-                ..alert(BlindSpot::FLAPPING, table, message, all.clocks)
+                ..alert(Condition::FLAPPING, table, message, all.clocks)
             };
-            alerts.add(BlindSpot::FLAPPING, Some(Kin::Flapping(prefixes)), alert);
+            alerts.add(Condition::FLAPPING, Some(Kin::Flapping(prefixes)), alert);
         }
     }
 }
@@ -114,7 +114,7 @@ fn mutes(silence: &Silence, all: &Tables, table: &AdjRib, prefix: Prefix) -> boo
     let direction = &table.direction;
     let interface = direction.zone.interface.as_ref().map(Interface::name);
     silence.prefix.is_some_and(|net| net.contains(&prefix.net()))
-        && silence.mutes(BlindSpot::FLAPPING.id, all.clocks.time)
+        && silence.mutes(Condition::FLAPPING.id, all.clocks.time)
         && silence.is_for(Some(&[direction.sender.address, direction.receiver.address]), interface)
 }
 

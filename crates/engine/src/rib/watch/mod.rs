@@ -12,7 +12,7 @@ pub use sizes::Sizes;
 use super::table::{AdjRib, Tables};
 use super::views::choice::is_shown;
 use crate::records::{Alert, Ends, Place, Related, Resolution, Severity};
-use crate::rules::BlindSpot;
+use crate::rules::Condition;
 use crate::session::{Kind, RouterId};
 use crate::settings::Settings;
 
@@ -36,9 +36,9 @@ pub struct CountAlerts {
 }
 
 impl CountAlerts {
-    fn add(&mut self, spot: BlindSpot, kin: Option<Kin>, mut alert: Alert) {
+    fn add(&mut self, condition: Condition, kin: Option<Kin>, mut alert: Alert) {
         let place = self.firing.len();
-        let lead = kin.map_or(place, |kin| *self.leads.entry((spot.id, kin)).or_insert(place));
+        let lead = kin.map_or(place, |kin| *self.leads.entry((condition.id, kin)).or_insert(place));
         alert.cause = Some(self.firing.get(lead).unwrap_or(&alert).name());
         if let Some(lead) = self.firing.get_mut(lead) {
             lead.same_cause += 1;
@@ -48,10 +48,10 @@ impl CountAlerts {
     }
 }
 
-fn alert(spot: BlindSpot, table: &AdjRib, message: String, Clocks { time, .. }: Clocks) -> Alert {
+fn alert(condition: Condition, table: &AdjRib, message: String, Clocks { time, .. }: Clocks) -> Alert {
     Alert {
         place: Place::Peering(Ends::of(&table.direction)),
-        ..Alert::new(spot.id.into(), Severity::Warning, message, time)
+        ..Alert::new(condition.id.into(), Severity::Warning, message, time)
     }
 }
 

@@ -10,7 +10,7 @@ use foldhash::HashMap;
 use super::{CountAlerts, Kin, alert, is_watched};
 use crate::records::{Alert, Ends, Resolution};
 use crate::rib::table::{AdjRib, Tables};
-use crate::rules::BlindSpot;
+use crate::rules::Condition;
 use crate::session::PeeringDirection;
 use crate::settings::Thresholds;
 
@@ -22,7 +22,7 @@ const MEMORY: Duration = Duration::from_hours(1);
 /// A surge or a collapse.
 #[derive(Clone, Copy)]
 struct Shift {
-    spot: BlindSpot,
+    condition: Condition,
     from: usize,
     since: Monotonic,
 }
@@ -55,10 +55,10 @@ fn is_sure(table: &AdjRib) -> bool {
         && families.all(|family| table.is_complete(*family))
 }
 
-fn is_shift(spot: BlindSpot, from: usize, table: &AdjRib, limits: &Thresholds) -> bool {
+fn is_shift(condition: Condition, from: usize, table: &AdjRib, limits: &Thresholds) -> bool {
     let size = table.size().routes;
     let [gain, loss] = [size.saturating_sub(from), from.saturating_sub(size)];
-    if spot == BlindSpot::SURGE {
+    if condition == Condition::SURGE {
         gain >= limits.surge_prefixes && gain * 100 >= from.saturating_mul(limits.surge_percent)
     } else {
         let is_emptied = size == 0 && loss != 0 && table.direction.is_outward() == Some(true);
@@ -70,11 +70,12 @@ impl Watched {
     /// A first transfer is over. A shift goes on if the new table shows it too.
     fn begin(&mut self, table: &AdjRib, limits: &Thresholds, now: Monotonic) {
         let usual = self.shift.map_or(self.last_size, |shift| shift.from);
-        self.shift
-            .take_if(|shift| self.seen - shift.since < PATIENCE || !is_shift(shift.spot, shift.from, table, limits));
+        self.shift.take_if(|shift| {
+            self.seen - shift.since < PATIENCE || !is_shift(shift.condition, shift.from, table, limits)
+        });
         // A router that has restarted may send End-of-RIB before it has learned its routes again.
         if self.table != table.number {
-            self.exempt = Some(Shift { spot: BlindSpot::SURGE, from: usual, since: now });
+            self.exempt = Some(Shift { condition: Condition::SURGE, from: usual, since: now });
         }
         self.sizes = table.completeness.first_size.map(|size| (size, now)).into_iter().collect();
         self.adopt(table);
@@ -90,24 +91,27 @@ impl Watched {
         self.sizes.pop_back_if(|(size, _)| *size == table.size().routes);
         self.sizes.push_back((table.size().routes, now));
         let sizes = self.sizes.iter().map(|(size, _)| *size);
-        let exempt = |spot| self.exempt.filter(|exempt| exempt.spot == spot && now - exempt.since <= limits.window);
-        let least = exempt(BlindSpot::SURGE).map(|exempt| exempt.from).into_iter().chain(sizes.clone().min()).max()?;
-        let most = exempt(BlindSpot::COLLAPSE).map(|exempt| exempt.from).into_iter().chain(sizes.max()).min()?;
-        let shifts = [(BlindSpot::SURGE, least), (BlindSpot::COLLAPSE, most)].map(|(spot, from)| Shift {
-            spot,
+        let exempt = |condition| {
+            self.exempt.filter(|exempt| exempt.condition == condition && now - exempt.since <= limits.window)
+        };
+        let least = exempt(Condition::SURGE).map(|exempt| exempt.from).into_iter().chain(sizes.clone().min()).max()?;
+        let most = exempt(Condition::COLLAPSE).map(|exempt| exempt.from).into_iter().chain(sizes.max()).min()?;
+        let shifts = [(Condition::SURGE, least), (Condition::COLLAPSE, most)].map(|(condition, from)| Shift {
+            condition,
             from,
             since: now,
         });
-        shifts.into_iter().find(|shift| is_shift(shift.spot, shift.from, table, limits))
+        shifts.into_iter().find(|shift| is_shift(shift.condition, shift.from, table, limits))
     }
 
     /// Takes the size of a complete table. Returns a shift that has just become the usual.
     fn follow(&mut self, table: &AdjRib, limits: &Thresholds, now: Monotonic) -> Option<Shift> {
         self.last_size = table.size().routes;
         match self.shift {
-            Some(shift) if !is_shift(shift.spot, shift.from, table, limits) => {
-                let spot = if shift.spot == BlindSpot::SURGE { BlindSpot::COLLAPSE } else { BlindSpot::SURGE };
-                self.exempt = Some(Shift { spot, since: now, ..shift });
+            Some(shift) if !is_shift(shift.condition, shift.from, table, limits) => {
+                let condition =
+                    if shift.condition == Condition::SURGE { Condition::COLLAPSE } else { Condition::SURGE };
+                self.exempt = Some(Shift { condition, since: now, ..shift });
                 self.sizes = [(shift.from, now)].into();
             }
             Some(shift) if now - shift.since >= limits.settle => {
@@ -129,7 +133,7 @@ fn describe(shift: Shift, table: &AdjRib, clocks: Clocks) -> Alert {
     let before = counted(shift.from as u64, "route");
     let message = match size {
         0 => format!("{src} has withdrawn all that it sent to {dst}: {before}"),
-        _ if shift.spot == BlindSpot::SURGE => {
+        _ if shift.condition == Condition::SURGE => {
             format!("what {src} sends to {dst} has grown from {before} to {}", grouped(size))
         }
         _ => format!("what {src} sends to {dst} has fallen from {before} to {}", grouped(size)),
@@ -140,7 +144,7 @@ fn describe(shift: Shift, table: &AdjRib, clocks: Clocks) -> Alert {
         baseline: Some(shift.from as u64),
         unseen: table.completeness.silent,
         exact: is_sure(table),
-        ..alert(shift.spot, table, message, clocks)
+        ..alert(shift.condition, table, message, clocks)
     }
 }
 
@@ -153,10 +157,11 @@ pub struct Sizes {
 
 impl Sizes {
     pub fn resume(&mut self, alert: &Alert, clocks: Clocks) {
-        let spot = BlindSpot::OF_COUNTS.into_iter().find(|spot| spot.id == alert.rule && alert.resolved.is_none());
-        if let Some((spot, from)) = spot.zip(alert.baseline) {
+        let condition =
+            Condition::OF_COUNTS.into_iter().find(|condition| condition.id == alert.rule && alert.resolved.is_none());
+        if let Some((condition, from)) = condition.zip(alert.baseline) {
             let since = clocks.to_monotonic(alert.first.min(clocks.time));
-            self.resumed.insert(alert.identity(), Shift { spot, from: from as usize, since });
+            self.resumed.insert(alert.identity(), Shift { condition, from: from as usize, since });
         }
     }
 
@@ -164,11 +169,12 @@ impl Sizes {
         let now = all.clocks.now;
         let mut shifts = Vec::new();
         for (_, table) in all.current().filter(|(_, table)| is_watched(all, table)) {
-            let identity = |spot: BlindSpot| Ends::of(&table.direction).identity(spot.id);
+            let identity = |condition: Condition| Ends::of(&table.direction).identity(condition.id);
             let watched = self.watched.entry(table.direction.peering()).or_default();
             let is_sure = is_sure(table);
             if watched.table == 0 && !self.resumed.is_empty() {
-                watched.shift = BlindSpot::OF_COUNTS.into_iter().find_map(|spot| self.resumed.remove(&identity(spot)));
+                watched.shift =
+                    Condition::OF_COUNTS.into_iter().find_map(|condition| self.resumed.remove(&identity(condition)));
                 if watched.shift.is_some() {
                     watched.adopt(table);
                     watched.seen = now;
@@ -183,12 +189,12 @@ impl Sizes {
             watched.seen = now;
             if is_sure {
                 let settled = watched.follow(table, limits, now);
-                alerts.ended.extend(settled.map(|shift| (identity(shift.spot), Resolution::Settled)));
+                alerts.ended.extend(settled.map(|shift| (identity(shift.condition), Resolution::Settled)));
             } else {
                 watched.sizes.clear();
             }
             let shift = watched.shift.filter(|shift| now - shift.since >= PATIENCE);
-            watched.told = shift.map(|shift| identity(shift.spot));
+            watched.told = shift.map(|shift| identity(shift.condition));
             shifts.extend(shift.map(|shift| (shift, table)));
         }
         for watched in self.watched.values_mut().filter(|watched| watched.seen != now) {
@@ -199,7 +205,7 @@ impl Sizes {
         for (shift, table) in shifts {
             let sender = table.sender.filter(|_| table.direction.is_outward() == Some(true));
             let kin = sender.map(|sender| Kin::Sent(sender.router, table.size().routes.abs_diff(shift.from)));
-            alerts.add(shift.spot, kin, describe(shift, table, all.clocks));
+            alerts.add(shift.condition, kin, describe(shift, table, all.clocks));
         }
     }
 }

@@ -8,7 +8,7 @@ use bgp_inspect_capture::{Clocks, Monotonic};
 use bgp_inspect_engine::alerts::paging::RESTART_GRACE;
 use bgp_inspect_engine::records::{Alert, Place, Resolution, Severity};
 use bgp_inspect_engine::rib::CountAlerts;
-use bgp_inspect_engine::rules::BlindSpot;
+use bgp_inspect_engine::rules::Condition;
 use bgp_inspect_engine::settings::{Settings, Silence};
 use bgp_inspect_wire::Time;
 
@@ -44,11 +44,11 @@ impl Problem {
 }
 
 #[derive(Default)]
-pub struct Blindness {
+pub struct Conditions {
     /// Each counter's latest value, and the clock when it last rose.
-    counters: BTreeMap<BlindSpot, (u64, Option<Monotonic>)>,
+    counters: BTreeMap<Condition, (u64, Option<Monotonic>)>,
     /// By identity.
-    firing: BTreeMap<BlindSpot, BTreeMap<String, Alert>>,
+    firing: BTreeMap<Condition, BTreeMap<String, Alert>>,
     resolved: VecDeque<Alert>,
     /// The first times of the alerts that were firing before a restart, and until when one can be the same alert.
     carried: BTreeMap<String, Time>,
@@ -56,84 +56,84 @@ pub struct Blindness {
     pub changes: Vec<Alert>,
     pub clocks: Clocks,
     /// How many problems of each kind a silence covers.
-    silenced: BTreeMap<BlindSpot, u64>,
+    silenced: BTreeMap<Condition, u64>,
     /// By identity, why alerts are about to resolve, where that is not the usual reason.
     endings: BTreeMap<String, Resolution>,
     /// How often an alert found no room.
     pub crowded_out: u64,
 }
 
-impl Blindness {
+impl Conditions {
     /// A counter does not begin at zero.
-    pub fn start_from(&mut self, spot: BlindSpot, value: u64) {
-        self.counters.insert(spot, (value, None));
+    pub fn start_from(&mut self, condition: Condition, value: u64) {
+        self.counters.insert(condition, (value, None));
     }
 
     /// An alert from before a restart keeps its first time, and if a counter drives it, lasts out its minute.
     pub fn carry_over(&mut self, alert: &Alert, clocks: Clocks) {
-        let is_its = |spot: &BlindSpot| spot.id == alert.rule && alert.last <= clocks.time;
-        if let Some(spot) = BlindSpot::all().find(is_its).filter(|_| alert.resolved.is_none()) {
-            self.counters.entry(spot).or_default().1 = Some(clocks.to_monotonic(alert.last));
+        let is_its = |condition: &Condition| condition.id == alert.rule && alert.last <= clocks.time;
+        if let Some(condition) = Condition::all().find(is_its).filter(|_| alert.resolved.is_none()) {
+            self.counters.entry(condition).or_default().1 = Some(clocks.to_monotonic(alert.last));
             self.carried.insert(alert.identity(), alert.first);
             self.carried_until = clocks.now + RESTART_GRACE;
         }
     }
 
     /// Fires while a counter keeps rising. Returns whether it has just risen.
-    pub fn counter(&mut self, spot: BlindSpot, value: u64, settings: &Settings) -> bool {
-        let (known, rose) = self.counters.entry(spot).or_default();
+    pub fn counter(&mut self, condition: Condition, value: u64, settings: &Settings) -> bool {
+        let (known, rose) = self.counters.entry(condition).or_default();
         let rising = std::mem::replace(known, value) < value;
         if rising {
             *rose = Some(self.clocks.now);
         }
         let ago = rose.map(|rose| self.clocks.now - rose).filter(|ago| *ago < QUIET);
         let last = rose.map(|rose| self.clocks.to_time(rose));
-        self.update(spot, ago.map(|_| Problem::of_sensor(None, spot.meaning)), Resolution::Timeout, settings);
-        for (alert, last) in self.firing.entry(spot).or_default().values_mut().zip(last) {
+        self.update(condition, ago.map(|_| Problem::of_sensor(None, condition.meaning)), Resolution::Timeout, settings);
+        for (alert, last) in self.firing.entry(condition).or_default().values_mut().zip(last) {
             alert.last = last.max(alert.first);
         }
         rising
     }
 
     /// Fires for as long as each problem is reported.
-    pub fn conditions(&mut self, spot: BlindSpot, problems: impl IntoIterator<Item = Problem>, settings: &Settings) {
-        self.update(spot, problems, Resolution::Fixed, settings);
+    pub fn problems(&mut self, condition: Condition, problems: impl IntoIterator<Item = Problem>, settings: &Settings) {
+        self.update(condition, problems, Resolution::Fixed, settings);
     }
 
     /// Fires for as long as the counts say so.
     pub fn counts(&mut self, CountAlerts { mut firing, ended, silenced, .. }: CountAlerts, settings: &Settings) {
         self.endings.extend(ended);
-        for spot in BlindSpot::OF_COUNTS {
+        for condition in Condition::OF_COUNTS {
             let problem = |alert: Alert| Problem {
                 sessions: alert.ends().map(|ends| [ends.src, ends.dst]).into_iter().collect(),
                 since: alert.baseline.map(|_| alert.first),
                 is_mild: false,
                 alert,
             };
-            self.conditions(spot, firing.extract_if(.., |alert| alert.rule == spot.id).map(problem), settings);
+            self.problems(condition, firing.extract_if(.., |alert| alert.rule == condition.id).map(problem), settings);
         }
-        *self.silenced.entry(BlindSpot::FLAPPING).or_default() += silenced;
+        *self.silenced.entry(Condition::FLAPPING).or_default() += silenced;
         self.endings.clear();
     }
 
     fn update(
         &mut self,
-        spot: BlindSpot,
+        condition: Condition,
         problems: impl IntoIterator<Item = Problem>,
         otherwise: Resolution,
         settings: &Settings,
     ) {
         let time = self.clocks.time;
-        let level = spot.level(settings);
-        let mut before = self.firing.remove(&spot).unwrap_or_default();
+        let level = condition.level(settings);
+        let mut before = self.firing.remove(&condition).unwrap_or_default();
         let mut now = BTreeMap::new();
-        let applies = |silence: &&Silence| silence.prefix.is_none() && silence.mutes(spot.id, time);
+        let applies = |silence: &&Silence| silence.prefix.is_none() && silence.mutes(condition.id, time);
         let mut muted = 0;
         let mut logged = 0;
         for Problem { alert, sessions, since, is_mild } in problems {
             let Some(severity) = level else { break };
             let severity = if is_mild { severity.min(Severity::Warning) } else { severity };
-            let mut alert = Alert { rule: spot.id.into(), severity, last: time, ..alert };
+            let mut alert = Alert { rule: condition.id.into(), severity, last: time, ..alert };
             let identity = alert.identity();
             let before_restart = self.carried.remove(&identity).filter(|_| self.clocks.now < self.carried_until);
             alert.first = since.or(before_restart).unwrap_or(time).min(time);
@@ -155,7 +155,7 @@ impl Blindness {
                 None if silenced => {}
                 None if now.len() + before.len() >= MAX_FIRING => self.crowded_out += 1,
                 None => {
-                    if logged < MAX_LOGGED && spot.is_blindness() {
+                    if logged < MAX_LOGGED && condition.is_blindness() {
                         log::warn!("{}", alert.message);
                     }
                     logged += 1;
@@ -168,8 +168,8 @@ impl Blindness {
         for (identity, alert) in before {
             self.resolve(alert, self.endings.get(&identity).copied().unwrap_or(cause));
         }
-        self.silenced.insert(spot, muted);
-        self.firing.insert(spot, now);
+        self.silenced.insert(condition, muted);
+        self.firing.insert(condition, now);
     }
 
     fn resolve(&mut self, alert: Alert, cause: Resolution) {
@@ -181,7 +181,7 @@ impl Blindness {
 
     /// The firing ones that are about the sensor.
     pub fn blind(&self) -> impl Iterator<Item = &Alert> {
-        self.firing.iter().filter(|(spot, _)| spot.is_blindness()).flat_map(|(_, alerts)| alerts.values())
+        self.firing.iter().filter(|(condition, _)| condition.is_blindness()).flat_map(|(_, alerts)| alerts.values())
     }
 
     pub fn silenced(&self) -> u64 {

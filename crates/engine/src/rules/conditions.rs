@@ -6,7 +6,7 @@ use crate::records::Severity;
 use crate::settings::Settings;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct BlindSpot {
+pub struct Condition {
     pub id: &'static str,
     severity: Severity,
     /// A clause, which is also the alert's message where it has no other.
@@ -15,7 +15,7 @@ pub struct BlindSpot {
     pub remedy: &'static str,
 }
 
-impl BlindSpot {
+impl Condition {
     pub const INTERFACE: Self = Self {
         id: "blind-interface",
         severity: Severity::Error,
