@@ -25,6 +25,10 @@ fn a_leaked_table_is_one_page_and_a_refused_post_is_tried_again() {
         ["429 Too Many Requests\r\nRetry-After: 1", "503 Busy", "200 OK"].map(|answer| serve(&listener, answer));
     assert!(tries.iter().all(|body| *body == tries[0] && body["alerts"].as_array().unwrap().len() == 1));
     assert_eq!([&tries[0]["alerts"][0]["state"], &tries[0]["alerts"][0]["rule"]], ["firing", LEAK]);
+    assert_eq!(
+        tries[0]["alerts"][0]["runbook_url"],
+        format!("file:///usr/share/doc/bgp-inspect/docs/alerts.md#{LEAK}")
+    );
     drop(session);
     assert_eq!(serve(&listener, "404 Not Found")["alerts"][0]["state"], "resolved");
     let counts = json!({"name": "webhook 127.0.0.1:8080", "sent": 1, "failures": 3, "dropped": 1});
@@ -64,6 +68,7 @@ fn text_from_the_wire_stays_text_everywhere() {
     let mut buffer = [0; 2048];
     let length = udp.recv(&mut buffer).unwrap();
     assert!(buffer.starts_with(b"<30>1 20") && buffer[..length].iter().all(|byte| (b' '..=b'~').contains(byte)));
+    assert!(buffer[..length].ends_with(b"/alerts.md#notification"));
     let length = journal.recv(&mut buffer).unwrap();
     let fields = String::from_utf8_lossy(&buffer[..length]).into_owned();
     assert_eq!(fields.lines().filter(|line| line.starts_with("PRIORITY=")).collect::<Vec<_>>(), ["PRIORITY=6"]);

@@ -67,7 +67,8 @@ pub fn local_syslog(alert: &Alert) -> String {
 
 /// The text is kept to ASCII, which needs no byte-order mark and survives every relay.
 fn with_text(mut line: String, alert: &Alert) -> String {
-    for character in alert.headline().replace('→', "->").chars() {
+    let text = join([alert.headline()].into_iter().chain(alert.where_to_read()), ". ");
+    for character in text.replace('→', "->").chars() {
         match character {
             ' '..='~' => line.push(character),
             _ => line.extend(character.escape_unicode()),

@@ -13,7 +13,12 @@ pub const RESEND: Duration = Duration::from_secs(30);
 pub const ALERTMANAGER_PATH: &str = "/api/v2/alerts";
 
 pub fn webhook(sensor: &str, alerts: &[Alert]) -> Value {
-    json!({ "version": 1, "sensor": sensor, "alerts": alerts })
+    let linked = |alert: &Alert| {
+        let mut record = json!(alert);
+        record["runbook_url"] = manual_entry(&alert.rule).into();
+        record
+    };
+    json!({ "version": 1, "sensor": sensor, "alerts": alerts.iter().map(linked).collect::<Value>() })
 }
 
 pub fn slack(sensor: &str, alerts: &[Alert]) -> Value {
