@@ -282,6 +282,20 @@ fn the_first_sink_hears_of_what_fired_before_it() {
 }
 
 #[test]
+fn a_sink_that_follows_a_time_with_none_hears_of_what_an_earlier_one_was_told() {
+    needs_root!();
+    let (pair, files) = (Pair::create(), folder());
+    let settings = format!("{CONFEDERATION}{PROMPT}");
+    let (sensor, ends) = (Sensor::start(&pair.near, "-i eth0", &settings), pair.session(OUTWARD));
+    leak(&ends);
+    for path in ["first", "second"].map(|name| files.path().join(name)) {
+        sensor.reload(&format!("{settings}[[sink]]\ntype = 'file'\npath = '{}'\n", path.display()));
+        wait_until("the page", || fs::read_to_string(&path).is_ok_and(|text| text.contains(LEAK)));
+        sensor.reload(&settings);
+    }
+}
+
+#[test]
 fn a_first_sink_that_comes_with_a_restart_hears_once_of_what_still_stands() {
     needs_root!();
     let (pair, files) = (Pair::create(), folder());

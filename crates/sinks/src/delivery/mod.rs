@@ -24,7 +24,7 @@ use crate::settings::{Destination, Sink};
 #[derive(Clone, Default)]
 pub struct Sinks {
     channels: Vec<Arc<Channel>>,
-    /// By identity: what sinks that were removed had not delivered, and what fired while there was no sink.
+    /// By identity: what sinks that were removed had not delivered, and while there is no sink, all that is firing.
     owed: BTreeMap<String, Alert>,
     /// The Kafka sinks, which are not paged. They are here to be tested with the others.
     streams: Vec<Sink>,
@@ -88,6 +88,9 @@ impl Sinks {
                 counted(self.owed.len() as u64, "alert")
             );
         }
+        if self.channels.is_empty() {
+            self.owed.extend(firing.iter().map(|alert| (alert.identity(), alert.clone())));
+        }
         self.channels.sort_by_key(|channel| sinks.iter().position(|sink| sink.is_same(&channel.sink)));
         Ok(())
     }
@@ -134,7 +137,8 @@ impl Sinks {
         self.channels.iter().filter_map(|channel| Some((&*channel.sink.name, channel.problem()?)))
     }
 
-    /// The identities of the alerts that some sink has not taken yet, or that had no sink to go to, each with whether that is the alert's firing.
+    /// The identities of the alerts that some sink has not taken yet, or that have no sink to go to.
+    /// Each comes with whether that is the alert's firing.
     pub fn undelivered(&self) -> BTreeMap<String, bool> {
         let owed = self.owed.iter().filter(|_| self.channels.is_empty());
         let mut all: BTreeMap<String, bool> =
