@@ -90,7 +90,7 @@ impl Capture {
             }
             let record = self.input.record(size)?;
             if let (None, Container::Pcapng(pcapng)) = (time, &mut self.format)
-                && pcapng.block(record)?.is_none()
+                && pcapng.block(record, &mut |_| {})?.is_none()
             {
                 self.input.take(size);
                 continue;
@@ -118,7 +118,7 @@ impl Capture {
                 if let Some(router) = pcapng.local.take() {
                     emit(Record::Local(&router));
                 }
-                if let Some(packet) = pcapng.block(record)? {
+                if let Some(packet) = pcapng.block(record, emit)? {
                     frames.feed(&packet, self.time, emit);
                 }
             }

@@ -29,6 +29,7 @@
 //! This crate is a part of bgp-inspect. It is not published, and promises no stable API.
 
 mod ahead;
+mod background;
 mod bmp;
 mod bz2;
 mod clock;
@@ -53,6 +54,7 @@ mod timeline;
 mod unread;
 mod zone;
 
+pub use background::Background;
 pub use clock::{Clocks, Monotonic};
 pub use compression::open_decompressed;
 pub use error::{EncodingError, Error};

@@ -4,9 +4,11 @@ use std::io;
 
 use bgp_inspect_wire::Time;
 
+use crate::background::Background;
 use crate::error::damaged;
 use crate::input::{Head, Input};
 use crate::local::LocalRouter;
+use crate::record::Record;
 use crate::zone::Interface;
 
 pub struct Packet<'a> {
@@ -149,11 +151,14 @@ impl Pcapng {
         Ok(Head { size, time: Some(Time(micros.clamp(0, i64::MAX / 4))) })
     }
 
-    /// Takes a block, and returns its packet if it has one.
-    pub fn block<'a>(&'a mut self, block: &'a [u8]) -> io::Result<Option<Packet<'a>>> {
+    /// Takes a block, and returns its packet if it has one. The UPDATEs that the packet's comments quote are yielded first.
+    pub fn block<'a>(
+        &'a mut self,
+        block: &'a [u8],
+        emit: &mut impl FnMut(Record<'_>),
+    ) -> io::Result<Option<Packet<'a>>> {
         if let Some(order) = Self::section_order(block) {
-            let mut comments = options(order, block, 24).filter(|(code, _)| *code == 1);
-            let local = comments.find_map(|(_, comment)| LocalRouter::from_comment(comment));
+            let local = comments(order, block, 24).find_map(LocalRouter::from_comment);
             *self = Self { order, interfaces: Vec::new(), local };
         }
         let order = self.order;
@@ -175,6 +180,10 @@ impl Pcapng {
             _ => return Ok(None),
         };
         let bytes = body.get(start..start + captured as usize).ok_or_else(|| damaged("a packet overruns its block"))?;
+        let end = start + bytes.len().next_multiple_of(4);
+        for background in comments(order, body, end).filter_map(Background::from_comment) {
+            emit(Record::Background(&background));
+        }
         let described = self.interface(block)?;
         let interface = (described.named || self.interfaces.len() > 1).then_some(&described.interface);
         Ok(Some(Packet { link_type: described.link_type, bytes, length, interface }))
@@ -189,6 +198,10 @@ fn options(order: Order, block: &[u8], mut at: usize) -> impl Iterator<Item = (u
         at += 4 + value.len().next_multiple_of(4);
         (code != 0).then_some((code, value))
     })
+}
+
+fn comments(order: Order, block: &[u8], at: usize) -> impl Iterator<Item = &[u8]> {
+    options(order, block, at).filter(|(code, _)| *code == 1).map(|(_, comment)| comment)
 }
 
 fn describe(order: Order, block: &[u8], number: usize) -> InterfaceBlock {

@@ -2,6 +2,7 @@
 
 use bgp_inspect_wire::{Time, mrt};
 
+use crate::background::Background;
 use crate::local::LocalRouter;
 use crate::tcp::Segment;
 
@@ -32,6 +33,8 @@ pub enum Record<'a> {
     Segment(&'a Segment<'a>),
     /// The router that the segments from here on were captured on.
     Local(&'a LocalRouter),
+    /// What is known of a session from before its next segment.
+    Background(&'a Background),
     Mrt {
         file: FileId,
         time: Time,

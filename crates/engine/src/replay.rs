@@ -59,6 +59,7 @@ impl Inputs {
                 engine.advance(Monotonic::from_recorded(if self.lead.is_zero() { time } else { time + self.lead }));
             }
             Record::Segment(segment) => engine.segment(segment),
+            Record::Background(background) => engine.note_background(background.clone()),
             Record::Local(router) => engine.set_local(router.clone()),
             Record::Mrt { file, time, record: &mrt::Record::Bmp { source, name, fidelity, message } } => {
                 let reporter = Reporter { source: source.to_owned(), name: name.to_owned() };

@@ -148,6 +148,22 @@ fn what_is_written_is_judged_alike_and_read_by_tshark_and_bgpdump() {
     }
 }
 
+/// Only the first three UPDATEs show that the session is external. One of them has a fault, which is later mended.
+#[test]
+fn a_selection_of_a_session_that_was_joined_late_is_judged_alike_and_holds_nothing_else() {
+    let (scratch, mut tcp) = (folder(), Tcp::v4(40000));
+    let paths = [("64496 {1,2}", 1), ("64496", 2), ("64496", 3), ("64496", 1)];
+    let mut messages =
+        paths.map(|(path, third)| update(path).prefixes(&[&format!("11.0.{third}.0/24")]).bytes()).to_vec();
+    messages.push(update("64496").local_pref(100).prefixes(&["11.0.9.0/24"]).bytes());
+    let file = pcap(&messages.iter().map(|message| tcp.send(0, message)).collect::<Vec<_>>());
+    let saved = scratch.path().join("saved.pcapng");
+    assert_eq!(inspect(&format!("show 0 {OURS} --prefix 11.0.9.0/24 --write {}", saved.display()), &[&file]).code, 0);
+    let rules: Vec<Value> = records("scan", &saved, "finding").iter().map(|found| found["rule"].clone()).collect();
+    assert_eq!(rules, ["local-pref-external"]);
+    assert_eq!(records("show", &saved, "message").len(), 1);
+}
+
 #[test]
 fn a_prefix_finds_the_evpn_routes_and_flow_specifications_for_it() {
     let evpn = [&[5, 34][..], &[0; 22], &[24, 10, 1, 1, 0], &[0; 7]].concat();

@@ -1,5 +1,6 @@
 //! The ways in: TCP segments and the kernel's flags, MRT records, and BMP.
 
+use bgp_inspect_capture::Background;
 use bgp_inspect_capture::tcp::{ConnectionId, Listener, Segment};
 use bgp_inspect_capture::{Interface, LocalRouter};
 use bgp_inspect_ebpf::maps::{Flag, Key};
@@ -29,6 +30,12 @@ impl Engine {
         }
         self.connections.push(segment, &mut self.transport.to(&mut self.sessions));
         self.relieve();
+    }
+
+    /// The session learns from this UPDATE before its next message, and does not judge it.
+    pub fn note_background(&mut self, background: Background) {
+        let Background { src, dst, .. } = background;
+        self.transport.background.entry([src.min(dst), src.max(dst)]).or_default().push(background);
     }
 
     /// Checks routes early if too many wait.

@@ -1,5 +1,8 @@
 //! Gives each TCP connection its session.
 
+use std::net::SocketAddr;
+
+use bgp_inspect_capture::Background;
 use bgp_inspect_capture::tcp::{
     self, Checkpoints, ConnectionId, Endpoints, Item, Listener, Segment, SessionProgress, Symptom, TcpEvent,
 };
@@ -35,6 +38,8 @@ pub struct Transport {
     pub totals: StreamTotals,
     /// What pinned programs saw in the OPENs of connections that began before this run, without their tags.
     pub offers: HashMap<Key, Sides<Offer>>,
+    /// By a connection's ends, the lower first: what a file has said of it, and its session has yet to learn.
+    pub background: HashMap<[SocketAddr; 2], Vec<Background>>,
     /// Whether the input may begin with segments that an earlier run has read.
     pub replayed: bool,
     /// If so, how far that run had read when it last stored its state.
@@ -112,6 +117,9 @@ impl Delivery<'_> {
                     self.unbind(endpoints.id, Some(EndCause::Replaced));
                     id = self.session_for(endpoints, time);
                 }
+                if !self.transport.background.is_empty() {
+                    self.teach(endpoints, id);
+                }
                 let arrival = if late { Arrival::Late(end) } else { Arrival::InOrder(end) };
                 self.sessions.peers.receive(id, &Message { side, bytes, time, arrival }, &mut self.sessions.pipeline);
             }
@@ -126,6 +134,16 @@ impl Delivery<'_> {
                 self.sessions.peers.missed(id, side, false, &mut self.sessions.pipeline);
             }
             Item::Overflow => self.sessions.limits.reach(Limit::OutOfOrder),
+        }
+    }
+
+    #[cold]
+    fn teach(&mut self, endpoints: &Endpoints, id: SessionId) {
+        let [first, second] = tcp::addresses(&endpoints.key).0;
+        for background in self.transport.background.remove(&[first.min(second), first.max(second)]).unwrap_or_default()
+        {
+            let side = if background.src == first { Side::First } else { Side::Second };
+            self.sessions.peers.learn_from_earlier(id, side, background.update, &mut self.sessions.pipeline);
         }
     }
 

@@ -119,6 +119,16 @@ impl Session {
 }
 
 impl Peers {
+    /// Learns what an UPDATE from before the input showed, without judging it.
+    pub fn learn_from_earlier(&mut self, id: SessionId, side: Side, message: Vec<u8>, observer: &mut impl Observer) {
+        let is_update = message.get(HEADER_LEN - 1) == Some(&header::UPDATE);
+        let evidence = [InferenceEvidence { side, message }];
+        let Some(session) = self.sessions.get_mut(id).filter(|_| is_update) else { return };
+        session.replay_evidence(&evidence, &self.settings);
+        session.learn_from(side, &evidence[0].message, false, &self.settings);
+        self.publish(id, observer);
+    }
+
     /// Takes up a session from before a restart. It is silent until its connection shows itself,
     /// unless programs have `watched` it all along.
     pub fn restore(

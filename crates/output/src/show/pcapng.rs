@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use bgp_inspect_capture::{Interface, LocalRouter, Zone};
+use bgp_inspect_capture::{Background, Interface, LocalRouter, Zone};
 use bgp_inspect_ebpf::maps::Key;
 use bgp_inspect_engine::engine::log::{LogEntry, Shape};
 use bgp_inspect_engine::session::{Direction, Reading, Speaker};
@@ -15,7 +15,7 @@ use etherparse::PacketBuilder;
 use foldhash::HashMap;
 use pcap_file::DataLink;
 use pcap_file::pcapng::PcapNgWriter;
-use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketBlock;
+use pcap_file::pcapng::blocks::enhanced_packet::{EnhancedPacketBlock, EnhancedPacketOption};
 use pcap_file::pcapng::blocks::interface_description::{InterfaceDescriptionBlock, InterfaceDescriptionOption};
 use pcap_file::pcapng::blocks::opt_common::CommonOption;
 use pcap_file::pcapng::blocks::section_header::{SectionHeaderBlock, SectionHeaderOption};
@@ -60,6 +60,8 @@ struct Replay {
     next: Sides<u32>,
     opens: Sides<Option<Box<[u8]>>>,
     inference_evidence: usize,
+    /// The UPDATEs that the session's facts were inferred from, until the next packet quotes them.
+    background: Vec<Background>,
     /// Messages that were written ahead of their turn.
     ahead: Vec<(Side, Vec<u8>)>,
     /// For a recorded session, what its OPENs were made to settle.
@@ -70,6 +72,7 @@ impl Replay {
     fn send(&mut self, side: Side, message: &[u8], time: Time, file: &mut PcapNgWriter<Vec<u8>>) -> io::Result<()> {
         let from = self.ends[side];
         let to = self.ends[side.other()];
+        self.background.retain(|earlier| earlier.src != from || earlier.update != message);
         for part in message.chunks(32 << 10) {
             let ip = match (from.ip(), to.ip()) {
                 (IpAddr::V4(src), IpAddr::V4(dst)) => PacketBuilder::ipv4(src.octets(), dst.octets(), TTL),
@@ -81,12 +84,14 @@ impl Replay {
             self.next[side] = self.next[side].wrapping_add(part.len() as u32);
             let timestamp = time - Time::default();
             let original_len = packet.len() as u32;
+            let quote =
+                |earlier: Background| EnhancedPacketOption::Common(CommonOption::Comment(earlier.to_string().into()));
             let block = EnhancedPacketBlock {
                 interface_id: self.interface,
                 timestamp,
                 original_len,
                 data: packet.into(),
-                options: Vec::new(),
+                options: self.background.drain(..).map(quote).collect(),
             };
             file.write_pcapng_block(block).map_err(io::Error::other)?;
         }
@@ -150,13 +155,14 @@ impl PcapngWriter {
             next: Sides([first; 2]),
             opens: Sides::default(),
             inference_evidence: 0,
+            background: Vec::new(),
             ahead: Vec::new(),
             encoding,
         })
     }
 
-    /// Writes what taught us a session's facts and has not been written: its OPENs, or the messages that they were
-    /// inferred from. `reading` is that of an UPDATE that is about to follow.
+    /// Writes what taught us a session's facts and has not been written: its OPENs, or as comments the UPDATEs
+    /// that they were inferred from. `reading` is that of an UPDATE that is about to follow.
     pub fn introduce(
         &mut self,
         facts: &Direction,
@@ -193,8 +199,17 @@ impl PcapngWriter {
             replay.opens[side] = Some(bytes);
         }
         for evidence in facts.inference_evidence.iter().skip(replay.inference_evidence).filter(|_| !recorded) {
-            replay.send(evidence.side, &evidence.message, time, &mut self.file)?;
-            replay.ahead.push((evidence.side, evidence.message.clone()));
+            let (side, message) = (evidence.side, evidence.message.clone());
+            if message.get(HEADER_LEN - 1) == Some(&header::UPDATE) && message.len() <= Background::MAX_UPDATE {
+                replay.background.push(Background {
+                    src: replay.ends[side],
+                    dst: replay.ends[side.other()],
+                    update: message,
+                });
+            } else {
+                replay.send(side, &message, time, &mut self.file)?;
+                replay.ahead.push((side, message));
+            }
         }
         replay.inference_evidence = replay.inference_evidence.max(facts.inference_evidence.len());
         self.replays.insert(key, replay);
