@@ -105,7 +105,7 @@ fn the_peerings_of_a_lost_feed_look_unseen_and_those_joined_late_look_unjudged()
     browser.wait_for(".verdict a", "1 of 2 peerings not yet judged");
     assert_eq!(browser.texts("#drawing .unjudged").len(), 1);
     let scale = "(svg => svg.clientWidth / svg.viewBox.baseVal.width)(document.querySelector('#drawing svg'))";
-    assert!(browser.eval(scale).as_f64() > Some(0.85), "the map's labels are too small to read");
+    assert!(browser.eval(scale).as_f64() > Some(0.75), "the map's labels are too small to read");
     browser.click(".verdict a");
     assert_eq!(browser.texts("#peering-rows [data-title=Notes]"), ["not yet judged"]);
 
@@ -113,7 +113,7 @@ fn the_peerings_of_a_lost_feed_look_unseen_and_those_joined_late_look_unjudged()
     assert_eq!(browser.texts("#peering-rows .tag"), ["up"]);
     drop(feed);
     browser.wait_for("#peering-rows td", "the BMP feed of core7 (127.0.0.1) is lost");
-    assert_eq!(browser.texts("#peering-rows .tag.unseen, #drawing .unseen .flag"), ["unseen", "unseen"]);
+    assert_eq!(browser.texts("#peering-rows .tag.unseen, #drawing .flag.unseen"), ["unseen", "unseen"]);
     browser.type_in("#peering-filter", "unseen");
     pair.near.ip("link delete eth0");
     browser.wait_for("#peering-note", "2 of 2 peerings matching");

@@ -50,7 +50,7 @@ fn searches_and_filters_match_values_and_give_the_true_count() {
 
     for (filter, count) in [
         ("AS 3001", "1 of 1 peering matching"),
-        ("300", "0 of 0"),
+        ("300", "No peering matching “300”, among 41."),
         ("198.18.0.2", "1 of 1"),
         ("198.18.0.0/27", "25 of 30 peerings matching “198.18.0.0/27”, among 41."),
         ("192.0.2.2", "25 of 41"),
@@ -80,6 +80,7 @@ fn the_map_names_the_gravest_fault_and_shows_an_outage_once_and_a_fault_in_a_loc
 
     open_report(&browser, &report_of("page/loc-rib-filtered.bmp"));
     assert_eq!(browser.texts("#drawing [role=button] text"), ["r1", "Loc-RIB: as-set"]);
+    browser.wait_for("#impact-body td", "r1 (192.0.2.2)");
     browser.click("#drawing .faulty");
     browser.wait_for(".alert[open] .routes", "198.51.100.128/25");
 }
@@ -92,6 +93,8 @@ fn on_a_phone_a_report_says_who_made_each_set_and_who_sent_a_burst() {
     let browser = Browser::start(&namespace);
     browser.become_a_phone();
     open_report(&browser, &report_of("field/three-aggregators.pcap"));
+    let is_whole = "(map => map.scrollWidth <= map.clientWidth)(document.querySelector('#drawing'))";
+    assert_eq!(browser.eval(is_whole), true, "a map of two routers must fit");
     browser.click("#drawing .error[role=button] .sign");
     for host in 1..=3 {
         let asn = 64504 + host;
@@ -131,4 +134,29 @@ fn a_printed_report_has_every_alert_with_its_prefixes_and_its_fix_on_white() {
     browser.use_medium("print");
     assert_eq!(browser.eval(colour), "rgb(255, 255, 255)");
     assert_eq!(browser.eval("document.querySelector('#peering-head button').checkVisibility()"), true);
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn many_faults_of_one_router_are_readable_keep_their_place_and_are_not_hidden_in_silence() {
+    needs_root!();
+    let namespace = Namespace::create();
+    let browser = Browser::start(&namespace);
+    let with_routes = |fixture: &str| {
+        let file = fs::read(workspace().join("tests/fixtures/field").join(fixture)).unwrap();
+        inspect("report 0 --asn 64500 --routes", &[&file]).out
+    };
+    open_report(&browser, &report_of("field/no-export-64-neighbours.pcap.gz"));
+    browser.wait_for(".verdict.good", "alert only with --routes");
+
+    open_report(&browser, &with_routes("oscillation-16-clients.pcap.gz"));
+    assert_eq!(browser.texts("#drawing .count, #drawing .flag"), ["med-oscillation", "16"]);
+
+    open_report(&browser, &with_routes("no-export-64-neighbours.pcap.gz"));
+    browser.click("#more-alerts");
+    browser.click(".alert:last-child summary");
+    wait_until("the address", || browser.eval("location.hash.startsWith('#alert=')") == true);
+    browser.reload();
+    let top = browser.eval("document.querySelector('.alert[open]').getBoundingClientRect().top");
+    assert!((0.0..50.0).contains(&top.as_f64().unwrap()), "{top}");
 }

@@ -22,7 +22,7 @@ function alertRow(alert, situation, details) {
   const name = alertName(alert);
   const { tone, label } = alertTag(alert, situation);
   const prefixes = alert.prefixes > 0 && `${counted(alert.prefixes, "prefix")}${situation.isOfFiles ? " still announced" : ""}`;
-  const size = alert.resolved ? `ended ${clock(alert.resolved).slice(11)}` : joined(", ", [prefixes, (alert.unseen || situation.failure) && "when last seen"]);
+  const size = alert.resolved ? `${label === "silenced" ? "since" : "ended"} ${clock(alert.resolved).slice(11)}` : joined(", ", [prefixes, (alert.unseen || situation.failure) && "when last seen"]);
   const who = hasEnds(alert) ? endsText(alert, alert.rule === "session-down" ? "↔" : "→") : sensorPart(alert);
   /** @type {Handler} */
   const toggle = (event) => {

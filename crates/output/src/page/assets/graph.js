@@ -2,6 +2,8 @@
 
 /** Above this many peerings, routers that are alike in every way that the map shows are drawn as one. */
 const ROOMY = 24;
+/** The same holds above this many faulty peerings, as each of those needs its names and its mark. */
+const FEW_FAULTY = 8;
 /** The most nodes in one member, and outside. Those with no trouble make way first. */
 const MAX_IN_MEMBER = 36;
 const MAX_OUTSIDE = 28;
@@ -96,7 +98,8 @@ function likeness(node) {
 
 /** @param {Graph} whole */
 function simplify(whole) {
-  const classes = whole.links.length > ROOMY ? [...Map.groupBy(whole.nodes, likeness).values()].filter((alike) => alike.length > 2) : [];
+  const isFull = whole.links.length > ROOMY || whole.links.filter((link) => link.faults.length).length > FEW_FAULTY;
+  const classes = isFull ? [...Map.groupBy(whole.nodes, likeness).values()].filter((alike) => alike.length > 2) : [];
   const graph = merge(whole, classes);
   /** @param {MapNode} node */
   const worst = (node) => node.links.reduce((most, link) => Math.max(most, weight(link), link.hops.length && 0.5), faultWeight(node.faults[0]));

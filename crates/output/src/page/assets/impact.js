@@ -8,21 +8,22 @@ const impactQuestion = new Question(10000);
 /** @type {Question<FoundImpacts>} */
 const impactSearch = new Question(10000);
 
-/** @param {ImpactTotal[]} totals */
-function totalsTable(totals) {
+/** @param {ImpactTotal[]} totals @param {Situation} situation */
+function totalsTable(totals, situation) {
   const titles = ["No route remains", "Only a default route remains", "Another less specific route remains", "Another path remains"];
   const rows = totals.map(({ router, lost, covered, default_only, other_path }) =>
-    html("tr", { "data-key": router }, cell(router), [lost, default_only, covered - default_only, other_path].map((count) => cell(grouped(count), "number"))));
+    html("tr", { "data-key": router }, cell(routerName(router, situation)), [lost, default_only, covered - default_only, other_path].map((count) => cell(grouped(count), "number"))));
   return table("Totals by router", [heading("Router"), titles.map((title) => heading(title, "number"))], rows);
 }
 
 /** @param {Row<ImpactDetail>[]} rows @param {Situation} situation */
 function impactTable(rows, situation) {
   const hasRpki = rows.some((row) => row.routes[0].rpki);
+  const names = new Map([...new Set(rows.map((row) => row.router))].map((router) => [router, routerName(router, situation)]));
   const titles = ["Router", "Prefix", "Outcome", "Covered by", "Path", ...(hasRpki ? ["RPKI now → without the set"] : [])];
   return table("Prefixes with a set", titles.map((title) => heading(title)), rows.map(({ router, route, outcome, covered_by, default_only, routes }) =>
     html("tr", { "data-key": `${router} ${route}` },
-      cell(router), cell(traceLink(route, situation), "mono"), cell(tag(OUTCOME_TONES[outcome], outcome)),
+      cell(names.get(router)), cell(traceLink(route, situation), "mono"), cell(tag(OUTCOME_TONES[outcome], outcome)),
       cell(joined(", ", [covered_by, default_only && "only the default route"]), "mono"),
       cell([...new Set(routes.map((held) => held.as_path))].join(" · "), "mono"),
       hasRpki && cell(joined(" → ", [routes[0].rpki, routes[0].rpki_after])))));
@@ -46,7 +47,7 @@ function impactContent(records, { value, error }, search, situation) {
   if (!totals.length) return [html("p", {}, tables.tables ? "No router was seen to hold a route with a set." : "No routes have been seen on a session that is up, so there is nothing to tell from."), basis];
   const rest = value ? value.total - value.rows.length : 0;
   return [
-    totalsTable(totals),
+    totalsTable(totals, situation),
     totals.some((total) => total.covered) && note("“Covered” means that a less specific route remains, which may be only a default route. Traffic then follows that route, and may not arrive."),
     value && value.rows.length > 0 && impactTable(value.rows, situation),
     note(

@@ -5,6 +5,12 @@ const ROW = 48;
 /** @param {MapLink} link */
 const leavesUs = (link) => link.ends.some((end) => end.group === null);
 
+/** @param {MapNode} node */
+const isFaulty = (node) => node.faults.length > 0 || node.links.some((link) => link.faults.length);
+
+/** On a phone there is one column of outsiders, close by, so that a small map fits whole. */
+const narrowScreen = matchMedia("screen and (max-width: 640px)");
+
 /** Reflectors go in the middle of a member, and routers with links out of it on the side that they lead to. @param {Member} member */
 function arrangeMember(member) {
   const outward = member.angle;
@@ -21,16 +27,14 @@ function arrangeMember(member) {
   const put = (node, radius, angle) => Object.assign(node, { x: member.x + radius * Math.cos(angle), y: member.y + radius * Math.sin(angle) });
   rim.sort((a, b) => pull(b) - pull(a)).forEach((node, index) => put(node, member.rim, angles[index]));
   core.forEach((node, index) => put(node, member.core, Math.PI / 2 + 0.5 + (2 * Math.PI * index) / core.length));
-  for (const node of member.nodes) {
-    const isFaulty = node.faults.length > 0 || node.links.some((link) => link.faults.length);
-    node.isNamed = !member.isCrowded || node.reflector || node.routers.length > 1 || isFaulty;
-  }
+  for (const node of member.nodes) node.isNamed = !member.isCrowded || node.reflector || node.routers.length > 1 || isFaulty(node);
 }
 
 /** @param {MapNode["group"]} group @param {MapNode[]} nodes @returns {Member} */
 function sizeMember(group, nodes) {
   const reflectors = nodes.length > 3 && nodes.some((node) => !node.reflector) ? nodes.filter((node) => node.reflector).length : 0;
-  const isCrowded = nodes.length > 12;
+  // A crowd stands close, which leaves room for the names of only a few.
+  const isCrowded = nodes.length > 12 && nodes.filter(isFaulty).length <= 4;
   const core = reflectors > 1 ? Math.max(30, reflectors * 12) : 0;
   const girth = (nodes.length - reflectors) * (isCrowded ? 27 : 84);
   const rim = nodes.length === 1 ? 0 : Math.max(reflectors ? core + 62 : 50, girth / (2 * Math.PI));
@@ -65,14 +69,14 @@ function arrangeMembers(inside) {
 function arrangeColumn(column, { left, right, top, bottom }) {
   // Words on one line have room. Several would run into each other, so those go under the outsiders' names.
   const troubled = column.flatMap((node) => node.links.filter(weight)).length;
-  const gap = troubled === 1 || troubled > column.length ? 230 : 110;
+  const gap = narrowScreen.matches ? 76 : troubled === 1 || troubled > column.length ? 230 : 110;
   const step = column.length > 4 ? ROW : 62;
   const wanted = column.reduce((sum, node) => sum + node.y, 0) / column.length;
   const span = step * (column.length - 1);
   const first = span > bottom - top ? (top + bottom - span) / 2 : Math.min(Math.max(wanted - span / 2, top), bottom - span);
   column.sort((a, b) => a.y - b.y || (a.routers[0].asn ?? 0) - (b.routers[0].asn ?? 0));
   column.forEach((node, index) => {
-    node.tellsTrouble = troubled > 1;
+    node.tellsTrouble = troubled > 1 || narrowScreen.matches;
     node.x = node.side > 0 ? right + gap : left - gap;
     node.y = first + step * index;
   });
@@ -91,7 +95,8 @@ function arrange(graph) {
     const anchors = node.links.flatMap((link) => link.ends).filter((end) => end.group !== null);
     /** @param {"x" | "y"} axis */
     const mean = (axis) => (anchors.length ? anchors.reduce((sum, end) => sum + end[axis], 0) / anchors.length : centre[axis]);
-    const isRight = Math.abs(mean("x") - centre.x) < 20 ? columns[1].length <= columns[0].length : mean("x") > centre.x;
+    const isCentral = Math.abs(mean("x") - centre.x) < 20;
+    const isRight = narrowScreen.matches || (isCentral ? columns[1].length <= columns[0].length : mean("x") > centre.x);
     node.y = mean("y");
     node.side = isRight ? 1 : -1;
     columns[Number(isRight)].push(node);

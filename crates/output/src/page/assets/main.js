@@ -63,11 +63,14 @@ function followMedium(event) {
   draw();
 }
 
+// After a reload the lists may be shorter than they were, so the address says where to scroll to.
+if (location.hash) history.scrollRestoration = "manual";
 boxes.forEach(bindBox);
 addEventListener("hashchange", followAddress);
 addEventListener("resize", () => latest.situation && drawTimeline(latest.situation));
 addEventListener("beforeprint", followMedium);
 addEventListener("afterprint", followMedium);
+narrowScreen.addEventListener("change", draw);
 printMedium.addEventListener("change", followMedium);
 followMedium();
 refresh();

@@ -160,7 +160,7 @@ function drawMap(situation, hops) {
     [peering.routers, peering.state, isDown(peering), peering.session_kind, peering.unjudged, peering.relationship, peering.unseenBecause]);
   const routers = [...situation.routers.values()].map((router) => ({ ...router, feeds: [], faults: [] }));
   const faults = situation.faults.map((alert) => [identity(alert), alert.severity]);
-  const signature = JSON.stringify([routers, peerings, faults, situation.asn, situation.members, situation.omitted.peerings, hops]);
+  const signature = JSON.stringify([routers, peerings, faults, situation.asn, situation.members, situation.omitted.peerings, hops, narrowScreen.matches]);
   if (signature === drawnMap.signature) return;
   const layout = arrange(simplify(graphOf(situation, hops)));
   Object.assign(drawnMap, { layout, signature });

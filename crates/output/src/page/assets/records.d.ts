@@ -180,6 +180,8 @@ interface Overview {
 
 interface Rule {
   rule: string;
+  severity: string;
+  needs_routes?: boolean;
   what: string;
   confirm: string;
   remedy?: string;

@@ -109,6 +109,12 @@ function endTraits(ends, routers) {
   };
 }
 
+/** `impact` and `trace` call a router by its identifier. This adds the name that it has on the map. @param {string} known @param {Situation} situation */
+function routerName(known, { routers }) {
+  const found = [...routers.values()].filter((router) => router.bgp_id === known || router.addresses.includes(known));
+  return found.length === 1 && found[0].label !== known ? `${found[0].label} (${known})` : known;
+}
+
 /** @param {Peering} peering @param {Situation} situation */
 const routersAt = (peering, { routers }) => peering.routers.flatMap((id) => routers.get(id) ?? []);
 

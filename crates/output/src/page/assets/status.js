@@ -53,7 +53,7 @@ function coverage(situation) {
   const links = summary.sensor?.interfaces.map((link) => link.name) ?? [];
   const inputs = [links.length > 3 ? counted(links.length, "interface") : links.join(", "), summary.bmp && counted(summary.bmp.feeds.length, "BMP feed")];
   const read = summary.rib_entries ? `${grouped(summary.rib_entries)} table entries` : counted(summary.messages.update, "UPDATE");
-  const line = joined(" · ", [`${read} on ${counted(summary.sessions, "session")}, with no gaps`, ...(isOfFiles ? [] : inputs)]);
+  const line = joined(" · ", [`${read} on ${counted(summary.sessions, "session")}${isOfFiles ? "" : " since the sensor started"}, with no gaps`, ...(isOfFiles ? [] : inputs)]);
   const begun = summary.unjudged_sessions > 0 && `${counted(summary.unjudged_sessions, "session")} not seen whole, which may hold routes that are not in the input`;
   return { tone: "good", answer: "Yes", lines: [line, begun, unjudged].filter(Boolean) };
 }
@@ -89,15 +89,18 @@ function trouble(situation, isSeen) {
     const answer = `Yes: ${joined(", ", [count && counted(count, "fault"), outages.length && `${counted(outages.length, "peering")} down`])}`;
     const [gravest, ...others] = faults.slice(0, UNFOLDED).map(faultLine);
     const named = [gravest, ...outages.slice(0, UNFOLDED).map(outageLine), ...others].filter(Boolean);
-    const lines = muted ? [linkTo({ silences: "" }, muted), ...named] : named;
+    const lines = muted ? [linkTo({ silences: "" }, `Not counted: ${muted}`), ...named] : named;
     return { tone: faults[0]?.severity === "error" || outages.some(isDown) ? "error" : "warning", answer, lines, unlisted: count + outages.length - named.length };
   }
   const up = peerings.filter((peering) => peering.state === "up").length;
   const silenced = Object.values(summary.silenced).reduce((sum, count) => sum + count, 0);
   const calm = joined(" · ", [peerings.length > 0 && `${grouped(up)} of ${counted(peerings.length, "peering")} up`, muted, silenced && `${counted(silenced, "finding")} silenced`]);
+  const compared = knownRules().value?.filter((rule) => rule.needs_routes);
+  const isUncompared = compared?.every((rule) => rule.severity === "off" || rule.severity === "info");
+  const unasked = isUncompared && prose("The rules that compare what a router sent with what it received alert only with `--routes`.");
   const unsteady = unrest(situation);
   if (unsteady.length) return { tone: "info", answer: "No fault, but not all is steady", lines: [calm, ...unsteady] };
-  return { tone: isSeen ? "good" : "info", answer: isSeen ? "No" : "Nothing in what was seen", lines: [calm] };
+  return { tone: isSeen ? "good" : "info", answer: isSeen ? "No" : "Nothing in what was seen", lines: [calm, unasked].filter(Boolean) };
 }
 
 /** @param {Situation | undefined} situation @param {string} failure @returns {Verdict[]} */

@@ -14,15 +14,15 @@ function traceLink(route, { summary }) {
   return summary.routes !== null && parseNetwork(prefix) ? linkTo({ trace: prefix }, route) : route;
 }
 
-/** @param {Hop} hop @param {number} index */
-function hopItem(hop, index) {
+/** @param {Hop} hop @param {number} index @param {Situation} situation */
+function hopItem(hop, index, situation) {
   const item = html("li", { "data-key": `${hop.src} ${hop.dst} ${routeName(hop)}` },
     html("span", { class: `tag ${HOP_TONES[hop.outcome]}` }, String(index + 1)),
     html("div", {},
       html("p", {}, html("b", {}, endsText(hop)), " ", html("span", { class: "mono" }, `path ${hop.as_path || "(empty)"}`), " ", rpkiTag(hop.rpki),
         (hop.route_distinguisher || !hop.family.endsWith("-unicast")) && ` ${routeName(hop)}, ${hop.family}`),
       html("p", { class: "soft" }, joined(" ", [
-        hop.changes.length && `At ${hop.src_router} it ${hop.changes.join(", ")}.`,
+        hop.changes.length && `At ${routerName(hop.src_router, situation)} it ${hop.changes.join(", ")}.`,
         `${HOP_WORDS[hop.outcome].replace(/^./, (first) => first.toUpperCase())}: ${hop.message}.`,
         !hop.complete && "This session's table was not seen whole.",
       ]))));
@@ -31,14 +31,14 @@ function hopItem(hop, index) {
 }
 
 /** @param {string} wanted @param {Answer<Trace>} answer @param {Situation} situation */
-function traceContent(wanted, { value, error }, { isOfFiles }) {
+function traceContent(wanted, { value, error }, situation) {
   if (!value) return note(error ? `The trace cannot be made: ${error}` : "Tracing…");
   const { hops, doubt } = value;
-  if (!hops.length) return note(`No hop of ${wanted} is known among the routes that ${isOfFiles ? "stood at the end of the files" : "stand"}.`, doubt);
+  if (!hops.length) return note(`No hop of ${wanted} is known among the routes that ${situation.isOfFiles ? "stood at the end of the files" : "stand"}.`, doubt);
   const shown = hopRoom.take(hops);
   return [
     html("h3", {}, `Trace of ${hops[0].prefix}`),
-    html("ol", {}, shown.map(hopItem)),
+    html("ol", {}, shown.map((hop, index) => hopItem(hop, index, situation))),
     note(`${grouped(shown.length)} of ${counted(hops.length, "hop")}, in the order that the route travelled.`, doubt, error && `The trace may be out of date: ${error}`),
     hopRoom.button("hops", hops.length),
   ];

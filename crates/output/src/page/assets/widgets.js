@@ -88,5 +88,6 @@ class Room {
  */
 function tally({ shown, found, total }, noun, filter) {
   if (!filter.trim()) return `${grouped(shown)} of ${counted(total, noun)}.`;
+  if (!found) return `No ${noun} matching “${filter.trim()}”, among ${grouped(total)}.`;
   return `${grouped(shown)} of ${counted(found, noun)} matching “${filter.trim()}”, among ${grouped(total)}.`;
 }
