@@ -148,7 +148,7 @@ fn dispatch(Cli { command, common }: Cli, out: &mut (impl Write + Send)) -> Resu
 fn reload(common: &Common) -> Result<()> {
     let ask = |config: &Config| Socket(&config.sensor.socket).all(&Request::Reload).map(drop);
     match common.load(&Run::default()) {
-        Ok(config) => Ok(ask(&config)?),
+        Ok(config) => Ok(ask(&config).inspect(|()| log::info!("the sensor has taken the new settings"))?),
         Err(error) => {
             let _ = Common { config: None, ..common.clone() }.load(&Run::default()).map(|config| ask(&config));
             Err(error.context("the reload failed, and the old settings stay"))

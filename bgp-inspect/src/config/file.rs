@@ -109,6 +109,7 @@ mod tests {
                 "[[neighbor]]\nasn = 1\nrelationship = 'transit'",
                 "line 3: relationship: `transit` is not one of customer",
             ),
+            ("asn = 1\n[[sink]]\ntype = 'journald'\nmetrics = ':1'", "must stand above the first [table]"),
             ("[[neighbor]]\nrelationship = 'peer'", "line 1: asn: a neighbour needs one"),
             ("[[neighbor]]\nasn = 1\n[[neighbor]]\nasn = 1", "line 4: asn: AS1 has an earlier"),
             ("prefixes = ['10.0.0.0/33']", "line 1: prefixes: "),

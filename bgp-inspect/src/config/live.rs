@@ -35,6 +35,36 @@ impl Config {
         Network { asn: engine.asn, identifier: engine.identifier(), members: engine.members.clone(), routers }
     }
 
+    /// The keys that [`Self::applicable_to`] has kept from changing.
+    pub fn keys_that_wait(&self, applied: &Self) -> Vec<&'static str> {
+        let (new, old) = (&self.sensor, &applied.sensor);
+        let keys = [
+            ("name", new.name != old.name),
+            ("interfaces", new.interfaces != old.interfaces),
+            ("span", self.engine.span != applied.engine.span),
+            ("hook", new.hook != old.hook),
+            ("port", self.ports.bgp != applied.ports.bgp),
+            ("routes", self.engine.routes != applied.engine.routes),
+            ("ring-size", new.ring_size != old.ring_size),
+            ("backlog-size", new.backlog_size != old.backlog_size),
+            ("history-size", new.history_size != old.history_size),
+            ("metrics", new.metrics != old.metrics),
+            ("bmp", new.bmp != old.bmp),
+            ("web", new.web != old.web),
+            ("web-token-file", new.web_token_file != old.web_token_file),
+            ("web-hosts", new.web_hosts != old.web_hosts),
+            ("web-cert-file", new.web_cert_file != old.web_cert_file),
+            ("web-key-file", new.web_key_file != old.web_key_file),
+            ("socket", new.socket != old.socket),
+            ("evidence", new.evidence != old.evidence),
+            ("state-dir", new.state_dir != old.state_dir),
+            ("pin", new.pin != old.pin),
+            ("record", new.record != old.record),
+            ("record-size", new.record_size != old.record_size),
+        ];
+        keys.into_iter().filter(|(_, differs)| *differs).map(|(key, _)| key).collect()
+    }
+
     /// These settings as a reload can apply them: what takes effect only at a start stays as it is in `running`.
     pub fn applicable_to(&self, running: &Self) -> Self {
         let mut config = self.clone();

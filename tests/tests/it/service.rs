@@ -113,7 +113,11 @@ fn the_reload_command_returns_once_the_settings_apply_and_says_what_does_not() {
     reload("[[sink]]\ntype = 'slack'\nurl-file = '/nowhere'").fails_with("cannot read /nowhere");
     assert_eq!(sensor.stats()["sensor"]["reload_failures"], 2);
     let taken = reload(&format!("ring-size = '1MiB'\nrules.{LEAK} = 'off'"));
-    assert!(taken.code == 0 && taken.log.contains("at the next start"), "{}", taken.log);
+    assert!(
+        taken.code == 0 && taken.log.contains("the change to `ring-size` takes effect at the next start"),
+        "{}",
+        taken.log
+    );
     assert_eq!(sensor.alert(LEAK), None);
 }
 

@@ -24,7 +24,7 @@ use bgp_inspect_output::text::Format;
 use bgp_inspect_sinks::Sinks;
 use bgp_inspect_sinks::settings::RecordKind;
 use bgp_inspect_wire::Time;
-use bgp_inspect_wire::words::counted;
+use bgp_inspect_wire::words::{counted, join};
 use nix::unistd::{AccessFlags, eaccess};
 
 use super::health::conditions::Conditions;
@@ -368,9 +368,8 @@ impl Sensor {
             .transpose()?;
         let mut warnings = Vec::new();
         if config != *wanted {
-            warnings.push(
-                "changes to `name`, `span`, the hook, the ring, the backlog, the history, ports, paths, `routes` or a first interface take effect at the next start".to_owned()
-            );
+            let keys = join(wanted.keys_that_wait(&config).iter().map(|key| format!("`{key}`")), ", ");
+            warnings.push(format!("the change to {keys} takes effect at the next start"));
         }
         let other_sources = (config.rpki != self.config.rpki).then(|| start_rpki(&config)).transpose()?;
         self.tap.configure(&self.config, &config)?;

@@ -58,7 +58,11 @@ impl<'a> Section<'a> {
             let advice = match nearest(key.get_ref(), keys.iter().copied()) {
                 Some(meant) => format!("did you mean `{meant}`?"),
                 None if keys.contains(&ROUTE_LEAK.id) => "`bgp-inspect rules` lists the rules".to_owned(),
-                None => format!("the keys here are {}", keys.join(", ")),
+                None if keys.contains(&"members") => format!("the keys here are {}", keys.join(", ")),
+                None => format!(
+                    "a top-level key must stand above the first [table], and the keys here are {}",
+                    keys.join(", ")
+                ),
             };
             let problem = format!("unknown key `{}`: {advice}", key.get_ref().escape_debug());
             return Err(Error { line: line_of(text, key.span().start), problem });
