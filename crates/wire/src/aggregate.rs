@@ -12,6 +12,7 @@ use crate::words::join;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Aggregation {
+    /// Sentences on what is strange about the set, such as that it holds only one AS.
     pub oddities: Vec<String>,
     pub aggregator_as: Option<Asn>,
     pub aggregator_id: Option<Ipv4Addr>,

@@ -49,10 +49,11 @@ pub enum Place {
 pub struct Alert {
     pub state: AlertState,
     pub rule: Cow<'static, str>,
+    /// As in a [finding](#finding).
     pub severity: Severity,
     #[serde(flatten)]
     pub place: Place,
-    /// The time of the first finding.
+    /// When the alert began: at its first finding, or at the reload or change that raised it.
     pub first: Time,
     /// The time of the latest finding.
     pub last: Time,
@@ -75,6 +76,7 @@ pub struct Alert {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub routes: Vec<String>,
     pub as_path: Option<String>,
+    /// As in a [finding](#finding).
     pub action: Action,
     pub reference: Cow<'static, str>,
     pub message: String,

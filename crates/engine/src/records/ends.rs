@@ -16,7 +16,8 @@ pub struct Ends {
     pub dst: IpAddr,
     /// `internal`, `confed-external`, `external` or `unknown`.
     pub session_kind: Cow<'static, str>,
-    /// The weakest source that the kind rests on.
+    /// How the sensor knows the kind. `local` means that it runs on that router, and `kernel` that only its kernel
+    /// programs saw enough. If the two ends' sources differ, this is the less certain.
     pub kind_source: Option<Source>,
     pub src_as: Option<Asn>,
     pub dst_as: Option<Asn>,

@@ -12,10 +12,13 @@ use super::ends::Ends;
 /// - `update`, `rib-entry`: `families`, `announced`, `withdrawn`, `as_path`, and `attributes` with a field for each
 ///   that is decoded and the rest in `undecoded`. Where they apply: `end_of_rib`, `again`, `aspa`, and `routes` with each
 ///   one's `route_distinguisher`, `labels`, `path_id` and `rpki`. Routes that cannot be read are one string of hex.
-/// - `open`: `version`, `asn`, `my_as`, `hold_time`, `bgp_id`, `capabilities`.
+/// - `open`: `parameters`, `version`, `asn`, `my_as`, `hold_time`, `bgp_id`, `capabilities`.
 /// - `notification`: `code` and `subcode` (inside any Hard Reset), `hard_reset`, `error`, `data`.
-/// - `route-refresh`: `families`, `subtype`.
+/// - `route-refresh`: `families`, `subtype`, `orf`.
 /// - `capability`: `capabilities`, `removed`.
+///
+/// An attribute's or a capability's field has its RFC's name in lower case, as in `origin`, `next_hop`, `local_pref`,
+/// `med`, `communities`, `large_communities` and `otc`.
 ///
 /// `--hex` adds `hex`, and `marks` with a `rule`, an `offset` and a `length` for each fault.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

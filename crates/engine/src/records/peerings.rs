@@ -76,6 +76,7 @@ pub struct KernelFlow {
 /// How a peering has fared, over all its connections.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PeeringStanding {
+    /// See [peerings](history.md#peerings).
     pub state: PeeringState,
     /// When the state began, if `since_known`. Otherwise when the peering was first seen.
     pub since: Time,

@@ -68,7 +68,7 @@ pub struct Summary {
     /// from.
     #[serde(default)]
     pub unchecked: u64,
-    /// Late UPDATEs that were judged and changed no route, as it was not known which had changed since.
+    /// UPDATEs that were retransmitted too late to be put in order. The sensor judged them, and left its tables alone.
     #[serde(default)]
     pub unapplied: u64,
     /// How often each limit was reached.
@@ -149,6 +149,7 @@ pub struct SensorSummary {
     /// An estimate of what the tables take. Null if routes are not kept.
     #[serde(default)]
     pub routes_memory: Option<RoutesMemory>,
+    /// While some sessions are not yet judged, the warning and the commands that refresh them.
     #[serde(default)]
     pub unjudged: Option<Unjudged>,
     /// Each cache or file that RPKI data comes from.
