@@ -151,6 +151,9 @@ fn many_faults_of_one_router_are_readable_keep_their_place_and_are_not_hidden_in
 
     open_report(&browser, &with_routes("oscillation-16-clients.pcap.gz"));
     assert_eq!(browser.texts("#drawing .count, #drawing .flag"), ["med-oscillation", "16"]);
+    let overlaps = "[...document.querySelectorAll('#drawing text')].map(text => text.getBoundingClientRect())
+        .some((a, index, all) => all.slice(0, index).some(b => a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom))";
+    assert_eq!(browser.eval(overlaps), false, "labels overlap");
 
     open_report(&browser, &with_routes("no-export-64-neighbours.pcap.gz"));
     browser.click("#more-alerts");

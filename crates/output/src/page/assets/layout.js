@@ -37,7 +37,9 @@ function sizeMember(group, nodes) {
   const isCrowded = nodes.length > 12 && nodes.filter(isFaulty).length <= 4;
   const core = reflectors > 1 ? Math.max(30, reflectors * 12) : 0;
   const girth = (nodes.length - reflectors) * (isCrowded ? 27 : 84);
-  const rim = nodes.length === 1 ? 0 : Math.max(reflectors ? core + 62 : 50, girth / (2 * Math.PI));
+  // A fault between two of these routers is written on their link, which must be long enough for that.
+  const hasInnerFault = nodes.some((node) => node.links.some((link) => link.faults.length && link.ends.every((end) => end.group === group)));
+  const rim = nodes.length === 1 ? 0 : Math.max(reflectors ? core + 62 : 50, hasInnerFault ? 100 : 0, girth / (2 * Math.PI));
   return { group, nodes, core, rim, isCrowded, radius: nodes.length === 1 ? 64 : rim + (isCrowded ? 40 : 52), angle: 0, x: 0, y: 0 };
 }
 
