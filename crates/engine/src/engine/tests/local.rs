@@ -62,7 +62,8 @@ fn a_neighbor_entry_is_not_asked_for_while_the_as_that_it_goes_by_is_unknown() {
             on_the_sender(&format!("asn = 64500\nneighbor = {{ asn = 700, relationship = 'peer' }}\n{router}"));
         bench.feed([tcp.send(0, &update("64500").bytes()), tcp.send(1, &keepalive())]);
         bench.finish();
-        let reason = &bench.sessions()[0].directions[0].inactive_rules["route-leak"];
+        let session = bench.engine.session(bench.engine.session_list().in_order()[0], true).unwrap();
+        let reason = &session.directions[0].inactive_rules["route-leak"];
         assert!(reason.contains(remedy), "{reason}");
     }
 }
