@@ -284,7 +284,9 @@ impl Sensor {
         if self.outputs.pager.deadline().is_some_and(|deadline| deadline <= now) {
             self.outputs.page(self.firing(), now, self.engine.settings().paging);
         }
-        self.outputs.note_undelivered();
+        if self.saver.is_some() {
+            self.outputs.note_undelivered();
+        }
         self.save();
     }
 
