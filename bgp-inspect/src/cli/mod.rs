@@ -25,7 +25,7 @@ use bgp_inspect_capture::text_file::read_router_text;
 use bgp_inspect_engine::rules::{Condition, RuleIndex};
 use bgp_inspect_engine::settings::Settings;
 use bgp_inspect_engine::{records, rules};
-use bgp_inspect_output::control::{Ask, Request, Socket};
+use bgp_inspect_output::control::{self, Ask, Request, Socket};
 use bgp_inspect_output::text;
 use bgp_inspect_output::text::Format;
 use bgp_inspect_sinks::settings::HttpTarget;
@@ -151,7 +151,7 @@ fn reload(common: &Common) -> Result<()> {
         Ok(config) => Ok(ask(&config).inspect(|()| log::info!("the sensor has taken the new settings"))?),
         Err(error) => {
             let _ = Common { config: None, ..common.clone() }.load(&Run::default()).map(|config| ask(&config));
-            Err(error.context("the reload failed, and the old settings stay"))
+            Err(control::Error::Reload(format!("{error:#}")).into())
         }
     }
 }

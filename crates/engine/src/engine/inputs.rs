@@ -1,8 +1,7 @@
 //! The ways in: TCP segments and the kernel's flags, MRT records, and BMP.
 
-use bgp_inspect_capture::Background;
 use bgp_inspect_capture::tcp::{ConnectionId, Listener, Segment};
-use bgp_inspect_capture::{Interface, LocalRouter};
+use bgp_inspect_capture::{Background, Interface, LocalRouter};
 use bgp_inspect_ebpf::maps::{Flag, Key};
 use bgp_inspect_ebpf::session::Offer;
 use bgp_inspect_wire::bmp::Fidelity;

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::fmt::Write as _;
 
 use bgp_inspect_wire::Asn;
+use bgp_inspect_wire::words::join;
 use ipnet::IpNet;
 use schemars::JsonSchema;
 use schemars::generate::SchemaSettings;
@@ -43,7 +44,7 @@ fn fields(schema: &Value) -> Fields {
 }
 
 fn quoted<'a>(words: impl IntoIterator<Item = &'a str>) -> String {
-    words.into_iter().map(|word| format!("`{word}`")).collect::<Vec<_>>().join(", ")
+    join(words.into_iter().map(|word| format!("`{word}`")), ", ")
 }
 
 #[derive(Default)]
