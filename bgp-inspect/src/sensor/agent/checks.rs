@@ -52,7 +52,7 @@ impl Sensor {
         conditions.counter(Condition::OUTPUT, self.outputs.formatter.output.dropped_lines(), settings);
         let failures = self.saver.as_ref().map_or(0, |saver| saver.store.failures())
             + self.evidence.as_ref().map_or(0, EvidenceWriter::failures)
-            + self.recorder.as_ref().map_or(0, |recorder| recorder.summary().lost);
+            + self.messages.recorder.as_ref().map_or(0, |recorder| recorder.summary().lost);
         conditions.counter(Condition::DISK, failures, settings);
         for (limit, count) in self.engine.limits() {
             let condition = Condition::of_limit(limit);

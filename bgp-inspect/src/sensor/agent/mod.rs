@@ -35,8 +35,7 @@ use super::input::station::Station;
 use super::input::tap::Tap;
 use super::outputs::Outputs;
 use super::storage::evidence::EvidenceWriter;
-use super::storage::history::MessageHistory;
-use super::storage::recorder::{LAG, Recorder};
+use super::storage::messages::Messages;
 use super::storage::saver::{DISK_WAIT, Parts, STORE_POLL, Saver};
 use super::storage::silences::AddedSilences;
 use super::storage::store::Store;
@@ -92,9 +91,7 @@ pub struct Sensor {
     outputs: Outputs,
     saver: Option<Saver>,
     evidence: Option<EvidenceWriter>,
-    history: MessageHistory,
-    recorder: Option<Recorder>,
-    next_recording: Monotonic,
+    messages: Messages,
     /// Each thread that answers `show` holds a copy.
     viewers: Arc<()>,
     /// The alerts that resolved before this start, the oldest first.
@@ -129,17 +126,12 @@ impl Sensor {
         let added_silences = silence_file.silences();
         let evidence = config.sensor.evidence.clone().map(EvidenceWriter::start).transpose()?;
         let pinned = config.sensor.pin.is_some() && config.attaches();
-        let record = |directory: &Path| {
-            Recorder::start(directory, config.sensor.record_size)
-                .with_context(|| format!("cannot record in {}", directory.display()))
-        };
-        let recorder = config.sensor.record.as_deref().map(record).transpose()?;
+        let messages = Messages::start(&config)?;
         let started = clocks();
 
         let mut sensor = Self {
             tap,
             feeds: station.map(Feeds::new),
-            history: MessageHistory::new(config.sensor.history_size),
             engine: Engine::new(engine_settings(&config, rpki.as_mut(), &added_silences), Timeouts::LIVE),
             silence_file: Arc::new(Mutex::new(silence_file)),
             added_silences,
@@ -148,8 +140,7 @@ impl Sensor {
             config,
             saver: None,
             evidence,
-            recorder,
-            next_recording: started.now,
+            messages,
             viewers: Arc::default(),
             past_alerts: Vec::new(),
             conditions: Conditions::default(),
@@ -175,7 +166,7 @@ impl Sensor {
             let clean = sensor.config.engine.keeps_routes().then(|| store.clean_routes());
             sensor.engine.restore(stored.snapshot, clean.into_iter().flatten(), started);
             memory::give_back_soon();
-            let recording = sensor.recorder.as_ref().map(|recorder| recorder.recording.clone());
+            let recording = sensor.messages.recording();
             sensor.saver = Some(Saver::new(store, pinned, recording, stored.past_alerts.clone().into()));
             sensor.past_alerts = stored.past_alerts;
             feeds::forget_barred(&mut sensor.engine, &sensor.config);
@@ -252,8 +243,7 @@ impl Sensor {
     pub fn idle_time(&self) -> Duration {
         let idle =
             self.engine.deadline().map_or(self.next_tick, |deadline| deadline.min(self.next_tick)) - clocks().now;
-        // The kernel does not wake us for a KEEPALIVE.
-        let idle = if self.recorder.is_some() { idle.min(LAG) } else { idle };
+        let idle = idle.min(self.messages.patience());
         if self.is_storing() { idle.min(STORE_POLL) } else { idle }
     }
 
@@ -309,17 +299,10 @@ impl Sensor {
     /// Hands the engine's messages to the history, the recording and Kafka. With `all`, the latest messages do not
     /// wait for their block to fill.
     fn pass_messages(&mut self, all: bool) {
-        let is_due = self.recorder.is_some() && clocks().now >= self.next_recording;
-        if is_due {
-            self.next_recording = clocks().now + LAG;
-        }
-        let is_followed = self.history.has_followers() || self.outputs.topics.takes(RecordKind::Message);
-        for block in self.engine.take_messages(all || is_due || is_followed) {
+        let is_awaited = self.messages.take_due() || self.outputs.topics.takes(RecordKind::Message);
+        for block in self.engine.take_messages(all || is_awaited) {
             self.outputs.topics.send_messages(&block);
-            if let Some(recorder) = &self.recorder {
-                recorder.offer(&block);
-            }
-            self.history.push(block);
+            self.messages.keep(block);
         }
     }
 
@@ -336,7 +319,7 @@ impl Sensor {
 
     fn save(&mut self) {
         self.dispatch();
-        self.pass_messages(self.recorder.is_some());
+        self.pass_messages(self.messages.recorder.is_some());
         match &mut self.saver {
             Some(saver) => {
                 saver.save(&mut Parts {
@@ -471,8 +454,8 @@ impl Sensor {
         if let Some(evidence) = &self.evidence {
             evidence.drain(DISK_WAIT);
         }
-        if let Some(recorder) = &self.recorder {
-            recorder.recording.catch_up(DISK_WAIT);
+        if let Some(recording) = self.messages.recording() {
+            recording.catch_up(DISK_WAIT);
         }
         self.outputs.stop();
     }

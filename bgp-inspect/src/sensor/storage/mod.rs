@@ -2,6 +2,7 @@
 
 pub mod evidence;
 pub mod history;
+pub mod messages;
 mod recorded;
 pub mod recorder;
 pub mod saver;
