@@ -139,12 +139,12 @@ impl Peerings {
 
     pub fn check_silence(&mut self, session: &Session, outlook: Outlook<impl FnOnce() -> bool>, clocks: Clocks) {
         let Some(mut hush) = self.life(session.id).map(|life| life.hush) else { return };
+        let liveness = hush.check(session, &self.sockets, outlook, clocks);
         // A sender that is held up is silent for a known reason, as long as its receiver is not.
-        let is_held_up = self.get(session.facts()).is_some_and(|peering| peering.blockage.is_some());
-        if is_held_up && clocks.now - session.active <= hold_time(session) {
+        let is_held_up = || self.get(session.facts()).is_some_and(|peering| peering.blockage.is_some());
+        if !matches!(liveness, Liveness::Alive) && is_held_up() && clocks.now - session.active <= hold_time(session) {
             return;
         }
-        let liveness = hush.check(session, &self.sockets, outlook, clocks);
         self.lives[session.id].hush = hush;
         match liveness {
             Liveness::Alive => self.review(session, false, clocks),

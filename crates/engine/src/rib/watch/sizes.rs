@@ -1,6 +1,7 @@
 //! `prefix-surge` and `prefix-collapse`.
 
 use std::collections::VecDeque;
+use std::collections::hash_map::Entry;
 use std::time::Duration;
 
 use bgp_inspect_capture::{Clocks, Monotonic};
@@ -170,8 +171,11 @@ impl Sizes {
         let mut shifts = Vec::new();
         for (_, table) in all.current().filter(|(_, table)| is_watched(all, table)) {
             let identity = |condition: Condition| Ends::of(&table.direction).identity(condition.id);
-            let watched = self.watched.entry(table.direction.peering()).or_default();
             let is_sure = is_sure(table);
+            let watched = match self.watched.entry(table.direction.peering()) {
+                Entry::Vacant(_) if !is_sure && self.resumed.is_empty() => continue,
+                entry => entry.or_default(),
+            };
             if watched.table == 0 && !self.resumed.is_empty() {
                 watched.shift =
                     Condition::OF_COUNTS.into_iter().find_map(|condition| self.resumed.remove(&identity(condition)));
