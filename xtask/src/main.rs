@@ -40,7 +40,7 @@ enum Task {
         /// Take the VRPs from this validator's JSON, not compressed, instead of generating them
         #[arg(long, value_name = "FILE")]
         vrps: Option<PathBuf>,
-        /// Only these parts: bird, shapes, routes, rpki, kernel, files, faulty, burst, live, restart, bmp, growth
+        /// Only these parts, such as bird or live. docs/internals/performance.md lists them
         parts: Vec<String>,
     },
     /// Flap real routers and kill a sensor, and check that the tables stay right and memory stays flat

@@ -3,9 +3,12 @@
 //! An answer is made on the asker's thread. It visits the engine only for a snapshot, or for a few records at a time,
 //! and a live sensor goes on judging between the visits.
 
+use std::sync::Arc;
+
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use bgp_inspect_engine::engine::Engine;
-use bgp_inspect_engine::records::{Alert, PeeringReport, Record, SilenceRecord};
+use bgp_inspect_engine::engine::map::{Sighted, place_routers};
+use bgp_inspect_engine::records::{Alert, Record, SilenceRecord};
 use bgp_inspect_engine::rib::RibSnapshot;
 use bgp_inspect_engine::settings::Silence;
 use bgp_inspect_wire::Time;
@@ -19,7 +22,7 @@ use crate::show::evidence::describe;
 use crate::tables;
 use crate::tables::snapshot::{Contents, table_bytes};
 
-/// The sessions or alerts that are put into words in one visit.
+/// The sessions, peerings or alerts that are put into words in one visit.
 pub const AT_ONCE: usize = 32;
 /// The bytes of a snapshot that go in one record.
 const PIECE: usize = 48 << 10;
@@ -65,6 +68,16 @@ fn firing(engine: &impl Visit) -> Result<Vec<Alert>, Error> {
     }
     alerts.sort_by_cached_key(Alert::order);
     Ok(alerts)
+}
+
+/// Those in trouble first.
+pub fn peerings(engine: &impl Visit) -> Result<Vec<Sighted>, Error> {
+    let mut peerings = Vec::new();
+    for some in look_up(engine, engine.visit(Engine::peering_list)?.grouped(), |engine, one| engine.peering(&one)) {
+        peerings.extend(some?);
+    }
+    peerings.sort_by_cached_key(|peering| peering.report.order());
+    Ok(peerings)
 }
 
 fn traces(tables: &RibSnapshot, first: Vec<IpNet>) -> Vec<Record> {
@@ -128,14 +141,14 @@ pub fn answer(engine: &impl Visit, request: &Request, emit: &mut Emit<'_>) -> Re
             give(firing.into_iter().chain(resolved).map(Box::new).map(Record::Alert), emit)
         }
         Request::Peerings => {
-            let mut peerings = engine.visit(Engine::peering_reports)?;
-            peerings.sort_by_cached_key(PeeringReport::order);
-            give(peerings.into_iter().map(Box::new).map(Record::Peering), emit)
+            give(peerings(engine)?.into_iter().map(|peering| Record::Peering(Box::new(peering.report))), emit)
         }
         Request::Map => {
-            let sightings = engine.visit(Engine::map)?;
-            let network = Record::Network { asn: sightings.settings.asn, members: sightings.settings.members.clone() };
-            let (routers, peerings) = sightings.into_map();
+            let mut all = peerings(engine)?;
+            all.extend(engine.visit(Engine::unrecorded_peerings)?);
+            let settings = engine.visit(|engine| Arc::clone(&engine.policy().settings))?;
+            let network = Record::Network { asn: settings.asn, members: settings.members.clone() };
+            let (routers, peerings) = place_routers(all, &settings);
             let routers = routers.into_iter().map(Box::new).map(Record::Router);
             give(
                 [network].into_iter().chain(routers).chain(peerings.into_iter().map(Box::new).map(Record::Peering)),

@@ -7,7 +7,7 @@ use anyhow::{Result, bail, ensure};
 use bgp_inspect_engine::records::{PeeringReport, SilenceRecord};
 use bgp_inspect_engine::rules;
 use bgp_inspect_engine::settings::{Settings, units};
-use bgp_inspect_output::answer::configured_silences;
+use bgp_inspect_output::answer::{self, configured_silences};
 use bgp_inspect_output::control::Request;
 use bgp_inspect_output::show::Peer;
 use bgp_inspect_output::text::status;
@@ -47,8 +47,8 @@ fn complete(sensor: &Questions, asked: SilenceRecord, lasts: Duration) -> Result
         None => (Vec::new(), None),
         Some(Peer::Network(net, interface)) => (vec![net], interface),
         Some(Peer::Name(name)) => {
-            let (settings, peerings) =
-                sensor.wait_for(|sensor| (sensor.engine().settings().clone(), sensor.engine().peering_reports()))?;
+            let settings = sensor.wait_for(|sensor| sensor.engine().settings().clone())?;
+            let peerings: Vec<_> = answer::peerings(sensor)?.into_iter().map(|peering| peering.report).collect();
             let addresses = addresses_of(&name, &settings, &peerings);
             if addresses.is_empty() {
                 bail!("no peer is called `{}`: `bgp-inspect sessions` lists them", printable(name.as_bytes()));

@@ -1,22 +1,28 @@
 //! The routers at the ends of the peerings.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
-use bgp_inspect_wire::Side;
+use bgp_inspect_capture::Zone;
 use bgp_inspect_wire::address::is_link_local;
 use bgp_inspect_wire::capability::Role;
+use bgp_inspect_wire::{Side, Sides, Time};
 use foldhash::HashMap;
 
 use super::peerings::SpeakerNotes;
 use super::sessions::Sessions;
-use super::status::peerings_with_reports;
+use super::unjudged;
 use crate::records::{Ends, PeeringReport, PeeringStanding, PeeringState, RouterReport};
-use crate::session::Session;
+use crate::session::Direction;
 use crate::settings::Settings;
 
 /// The addresses that are listed for one router.
 const MAX_ADDRESSES: usize = 16;
+
+/// A peering, with what is known of its two ends.
+pub struct Sighted {
+    pub report: PeeringReport,
+    pub(super) notes: [SpeakerNotes; 2],
+}
 
 /// The sender of these ends, as a router of its own, and what it may be known by, the strongest first.
 fn sighting(ends: &Ends, notes: &SpeakerNotes, settings: &Settings) -> (RouterReport, Vec<String>) {
@@ -65,15 +71,13 @@ impl RouterReport {
     }
 }
 
-/// A table dump shows peers that no message does.
-fn dumped_peering(sessions: &Sessions, session: &Session) -> Option<(PeeringReport, [SpeakerNotes; 2])> {
-    let facts = Some(session.facts())
-        .filter(|facts| session.dumped && session.is_up() && sessions.pipeline.peerings.get(facts).is_none())?;
+/// A peering that no message has shown, with no counts.
+fn bare_peering(facts: &Direction, state: PeeringState, since: Time, time: Time) -> Sighted {
     let standing = PeeringStanding {
-        state: PeeringState::Up,
-        since: session.first,
+        state,
+        since,
         since_known: false,
-        seconds: (sessions.pipeline.clocks().time - session.first).as_secs(),
+        seconds: (time - since).as_secs(),
         flaps: 0,
         last_error: None,
         last_cause: None,
@@ -94,65 +98,61 @@ fn dumped_peering(sessions: &Sessions, session: &Session) -> Option<(PeeringRepo
         src_prefixes: None,
         dst_prefixes: None,
         incomplete: false,
-        findings: sessions.pipeline.inspections.total(session.id),
+        findings: 0,
         unjudged: false,
         relationship: facts.relationship().map(Role::key),
         routers: None,
     };
-    Some((report, notes))
+    Sighted { report, notes }
 }
 
-/// Each peering, with what is known of its two ends.
-pub struct Sightings {
-    recorded: Vec<(PeeringReport, [SpeakerNotes; 2])>,
-    dumped: Vec<(PeeringReport, [SpeakerNotes; 2])>,
-    pub settings: Arc<Settings>,
+pub(super) fn unrecorded(sessions: &Sessions) -> Vec<Sighted> {
+    let pipeline = &sessions.pipeline;
+    let time = pipeline.clocks().time;
+    let is_new = |facts: &Direction| pipeline.peerings.get(facts).is_none();
+    let mut found = Vec::new();
+    for session in sessions.peers.sessions().filter(|one| one.dumped && one.is_up() && is_new(one.facts())) {
+        let mut dumped = bare_peering(session.facts(), PeeringState::Up, session.first, time);
+        dumped.report.findings = pipeline.inspections.total(session.id);
+        found.push(dumped);
+    }
+    let unheard =
+        unjudged::unheard(sessions).map(|ends| sessions.peers.resolve(Direction::new(Sides(ends), Zone::default())));
+    let unheard: BTreeMap<_, _> = unheard.filter(is_new).map(|facts| (facts.peering(), facts)).collect();
+    for facts in unheard.values() {
+        let mut unheard = bare_peering(facts, PeeringState::Unseen, time, time);
+        unheard.report.unjudged = true;
+        found.push(unheard);
+    }
+    found
 }
 
-impl Sightings {
-    pub(super) fn of(sessions: &Sessions) -> Self {
-        let recorded = peerings_with_reports(sessions).map(|(record, report)| {
-            let notes = [report.ends.src, report.ends.dst].map(|end| record.speaker(end).clone());
-            (report, notes)
-        });
-        Self {
-            recorded: recorded.collect(),
-            dumped: sessions.peers.sessions().filter_map(|session| dumped_peering(sessions, session)).collect(),
-            settings: Arc::clone(&sessions.pipeline.policy.settings),
-        }
-    }
+/// The routers at the ends of these peerings, and each peering with its `routers`.
+pub fn place_routers(peerings: Vec<Sighted>, settings: &Settings) -> (Vec<RouterReport>, Vec<PeeringReport>) {
+    let sight = |Sighted { report, notes: [src, dst] }| {
+        let seen = [sighting(&report.ends, &src, settings), sighting(&report.ends.reversed(), &dst, settings)];
+        (report, seen)
+    };
+    let all: Vec<_> = peerings.into_iter().map(sight).collect();
 
-    /// Every peering with its `routers`, and those routers.
-    pub fn into_map(self) -> (Vec<RouterReport>, Vec<PeeringReport>) {
-        let Self { mut recorded, dumped, settings } = self;
-        recorded.sort_by_cached_key(|(report, _)| report.order());
-        let sight = |(report, [src, dst]): (PeeringReport, [SpeakerNotes; 2])| {
-            let seen = [sighting(&report.ends, &src, &settings), sighting(&report.ends.reversed(), &dst, &settings)];
-            (report, seen)
-        };
-        let all: Vec<_> = recorded.into_iter().chain(dumped).map(sight).collect();
-
-        // An end that has only a weaker alias is the router that has that one and a stronger.
-        let mut stronger: HashMap<String, String> = HashMap::default();
-        for pair in all.iter().flat_map(|(_, seen)| seen).flat_map(|(_, aliases)| aliases.windows(2)) {
-            stronger
-                .entry(pair[1].clone())
-                .and_modify(|known| *known = pair[0].clone().min(known.clone()))
-                .or_insert(pair[0].clone());
-        }
-        let mut routers: BTreeMap<String, RouterReport> = BTreeMap::new();
-        let mut place = |(router, aliases): (RouterReport, Vec<String>)| {
-            let id = (0..2).fold(&aliases[0], |alias, _| stronger.get(alias).unwrap_or(alias));
-            routers
-                .entry(id.clone())
-                .or_insert_with(|| RouterReport { id: id.clone(), ..RouterReport::default() })
-                .absorb(router, &settings);
-            id.clone()
-        };
-        let peerings = all
-            .into_iter()
-            .map(|(report, seen)| PeeringReport { routers: Some(seen.map(&mut place)), ..report })
-            .collect();
-        (routers.into_values().collect(), peerings)
+    // An end that has only a weaker alias is the router that has that one and a stronger.
+    let mut stronger: HashMap<String, String> = HashMap::default();
+    for pair in all.iter().flat_map(|(_, seen)| seen).flat_map(|(_, aliases)| aliases.windows(2)) {
+        stronger
+            .entry(pair[1].clone())
+            .and_modify(|known| *known = pair[0].clone().min(known.clone()))
+            .or_insert(pair[0].clone());
     }
+    let mut routers: BTreeMap<String, RouterReport> = BTreeMap::new();
+    let mut place = |(router, aliases): (RouterReport, Vec<String>)| {
+        let id = (0..2).fold(&aliases[0], |alias, _| stronger.get(alias).unwrap_or(alias));
+        routers
+            .entry(id.clone())
+            .or_insert_with(|| RouterReport { id: id.clone(), ..RouterReport::default() })
+            .absorb(router, settings);
+        id.clone()
+    };
+    let peerings =
+        all.into_iter().map(|(report, seen)| PeeringReport { routers: Some(seen.map(&mut place)), ..report }).collect();
+    (routers.into_values().collect(), peerings)
 }

@@ -12,7 +12,7 @@ mod inputs;
 mod inspections;
 mod journal;
 pub mod log;
-mod map;
+pub mod map;
 mod outbox;
 pub mod peerings;
 mod persistence;

@@ -11,17 +11,15 @@ use bgp_inspect_wire::Time;
 
 use super::Engine;
 use super::coverage::{self, HiddenBoundary};
-use super::map::Sightings;
+use super::map::{self, Sighted};
 use super::peerings::Peerings;
 use super::sessions::Sessions;
-use super::status::{self, SessionList};
+use super::status::{self, ListedPeering, PeeringList, SessionList};
 use super::unjudged;
 use super::violations::ViolationList;
 use crate::alerts::{AlertMessage, FiringKey};
 use crate::limit::Limit;
-use crate::records::{
-    Alert, BmpSummary, PeeringReport, RateSeries, RoutesMemory, SessionReport, Severity, Summary, Unjudged, counts,
-};
+use crate::records::{Alert, BmpSummary, RateSeries, RoutesMemory, SessionReport, Severity, Summary, Unjudged, counts};
 use crate::rib::RibSnapshot;
 use crate::rules::ALL;
 use crate::session::{Direction, SessionId, SessionState};
@@ -189,13 +187,18 @@ impl Engine {
         Some(status::session_report(&self.sessions, self.sessions.peers.get(id)?, explain))
     }
 
-    /// In no order.
-    pub fn peering_reports(&self) -> Vec<PeeringReport> {
-        status::peerings_with_reports(&self.sessions).map(|(_, report)| report).collect()
+    pub fn peering_list(&self) -> PeeringList {
+        PeeringList::of(&self.sessions)
     }
 
-    pub fn map(&self) -> Sightings {
-        Sightings::of(&self.sessions)
+    /// `None` if the peering has been forgotten since.
+    pub fn peering(&self, listed: &ListedPeering) -> Option<Sighted> {
+        status::peering_report(&self.sessions, listed)
+    }
+
+    /// The peerings that only a table dump or this machine's sockets show.
+    pub fn unrecorded_peerings(&self) -> Vec<Sighted> {
+        map::unrecorded(&self.sessions)
     }
 
     /// The routes behind the firing alerts, or behind one of them by [`Alert::identity`].

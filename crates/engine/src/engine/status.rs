@@ -8,7 +8,7 @@ use bgp_inspect_wire::capability::Role;
 use bgp_inspect_wire::{Family, Side, Time};
 use foldhash::{HashMap, HashSet};
 
-use super::peerings::{PeeringRecord, Traffic};
+use super::map::Sighted;
 use super::sessions::Sessions;
 use super::transport::Transport;
 use super::unjudged;
@@ -64,15 +64,39 @@ impl SessionList {
     }
 }
 
-/// What a peering's sessions add to its record.
-struct Current {
-    traffic: Traffic,
-    is_seen: bool,
-    is_unjudged: bool,
-    last_heard: Option<Time>,
-    /// In the order of the record's key.
-    routes: [Option<u64>; 2],
-    is_incomplete: bool,
+/// A peering, and the sessions that it had at a time.
+pub struct ListedPeering {
+    key: PeeringDirection,
+    sessions: Vec<SessionId>,
+    time: Time,
+}
+
+/// Enough to tell which sessions each peering has.
+pub struct PeeringList {
+    keys: Vec<PeeringDirection>,
+    sessions: Vec<(SessionId, Arc<Direction>)>,
+    time: Time,
+}
+
+impl PeeringList {
+    pub(super) fn of(sessions: &Sessions) -> Self {
+        Self {
+            keys: sessions.pipeline.peerings.keys().cloned().collect(),
+            sessions: sessions.peers.sessions().map(|session| (session.id, Arc::clone(session.facts()))).collect(),
+            time: sessions.pipeline.clocks().time,
+        }
+    }
+
+    /// In no order.
+    pub fn grouped(self) -> Vec<ListedPeering> {
+        let Self { keys, sessions, time } = self;
+        let mut groups: HashMap<PeeringDirection, Vec<SessionId>> = HashMap::default();
+        for (id, facts) in sessions {
+            groups.entry(facts.peering().undirected()).or_default().push(id);
+        }
+        let listed = |key| ListedPeering { sessions: groups.remove(&key).unwrap_or_default(), key, time };
+        keys.into_iter().map(listed).collect()
+    }
 }
 
 /// A peering that is up by its record, and of which nothing has been seen since then.
@@ -85,58 +109,45 @@ fn unseen(standing: PeeringStanding, last_heard: Option<Time>, time: Time) -> Pe
     PeeringStanding { state: PeeringState::Unseen, since, since_known: last_heard.is_some(), seconds, ..standing }
 }
 
-pub fn peerings_with_reports(sessions: &Sessions) -> impl Iterator<Item = (&PeeringRecord, PeeringReport)> {
-    let peerings = &sessions.pipeline.peerings;
-    let time = sessions.pipeline.clocks().time;
-    let recorded = |record: &PeeringRecord| Current {
-        traffic: record.traffic.clone(),
-        is_seen: false,
-        is_unjudged: false,
-        last_heard: None,
-        routes: [None; 2],
-        is_incomplete: false,
+pub fn peering_report(sessions: &Sessions, listed: &ListedPeering) -> Option<Sighted> {
+    let pipeline = &sessions.pipeline;
+    let peerings = &pipeline.peerings;
+    let time = pipeline.clocks().time;
+    let record = peerings.by_key(&listed.key)?;
+    let own = || listed.sessions.iter().filter_map(|id| sessions.peers.get(*id));
+    let up = || own().filter(|session| session.is_up());
+    let tables = || listed.sessions.iter().flat_map(|id| pipeline.rib.shown(*id));
+
+    let mut traffic = record.traffic.clone();
+    for session in own() {
+        peerings.add_uncounted(&mut traffic, session, pipeline.inspections.total(session.id));
+    }
+    let updates_of = |end: IpAddr| traffic.updates()[usize::from(end != record.key.src)];
+    let routes_of = |end: IpAddr| {
+        let sent = tables().filter(|table| table.direction.sender.address == end);
+        sent.map(|table| table.size().routes as u64).reduce(u64::saturating_add)
     };
-    let mut all: HashMap<&PeeringDirection, Current> = HashMap::default();
-    for session in sessions.peers.sessions() {
-        let Some(record) = peerings.get(session.facts()) else { continue };
-        let current = all.entry(&record.key).or_insert_with(|| recorded(record));
-        peerings.add_uncounted(&mut current.traffic, session, sessions.pipeline.inspections.total(session.id));
-        if session.is_up() {
-            current.is_seen |= !peerings.is_unseen(session);
-            current.is_unjudged |= unjudged::is_unjudged(sessions, session);
-            current.last_heard = current.last_heard.max(Some(session.last));
-        }
-    }
-    for table in sessions.pipeline.rib.shown() {
-        let Some(record) = peerings.get(&table.direction) else { continue };
-        let current = all.entry(&record.key).or_insert_with(|| recorded(record));
-        *current.routes[usize::from(table.direction.sender.address != record.key.src)].get_or_insert(0) +=
-            table.size().routes as u64;
-        current.is_incomplete |= table.doubt().is_some();
-    }
-    peerings.iter().map(move |record| {
-        let Current { traffic, is_seen, is_unjudged, last_heard, routes, is_incomplete } =
-            all.remove(&record.key).unwrap_or_else(|| recorded(record));
-        let sent_by = |end: IpAddr| traffic.updates()[usize::from(end != record.key.src)];
-        let standing = record.standing(time);
-        let report = PeeringReport {
-            ends: record.ends.clone(),
-            host_name: record.host_name.clone(),
-            seen_on: None,
-            standing: if is_seen { standing } else { unseen(standing, last_heard, time) },
-            updates: traffic.updates().iter().sum(),
-            src_updates: sent_by(record.ends.src),
-            dst_updates: sent_by(record.ends.dst),
-            src_prefixes: routes[usize::from(record.ends.src != record.key.src)],
-            dst_prefixes: routes[usize::from(record.ends.dst != record.key.src)],
-            incomplete: is_incomplete,
-            findings: traffic.findings,
-            unjudged: is_unjudged,
-            relationship: record.relationship.map(Role::key),
-            routers: None,
-        };
-        (record, report)
-    })
+    let standing = record.standing(time);
+    // A session that has come up since the list was made is not in it.
+    let is_new = listed.time < standing.since && standing.since <= time;
+    let is_seen = is_new || up().any(|session| !peerings.is_unseen(session));
+    let report = PeeringReport {
+        ends: record.ends.clone(),
+        host_name: record.host_name.clone(),
+        seen_on: None,
+        standing: if is_seen { standing } else { unseen(standing, up().map(|session| session.last).max(), time) },
+        updates: traffic.updates().iter().sum(),
+        src_updates: updates_of(record.ends.src),
+        dst_updates: updates_of(record.ends.dst),
+        src_prefixes: routes_of(record.ends.src),
+        dst_prefixes: routes_of(record.ends.dst),
+        incomplete: tables().any(|table| table.doubt().is_some()),
+        findings: traffic.findings,
+        unjudged: own().any(|session| unjudged::is_unjudged(sessions, session)),
+        relationship: record.relationship.map(Role::key),
+        routers: None,
+    };
+    Some(Sighted { report, notes: [record.ends.src, record.ends.dst].map(|end| record.speaker(end).clone()) })
 }
 
 fn standing_of(sessions: &Sessions, session: &Session) -> Option<PeeringStanding> {

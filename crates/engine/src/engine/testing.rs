@@ -14,7 +14,7 @@ use bgp_inspect_wire::{Route, Side, Time};
 use super::saved::Snapshot;
 use super::{Engine, Event};
 use crate::export::testing::assert_station_agrees;
-use crate::records::{Alert, Finding, Impact, Record, Resolution, SessionReport, Severity, Violation};
+use crate::records::{Alert, Finding, Impact, PeeringReport, Record, Resolution, SessionReport, Severity, Violation};
 use crate::rib::{CleanRoutes, RibSnapshot, SavedRoute};
 use crate::session::FeedId;
 use crate::settings::Settings;
@@ -134,6 +134,19 @@ impl Bench {
     pub fn crash_after_one_batch(&mut self, text: &str) {
         self.save_batches(1);
         self.start_again(text);
+    }
+
+    /// In no order.
+    pub fn peerings(&self) -> Vec<PeeringReport> {
+        let listed = self.engine.peering_list().grouped();
+        listed.iter().filter_map(|one| Some(self.engine.peering(one)?.report)).collect()
+    }
+
+    /// Makes the stored sessions look as if a release had written them that lacks this field.
+    pub fn forget_stored_field(&mut self, name: &str) {
+        for record in self.stored.sessions.values_mut() {
+            *record = record.replace(&format!("\"{name}\""), "\"unknown\"");
+        }
     }
 
     /// The sensor is killed with whatever it has stored so far, and starts again.

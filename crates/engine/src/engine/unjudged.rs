@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use bgp_inspect_wire::words::{counted, join};
 use bgp_inspect_wire::{Family, Side};
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 
 use super::sessions::Sessions;
 use crate::records::{RefreshCommand, Unjudged};
@@ -59,19 +59,24 @@ pub fn is_unjudged(sessions: &Sessions, session: &Session) -> bool {
         && !Side::BOTH.into_iter().all(|side| is_judged(sessions, session, side))
 }
 
-/// The two addresses of each. They include this machine's connections from before the start that have not been heard yet.
-pub fn list(sessions: &Sessions) -> Vec<[IpAddr; 2]> {
-    let mut unheard: HashSet<[SocketAddr; 2]> = sessions.pipeline.peerings.connections_from_before().collect();
-    let mut found = HashSet::default();
-    for session in sessions.peers.sessions() {
-        let connection = session.facts().connection();
-        unheard.remove(&connection);
-        if is_unjudged(sessions, session) {
-            found.insert((connection, session.facts().zone.clone()));
+/// This machine's connections from before the start that have not been heard yet, each with the neighbour's end first.
+pub fn unheard(sessions: &Sessions) -> impl Iterator<Item = [SocketAddr; 2]> {
+    let connections = sessions.pipeline.peerings.connections_from_before();
+    let mut unheard: HashMap<_, _> = connections.map(|ends @ [a, b]| ([a.min(b), a.max(b)], ends)).collect();
+    if !unheard.is_empty() {
+        for session in sessions.peers.sessions() {
+            unheard.remove(&session.facts().connection());
         }
     }
-    let all = found.into_iter().map(|(connection, _)| connection).chain(unheard);
-    let mut ends: Vec<[IpAddr; 2]> = all.map(|connection| connection.map(|end| end.ip())).collect();
+    unheard.into_values()
+}
+
+/// The two addresses of each, the lower first. They include the [`unheard`].
+pub fn list(sessions: &Sessions) -> Vec<[IpAddr; 2]> {
+    let heard = sessions.peers.sessions().filter(|session| is_unjudged(sessions, session));
+    let heard: HashSet<_> = heard.map(|session| (session.facts().connection(), &session.facts().zone)).collect();
+    let all = heard.into_iter().map(|(connection, _)| connection).chain(unheard(sessions));
+    let mut ends: Vec<[IpAddr; 2]> = all.map(|[a, b]| [a.min(b).ip(), a.max(b).ip()]).collect();
     ends.sort_unstable();
     ends
 }

@@ -190,11 +190,11 @@ fn silence_is_an_end_only_where_the_sensor_can_see() {
         sensor.idle(1000);
         sensor.engine.check_peerings(None, |_| is_hidden);
         station.follow(&mut sensor);
-        assert_eq!(station.bench.engine.peering_reports()[0].standing.state, state);
+        assert_eq!(station.bench.peerings()[0].standing.state, state);
         sensor.feed([tcp.send(0, &keepalive()), tcp.send(1, &keepalive())]);
         sensor.engine.check_peerings(None, |_| is_hidden);
         station.follow(&mut sensor);
-        assert_eq!(station.bench.engine.peering_reports()[0].standing.state, PeeringState::Up);
+        assert_eq!(station.bench.peerings()[0].standing.state, PeeringState::Up);
         assert_eq!(held(&station.bench), held(&sensor));
     }
 }
@@ -214,7 +214,7 @@ fn on_a_span_port_each_of_our_routers_is_a_feed() {
     let feeds: Vec<_> =
         station.bench.engine.feeds().iter().map(|feed| (feed.reporter.name.clone(), feed.peers)).collect();
     assert_eq!(feeds, [("192.0.2.2".to_owned(), 2), ("core".to_owned(), 1)]);
-    assert_eq!((station.bench.engine.peering_reports().len(), station.bench.counts()), (2, vec![1]));
+    assert_eq!((station.bench.peerings().len(), station.bench.counts()), (2, vec![1]));
     assert_eq!(rules(&station.bench.finish()), ["as-set"]);
     assert_eq!(sensor.engine.exporter().unwrap().omitted(), Omitted { ownerless: 1, crowded_out: 0 });
 
@@ -238,7 +238,7 @@ fn peers_that_share_an_address_stay_apart() {
     }
     station.follow(&mut sensor);
     let summary = station.bench.engine.summary();
-    assert_eq!((station.bench.engine.peering_reports().len(), summary.routes, summary.gaps), (4, Some(4), 0));
+    assert_eq!((station.bench.peerings().len(), summary.routes, summary.gaps), (4, Some(4), 0));
     assert!(station.bench.sessions().iter().all(|session| session.ends.vrf.is_none()));
 }
 
@@ -261,7 +261,7 @@ fn a_session_seen_from_both_ends_is_one_peering_and_one_fault() {
         station.follow_at(&format!("203.0.113.{host}"), &mut sensor);
     }
     assert_eq!(rules(&station.bench.finish()), ["no-export-propagated"]);
-    assert_eq!(station.bench.engine.peering_reports().len(), 3);
+    assert_eq!(station.bench.peerings().len(), 3);
     let hops = station.bench.tables().trace(A.parse().unwrap());
     let hops: Vec<_> = hops.iter().map(|hop| hop.ends.dst.to_string()).collect();
     assert_eq!(hops, ["192.0.2.2", "192.0.2.3", "192.0.2.4"]);
@@ -284,7 +284,7 @@ fn one_end_lost(mend: impl Fn(&mut Tcp) -> Vec<u8>) {
     receiver.idle(2);
     station.follow_at("203.0.113.3", &mut receiver);
     assert_eq!((station.bench.changes(), station.bench.peering_events().len()), (vec![None], 1));
-    assert_eq!(station.bench.engine.peering_reports()[0].standing.state, PeeringState::Up);
+    assert_eq!(station.bench.peerings()[0].standing.state, PeeringState::Up);
     let bytes = mend(&mut tcp);
     receiver.feed([tcp.send(0, &bytes)]);
     station.follow_at("203.0.113.3", &mut receiver);
@@ -311,7 +311,7 @@ fn a_sensor_under_a_new_name_leaves_no_lost_feed() {
     assert_eq!((feed.reporter.name.as_str(), feed.problem), ("renamed", None));
     let [alert] = station.bench.engine.firing().try_into().unwrap();
     assert!(alert.exact && !alert.unseen && station.bench.engine.summary().silent_sessions == 0);
-    assert_eq!(station.bench.engine.peering_reports()[0].standing.state, PeeringState::Up);
+    assert_eq!(station.bench.peerings()[0].standing.state, PeeringState::Up);
     assert_eq!(station.bench.changes(), []);
 }
 

@@ -278,12 +278,10 @@ impl Rib {
         self.sizes.resume(alert, clocks);
     }
 
-    /// The table that shows what each direction of a peering carries.
-    pub fn shown(&self) -> impl Iterator<Item = &AdjRib> {
+    /// Those of a session's tables that show what their direction of its peering carries.
+    pub fn shown(&self, session: SessionId) -> impl Iterator<Item = &AdjRib> {
         let all = self.tables();
-        all.current()
-            .map(|(_, table)| table)
-            .filter(|table| all.keeps_clean && is_shown(all, table, AdjRib::is_all_complete))
+        all.of(session).filter(|table| all.keeps_clean && is_shown(all, table, AdjRib::is_all_complete))
     }
 
     /// The work that can wait a second.

@@ -91,9 +91,14 @@ impl Peers {
         id
     }
 
-    pub(super) fn insert(&mut self, serial: u64, mut facts: Direction, time: Time) -> SessionId {
+    /// Adds to some facts what the settings and this machine's addresses say.
+    pub fn resolve(&self, mut facts: Direction) -> Direction {
         facts.set_local(self.local.ends(&facts, &self.settings));
-        let facts = facts.resolved(&self.settings);
+        facts.resolved(&self.settings)
+    }
+
+    pub(super) fn insert(&mut self, serial: u64, facts: Direction, time: Time) -> SessionId {
+        let facts = self.resolve(facts);
         let clocks = Clocks { time, now: self.now };
         self.sessions.insert_with_key(|id| Box::new(Session::new(id, serial, facts, clocks)))
     }

@@ -37,7 +37,7 @@ pub use traffic::Traffic;
 
 use crate::limit::{Limit, LimitCounts};
 use crate::records::{Ends, PeeringChange, PeeringState, View};
-use crate::session::{Direction, Kind, Session, SessionId, SessionState};
+use crate::session::{Direction, Kind, PeeringDirection, Session, SessionId, SessionState};
 use crate::settings::Settings;
 
 /// An outage outlasts itself by this much, so that a short one is seen.
@@ -85,8 +85,16 @@ impl Peerings {
         self.records.all.values()
     }
 
+    pub fn keys(&self) -> impl Iterator<Item = &PeeringDirection> {
+        self.records.all.keys()
+    }
+
+    pub fn by_key(&self, key: &PeeringDirection) -> Option<&PeeringRecord> {
+        self.records.all.get(key)
+    }
+
     pub fn get(&self, facts: &Direction) -> Option<&PeeringRecord> {
-        self.records.all.get(&facts.peering().undirected())
+        self.by_key(&facts.peering().undirected())
     }
 
     pub fn outages(&self, time: Time) -> impl Iterator<Item = Outage<'_>> {
@@ -240,10 +248,9 @@ impl Peerings {
         }
     }
 
-    /// This machine's connections that are older than the sensor, each as [`Direction::connection`] would give it.
+    /// This machine's connections that are older than the sensor, each with the neighbour's end first.
     pub fn connections_from_before(&self) -> impl Iterator<Item = [SocketAddr; 2]> {
-        let ends = self.from_before.iter().flatten().map(|ends| ends.map(SocketAddr::from));
-        ends.map(|[own, other]| [own.min(other), own.max(other)])
+        self.from_before.iter().flatten().map(|[own, other]| [*other, *own].map(SocketAddr::from))
     }
 
     /// A direction has carried a `CLUSTER_LIST`, which only a reflector sends to an internal peer.

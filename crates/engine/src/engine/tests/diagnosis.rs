@@ -16,7 +16,7 @@ fn says(bench: &Bench, words: &[&str]) {
 }
 
 fn state(bench: &Bench) -> (&'static str, usize) {
-    (bench.engine.peering_reports()[0].standing.state.name(), bench.engine.peerings().outages(bench.now).count())
+    (bench.peerings()[0].standing.state.name(), bench.engine.peerings().outages(bench.now).count())
 }
 
 /// A SYN and its answer, both sent again after these pauses.

@@ -64,7 +64,7 @@ fn a_routers_own_routes_under_its_own_address_are_no_session() {
     let routes = table(&own, &update("").prefixes(&["10.0.0.0/8"]));
     let own = [with(PORTS, &[0; 4], routes[..1].to_vec()), routes[1..].to_vec()].concat();
     let bench = reported(&[own, table(&bmp_peer(64496, 64500).loc_rib(), &set())]);
-    assert_eq!((bench.impact().len(), bench.engine.peering_reports().len()), (1, 0));
+    assert_eq!((bench.impact().len(), bench.peerings().len()), (1, 0));
 }
 
 #[test]

@@ -47,7 +47,7 @@ fn the_peer_is_the_other_end_when_only_our_as_is_known() {
             bench.run_on(if is_local { ours } else { "192.0.2.201" });
             bench.feed([first, 1 - first, first, 1 - first].map(|side| tcp.send(side, &keepalive())));
             bench.idle(3);
-            let ends = &bench.engine.peering_reports()[0].ends;
+            let ends = &bench.peerings()[0].ends;
             assert_eq!((ends.src.to_string(), ends.src_as), (theirs.to_owned(), None), "{first} {is_local}");
         }
     }

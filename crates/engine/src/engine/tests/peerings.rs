@@ -48,10 +48,7 @@ fn an_end_is_an_outage_unless_somebody_chose_it() {
         );
         from_outsider().connect(&mut bench, 40001);
         pass(&mut bench, 3);
-        assert_eq!(
-            (changes(&bench).len(), outages(&bench), bench.engine.peering_reports()[0].standing.flaps),
-            (3, 0, 1)
-        );
+        assert_eq!((changes(&bench).len(), outages(&bench), bench.peerings()[0].standing.flaps), (3, 0, 1));
     }
 }
 
@@ -97,7 +94,7 @@ fn attempts_are_folded_and_a_missing_signature_is_named() {
     let folded: Vec<_> = bench.engine.peerings().changes.after(0).collect();
     assert_eq!([folded[0].attempts, folded[1].attempts], [Some(100), Some(200)]);
     assert!(folded[1].message.ends_with("192.0.2.1 signs with TCP-MD5 and 192.0.2.2 does not"));
-    assert_eq!((bench.engine.peering_reports().len(), outages(&bench)), (2, 0));
+    assert_eq!((bench.peerings().len(), outages(&bench)), (2, 0));
 }
 
 #[test]
@@ -129,7 +126,7 @@ fn a_scan_of_the_port_pushes_out_no_real_event() {
     }));
     pass(&mut bench, 8);
     assert_eq!((&*changes(&bench)[0], changes(&bench).len()), ("up - 1", 1001));
-    assert!(bench.engine.peering_reports().len() <= 10_001 && bench.engine.summary().limits["peerings"] > 0);
+    assert!(bench.peerings().len() <= 10_001 && bench.engine.summary().limits["peerings"] > 0);
 }
 
 #[test]
@@ -192,11 +189,11 @@ fn nothing_is_kept_of_peerings_that_nobody_will_ask_about() {
     bench.feed([tcp.send(1, &message(3, &[4, 0])), Tcp::v4(40001).segment(0, SYN, &[])]);
     bench.wait(10_000);
     bench.wait(10_000);
-    assert_eq!((changes(&bench).len(), bench.engine.peering_reports().len()), (0, 0));
+    assert_eq!((changes(&bench).len(), bench.peerings().len()), (0, 0));
 }
 
 fn state(bench: &Bench) -> &'static str {
-    bench.engine.peering_reports()[0].standing.state.name()
+    bench.peerings()[0].standing.state.name()
 }
 
 /// The neighbour is side 0, and our router side 1.
@@ -261,7 +258,7 @@ fn a_peering_counts_each_direction_over_all_its_sessions_and_restarts() {
             2 => bench.stop_and_start(CONFEDERATION),
             _ => {}
         }
-        let report = bench.engine.peering_reports().remove(0);
+        let report = bench.peerings().remove(0);
         let counts = [report.updates, report.src_updates, report.dst_updates, report.findings];
         assert_eq!(counts, [3, 2, 1, 2].map(|count| count * u64::from(round)));
     }
@@ -274,7 +271,7 @@ fn a_crash_keeps_the_counts_up_to_the_last_checkpoint() {
     bench.feed([tcp.send(0, &update("64496").bytes())]);
     bench.engine.note_drift(crate::engine::saved::Drift::Some);
     bench.restart(CONFEDERATION);
-    assert_eq!(bench.engine.peering_reports()[0].src_updates, 1);
+    assert_eq!(bench.peerings()[0].src_updates, 1);
 }
 
 #[test]
@@ -287,4 +284,13 @@ fn on_a_router_an_internal_neighbours_shutdown_is_not_our_own() {
         pass(&mut bench, 25);
         assert_eq!(outages(&bench), expected);
     }
+}
+
+#[test]
+fn a_peering_that_comes_back_while_it_is_being_listed_is_not_unseen() {
+    let (mut bench, mut tcp) = to_outsider().start();
+    let listed = bench.engine.peering_list().grouped();
+    bench.feed([tcp.segment(0, FIN | ACK, &[])]);
+    to_outsider().connect(&mut bench, 40001);
+    assert_eq!(bench.engine.peering(&listed[0]).unwrap().report.standing.state.name(), "up");
 }

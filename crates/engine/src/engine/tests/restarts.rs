@@ -284,5 +284,5 @@ fn everything_is_stored_again_when_the_state_is_lost() {
     bench.idle(5);
     bench.restart(CONFEDERATION);
     assert_eq!((bench.violations().len(), bench.engine.firing()[0].first), (1, first));
-    assert_eq!(bench.engine.peering_reports().len(), 1);
+    assert_eq!(bench.peerings().len(), 1);
 }

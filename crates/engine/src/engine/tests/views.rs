@@ -141,7 +141,7 @@ fn a_late_peer_up_gives_a_session_its_address_and_keeps_its_faults() {
     assert_eq!(place(&bench), ["as-set 192.0.2.2"]);
     bench.report(feed, &[peer.up()]);
     assert_eq!(place(&bench), ["as-set 198.51.100.2"]);
-    assert_eq!(bench.engine.peering_reports().len(), 1);
+    assert_eq!(bench.peerings().len(), 1);
 }
 
 #[test]

@@ -166,7 +166,7 @@ function drawMap(situation, hops) {
   Object.assign(drawnMap, { layout, signature });
   const place = byId("drawing");
   const hadFault = place.querySelector(".faulty, .down");
-  redraw(place, layout.nodes.length ? picture(layout, situation) : html("p", { class: "soft" }, source.isLive ? "No session has spoken since the sensor started. Each appears here at its next KEEPALIVE." : "No peering has been seen."));
+  redraw(place, layout.nodes.length ? picture(layout, situation) : html("p", { class: "soft" }, source.isLive ? "No session has been seen. A quiet one appears at its next KEEPALIVE." : "No peering has been seen."));
   drawLegend(place);
   redraw(byId("map-note"), joined(" ", [place.scrollWidth > place.clientWidth && "The map scrolls sideways.", ...mapNotes(layout, situation)]));
   // On a narrow screen, the gravest fault is what must be in sight.
