@@ -119,3 +119,25 @@ fn without_routes_new_settings_leave_a_session_unjudged_and_an_inferred_fact_doe
     bench.reload(CONFEDERATION);
     assert_eq!(unjudged(&bench), [true, false]);
 }
+
+#[test]
+fn a_release_with_more_rules_leaves_a_session_unjudged_unless_its_routes_were_kept() {
+    for (is_upgrade, is_kept, expected) in [(false, false, false), (true, true, false), (true, false, true)] {
+        let wire = from_outsider().with("routes = true");
+        let (mut bench, mut tcp) = wire.start();
+        pass(&mut bench, &mut tcp, 1, 5);
+        bench.feed([tcp.send(0, &update("64496 {1,2}").bytes())]);
+        let settings = format!("routes = true\n{CONFEDERATION}");
+        if is_kept {
+            bench.stop_and_start(&settings);
+        } else {
+            bench.save();
+        }
+        if is_upgrade {
+            bench.forget_stored_field("known_rules");
+        }
+        bench.start_again(&settings);
+        pass(&mut bench, &mut tcp, 1, 0);
+        assert_eq!((unjudged(&bench)[0], bench.engine.firing()[0].exact), (expected, true));
+    }
+}

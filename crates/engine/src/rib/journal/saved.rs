@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::records::Finding;
 use crate::rib::table::{AdjRib, AdjRibId, Completeness, StaleFamily, StalePhase, Tables, Untraced};
-use crate::rules::{Basis, Policy};
+use crate::rules::{ALL, Basis, Policy};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SavedUntraced {
@@ -62,6 +62,9 @@ pub struct SavedTable {
     /// The [`Policy::digest`] that its faults were found under. Before version 5, only if the table had them all.
     #[serde(default)]
     pub judged_under: Option<u32>,
+    /// How many rules the release that stored it had. No release drops one.
+    #[serde(default)]
+    pub known_rules: usize,
     #[serde(default)]
     pub seen: Option<Seen>,
 }
@@ -173,6 +176,7 @@ impl SavedTable {
             untraced: untraced.collect(),
             stale: stale.collect(),
             judged_under: Some(policy.digest),
+            known_rules: ALL.len(),
             seen: Some(seen),
         })
     }

@@ -10,7 +10,7 @@ use crate::rib::inputs::MEMORY;
 use crate::rib::journal::{CleanRoute, CleanRoutes, SavedRoute, SavedStale, SavedTable, SavedUntraced};
 use crate::rib::store::{BATCH, Store};
 use crate::rib::table::{AdjRibId, EntryId, Keeping, RouteStatus, Slots, StaleFamily, StalePhase};
-use crate::rules::{Evidence, Policy, RuleIndex, RuleSet, Violation};
+use crate::rules::{ALL, Evidence, Policy, RuleIndex, RuleSet, Violation};
 
 /// All that is known of a stored table.
 pub struct Restored {
@@ -112,8 +112,14 @@ fn restore_completeness(store: &mut Store, id: AdjRibId, saved: &SavedTable, has
             known.note_lacking(family);
         }
     }
-    if saved.judged_under != Some(policy.digest) && !(has_clean && known.has_kept_all()) {
-        known.widen(true);
+    if !(has_clean && known.has_kept_all()) {
+        if saved.judged_under != Some(policy.digest) {
+            known.widen(true);
+        } else if saved.known_rules < ALL.len() {
+            // The faults that were stored are still all that their rules would find.
+            known.reconfigured = true;
+            known.forget_refreshes();
+        }
     }
     store.inputs.routers.note_completeness(&store.tables, id);
 }

@@ -28,7 +28,8 @@ pub struct Completeness {
     pub stalled: bool,
     /// The settings or facts have changed since the clean routes passed, and those were not kept.
     pub widened: bool,
-    /// It was the settings. Facts that are inferred are known after a few UPDATEs, so they leave a table judged.
+    /// The settings have changed so, or a release has added rules. Facts that are inferred are known after a few UPDATEs,
+    /// so they leave a table judged.
     pub reconfigured: bool,
     /// The families that have reached End-of-RIB, and those that were sent again whole since the last gap.
     pub finished: Vec<Family>,
