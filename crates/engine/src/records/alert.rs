@@ -307,7 +307,7 @@ impl Alert {
         };
         let more = match (self.resolved_by, self.passed_on_to) {
             (Some(cause), _) => format!(" ({})", cause.explain()),
-            _ if self.unseen => "; its session can no longer be seen".to_owned(),
+            _ if self.unseen => "; the sensor has yet to hear its session again".to_owned(),
             (_, 0) if self.same_cause != 0 => "; it began here".to_owned(),
             (_, 0) => self.derived_from.first().map_or(String::new(), |ends| format!("; it came in from {}", ends.src)),
             (_, sessions) => format!("; it came in here, and is passed on in {}", counted(sessions, "session")),

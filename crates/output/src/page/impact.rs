@@ -47,12 +47,19 @@ pub(super) fn route_of(impact: &Impact) -> String {
     route_name(Some(impact.prefix), impact.route_distinguisher.as_deref(), None)
 }
 
-fn is_found(query: &RouteQuery, impact: &Impact) -> bool {
-    let has_route = || impact.routes.iter().any(|route| query.matches(&route_of(impact), &route.as_path));
-    match query {
-        RouteQuery::All => true,
-        RouteQuery::Words(_) => has_route() || query.matches(&impact.router, ""),
-        RouteQuery::As(_) | RouteQuery::Network(_) => has_route(),
+/// Which prefixes are wanted. The default is all.
+#[derive(Default, PartialEq, Eq)]
+pub struct ImpactQuery {
+    /// As [`Impact::router`] has it.
+    pub router: Option<String>,
+    pub routes: RouteQuery,
+}
+
+impl ImpactQuery {
+    fn finds(&self, impact: &Impact) -> bool {
+        let has_route = || impact.routes.iter().any(|route| self.routes.matches(&route_of(impact), &route.as_path));
+        self.router.as_ref().is_none_or(|router| *router == impact.router)
+            && (self.routes == RouteQuery::All || has_route())
     }
 }
 
@@ -67,13 +74,13 @@ fn count(total: &mut ImpactTotal, impact: &Impact) {
 
 /// Of the prefixes that are found, the totals for each router and the worst ones, and then how complete the tables are.
 /// `left_out` is given each other prefix.
-pub fn gather(ask: &dyn Ask, query: &RouteQuery, mut left_out: impl FnMut(&Impact)) -> Result<Vec<Record>, Error> {
+pub fn gather(ask: &dyn Ask, query: &ImpactQuery, mut left_out: impl FnMut(&Impact)) -> Result<Vec<Record>, Error> {
     let mut totals = BTreeMap::<String, ImpactTotal>::new();
     let mut worst: [Vec<Impact>; 4] = Default::default();
     let mut tables = None;
     ask.each(&Request::Impact, &mut |record| {
         match record {
-            Record::Impact(impact) if is_found(query, &impact) => {
+            Record::Impact(impact) if query.finds(&impact) => {
                 count(totals.entry(impact.router.clone()).or_default(), &impact);
                 let alike = &mut worst[match impact.outcome {
                     Outcome::Lost => 0,

@@ -5,14 +5,13 @@ use std::io::{self, Write};
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 
-use bgp_inspect_engine::engine::search::RouteQuery;
 use bgp_inspect_engine::engine::violations::RouteSearch;
 use bgp_inspect_engine::records::{Alert, AlertState, Glance, Record};
 use bgp_inspect_engine::settings::Settings;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::impact::{self, ImpactRow};
+use super::impact::{self, ImpactQuery, ImpactRow};
 pub use super::past::PastFaults;
 use super::route_list::{FaultyPath, MAX_ROUTES, RouteList, route_name};
 use super::variants::Variants;
@@ -137,7 +136,7 @@ impl SavedPage {
     /// Adds what only route tables can tell.
     fn add_tables(&mut self, ask: &dyn Ask) -> Result<(), Error> {
         let Self { report, impact_rows, .. } = self;
-        report.impact = Some(impact::gather(ask, &RouteQuery::All, |impact| {
+        report.impact = Some(impact::gather(ask, &ImpactQuery::default(), |impact| {
             if impact_rows.len() < MAX_IMPACT_ROWS {
                 impact_rows.add(&impact::route_of(impact), &ImpactRow::of(impact));
             } else {

@@ -264,7 +264,7 @@ fn standing(out: &mut impl Write, alert: &Alert) -> io::Result<()> {
         field(out, "prefixes", format_args!("{}{doubt}", some_of(&examples, alert.prefixes)))?;
     }
     if alert.unseen {
-        field(out, "session", "it can no longer be seen, so this is what stood when it last was")?;
+        field(out, "session", "the sensor has yet to hear it again, so this is what stood when it last did")?;
     }
     alert.derived_from.iter().try_for_each(|ends| field(out, "came in", ends))?;
     if alert.passed_on_to != 0 {

@@ -94,14 +94,17 @@ fn the_peerings_of_a_lost_feed_look_unseen_and_those_joined_late_look_unjudged()
     let pair = Pair::create();
     let [far, near] = pair.session([64496, 64500]);
     let _sensor = Sensor::start(&pair.near, "-i eth0 --bmp 127.0.0.1:11019 --web 127.0.0.1:8179", "asn = 64500");
+    let browser = Browser::start(&pair.near);
+    browser.become_a_phone();
+    browser.open(PAGE);
+    browser.wait_for("#peering-rows td", "nothing has been heard of its session");
+    assert_eq!(browser.texts("#peering-rows [data-title=Peer], #drawing .flag.unseen"), ["unseen", "192.0.2.1"]);
+
     transfer(&far, &near, &update("64496").bytes());
     transfer(&near, &far, &keepalive());
     let peer = bmp_peer(64497, 64500).between("198.18.0.1", "198.18.0.2");
     let mut feed = pair.near.enter(|| TcpStream::connect("127.0.0.1:11019")).unwrap();
     feed.write_all(&[initiation("Junos", "core7"), peer.up(), peer.routes(&end_of_rib())].concat()).unwrap();
-    let browser = Browser::start(&pair.near);
-    browser.become_a_phone();
-    browser.open(PAGE);
     browser.wait_for(".verdict a", "1 of 2 peerings not yet judged");
     assert_eq!(browser.texts("#drawing .unjudged").len(), 1);
     let scale = "(svg => svg.clientWidth / svg.viewBox.baseVal.width)(document.querySelector('#drawing svg'))";
@@ -118,4 +121,35 @@ fn the_peerings_of_a_lost_feed_look_unseen_and_those_joined_late_look_unjudged()
     pair.near.ip("link delete eth0");
     browser.wait_for("#peering-note", "2 of 2 peerings matching");
     assert_eq!(browser.eval("document.documentElement.scrollWidth"), 360);
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn impact_is_searched_by_the_name_of_a_bmp_router_live_and_in_a_report() {
+    needs_root!();
+    let namespace = Namespace::create();
+    let sensor = Sensor::start(&namespace, "--bmp 127.0.0.1:11019 --web 127.0.0.1:8179", "asn = 64500");
+    let _feeds = [("core1", 1), ("core10", 10)].map(|(name, number)| {
+        let peer = bmp_peer(64496, 64500).between(&format!("198.18.{number}.1"), &format!("198.18.{number}.2"));
+        let routes = SEARCHED[..2].iter().map(|(prefix, path)| peer.routes(&update(path).prefixes(&[prefix])));
+        let messages: Vec<_> = [initiation("Junos", name), peer.up()].into_iter().chain(routes).collect();
+        let mut feed = namespace.enter(|| TcpStream::connect("127.0.0.1:11019")).unwrap();
+        feed.write_all(&messages.concat()).unwrap();
+        feed
+    });
+    sensor.stats_after(4);
+    let browser = Browser::start(&namespace);
+    let searches_find_the_router = || {
+        for (search, count) in [("core1", 2), ("Core1 AS174", 1)] {
+            browser.type_in("#impact-search", search);
+            browser.wait_for("#impact-body .note", &format!("matching “{search}”"));
+            let routers = browser.texts("#impact-body tr:has(a) td:first-child");
+            assert!(routers.len() == count && routers.iter().all(|name| name.starts_with("core1 (")), "{routers:?}");
+        }
+    };
+    browser.open(PAGE);
+    browser.wait_for("#impact-body td", "core10");
+    searches_find_the_router();
+    open_report(&browser, &sensor.text("report"));
+    searches_find_the_router();
 }

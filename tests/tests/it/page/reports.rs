@@ -81,6 +81,9 @@ fn the_map_names_the_gravest_fault_and_shows_an_outage_once_and_a_fault_in_a_loc
     open_report(&browser, &report_of("page/loc-rib-filtered.bmp"));
     assert_eq!(browser.texts("#drawing [role=button] text"), ["r1", "Loc-RIB: as-set"]);
     browser.wait_for("#impact-body td", "r1 (192.0.2.2)");
+    browser.type_in("#impact-search", "R1");
+    browser.wait_for("#impact-body .note", "matching “R1”");
+    assert_eq!(browser.texts("#impact-body td:nth-child(2) a"), ["198.51.100.128/25"]);
     browser.click("#drawing .faulty");
     browser.wait_for(".alert[open] .routes", "198.51.100.128/25");
 }

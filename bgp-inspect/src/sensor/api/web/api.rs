@@ -9,6 +9,7 @@ use bgp_inspect_engine::engine::violations::RouteSearch;
 use bgp_inspect_engine::records::{Glance, Record};
 use bgp_inspect_output::control::{Ask, Request};
 use bgp_inspect_output::page;
+use bgp_inspect_output::page::impact::ImpactQuery;
 use bgp_inspect_output::page::{impact, overview, variants};
 use bgp_inspect_wire::address::parse_network;
 use foldhash::HashMap;
@@ -115,8 +116,8 @@ impl Api {
         }
     }
 
-    async fn impact(&self, query: RouteQuery) -> Result<Bytes> {
-        let is_whole = query == RouteQuery::All;
+    async fn impact(&self, query: ImpactQuery) -> Result<Bytes> {
+        let is_whole = query == ImpactQuery::default();
         let work = self.work(move |ask| json(&impact::gather(ask, &query, |_| {})?));
         if is_whole { cached(&self.impact, work).await } else { work.await }
     }
@@ -152,7 +153,10 @@ impl Api {
             (Some("case" | "variants" | "evidence"), None) => {
                 return refuse(StatusCode::BAD_REQUEST, "name the alert, as in ?alert=as-set+192.0.2.1+192.0.2.2");
             }
-            (Some("impact"), _) => self.impact(RouteQuery::parse(&query.remove("search").unwrap_or_default())).await,
+            (Some("impact"), _) => {
+                let routes = RouteQuery::parse(&query.remove("search").unwrap_or_default());
+                self.impact(ImpactQuery { router: query.remove("router"), routes }).await
+            }
             (Some("trace"), _) => match query.get("prefix").map(|text| parse_network(text.trim())) {
                 Some(Ok(prefix)) => self.work(move |ask| json(&ask.all(&Request::Trace { prefix })?)).await,
                 _ => return refuse(StatusCode::BAD_REQUEST, "name a prefix or an address, as in ?prefix=192.0.2.0/24"),

@@ -91,7 +91,7 @@ function alertTimes(alert) {
     `First ${clock(alert.first)}, last ${clock(alert.last)} UTC.`,
     alert.resolved && alert.resolved_by && `Resolved ${clock(alert.resolved)}, as ${RESOLUTIONS[alert.resolved_by]}.`,
     hasEnds(alert) && alert.view && `Seen in ${alert.view}, from ${alert.feed}.`,
-    alert.unseen && "Its session can no longer be seen, so this is what stood when it last was.",
+    alert.unseen && "The sensor has yet to hear its session again, so this is what stood when it last did.",
   ]);
   return part("When", html("p", {}, facts), alert.occurrences && occurrenceList(alert.occurrences));
 }

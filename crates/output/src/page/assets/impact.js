@@ -59,6 +59,17 @@ function impactContent(records, { value, error }, search, situation) {
   ];
 }
 
+/** A search that begins with a router's name is among that router's prefixes. @param {string} search @param {ImpactRecord[]} records @param {Situation} situation @returns {ImpactQuery} */
+function impactQuery(search, records, situation) {
+  for (const { router } of ofType(records, "impact-total")) {
+    // An address alone means the routes that cover it.
+    const names = [routerName(router, situation), routerLabel(router, situation), router].filter((name) => !parseNetwork(name));
+    const name = names.find((name) => `${search} `.toLowerCase().startsWith(`${name.toLowerCase()} `));
+    if (name) return { router, search: search.slice(name.length) };
+  }
+  return { search };
+}
+
 /** The answers that are on the page. A thousand rows are drawn again only for new ones. @type {unknown[]} */
 let drawnImpact = [];
 
@@ -71,7 +82,8 @@ function drawImpact(situation) {
   // An answer about no tables is cheap, and soon out of date.
   if (ofType(impactQuestion.answer.value ?? [], "tables")[0]?.tables === 0) impactQuestion.notBefore = 0;
   const whole = impactQuestion.ask("", version, () => source.impact());
-  const found = search ? impactSearch.ask(search, version, () => source.searchImpact(search)) : undefined;
+  const query = search && whole.value && impactQuery(search, whole.value, situation);
+  const found = query ? impactSearch.ask(JSON.stringify(query), version, () => source.searchImpact(query)) : undefined;
   if (drawnImpact[0] === whole && drawnImpact[1] === found) return;
   drawnImpact = [whole, found];
   redraw(byId("impact-body"), [

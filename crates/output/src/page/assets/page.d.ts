@@ -34,6 +34,9 @@ interface FoundRoutes {
   omitted: number;
 }
 
+/** The terms of the API's `impact`. */
+type ImpactQuery = { router?: string; search: string };
+
 interface FoundImpacts {
   /** The worst first. */
   rows: Row<ImpactDetail>[];
@@ -55,7 +58,7 @@ interface Source {
   variants(alert: Alert): Later<Variants | undefined>;
   routes(alert: Alert, search: string, wanted: number, isCancelled: () => boolean): Later<FoundRoutes>;
   impact(): Later<ImpactRecord[]>;
-  searchImpact(search: string): Later<FoundImpacts>;
+  searchImpact(query: ImpactQuery): Later<FoundImpacts>;
   trace(prefix: string): Later<Trace>;
   rpki(): Later<RpkiTotal[]>;
 }

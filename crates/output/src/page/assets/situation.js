@@ -109,10 +109,16 @@ function endTraits(ends, routers) {
   };
 }
 
-/** `impact` and `trace` call a router by its identifier. This adds the name that it has on the map. @param {string} known @param {Situation} situation */
-function routerName(known, { routers }) {
+/** `impact` and `trace` call a router by its identifier. This is its name on the map. @param {string} known @param {Situation} situation */
+function routerLabel(known, { routers }) {
   const found = [...routers.values()].filter((router) => router.bgp_id === known || router.addresses.includes(known));
-  return found.length === 1 && found[0].label !== known ? `${found[0].label} (${known})` : known;
+  return found.length === 1 ? found[0].label : known;
+}
+
+/** @param {string} known @param {Situation} situation */
+function routerName(known, situation) {
+  const label = routerLabel(known, situation);
+  return label === known ? known : `${label} (${known})`;
 }
 
 /** @param {Peering} peering @param {Situation} situation */

@@ -47,7 +47,7 @@ const liveSource = {
     return { rows, hasMore: Boolean(from), omitted: 0 };
   },
   impact: () => api("impact"),
-  searchImpact: async (search) => impactsIn(await api("impact", { search })),
+  searchImpact: async (query) => impactsIn(await api("impact", query)),
   async trace(prefix) {
     /** @type {(Hop | Tables)[]} */
     const records = await api("trace", { prefix });
@@ -95,13 +95,12 @@ function searchList(list, search, wanted, isCancelled) {
   return goOn();
 }
 
-/** @param {ImpactRecord[]} worst @param {string} search @returns {FoundImpacts} */
-function searchSavedImpact(worst, search) {
+/** @param {ImpactRecord[]} worst @param {ImpactQuery} query @returns {FoundImpacts} */
+function searchSavedImpact(worst, { router, search }) {
   const others = embedded("impact-rows", /** @type {RouteList<ImpactDetail>} */ ({ details: [], lines: "", omitted: 0 }));
   const matches = routeMatcher(search);
-  const isName = Object.keys(parseTerm(search)).join() === "words";
   /** @param {Row<ImpactDetail>} row */
-  const isFound = (row) => row.routes.some(({ as_path }) => matches(row.route, as_path)) || (isName && matches(row.router, ""));
+  const isFound = (row) => row.router === (router ?? row.router) && row.routes.some(({ as_path }) => matches(row.route, as_path));
   /** @param {ImpactDetail} row */
   const rank = (row) => (row.default_only ? 1 : { lost: 0, covered: 2, "other-path": 3 }[row.outcome]);
   const rows = [...impactsIn(worst).rows, ...rowsOf(others)].filter(isFound).sort((a, b) => rank(a) - rank(b));
@@ -137,7 +136,7 @@ const reportSource = (report) => ({
     return searchList(list, search, wanted, isCancelled);
   },
   impact: () => report.impact ?? [],
-  searchImpact: (search) => searchSavedImpact(report.impact ?? [], search),
+  searchImpact: (query) => searchSavedImpact(report.impact ?? [], query),
   trace: (prefix) => savedTrace(report, prefix),
   rpki: () => report.rpki ?? [],
 });
