@@ -31,7 +31,7 @@ pub struct Zone {
     /// Only for link-local addresses. Others mean the same on every interface.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub interface: Option<Interface>,
-    /// Tells links apart where the input does not name them. It is never shown.
+    /// Tells links apart where the input does not name them.
     #[serde(default)]
     pub link: u64,
     /// The distinguisher that BMP gives an instance other than the global one.

@@ -72,7 +72,7 @@ fn firing(engine: &impl Visit) -> Result<Vec<Alert>, Error> {
 
 /// Those in trouble first.
 pub fn peerings(engine: &impl Visit) -> Result<Vec<Sighted>, Error> {
-    let mut peerings = Vec::new();
+    let mut peerings = engine.visit(Engine::dumped_peerings)?;
     for some in look_up(engine, engine.visit(Engine::peering_list)?.grouped(), |engine, one| engine.peering(&one)) {
         peerings.extend(some?);
     }
@@ -145,7 +145,7 @@ pub fn answer(engine: &impl Visit, request: &Request, emit: &mut Emit<'_>) -> Re
         }
         Request::Map => {
             let mut all = peerings(engine)?;
-            all.extend(engine.visit(Engine::unrecorded_peerings)?);
+            all.extend(engine.visit(Engine::unheard_peerings)?);
             let settings = engine.visit(|engine| Arc::clone(&engine.policy().settings))?;
             let network = Record::Network { asn: settings.asn, members: settings.members.clone() };
             let (routers, peerings) = place_routers(all, &settings);

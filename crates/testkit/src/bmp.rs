@@ -40,6 +40,13 @@ pub fn bmp_peer(peer_as: u32, own_as: u32) -> BmpPeer {
     }
 }
 
+/// One of several neighbours of AS64500 that all have the address `fe80::1`. Its AS is 64496 plus its number.
+pub fn unnumbered_peer(number: u8) -> BmpPeer {
+    let mut peer = bmp_peer(64496 + u32::from(number), 64500).between("fe80::1", "fe80::2");
+    peer.opens[0].id = Ipv4Addr::new(10, 0, 0, number);
+    peer
+}
+
 fn padded(address: IpAddr) -> Vec<u8> {
     [vec![0; if address.is_ipv4() { 12 } else { 0 }], octets(address)].concat()
 }

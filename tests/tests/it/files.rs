@@ -286,6 +286,31 @@ fn every_mrt_subtype() {
 }
 
 #[test]
+fn the_peers_of_a_table_dump_are_listed_with_their_routes() {
+    let entries = ["10.0.0.0/8", "11.0.0.0/8"].map(|prefix| (prefix, vec![(0, update("700"))]));
+    let listing = inspect("sessions 0", &[&table_dump(&[700], &entries)]).out;
+    let [titles, values] = [0, 1].map(|line| listing.lines().nth(line).expect(&listing));
+    assert!(values.starts_with("192.0.2.1 ") && values[titles.find(" IN ").unwrap()..].starts_with(" 2 "), "{listing}");
+}
+
+#[test]
+fn link_local_peers_of_a_dump_have_a_table_each_whatever_their_order() {
+    let dump = |peers: [u32; 2]| {
+        let routes = (0..).zip(peers).map(|(place, asn)| (place, update(&asn.to_string()))).collect();
+        let dump = table_dump(&peers, &[("10.0.0.0/8", routes)]);
+        // Each entry of the peer index has a type, an identifier and then the address.
+        [25, 38].into_iter().fold(dump, |mut dump, address| {
+            dump[address..][..4].copy_from_slice(&[169, 254, 0, 1]);
+            dump
+        })
+    };
+    assert_eq!(
+        inspect("diff 0 1 --asn 64500", &[&dump([700, 900]), &dump([900, 700])]).out,
+        "No change in 2 tables.\n"
+    );
+}
+
+#[test]
 fn impact_and_routes_answer_from_a_table_dump() {
     let set = || (0, update("700 800 {1,2}").aggregator(800));
     let entries =

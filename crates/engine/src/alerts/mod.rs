@@ -253,7 +253,7 @@ impl Alerts {
         let src = identity.and_then(|identity| identity.split(' ').nth(1)?.parse().ok());
         self.tracked.iter().filter(move |((peering, _), tracked)| {
             identity.is_none_or(|identity| {
-                Some(peering.src) == src && tracked.alert.as_ref().is_some_and(|alert| alert.identity() == identity)
+                Some(peering.src) == src && tracked.alert.as_ref().is_some_and(|alert| alert.answers_to(identity))
             })
         })
     }
@@ -273,10 +273,9 @@ impl Alerts {
             Some(AlertMessage { alert, violation: sent.cloned().unwrap_or(found), is_rebuilt })
         });
         firing.or_else(|| {
-            let is_it = |alert: &Alert| identity.starts_with(&*alert.rule) && alert.identity() == identity;
             // Of a fault that came and went, the first time shows best how it began.
             let (alert, violation) =
-                self.resolved.iter().rfind(|(alert, message)| message.is_some() && is_it(alert))?;
+                self.resolved.iter().rfind(|(alert, message)| message.is_some() && alert.answers_to(identity))?;
             Some(AlertMessage { alert: alert.clone(), violation: violation.as_deref()?.clone(), is_rebuilt: false })
         })
     }

@@ -67,6 +67,10 @@ impl Pager {
     /// Takes an alert that has just fired or resolved.
     pub fn note(&mut self, alert: Alert, now: Monotonic, paging: Paging) {
         let identity = alert.identity();
+        if let Some((former, page)) = alert.former_identity().and_then(|former| self.pages.remove_entry(&former)) {
+            self.pages.insert(identity.clone(), page);
+            self.unsaved.extend([former, identity.clone()]);
+        }
         let firing = alert.state == AlertState::Firing;
         // Nobody need hear of a fault that is paged where it came in, or that the operator has just dealt with.
         let moot =

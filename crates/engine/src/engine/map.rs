@@ -10,9 +10,10 @@ use foldhash::HashMap;
 
 use super::peerings::SpeakerNotes;
 use super::sessions::Sessions;
+use super::status::routes_from;
 use super::unjudged;
 use crate::records::{Ends, PeeringReport, PeeringStanding, PeeringState, RouterReport};
-use crate::session::Direction;
+use crate::session::{Direction, Session};
 use crate::settings::Settings;
 
 /// The addresses that are listed for one router.
@@ -106,25 +107,33 @@ fn bare_peering(facts: &Direction, state: PeeringState, since: Time, time: Time)
     Sighted { report, notes }
 }
 
-pub(super) fn unrecorded(sessions: &Sessions) -> Vec<Sighted> {
+/// A table dump shows peers that no message does.
+pub(super) fn dumped(sessions: &Sessions) -> Vec<Sighted> {
     let pipeline = &sessions.pipeline;
-    let time = pipeline.clocks().time;
-    let is_new = |facts: &Direction| pipeline.peerings.get(facts).is_none();
-    let mut found = Vec::new();
-    for session in sessions.peers.sessions().filter(|one| one.dumped && one.is_up() && is_new(one.facts())) {
-        let mut dumped = bare_peering(session.facts(), PeeringState::Up, session.first, time);
-        dumped.report.findings = pipeline.inspections.total(session.id);
-        found.push(dumped);
+    let is_bare =
+        |session: &&Session| session.dumped && session.is_up() && pipeline.peerings.get(session.facts()).is_none();
+    let describe = |session: &Session| {
+        let mut peering = bare_peering(session.facts(), PeeringState::Up, session.first, pipeline.clocks().time);
+        peering.report.findings = pipeline.inspections.total(session.id);
+        peering.report.src_prefixes = routes_from(session.facts().sender.address, pipeline.rib.shown(session.id));
+        peering
+    };
+    sessions.peers.sessions().filter(is_bare).map(describe).collect()
+}
+
+/// This machine's sockets show peerings that have not spoken since the start.
+pub(super) fn unheard(sessions: &Sessions) -> Vec<Sighted> {
+    let time = sessions.pipeline.clocks().time;
+    let mut found = BTreeMap::new();
+    for ends in unjudged::unheard(sessions) {
+        let facts = sessions.peers.resolve(Direction::new(Sides(ends), Zone::default()));
+        if sessions.pipeline.peerings.get(&facts).is_none() {
+            let mut peering = bare_peering(&facts, PeeringState::Unseen, time, time);
+            peering.report.unjudged = true;
+            found.insert(facts.peering(), peering);
+        }
     }
-    let unheard =
-        unjudged::unheard(sessions).map(|ends| sessions.peers.resolve(Direction::new(Sides(ends), Zone::default())));
-    let unheard: BTreeMap<_, _> = unheard.filter(is_new).map(|facts| (facts.peering(), facts)).collect();
-    for facts in unheard.values() {
-        let mut unheard = bare_peering(facts, PeeringState::Unseen, time, time);
-        unheard.report.unjudged = true;
-        found.push(unheard);
-    }
-    found
+    found.into_values().collect()
 }
 
 /// The routers at the ends of these peerings, and each peering with its `routers`.

@@ -196,9 +196,14 @@ impl Engine {
         status::peering_report(&self.sessions, listed)
     }
 
-    /// The peerings that only a table dump or this machine's sockets show.
-    pub fn unrecorded_peerings(&self) -> Vec<Sighted> {
-        map::unrecorded(&self.sessions)
+    /// The peerings that only a table dump shows.
+    pub fn dumped_peerings(&self) -> Vec<Sighted> {
+        map::dumped(&self.sessions)
+    }
+
+    /// The peerings that only this machine's sockets show.
+    pub fn unheard_peerings(&self) -> Vec<Sighted> {
+        map::unheard(&self.sessions)
     }
 
     /// The routes behind the firing alerts, or behind one of them by [`Alert::identity`].

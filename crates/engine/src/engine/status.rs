@@ -15,7 +15,7 @@ use super::unjudged;
 use crate::records::{
     DirectionReport, Ends, FamilyReport, PeeringReport, PeeringStanding, PeeringState, SessionReport, counts,
 };
-use crate::rib::AdjRibId;
+use crate::rib::{AdjRib, AdjRibId};
 use crate::rules::{RuleIndex, RuleSet};
 use crate::session::{Direction, PeeringDirection, Session, SessionId, SessionState};
 
@@ -99,6 +99,11 @@ impl PeeringList {
     }
 }
 
+fn last_seen(sessions: &Sessions, session: &Session) -> Time {
+    let is_reported = session.facts().monitored.is_some();
+    if is_reported { sessions.pipeline.clocks().to_time(session.active) } else { session.last }
+}
+
 /// A peering that is up by its record, and of which nothing has been seen since then.
 fn unseen(standing: PeeringStanding, last_heard: Option<Time>, time: Time) -> PeeringStanding {
     if standing.state != PeeringState::Up {
@@ -107,6 +112,12 @@ fn unseen(standing: PeeringStanding, last_heard: Option<Time>, time: Time) -> Pe
     let since = last_heard.unwrap_or(time);
     let seconds = (time - since).as_secs();
     PeeringStanding { state: PeeringState::Unseen, since, since_known: last_heard.is_some(), seconds, ..standing }
+}
+
+/// `None` if none of the tables is that end's.
+pub fn routes_from<'a>(end: IpAddr, tables: impl Iterator<Item = &'a AdjRib>) -> Option<u64> {
+    let sent = tables.filter(|table| table.direction.sender.address == end);
+    sent.map(|table| table.size().routes as u64).reduce(u64::saturating_add)
 }
 
 pub fn peering_report(sessions: &Sessions, listed: &ListedPeering) -> Option<Sighted> {
@@ -123,24 +134,21 @@ pub fn peering_report(sessions: &Sessions, listed: &ListedPeering) -> Option<Sig
         peerings.add_uncounted(&mut traffic, session, pipeline.inspections.total(session.id));
     }
     let updates_of = |end: IpAddr| traffic.updates()[usize::from(end != record.key.src)];
-    let routes_of = |end: IpAddr| {
-        let sent = tables().filter(|table| table.direction.sender.address == end);
-        sent.map(|table| table.size().routes as u64).reduce(u64::saturating_add)
-    };
     let standing = record.standing(time);
     // A session that has come up since the list was made is not in it.
     let is_new = listed.time < standing.since && standing.since <= time;
     let is_seen = is_new || up().any(|session| !peerings.is_unseen(session));
+    let last_heard = up().map(|session| last_seen(sessions, session)).max();
     let report = PeeringReport {
         ends: record.ends.clone(),
         host_name: record.host_name.clone(),
         seen_on: None,
-        standing: if is_seen { standing } else { unseen(standing, up().map(|session| session.last).max(), time) },
+        standing: if is_seen { standing } else { unseen(standing, last_heard, time) },
         updates: traffic.updates().iter().sum(),
         src_updates: updates_of(record.ends.src),
         dst_updates: updates_of(record.ends.dst),
-        src_prefixes: routes_of(record.ends.src),
-        dst_prefixes: routes_of(record.ends.dst),
+        src_prefixes: routes_from(record.ends.src, tables()),
+        dst_prefixes: routes_from(record.ends.dst, tables()),
         incomplete: tables().any(|table| table.doubt().is_some()),
         findings: traffic.findings,
         unjudged: own().any(|session| unjudged::is_unjudged(sessions, session)),
@@ -156,7 +164,11 @@ fn standing_of(sessions: &Sessions, session: &Session) -> Option<PeeringStanding
     let record = peerings.get(session.facts())?;
     let is_lost = |id: &SessionId| sessions.peers.get(*id).is_none_or(|other| peerings.is_unseen(other));
     let is_unseen = is_lost(&session.id) && record.held_only_by_reports().is_some_and(|ids| ids.iter().all(is_lost));
-    Some(if is_unseen { unseen(record.standing(time), Some(session.last), time) } else { record.standing(time) })
+    Some(if is_unseen {
+        unseen(record.standing(time), Some(last_seen(sessions, session)), time)
+    } else {
+        record.standing(time)
+    })
 }
 
 pub fn session_report(sessions: &Sessions, session: &Session, explain: bool) -> SessionReport {

@@ -267,6 +267,17 @@ impl Alert {
         self.ends().map_or_else(|| format!("{} {}", self.rule, place()), |ends| ends.identity(&self.rule))
     }
 
+    /// The identity that the alert had in version 0.1, where that differs: it lacked the link.
+    pub fn former_identity(&self) -> Option<String> {
+        let ends = self.ends().filter(|ends| ends.link.is_some())?;
+        Some(Ends { link: None, ..ends.clone() }.identity(&self.rule))
+    }
+
+    pub fn answers_to(&self, identity: &str) -> bool {
+        identity.starts_with(&*self.rule)
+            && (self.identity() == identity || self.former_identity().is_some_and(|former| former == identity))
+    }
+
     /// [`Self::identity`] as `cause` gives it.
     pub fn name(&self) -> String {
         self.identity().trim_end().to_owned()

@@ -34,6 +34,10 @@ pub struct Ends {
     /// VRF, the VRF's name.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub interface: Option<String>,
+    /// For link-local addresses on an interface that is not known, a code that tells their link from others. It comes from
+    /// the two BGP identifiers, or in MRT from the peer's AS.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub link: Option<String>,
     /// From BMP: the peer distinguisher, unless the instance is the global one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub vrf: Option<String>,
@@ -69,8 +73,14 @@ impl Ends {
         }
     }
 
-    /// `interface swp1 VLAN 10.20 VNI 5`, `VRF 64500:1`, or nothing.
+    /// `interface swp1 VLAN 10.20 VNI 5`, `VRF 64500:1`, `link 5e0a11f3`, or nothing.
     pub fn scope(&self) -> String {
+        let named = Some(self.named_scope()).filter(|named| !named.is_empty());
+        join(named.into_iter().chain(self.link.iter().map(|link| format!("link {link}"))), " ")
+    }
+
+    /// The scope without the code of a link, which means nothing to a reader.
+    fn named_scope(&self) -> String {
         let vlans = (!self.vlans.is_empty()).then(|| format!("VLAN {}", join(&self.vlans, ".")));
         let interface = self.interface.iter().map(|name| format!("interface {name}"));
         let vrf = self.vrf.iter().map(|vrf| format!("VRF {vrf}"));
@@ -91,7 +101,7 @@ impl fmt::Display for Ends {
         if self.kind_source == Some(Source::Inferred) {
             f.write_str(" (inferred)")?;
         }
-        let scope = self.scope();
+        let scope = self.named_scope();
         if !scope.is_empty() {
             write!(f, ", {scope}")?;
         }

@@ -21,6 +21,7 @@ impl Ends {
             vlans: direction.zone.vlans(),
             vni: direction.zone.vni(),
             interface: direction.zone.interface.as_ref().map(|interface| interface.name().to_owned()),
+            link: direction.link_code().map(|code| format!("{code:x}")),
             vrf: direction.zone.vrf.map(|vrf| Distinguisher(vrf).to_string()),
             feed: direction.monitored.as_ref().map(|monitored| monitored.reporter.to_string()),
             view: direction.view(),

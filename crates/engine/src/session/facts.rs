@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bgp_inspect_capture::Zone;
 use bgp_inspect_ebpf::maps::Key;
 use bgp_inspect_ebpf::session::{Kind, negotiate, opens_outward};
-use bgp_inspect_wire::address::octets;
+use bgp_inspect_wire::address::{is_link_local, octets};
 use bgp_inspect_wire::capability::Role;
 use bgp_inspect_wire::{Asn, Family, HEADER_LEN, Side, Sides, Update, Width, header};
 use serde::{Deserialize, Serialize};
@@ -210,6 +210,19 @@ impl Direction {
     #[inline]
     pub fn width(&self) -> Option<(Width, Source)> {
         self.stated_width.or(self.inferred_width.map(|width| (width, Source::Inferred)))
+    }
+
+    /// What tells the link of link-local addresses from others, where the input names no interface.
+    pub fn link_code(&self) -> Option<u64> {
+        let ends = [&self.sender, &self.receiver];
+        if self.zone.interface.is_some() || !ends.iter().any(|end| is_link_local(end.address)) {
+            return None;
+        }
+        if self.is_collected() {
+            // The zone has the peer's place in its file, which the next file need not repeat.
+            return ends.iter().find(|end| end.reported.collector.is_none())?.presented.map(|asn| asn.0.into());
+        }
+        Some(self.zone.link).filter(|link| *link != 0)
     }
 
     /// Whether the session comes from an MRT file.

@@ -174,6 +174,10 @@ impl Peers {
             return self.end(id, EndCause::Forgotten, observer);
         }
         if std::mem::replace(&mut session.state, SessionState::Silent) == SessionState::Established {
+            // BMP relays no KEEPALIVEs, so a quiet session was in sight for as long as its feed was.
+            if session.facts().monitored.is_some() {
+                session.active = self.now;
+            }
             observer.handle(session, SessionEvent::Silent);
             let session = &self.sessions[id];
             let outlasts =

@@ -67,7 +67,7 @@ Neither asks for a password. [Paging](../guides/paging.md#prometheus-and-grafana
 - Every name begins with `bgp_inspect_`. A name that ends in `_total` is a counter, and the others are gauges.
 - A sensor leaves out the metrics of what it does not use, such as BMP or a recording.
 - For a peering, `src` is the neighbour. For a session or an alert, `src` is the sender.
-- A label with no value is left out. Where they apply, `scope` gives the VLAN, interface or VRF beside `src` and `dst`, and
+- A label with no value is left out. Where they apply, `scope` gives the VLAN, interface, link or VRF beside `src` and `dst`, and
   `peering_info` has `name` and `last_cause`. An alert whose fault is only passed on has `derived=\"true\"`.
 - The first 1,000 sessions, peerings and alerts get series of their own. No label holds a prefix or text from the wire.
 ";

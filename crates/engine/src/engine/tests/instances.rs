@@ -1,6 +1,12 @@
 //! What a BMP message is about, and what its table can answer for.
 
+use std::time::Duration;
+
+use bgp_inspect_capture::Clocks;
+
+use crate::alerts::paging::{Paged, Pager};
 use crate::engine::testing::*;
+use crate::records::Alert;
 
 fn set() -> Update {
     update("64496 {1,2}")
@@ -80,4 +86,37 @@ fn refresh_markers_in_route_monitoring_drop_what_is_not_sent_between_them() {
     let refresh = vec![peer.message(0, &begin_refresh()), peer.routes(&set()), peer.message(0, &end_refresh())];
     let both = set().prefixes(&["198.51.100.0/24", "10.0.0.0/8"]);
     assert_eq!(reported(&[table(&peer, &both)[1..].to_vec(), refresh]).counts(), [1]);
+}
+
+#[test]
+fn neighbours_that_share_a_link_local_address_are_paged_apart_and_an_older_page_is_not_sent_again() {
+    let bench = reported(&[1, 2].map(|number| table(&unnumbered_peer(number), &set())));
+    let alerts = bench.engine.firing();
+    let (paging, clocks) = (bench.engine.settings().paging, Clocks::default());
+    let sent = |mut pager: Pager| {
+        for alert in &alerts {
+            pager.note(alert.clone(), clocks.now, paging);
+        }
+        pager.take_due(clocks.now + Duration::from_mins(10), paging).len()
+    };
+    assert_eq!(sent(Pager::default()), 2);
+
+    let mut older = serde_json::to_value(&alerts[0]).unwrap();
+    older.as_object_mut().unwrap().remove("link");
+    let alert: Alert = serde_json::from_value(older).unwrap();
+    assert!(bench.engine.evidence(&alert.identity()).is_some());
+    let mut restored = Pager::default();
+    restored.restore(Paged { alert, sent: clocks.time, untold: false }, clocks);
+    assert_eq!(sent(restored), 1);
+}
+
+#[test]
+fn a_quiet_peering_is_unseen_only_since_its_feed_was_lost() {
+    let mut bench = Bench::new("asn = 64500");
+    let feed = bench.connect_router("Example", &table(&bmp_peer(64496, 64500), &set()));
+    bench.idle(600);
+    bench.lose(feed);
+    bench.idle(7);
+    let standing = bench.peerings().remove(0).standing;
+    assert_eq!((standing.state.name(), standing.seconds), ("unseen", 7));
 }

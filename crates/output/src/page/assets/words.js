@@ -29,13 +29,16 @@ function age(seconds) {
   return counts.map((count, unit) => `${count}${"dhms"[unit]}`).slice(first, first + 2).join(" ");
 }
 
-/** The same as the `scope` label of the metrics. @param {Ends} ends */
-const scope = (ends) => joined(" ", [
+/** @param {Ends} ends */
+const namedScope = (ends) => joined(" ", [
   ends.interface && `interface ${ends.interface}`,
   ends.vlans && `VLAN ${ends.vlans.join(".")}`,
   ends.vni !== undefined && `VNI ${ends.vni}`,
   ends.vrf && `VRF ${ends.vrf}`,
 ]);
+
+/** The same as the `scope` label of the metrics. @param {Ends} ends */
+const scope = (ends) => joined(" ", [namedScope(ends), ends.link && `link ${ends.link}`]);
 
 /** The same for both directions of a peering. @param {Ends} ends */
 const placeOf = (ends) => joined(" ", [...[ends.src, ends.dst].sort(), scope(ends)]);
@@ -59,5 +62,11 @@ function endsText(ends, arrow = "→") {
     const about = joined(", ", [ends[`${side}_name`], ends[`${side}_as`] && `AS${ends[`${side}_as`]}`]);
     return about ? `${ends[side]} (${about})` : ends[side];
   };
-  return joined(", ", [ends.view === "loc-rib" ? `the Loc-RIB of ${end("dst")}` : `${end("src")} ${arrow} ${end("dst")}`, scope(ends)]);
+  return joined(", ", [ends.view === "loc-rib" ? `the Loc-RIB of ${end("dst")}` : `${end("src")} ${arrow} ${end("dst")}`, namedScope(ends)]);
+}
+
+/** Only as much of two ends as tells them from others. @param {Ends} ends */
+function briefEnds(ends, arrow = "→") {
+  if (ends.link) return endsText(ends, arrow);
+  return joined(", ", [ends.view === "loc-rib" ? `the Loc-RIB of ${ends.dst}` : `${ends.src} ${arrow} ${ends.dst}`, namedScope(ends)]);
 }
