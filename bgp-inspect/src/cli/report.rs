@@ -30,8 +30,10 @@ pub fn run(out: &mut impl Write, config: Config, files: &[PathBuf]) -> Result<u8
     let inputs: Vec<PathBuf> = files.iter().flat_map(expand).collect();
     let mut replay = Replay::new(Timeline::new(&inputs, config.ports)?);
     replay.for_events = true;
+    // The page lists alerts, so whatever it is asked to show must raise one.
+    let least = config.engine.min_severity.min(Severity::Warning);
     let settings =
-        query::with_tables(Settings { keeps_evidence: true, min_severity: Severity::Warning, ..config.engine });
+        query::with_tables(Settings { keeps_evidence: true, min_severity: least, alerting: least, ..config.engine });
     let mut past = PastFaults::new(files, inputs);
     let read = files::read(Engine::new(settings.clone(), Timeouts::FILE), replay, |engine, _| {
         for event in engine.events() {

@@ -19,7 +19,8 @@ const KEPT_SENDERS: usize = 16;
 fn busiest(mut senders: Vec<Sender>) -> Vec<Sender> {
     senders.sort_unstable();
     senders.dedup_by(|later, earlier| {
-        let is_same = later.src == earlier.src && later.interface == earlier.interface;
+        let is_same = later.src == earlier.src
+            && (&later.interface, &later.vrf, later.asn) == (&earlier.interface, &earlier.vrf, earlier.asn);
         earlier.updates += if is_same { later.updates } else { 0 };
         is_same
     });
@@ -102,7 +103,8 @@ mod tests {
         for bounded in [false, true] {
             let mut rates = Rates { bounded, ..Rates::default() };
             for (total, seconds) in (0..).zip([100, 100, 101, 99, 5000, 3_000_000, 3_000_001, 3_000_001]) {
-                let sender = Sender { src: [192, 0, 2, 1].into(), interface: None, updates: total.min(1) };
+                let sender =
+                    Sender { src: [192, 0, 2, 1].into(), interface: None, vrf: None, asn: None, updates: total.min(1) };
                 rates.note(Time::new(seconds, 5), total, &[sender]);
             }
             let [whole, lately] = rates.into_series().collect::<Vec<_>>().try_into().unwrap();

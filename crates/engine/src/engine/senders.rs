@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use bgp_inspect_wire::address::is_link_local;
+use bgp_inspect_wire::text::Distinguisher;
 use foldhash::HashMap;
 
 use crate::records::Sender;
@@ -30,8 +32,14 @@ impl Senders {
     fn begin_run(&mut self, table: AdjRibId, direction: &Direction) {
         self.running = Some(table);
         self.place = *self.places.entry(table).or_insert_with(|| {
-            let interface = direction.zone.interface.clone();
-            self.counts.push(Sender { src: direction.sender.address, interface, updates: 0 });
+            let src = direction.sender.address;
+            self.counts.push(Sender {
+                src,
+                interface: direction.zone.interface.clone(),
+                vrf: direction.zone.vrf.map(|vrf| Distinguisher(vrf).to_string()),
+                asn: direction.sender.presented.filter(|_| is_link_local(src)),
+                updates: 0,
+            });
             self.counts.len() - 1
         });
     }

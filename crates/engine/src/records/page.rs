@@ -28,6 +28,8 @@ pub struct Glance {
     pub asn: Option<Asn>,
     pub members: Vec<Asn>,
     pub summary: Option<Record>,
+    /// The summary as `scan` or `stats` prints it.
+    pub summary_text: String,
     /// The faults by severity: those that stand, or all that the files hold.
     pub totals: BTreeMap<Severity, usize>,
     pub alerts: Vec<Record>,

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use bgp_inspect_capture::Interface;
-use bgp_inspect_wire::{Time, header};
+use bgp_inspect_wire::{Asn, Time, header};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -356,5 +356,10 @@ pub struct Sender {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<String>")]
     pub interface: Option<Interface>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub vrf: Option<String>,
+    /// Only for a link-local address, which neighbours may share.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub asn: Option<Asn>,
     pub updates: u64,
 }

@@ -152,6 +152,9 @@ pub struct Hop {
     pub outcome: Fate,
     /// For `rejected`, the rule that the receiver must act on. Null if its policy rejected the route.
     pub rule: Option<String>,
+    /// The rules that the route breaks on this session badly enough for an alert, unless they are silenced.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub faults: Vec<String>,
     /// The outcome, in words.
     pub message: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -9,6 +9,7 @@ use bgp_inspect_wire::Time;
 use foldhash::{HashMap, HashSet};
 
 use crate::control::{Ask, Error, Request};
+use crate::text::status;
 
 const MAX_ALERTS: usize = 2000;
 const MAX_PEERINGS: usize = 5000;
@@ -50,6 +51,10 @@ pub fn note_alert(history: &mut AlertHistory, alert: &Alert) {
 pub fn gather(files: Vec<String>, history: AlertHistory, ask: &dyn Ask) -> Result<Glance, Error> {
     let mut glance = Glance { time: Time::now(), host: files.is_empty().then(host_name), files, ..Glance::default() };
     glance.summary = ask.all(&Request::Stats)?.pop();
+    let mut text = Vec::new();
+    if glance.summary().is_some_and(|summary| status::summary(&mut text, summary).is_ok()) {
+        glance.summary_text = String::from_utf8_lossy(&text).into_owned();
+    }
     take_alerts(&mut glance, history, ask.all(&Request::Alerts { all: true })?);
     take_map(&mut glance, ask.all(&Request::Map)?);
     glance.events = ask.all(&Request::Events { after: 0, latest: Some(MAX_EVENTS) })?;

@@ -170,6 +170,9 @@ pub fn hops(out: &mut impl Write, hops: &[Hop]) -> io::Result<()> {
                 Fate::Unseen => "unseen",
             };
             writeln!(out, "{indent}{}\n{indent}| {}", hop.ends, path(&hop.path))?;
+            if hop.faults.iter().any(|fault| hop.rule.as_ref() != Some(fault)) {
+                writeln!(out, "{indent}| breaks {}", hop.faults.join(", "))?;
+            }
             if !hop.changes.is_empty() {
                 writeln!(out, "{indent}| at {} it {}", hop.src_router, hop.changes.join(", "))?;
             }

@@ -110,7 +110,7 @@ fn the_peerings_of_a_lost_feed_look_unseen_and_those_joined_late_look_unjudged()
     let scale = "(svg => svg.clientWidth / svg.viewBox.baseVal.width)(document.querySelector('#drawing svg'))";
     assert!(browser.eval(scale).as_f64() > Some(0.75), "the map's labels are too small to read");
     browser.click(".verdict a");
-    assert_eq!(browser.texts("#peering-rows [data-title=Notes]"), ["not yet judged"]);
+    assert_eq!(browser.texts("#peering-rows .remarks"), ["not yet judged"]);
 
     browser.type_in("#peering-filter", "core7");
     assert_eq!(browser.texts("#peering-rows .tag"), ["up"]);
@@ -152,4 +152,28 @@ fn impact_is_searched_by_the_name_of_a_bmp_router_live_and_in_a_report() {
     searches_find_the_router();
     open_report(&browser, &sensor.text("report"));
     searches_find_the_router();
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn a_link_leads_to_a_section_that_fills_late_and_a_lost_feed_shows_in_an_outage_and_a_trace() {
+    needs_root!();
+    let namespace = Namespace::create();
+    let sensor = Sensor::start(&namespace, "--bmp 127.0.0.1:11019 --web 127.0.0.1:8179", "asn = 64500");
+    let fallen = bmp_peer(64497, 64500).between("198.19.0.1", "192.0.2.2");
+    let mut feed = namespace.enter(|| TcpStream::connect("127.0.0.1:11019")).unwrap();
+    feed.write_all(&[super::feed("edge", 3, 60), fallen.up(), fallen.down(4, &[])].concat()).unwrap();
+    sensor.firing("session-down");
+    let browser = Browser::start(&namespace);
+    browser.open(&format!("{PAGE}#impact&trace=20.0.0.0/24"));
+    browser.wait_for("#impact-body td", "20.0.59.0/24");
+    browser.wait_for("#hops", "1 of 1 hop");
+    assert_eq!(browser.eval("Math.abs(document.querySelector('#impact').getBoundingClientRect().top) < 50"), true);
+    assert!(!browser.texts("#hops")[0].contains("This session's table"));
+
+    drop(feed);
+    browser.wait_for(".verdict strong", "1 peering down when last seen");
+    browser.wait_for("#peering-rows .remarks", "is lost; the peering was down when last seen");
+    assert_eq!(browser.texts("#peering-rows .tag"), ["unseen"; 4]);
+    browser.wait_for("#hops", "This session's table was not seen whole");
 }

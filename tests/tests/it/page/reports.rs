@@ -153,7 +153,7 @@ fn many_faults_of_one_router_are_readable_keep_their_place_and_are_not_hidden_in
     browser.wait_for(".verdict.good", "alert only with --routes");
 
     open_report(&browser, &with_routes("oscillation-16-clients.pcap.gz"));
-    assert_eq!(browser.texts("#drawing .count, #drawing .flag"), ["med-oscillation", "16"]);
+    assert_eq!(browser.texts("#drawing .count, #drawing .flag"), ["med-oscillation +15", "16"]);
     let overlaps = "[...document.querySelectorAll('#drawing text')].map(text => text.getBoundingClientRect())
         .some((a, index, all) => all.slice(0, index).some(b => a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom))";
     assert_eq!(browser.eval(overlaps), false, "labels overlap");
@@ -165,4 +165,84 @@ fn many_faults_of_one_router_are_readable_keep_their_place_and_are_not_hidden_in
     browser.reload();
     let top = browser.eval("document.querySelector('.alert[open]').getBoundingClientRect().top");
     assert!((0.0..50.0).contains(&top.as_f64().unwrap()), "{top}");
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn neighbours_that_share_their_addresses_each_have_an_alert_a_mark_and_a_table() {
+    needs_root!();
+    let namespace = Namespace::create();
+    let browser = Browser::start(&namespace);
+    let in_vrfs = [1, 2].map(|number| bmp_peer(64496 + number, 64500).vrf(number.into()));
+    let mut stream = initiation("Junos", "edge");
+    for peer in [1, 2].map(unnumbered_peer).iter().chain(&in_vrfs) {
+        let route = update(&format!("{} {{1,2}}", peer.opens[0].asn));
+        stream.extend([peer.up(), peer.routes(&route), peer.routes(&end_of_rib())].concat());
+    }
+    assert_eq!(inspect("table 0 --asn 64500 --received --format json", &[&stream]).records("table").len(), 4);
+    open_report(&browser, &inspect("report 0 --asn 64500", &[&stream]).out);
+    assert_eq!((browser.texts(".alert").len(), browser.texts("#drawing .link.faulty").len()), (4, 4));
+    assert_eq!(browser.texts(".verdict.error a").into_iter().collect::<std::collections::BTreeSet<_>>().len(), 4);
+    assert_eq!(browser.texts("#bursts li a + a"), ["192.0.2.1 VRF 0:1", "192.0.2.1 VRF 0:2", "fe80::1 AS64497"]);
+
+    browser.type_in("#impact-search", "edge VRF 0:2");
+    browser.wait_for("#impact-body .note", "1 prefix matching");
+    assert_eq!(browser.texts("#impact-body tr:has(a) td:first-child"), ["edge VRF 0:2 (192.0.2.2)"]);
+
+    browser.open(&format!("{}#alert=as-set+fe80::1+fe80::2", report_url(&browser)));
+    browser.wait_for(".alert[open] summary", "AS64497");
+    for (peering, asn) in [("192.0.2.1+192.0.2.2+VRF+0:2", "AS64498"), ("fe80::1+fe80::2", "AS6449")] {
+        browser.open(&format!("{}#peering={peering}", report_url(&browser)));
+        browser.wait_for("#peering-card", asn);
+        browser.click("#peering-card a[href^='#timeline']");
+        let events = browser.texts("#events li");
+        assert!(events.len() == 2 && events.iter().all(|event| event.contains(asn)), "{events:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn a_report_has_the_summary_of_scan_and_its_findings_at_info_if_asked() {
+    needs_root!();
+    let namespace = Namespace::create();
+    let browser = Browser::start(&namespace);
+    let peer = bmp_peer(64496, 64500);
+    let stream = [initiation("Junos", "edge"), peer.up(), peer.routes(&update("64496 64500 1"))].concat();
+    open_report(&browser, &inspect("report 0 --asn 64500", &[&stream]).out);
+    browser.wait_for("#summary pre", "1 as-loop");
+    browser.wait_for("#summary .note", "--min-severity info");
+    assert!(browser.texts(".alert").is_empty());
+    open_report(&browser, &inspect("report 0 --asn 64500 --min-severity info", &[&stream]).out);
+    assert_eq!(browser.texts(".alert .who b"), ["as-loop"]);
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn a_trace_names_the_leak_and_no_label_of_our_routers_covers_another() {
+    needs_root!();
+    let namespace = Namespace::create();
+    let browser = Browser::start(&namespace);
+    let mut stream = Vec::new();
+    for number in 1..=4 {
+        let own = format!("198.51.100.{}", 100 + number);
+        let [from, to] =
+            [64496, 64497].map(|asn| bmp_peer(asn, 64500).between(&format!("10.{number}.0.{}", asn % 256), &own));
+        let (received, sent) =
+            (from.routes(&update("64496")), to.outbound().post_policy().routes(&update("64500 64496")));
+        stream.push(
+            [initiation("Junos", &format!("edge-router-{number}.ams")), from.up(), to.up(), received, sent].concat(),
+        );
+    }
+    let settings = "asn = 64500\nrules.bogon-prefix = 'off'
+        neighbor = [{ asn = 64496, relationship = 'provider' }, { asn = 64497, relationship = 'provider' }]";
+    let inputs: Vec<&[u8]> = stream.iter().map(Vec::as_slice).chain([settings.as_bytes()]).collect();
+    open_report(&browser, &inspect("report 0 1 2 3 --config 4", &inputs).out);
+    let overlaps = "(boxes => boxes.filter(a => boxes.some(b => a != b && a.left < b.right && b.left < a.right && a.top == b.top)).length)
+        ([...document.querySelectorAll('#drawing .in-member[role=button] text')].map(text => text.getBoundingClientRect()))";
+    assert_eq!((browser.texts("#drawing .in-member[role=button] text").len(), browser.eval(overlaps)), (4, json!(0)));
+
+    let prefix = &inspect("table 0 --asn 64500 --format json", &[&stream[0]]).records("table-entry")[0]["prefix"];
+    browser.type_in("#trace-prefix", prefix.as_str().unwrap());
+    browser.wait_for("#drawing .flag", "route-leak, not seen further");
+    assert_eq!(browser.texts("#hops a .tag"), ["route-leak"; 4]);
 }

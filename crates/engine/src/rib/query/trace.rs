@@ -11,7 +11,7 @@ use super::RibSnapshot;
 use crate::records::{Ends, Fate, Hop, Path, View};
 use crate::rib::table::{AdjRib, Tables};
 use crate::rib::views::choice::is_shown;
-use crate::rules::{RuleIndex, validity};
+use crate::rules::{RuleIndex, RuleSet, validity};
 use crate::session::{Direction, Kind, RouterId};
 use crate::settings::Settings;
 
@@ -25,6 +25,7 @@ struct Step<'a> {
     attributes: PathAttributes<'a>,
     /// The rule for which the receiver must ignore the route.
     ignored: Option<RuleIndex>,
+    faults: RuleSet,
     /// BMP shows the route before the receiver's policy, and not after.
     is_filtered: bool,
 }
@@ -59,6 +60,7 @@ fn steps(snapshot: &RibSnapshot, prefix: Prefix) -> Vec<Step<'_>> {
                 set: entry.attributes,
                 attributes: entry.attributes.decode(),
                 ignored: entry.status.ignored_for(snapshot.sets, snapshot.enabled),
+                faults: entry.status.all_faults() - entry.status.silenced,
                 is_filtered: is_filtered(all, table, prefix, &filtering),
             },
         ));
@@ -230,6 +232,7 @@ impl Journey<'_> {
             changes: self.before[place].map(|before| changes(self.steps[before].set, step.set)).unwrap_or_default(),
             outcome,
             rule: step.ignored.filter(|_| outcome == Fate::Rejected).map(|rule| rule.rule().id.to_owned()),
+            faults: step.faults.iter().map(|rule| rule.rule().id.to_owned()).collect(),
             message,
             rpki: validity(self.settings, &step.table.direction, step.attributes.path, step.route.prefix),
             complete: step.table.is_complete(step.route.prefix.family),

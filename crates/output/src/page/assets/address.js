@@ -6,11 +6,13 @@ const SECTIONS = {
   alerts: "alerts", alert: "alerts", search: "alerts",
   timeline: "timeline", period: "timeline", burst: "timeline",
   peerings: "peerings", peering: "peerings", router: "peerings", stack: "peerings", sort: "peerings",
-  rpki: "rpki", impact: "impact", silences: "silences",
+  rpki: "rpki", impact: "impact", silences: "silences", summary: "summary",
 };
 
 /** The term that is being typed. All its keystrokes are one step of the history. */
 let typedTerm = "";
+/** Until the reader does something, the page keeps to the place that its address names, while late answers fill it. */
+let isArriving = true;
 
 const addressTerms = () => new URLSearchParams(location.hash.slice(1));
 
@@ -31,6 +33,7 @@ function change(changes, typed = "") {
   if (typed && typed === typedTerm) history.replaceState(null, "", hash);
   else if (hash !== location.hash) history.pushState(null, "", hash);
   typedTerm = typed;
+  isArriving = false;
   draw();
 }
 

@@ -51,8 +51,17 @@ function listedAlerts({ alerts, farewells }) {
 /** The names of the alerts that were last drawn open. @type {Set<string>} */
 let drawnOpen = new Set();
 
+/** Nobody can know the code of a link, so an address that lacks it gets that of the first alert that fits. @param {Alert[]} alerts */
+function completeAddress(alerts) {
+  const named = term("alert").trim();
+  const meant = named && alerts.filter(hasEnds).find((alert) => alert.link && alertName({ ...alert, link: undefined }) === named);
+  if (!meant || alerts.some((alert) => alertName(alert) === named)) return;
+  history.replaceState(null, "", hashOf({ ...Object.fromEntries(addressTerms()), alert: alertName(meant) }));
+}
+
 /** @param {Situation} situation */
 function drawAlerts(situation) {
+  completeAddress(situation.alerts);
   const named = term("alert").trim();
   if (named) openAlerts.set(named, Object.assign(openAlerts.get(named) ?? new CaseView(), { search: term("search") }));
   const alerts = listedAlerts(situation);

@@ -12,7 +12,7 @@ const stepTime = (rates, index) => `${new Date((epochSeconds(rates.start) + inde
 const stepText = (rates, index) => `${clock(stepTime(rates, index))}: ${counted(rates.updates[index], "UPDATE")} in ${age(rates.step)}`;
 
 /** @param {Rates["senders"][0][0]} sender */
-const senderName = (sender) => joined("%", [sender.src, sender.interface]);
+const senderName = (sender) => joined(" ", [joined("%", [sender.src, sender.interface]), sender.asn && `AS${sender.asn}`, sender.vrf && `VRF ${sender.vrf}`]);
 
 /** @param {Rates} rates @param {number} index */
 const chooseStep = (rates, index) => change({ burst: stepTime(rates, index) });

@@ -61,13 +61,12 @@ function impactContent(records, { value, error }, search, situation) {
 
 /** A search that begins with a router's name is among that router's prefixes. @param {string} search @param {ImpactRecord[]} records @param {Situation} situation @returns {ImpactQuery} */
 function impactQuery(search, records, situation) {
-  for (const { router } of ofType(records, "impact-total")) {
-    // An address alone means the routes that cover it.
-    const names = [routerName(router, situation), routerLabel(router, situation), router].filter((name) => !parseNetwork(name));
-    const name = names.find((name) => `${search} `.toLowerCase().startsWith(`${name.toLowerCase()} `));
-    if (name) return { router, search: search.slice(name.length) };
-  }
-  return { search };
+  const names = ofType(records, "impact-total").flatMap(({ router }) =>
+    [routerName(router, situation), routerLabel(router, situation), router].map((name) => ({ router, name })));
+  // An address alone means the routes that cover it.
+  const fitting = names.filter(({ name }) => !parseNetwork(name) && `${search} `.toLowerCase().startsWith(`${name.toLowerCase()} `));
+  const [longest] = fitting.sort((a, b) => b.name.length - a.name.length);
+  return longest ? { router: longest.router, search: search.slice(longest.name.length) } : { search };
 }
 
 /** The answers that are on the page. A thousand rows are drawn again only for new ones. @type {unknown[]} */

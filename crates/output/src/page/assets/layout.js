@@ -36,10 +36,13 @@ function sizeMember(group, nodes) {
   // A crowd stands close, which leaves room for the names of only a few.
   const isCrowded = nodes.length > 12 && nodes.filter(isFaulty).length <= 4;
   const core = reflectors > 1 ? Math.max(30, reflectors * 12) : 0;
-  const girth = (nodes.length - reflectors) * (isCrowded ? 27 : 84);
-  // A fault between two of these routers is written on their link, which must be long enough for that.
-  const hasInnerFault = nodes.some((node) => node.links.some((link) => link.faults.length && link.ends.every((end) => end.group === group)));
-  const rim = nodes.length === 1 ? 0 : Math.max(reflectors ? core + 62 : 50, hasInnerFault ? 100 : 0, girth / (2 * Math.PI));
+  // Two routers stand aslant, so only three or more must be a label's width apart.
+  const count = nodes.length - reflectors;
+  const pitch = isCrowded ? 27 : Math.max(76, ...nodes.map(labelWidth)) + 8;
+  const spread = count > 2 ? pitch / (2 * Math.sin(Math.PI / count)) : 0;
+  // A fault or a hop between two of these routers is drawn on their link, which must be long enough for that.
+  const isMarked = nodes.some((node) => node.links.some((link) => link.faults.length + link.hops.length && link.ends.every((end) => end.group === group)));
+  const rim = nodes.length === 1 ? 0 : Math.max(reflectors ? core + 62 : 50, isMarked ? 100 : 0, spread);
   return { group, nodes, core, rim, isCrowded, radius: nodes.length === 1 ? 64 : rim + (isCrowded ? 40 : 52), angle: 0, x: 0, y: 0 };
 }
 

@@ -9,7 +9,7 @@ const LETTER = 7.4;
 /** @param {PeeringAlert[]} faults The gravest first. @returns {Trouble} */
 function faultTrouble(faults) {
   const rules = [...new Set(faults.map((alert) => alert.rule))];
-  return { alert: faults[0], tone: faults[0]?.severity, rules, words: joined(" +", [rules[0], rules.length > 1 && rules.length - 1]) };
+  return { alert: faults[0], tone: faults[0]?.severity, rules, words: joined(" +", [rules[0], faults.length > 1 && grouped(faults.length - 1)]) };
 }
 
 /** What is wrong with a link, in a few words. Being down comes before any fault. @param {MapLink} link @returns {Trouble} */
@@ -84,7 +84,8 @@ function hopMarks({ hops, ends }, way) {
     const arriving = hops.filter(({ from }) => from !== ends[end]);
     if (!arriving.length) return false;
     const [{ hop, number }] = arriving;
-    const { x, y } = pointNear(way, end, 40);
+    // The name of one of our routers stands under it, where a link from another of ours may pass.
+    const { x, y } = pointNear(way, end, ends.some((node) => node.side) ? 40 : 70);
     const text = `${number}${arriving.length > 1 ? "+" : ""}`;
     const half = 5 + 3.5 * text.length;
     return svg("g", { class: `hop ${HOP_TONES[hop.outcome]}`, role: "img", "aria-label": `Hop ${number}, ${hop.outcome}: ${hop.message}` },
@@ -104,7 +105,7 @@ function troubleMark(link, way, isWritten, taken) {
   const spot = freeSpot(way, a.side && !b.side ? outside : b.side && !a.side ? 1 - outside : 0.5, hasWords ? words.length * LETTER : 24, taken);
   const key = `link ${link.peerings[0].name}`;
   const press = alert
-    ? pressable(key, `${tone} ${rules.join(", ")}, from ${alert.src} to ${alert.dst}: open the alert`, () => visit(alertTerms(alertName(alert))))
+    ? pressable(key, `${tone} ${rules.join(", ")}, from ${briefEnds(alert, "to")}: open the alert`, () => visit(alertTerms(alertName(alert))))
     : pressable(key, linkTitle(link), () => visit(linkTerms(link)));
   const hasArrows = a !== b && !link.hops.length;
   const arrows = [0, 1].filter((end) => hasArrows && link.faults.some((fault) => fault.from !== link.ends[end]));

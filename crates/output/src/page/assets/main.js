@@ -22,12 +22,13 @@ function draw() {
   // The rules are fetched before they are needed, as printing does not wait.
   knownRules();
   drawMap(situation, drawTrace(situation));
-  for (const drawSection of [drawAlerts, drawTimeline, drawPeerings, drawRpki, drawImpact, drawSilences]) drawSection(situation);
+  for (const drawSection of [drawAlerts, drawTimeline, drawPeerings, drawRpki, drawImpact, drawSilences, drawSummary]) drawSection(situation);
   drawNavigation();
+  if (isArriving) reveal();
 }
 
 async function refresh() {
-  const isFirst = !latest.overview;
+  isArriving &&= !latest.overview;
   try {
     latest.overview = await source.overview();
     latest.failure = "";
@@ -37,7 +38,6 @@ async function refresh() {
   if (source.isLive) setTimeout(refresh, document.hidden ? 10 * POLL : POLL);
   latest.situation = latest.overview && situationOf(latest.overview, latest.failure);
   draw();
-  if (isFirst) reveal();
   document.body.dataset.ready = "";
 }
 
@@ -66,6 +66,7 @@ function followMedium(event) {
 // After a reload the lists may be shorter than they were, so the address says where to scroll to.
 if (location.hash) history.scrollRestoration = "manual";
 boxes.forEach(bindBox);
+for (const type of ["pointerdown", "keydown", "wheel", "beforeprint"]) addEventListener(type, () => (isArriving = false), { capture: true, once: true });
 addEventListener("hashchange", followAddress);
 addEventListener("resize", () => latest.situation && drawTimeline(latest.situation));
 addEventListener("beforeprint", followMedium);

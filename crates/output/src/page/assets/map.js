@@ -31,9 +31,12 @@ function nodeShape({ count = 1, isOutside = false, isReflector = false }) {
 
 /** What is written under a node's name: where a trace ends, a fault in its own table, or its links' trouble. @param {MapNode} node @returns {{tone: Tone, words: string} | undefined} */
 function nodeFlag(node) {
-  const outcomes = node.links.flatMap((link) => link.hops).filter(({ from }) => from !== node).map(({ hop }) => hop.outcome);
-  const isSender = node.links.some((link) => link.hops.some(({ from }) => from === node));
-  if (outcomes.length && !isSender) return { tone: HOP_TONES[outcomes[0]], words: HOP_WORDS[outcomes[0]] };
+  const steps = node.links.flatMap((link) => link.hops.map((step) => ({ ...step, link })));
+  if (steps.length && steps.every(({ from }) => from !== node)) {
+    const [{ hop, link }] = steps;
+    const fault = faultTrouble(node.tellsTrouble ? faultsOf(hop, link.faults.map(({ alert }) => alert)) : []);
+    return { tone: fault.tone ?? HOP_TONES[hop.outcome], words: joined(", ", [fault.words, HOP_WORDS[hop.outcome]]) };
+  }
   if (node.faults.length) {
     const { tone, words } = faultTrouble(node.faults);
     return { tone, words: node.faults[0].view === "loc-rib" ? `Loc-RIB: ${words}` : words };
@@ -41,6 +44,9 @@ function nodeFlag(node) {
   const [troubled] = node.tellsTrouble ? node.links.filter(weight).sort((a, b) => weight(b) - weight(a)) : [];
   return troubled && troubleOf(troubled);
 }
+
+/** @param {MapNode} node */
+const labelWidth = (node) => LETTER * Math.max(...[...nodeLines(node), nodeFlag(node)?.words ?? ""].map((line) => line.length));
 
 /** @param {MapNode} node */
 function drawNode(node) {
@@ -92,11 +98,9 @@ function picture(layout, situation) {
   const discs = isConfederation || members.length > 1 ? members : [];
   /** @param {Member} member */
   const memberName = ({ group }) => (group === "?" || (group === asn && isConfederation && !situation.members.includes(Number(group))) ? "member?" : `AS${group}`);
-  /** @param {MapNode} node */
-  const labelWidth = (node) => Math.max(...[...nodeLines(node), nodeFlag(node)?.words ?? ""].map((line) => line.length * LETTER + 30));
 
   const right = Math.max(boundary.right, boundary.left + name.length * LETTER + 44);
-  const xs = [boundary.left, right, ...layout.nodes.flatMap((node) => (node.side ? [node.side] : [-0.5, 0.5]).map((way) => node.x + way * labelWidth(node)))];
+  const xs = [boundary.left, right, ...layout.nodes.flatMap((node) => (node.side ? [node.side] : [-0.5, 0.5]).map((way) => node.x + way * (labelWidth(node) + 30)))];
   const ys = [boundary.top, boundary.bottom, ...columns.flat().flatMap((node) => [node.y - 24, node.y + 28])];
   const left = Math.min(...xs) - 8;
   const top = Math.min(...ys) - 8;

@@ -40,7 +40,7 @@ function columnsOf({ routers, peerings }) {
     { title: "Name", value: (peering) => peering.src_name ?? peering.host_name ?? nameAt(peering, 0) },
     { title: "AS", value: (peering) => peering.src_as, kind: "number" },
     { title: "With", value: (peering) => peering.dst_name ?? nameAt(peering, 1) ?? peering.dst },
-    { title: "Where", value: (peering) => joined(", ", [peering.seen_on ?? peering.interface ?? (peering.feed && "BMP"), scope({ ...peering, interface: undefined })]), isOptional: true },
+    { title: "Where", value: (peering) => joined(", ", [peering.seen_on ?? peering.interface ?? (peering.feed && "BMP"), namedScope({ ...peering, interface: undefined })]), isOptional: true },
     { title: "Kind", value: (peering) => peering.session_kind },
     { title: "Relationship", value: (peering) => peering.relationship, isOptional: true },
     { title: "State", value: (peering) => STATE_ORDER.indexOf(peering.state), show: (peering) => tag(stateTone(peering), peering.state) },
@@ -51,7 +51,6 @@ function columnsOf({ routers, peerings }) {
     countColumn("UPDATEs in", (peering) => peering.src_updates),
     countColumn("UPDATEs out", (peering) => peering.dst_updates),
     countColumn("Findings", (peering) => peering.findings),
-    { title: "Notes", value: remarks, kind: "long", isOptional: true },
   ];
   return all.filter(({ isOptional, value }) => !isOptional || peerings.some((peering) => (value(peering) ?? "") !== ""));
 }
@@ -87,7 +86,7 @@ function peeringCard(peering) {
   return [
     html("p", {}, tag(stateTone(peering), peering.state), " ", html("b", {}, endsText(peering, "↔"))),
     html("p", {}, `${joined(". ", facts)}.`),
-    html("p", { class: "buttons" }, faults.map(faultLine), linkTo({ timeline: `${src} ${dst}` }, "Its events"), linkTo({ peerings: term("peerings"), peering: null }, "Close")),
+    html("p", { class: "buttons" }, faults.map(faultLine), linkTo({ timeline: joined(" ", [src, dst, scope(peering)]) }, "Its events"), linkTo({ peerings: term("peerings"), peering: null }, "Close")),
   ];
 }
 
@@ -99,11 +98,14 @@ function sorted(peerings, columns, sort) {
   return peerings.toSorted((a, b) => (sort.startsWith("-") ? -1 : 1) * natural.compare(value(a), value(b)));
 }
 
-/** @param {KnownPeering} peering @param {Column[]} columns @param {boolean} isChosen */
-function peeringRow(peering, columns, isChosen) {
-  const click = () => getSelection()?.isCollapsed && change({ peering: peering.name });
-  return html("tr", { "data-key": peering.name, "aria-current": isChosen && "true", click },
-    columns.map(({ title, value, show, kind }) => html("td", { class: kind, "data-title": title }, show ? show(peering) : String(value(peering) ?? ""))));
+/** Any remarks go in a second row, as a last column would be out of sight. @param {KnownPeering} peering @param {Column[]} columns @param {boolean} isChosen */
+function peeringRows(peering, columns, isChosen) {
+  const shared = { "aria-current": isChosen && "true", click: () => getSelection()?.isCollapsed && change({ peering: peering.name }) };
+  return [
+    html("tr", { "data-key": peering.name, ...shared },
+      columns.map(({ title, value, show, kind }) => html("td", { class: kind, "data-title": title }, show ? show(peering) : String(value(peering) ?? "")))),
+    remarks(peering) && html("tr", { "data-key": `${peering.name} remarks`, class: "remarks", ...shared }, html("td", { colspan: columns.length }, remarks(peering))),
+  ];
 }
 
 /** @param {Situation} situation */
@@ -115,7 +117,8 @@ function drawPeerings(situation) {
   const columns = columnsOf(situation);
   const found = routers ? peerings.filter((peering) => peering.routers.some((id) => routers.ids.has(id))) : filtered(peerings, filter, (peering) => peeringTraits(peering, situation));
   const named = term("peering").trim();
-  const chosen = peerings.find((peering) => [peering.name, joined(" ", [peering.dst, peering.src, scope(peering)])].includes(named));
+  const chosen = peerings.find((peering) => peering.name === named) ??
+    peerings.find((peering) => [`${peering.src} ${peering.dst}`, `${peering.dst} ${peering.src}`].some((ends) => joined(" ", [ends, namedScope(peering)]) === named));
   const shown = peeringRoom.take(sorted(found, columns, sort), (peering) => peering === chosen || isRowSelected("peering-rows", peering.name));
 
   redraw(byId("peering-choice"), routers && [`Only the peerings of ${routers.name}. `, linkTo(peeringTerms({ peerings: "" }), "Show all")]);
@@ -123,7 +126,7 @@ function drawPeerings(situation) {
   redraw(byId("peering-head"), html("tr", {}, columns.map(({ title, kind }) =>
     html("th", { scope: "col", class: kind === "number" && kind, "aria-sort": (sort === title && "ascending") || (sort === `-${title}` && "descending") },
       button(title, () => change({ sort: sort === title ? `-${title}` : title }))))));
-  redraw(byId("peering-rows"), shown.map((peering) => peeringRow(peering, columns, peering === chosen)));
+  redraw(byId("peering-rows"), shown.map((peering) => peeringRows(peering, columns, peering === chosen)));
   const isRoute = !found.length && situation.summary.routes !== null && parseNetwork(filter.trim());
   redraw(byId("peering-note"), [
     note(tally({ shown: shown.length, found: found.length, total: peerings.length }, "peering", routers?.name ?? filter),

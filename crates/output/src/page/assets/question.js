@@ -56,4 +56,4 @@ class Question {
 
 /** Changes whenever the route tables may have. @param {Situation} situation */
 const tablesVersion = ({ summary }) =>
-  JSON.stringify([summary.standing_violations, summary.routes, summary.messages.update, summary.unjudged_sessions, summary.sensor?.rpki]);
+  JSON.stringify([summary.standing_violations, summary.routes, summary.messages.update, summary.unjudged_sessions, summary.silent_sessions, summary.gaps, summary.sensor?.rpki]);

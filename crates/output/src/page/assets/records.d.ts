@@ -18,6 +18,7 @@ interface Ends {
   vlans?: number[];
   vni?: number;
   interface?: string;
+  link?: string;
   vrf?: string;
   feed?: string;
   view?: string;
@@ -105,7 +106,7 @@ interface Rates {
   start: Time;
   step: number;
   updates: number[];
-  senders: { src: string; interface?: string; updates: number }[][];
+  senders: { src: string; interface?: string; vrf?: string; asn?: number; updates: number }[][];
 }
 
 interface Silence {
@@ -138,6 +139,7 @@ interface RpkiSource {
 }
 
 interface Summary {
+  severities: Partial<Record<Severity, number>>;
   messages: { update: number };
   rib_entries: number;
   gaps: number;
@@ -167,6 +169,7 @@ interface Overview {
   asn: number | null;
   members: number[];
   summary: Summary;
+  summary_text: string;
   totals: Partial<Record<Severity, number>>;
   /** The gravest first. */
   alerts: Alert[];
@@ -297,6 +300,7 @@ interface Hop extends Ends {
   as_path: string;
   depth: number;
   changes: string[];
+  faults?: string[];
   outcome: "passed-on" | "rejected" | "stopped" | "unseen";
   message: string;
   rpki?: Validity;

@@ -21,16 +21,22 @@ function stateTone(peering) {
 /** @param {Feed} feed */
 const feedName = (feed) => (feed.name ? `${feed.name} (${feed.source})` : feed.source);
 
+/** What has taken a peering out of a running sensor's sight. @param {Peering} peering @param {Summary} summary @param {string[]} blindInterfaces */
+function lostInput(peering, summary, blindInterfaces) {
+  // An interface that is gone has no name any more, so the peerings that were on it have no `seen_on`.
+  const lost = !peering.feed && blindInterfaces.find((name) => name === (peering.seen_on ?? name));
+  if (lost) return `the sensor cannot watch ${lost}`;
+  // Another feed may hold the peering up.
+  const isFeedLost = summary.sensor && peering.state !== "up" && summary.bmp?.feeds.some((feed) => feedName(feed) === peering.feed && !feed.connected);
+  return isFeedLost && `the BMP feed of ${peering.feed} is lost`;
+}
+
 /** @param {Peering} peering @param {Summary} summary @param {string[]} blindInterfaces @param {string | undefined} failure */
 function whyUnseen(peering, summary, blindInterfaces, failure) {
   if (failure) return `the sensor does not answer; the peering was ${peering.state} when it last did`;
-  if (peering.state !== "up" && peering.state !== "unseen") return undefined;
-  // An interface that is gone has no name any more, so the peerings that were on it have no `seen_on`.
-  const lost = !peering.feed && blindInterfaces.find((name) => name === (peering.seen_on ?? name));
-  if (lost) return `the sensor cannot watch ${lost}, so the peering may be up or down`;
-  if (peering.state === "up") return undefined;
-  const isFeedLost = summary.bmp?.feeds.some((feed) => feedName(feed) === peering.feed && !feed.connected);
-  return `${isFeedLost ? `the BMP feed of ${peering.feed} is lost` : "nothing has been heard of its session"}, so the peering may be up or down`;
+  const cause = lostInput(peering, summary, blindInterfaces) || (peering.state === "unseen" && "nothing has been heard of its session");
+  if (!cause || isStranger(peering)) return undefined;
+  return ["up", "unseen"].includes(peering.state) ? `${cause}, so the peering may be up or down` : `${cause}; the peering was ${peering.state} when last seen`;
 }
 
 /** @param {Overview} overview @returns {Map<string, Router>} */
@@ -86,12 +92,13 @@ function situationOf(overview, failure) {
     return { ...peering, name, faults: own, unseenBecause, state, isAgeUnknown: state !== peering.state };
   });
 
+  const outages = peerings.filter((_, index) => isOutage(overview.peerings[index]));
   const routers = routersOf(overview);
   for (const alert of faults) {
     const isInRouter = alert.view === "loc-rib" || (alert.feed && !neighbours.has(placeOf(alert)) && !overview.omitted.peerings);
     if (isInRouter) ownerOf(alert, routers, overview).faults.push(alert);
   }
-  return { ...overview, isOfFiles, failure, routers, peerings, faults, farewells, outages: peerings.filter(isOutage) };
+  return { ...overview, isOfFiles, failure, routers, peerings, faults, farewells, outages };
 }
 
 /** What a filter knows of a peering's two ends. @param {Ends} ends @param {Router[]} routers @returns {Traits} */
@@ -111,14 +118,15 @@ function endTraits(ends, routers) {
 
 /** `impact` and `trace` call a router by its identifier. This is its name on the map. @param {string} known @param {Situation} situation */
 function routerLabel(known, { routers }) {
-  const found = [...routers.values()].filter((router) => router.bgp_id === known || router.addresses.includes(known));
-  return found.length === 1 ? found[0].label : known;
+  const [id, vrf] = known.split(" VRF ");
+  const found = [...routers.values()].filter((router) => router.vrf === vrf && (router.bgp_id === id || router.addresses.includes(id)));
+  return found.length === 1 ? joined(" VRF ", [found[0].label, vrf]) : known;
 }
 
 /** @param {string} known @param {Situation} situation */
 function routerName(known, situation) {
   const label = routerLabel(known, situation);
-  return label === known ? known : `${label} (${known})`;
+  return label === known ? known : `${label} (${known.split(" VRF ")[0]})`;
 }
 
 /** @param {Peering} peering @param {Situation} situation */

@@ -65,20 +65,17 @@ function unrest({ events, peerings, time, isOfFiles }) {
   const drops = events.filter((event) => event.event === "down" && !event.deliberate && isLately(event.time)).length;
   return [
     drops > 0 && linkTo({ timeline: "down" }, `${counted(drops, "unplanned drop")}${isOfFiles ? "" : " in the last hour"}: see the timeline`),
-    ...peerings.filter(isStranger).map((peering) => `fails to connect: ${peering.src} ↔ ${peering.dst}`),
+    ...peerings.filter(isStranger).map((peering) => `fails to connect: ${briefEnds(peering, "↔")}`),
     ...events.filter((event) => event.cause === "second-speaker" && isLately(event.last ?? event.time)).map((event) => event.message),
   ].filter(Boolean);
 }
 
 /** @param {PeeringAlert} alert */
-function faultLine(alert) {
-  const place = alert.view === "loc-rib" ? `the Loc-RIB of ${alert.dst}` : `${alert.src} → ${alert.dst}`;
-  return alertLink(alert, joined(", ", [`${alert.rule}: ${place}`, alert.prefixes && counted(alert.prefixes, "prefix")]));
-}
+const faultLine = (alert) => alertLink(alert, joined(", ", [`${alert.rule}: ${briefEnds(alert)}`, alert.prefixes && counted(alert.prefixes, "prefix")]));
 
 /** @param {KnownPeering} peering */
 const outageLine = (peering) =>
-  linkTo(peeringTerms({ peering: peering.name }), joined(": ", [peering.state, `${peering.src} ↔ ${peering.dst}`, peering.last_error]));
+  linkTo(peeringTerms({ peering: peering.name }), joined(": ", [peering.unseenBecause ? "down when last seen" : peering.state, briefEnds(peering, "↔"), peering.last_error]));
 
 /** @param {Situation} situation @param {boolean} isSeen @returns {Verdict} */
 function trouble(situation, isSeen) {
@@ -86,7 +83,8 @@ function trouble(situation, isSeen) {
   const muted = summary.silenced_alerts > 0 && `${counted(summary.silenced_alerts, "alert")} silenced`;
   if (faults.length || outages.length) {
     const count = Object.values(totals).reduce((sum, some) => sum + some, 0) - farewells.length;
-    const answer = `Yes: ${joined(", ", [count && counted(count, "fault"), outages.length && `${counted(outages.length, "peering")} down`])}`;
+    const down = outages.every((peering) => peering.unseenBecause) ? "down when last seen" : "down";
+    const answer = `Yes: ${joined(", ", [count && counted(count, "fault"), outages.length && `${counted(outages.length, "peering")} ${down}`])}`;
     const [gravest, ...others] = faults.slice(0, UNFOLDED).map(faultLine);
     const named = [gravest, ...outages.slice(0, UNFOLDED).map(outageLine), ...others].filter(Boolean);
     const lines = muted ? [linkTo({ silences: "" }, `Not counted: ${muted}`), ...named] : named;
@@ -130,4 +128,12 @@ function drawStatus(situation, failure) {
   const network = asn && `${members.length ? "Confederation " : ""}AS${asn}`;
   const when = !source.isLive ? `report of ${clock(time)} UTC` : failure ? "not live" : paper.isInUse ? `${clock(time)} UTC` : "live";
   redraw(byId("about"), joined(" · ", [network, files.length > 3 ? counted(files.length, "file") : files.join(", ") || host, when]));
+}
+
+/** @param {Situation} situation */
+function drawSummary({ summary, summary_text, isOfFiles }) {
+  const more = isOfFiles ? "Add `--min-severity info` to `report` or `scan` for each of them." : "`bgp-inspect show --min-severity info` prints their messages.";
+  // Each line is a node of its own, so that a selection outlasts changes in the others.
+  const lines = summary_text.split(/(?<=\n)/).map((line) => html("span", {}, line));
+  redraw(byId("summary-body"), [html("pre", {}, lines), Boolean(summary.severities.info) && note(`A finding at info raises no alert by default. ${more}`)]);
 }

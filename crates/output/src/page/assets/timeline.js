@@ -35,7 +35,7 @@ function burstItem(rates, index, isChosen) {
   const senders = rates.senders[index] ?? [];
   const rest = rates.updates[index] - senders.reduce((sum, sender) => sum + sender.updates, 0);
   const named = senders.map((sender, place) =>
-    [place ? ", " : " · ", `${grouped(sender.updates)} from `, linkTo(peeringTerms({ peerings: sender.src }), senderName(sender))]);
+    [place ? ", " : " · ", `${grouped(sender.updates)} from `, linkTo(peeringTerms({ peerings: senderName(sender).replace("%", " ") }), senderName(sender))]);
   const time = stepTime(rates, index);
   return html("li", { "data-key": time, "aria-current": isChosen && "true" },
     linkTo({ burst: time }, stepText(rates, index)), named, senders.length > 0 && rest > 0 && `, and ${grouped(rest)} more`);

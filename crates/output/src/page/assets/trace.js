@@ -14,12 +14,16 @@ function traceLink(route, { summary }) {
   return summary.routes !== null && parseNetwork(prefix) ? linkTo({ trace: prefix }, route) : route;
 }
 
+/** The alerts that a hop's route is among, the gravest first. @param {Hop} hop @param {PeeringAlert[]} faults */
+const faultsOf = (hop, faults) => faults.filter((alert) => hop.faults?.includes(alert.rule) && alert.src === hop.src && placeOf(alert) === placeOf(hop));
+
 /** @param {Hop} hop @param {number} index @param {Situation} situation */
 function hopItem(hop, index, situation) {
-  const item = html("li", { "data-key": `${hop.src} ${hop.dst} ${routeName(hop)}` },
+  const item = html("li", { "data-key": `${hop.src} ${hop.dst} ${scope(hop)} ${routeName(hop)}` },
     html("span", { class: `tag ${HOP_TONES[hop.outcome]}` }, String(index + 1)),
     html("div", {},
       html("p", {}, html("b", {}, endsText(hop)), " ", html("span", { class: "mono" }, `path ${hop.as_path || "(empty)"}`), " ", rpkiTag(hop.rpki),
+        faultsOf(hop, situation.faults).map((alert) => [" ", alertLink(alert, tag(alert.severity, alert.rule))]),
         (hop.route_distinguisher || !hop.family.endsWith("-unicast")) && ` ${routeName(hop)}, ${hop.family}`),
       html("p", { class: "soft" }, joined(" ", [
         hop.changes.length && `At ${routerName(hop.src_router, situation)} it ${hop.changes.join(", ")}.`,
