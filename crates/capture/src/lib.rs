@@ -58,7 +58,7 @@ pub use background::Background;
 pub use clock::{Clocks, Monotonic};
 pub use compression::open_decompressed;
 pub use error::{EncodingError, Error};
-pub use local::{LocalRouter, host_name};
+pub use local::{LocalRouter, OwnSockets, host_name};
 pub use messages::Message;
 pub use record::{FeedEvent, FeedNumber, FileId, Record};
 pub use timeline::{Account, Coverage, Ports, Progress, Timeline};

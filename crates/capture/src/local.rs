@@ -1,11 +1,15 @@
 //! The router that traffic was captured on.
 
-use std::net::IpAddr;
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
 
 use bgp_inspect_wire::Asn;
 use foldhash::HashMap;
 
 use crate::zone::Interface;
+
+/// This machine's established BGP connections: the ends of each, its own first, and any link or VRF that it is bound to.
+pub type OwnSockets = BTreeMap<[SocketAddr; 2], Option<Interface>>;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct LocalRouter {

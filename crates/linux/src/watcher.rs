@@ -1,16 +1,14 @@
 //! The thread that talks to netlink. It follows the links, and publishes what it finds for the engine's thread.
 
 use std::cell::OnceCell;
-use std::collections::BTreeSet;
 use std::io::{Read, Write};
-use std::net::IpAddr;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use bgp_inspect_capture::{LocalRouter, Monotonic};
+use bgp_inspect_capture::{Interface, LocalRouter, Monotonic, OwnSockets};
 use bgp_inspect_ebpf::maps::Key;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use tokio::sync::watch;
@@ -47,8 +45,7 @@ pub struct Survey {
     pub names: InterfaceNames,
     pub local: LocalRouter,
     pub unwatched: Vec<Unwatched>,
-    /// The ends of this machine's established BGP connections, its own first.
-    pub sockets: Option<BTreeSet<[(IpAddr, u16); 2]>>,
+    pub sockets: Option<OwnSockets>,
     /// Why the links, and the sockets, cannot be listed.
     pub link_failure: Option<String>,
     pub socket_failure: Option<String>,
@@ -70,8 +67,9 @@ pub struct Surveyor {
     pause_until: Instant,
 }
 
-fn ends_of(sockets: &[sockets::LocalSocket]) -> BTreeSet<[(IpAddr, u16); 2]> {
-    sockets.iter().map(|socket| [socket.local, socket.peer].map(|end| (end.ip().to_canonical(), end.port()))).collect()
+fn describe(sockets: &[sockets::LocalSocket], host: &Host) -> OwnSockets {
+    let bound_to = |index: u32| host.links.get(&index).map(|link| Interface::new(&link.name));
+    sockets.iter().map(|socket| ([socket.local, socket.peer], bound_to(socket.bound))).collect()
 }
 
 impl Surveyor {
@@ -85,9 +83,7 @@ impl Surveyor {
         attachments.load_programs()?;
         let now = clocks().now;
         let present = sockets::established(settings.port).ok();
-        let listed = present.as_deref().filter(|_| !settings.span).map(ends_of);
-        let present = present.unwrap_or_default();
-        let suspects = Suspects::new(&present, &flows, now, absent_since);
+        let suspects = Suspects::new(present.as_deref().unwrap_or_default(), &flows, now, absent_since);
         let mut surveyor = Self {
             attachments,
             flows,
@@ -95,12 +91,14 @@ impl Surveyor {
             host: Host::default(),
             suspects,
             missed: Vec::new(),
-            survey: watch::Sender::new(Survey { sockets: listed, ..Survey::default() }),
+            survey: watch::Sender::new(Survey::default()),
             port: (!settings.span).then_some(settings.port),
             unfinished: false,
             pause_until: Instant::now(),
         };
         surveyor.follow_links(false, FIRST_ROUND);
+        let listed = present.filter(|_| !settings.span).map(|sockets| describe(&sockets, &surveyor.host));
+        surveyor.publish(|survey| survey.sockets = listed);
         surveyor.attachments.require_named()?;
         if let Some(line) = surveyor.attachments.describe_unnamed(&surveyor.host) {
             log::info!("{line}");
@@ -154,7 +152,7 @@ impl Surveyor {
             others: OnceCell::new(),
         };
         let listed = sockets::established(port);
-        let all = listed.as_deref().ok().map(ends_of);
+        let all = listed.as_deref().ok().map(|sockets| describe(sockets, &self.host));
         let (Review { unwatched, missed }, failure) = match listed {
             Ok(sockets) => (self.suspects.review(&sockets, &lookout), None),
             Err(error) => (

@@ -146,9 +146,10 @@ pub fn answer(engine: &impl Visit, request: &Request, emit: &mut Emit<'_>) -> Re
         Request::Map => {
             let mut all = peerings(engine)?;
             all.extend(engine.visit(Engine::unheard_peerings)?);
-            let settings = engine.visit(|engine| Arc::clone(&engine.policy().settings))?;
+            let (settings, is_on_router) =
+                engine.visit(|engine| (Arc::clone(&engine.policy().settings), engine.peerings().knows_sockets()))?;
             let network = Record::Network { asn: settings.asn, members: settings.members.clone() };
-            let (routers, peerings) = place_routers(all, &settings);
+            let (routers, peerings) = place_routers(all, &settings, is_on_router);
             let routers = routers.into_iter().map(Box::new).map(Record::Router);
             give(
                 [network].into_iter().chain(routers).chain(peerings.into_iter().map(Box::new).map(Record::Peering)),

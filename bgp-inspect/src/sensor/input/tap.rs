@@ -251,7 +251,7 @@ impl Tap {
         let ends = &peering.ends;
         let link = tap.last_links.get([ends.src, ends.dst]).filter(|_| !is_link_local(ends.src));
         let name = link.and_then(|index| tap.interfaces.name(index));
-        peering.seen_on = name.or(ends.interface.as_deref()).map(str::to_owned);
+        peering.seen_on = name.or(ends.interface.as_deref()).map(str::to_owned).or(peering.seen_on.take());
     }
 }
 

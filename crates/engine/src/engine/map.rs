@@ -1,14 +1,15 @@
 //! The routers at the ends of the peerings.
 
+use std::cell::LazyCell;
 use std::collections::BTreeMap;
 
 use bgp_inspect_capture::Zone;
 use bgp_inspect_wire::address::is_link_local;
 use bgp_inspect_wire::capability::Role;
 use bgp_inspect_wire::{Side, Sides, Time};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
-use super::peerings::SpeakerNotes;
+use super::peerings::{EarlierConnection, SpeakerNotes};
 use super::sessions::Sessions;
 use super::status::routes_from;
 use super::unjudged;
@@ -26,7 +27,7 @@ pub struct Sighted {
 }
 
 /// The sender of these ends, as a router of its own, and what it may be known by, the strongest first.
-fn sighting(ends: &Ends, notes: &SpeakerNotes, settings: &Settings) -> (RouterReport, Vec<String>) {
+fn sighting(ends: &Ends, notes: &SpeakerNotes, settings: &Settings, is_on_router: bool) -> (RouterReport, Vec<String>) {
     let asn = notes.asn.or(ends.src_as);
     let public = asn.map(|asn| settings.asn.filter(|_| settings.is_member(asn)).unwrap_or(asn));
     let ours = if settings.asn.is_some() && public.is_some() { public == settings.asn } else { notes.near };
@@ -35,6 +36,7 @@ fn sighting(ends: &Ends, notes: &SpeakerNotes, settings: &Settings) -> (RouterRe
     let aliases = [
         ends.src_name.as_ref().map(|name| format!("{name}{vrf}")),
         notes.id.map(|id| format!("{id} {}{vrf}", public.unwrap_or_default())),
+        (is_on_router && notes.near && ends.feed.is_none()).then(|| "this machine".to_owned()),
         Some(format!("{} {place}", ends.src).trim_end().to_owned()),
     ];
     let router = RouterReport {
@@ -121,25 +123,42 @@ pub(super) fn dumped(sessions: &Sessions) -> Vec<Sighted> {
     sessions.peers.sessions().filter(is_bare).map(describe).collect()
 }
 
-/// This machine's sockets show peerings that have not spoken since the start.
+/// This machine's sockets show peerings that have not spoken since the start. One whose socket has gone raises no alert:
+/// the sensor does not know its VLANs, and so could not be sure to see it return.
 pub(super) fn unheard(sessions: &Sessions) -> Vec<Sighted> {
+    let peerings = &sessions.pipeline.peerings;
     let time = sessions.pipeline.clocks().time;
+    let recorded: LazyCell<HashSet<_>, _> = LazyCell::new(|| peerings.keys().map(|key| [key.src, key.dst]).collect());
     let mut found = BTreeMap::new();
-    for ends in unjudged::unheard(sessions) {
-        let facts = sessions.peers.resolve(Direction::new(Sides(ends), Zone::default()));
-        if sessions.pipeline.peerings.get(&facts).is_none() {
-            let mut peering = bare_peering(&facts, PeeringState::Unseen, time, time);
-            peering.report.unjudged = true;
-            found.insert(facts.peering(), peering);
+    for &EarlierConnection { own, other, ref interface, gone } in unjudged::unheard(sessions) {
+        let zone = Zone { interface: interface.clone().filter(|_| is_link_local(own.ip())), ..Zone::default() };
+        let facts = sessions.peers.resolve(Direction::new(Sides([other, own]), zone));
+        let key = facts.peering().undirected();
+        if peerings.by_key(&key).is_some() || (gone.is_some() && recorded.contains(&[key.src, key.dst])) {
+            continue;
         }
+        let state = if gone.is_some() { PeeringState::Down } else { PeeringState::Unseen };
+        let mut peering = bare_peering(&facts, state, gone.unwrap_or(time), time);
+        peering.notes[1].near = true;
+        let report = &mut peering.report;
+        report.seen_on = interface.as_ref().map(|interface| interface.name().to_owned());
+        report.unjudged = gone.is_none();
+        report.standing.last_error = gone.map(|_| "its connection has gone, and the sensor never heard it".to_owned());
+        found.insert(key, peering);
     }
     found.into_values().collect()
 }
 
-/// The routers at the ends of these peerings, and each peering with its `routers`.
-pub fn place_routers(peerings: Vec<Sighted>, settings: &Settings) -> (Vec<RouterReport>, Vec<PeeringReport>) {
+/// The routers at the ends of these peerings, and each peering with its `routers`. If the sensor
+/// `is_on_router`, that router's addresses are one router before any OPEN says so.
+pub fn place_routers(
+    peerings: Vec<Sighted>,
+    settings: &Settings,
+    is_on_router: bool,
+) -> (Vec<RouterReport>, Vec<PeeringReport>) {
     let sight = |Sighted { report, notes: [src, dst] }| {
-        let seen = [sighting(&report.ends, &src, settings), sighting(&report.ends.reversed(), &dst, settings)];
+        let seen = [(&report.ends, src), (&report.ends.reversed(), dst)]
+            .map(|(ends, notes)| sighting(ends, &notes, settings, is_on_router));
         (report, seen)
     };
     let all: Vec<_> = peerings.into_iter().map(sight).collect();
@@ -154,7 +173,7 @@ pub fn place_routers(peerings: Vec<Sighted>, settings: &Settings) -> (Vec<Router
     }
     let mut routers: BTreeMap<String, RouterReport> = BTreeMap::new();
     let mut place = |(router, aliases): (RouterReport, Vec<String>)| {
-        let id = (0..2).fold(&aliases[0], |alias, _| stronger.get(alias).unwrap_or(alias));
+        let id = (0..3).fold(&aliases[0], |alias, _| stronger.get(alias).unwrap_or(alias));
         routers
             .entry(id.clone())
             .or_insert_with(|| RouterReport { id: id.clone(), ..RouterReport::default() })

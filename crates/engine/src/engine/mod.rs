@@ -35,13 +35,12 @@ mod transport;
 mod unjudged;
 pub mod violations;
 
-use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bgp_inspect_capture::tcp::{Connections, Timeouts};
-use bgp_inspect_capture::{Clocks, Monotonic};
+use bgp_inspect_capture::{Clocks, Monotonic, OwnSockets};
 use bgp_inspect_rpki::Rpki;
 use bgp_inspect_wire::{Side, Time};
 pub use coverage::HiddenBoundary;
@@ -144,11 +143,7 @@ impl Engine {
     /// Notices the peerings whose hold time has passed in silence, or that are heard again. This is for a live sensor.
     /// `is_hidden` says whether the sensor knows that it cannot see between two addresses.
     /// `sockets` are the ends of this machine's established connections, its own first.
-    pub fn check_peerings(
-        &mut self,
-        sockets: Option<&BTreeSet<[(IpAddr, u16); 2]>>,
-        is_hidden: impl Fn([IpAddr; 2]) -> bool,
-    ) {
+    pub fn check_peerings(&mut self, sockets: Option<&OwnSockets>, is_hidden: impl Fn([IpAddr; 2]) -> bool) {
         let span = self.settings().span;
         let one_way =
             self.connections.one_way().into_iter().filter(|(_, one_way)| one_way.since.is_some() && !one_way.never);
@@ -160,7 +155,7 @@ impl Engine {
             .filter(|session| span && session.facts().monitored.is_none())
             .map(|session| session.active)
             .max();
-        pipeline.peerings.note_sockets(sockets);
+        pipeline.peerings.note_sockets(sockets, pipeline.clocks().time);
         pipeline.peerings.check_returns(pipeline.clocks().time);
         for session in peers.sessions().filter(|session| session.is_up() && session.facts().monitored.is_none()) {
             let is_seen =

@@ -1,11 +1,12 @@
 //! The sessions that may hold routes which the sensor has never seen, and how to have those sent again.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
 use bgp_inspect_wire::words::{counted, join};
 use bgp_inspect_wire::{Family, Side};
 use foldhash::{HashMap, HashSet};
 
+use super::peerings::EarlierConnection;
 use super::sessions::Sessions;
 use crate::records::{RefreshCommand, Unjudged};
 use crate::rib::{AdjRib, AdjRibId};
@@ -59,10 +60,11 @@ pub fn is_unjudged(sessions: &Sessions, session: &Session) -> bool {
         && !Side::BOTH.into_iter().all(|side| is_judged(sessions, session, side))
 }
 
-/// This machine's connections from before the start that have not been heard yet, each with the neighbour's end first.
-pub fn unheard(sessions: &Sessions) -> impl Iterator<Item = [SocketAddr; 2]> {
-    let connections = sessions.pipeline.peerings.connections_from_before();
-    let mut unheard: HashMap<_, _> = connections.map(|ends @ [a, b]| ([a.min(b), a.max(b)], ends)).collect();
+/// This machine's connections from before the start that have not been heard.
+pub fn unheard(sessions: &Sessions) -> impl Iterator<Item = &EarlierConnection> {
+    let earlier = sessions.pipeline.peerings.earlier.iter(sessions.pipeline.clocks().time);
+    let mut unheard: HashMap<_, _> =
+        earlier.map(|one| ([one.own.min(one.other), one.own.max(one.other)], one)).collect();
     if !unheard.is_empty() {
         for session in sessions.peers.sessions() {
             unheard.remove(&session.facts().connection());
@@ -71,11 +73,12 @@ pub fn unheard(sessions: &Sessions) -> impl Iterator<Item = [SocketAddr; 2]> {
     unheard.into_values()
 }
 
-/// The two addresses of each, the lower first. They include the [`unheard`].
+/// The two addresses of each, the lower first. They include the [`unheard`] that are still there.
 pub fn list(sessions: &Sessions) -> Vec<[IpAddr; 2]> {
     let heard = sessions.peers.sessions().filter(|session| is_unjudged(sessions, session));
     let heard: HashSet<_> = heard.map(|session| (session.facts().connection(), &session.facts().zone)).collect();
-    let all = heard.into_iter().map(|(connection, _)| connection).chain(unheard(sessions));
+    let unheard = unheard(sessions).filter(|one| one.gone.is_none()).map(|one| [one.own, one.other]);
+    let all = heard.into_iter().map(|(connection, _)| connection).chain(unheard);
     let mut ends: Vec<[IpAddr; 2]> = all.map(|[a, b]| [a.min(b).ip(), a.max(b).ip()]).collect();
     ends.sort_unstable();
     ends

@@ -3,6 +3,7 @@
 mod ailments;
 mod attempts;
 pub mod changes;
+mod earlier;
 mod explanations;
 mod failures;
 mod life;
@@ -13,17 +14,18 @@ mod silence;
 mod speakers;
 mod traffic;
 
-use std::collections::BTreeSet;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use attempts::Attempts;
 use bgp_inspect_capture::tcp::{Segment, Ttl};
-use bgp_inspect_capture::{Clocks, Monotonic};
+use bgp_inspect_capture::{Clocks, Monotonic, OwnSockets};
 use bgp_inspect_ebpf::maps::{RST, SYN};
 use bgp_inspect_wire::{Side, Sides, Time};
 use changes::ChangeLog;
+pub use earlier::EarlierConnection;
+use earlier::EarlierConnections;
 use failures::{Doubtful, FailedAttempt};
 use life::Life;
 pub use record::PeeringRecord;
@@ -70,8 +72,7 @@ pub struct Peerings {
     attempts: Attempts,
     doubtful: Doubtful,
     sockets: Sockets,
-    /// Those that were established when they were first listed, and still are.
-    from_before: Option<BTreeSet<[(IpAddr, u16); 2]>>,
+    pub earlier: EarlierConnections,
     pub ignored: bool,
     pub changes: ChangeLog,
     pub limits: LimitCounts,
@@ -239,18 +240,18 @@ impl Peerings {
         }
     }
 
-    pub fn note_sockets(&mut self, sockets: Option<&BTreeSet<[(IpAddr, u16); 2]>>) {
+    pub fn note_sockets(&mut self, sockets: Option<&OwnSockets>, time: Time) {
         if self.sockets.0.as_ref() != sockets {
             if let Some(sockets) = sockets {
-                self.from_before.get_or_insert_with(|| sockets.clone()).retain(|socket| sockets.contains(socket));
+                self.earlier.note(sockets, time);
             }
             self.sockets.0 = sockets.cloned();
         }
     }
 
-    /// This machine's connections that are older than the sensor, each with the neighbour's end first.
-    pub fn connections_from_before(&self) -> impl Iterator<Item = [SocketAddr; 2]> {
-        self.from_before.iter().flatten().map(|[own, other]| [*other, *own].map(SocketAddr::from))
+    /// Whether the sensor runs on the router that it watches.
+    pub fn knows_sockets(&self) -> bool {
+        self.sockets.0.is_some()
     }
 
     /// A direction has carried a `CLUSTER_LIST`, which only a reflector sends to an internal peer.

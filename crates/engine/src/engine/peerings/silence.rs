@@ -1,10 +1,9 @@
 //! Notices, on a live sensor, a session that has ended without a word.
 
-use std::collections::BTreeSet;
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::time::Duration;
 
-use bgp_inspect_capture::{Clocks, Monotonic};
+use bgp_inspect_capture::{Clocks, Monotonic, OwnSockets};
 use bgp_inspect_wire::Side;
 
 use crate::session::Session;
@@ -38,16 +37,16 @@ pub(super) fn quietest(session: &Session) -> Side {
     heard.min().map_or(Side::First, |(_, side)| side)
 }
 
-/// The ends of this machine's established connections, its own first, if they can be listed.
+/// This machine's connections, if they can be listed.
 #[derive(Default)]
-pub(super) struct Sockets(pub Option<BTreeSet<[(IpAddr, u16); 2]>>);
+pub(super) struct Sockets(pub Option<OwnSockets>);
 
 impl Sockets {
     /// The end of a session that is an established socket of this machine.
     pub fn own_side(&self, session: &Session) -> Option<Side> {
-        let end = |side: Side| (session.speaker(side).address, session.speaker(side).port);
+        let end = |side: Side| SocketAddr::new(session.speaker(side).address, session.speaker(side).port);
         let sockets = self.0.as_ref()?;
-        Side::BOTH.into_iter().find(|side| sockets.contains(&[end(*side), end(side.other())]))
+        Side::BOTH.into_iter().find(|side| sockets.contains_key(&[end(*side), end(side.other())]))
     }
 }
 

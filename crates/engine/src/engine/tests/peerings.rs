@@ -1,7 +1,9 @@
 //! Why a peering went down, and what keeps it from coming up.
 
+use bgp_inspect_capture::Interface;
 use bgp_inspect_ebpf::maps::SIGNED;
 
+use crate::engine::map::place_routers;
 use crate::engine::testing::*;
 
 /// Each as its kind, its cause and the last number of its source.
@@ -159,7 +161,7 @@ fn a_reset_is_an_outage_only_when_the_peering_stays_away() {
 fn a_session_whose_socket_is_gone_is_down_and_the_far_end_is_named() {
     let (mut bench, mut tcp) = (Bench::new(CONFEDERATION), Tcp::v4(40000));
     bench.feed([tcp.send(1, &update("64500").bytes())]);
-    let own = [[tcp.ends[1], tcp.ends[0]].map(|end| (end.ip(), end.port()))].into();
+    let own = [([tcp.ends[1], tcp.ends[0]], None)].into();
     for (sockets, expected) in [(Some(own), 0), (None, 0), (Some([].into()), 1)] {
         for _ in 0..6 {
             bench.wait(1000);
@@ -293,4 +295,27 @@ fn a_peering_that_comes_back_while_it_is_being_listed_is_not_unseen() {
     bench.feed([tcp.segment(0, FIN | ACK, &[])]);
     to_outsider().connect(&mut bench, 40001);
     assert_eq!(bench.engine.peering(&listed[0]).unwrap().report.standing.state.name(), "up");
+}
+
+#[test]
+fn unheard_sockets_are_peerings_of_one_router_and_one_that_goes_is_down_until_it_returns() {
+    let mut bench = Bench::new("asn = 64500");
+    let socket = |port: u16, link: &str| {
+        (
+            [format!("[fe80::1]:{port}"), "[fe80::2]:179".to_owned()].map(|end| end.parse().unwrap()),
+            Some(Interface::new(link)),
+        )
+    };
+    for (sockets, expected) in [
+        (vec![socket(1001, "swp1"), socket(1002, "swp2")], &["swp1 unseen", "swp2 unseen"][..]),
+        (vec![socket(1001, "swp1")], &["swp1 unseen", "swp2 down"]),
+        (vec![socket(1001, "swp1"), socket(1003, "swp2")], &["swp1 unseen"]),
+    ] {
+        bench.engine.check_peerings(Some(&sockets.into_iter().collect()), |_| false);
+        let (routers, peerings) = place_routers(bench.engine.unheard_peerings(), bench.engine.settings(), true);
+        let states =
+            peerings.iter().map(|one| format!("{} {}", one.seen_on.as_ref().unwrap(), one.standing.state.name()));
+        assert_eq!(states.collect::<Vec<_>>(), expected);
+        assert_eq!((routers.len(), outages(&bench)), (1 + peerings.len(), 0));
+    }
 }

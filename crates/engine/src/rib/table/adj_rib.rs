@@ -285,7 +285,7 @@ impl AdjRib {
         let known = &self.completeness;
         Some(match () {
             () if known.ended => "its session has ended, and the routes are kept as stale",
-            () if known.silent => "its session can no longer be seen",
+            () if known.silent => "the sensor has yet to hear its session again",
             () if known.stalled => "some bytes are missing, and may yet come",
             () if !self.stale.is_empty() => {
                 "some of its routes are from before a restart or a refresh, and have not been sent again yet"
