@@ -20,6 +20,11 @@ use crate::config::Config;
 pub fn run(out: &mut impl Write, config: Config, files: &[PathBuf]) -> Result<u8> {
     ensure!(!io::stdout().is_terminal(), "a report is a web page: save it with `bgp-inspect report > report.html`");
     if files.is_empty() {
+        if config.engine.min_severity == Severity::Info {
+            log::warn!(
+                "a running sensor's report has only its alerts: `show --min-severity info` prints the findings at info"
+            );
+        }
         report::gather(&config.engine, None, &Socket(&config.sensor.socket))?.write(out)?;
         return Ok(0);
     }

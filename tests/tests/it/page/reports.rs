@@ -191,7 +191,12 @@ fn neighbours_that_share_their_addresses_each_have_an_alert_a_mark_and_a_table()
 
     browser.open(&format!("{}#alert=as-set+fe80::1+fe80::2", report_url(&browser)));
     browser.wait_for(".alert[open] summary", "AS64497");
-    for (peering, asn) in [("192.0.2.1+192.0.2.2+VRF+0:2", "AS64498"), ("fe80::1+fe80::2", "AS6449")] {
+    assert_eq!(browser.texts("#peering-rows [data-title=Name]").concat().matches("10.0.0.").count(), 2);
+    for (peering, asn) in [
+        ("192.0.2.1+192.0.2.2+VRF+0:2", "AS64498"),
+        ("fe80::1+fe80::2", "AS6449"),
+        ("fe80::2+fe80::1+link+ca000204", "AS64498"),
+    ] {
         browser.open(&format!("{}#peering={peering}", report_url(&browser)));
         browser.wait_for("#peering-card", asn);
         browser.click("#peering-card a[href^='#timeline']");

@@ -101,8 +101,11 @@ function troubleMark(link, way, isWritten, taken) {
   // A mark on a link out of the boundary stands on the outsider's side of it.
   const isTold = a.tellsTrouble || b.tellsTrouble;
   const outside = Math.min(0.5, (isTold ? (link.hops.length ? 75 : 48) : 120) / way.length);
-  const hasWords = isWritten && !isTold;
-  const spot = freeSpot(way, a.side && !b.side ? outside : b.side && !a.side ? 1 - outside : 0.5, hasWords ? words.length * LETTER : 24, taken);
+  // Between our own routers a hop needs the middle, and the list of hops names its faults.
+  const sender = !a.side && !b.side && link.hops[0]?.from;
+  const hasWords = isWritten && !isTold && !sender;
+  const inside = !sender ? 0.5 : sender === a ? 0.3 : 0.7;
+  const spot = freeSpot(way, a.side && !b.side ? outside : b.side && !a.side ? 1 - outside : inside, hasWords ? words.length * LETTER : 24, taken);
   const key = `link ${link.peerings[0].name}`;
   const press = alert
     ? pressable(key, `${tone} ${rules.join(", ")}, from ${briefEnds(alert, "to")}: open the alert`, () => visit(alertTerms(alertName(alert))))

@@ -15,7 +15,10 @@ function nodeLines({ routers, group, links }) {
   const relationships = new Set(links.flatMap((link) => link.peerings.map((peering) => peering.relationship)));
   const about = group === null && joined(", ", [asn, relationships.size === 1 && [...relationships][0]]);
   if (routers.length > 1) return [counted(routers.length, group === null ? "outsider" : "router"), about || ""];
-  return [shortened(first.label, group === null ? 26 : 17), joined(", ", [about, first.vrf && `VRF ${first.vrf}`])];
+  // Addresses differ at their end, and names at their beginning.
+  const room = group === null ? 26 : 17;
+  const name = parseNetwork(first.label) || first.label.length <= room ? shortened(first.label, room) : `${first.label.slice(0, room - 1)}…`;
+  return [name, joined(", ", [about, first.vrf && `VRF ${first.vrf}`])];
 }
 
 /** @param {{count?: number, isOutside?: boolean, isReflector?: boolean}} kind */
@@ -114,7 +117,7 @@ function picture(layout, situation) {
     svg("g", {}, discs.map(({ x, y, radius }) => svg("circle", { class: "member", cx: x, cy: y, r: radius }))),
     svg("g", {}, links.map(({ lines }) => lines).reverse()),
     discs.map((member) => svg("text", { class: "area in-member", x: member.x, y: member.y - member.radius + 24, "text-anchor": "middle" }, memberName(member))),
-    svg("g", {}, links.map(({ marks }) => marks)), svg("g", {}, links.map(({ hops }) => hops)), layout.nodes.map(drawNode), layout.nodes.map(nodeMark));
+    svg("g", {}, links.map(({ marks }) => marks)), svg("g", {}, links.map(({ hops }) => hops)), layout.nodes.toSorted((a, b) => Number(a.isNamed) - Number(b.isNamed)).map(drawNode), layout.nodes.map(nodeMark));
   drawing.style.setProperty("--width", `${width}px`);
   return drawing;
 }

@@ -32,7 +32,9 @@ function columnsOf({ routers, peerings }) {
   /** A router with several addresses may go by another than this peering's. @param {Peering} peering @param {number} end */
   const nameAt = (peering, end) => {
     const router = routers.get(peering.routers[end]);
-    return router && !router.addresses.includes(router.label) ? router.label : undefined;
+    if (router && !router.addresses.includes(router.label)) return router.label;
+    // Neighbours that share a link-local address may share their AS too.
+    return peering.link && router?.bgp_id;
   };
   /** @type {Column[]} */
   const all = [
@@ -108,6 +110,10 @@ function peeringRows(peering, columns, isChosen) {
   ];
 }
 
+/** An address may have the ends in either order, and lack the code of the link. @param {Peering} peering */
+const otherNames = (peering) =>
+  [`${peering.src} ${peering.dst}`, `${peering.dst} ${peering.src}`].flatMap((ends) => [scope(peering), namedScope(peering)].map((where) => joined(" ", [ends, where])));
+
 /** @param {Situation} situation */
 function drawPeerings(situation) {
   const { peerings, omitted } = situation;
@@ -117,8 +123,7 @@ function drawPeerings(situation) {
   const columns = columnsOf(situation);
   const found = routers ? peerings.filter((peering) => peering.routers.some((id) => routers.ids.has(id))) : filtered(peerings, filter, (peering) => peeringTraits(peering, situation));
   const named = term("peering").trim();
-  const chosen = peerings.find((peering) => peering.name === named) ??
-    peerings.find((peering) => [`${peering.src} ${peering.dst}`, `${peering.dst} ${peering.src}`].some((ends) => joined(" ", [ends, namedScope(peering)]) === named));
+  const chosen = peerings.find((peering) => peering.name === named) ?? peerings.find((peering) => otherNames(peering).includes(named));
   const shown = peeringRoom.take(sorted(found, columns, sort), (peering) => peering === chosen || isRowSelected("peering-rows", peering.name));
 
   redraw(byId("peering-choice"), routers && [`Only the peerings of ${routers.name}. `, linkTo(peeringTerms({ peerings: "" }), "Show all")]);

@@ -21,20 +21,27 @@ function stateTone(peering) {
 /** @param {Feed} feed */
 const feedName = (feed) => (feed.name ? `${feed.name} (${feed.source})` : feed.source);
 
-/** What has taken a peering out of a running sensor's sight. @param {Peering} peering @param {Summary} summary @param {string[]} blindInterfaces */
-function lostInput(peering, summary, blindInterfaces) {
-  // An interface that is gone has no name any more, so the peerings that were on it have no `seen_on`.
-  const lost = !peering.feed && blindInterfaces.find((name) => name === (peering.seen_on ?? name));
+/** What has taken a peering out of a running sensor's sight. @param {Peering} peering @param {Summary} summary @param {SensorAlert[]} blind */
+function lostInput(peering, summary, blind) {
+  /** @param {SensorAlert} alert */
+  const hides = ({ rule, interface: name }) => {
+    if (!name || peering.feed) return false;
+    // A peering that is heard is in sight, whichever other connection is not.
+    if (rule === "blind-unwatched") return name === peering.seen_on && peering.state !== "up";
+    // An interface that is gone has no name any more, so the peerings that were heard on it have no `seen_on`.
+    return rule === "blind-interface" && (peering.seen_on ? name === peering.seen_on : peering.state !== "unseen");
+  };
+  const lost = blind.find(hides)?.interface;
   if (lost) return `the sensor cannot watch ${lost}`;
   // Another feed may hold the peering up.
   const isFeedLost = summary.sensor && peering.state !== "up" && summary.bmp?.feeds.some((feed) => feedName(feed) === peering.feed && !feed.connected);
   return isFeedLost && `the BMP feed of ${peering.feed} is lost`;
 }
 
-/** @param {Peering} peering @param {Summary} summary @param {string[]} blindInterfaces @param {string | undefined} failure */
-function whyUnseen(peering, summary, blindInterfaces, failure) {
+/** @param {Peering} peering @param {Summary} summary @param {SensorAlert[]} blind @param {string | undefined} failure */
+function whyUnseen(peering, summary, blind, failure) {
   if (failure) return `the sensor does not answer; the peering was ${peering.state} when it last did`;
-  const cause = lostInput(peering, summary, blindInterfaces) || (peering.state === "unseen" && "nothing has been heard of its session");
+  const cause = lostInput(peering, summary, blind) || (peering.state === "unseen" && "nothing has been heard of its session");
   if (!cause || isStranger(peering)) return undefined;
   return ["up", "unseen"].includes(peering.state) ? `${cause}, so the peering may be up or down` : `${cause}; the peering was ${peering.state} when last seen`;
 }
@@ -78,7 +85,7 @@ function situationOf(overview, failure) {
   const farewells = current.filter((alert) => alert.rule === "notification" && fallen.has(placeOf(alert)));
   const faults = current.filter((alert) => alert.rule !== "session-down" && !farewells.includes(alert));
 
-  const blindInterfaces = overview.alerts.flatMap((alert) => (alert.rule === "blind-interface" && alert.state === "firing" && alert.interface) || []);
+  const blind = overview.alerts.flatMap((alert) => (!hasEnds(alert) && alert.state === "firing" ? alert : []));
   const faultsAt = Map.groupBy(faults, placeOf);
   const neighbours = Map.groupBy(overview.peerings, placeOf);
   const peerings = overview.peerings.map((peering) => {
@@ -87,7 +94,7 @@ function situationOf(overview, failure) {
     const isShared = neighbours.get(place)?.length !== 1;
     const own = (faultsAt.get(place) ?? []).filter((alert) => !isShared || [alert.src_as, alert.dst_as].includes(peering.src_as));
     const name = joined(" ", [peering.src, peering.dst, scope(peering), isShared && `AS${peering.src_as}`]);
-    const unseenBecause = whyUnseen(peering, overview.summary, blindInterfaces, failure);
+    const unseenBecause = whyUnseen(peering, overview.summary, blind, failure);
     const state = unseenBecause ? "unseen" : peering.state;
     return { ...peering, name, faults: own, unseenBecause, state, isAgeUnknown: state !== peering.state };
   });

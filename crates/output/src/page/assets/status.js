@@ -36,7 +36,7 @@ function coverage(situation) {
   const limits = Object.keys(summary.limits).length;
   const doubts = summary.warnings ?? [
     summary.gaps > 0 && `${counted(summary.gaps, "gap")} in which messages were missed`,
-    summary.silent_sessions > 0 && `${counted(summary.silent_sessions, "session")} can no longer be seen`,
+    summary.silent_sessions > 0 && `${counted(summary.silent_sessions, "session")} that the sensor has yet to hear again`,
     summary.one_way_sessions > 0 && `${counted(summary.one_way_sessions, "session")} seen in one direction only`,
     limits > 0 && `${counted(limits, "limit")} reached`,
   ];
