@@ -99,6 +99,7 @@ fn the_peerings_of_a_lost_feed_look_unseen_and_those_joined_late_look_unjudged()
     browser.open(PAGE);
     browser.wait_for("#peering-rows td", "nothing has been heard of its session");
     assert_eq!(browser.texts("#peering-rows [data-title=Peer], #drawing .flag.unseen"), ["unseen", "192.0.2.1"]);
+    browser.wait_for(".verdict.info", "0 of 1 peering seen to be up");
 
     transfer(&far, &near, &update("64496").bytes());
     transfer(&near, &far, &keepalive());

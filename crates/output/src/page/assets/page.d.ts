@@ -84,7 +84,7 @@ interface KnownPeering extends Peering {
   faults: PeeringAlert[];
   /** Where the state is `unseen`, why that is. */
   unseenBecause?: string;
-  /** The page has changed the state, so `seconds` is not about it. */
+  /** `seconds` says nothing: the page has changed the state, or the peering was never heard. */
   isAgeUnknown: boolean;
 }
 

@@ -96,7 +96,7 @@ function situationOf(overview, failure) {
     const name = joined(" ", [peering.src, peering.dst, scope(peering), isShared && `AS${peering.src_as}`]);
     const unseenBecause = whyUnseen(peering, overview.summary, blind, failure);
     const state = unseenBecause ? "unseen" : peering.state;
-    return { ...peering, name, faults: own, unseenBecause, state, isAgeUnknown: state !== peering.state };
+    return { ...peering, name, faults: own, unseenBecause, state, isAgeUnknown: state !== peering.state || (state === "unseen" && !peering.since_known) };
   });
 
   const outages = peerings.filter((_, index) => isOutage(overview.peerings[index]));

@@ -92,7 +92,8 @@ function trouble(situation, isSeen) {
   }
   const up = peerings.filter((peering) => peering.state === "up").length;
   const silenced = Object.values(summary.silenced).reduce((sum, count) => sum + count, 0);
-  const calm = joined(" · ", [peerings.length > 0 && `${grouped(up)} of ${counted(peerings.length, "peering")} up`, muted, silenced && `${counted(silenced, "finding")} silenced`]);
+  const upWords = peerings.some((peering) => peering.state === "unseen") ? "seen to be up" : "up";
+  const calm = joined(" · ", [peerings.length > 0 && `${grouped(up)} of ${counted(peerings.length, "peering")} ${upWords}`, muted, silenced && `${counted(silenced, "finding")} silenced`]);
   const compared = knownRules().value?.filter((rule) => rule.needs_routes);
   const isUncompared = compared?.every((rule) => rule.severity === "off" || rule.severity === "info");
   const unasked = isUncompared && prose("The rules that compare what a router sent with what it received alert only with `--routes`.");
