@@ -67,7 +67,11 @@ impl Pager {
     /// Takes an alert that has just fired or resolved.
     pub fn note(&mut self, alert: Alert, now: Monotonic, paging: Paging) {
         let identity = alert.identity();
-        if let Some((former, page)) = alert.former_identity().and_then(|former| self.pages.remove_entry(&former)) {
+        // A page that was restored counts as resolved until its alert fires again.
+        if let Some(former) = alert.former_identity()
+            && self.pages.get(&former).is_some_and(|page| page.alert.state == AlertState::Resolved)
+            && let Some(page) = self.pages.remove(&former)
+        {
             self.pages.insert(identity.clone(), page);
             self.unsaved.extend([former, identity.clone()]);
         }

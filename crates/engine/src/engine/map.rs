@@ -31,7 +31,8 @@ fn sighting(ends: &Ends, notes: &SpeakerNotes, settings: &Settings, is_on_router
     let asn = notes.asn.or(ends.src_as);
     let public = asn.map(|asn| settings.asn.filter(|_| settings.is_member(asn)).unwrap_or(asn));
     let ours = if settings.asn.is_some() && public.is_some() { public == settings.asn } else { notes.near };
-    let place = if is_link_local(ends.src) { ends.scope() } else { Ends { interface: None, ..ends.clone() }.scope() };
+    let is_tied = is_link_local(ends.src);
+    let place = if is_tied { ends.scope() } else { Ends { interface: None, link: None, ..ends.clone() }.scope() };
     let vrf = ends.vrf.as_ref().map_or(String::new(), |vrf| format!(" VRF {vrf}"));
     let aliases = [
         ends.src_name.as_ref().map(|name| format!("{name}{vrf}")),

@@ -104,7 +104,7 @@ function troubleMark(link, way, isWritten, taken) {
   // Between our own routers a hop needs the middle, and the list of hops names its faults.
   const sender = !a.side && !b.side && link.hops[0]?.from;
   const hasWords = isWritten && !isTold && !sender;
-  const inside = !sender ? 0.5 : sender === a ? 0.3 : 0.7;
+  const inside = !sender ? 0.5 : sender === a ? 0.44 : 0.56;
   const spot = freeSpot(way, a.side && !b.side ? outside : b.side && !a.side ? 1 - outside : inside, hasWords ? words.length * LETTER : 24, taken);
   const key = `link ${link.peerings[0].name}`;
   const press = alert

@@ -17,7 +17,7 @@ function nodeLines({ routers, group, links }) {
   if (routers.length > 1) return [counted(routers.length, group === null ? "outsider" : "router"), about || ""];
   // Addresses differ at their end, and names at their beginning.
   const room = group === null ? 26 : 17;
-  const name = parseNetwork(first.label) || first.label.length <= room ? shortened(first.label, room) : `${first.label.slice(0, room - 1)}…`;
+  const name = parseNetwork(first.label) || first.label.length <= room ? shortened(first.label, room) : `${first.label.slice(0, room - 1).replace(/\.$/, "")}…`;
   return [name, joined(", ", [about, first.vrf && `VRF ${first.vrf}`])];
 }
 
