@@ -25,8 +25,11 @@ fn assert_one_picture(station: &Sensor) {
         "{}",
         station.text("sessions")
     );
-    let tables = of_type(&station.ask("table"), "table");
-    assert!(tables.len() == 4 && tables.iter().all(|table| table["complete"] == true), "{tables:?}");
+    // A router's End-of-RIB comes after its routes.
+    wait_until("four complete tables", || {
+        let tables = of_type(&station.ask("table"), "table");
+        tables.len() == 4 && tables.iter().all(|table| table["complete"] == true)
+    });
     assert_eq!(station.stats()["unjudged_sessions"], 0);
 }
 
