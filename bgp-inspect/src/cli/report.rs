@@ -37,8 +37,9 @@ pub fn run(out: &mut impl Write, config: Config, files: &[PathBuf]) -> Result<u8
     replay.for_events = true;
     // The page lists alerts, so whatever it is asked to show must raise one.
     let least = config.engine.min_severity.min(Severity::Warning);
+    let alerting = least.min(config.engine.alerting);
     let settings =
-        query::with_tables(Settings { keeps_evidence: true, min_severity: least, alerting: least, ..config.engine });
+        query::with_tables(Settings { keeps_evidence: true, min_severity: least, alerting, ..config.engine });
     let mut past = PastFaults::new(files, inputs);
     let read = files::read(Engine::new(settings.clone(), Timeouts::FILE), replay, |engine, _| {
         for event in engine.events() {

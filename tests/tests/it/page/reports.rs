@@ -219,6 +219,9 @@ fn a_report_has_the_summary_of_scan_and_its_findings_at_info_if_asked() {
     assert!(browser.texts(".alert").is_empty());
     open_report(&browser, &inspect("report 0 --asn 64500 --min-severity info", &[&stream]).out);
     assert_eq!(browser.texts(".alert .who b"), ["as-loop"]);
+    let sink = b"asn = 64500\nsink = { type = 'journald', min-severity = 'info' }";
+    open_report(&browser, &inspect("report 0 --config 1", &[&stream, sink]).out);
+    assert_eq!(browser.texts(".alert .who b"), ["as-loop"]);
 }
 
 #[test]
