@@ -110,9 +110,13 @@ function peeringRows(peering, columns, isChosen) {
   ];
 }
 
-/** An address may have the ends in either order, and lack the code of the link. @param {Peering} peering */
-const otherNames = (peering) =>
-  [`${peering.src} ${peering.dst}`, `${peering.dst} ${peering.src}`].flatMap((ends) => [scope(peering), namedScope(peering)].map((where) => joined(" ", [ends, where])));
+/** An address may have the ends in either order, and lack the code of the link. @param {string} name @param {KnownPeering[]} peerings */
+function peeringNamed(name, peerings) {
+  /** @param {Peering} peering */
+  const otherNames = (peering) =>
+    [`${peering.src} ${peering.dst}`, `${peering.dst} ${peering.src}`].flatMap((ends) => [scope(peering), namedScope(peering)].map((where) => joined(" ", [ends, where])));
+  return peerings.find((peering) => peering.name === name) ?? peerings.find((peering) => otherNames(peering).includes(name));
+}
 
 /** @param {Situation} situation */
 function drawPeerings(situation) {
@@ -123,7 +127,7 @@ function drawPeerings(situation) {
   const columns = columnsOf(situation);
   const found = routers ? peerings.filter((peering) => peering.routers.some((id) => routers.ids.has(id))) : filtered(peerings, filter, (peering) => peeringTraits(peering, situation));
   const named = term("peering").trim();
-  const chosen = peerings.find((peering) => peering.name === named) ?? peerings.find((peering) => otherNames(peering).includes(named));
+  const chosen = named ? peeringNamed(named, peerings) : undefined;
   const shown = peeringRoom.take(sorted(found, columns, sort), (peering) => peering === chosen || isRowSelected("peering-rows", peering.name));
 
   redraw(byId("peering-choice"), routers && [`Only the peerings of ${routers.name}. `, linkTo(peeringTerms({ peerings: "" }), "Show all")]);

@@ -90,7 +90,7 @@ function situationOf(overview, failure) {
   const neighbours = Map.groupBy(overview.peerings, placeOf);
   const peerings = overview.peerings.map((peering) => {
     const place = placeOf(peering);
-    // A table dump can list several neighbours under one link-local address.
+    // MRT files from several collectors can give different peerings the same ends.
     const isShared = neighbours.get(place)?.length !== 1;
     const own = (faultsAt.get(place) ?? []).filter((alert) => !isShared || [alert.src_as, alert.dst_as].includes(peering.src_as));
     const name = joined(" ", [peering.src, peering.dst, scope(peering), isShared && `AS${peering.src_as}`]);

@@ -66,7 +66,5 @@ function endsText(ends, arrow = "→") {
 }
 
 /** Only as much of two ends as tells them from others. @param {Ends} ends */
-function briefEnds(ends, arrow = "→") {
-  if (ends.link) return endsText(ends, arrow);
-  return joined(", ", [ends.view === "loc-rib" ? `the Loc-RIB of ${ends.dst}` : `${ends.src} ${arrow} ${ends.dst}`, namedScope(ends)]);
-}
+const briefEnds = (ends, arrow = "→") =>
+  endsText(ends.link ? ends : { ...ends, src_name: undefined, dst_name: undefined, src_as: null, dst_as: null }, arrow);
